@@ -1,0 +1,139 @@
+"""Everything that has to know which TensorLy backend is active."""
+
+import functools
+import sys
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import numpy as np
+import tensorly as tl
+
+from ._optional import is_instance
+
+Tensor: TypeAlias = Any
+Context: TypeAlias = dict[str, Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def backend_of(array: object) -> str:
+    """Name the backend that ``array`` belongs to."""
+    if is_instance(array, "torch", "Tensor"):
+        return "pytorch"
+    return "jax" if is_instance(array, "jax", "Array") else "numpy"
+
+
+def to_numpy(array: Any) -> np.ndarray:
+    """View an array of any backend in NumPy. The result may share its memory."""
+    if backend_of(array) == "pytorch":
+        array = array.detach().cpu()
+        return (array.float() if "bfloat" in str(array.dtype) else array).numpy()
+    return np.asarray(array)
+
+
+def float_dtype(dtype: Any) -> np.dtype:
+    """The precision in which data of ``dtype``, from any backend, is fitted."""
+    name = str(getattr(dtype, "name", dtype))
+    return np.dtype(np.float32 if name.endswith(("float32", "float16")) else np.float64)
+
+
+def float_context(dtype: Any) -> Context:
+    """The active backend's context for data of ``dtype``."""
+    return {"dtype": getattr(tl.backend, float_dtype(dtype).name)}
+
+
+def context_of(tensor: Tensor) -> Context:
+    """Dtype and device. Autograd is left out, as a fit is not differentiable."""
+    if backend_of(tensor) == "pytorch":
+        return {"dtype": tensor.dtype, "device": tensor.device}
+    return {"dtype": tensor.dtype}
+
+
+def epsilon(context: Context) -> float:
+    """Machine precision, as a Python float so that it never promotes float32."""
+    return float(np.finfo(float_dtype(np.dtype(_dtype_name(context)))).eps)
+
+
+def _dtype_name(context: Context) -> str:
+    return "float32" if "float32" in str(context["dtype"]) else "float64"
+
+
+def to_backend(array: Any, context: Context) -> Tensor:
+    """Convert to the active backend. The result may share memory with ``array``."""
+    backend = tl.get_backend()
+    if backend_of(array) != backend:
+        array = to_numpy(array)
+    if backend == "numpy":
+        return np.asarray(array, **context)
+    if backend == "jax":
+        if isinstance(array, np.ndarray):
+            return sys.modules["jax"].device_put(np.asarray(array, **context))
+        return array.astype(context["dtype"])
+    if isinstance(array, np.ndarray):
+        array = _to_torch(np.asarray(array, _dtype_name(context)))
+    return array.detach().to(**context)
+
+
+def _to_torch(array: np.ndarray) -> Tensor:
+    # PyTorch refuses negative strides and warns about read-only memory.
+    if not array.flags.writeable or any(stride < 0 for stride in array.strides):
+        array = array.copy()
+    return sys.modules["torch"].from_numpy(array)
+
+
+def match(array: np.ndarray, other: Tensor) -> Tensor:
+    """Convert ``array`` to the backend and precision of ``other``, active or not."""
+    array = np.asarray(array, float_dtype(other.dtype))
+    if backend_of(other) == "pytorch":
+        return _to_torch(array).to(other.device)
+    if backend_of(other) == "jax":
+        return sys.modules["jax"].device_put(array)
+    return array
+
+
+def in_memory_order(tensor: Tensor) -> tuple[Tensor, list[int]]:
+    """Return ``tensor`` contiguous, by reordering its axes if that avoids a copy."""
+    backend, axes = backend_of(tensor), list(range(tensor.ndim))
+    if backend == "jax":
+        return tensor, axes
+    strides = tensor.stride() if backend == "pytorch" else tensor.strides
+    axes.sort(key=lambda axis: -abs(strides[axis]))
+    view = tl.transpose(tensor, axes)
+    if backend == "pytorch":
+        return view.contiguous(), axes
+    return np.ascontiguousarray(view), axes
+
+
+def compiled(*static: str) -> Callable[[Function], Function]:
+    """Compile a pure function under JAX; other backends call it as it is.
+
+    Eager JAX compiles each operation apart and copies on every reshape.
+    """
+
+    def decorate(function: Function) -> Function:
+        @functools.cache
+        def jitted() -> Callable[..., Any]:
+            return sys.modules["jax"].jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            chosen = jitted() if tl.get_backend() == "jax" else function
+            return chosen(*args, **kwargs)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def repeat(step: Callable[[Any], Any], state: Any, times: int) -> Any:
+    """Apply ``step`` repeatedly. JAX would otherwise compile every repetition."""
+    if tl.get_backend() == "jax":
+        return sys.modules["jax"].lax.fori_loop(0, times, lambda _, s: step(s), state)
+    for _ in range(times):
+        state = step(state)
+    return state
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    """Invert one matrix or a stack of them; TensorLy has no such function."""
+    module = {"numpy": "numpy", "pytorch": "torch", "jax": "jax.numpy"}
+    return sys.modules[module[tl.get_backend()]].linalg.inv(matrices)

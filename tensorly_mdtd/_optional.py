@@ -1,0 +1,23 @@
+"""Optional packages: imported on first use, recognised without importing them."""
+
+import importlib
+import sys
+from types import ModuleType
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import ``module``, or say which extra of this package provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This feature needs the package {module.partition('.')[0]!r}. Install "
+            f'the "{extra}" extra: pip install ".[{extra}]" in a clone of '
+            "tensorly-mdtd."
+        ) from error
+
+
+def is_instance(value: object, module: str, name: str) -> bool:
+    """Whether ``value`` is a ``module.name``; it cannot be if that is not loaded."""
+    kind = getattr(sys.modules.get(module), name, None)
+    return kind is not None and isinstance(value, kind)
