@@ -1,0 +1,164 @@
+"""Reading a graph, in any supported form, into one sparse matrix."""
+
+from collections import Counter
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from .._backend import to_numpy
+from .._checks import preview
+from .._limits import check_memory
+from .._optional import is_instance
+from .._sparse_input import is_sparse, stored_cells
+from ._dictionary import label_array
+
+
+class Graph(NamedTuple):
+    """An undirected graph without self-loops, its nodes in a canonical order.
+
+    ``weights`` are divided by ``scale``, so that sums of them cannot overflow.
+    The caller's node ``i``, named ``labels[i]``, is row ``rows[i]`` of them.
+    """
+
+    weights: scipy.sparse.csr_array
+    scale: float
+    rows: np.ndarray
+    labels: np.ndarray | None
+
+
+def read_graph(adjacency: Any) -> Graph:
+    """Check a graph and average the two directions of each edge."""
+    matrix, labels, column_labels = _split_labels(adjacency)
+    sources, targets, weights, n_nodes = _edges(matrix)
+    rows = np.arange(n_nodes)
+    if labels is not None:
+        _check_distinct(labels)
+        rows = label_ranks(labels)
+    if labels is not None and column_labels is not None:
+        from .._labels import positions_of  # That module imports this package.
+
+        what = "adjacency's columns and of its rows"
+        targets = positions_of(column_labels, labels, what)[targets]
+    edge = (sources != targets) & (weights > 0)
+    scale = float(weights[edge].max()) if edge.any() else 1.0
+    # Narrow indices speed up every product with the Laplacian.
+    ranks = rows.astype(scipy.sparse.get_index_dtype(maxval=n_nodes))
+    half = scipy.sparse.csr_array(
+        (weights[edge] / scale / 2, (ranks[sources[edge]], ranks[targets[edge]])),
+        shape=(n_nodes, n_nodes),
+    )
+    return Graph(half + half.T, scale, rows, labels)
+
+
+def _split_labels(adjacency: Any) -> tuple[Any, np.ndarray | None, np.ndarray | None]:
+    """Return the bare matrix, its rows' labels and any that its columns have."""
+    if is_instance(adjacency, "networkx", "Graph"):
+        return _networkx_matrix(adjacency), label_array(adjacency), None
+    if is_instance(adjacency, "pandas", "DataFrame"):
+        index, columns = map(label_array, adjacency.axes)
+        return _frame_matrix(adjacency), index, columns
+    if is_instance(adjacency, "xarray", "DataArray"):
+        named = [dim for dim in adjacency.dims if dim in adjacency.coords]
+        found = [label_array(adjacency.get_index(dim)) for dim in named]
+        first, second, *_ = *found, None, None
+        return adjacency.data, first, second
+    return adjacency, None, None
+
+
+def _networkx_matrix(graph: Any) -> scipy.sparse.coo_array:
+    # NetworkX's converter adds parallel edges up, which would hide a negative one.
+    index = {node: row for row, node in enumerate(graph)}
+    edges = list(graph.edges(data="weight", default=1))
+    ends = np.array([(index[u], index[v]) for u, v, _ in edges], int).reshape(-1, 2)
+    weights = _checked_weights(np.array([weight for _, _, weight in edges]))
+    if not graph.is_directed():
+        ends, weights = np.vstack([ends, ends[:, ::-1]]), np.tile(weights, 2)
+    return scipy.sparse.coo_array((weights, tuple(ends.T)), shape=(len(index),) * 2)
+
+
+def _frame_matrix(frame: Any) -> Any:
+    fills = {getattr(dtype, "fill_value", None) for dtype in frame.dtypes}
+    if fills == {0}:
+        return frame.sparse.to_coo()
+    numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
+    return frame.to_numpy(float, na_value=np.nan) if numeric else frame.to_numpy()
+
+
+def _edges(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+    """Return each edge's two ends and its weight, and the number of nodes."""
+    if is_sparse(matrix):
+        n_nodes = _node_count(tuple(matrix.shape))
+        (sources, targets), weights, _, fill_value = stored_cells(matrix, "adjacency")
+        if fill_value != 0:
+            raise ValueError(
+                f"adjacency has the fill value {fill_value}. Use 0 for 'no edge'."
+            )
+        return sources, targets, _checked_weights(weights), n_nodes
+    if np.ma.is_masked(matrix):
+        raise ValueError("adjacency has masked entries. Use 0 for 'no edge'.")
+    matrix = to_numpy(matrix)
+    n_nodes = _node_count(matrix.shape)
+    matrix = _checked_weights(matrix)
+    sources, targets = np.nonzero(matrix)
+    return sources, targets, matrix[sources, targets], n_nodes
+
+
+def _node_count(shape: tuple[int, ...]) -> int:
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise ValueError(
+            "adjacency must be a NetworkX graph or a square matrix with one row and "
+            f"one column per node, and at least one node, but has shape {shape}. "
+            "Turn a list of edges into one of those first."
+        )
+    check_memory(64 * shape[0], f"A graph of {shape[0]:,} nodes", "Use fewer nodes.")
+    return shape[0]
+
+
+def _checked_weights(weights: np.ndarray) -> np.ndarray:
+    if weights.dtype.kind == "O" and all(hasattr(w, "__float__") for w in weights.flat):
+        weights = weights.astype(float)
+    if weights.dtype.kind not in "biuf":
+        raise TypeError(
+            f"adjacency must hold real numbers as weights, not {weights.dtype}."
+        )
+    weights = weights.astype(float, copy=False)
+    if not np.isfinite(weights).all():
+        raise ValueError("adjacency holds NaN or infinity. Use 0 for 'no edge'.")
+    if (weights < 0).any():
+        raise ValueError(
+            "adjacency holds negative weights, but weights must be similarities of "
+            "at least 0. Clip them or take absolute values, and pass the graph "
+            "itself, not its Laplacian."
+        )
+    return weights
+
+
+def _check_distinct(labels: np.ndarray) -> None:
+    repeated = [label for label, count in Counter(labels).items() if count > 1]
+    if repeated:
+        raise ValueError(
+            f"adjacency repeats the labels {preview(repeated)}. Name each node once."
+        )
+
+
+def label_ranks(labels: np.ndarray) -> np.ndarray:
+    """Give each label its place in an order that depends on the labels alone."""
+    if labels.dtype.kind != "O":
+        return np.argsort(np.argsort(labels, kind="stable"))
+    try:
+        order = sorted(range(len(labels)), key=labels.__getitem__)
+        # Sets compare without an error, yet have no total order.
+        ordered = all(labels[a] < labels[b] for a, b in pairwise(order))
+    except TypeError:
+        ordered = False
+    if not ordered:
+        order = sorted(range(len(labels)), key=lambda row: _spelling(labels[row]))
+    return np.argsort(order)
+
+
+def _spelling(label: Any) -> str:
+    if isinstance(label, frozenset):
+        return repr(sorted(map(_spelling, label)))
+    return repr(label)

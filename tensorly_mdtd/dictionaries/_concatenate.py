@@ -1,0 +1,118 @@
+"""Joining dictionaries side by side."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._optional import is_instance
+from ._atoms import check_size, recipe, unit_columns
+from ._dictionary import ATOM_PROPERTIES, Dictionary
+
+
+def concatenate(*parts: Any) -> Dictionary:
+    """Join dictionaries, so that a factor can mix their atoms.
+
+    Parameters
+    ----------
+    *parts : Dictionary or matrix of shape (length, n_atoms)
+        Given one by one or as a single list. Atoms are scaled to unit norm and keep
+        their properties. None is dropped, even if two parts share it.
+
+    Returns
+    -------
+    Dictionary of shape (length, total number of atoms)
+
+    Notes
+    -----
+    Labelled rows, a DataFrame's or DataArray's too, are matched by label to those
+    of the first labelled part. Unlabelled parts are taken to be in that order
+    already, except that the labels ``0, ..., length - 1`` mean their row numbers.
+
+    Examples
+    --------
+    >>> from tensorly_mdtd.dictionaries import ramanujan, spline
+    >>> season_and_trend = concatenate(ramanujan(48, 3), spline(48, 4))
+    >>> season_and_trend.periods
+    array([inf,  2.,  3.,  3., nan, nan, nan, nan])
+    """
+    if len(parts) == 1 and isinstance(parts[0], list | tuple):
+        parts = tuple(parts[0])
+    if not parts:
+        raise ValueError("concatenate needs at least one dictionary in parts.")
+    checked = [_checked_part(part, index) for index, part in enumerate(parts)]
+    lengths = [part.shape[0] for part in checked]
+    if len(set(lengths)) > 1:
+        raise ValueError(
+            f"All parts need the same number of rows, but they have {lengths}. Build "
+            "them for the same mode, with atoms in columns."
+        )
+    check_size(lengths[0], sum(part.n_atoms for part in checked), "Use fewer atoms.")
+    aligned, labels = _aligned(checked)
+    recipes = [part.recipe for part in aligned]
+    return Dictionary(
+        unit_columns(np.hstack([part.matrix for part in aligned])),
+        kind="concatenate",
+        labels=labels,
+        recipe=recipe("concatenate", parts=recipes) if all(recipes) else None,
+        **{
+            name: np.concatenate([getattr(part, name) for part in aligned])
+            for name in ATOM_PROPERTIES
+        },
+    )
+
+
+def _checked_part(part: Any, index: int) -> Dictionary:
+    try:
+        part = _as_dictionary(part)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"parts[{index}] cannot be joined. {error}") from None
+    empty = np.flatnonzero(~part.matrix.any(axis=0))
+    if empty.size:
+        raise ValueError(
+            f"Atom {empty[0]} of parts[{index}] is all zeros, so it cannot be scaled "
+            "to unit norm. Remove it."
+        )
+    return part
+
+
+def _as_dictionary(part: Any) -> Dictionary:
+    if isinstance(part, Dictionary):
+        return part
+    labels = None
+    if is_instance(part, "pandas", "DataFrame"):
+        # The index that pandas makes up when none is given names nothing.
+        numbered = is_instance(part.index, "pandas", "RangeIndex")
+        if not (numbered and np.array_equal(part.index, np.arange(len(part)))):
+            labels = part.index
+    elif is_instance(part, "xarray", "DataArray"):
+        part, labels = part.data, part.indexes.get(next(iter(part.dims), None))
+    return Dictionary(part, labels=labels)
+
+
+def _aligned(parts: list[Dictionary]) -> tuple[list[Dictionary], np.ndarray | None]:
+    """Put all labelled parts in one order, and return that order's labels."""
+    from .._labels import positions_of  # That module imports this package.
+
+    labelled = [part.labels for part in parts if part.labels is not None]
+    if not labelled:
+        return parts, None
+    labels = labelled[0]
+    if len(labelled) < len(parts) and set(labels) == set(range(len(labels))):
+        labels = np.arange(len(labels))
+    aligned = []
+    for index, part in enumerate(parts):
+        if part.labels is not None:
+            what = f"parts[{index}] and of the first labelled part"
+            part = _with_rows(part, positions_of(labels, part.labels, what))
+        aligned.append(part)
+    return aligned, labels
+
+
+def _with_rows(part: Dictionary, rows: np.ndarray) -> Dictionary:
+    # The extra last place keeps unknown positions unknown.
+    moved = np.append(np.argsort(rows), np.nan)
+    positions = moved[np.nan_to_num(part.positions, nan=-1).astype(int)]
+    return dataclasses.replace(
+        part, matrix=part.matrix[rows], positions=positions, labels=None, recipe=None
+    )

@@ -1,0 +1,112 @@
+"""Discrete wavelet bases of any length, from PyWavelets' filters."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import check_integer
+from .._optional import require
+from ._atoms import check_atom_count, check_size, recipe, unit_columns
+from ._dictionary import Dictionary
+
+
+def wavelet(
+    length: int,
+    n_atoms: int | None = None,
+    *,
+    name: str = "db4",
+    level: int | None = None,
+) -> Dictionary:
+    """Build a discrete wavelet basis, coarsest atoms first.
+
+    Atoms wrap around the ends (PyWavelets' ``"periodization"``), in the order of
+    ``pywt.wavedec``'s coefficients. Where a level has an odd number of samples,
+    the last passes unchanged to the next coarser level, so that there are
+    ``length`` atoms for any length. Needs the ``wavelets`` extra.
+
+    Parameters
+    ----------
+    length : int
+        The number of samples.
+    n_atoms : int, optional
+        How many atoms to keep; all ``length`` by default.
+    name : str
+        One of ``pywt.wavelist(kind="discrete")``. The ``haar``, ``db``, ``sym``
+        and ``coif`` families give an orthonormal basis.
+    level : int, optional
+        How often the series is halved. By default as often as the filter fits
+        in it, and at least once.
+
+    Returns
+    -------
+    Dictionary of shape (length, n_atoms)
+        With ``positions``. A detail atom has the ``frequencies``, ``periods`` and
+        ``roughness`` of a full-length wave in the middle of its band. A scaling
+        atom has roughness 0.
+
+    Examples
+    --------
+    >>> wavelet(4, name="haar").matrix.T.round(2) + 0
+    array([[ 0.5 ,  0.5 ,  0.5 ,  0.5 ],
+           [ 0.5 ,  0.5 , -0.5 , -0.5 ],
+           [ 0.71, -0.71,  0.  ,  0.  ],
+           [ 0.  ,  0.  ,  0.71, -0.71]])
+    """
+    length = check_integer(length, "length")
+    n_atoms = check_atom_count(n_atoms, length)
+    check_size(length, n_atoms)
+    pywt = require("pywt", "wavelets")
+    if not isinstance(name, str) or name not in pywt.wavelist(kind="discrete"):
+        raise ValueError(
+            'name must be a discrete wavelet such as "haar", "db4" or "sym8", got '
+            f'{name!r}. See pywt.wavelist(kind="discrete").'
+        )
+    level = _checked_level(level, length, pywt.dwt_max_level(length, name))
+    sizes = [-(-length // 2**depth) for depth in range(level, -1, -1)]
+    matrix = unit_columns(_synthesize(pywt, name, sizes, n_atoms))
+    bands = [np.nan, *(0.75 / 2.0 ** np.arange(level, 0, -1))]
+    frequencies = np.array(bands)[np.searchsorted(sizes, np.arange(n_atoms), "right")]
+    return Dictionary(
+        matrix,
+        kind="wavelet",
+        frequencies=frequencies,
+        periods=1 / frequencies,
+        positions=_centres(matrix),
+        roughness=np.nan_to_num(2 * (length - 1) * frequencies),
+        recipe=recipe(
+            "wavelet", length=length, n_atoms=n_atoms, name=str(name), level=level
+        ),
+    )
+
+
+def _checked_level(level: Any, length: int, fitting: int) -> int:
+    deepest = (length - 1).bit_length()
+    if level is None:
+        return min(max(fitting, 1), deepest)
+    if check_integer(level, "level", 0) > deepest:
+        raise ValueError(
+            f"level is {level}, but {length} samples can be halved only {deepest} "
+            "times. Lower level."
+        )
+    return int(level)
+
+
+def _synthesize(pywt: Any, name: str, sizes: list[int], n_atoms: int) -> np.ndarray:
+    """Run the inverse transform on unit coefficients, one level at a time."""
+    atoms = np.eye(sizes[0], n_atoms)
+    for size in sizes[1:]:
+        pairs = size // 2
+        details = np.eye(pairs, n_atoms, k=len(atoms))
+        finer = pywt.idwt(atoms[:pairs], details, name, "periodization", axis=0)
+        atoms = np.vstack([finer, atoms[pairs:]])
+    return atoms
+
+
+def _centres(atoms: np.ndarray) -> np.ndarray:
+    """Average each atom's energy on a circle, as atoms wrap around the ends."""
+    length = len(atoms)
+    angles = 2 * np.pi * np.arange(length) / length
+    x, y = np.stack([np.cos(angles), np.sin(angles)]) @ atoms**2
+    # A centre midway between two rows goes to the earlier, despite round-off.
+    rows = np.rint(np.arctan2(y, x) * length / (2 * np.pi) - 1e-6) % length
+    return np.where(np.hypot(x, y) > 1e-6, rows, np.nan)
