@@ -69,8 +69,19 @@ class Dictionary:
             self._keep(name, np.array(values, float), self.n_atoms, "atom")
         if np.any(self.roughness < 0) or np.any(np.isinf(self.roughness)):
             raise ValueError("roughness must be finite and at least 0.")
+        if np.any(self.positions < 0) or np.any(self.positions >= self.shape[0]):
+            raise ValueError(
+                f"positions must be rows, from 0 to {self.shape[0] - 1}, or NaN."
+            )
         if self.labels is not None:
             self._keep("labels", label_array(self.labels), self.shape[0], "row")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickled and copied arrays come back writable.
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        self.__dict__.update(state)
 
     def _keep(self, name: str, values: np.ndarray, length: int, unit: str) -> None:
         if values.shape != (length,):

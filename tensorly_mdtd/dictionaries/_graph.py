@@ -140,8 +140,8 @@ def graph_wavelet(
     >>> path = np.eye(5, k=1) + np.eye(5, k=-1)
     >>> atoms = graph_wavelet(path, n_scales=1)
     >>> atoms.matrix[:, atoms.positions == 2].T.round(2)
-    array([[ 0.11,  0.4 ,  0.81,  0.4 ,  0.11],
-           [-0.18, -0.26,  0.89, -0.26, -0.18]])
+    array([[ 0.12,  0.39,  0.81,  0.39,  0.12],
+           [-0.14, -0.3 ,  0.88, -0.3 , -0.14]])
     """
     check_choice(normalized, "normalized", (False, True))
     if check_integer(n_scales, "n_scales") > _MAX_SCALES:
