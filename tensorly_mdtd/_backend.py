@@ -1,6 +1,7 @@
 """Everything that has to know which TensorLy backend is active."""
 
 import functools
+import math
 import sys
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
@@ -50,7 +51,12 @@ def context_of(tensor: Tensor) -> Context:
 
 def epsilon(context: Context) -> float:
     """Machine precision, as a Python float so that it never promotes float32."""
-    return float(np.finfo(float_dtype(np.dtype(_dtype_name(context)))).eps)
+    return float(np.finfo(_dtype_name(context)).eps)
+
+
+def largest_number(context: Context) -> float:
+    """The largest finite number of this precision."""
+    return float(np.finfo(_dtype_name(context)).max)
 
 
 def _dtype_name(context: Context) -> str:
@@ -80,6 +86,13 @@ def _to_torch(array: np.ndarray) -> Tensor:
     return sys.modules["torch"].from_numpy(array)
 
 
+def to_boolean(flags: np.ndarray, other: Tensor) -> Tensor:
+    """Move Booleans to the backend and device of ``other``."""
+    if backend_of(other) == "pytorch":
+        return _to_torch(flags).to(other.device)
+    return flags if backend_of(other) == "numpy" else tl.tensor(flags)
+
+
 def match(array: np.ndarray, other: Tensor) -> Tensor:
     """Convert ``array`` to the backend and precision of ``other``, active or not."""
     array = np.asarray(array, float_dtype(other.dtype))
@@ -97,10 +110,21 @@ def in_memory_order(tensor: Tensor) -> tuple[Tensor, list[int]]:
         return tensor, axes
     strides = tensor.stride() if backend == "pytorch" else tensor.strides
     axes.sort(key=lambda axis: -abs(strides[axis]))
-    view = tl.transpose(tensor, axes)
-    if backend == "pytorch":
-        return view.contiguous(), axes
-    return np.ascontiguousarray(view), axes
+    return contiguous(tl.transpose(tensor, axes)), axes
+
+
+def contiguous(tensor: Tensor) -> Tensor:
+    """Lay ``tensor`` out in row-major order, copying only if it is not."""
+    if backend_of(tensor) == "pytorch":
+        return tensor.contiguous()
+    return np.ascontiguousarray(tensor) if backend_of(tensor) == "numpy" else tensor
+
+
+def take_columns(matrix: Tensor, columns: np.ndarray) -> Tensor:
+    """Gather columns into a row-major matrix, which NumPy's indexing does not."""
+    if isinstance(matrix, np.ndarray):
+        return np.ascontiguousarray(matrix).take(columns, axis=1)
+    return matrix[:, columns]
 
 
 def compiled(*static: str) -> Callable[[Function], Function]:
@@ -137,3 +161,36 @@ def inverse(matrices: Tensor) -> Tensor:
     """Invert one matrix or a stack of them; TensorLy has no such function."""
     module = {"numpy": "numpy", "pytorch": "torch", "jax": "jax.numpy"}
     return sys.modules[module[tl.get_backend()]].linalg.inv(matrices)
+
+
+def sum_of_squares(tensor: Tensor) -> float:
+    """Sum the squares of a contiguous tensor, with no temporary of its size."""
+    if backend_of(tensor) == "jax":
+        return float(_fused_sum_of_squares(tensor))
+    # Short runs keep float32 sums accurate.
+    flat, run = tensor.reshape(-1), 2**16 if tensor.itemsize < 8 else 2**30
+    with np.errstate(all="ignore"):
+        pieces = (flat[start : start + run] for start in range(0, len(flat), run))
+        return sum(float(piece @ piece) for piece in pieces)
+
+
+@compiled()
+def _fused_sum_of_squares(tensor: Tensor) -> Tensor:
+    return tl.sum(tensor * tensor)
+
+
+def frobenius_norm(tensor: Tensor) -> float:
+    """The norm of a contiguous tensor, even where its square over- or underflows."""
+    squares = sum_of_squares(tensor)
+    if math.isnan(squares) or 1e-20 < squares < 1e30 or 0 in tensor.shape:
+        return math.sqrt(squares)
+    largest = max(float(tensor.max()), -float(tensor.min()))
+    if largest in (0, math.inf):
+        return largest
+    return largest * math.sqrt(sum_of_squares(divided(tensor, largest)))
+
+
+def divided(tensor: Tensor, divisor: float) -> Tensor:
+    """Divide in two steps, since the dtype may not hold the divisor's reciprocal."""
+    first = 2.0 ** (math.frexp(divisor)[1] // 2)
+    return tensor / first / (divisor / first)

@@ -148,3 +148,33 @@ def align_like(array: Any, labels: Labels, name: str, free: int | None = None) -
         if not np.array_equal(rows, np.arange(len(rows))):
             array = array.isel({dim: rows})
     return array
+
+
+def rows_in_order(
+    theirs: Labels | None, ours: Labels | None, name: str
+) -> dict[int, np.ndarray]:
+    """For each mode where a model's labels are in another order, the rows to take."""
+    if theirs is None or ours is None:
+        return {}
+    if theirs.dims != ours.dims:
+        raise ValueError(
+            f"{name} has the dimensions {theirs.dims}, but the tensor has {ours.dims}. "
+            "Transpose or rename the tensor."
+        )
+    orders = {
+        mode: positions_of(wanted, given, f"{name} and of {describe_mode(mode, ours)}")
+        for mode, (wanted, given) in enumerate(
+            zip(ours.coords, theirs.coords, strict=True)
+        )
+        if wanted is not None and given is not None
+    }
+    return {mode: rows for mode, rows in orders.items() if np.any(np.diff(rows) != 1)}
+
+
+def row_labels(matrix: Any) -> np.ndarray | None:
+    """The names of a DataFrame's or a DataArray's rows, if it was given any."""
+    if is_instance(matrix, "pandas", "DataFrame"):
+        numbered = is_instance(matrix.index, "pandas", "RangeIndex")
+        return None if numbered else np.array(matrix.index)
+    labels = split_labels(matrix)[1]
+    return labels.coords[0] if labels and labels.coords else None

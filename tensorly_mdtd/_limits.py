@@ -5,6 +5,7 @@ from pathlib import Path
 
 MAX_ORDER = 32
 MAX_RANK = 4096
+MAX_SMOOTHNESS = 4
 
 _ASSUMED_MEMORY = 16 * 2**30
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")

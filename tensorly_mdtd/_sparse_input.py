@@ -94,3 +94,11 @@ def among(coords: np.ndarray, others: np.ndarray) -> np.ndarray:
         return np.zeros(len(keys), dtype=bool)
     places = np.minimum(np.searchsorted(other_keys, keys), len(other_keys) - 1)
     return other_keys[places] == keys
+
+
+def merged(coords: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Merge two sorted lists of cells that have none in common."""
+    joined = np.concatenate([coords, others], axis=1, dtype=np.int64, casting="unsafe")
+    if not coords.size or not others.size:
+        return joined
+    return joined[:, np.argsort(cell_keys(joined)[0], kind="stable")]

@@ -1,0 +1,68 @@
+"""Small pieces of CP algebra, on the arrays of any backend."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from ._backend import Tensor, compiled
+
+Factors: TypeAlias = Sequence[Tensor]
+
+
+def khatri_rao(factors: Factors) -> Tensor:
+    """The column-wise Kronecker product, with the last factor varying fastest."""
+    product = factors[0]
+    for factor in factors[1:]:
+        product = (product[:, None, :] * factor).reshape(-1, factor.shape[1])
+    return product
+
+
+@compiled("skip")
+def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> Tensor:
+    """Inner products of two models' components, leaving out mode ``skip``."""
+    pairs = enumerate(zip(left, right, strict=True))
+    grams = (a.T @ b for mode, (a, b) in pairs if mode != skip)
+    return functools.reduce(operator.mul, grams)
+
+
+def model_mttkrp(model: Factors, factors: Factors, mode: int) -> Tensor:
+    """The MTTKRP of the tensor that ``model`` stands for, without building it."""
+    return model[mode] @ cross_gram(model, factors, skip=mode)
+
+
+def apply_gram(gram: Tensor, rows: Tensor) -> Tensor:
+    """Multiply each row by a symmetric matrix: a shared one, or its own."""
+    return rows @ gram if gram.ndim == 2 else (gram @ rows[:, :, None])[:, :, 0]
+
+
+def absorb(weights: Tensor, factors: Factors) -> list[Tensor]:
+    """Fold the weights into the first factor."""
+    return [factors[0] * weights, *factors[1:]]
+
+
+@compiled()
+def reconstruct(model: Factors) -> Tensor:
+    """Build the full tensor from two Khatri-Rao products of similar size."""
+    shape = [len(factor) for factor in model]
+
+    def largest_side(split: int) -> int:
+        sides = shape[:split], shape[split:]
+        return max(functools.reduce(operator.mul, side) for side in sides)
+
+    split = min(range(1, len(shape)), key=largest_side)
+    return (khatri_rao(model[:split]) @ khatri_rao(model[split:]).T).reshape(shape)
+
+
+def same_objects(left: Factors | None, right: Factors) -> bool:
+    """Whether two lists hold the very same arrays, so that a cached result holds."""
+    return left is not None and all(map(operator.is_, left, right))
+
+
+def peak_signs(columns: np.ndarray) -> np.ndarray:
+    """The sign of each column's largest entry; of the earliest, among near ties."""
+    magnitudes = np.abs(columns)
+    rows = np.argmax(magnitudes >= 0.999 * magnitudes.max(axis=0), axis=0)
+    return np.where(columns[rows, np.arange(columns.shape[1])] < 0, -1.0, 1.0)

@@ -1,0 +1,122 @@
+"""What the solver may ask of a tensor, however it is stored."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+import tensorly as tl
+
+from .._algebra import Factors, cross_gram
+from .._backend import Context, Tensor, to_backend, to_numpy
+
+# One matrix of shape (length, width) per mode, or None to leave the mode alone.
+Bases: TypeAlias = Sequence[Tensor | None]
+
+
+def projected_shape(shape: Sequence[int], bases: Bases) -> tuple[int, ...]:
+    """The shape of a tensor after its projection on ``bases``."""
+    pairs = zip(shape, bases, strict=True)
+    return tuple(length if basis is None else basis.shape[1] for length, basis in pairs)
+
+
+class Data(ABC):
+    """A tensor with some or all of its cells observed.
+
+    Arguments and results are tensors of the active backend. A ``model`` is a list
+    of factors with the weights folded in. Results are cached by the identity of
+    the factors, so callers must never change one in place.
+    """
+
+    shape: tuple[int, ...]
+    context: Context
+    n_observed: int
+    norm: float  # of the observed cells
+
+    @property
+    def size(self) -> int:
+        """The number of cells, observed or not."""
+        return math.prod(self.shape)
+
+    @property
+    def complete(self) -> bool:
+        """Whether every cell is observed."""
+        return self.n_observed == self.size
+
+    @abstractmethod
+    def mttkrp(
+        self, factors: Factors, mode: int, fill: Factors | None = None
+    ) -> Tensor:
+        """The unfolding times the other factors' Khatri-Rao product.
+
+        Missing cells count as zero, or take the values of the model ``fill``.
+        """
+
+    @abstractmethod
+    def slice_energy(self, mode: int) -> Tensor:
+        """The sum of squares of the observed cells of each slice."""
+
+    @abstractmethod
+    def divided(self, divisor: float) -> "Data":
+        """The same data in other units."""
+
+    def row_grams(self, factors: Factors, mode: int) -> Tensor:
+        """Per slice, the Gram matrix of the other factors over its observed cells."""
+        ones = tl.ones((self.shape[mode], 1, 1), **self.context)
+        return ones * cross_gram(factors, factors, skip=mode)
+
+    def squared_error(self, model: Factors) -> float:
+        """The sum of squared residuals over the observed cells."""
+        overlap = float(tl.sum(self.mttkrp(model, 0) * model[0]))
+        energy = float(tl.sum(cross_gram(model, model)))
+        return max(self.norm**2 - 2 * overlap + energy, 0.0)
+
+    def precise_squared_error(self, model: Factors) -> float | None:
+        """The same without cancellation, where the storage allows that cheaply."""
+        return None
+
+    def slice_counts(self, mode: int) -> np.ndarray:
+        """The number of observed cells in each slice."""
+        if self.complete:
+            return np.full(self.shape[mode], float(self.size // self.shape[mode]))
+        ones = [tl.ones((length, 1), **self.context) for length in self.shape]
+        return to_numpy(self.row_grams(ones, mode))[:, 0, 0].astype(float)
+
+    @functools.cached_property
+    def counts(self) -> list[np.ndarray]:
+        """The ``slice_counts`` of every mode."""
+        return [self.slice_counts(mode) for mode in range(len(self.shape))]
+
+    def compressed(self, bases: Bases, rank: int) -> Tensor | None:
+        """The projection on orthonormal ``bases``, if a fit is faster on that."""
+        return None
+
+    def project(self, bases: Bases, fill: Factors | None = None) -> Tensor:
+        """Multiply each mode by its basis, transposed, using only MTTKRPs."""
+        shape = projected_shape(self.shape, bases)
+        lead = int(np.argmax(shape))
+        rest = [mode for mode in range(len(shape)) if mode != lead]
+        n_columns, step, blocks = math.prod(shape) // shape[lead], 64, []
+        for start in range(0, n_columns, step):
+            numbers = np.arange(start, min(start + step, n_columns))
+            picks = np.unravel_index(numbers, [shape[mode] for mode in rest])
+            factors = [
+                self._columns(bases[mode], mode, pick)
+                for mode, pick in zip(rest, picks, strict=True)
+            ]
+            factors.insert(
+                lead, tl.zeros((self.shape[lead], len(numbers)), **self.context)
+            )
+            block, basis = self.mttkrp(factors, lead, fill), bases[lead]
+            blocks.append(block if basis is None else basis.T @ block)
+        core = tl.concatenate(blocks, axis=1)
+        return tl.moveaxis(
+            core.reshape(shape[lead], *(shape[m] for m in rest)), 0, lead
+        )
+
+    def _columns(self, basis: Tensor | None, mode: int, picks: np.ndarray) -> Tensor:
+        if basis is not None:
+            return basis[:, picks]
+        return to_backend(np.arange(self.shape[mode])[:, None] == picks, self.context)

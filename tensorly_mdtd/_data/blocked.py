@@ -1,0 +1,174 @@
+"""A tensor held in blocks elsewhere: every term is the sum of the blocks' terms."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._algebra import Factors
+from .._backend import Tensor, float_context, to_backend, to_numpy
+from .base import Bases, Data, projected_shape
+from .memory import open_in_memory
+
+# The start and stop of a block along each mode.
+Region: TypeAlias = tuple[tuple[int, int], ...]
+
+
+class Blocks(ABC):
+    """Where the blocks are, and how to run a task on each."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    regions: list[Region]
+    largest_projection: int  # in cells
+
+    @abstractmethod
+    def totals(
+        self,
+        task: Callable[..., Any],
+        arguments: Sequence[tuple[Any, ...]],
+        keys: Sequence[Hashable],
+        divisor: float,
+        last_pass: bool = False,
+    ) -> dict[Any, Any]:
+        """Call ``task(block, *arguments)`` per block and add up results by key.
+
+        ``last_pass`` says that the blocks are unlikely to be needed again.
+        """
+
+
+def open_block(values: Any, mask: Any, divisor: float) -> Data:
+    """Wrap one block, in the units that the solver works in."""
+    data = open_in_memory(values, mask)
+    return data if divisor == 1 else data.divided(divisor)
+
+
+@dataclass(frozen=True)
+class _Survey:
+    n_observed: int
+    norm: float
+    core: np.ndarray | None = None
+
+    def __add__(self, other: "_Survey") -> "_Survey":
+        core = None
+        if self.core is not None and other.core is not None:
+            core = self.core + other.core
+        norm = math.hypot(self.norm, other.norm)
+        return _Survey(self.n_observed + other.n_observed, norm, core)
+
+
+def _survey(block: Data, bases: Bases | None) -> _Survey:
+    core = None
+    if bases is not None and block.complete and math.isfinite(block.norm):
+        core = to_numpy(block.project(_converted(bases, block))).astype(np.float64)
+    return _Survey(block.n_observed, block.norm, core)
+
+
+def _converted(matrices: Any, block: Data) -> Any:
+    if not isinstance(matrices, list):
+        return matrices
+    return [m if m is None else to_backend(m, block.context) for m in matrices]
+
+
+def _call(block: Data, method: str, *arguments: Any) -> np.ndarray:
+    result = getattr(block, method)(*(_converted(a, block) for a in arguments))
+    return to_numpy(result).astype(np.float64)
+
+
+def _rows(matrices: Any, region: Region) -> Any:
+    """Cut one matrix per mode down to the rows that a block needs."""
+    if not isinstance(matrices, list):
+        return matrices
+    pairs = zip(matrices, region, strict=True)
+    return [m if m is None else m[start:stop] for m, (start, stop) in pairs]
+
+
+def _on_host(matrices: Any) -> Any:
+    if not isinstance(matrices, list | tuple):
+        return matrices
+    return [m if m is None else to_numpy(m) for m in matrices]
+
+
+class Blocked(Data):
+    """Data that is read, or computed on, one block at a time."""
+
+    def __init__(self, blocks: Blocks, divisor: float = 1.0) -> None:
+        self.shape, self.context = blocks.shape, float_context(blocks.dtype)
+        self._blocks, self._divisor = blocks, divisor
+
+    def __getattr__(self, name: str) -> Any:
+        # Counting is put off, so that it can share the projection's pass.
+        if name not in ("n_observed", "norm"):
+            raise AttributeError(name)
+        self._read(None)
+        return getattr(self, name)
+
+    def _read(self, bases: Bases | None) -> dict[Any, _Survey]:
+        """Count and measure the observed cells, projecting them on the way."""
+        regions, matrices = self._blocks.regions, _on_host(bases)
+        kept = [mode for mode, basis in enumerate(bases or ()) if basis is None]
+        surveys = self._blocks.totals(
+            _survey,
+            [(_rows(matrices, region),) for region in regions],
+            [tuple((mode, *region[mode]) for mode in kept) for region in regions],
+            self._divisor,
+            last_pass=bases is not None,
+        )
+        self.n_observed = sum(survey.n_observed for survey in surveys.values())
+        self.norm = functools.reduce(math.hypot, (s.norm for s in surveys.values()))
+        return surveys
+
+    def compressed(self, bases: Bases, rank: int) -> Tensor | None:
+        shape = projected_shape(self.shape, bases)
+        if math.prod(shape) > min(self.size // 2, self._blocks.largest_projection):
+            return None
+        core = np.empty(shape)
+        for key, survey in self._read(bases).items():
+            if survey.core is None:
+                return None
+            place = [slice(None)] * len(shape)
+            for mode, start, stop in key:
+                place[mode] = slice(start, stop)
+            core[tuple(place)] = survey.core
+        return to_backend(core, self.context)
+
+    def _total(self, method: str, mode: int | None, *arguments: Any) -> np.ndarray:
+        """Add up a method's results; with a ``mode``, they have one row per slice."""
+        regions, on_host = self._blocks.regions, [_on_host(a) for a in arguments]
+        totals = self._blocks.totals(
+            _call,
+            [(method, *(_rows(a, region) for a in on_host)) for region in regions],
+            [None if mode is None else region[mode] for region in regions],
+            self._divisor,
+        )
+        if mode is None:
+            return totals[None]
+        return np.concatenate([totals[rows] for rows in sorted(totals)])
+
+    def mttkrp(
+        self, factors: Factors, mode: int, fill: Factors | None = None
+    ) -> Tensor:
+        return to_backend(
+            self._total("mttkrp", mode, factors, mode, fill), self.context
+        )
+
+    def row_grams(self, factors: Factors, mode: int) -> Tensor:
+        return to_backend(self._total("row_grams", mode, factors, mode), self.context)
+
+    def squared_error(self, model: Factors) -> float:
+        return float(self._total("squared_error", None, model))
+
+    def slice_energy(self, mode: int) -> Tensor:
+        return to_backend(self._total("slice_energy", mode, mode), self.context)
+
+    def slice_counts(self, mode: int) -> np.ndarray:
+        if self.complete:
+            return super().slice_counts(mode)
+        return self._total("slice_counts", mode, mode)
+
+    def divided(self, divisor: float) -> Data:
+        return Blocked(self._blocks, self._divisor * divisor)

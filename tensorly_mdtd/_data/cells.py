@@ -1,0 +1,112 @@
+"""A list of cells, and the kernels run over it in threads."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._algebra import Factors
+from .._backend import to_numpy
+from . import kernels
+
+# Below this many multiplications, starting a thread costs more than it saves.
+_WORK_PER_THREAD = 2**21
+# A kernel cannot be interrupted, so no call gets more than this to do.
+_WORK_PER_CALL = 2**29
+
+
+def n_threads() -> int:
+    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
+    usable = getattr(os, "sched_getaffinity", None)
+    cores = len(usable(0)) if usable else os.cpu_count() or 1
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores, int(limit))) if limit.isdigit() else cores
+
+
+class Cells:
+    """Cells of a tensor of the given shape. Results are NumPy arrays in float64."""
+
+    def __init__(self, coords: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.coords = np.ascontiguousarray(coords, dtype=np.uint32)
+        self.shape = shape
+        self._offsets = np.cumsum([0, *shape[:-1]]).astype(np.uint64)
+        self._sorted_by: dict[int, np.ndarray] = {0: self.coords}
+
+    def __len__(self) -> int:
+        return self.coords.shape[1]
+
+    def mttkrp(self, values: np.ndarray, factors: Factors, mode: int) -> np.ndarray:
+        """The MTTKRP of the tensor that holds ``values`` in these cells."""
+        length, rank = self.shape[mode], factors[0].shape[1]
+        bounds = self._bounds(rank, most=len(self) // length)
+        # Each thread has its own result, so the cells need no sorting.
+        results = np.zeros((len(bounds) - 1, length, rank))
+        arguments = [(values, mode, self._others(mode), out) for out in results]
+        self._run(kernels.mttkrp, self.coords, factors, bounds, rank, arguments)
+        return results.sum(axis=0)
+
+    def values_of(self, model: Factors) -> np.ndarray:
+        """The model's value in each cell."""
+        rank, out = model[0].shape[1], np.empty(len(self))
+        bounds = self._bounds(rank, most=len(self))
+        arguments = [(out,)] * (len(bounds) - 1)
+        self._run(kernels.model_values, self.coords, model, bounds, rank, arguments)
+        return out
+
+    def row_grams(self, factors: Factors, mode: int) -> np.ndarray:
+        """Per slice, the Gram matrix of the other factors over its cells."""
+        if mode not in self._sorted_by:
+            order = np.argsort(self.coords[mode], kind="stable")
+            self._sorted_by[mode] = self.coords.take(order, axis=1)
+        coords, rank = self._sorted_by[mode], factors[0].shape[1]
+        bounds = self._bounds(rank**2, most=len(self))
+        # Threads share the result, so no two may get cells of the same slice.
+        bounds[1:-1] = np.searchsorted(coords[mode], coords[mode, bounds[1:-1]])
+        out = np.zeros((self.shape[mode], rank, rank))
+        arguments = [(mode, self._others(mode), out)] * (len(bounds) - 1)
+        self._run(kernels.row_grams, coords, factors, bounds, rank**2, arguments)
+        return out
+
+    def slice_sums(self, mode: int, values: np.ndarray | None = None) -> np.ndarray:
+        """Add up ``values`` per slice, or count the cells."""
+        return np.bincount(self.coords[mode], values, self.shape[mode]).astype(float)
+
+    def _others(self, mode: int) -> np.ndarray:
+        return np.delete(np.arange(len(self.shape), dtype=np.uint64), mode)
+
+    def _bounds(self, work_per_cell: int, most: int) -> np.ndarray:
+        wanted = min(len(self) * work_per_cell // _WORK_PER_THREAD, most)
+        parts = min(wanted, n_threads()) if wanted > 1 else 1
+        return np.arange(parts + 1) * len(self) // parts
+
+    def _run(
+        self,
+        kernel: Callable[..., None],
+        coords: np.ndarray,
+        factors: Factors,
+        bounds: np.ndarray,
+        work_per_cell: int,
+        arguments: list[tuple[Any, ...]],
+    ) -> None:
+        stacked = np.empty((sum(self.shape), factors[0].shape[1]))
+        np.concatenate([to_numpy(factor) for factor in factors], out=stacked)
+        step, running = max(1, _WORK_PER_CALL // work_per_cell), True
+
+        def work(part: tuple[int, int], extra: tuple[Any, ...]) -> None:
+            for start in range(part[0], part[1], step):
+                if running:
+                    run = np.uint64(start), np.uint64(min(start + step, part[1]))
+                    kernel(coords, stacked, self._offsets, *run, *extra)
+
+        own, *shared = zip(pairwise(bounds), arguments, strict=True)
+        with ThreadPoolExecutor(max(1, len(shared))) as pool:
+            try:
+                futures = [pool.submit(work, *job) for job in shared]
+                work(*own)
+                for future in futures:
+                    future.result()
+            finally:
+                running = False

@@ -1,0 +1,106 @@
+"""Blocks that are the chunks of a Dask array, left where they are."""
+
+import functools
+import itertools
+import operator
+import uuid
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from .._optional import is_instance, require
+from .._sparse_input import is_sparse
+from .blocked import Blocks, open_block
+
+_FAN_IN = 16
+
+
+class DaskBlocks(Blocks):
+    """Runs tasks through Dask's current scheduler, which also redoes lost work."""
+
+    def __init__(self, array: Any, mask: Any) -> None:
+        self._dask = require("dask", "dask")
+        self.shape, self.dtype = tuple(map(int, array.shape)), array.dtype
+        cuts = [
+            itertools.pairwise(itertools.accumulate(lengths, initial=0))
+            for lengths in array.chunks
+        ]
+        chunks = array.to_delayed().ravel()
+        masks = [None] * len(chunks)
+        if mask is not None:
+            masks = _chunked_like(mask, array).to_delayed().ravel()
+        held = [
+            (region, chunk, chunk_mask)
+            for region, chunk, chunk_mask in zip(
+                itertools.product(*cuts), chunks, masks, strict=True
+            )
+            if all(start < stop for start, stop in region)
+        ]
+        self.regions = [region for region, *_ in held]
+        self._chunks = [pair for _, *pair in held]
+        self._opened: dict[float, Sequence[Any]] = {}
+        # The projection travels to the client, and sparse data is small already.
+        self.largest_projection = 0 if is_sparse(array._meta) else 2**24
+
+    def _blocks(self, divisor: float, keep: bool) -> Sequence[Any]:
+        if divisor in self._opened:
+            return self._opened[divisor]
+        opener = self._dask.delayed(open_block)
+        blocks = [opener(chunk, mask, divisor) for chunk, mask in self._chunks]
+        if not keep or _runs_locally():
+            return blocks
+        self._opened = {divisor: self._dask.persist(*blocks)}
+        return self._opened[divisor]
+
+    def totals(
+        self,
+        task: Callable[..., Any],
+        arguments: Sequence[tuple[Any, ...]],
+        keys: Sequence[Hashable],
+        divisor: float,
+        last_pass: bool = False,
+    ) -> dict[Any, Any]:
+        delayed, groups = self._dask.delayed, defaultdict(list)
+        blocks = self._blocks(divisor, keep=not last_pass)
+        for block, extra, key in zip(blocks, arguments, keys, strict=True):
+            groups[key].append(delayed(_Job(task, extra), name=_name())(block))
+        sums = []
+        for parts in groups.values():
+            while len(parts) > 1:
+                starts = range(0, len(parts), _FAN_IN)
+                parts = [delayed(_add)(*parts[i : i + _FAN_IN]) for i in starts]
+            sums.append(parts[0])
+        return dict(zip(groups, self._dask.compute(*sums), strict=True))
+
+
+class _Job:
+    """A task with its arguments, which Dask neither searches nor hashes."""
+
+    def __init__(self, task: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self._task, self._arguments = task, arguments
+
+    def __call__(self, block: Any) -> Any:
+        return self._task(block, *self._arguments)
+
+
+def _name() -> str:
+    return f"mdtd-{uuid.uuid4().hex}"
+
+
+def _add(*parts: Any) -> Any:
+    return functools.reduce(operator.add, parts)
+
+
+def _runs_locally() -> bool:
+    """Whether no cluster is in use, so that kept chunks would fill this process."""
+    scheduler = require("dask.base", "dask").get_scheduler()
+    return not is_instance(
+        getattr(scheduler, "__self__", None), "distributed", "Client"
+    )
+
+
+def _chunked_like(mask: Any, array: Any) -> Any:
+    dask_array = require("dask.array", "dask")
+    if isinstance(mask, dask_array.Array):
+        return mask.rechunk(array.chunks)
+    return dask_array.from_array(mask, chunks=array.chunks, asarray=False, name=False)

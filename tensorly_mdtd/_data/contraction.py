@@ -1,0 +1,140 @@
+"""Products of a dense tensor with factors, with no unfolded copy of it."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import tensorly as tl
+
+from .._algebra import Factors, khatri_rao, same_objects
+from .._backend import Tensor, compiled
+from .base import Bases
+
+# Temporaries up to this many entries are never worth splitting.
+_SMALL = 2**22
+
+
+class Contraction:
+    """A dense tensor that shares its large products between modes.
+
+    Each pass over the tensor contracts a run of neighbouring axes, and the result
+    serves every mode until one of those factors changes. Contracting the factor
+    that was updated last makes a sweep of an order-3 tensor cost 1.5 passes.
+    """
+
+    def __init__(self, array: Tensor, modes: Sequence[int]) -> None:
+        self.array = array  # contiguous
+        self.modes = tuple(modes)  # the mode that each of its axes stands for
+        self._run = (0, 0)
+        self._run_factors: Factors | None = None
+        self._partial: Tensor = None
+
+    def by_axis(self, per_mode: Factors) -> list[Tensor]:
+        """Reorder one item per mode to one per axis of ``array``."""
+        return [per_mode[mode] for mode in self.modes]
+
+    def mttkrp(self, factors: Factors, mode: int) -> Tensor:
+        """The unfolding along ``mode`` times the other factors' Khatri-Rao product."""
+        axis, ordered = self.modes.index(mode), self.by_axis(factors)
+        start, stop = self._run
+        if start <= axis < stop or not same_objects(
+            self._run_factors, ordered[start:stop]
+        ):
+            shape, width = tuple(self.array.shape), factors[0].shape[1]
+            (start, stop), widest = _plan(shape, self.modes, mode, width)
+            if width > widest:
+                return self._in_column_blocks(factors, mode, widest)
+            self._partial = self._run_factors = None
+            self._partial = _contract_run(self.array, ordered[start:stop], start=start)
+            self._run, self._run_factors = (start, stop), ordered[start:stop]
+        rest = ordered[:start] + ordered[stop:]
+        place = axis if axis < start else axis - (stop - start)
+        return _contract_rest(self._partial, rest[:place], rest[place + 1 :])
+
+    def _in_column_blocks(self, factors: Factors, mode: int, width: int) -> Tensor:
+        blocks = [
+            self.mttkrp([factor[:, start : start + width] for factor in factors], mode)
+            for start in range(0, factors[0].shape[1], width)
+        ]
+        return tl.concatenate(blocks, axis=1)
+
+    def project(self, bases: Bases) -> Tensor:
+        """Multiply each mode by its basis, transposed, cheapest first."""
+        ordered = enumerate(self.by_axis(bases))
+        steps = [(axis, basis) for axis, basis in ordered if basis is not None]
+        steps.sort(key=lambda step: 1 / len(step[1]) - 1 / step[1].shape[1])
+        core = self.array
+        for axis, basis in steps:
+            core = _multiply_axis(core, basis, axis=axis)
+        return tl.transpose(core, [self.modes.index(m) for m in range(core.ndim)])
+
+    def slice_energy(self, mode: int) -> Tensor:
+        """The sum of squares of each slice."""
+        axis = self.modes.index(mode)
+        view = self.array.reshape(
+            math.prod(self.array.shape[:axis]), self.array.shape[axis], -1
+        )
+        return tl.einsum("aib,aib->i", view, view)
+
+
+@functools.lru_cache(maxsize=1024)
+def _plan(
+    shape: tuple[int, ...], modes: tuple[int, ...], mode: int, width: int
+) -> tuple[tuple[int, int], int]:
+    """Choose the axes to contract, and the most columns to take at once."""
+    order, size = len(shape), math.prod(shape)
+
+    def entries_per_column(run: tuple[int, int]) -> int:
+        length = math.prod(shape[run[0] : run[1]])
+        return size // length + length
+
+    def preference(run: tuple[int, int]) -> tuple[bool, int, int]:
+        served = min((other - mode) % order for other in modes[run[0] : run[1]])
+        small = entries_per_column(run) * width <= max(size // 8, 2**14)
+        return small, served if small else 0, -entries_per_column(run)
+
+    runs = [
+        (start, stop)
+        for start in range(order)
+        for stop in range(start + 1, order + 1)
+        if mode not in modes[start:stop]
+    ]
+    run = max(runs, key=preference)
+    return run, max(1, max(size, _SMALL) // entries_per_column(run))
+
+
+@compiled("start")
+def _contract_run(array: Tensor, factors: Factors, start: int) -> Tensor:
+    """Return the partial product, of shape (width, remaining cells)."""
+    matrix = khatri_rao(factors).T
+    width, length = matrix.shape
+    before = math.prod(array.shape[:start])
+    # With the thin matrix on the left, BLAS streams through the tensor once.
+    if before == 1:
+        return matrix @ array.reshape(length, -1)
+    if before * length == math.prod(array.shape):
+        return matrix @ array.reshape(-1, length).T
+    stacked = matrix[None] @ array.reshape(before, length, -1)
+    return tl.transpose(stacked, [1, 0, 2]).reshape(width, -1)
+
+
+@compiled()
+def _contract_rest(partial: Tensor, before: Factors, after: Factors) -> Tensor:
+    width = len(partial)
+    if after:
+        columns = khatri_rao(after).T
+        partial = partial.reshape(width, -1, columns.shape[1]) @ columns[:, :, None]
+    if before:
+        columns = khatri_rao(before).T
+        partial = columns[:, None, :] @ partial.reshape(width, columns.shape[1], -1)
+    return partial.reshape(width, -1).T
+
+
+@compiled("axis")
+def _multiply_axis(array: Tensor, basis: Tensor, axis: int) -> Tensor:
+    shape = list(array.shape)
+    length, shape[axis] = basis.shape
+    if axis == len(shape) - 1:
+        return (array.reshape(-1, length) @ basis).reshape(shape)
+    stack = array.reshape(math.prod(shape[:axis]), length, -1)
+    return (basis.T[None] @ stack).reshape(shape)

@@ -1,0 +1,117 @@
+"""Numba loops over a run of stored cells. They release the GIL.
+
+``coords`` has shape (order, n). The factors are stacked in one matrix, so that one
+compilation serves every order and rank; mode m starts at row ``offsets[m]``.
+"""
+
+import numpy as np
+
+from .._optional import require
+
+_kernel = require("numba", "sparse").njit(
+    nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy"
+)
+
+
+@_kernel
+def mttkrp(
+    coords: np.ndarray,
+    stacked: np.ndarray,
+    offsets: np.ndarray,
+    start: np.uint64,
+    stop: np.uint64,
+    values: np.ndarray,
+    mode: int,
+    others: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add each value times the other factors' rows to its row of ``out``."""
+    rank, first, last = stacked.shape[1], others[0], others[-1]
+    if len(others) == 2:
+        for cell in range(start, stop):
+            i, value = coords[mode, cell], values[cell]
+            j = offsets[first] + coords[first, cell]
+            k = offsets[last] + coords[last, cell]
+            for r in range(rank):
+                out[i, r] += value * stacked[j, r] * stacked[k, r]
+        return
+    row = np.empty(rank)
+    for cell in range(start, stop):
+        row[:] = values[cell]
+        for other in others:
+            j = offsets[other] + coords[other, cell]
+            for r in range(rank):
+                row[r] *= stacked[j, r]
+        i = coords[mode, cell]
+        for r in range(rank):
+            out[i, r] += row[r]
+
+
+@_kernel
+def model_values(
+    coords: np.ndarray,
+    stacked: np.ndarray,
+    offsets: np.ndarray,
+    start: np.uint64,
+    stop: np.uint64,
+    out: np.ndarray,
+) -> None:
+    """Write the model's value at each cell."""
+    rank = stacked.shape[1]
+    if len(coords) == 3:
+        for cell in range(start, stop):
+            i, total = coords[0, cell], 0.0
+            j, k = offsets[1] + coords[1, cell], offsets[2] + coords[2, cell]
+            for r in range(rank):
+                total += stacked[i, r] * stacked[j, r] * stacked[k, r]
+            out[cell] = total
+        return
+    row = np.empty(rank)
+    for cell in range(start, stop):
+        row[:] = 1.0
+        for mode in range(len(coords)):
+            j = offsets[mode] + coords[mode, cell]
+            for r in range(rank):
+                row[r] *= stacked[j, r]
+        out[cell] = row.sum()
+
+
+@_kernel
+def row_grams(
+    coords: np.ndarray,
+    stacked: np.ndarray,
+    offsets: np.ndarray,
+    start: np.uint64,
+    stop: np.uint64,
+    mode: int,
+    others: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add each cell's outer product to its slice's matrix in ``out``.
+
+    The cells are sorted by ``mode``, so runs of them go to BLAS as one product.
+    """
+    rank = stacked.shape[1]
+    rows, held = np.empty((256, rank)), 0
+    for cell in range(start, stop):
+        rows[held] = 1.0
+        for other in others:
+            j = offsets[other] + coords[other, cell]
+            for r in range(rank):
+                rows[held, r] *= stacked[j, r]
+        held += 1
+        i, following = coords[mode, cell], cell + np.uint64(1)
+        if held == len(rows) or following == stop or coords[mode, following] != i:
+            _add_gram(rows[:held], out[i])
+            held = 0
+
+
+@_kernel
+def _add_gram(rows: np.ndarray, gram: np.ndarray) -> None:
+    if len(rows) >= 8:
+        gram += rows.T @ rows
+        return
+    for n in range(len(rows)):
+        for r in range(len(gram)):
+            for s in range(len(gram)):
+                gram[r, s] += rows[n, r] * rows[n, s]

@@ -1,0 +1,94 @@
+"""Turn a tensor in memory, and its mask, into the data object that fits them."""
+
+from typing import Any
+
+import numpy as np
+import tensorly as tl
+
+from .._backend import (
+    Context,
+    backend_of,
+    context_of,
+    float_context,
+    to_backend,
+    to_boolean,
+)
+from .._limits import check_memory
+from .._sparse_input import StoredCells, among, is_sparse, merged, stored_cells
+from .base import Data
+from .dense import dense_data
+from .masks import as_boolean, check_mask_shape, dense_mask
+
+
+def open_in_memory(tensor: Any, mask: Any = None) -> Data:
+    """Wrap a dense or sparse tensor, on the active backend."""
+    context = result_context(tensor)
+    if is_sparse(tensor):
+        return _open_sparse(stored_cells(tensor), mask, context)
+    observed = None if mask is None else dense_mask(mask, tuple(tensor.shape))
+    if np.ma.isMaskedArray(tensor):
+        unmasked = ~np.ma.getmaskarray(tensor)
+        observed = unmasked if observed is None else observed & unmasked
+        tensor = tensor.data
+    values = to_backend(tensor, context)
+    return dense_data(
+        values, None if observed is None else to_boolean(observed, values)
+    )
+
+
+def result_context(tensor: Any) -> Context:
+    """The precision and device in which ``tensor`` is fitted."""
+    context = float_context(tensor.dtype)
+    if backend_of(tensor) == tl.get_backend():
+        return {**context_of(tensor), **context}
+    return context
+
+
+def _open_sparse(cells: StoredCells, mask: Any, context: Context) -> Data:
+    # Imported here because these modules need Numba.
+    from .cells import Cells
+    from .sparse import StoredOnly, ZeroFilled
+
+    coords, values, shape, fill_value = cells
+    if max(shape) >= 2**32:
+        raise ValueError(
+            f"tensor has shape {shape}; a mode may have at most 2**32 - 1 indices."
+        )
+    if fill_value != 0 and not np.isnan(fill_value):
+        raise ValueError(
+            f"tensor has the fill value {fill_value}. Use 0 if its unstored cells are "
+            "observed zeros, or NaN if they are missing."
+        )
+    gaps = coords[:, :0]
+    stored_only = bool(fill_value != 0)
+    if mask is not None:
+        listed, listed_are_observed = _listed_cells(mask, shape)
+        keep = among(coords, listed) == listed_are_observed
+        coords, values = coords[:, keep], values[keep]
+        if not listed_are_observed:
+            gaps = listed
+        elif not stored_only:
+            spread = np.zeros(listed.shape[1])
+            spread[among(listed, coords)] = values
+            coords, values, stored_only = listed, spread, True
+    if (unknown := np.isnan(values)).any():
+        gaps = merged(gaps, coords[:, unknown])
+        coords, values = coords[:, ~unknown], values[~unknown]
+    if stored_only:
+        return StoredOnly(Cells(coords, shape), values, context)
+    return ZeroFilled(Cells(coords, shape), values, Cells(gaps, shape), context)
+
+
+def _listed_cells(mask: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, bool]:
+    """The cells that differ from the mask's background, and if those are observed."""
+    if is_sparse(mask):
+        cells = stored_cells(mask, "mask")
+        check_mask_shape(cells.shape, shape, exact=True)
+        background = bool(as_boolean(cells.fill_value))
+        return cells.coords[:, as_boolean(cells.values) != background], not background
+    check_memory(
+        float(np.prod(shape, dtype=float)),
+        "A dense mask for this sparse tensor",
+        "Pass a sparse mask with fill value 1 that stores the missing cells.",
+    )
+    return np.stack(np.nonzero(~dense_mask(mask, shape))), False

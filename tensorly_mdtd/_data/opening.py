@@ -1,0 +1,78 @@
+"""Choose the data object for whatever the user passed."""
+
+from typing import Any
+
+import numpy as np
+
+from .._backend import backend_of
+from .._limits import MAX_ORDER
+from .._optional import is_instance, require
+from .._sparse_input import is_sparse, stored_cells
+from .base import Data
+from .blocked import Blocked
+from .cluster import DaskBlocks
+from .files import FileBlocks
+from .masks import ACCEPTED, check_mask_shape, check_real, dense_mask
+from .memory import open_in_memory
+
+
+def _is_dask(array: Any) -> bool:
+    return is_instance(array, "dask.array", "Array")
+
+
+def is_stored(array: Any) -> bool:
+    """Whether ``array`` lies in a file or on a cluster, not in this process."""
+    return (
+        isinstance(array, np.memmap)
+        or _is_dask(array)
+        or is_instance(array, "zarr", "Array")
+        or is_instance(array, "h5py", "Dataset")
+    )
+
+
+def open_data(tensor: Any, mask: Any = None) -> Data:
+    """Check a tensor's type and shape, and wrap it with its mask."""
+    tensor = _as_array(tensor)
+    _check_shape(tuple(tensor.shape))
+    check_real(tensor.dtype)
+    if not is_stored(tensor):
+        return open_in_memory(tensor, mask.compute() if _is_dask(mask) else mask)
+    mask = sliceable_mask(mask, tuple(tensor.shape))
+    if _is_dask(tensor):
+        return Blocked(DaskBlocks(tensor, mask))
+    return Blocked(FileBlocks(tensor, mask))
+
+
+def _as_array(tensor: Any) -> Any:
+    if is_stored(tensor) or is_sparse(tensor) or backend_of(tensor) != "numpy":
+        return tensor
+    if isinstance(tensor, list | tuple) or hasattr(tensor, "__array__"):
+        return tensor if np.ma.isMaskedArray(tensor) else np.asarray(tensor)
+    raise TypeError(f"tensor cannot be a {type(tensor).__name__}. Pass {ACCEPTED}.")
+
+
+def _check_shape(shape: tuple[Any, ...]) -> None:
+    if not 2 <= len(shape) <= MAX_ORDER:
+        raise ValueError(
+            f"tensor must have 2 to {MAX_ORDER} modes, but has shape {shape}. "
+            "Reshape it."
+        )
+    if np.isnan(shape).any():
+        raise ValueError("tensor has unknown chunk sizes. Call compute_chunk_sizes().")
+    if 0 in shape:
+        raise ValueError(f"tensor has no cells: mode {shape.index(0)} has length 0.")
+
+
+def sliceable_mask(mask: Any, shape: tuple[int, ...]) -> Any:
+    """Give a mask the tensor's full shape, without reading or densifying it."""
+    if mask is None:
+        return None
+    if not is_stored(mask) and not is_sparse(mask):
+        return dense_mask(mask, shape)
+    check_mask_shape(mask.shape, shape, exact=True)
+    if is_stored(mask):
+        return mask
+    cells = stored_cells(mask, "mask")
+    return require("sparse", "sparse").COO(
+        cells.coords, cells.values, shape, fill_value=cells.fill_value
+    )

@@ -1,0 +1,135 @@
+"""Sparse tensors, in their two meanings: unstored cells are zero, or missing."""
+
+import copy
+import math
+from abc import abstractmethod
+
+import numpy as np
+
+from .._algebra import Factors, cross_gram, model_mttkrp, same_objects
+from .._backend import (
+    Context,
+    Tensor,
+    divided,
+    frobenius_norm,
+    sum_of_squares,
+    to_backend,
+    to_numpy,
+)
+from .base import Bases, Data, projected_shape
+from .cells import Cells
+
+# Projecting may cost as much as this many sweeps.
+_PROJECTION_SWEEPS = 30
+
+
+class Sparse(Data):
+    """Observed ``values`` at ``stored`` cells."""
+
+    def __init__(self, stored: Cells, values: np.ndarray, context: Context) -> None:
+        self.stored, self.shape, self.context = stored, stored.shape, context
+        self.values = np.ascontiguousarray(values, dtype=np.float64)
+        self.norm = frobenius_norm(self.values)
+        self._fill: Factors | None = None
+        self._fill_values = np.empty(0)
+
+    def mttkrp(
+        self, factors: Factors, mode: int, fill: Factors | None = None
+    ) -> Tensor:
+        if fill is None or self.complete:
+            product = self.stored.mttkrp(self.values, factors, mode)
+            return to_backend(product, self.context)
+        if not same_objects(self._fill, fill):
+            self._fill, self._fill_values = list(fill), self._values_for(fill)
+        return self._filled_mttkrp(factors, mode, fill)
+
+    @abstractmethod
+    def _values_for(self, fill: Factors) -> np.ndarray:
+        """The cell values that filling needs, which all modes share."""
+
+    @abstractmethod
+    def _filled_mttkrp(self, factors: Factors, mode: int, fill: Factors) -> Tensor:
+        """The MTTKRP of the filled tensor, given those values."""
+
+    def slice_energy(self, mode: int) -> Tensor:
+        return to_backend(self.stored.slice_sums(mode, self.values**2), self.context)
+
+    def divided(self, divisor: float) -> Data:
+        data = copy.copy(self)
+        Sparse.__init__(data, self.stored, divided(self.values, divisor), self.context)
+        return data
+
+
+class StoredOnly(Sparse):
+    """Only the stored cells are observed."""
+
+    def __init__(self, stored: Cells, values: np.ndarray, context: Context) -> None:
+        super().__init__(stored, values, context)
+        self.n_observed = len(stored)
+
+    def _values_for(self, fill: Factors) -> np.ndarray:
+        return self.values - self.stored.values_of(fill)
+
+    def _filled_mttkrp(self, factors: Factors, mode: int, fill: Factors) -> Tensor:
+        residual = self.stored.mttkrp(self._fill_values, factors, mode)
+        return model_mttkrp(fill, factors, mode) + to_backend(residual, self.context)
+
+    def row_grams(self, factors: Factors, mode: int) -> Tensor:
+        return to_backend(self.stored.row_grams(factors, mode), self.context)
+
+    def squared_error(self, model: Factors) -> float:
+        return sum_of_squares(self._values_for(model))
+
+    def precise_squared_error(self, model: Factors) -> float | None:
+        return self.squared_error(model)
+
+    def slice_counts(self, mode: int) -> np.ndarray:
+        return self.stored.slice_sums(mode)
+
+
+class ZeroFilled(Sparse):
+    """Unstored cells are observed zeros, except for the ``gaps``.
+
+    Every term is that of complete data, corrected at the gaps alone.
+    """
+
+    def __init__(
+        self, stored: Cells, values: np.ndarray, gaps: Cells, context: Context
+    ) -> None:
+        super().__init__(stored, values, context)
+        self.gaps = gaps
+        self.n_observed = self.size - len(gaps)
+
+    def _values_for(self, fill: Factors) -> np.ndarray:
+        return self.gaps.values_of(fill)
+
+    def _filled_mttkrp(self, factors: Factors, mode: int, fill: Factors) -> Tensor:
+        product = self.stored.mttkrp(self.values, factors, mode)
+        product += self.gaps.mttkrp(self._fill_values, factors, mode)
+        return to_backend(product, self.context)
+
+    def row_grams(self, factors: Factors, mode: int) -> Tensor:
+        grams = _gram(factors, mode) - self.gaps.row_grams(factors, mode)
+        # Round-off must not make an unobserved slice look observed.
+        grams[self.slice_counts(mode) == 0] = 0
+        return to_backend(grams, self.context)
+
+    def squared_error(self, model: Factors) -> float:
+        overlap = float(self.values @ self.stored.values_of(model))
+        energy = _gram(model, None).sum() - sum_of_squares(self._values_for(model))
+        return max(self.norm**2 - 2 * overlap + float(energy), 0.0)
+
+    def slice_counts(self, mode: int) -> np.ndarray:
+        return float(self.size // self.shape[mode]) - self.gaps.slice_sums(mode)
+
+    def compressed(self, bases: Bases, rank: int) -> Tensor | None:
+        shape = projected_shape(self.shape, bases)
+        n_cells = math.prod(shape)
+        cheap = n_cells // max(shape) <= _PROJECTION_SWEEPS * len(shape) * rank
+        smaller = n_cells < min(len(self.stored), self.size)
+        return self.project(bases) if self.complete and cheap and smaller else None
+
+
+def _gram(factors: Factors, skip: int | None) -> np.ndarray:
+    wide = [to_numpy(factor).astype(np.float64, copy=False) for factor in factors]
+    return to_numpy(cross_gram(wide, wide, skip=skip))

@@ -1,0 +1,44 @@
+"""What the classes share: scikit-learn's parameter protocol, without needing it."""
+
+import inspect
+from typing import Any, Self
+
+
+class Estimator:
+    """Stores its constructor's arguments unchanged, under their own names."""
+
+    def _store(self, arguments: dict[str, Any]) -> None:
+        for name in self._defaults():
+            setattr(self, name, arguments[name])
+
+    @classmethod
+    def _defaults(cls) -> dict[str, Any]:
+        parameters = inspect.signature(cls).parameters
+        return {name: parameter.default for name, parameter in parameters.items()}
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the constructor's arguments. ``deep`` has no effect."""
+        return {name: getattr(self, name) for name in self._defaults()}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change constructor arguments, and return the estimator."""
+        if unknown := sorted(params.keys() - self._defaults().keys()):
+            raise ValueError(f"{type(self).__name__} has no parameter {unknown[0]!r}.")
+        self._store({**self.get_params(), **params})
+        return self
+
+    def _fitted(self, attribute: str) -> Any:
+        if attribute not in vars(self):
+            raise AttributeError(
+                f"This {type(self).__name__} is not fitted; call fit first."
+            )
+        return getattr(self, attribute)
+
+    def __repr__(self) -> str:
+        shown = []
+        for name, default in self._defaults().items():
+            value = getattr(self, name)
+            if type(value) is not type(default) or value != default:
+                text = repr(value)
+                shown.append(f"{name}={text if len(text) < 60 else '...'}")
+        return f"{type(self).__name__}({', '.join(shown)})"

@@ -1,0 +1,151 @@
+"""Check a fit's options, and put them in the solver's terms."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ._checks import check_choice, check_integer, check_non_negative
+from ._inputs import Inputs
+from ._labels import describe_mode, mode_index, per_mode
+from ._limits import MAX_SMOOTHNESS
+from ._solver.settings import Settings
+
+# One value for the modes that have a dictionary, a list, or {mode: value}.
+PerMode: TypeAlias = float | str | Sequence[Any] | Mapping[Any, Any] | None
+
+
+def expand(option: PerMode, inputs: Inputs, name: str) -> list[float | None]:
+    """Give each mode a number, or None where the option is ``"auto"``."""
+    if isinstance(option, Mapping | list | tuple) or getattr(option, "ndim", 0):
+        values = per_mode(option, len(inputs.dictionaries), inputs.labels, name, 0)
+    else:
+        _entry(option, name)
+        values = [0 if atoms is None else option for atoms in inputs.dictionaries]
+    return [
+        _entry(value, f"{name} for {describe_mode(mode, inputs.labels)}")
+        for mode, value in enumerate(values)
+    ]
+
+
+def _entry(value: Any, name: str) -> float | None:
+    if isinstance(value, str):
+        if value != "auto":
+            raise ValueError(f'{name} must be a number or "auto", got {value!r}.')
+        return None
+    return 0.0 if value is None else check_non_negative(value, name)
+
+
+def has_roughness(inputs: Inputs, mode: int) -> bool:
+    """Whether a mode's atoms say how rough they are."""
+    atoms = inputs.dictionaries[mode]
+    return atoms is not None and bool(np.isfinite(atoms.roughness).any())
+
+
+def read_smoothness(
+    smoothness: PerMode, inputs: Inputs, allow_auto: bool = False
+) -> list[float | None]:
+    """Give each mode its exponent. One number skips modes that cannot take it."""
+    values = expand(smoothness, inputs, "smoothness")
+    usable = [has_roughness(inputs, mode) for mode in range(len(values))]
+    if None in values and not allow_auto:
+        raise ValueError('smoothness must be a number here; only impute takes "auto".')
+    for mode, value in enumerate(values):
+        if value and value > MAX_SMOOTHNESS:
+            raise ValueError(
+                f"smoothness is an exponent of at most {MAX_SMOOTHNESS}, got {value}."
+            )
+        if value and not usable[mode] and not (np.isscalar(smoothness) and any(usable)):
+            raise ValueError(
+                f"smoothness needs to know how rough the atoms of "
+                f"{describe_mode(mode, inputs.labels)} are. Use a builder such as "
+                "dct, or Dictionary(matrix, roughness=...)."
+            )
+    return [value if fits else 0.0 for value, fits in zip(values, usable, strict=True)]
+
+
+def atom_weights(
+    inputs: Inputs, smoothness: Sequence[float | None]
+) -> list[np.ndarray | None]:
+    """Each atom's share of its mode's penalty."""
+    return [
+        (1 + np.nan_to_num(atoms.roughness)) ** power
+        if atoms is not None and power
+        else None
+        for atoms, power in zip(inputs.dictionaries, smoothness, strict=True)
+    ]
+
+
+def read_settings(
+    inputs: Inputs,
+    *,
+    l1_reg: PerMode = "auto",
+    smoothness: PerMode = 0.0,
+    weight_reg: float = 0.0,
+    refit: bool = True,
+    solver: str = "ao_admm",
+    rho: float | None = None,
+    mask_weight: float = math.inf,
+    n_iter_max: int = 500,
+    tol: float | None = 1e-8,
+    linesearch: bool | str = "auto",
+) -> Settings:
+    """Check the options of ``dictionary_parafac`` that steer the solver."""
+    check_choice(solver, "solver", ("ao_admm", "paper"))
+    check_choice(linesearch, "linesearch", ("auto", True, False))
+    if rho is not None:
+        rho = _positive(rho, "rho")
+    if mask_weight != math.inf:
+        mask_weight = _positive(mask_weight, "mask_weight")
+    if solver != "paper" and (rho is not None or mask_weight != math.inf):
+        raise ValueError('rho and mask_weight belong to solver="paper".')
+    if solver == "paper" and weight_reg:
+        raise ValueError('solver="paper" has no weight_reg; use solver="ao_admm".')
+    powers = read_smoothness(smoothness, inputs)
+    settings = Settings(
+        l1_reg=expand(l1_reg, inputs, "l1_reg"),
+        smoothness=[power or 0.0 for power in powers],
+        atom_weights=atom_weights(inputs, powers),
+        weight_reg=check_non_negative(weight_reg, "weight_reg"),
+        refit=bool(check_choice(refit, "refit", (True, False))),
+        solver=solver,
+        rho=rho,
+        mask_weight=mask_weight,
+        n_iter_max=check_integer(n_iter_max, "n_iter_max", 0),
+        tol=0.0 if tol is None else check_non_negative(tol, "tol"),
+    )
+    plain = not settings.penalised and all(d is None for d in inputs.dictionaries)
+    return replace(
+        settings, extrapolate=not plain if linesearch == "auto" else bool(linesearch)
+    )
+
+
+def _positive(value: Any, name: str) -> float:
+    if check_non_negative(value, name) == 0:
+        raise ValueError(f"{name} must be above 0.")
+    return float(value)
+
+
+def in_units(settings: Settings, unit: float, norm: float) -> Settings:
+    """Restate the penalties for data of this ``norm``, divided by ``unit``."""
+    # Beyond this a penalty removes everything anyway, and might overflow.
+    ceiling = 1e6 * norm or 1.0
+    return replace(
+        settings,
+        l1_reg=[v if v is None else min(v / unit, ceiling) for v in settings.l1_reg],
+        weight_reg=min(settings.weight_reg / unit, ceiling),
+    )
+
+
+def read_fixed_modes(fixed_modes: Any, inputs: Inputs) -> set[int]:
+    """Resolve the modes that keep their starting factor."""
+    if fixed_modes is None:
+        return set()
+    if isinstance(fixed_modes, str) or not hasattr(fixed_modes, "__iter__"):
+        fixed_modes = [fixed_modes]
+    order = len(inputs.dictionaries)
+    return {
+        mode_index(mode, order, inputs.labels, "fixed_modes") for mode in fixed_modes
+    }

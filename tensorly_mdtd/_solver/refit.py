@@ -1,0 +1,64 @@
+"""The atoms that the refit may use."""
+
+import math
+
+import tensorly as tl
+
+from .._backend import Tensor, compiled, to_backend
+from .ao_admm import AOADMM
+from .penalty import Penalty, column_norms
+from .problem import Problem, State
+from .settings import Settings
+
+_TRIAL_SWEEPS = 2
+
+
+def support_of(problem: Problem, settings: Settings, state: State) -> Penalty:
+    """No penalty, but the zeros of the penalised modes and dead components stay."""
+    alive = state.weights > 0
+    supports = [
+        None
+        if value == 0 and alive.all()
+        else to_backend(((code != 0) | (value == 0)) & alive, problem.data.context)
+        for code, value in zip(state.codes, settings.l1_reg, strict=True)
+    ]
+    return Penalty([None] * len(supports), supports=supports)
+
+
+def without_noise_atoms(
+    problem: Problem,
+    settings: Settings,
+    state: State,
+    squared_error: float,
+    penalty: Penalty,
+) -> State:
+    """Drop the atoms of ``"auto"`` modes whose unshrunk coefficients look like noise.
+
+    Where components are correlated, the lasso takes in spurious atoms to make up
+    for its own shrinkage. Without the shrinkage, they fall below the threshold.
+    """
+    modes = [mode for mode in problem.free_modes if settings.l1_reg[mode] is None]
+    if not modes:
+        return state
+    solver = AOADMM(problem, state, squared_error, extrapolate=False)
+    support = support_of(problem, settings, state)
+    for _ in range(_TRIAL_SWEEPS):
+        solver.sweep(support)
+    state = solver.state
+    for mode in modes:
+        if (thresholds := penalty.thresholds[mode]) is not None:
+            others = [f for other, f in enumerate(state.factors) if other != mode]
+            curvature = (
+                problem.observed_share * math.prod(map(column_norms, others)) ** 2
+            )
+            block = _significant(
+                state.codes[mode] * state.weights, curvature, thresholds
+            )
+            state = state.with_block(mode, problem.codings[mode], block)
+    return state
+
+
+@compiled()
+def _significant(block: Tensor, curvature: Tensor, thresholds: Tensor) -> Tensor:
+    evidence = abs(block) * curvature / thresholds
+    return block * ((evidence > 1) | (evidence == tl.max(evidence, axis=0)))

@@ -1,0 +1,29 @@
+"""The checked options of a fit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Options, with penalties in the units of the data that the solver sees."""
+
+    l1_reg: Sequence[float | None]  # None follows the noise level
+    smoothness: Sequence[float]
+    atom_weights: Sequence[np.ndarray | None]  # None is all ones
+    weight_reg: float = 0.0
+    refit: bool = True
+    solver: str = "ao_admm"
+    rho: float | None = None
+    mask_weight: float = math.inf
+    n_iter_max: int = 500
+    tol: float = 1e-8
+    extrapolate: bool = True
+
+    @property
+    def penalised(self) -> bool:
+        """Whether the objective has any penalty."""
+        return self.weight_reg > 0 or any(value != 0 for value in self.l1_reg)

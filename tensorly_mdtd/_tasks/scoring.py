@@ -1,0 +1,79 @@
+"""Score new slices against a fitted model."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._algebra import apply_gram, cross_gram
+from .._backend import Tensor, epsilon, to_backend, to_numpy
+from .._checks import preview
+from .._gaps import check_row_grams
+from .._inputs import Inputs, in_safe_units, read_like
+from .._labels import describe_mode, mode_index, split_labels
+from .._model import DictionaryCPTensor
+from .._warnings import warn
+
+
+class Scores(NamedTuple):
+    """Per slice, its row of the factor and its root mean square residual."""
+
+    loadings: Tensor
+    residuals: Tensor
+
+
+def score_slices(
+    model: DictionaryCPTensor, tensor: Any, mode: Any, mask: Any
+) -> Scores:
+    """Solve for the rows of one factor, holding the weights and other factors."""
+    labels = model.labels or split_labels(tensor)[1]
+    mode = mode_index(mode, len(model.factors), labels, "mode")
+    inputs = _read_slices(model, tensor, mode, mask)
+    data, unit = in_safe_units(inputs.data)
+    weights = to_numpy(model.weights).astype(float)
+    factors = [to_backend(factor, data.context) for factor in model.factors]
+    factors[mode] = to_backend(np.zeros((data.shape[mode], len(weights))), data.context)
+
+    rhs = to_numpy(data.mttkrp(factors, mode)).astype(float)
+    if data.complete:
+        gram = cross_gram(factors, factors, skip=mode)
+    else:
+        check_row_grams(data.shape[mode], len(weights), "Score fewer slices at a time.")
+        gram = data.row_grams(factors, mode)
+    alive = weights != 0
+    gram = to_numpy(gram).astype(float) * np.outer(alive, alive)
+    cutoff = 100 * epsilon(data.context)
+    rows = apply_gram(np.linalg.pinv(gram, cutoff, hermitian=True), rhs)
+
+    counts = data.slice_counts(mode)
+    if len(empty := np.flatnonzero(counts == 0)):
+        warn(
+            f"Index {preview(empty)} of {describe_mode(mode, labels)} has no observed "
+            "cell, so its scores are NaN."
+        )
+        rows[empty] = counts[empty] = np.nan
+    unexplained = to_numpy(data.slice_energy(mode)) - np.sum(rows * rhs, axis=1)
+    return Scores(
+        to_backend(rows * (unit / np.where(alive, weights, np.inf)), data.context),
+        to_backend(unit * np.sqrt(unexplained.clip(0) / counts), data.context),
+    )
+
+
+def _read_slices(
+    model: DictionaryCPTensor, tensor: Any, mode: int, mask: Any
+) -> Inputs:
+    inputs = read_like(model.labels, tensor, mask, free=mode)
+    shape = inputs.data.shape
+    wanted = [len(factor) for factor in model.factors]
+    if len(shape) != len(wanted) or any(
+        given != length
+        for m, (given, length) in enumerate(zip(shape, wanted, strict=True))
+        if m != mode
+    ):
+        described = ", ".join(
+            "n" if m == mode else str(n) for m, n in enumerate(wanted)
+        )
+        raise ValueError(
+            f"tensor has shape {shape}, but new slices along mode {mode} need shape "
+            f"({described}). Keep that mode even for one slice."
+        )
+    return inputs
