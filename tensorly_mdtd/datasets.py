@@ -208,7 +208,7 @@ def _block_model(
     borders = np.arange(n_communities + 1) * n_nodes // n_communities
     edges = []
     for start, stop in pairwise(borders):
-        size = stop - start
+        size = int(stop - start)
         half = (size * (size - 1) // 2 + 1) // 2
         edges.append(start + _random_edges(np.arange(1, size + 1), half, random))
     n_inside = sum(part.shape[1] for part in edges)

@@ -46,7 +46,8 @@ def lowest_eigenpairs(
 
 def uncertainty(values: np.ndarray, laplacian: scipy.sparse.csr_array) -> np.ndarray:
     """Bound how far round-off may have moved computed eigenvalues."""
-    return 1e-12 * np.abs(values) + 1e-14 * laplacian.diagonal().max()
+    growth = 10 + min(laplacian.shape[0] ** 0.5, 100)
+    return 1e-12 * np.abs(values) + 2e-15 * growth * laplacian.diagonal().max()
 
 
 def _dense(
@@ -104,14 +105,15 @@ def _next_pairs(
     def deflate(vectors: np.ndarray) -> np.ndarray:
         return vectors - known.T @ (known @ vectors)
 
+    # Deflating the input too stops round-off along known vectors from growing.
     operator = LinearOperator(
-        laplacian.shape, lambda vector: deflate(transform(vector)), dtype=float
+        laplacian.shape, lambda v: deflate(transform(deflate(v))), dtype=float
     )
     _, vectors = eigsh(
         operator,
         count,
         which="LA",
-        v0=deflate(random.standard_normal(known.shape[1])),
+        v0=deflate(random.standard_normal(known.shape[1:])),
         ncv=2 * count + 30,
         maxiter=_MAX_RESTARTS,
         tol=_MAX_RESIDUAL / 100,

@@ -23,6 +23,10 @@ _PROBE_STEPS = 200
 # The polynomial's largest value is about exp(_GROWTH); more would cost accuracy.
 _GROWTH = 7.0
 _CHEAP_DEGREE = 45
+# Beyond this the probe is too coarse, and the degree understates the real cost.
+_TRUSTED_DEGREE = 300
+# Products by the Laplacian that a polynomial gets for the cost of one CG step.
+_CG_STEP_COST = 6
 _CHEAP_SEPARATOR = 3000
 _MAX_SEPARATOR = 10_000
 _MAX_CG_STEPS = 2000
@@ -41,7 +45,7 @@ def choose_transform(
     """Pick the cheapest transform for ``count`` eigenpairs, from quick probes."""
     probe = random.standard_normal(len(null))
     probe -= null * (null @ probe)
-    cutoff, is_resolved = _cutoff(laplacian, probe, count)
+    cutoff = _cutoff(laplacian, probe, count)
     top = max(_upper_bound(laplacian), 2 * cutoff)
     degree = math.ceil(_GROWTH / math.acosh((top + cutoff) / (top - cutoff)))
     if degree <= _CHEAP_DEGREE:
@@ -51,24 +55,25 @@ def choose_transform(
     separator = _separator_size(laplacian)
     if separator <= max(_CHEAP_SEPARATOR, 10 * math.sqrt(len(null))):
         return _lu_inverse(shifted)
+    is_trusted = degree <= _TRUSTED_DEGREE
+    worthwhile = degree // _CG_STEP_COST if is_trusted else _MAX_CG_STEPS // 4
     try:
-        _cg_inverse(shifted, degree // 2 if is_resolved else _MAX_CG_STEPS // 4)(probe)
+        _cg_inverse(shifted, max(worthwhile, 1))(probe)
     except NotConverged:
-        if not is_resolved and separator <= _MAX_SEPARATOR:
+        if not is_trusted and separator <= _MAX_SEPARATOR:
             return _lu_inverse(shifted)
         return _chebyshev(laplacian, cutoff, top, degree)
     return _cg_inverse(shifted, _MAX_CG_STEPS)
 
 
-def _cutoff(
-    laplacian: scipy.sparse.csr_array, probe: np.ndarray, count: int
-) -> tuple[float, bool]:
-    """Find a value safely above ``count`` eigenvalues, and whether it is near them.
+def _cutoff(laplacian: scipy.sparse.csr_array, probe: np.ndarray, count: int) -> float:
+    """Find a value safely above ``count`` eigenvalues, yet near them.
 
     Lanczos steps from a random vector give a quadrature of the eigenvalues' density.
     """
     vector, previous = probe / np.linalg.norm(probe), np.zeros_like(probe)
-    diagonal, beside = [], [0.0]
+    diagonal: list[float] = []
+    beside = [0.0]
     while len(diagonal) < _PROBE_STEPS:
         image = laplacian @ vector - beside[-1] * previous
         diagonal.append(vector @ image)
@@ -82,7 +87,7 @@ def _cutoff(
     # The margin covers the randomness of the probe's share in each eigenvector.
     enough = int(np.searchsorted(below, 2 * count + 40))
     cutoff = 1.02 * nodes[min(enough + 1, len(nodes) - 1)]
-    return max(cutoff, 1e-6 * nodes[-1]), enough > 1
+    return max(cutoff, 1e-6 * nodes[-1])
 
 
 def _upper_bound(laplacian: scipy.sparse.csr_array) -> float:
