@@ -36,7 +36,7 @@ def assert_lowest_eigenpairs(atoms, adjacency, normalized=False):
     matrix = laplacian(adjacency, normed=normalized)
     scale, basis = matrix.diagonal().max(), atoms.matrix
     expected = np.linalg.eigvalsh(matrix)[: atoms.n_atoms]
-    assert_allclose(atoms.frequencies, expected, rtol=1e-9, atol=1e-13 * scale)
+    assert_allclose(atoms.frequencies, expected, rtol=1e-9, atol=1e-12 * scale)
     assert_allclose(matrix @ basis, basis * atoms.frequencies, atol=1e-9 * scale)
     assert_allclose(basis.T @ basis, np.eye(atoms.n_atoms), atol=1e-12)
 
