@@ -1,0 +1,166 @@
+"""Numbers and dates that were left as text: read if unambiguous, else refused."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+
+_PADDING = re.compile(r"^[\s\0\u200b\ufeff]+|[\s\0\u200b\ufeff]+$")
+_NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
+# Leading zeros and exponents mark identifiers, such as 007 or 1E5.
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?")
+_CLOCK = re.compile(r"\d{1,2}:[0-5]\d(:[0-5]\d)?")
+_YEAR_FIRST = re.compile(r"\d{4}([-/.])\d{1,2}\1\d{1,2}([T ].*)?")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}),?( .*)?")
+_SHORT_YEAR = re.compile(r"(\d\d?/\d\d?/|\d\d\.\d\d\.|\d\d?-[A-Za-z]{3}-)\d\d( .*)?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH_NAME = re.compile(
+    rf"([a-z]+, )?(\d\d?[ -]{_MONTH}|{_MONTH}( \d\d?)?),?[ -]\d{{4}}(,? .*)?", re.I
+)
+_COMPACT = re.compile(r"\d{4}(-\d\d|\d{4}(T.*)?)")
+_OFFSET = re.compile(
+    r"[T ]\d[\d:.,]* ?(?:[AP]M ?)?(Z|UTC|GMT|[+-]\d\d?(?::?\d\d)?)$", re.I
+)
+
+
+def trim(text: str) -> str:
+    """Drop the padding, and spell accented letters in one way."""
+    return unicodedata.normalize("NFC", _PADDING.sub("", text))
+
+
+def read_labels(texts: Sequence[str], column: Hashable, timezone: Any) -> Any:
+    """Read distinct keys as what they plainly are: dates, numbers or text."""
+    pd = require("pandas", "labels")
+    if 2 * sum(map(_looks_like_date, texts)) > len(texts):
+        return read_times(texts, column, timezone)
+    if all(map(_CLOCK.fullmatch, texts)):
+        return read_times(texts, column, timezone)
+    if all(map(_PLAIN_NUMBER.fullmatch, texts)):
+        numbers = pd.Index(pd.to_numeric(list(texts)))
+        # Versions 1.1 and 1.10 are two labels, but one number.
+        if numbers.is_unique:
+            return numbers
+    return pd.Index(texts, dtype=object)
+
+
+def read_numbers(texts: Sequence[str], column: Hashable) -> np.ndarray:
+    """Read numbers, with whichever decimal mark suits all of them."""
+    point, comma = (
+        [_number(text, decimal, grouping) for text in texts]
+        for decimal, grouping in (".,", ",.")
+    )
+    if None not in point and (None in comma or not any("," in t for t in texts)):
+        return np.array(point, dtype=float)
+    if None not in comma and None in point:
+        return np.array(comma, dtype=float)
+    for text, *readings in zip(texts, point, comma, strict=True):
+        if readings == [None, None]:
+            raise ValueError(
+                f"Column {column!r} holds {text!r}, which is not a number. Correct "
+                "it, or make such entries missing with pandas.to_numeric(..., "
+                "errors='coerce')."
+            )
+    doubtful = next(text for text in texts if "," in text)
+    raise ValueError(
+        f"Column {column!r} holds {doubtful!r}, and does not settle whether a comma "
+        "marks decimals or thousands. Pass decimal= or thousands= to pandas when "
+        "reading the file."
+    )
+
+
+def _number(text: str, decimal: str, grouping: str) -> float | None:
+    if text.lower() in _NO_VALUE:
+        return np.nan
+    text = text.replace("\N{MINUS SIGN}", "-")
+    gap = rf"[{grouping}\s'\u2019]"
+    whole = rf"(\d*|[1-9]\d{{0,2}}({gap}\d{{3}})+)"
+    if re.fullmatch(
+        rf"[+-]?(?=[{decimal}]?\d){whole}([{decimal}]\d*)?([eE][+-]?\d+)?", text
+    ):
+        return float(re.sub(gap, "", text).replace(decimal, "."))
+    return None
+
+
+def _looks_like_date(text: str) -> bool:
+    forms = (_YEAR_FIRST, _YEAR_LAST, _SHORT_YEAR, _MONTH_NAME)
+    return any(form.fullmatch(text) for form in forms)
+
+
+def read_times(texts: Sequence[str], column: Hashable, timezone: Any) -> Any:
+    """Read dates, or times of day, which become durations since midnight."""
+    pd = require("pandas", "labels")
+    if all(map(_CLOCK.fullmatch, texts)):
+        return pd.to_timedelta([t if t.count(":") == 2 else f"{t}:00" for t in texts])
+    for text in texts:
+        if _SHORT_YEAR.fullmatch(text):
+            raise _date_error(column, text, "whose year has only two digits")
+        if re.search(r"(UTC|GMT) ?[+-]", text, re.I):
+            raise _date_error(column, text, "whose offset has two opposite readings")
+        if not (_looks_like_date(text) or _COMPACT.fullmatch(text)):
+            raise _date_error(column, text, "which is not a date in a known form")
+    return _with_zone(_instants(texts, column), texts, column, timezone)
+
+
+def _instants(texts: Sequence[str], column: Hashable) -> Any:
+    """Parse to UTC, in the one order of day and month that suits every date."""
+    readings = [_parse(texts, r"{3}-{0:0>2}-{2:0>2}{4}")]
+    if any(map(_YEAR_LAST.fullmatch, texts)):
+        readings.append(_parse(texts, r"{3}-{2:0>2}-{0:0>2}{4}"))
+    valid = [reading for reading in readings if not reading.hasnans]
+    if not valid:
+        failed = min((reading.isna() for reading in readings), key=np.sum)
+        raise _date_error(column, texts[failed.argmax()], "which is not a valid date")
+    differs = valid[0] != valid[-1]
+    if differs.any():
+        reason = "in which either the day or the month may come first"
+        raise _date_error(column, texts[differs.argmax()], reason)
+    return valid[0]
+
+
+def _parse(texts: Sequence[str], template: str) -> Any:
+    pd = require("pandas", "labels")
+    spelled = [
+        template.format(*found.groups("")) if (found := _YEAR_LAST.fullmatch(t)) else t
+        for t in texts
+    ]
+    times = pd.to_datetime(spelled, format="ISO8601", utc=True, errors="coerce")
+    if times.hasnans:
+        times = pd.to_datetime(spelled, format="mixed", utc=True, errors="coerce")
+        # The lenient parser would read 2024-13-01 as the 13th of January.
+        swapped = [bool(re.match(r"\d{4}[-/.](1[3-9]|[2-9]\d)", t)) for t in spelled]
+        times = times.where(~np.array(swapped))
+    return times
+
+
+def _with_zone(times: Any, texts: Sequence[str], column: Hashable, zone: Any) -> Any:
+    """Give times parsed as UTC the offset that their text had, or none."""
+    pd = require("pandas", "labels")
+    found = map(_OFFSET.search, texts)
+    examples = {m and m[1].upper(): text for m, text in zip(found, texts, strict=True)}
+    if None in examples:
+        if len(examples) > 1:
+            reason = "which has no UTC offset, while other times have one"
+            raise _date_error(column, examples[None], reason)
+        return times.tz_localize(None)
+    if zone is not None:
+        return times
+    zones = [pd.Timestamp(f"2000-01-01 00:00 {offset}") for offset in examples]
+    if len(set(zones)) > 1:
+        raise ValueError(
+            f"Column {column!r} holds times with several UTC offsets, as in "
+            f"{sorted(examples.values())[:2]}. Pass timezone= to say where days "
+            "begin, such as 'Europe/Paris' or 'UTC'."
+        )
+    return times.tz_convert(zones[0].tz)
+
+
+def _date_error(column: Hashable, text: str, reason: str) -> ValueError:
+    return ValueError(
+        f"Column {column!r} holds {text!r}, {reason}. Correct it, or convert the "
+        "column with pandas.to_datetime(..., format=...). If these are not dates, "
+        "keep them as text with .astype('category')."
+    )
