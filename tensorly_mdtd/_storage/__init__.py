@@ -1,0 +1,46 @@
+"""Saved models.
+
+Format, version 1
+-----------------
+A model is one compressed ``.npz`` archive, which ``numpy.load`` reads without
+pickle. Its members are:
+
+``header``
+    UTF-8 JSON, as an array of bytes. See below.
+``weights``
+    Shape (rank,). Its dtype, float32 or float64, is the model's.
+``support_<mode>``, ``values_<mode>``
+    A code of shape (n_atoms, rank) in row-major order: ``numpy.packbits`` of which
+    entries are non-zero, and those entries. Factors are not stored.
+``atoms_<mode>``, ``properties_<mode>``
+    For a dictionary with no recipe, its matrix, and its frequencies, periods,
+    positions and roughness as four rows.
+``coords_<mode>``, ``rows_<mode>``
+    A mode's coordinates and a dictionary's labels, where they have a NumPy dtype.
+``checksum``
+    SHA-256 of each other member's name, dtype, shape and bytes, in order of name.
+    It reveals damage; it is not a signature.
+
+The header has these keys:
+
+``format``, ``version``
+    ``"tensorly-mdtd"`` and 1. Every later version keeps these two.
+``modes``
+    Per mode, the ``shape`` (length, n_atoms) and the ``dictionary``: null on a
+    plain mode, the number of an earlier mode that has the same one, or an object
+    with ``kind``, ``labels``, ``recipe`` and ``fingerprint``. The fingerprint is
+    four random projections of the matrix, against which rebuilt atoms are checked.
+``report``
+    The fields of the ``FitReport``, or null.
+``labels``
+    ``dims`` and, per mode, ``coords``; or null.
+
+A vector of labels is null, the name of a member, or a list. In a list, text,
+numbers, booleans and null stand for themselves, and anything else is
+``[type, part, ...]``, such as ``["tuple", 1, "a"]`` or
+``["timestamp", "2013-01-01T00:00:00-05:00", "America/New_York"]``.
+"""
+
+from ._models import load, save
+
+__all__ = ["load", "save"]

@@ -1,0 +1,122 @@
+"""The container: a header and named arrays, written whole and read with care."""
+
+import contextlib
+import hashlib
+import io
+import json
+import os
+import shutil
+import uuid
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._limits import check_memory
+
+FORMAT = "tensorly-mdtd"
+VERSION = 1
+
+Arrays: TypeAlias = dict[str, np.ndarray]
+
+# What zipfile, NumPy and json raise on bytes that they cannot make sense of.
+_MALFORMED = (
+    zipfile.BadZipFile,
+    zlib.error,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+@contextlib.contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Report any failure to understand the file as one kind of error."""
+    try:
+        yield
+    except _MALFORMED as error:
+        raise ValueError(
+            f"{path} is damaged, or is not a model saved by tensorly_mdtd.save "
+            f"({type(error).__name__}: {error}). Restore it, or save the model again."
+        ) from error
+
+
+def write_archive(path: Path, header: dict[str, Any], arrays: Arrays) -> None:
+    """Replace ``path`` in one step, so that a failure leaves the old file whole."""
+    target = Path(os.path.realpath(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: create its folder first.")
+    if target.exists() and not target.is_file():
+        raise ValueError(f"path must name a file, but {path} is a folder or a device.")
+    text = json.dumps(
+        {"format": FORMAT, "version": VERSION, **header}, default=lambda x: x.tolist()
+    )
+    members: dict[str, Any] = {"header": np.frombuffer(text.encode(), "u1"), **arrays}
+    members["checksum"] = _checksum(members)
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            np.savez_compressed(file, **members)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
+    """Return the header and the arrays of an intact file of a known version."""
+    with path.open("rb") as file:
+        with reading(path):
+            archive = zipfile.ZipFile(file)
+            check_memory(
+                sum(member.file_size for member in archive.infolist()),
+                f"Unpacking {path}",
+                "Load it on a larger machine, unless the file is damaged.",
+            )
+            header = json.loads(_read_array(archive, "header.npy").tobytes())
+            if header["format"] != FORMAT:
+                raise ValueError(f"its format is {header['format']!r}")
+            newer = header["version"] > VERSION
+        if newer:
+            raise ValueError(
+                f"{path} has format version {header['version']}, but this release "
+                f"reads up to version {VERSION}. Upgrade tensorly-mdtd."
+            )
+        with reading(path):
+            arrays = {
+                name.removesuffix(".npy"): _read_array(archive, name)
+                for name in archive.namelist()
+            }
+            if not np.array_equal(arrays.pop("checksum"), _checksum(arrays)):
+                raise ValueError("its contents do not match their checksum")
+    return header, arrays
+
+
+def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Unlike ``numpy.load``, allocate for the bytes present, not the shape claimed."""
+    with archive.open(name) as member:
+        content = member.read(archive.getinfo(name).file_size)
+    stream = io.BytesIO(content)
+    np.lib.format.read_magic(stream)
+    shape, fortran, dtype = np.lib.format.read_array_header_1_0(stream)
+    flat = np.frombuffer(content, dtype, offset=stream.tell())
+    return flat.reshape(shape, order="F" if fortran else "C")
+
+
+def _checksum(arrays: Arrays) -> np.ndarray:
+    digest = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name} {array.dtype.str} {array.shape}".encode())
+        digest.update(np.ascontiguousarray(array).view(np.uint8).data)
+    return np.frombuffer(digest.digest(), np.uint8)
