@@ -1,0 +1,188 @@
+"""Each component's weight, top labels and rhythms."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._backend import to_numpy
+from .._checks import check_integer
+from .._fitted import fitted_model, label_text, mode_names, mode_title, row_labels
+from .._labels import mode_index
+from .._optional import require
+from ._periods import Rhythm, dominant_periods
+
+if TYPE_CHECKING:
+    from .._model import DictionaryCPTensor
+
+
+@dataclass(frozen=True)
+class ComponentSummary:
+    """One component of a :class:`Summary`. Modes go by name, or else by number.
+
+    Attributes
+    ----------
+    weight : float
+        The component's size.
+    top : {mode: list of (label, loading)}
+        The factor's largest entries in magnitude, with their signs.
+    periods : {mode: list of (period, share)}
+        The factor's rhythms, strongest first: each one's period, in steps along
+        the mode, and its share of the factor's variation about its mean.
+
+    Examples
+    --------
+    >>> ComponentSummary(2.0, top={"shop": [("a", 1.0)]}, periods={"shop": []}).top
+    {'shop': [('a', 1.0)]}
+    """
+
+    weight: float
+    top: dict[Hashable, list[tuple[Any, float]]]
+    periods: dict[Hashable, list[Rhythm]]
+
+
+class Summary(tuple[ComponentSummary, ...]):
+    """A tuple with one :class:`ComponentSummary` per component, which prints well.
+
+    Examples
+    --------
+    >>> Summary([ComponentSummary(2.0, {"shop": [("a", 1.0)]}, {"shop": []})])
+    Component 0, weight 2
+      shop  a (1)
+    """
+
+    def __repr__(self) -> str:
+        lines = []
+        for index, component in enumerate(self):
+            lines.append(f"Component {index}, weight {component.weight:,.6g}")
+            width = max(len(mode_title(mode)) for mode in component.top)
+            for mode, top in component.top.items():
+                listed = ", ".join(f"{label_text(x)} ({value:.2g})" for x, value in top)
+                lines.append(f"  {mode_title(mode):{width}}  {listed or 'all zero'}")
+                if rhythms := component.periods[mode]:
+                    lines.append(f"  {'':{width}}  {_describe(rhythms)}")
+        return "\n".join(lines)
+
+    def to_frame(self) -> Any:
+        """Return a pandas table with a row per component and mode.
+
+        Its columns are ``weight``, the lists ``labels`` and ``loadings``, and the
+        strongest rhythm's ``period`` and ``share``, which are NaN if there is none.
+        """
+        rows = [
+            (
+                index,
+                mode,
+                component.weight,
+                [label for label, _ in top],
+                [loading for _, loading in top],
+                *next(iter(component.periods[mode]), (np.nan, np.nan)),
+            )
+            for index, component in enumerate(self)
+            for mode, top in component.top.items()
+        ]
+        names = ["component", "mode", "weight", "labels", "loadings", "period", "share"]
+        frame = require("pandas", "labels").DataFrame(rows, columns=names)
+        return frame.set_index(names[:2])
+
+
+def _describe(rhythms: Sequence[Rhythm]) -> str:
+    return ", ".join(f"period {period:.4g} ({share:.0%})" for period, share in rhythms)
+
+
+def summarize(model: "DictionaryCPTensor", n_top: int = 3) -> Summary:
+    """Describe each component by its weight, top labels and dominant periods.
+
+    Periods come from the atoms that have one, such as Ramanujan, Fourier or DCT
+    atoms, and count steps along the mode. A period is listed if it comes round at
+    least twice and, with its harmonics up to the sixth, makes up a tenth or more
+    of the factor's variation about its mean. It is rounded to a whole number where
+    the mode is too short to tell the two apart. With Fourier or DCT atoms, a period
+    that comes round only a few times is approximate.
+
+    Parameters
+    ----------
+    model : DictionaryCPTensor or fitted MDTD
+        The model to describe.
+    n_top : int
+        The most labels, and the most periods, to list for a mode.
+
+    Returns
+    -------
+    Summary
+        Print it, index it by component, or call its ``to_frame()``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_mdtd import DictionaryCPTensor
+    >>> from tensorly_mdtd.dictionaries import fourier
+    >>> atoms = fourier(28)
+    >>> saturdays = np.arange(28) % 7 == 5
+    >>> code = atoms.matrix.T @ saturdays[:, None] / 2
+    >>> shops = np.array([[0.6], [0.0], [0.8]])
+    >>> model = DictionaryCPTensor(np.array([40.0]), [shops, code], [None, atoms])
+    >>> summarize(model, n_top=2)
+    Component 0, weight 40
+      mode 0  2 (0.8), 0 (0.6)
+      mode 1  5 (0.5), 12 (0.5)
+              period 7 (100%)
+    >>> summarize(model)[0].periods[1][0].period
+    7.0
+    """
+    model, n_top = fitted_model(model), check_integer(n_top, "n_top")
+    components = [ComponentSummary(float(w), {}, {}) for w in to_numpy(model.weights)]
+    for mode, (name, code) in enumerate(
+        zip(mode_names(model), model.codes, strict=True)
+    ):
+        atoms, labels = model.dictionaries[mode], row_labels(model, mode)
+        factor, code = to_numpy(model.factors[mode]), to_numpy(code).astype(float)
+        for index, component in enumerate(components):
+            alive = component.weight != 0
+            component.top[name] = _top(labels, factor[:, index], n_top) if alive else []
+            component.periods[name] = []
+            if alive and atoms is not None:
+                component.periods[name] = dominant_periods(atoms, code[:, index])[
+                    :n_top
+                ]
+    return Summary(components)
+
+
+def _top(labels: np.ndarray, column: np.ndarray, n_top: int) -> list[tuple[Any, float]]:
+    # Rounding keeps round-off from breaking ties, and from posing as a loading.
+    sizes = np.round(np.abs(column) / (np.abs(column).max() or 1), 6)
+    rows = np.argsort(-sizes, kind="stable")[: min(n_top, np.count_nonzero(sizes))]
+    chosen = list(labels[rows]) if labels.dtype.kind in "mM" else labels[rows].tolist()
+    return list(zip(chosen, column[rows].tolist(), strict=True))
+
+
+def factor_frame(model: "DictionaryCPTensor", mode: int | str) -> Any:
+    """Return one factor as a pandas table, indexed by the mode's labels.
+
+    Parameters
+    ----------
+    model : DictionaryCPTensor or fitted MDTD
+        The model to read.
+    mode : int or str
+        The mode's number or name.
+
+    Returns
+    -------
+    pandas.DataFrame of shape (length, rank)
+        A copy, with a column per component. The weights are not applied.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_mdtd import DictionaryCPTensor
+    >>> model = DictionaryCPTensor(np.ones(2), [np.eye(2), np.eye(3, 2)], [None, None])
+    >>> factor_frame(model, 1).idxmax().tolist()
+    [0, 1]
+    """
+    pd, model = require("pandas", "labels"), fitted_model(model)
+    mode = mode_index(mode, len(model.factors), model.labels, "mode")
+    name = mode_title(mode_names(model)[mode])
+    index = pd.Index(row_labels(model, mode), name=name, tupleize_cols=False, copy=True)
+    frame = pd.DataFrame(to_numpy(model.factors[mode]), index=index, copy=True)
+    return frame.rename_axis(columns="component")
