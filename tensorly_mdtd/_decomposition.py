@@ -107,7 +107,7 @@ def dictionary_parafac(
         A given model is projected on the dictionaries' spans.
     linesearch : bool or "auto", default "auto"
         Extrapolate between sweeps, undoing any that overshoots. ``"auto"`` does so
-        except in plain CP, whose sweeps then match ``parafac``'s.
+        except in plain CP of complete data, whose sweeps then match ``parafac``'s.
     random_state : int, RandomState or Generator, optional
         Seeds the start. One seed gives the same model on every backend.
     fixed_modes : list of int or str, optional

@@ -116,10 +116,10 @@ def read_settings(
         n_iter_max=check_integer(n_iter_max, "n_iter_max", 0),
         tol=0.0 if tol is None else check_non_negative(tol, "tol"),
     )
+    if linesearch != "auto":
+        return replace(settings, extrapolate=bool(linesearch))
     plain = not settings.penalised and all(d is None for d in inputs.dictionaries)
-    return replace(
-        settings, extrapolate=not plain if linesearch == "auto" else bool(linesearch)
-    )
+    return replace(settings, extrapolate=None) if plain else settings
 
 
 def _positive(value: Any, name: str) -> float:

@@ -11,6 +11,7 @@ import numpy as np
 from .._algebra import Factors
 from .._backend import to_numpy
 from . import kernels
+from .simd import padded_zeros
 
 # Below this many multiplications, starting a thread costs more than it saves.
 _WORK_PER_THREAD = 2**21
@@ -43,10 +44,10 @@ class Cells:
         length, rank = self.shape[mode], factors[0].shape[1]
         bounds = self._bounds(rank, most=len(self) // length)
         # Each thread has its own result, so the cells need no sorting.
-        results = np.zeros((len(bounds) - 1, length, rank))
+        results = padded_zeros(len(bounds) - 1, length, rank)
         arguments = [(values, mode, self._others(mode), out) for out in results]
         self._run(kernels.mttkrp, self.coords, factors, bounds, rank, arguments)
-        return results.sum(axis=0)
+        return results[:, :, :rank].sum(axis=0)
 
     def values_of(self, model: Factors) -> np.ndarray:
         """The model's value in each cell."""
@@ -91,8 +92,9 @@ class Cells:
         work_per_cell: int,
         arguments: list[tuple[Any, ...]],
     ) -> None:
-        stacked = np.empty((sum(self.shape), factors[0].shape[1]))
-        np.concatenate([to_numpy(factor) for factor in factors], out=stacked)
+        rank = factors[0].shape[1]
+        stacked = padded_zeros(sum(self.shape), rank)
+        np.concatenate([to_numpy(factor) for factor in factors], out=stacked[:, :rank])
         step, running = max(1, _WORK_PER_CALL // work_per_cell), True
 
         def work(part: tuple[int, int], extra: tuple[Any, ...]) -> None:

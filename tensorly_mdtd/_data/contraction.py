@@ -60,13 +60,21 @@ class Contraction:
 
     def project(self, bases: Bases) -> Tensor:
         """Multiply each mode by its basis, transposed, cheapest first."""
-        ordered = enumerate(self.by_axis(bases))
-        steps = [(axis, basis) for axis, basis in ordered if basis is not None]
-        steps.sort(key=lambda step: 1 / len(step[1]) - 1 / step[1].shape[1])
-        core = self.array
-        for axis, basis in steps:
-            core = _multiply_axis(core, basis, axis=axis)
-        return tl.transpose(core, [self.modes.index(m) for m in range(core.ndim)])
+        core, modes = self.array, list(self.modes)
+        pending = {mode: b for mode, b in enumerate(bases) if b is not None}
+
+        def saving(mode: int) -> float:
+            length, width = pending[mode].shape
+            # An inner axis takes many small products instead of a large one.
+            inner = 0 < modes.index(mode) < len(modes) - 1
+            return (1 / width - 1 / length) / (1.5 if inner else 1)
+
+        while pending:
+            axis = modes.index(max(pending, key=saving))
+            core = _multiply_axis(core, pending.pop(modes[axis]), axis=axis)
+            if axis == len(modes) - 1:
+                modes.insert(0, modes.pop())
+        return tl.transpose(core, [modes.index(mode) for mode in range(core.ndim)])
 
     def slice_energy(self, mode: int) -> Tensor:
         """The sum of squares of each slice."""
@@ -132,9 +140,10 @@ def _contract_rest(partial: Tensor, before: Factors, after: Factors) -> Tensor:
 
 @compiled("axis")
 def _multiply_axis(array: Tensor, basis: Tensor, axis: int) -> Tensor:
+    """Contract one axis with ``basis``. The last axis comes out first."""
     shape = list(array.shape)
     length, shape[axis] = basis.shape
     if axis == len(shape) - 1:
-        return (array.reshape(-1, length) @ basis).reshape(shape)
+        return (basis.T @ array.reshape(-1, length).T).reshape(shape[-1], *shape[:-1])
     stack = array.reshape(math.prod(shape[:axis]), length, -1)
     return (basis.T[None] @ stack).reshape(shape)

@@ -1,12 +1,14 @@
 """Numba loops over a run of stored cells. They release the GIL.
 
 ``coords`` has shape (order, n). The factors are stacked in one matrix, so that one
-compilation serves every order and rank; mode m starts at row ``offsets[m]``.
+compilation serves every order and rank. Mode m starts at row ``offsets[m]``, and the
+rows are padded with zeros to whole vectors.
 """
 
 import numpy as np
 
 from .._optional import require
+from .simd import LANES, add_product
 
 _kernel = require("numba", "sparse").njit(
     nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy"
@@ -26,25 +28,27 @@ def mttkrp(
     out: np.ndarray,
 ) -> None:
     """Add each value times the other factors' rows to its row of ``out``."""
-    rank, first, last = stacked.shape[1], others[0], others[-1]
+    width, first, last = stacked.shape[1], others[0], others[-1]
+    rows, first_rows, last_rows = coords[mode], coords[first], coords[last]
+    first_offset, last_offset = np.int64(offsets[first]), np.int64(offsets[last])
     if len(others) == 2:
         for cell in range(start, stop):
-            i, value = coords[mode, cell], values[cell]
-            j = offsets[first] + coords[first, cell]
-            k = offsets[last] + coords[last, cell]
-            for r in range(rank):
-                out[i, r] += value * stacked[j, r] * stacked[k, r]
+            i, value = np.int64(rows[cell]) * width, values[cell]
+            j = (first_offset + first_rows[cell]) * width
+            k = (last_offset + last_rows[cell]) * width
+            for r in range(0, width, LANES):
+                add_product(out, i + r, stacked, j + r, stacked, k + r, value)
         return
-    row = np.empty(rank)
+    row = np.empty(width)
     for cell in range(start, stop):
-        row[:] = values[cell]
-        for other in others:
-            j = offsets[other] + coords[other, cell]
-            for r in range(rank):
-                row[r] *= stacked[j, r]
-        i = coords[mode, cell]
-        for r in range(rank):
-            out[i, r] += row[r]
+        row[:] = 1.0
+        for other in others[:-1]:
+            place = offsets[other] + coords[other, cell]
+            for r in range(width):
+                row[r] *= stacked[place, r]
+        i, k = np.int64(rows[cell]) * width, (last_offset + last_rows[cell]) * width
+        for r in range(0, width, LANES):
+            add_product(out, i + r, row, r, stacked, k + r, values[cell])
 
 
 @_kernel
@@ -91,7 +95,7 @@ def row_grams(
 
     The cells are sorted by ``mode``, so runs of them go to BLAS as one product.
     """
-    rank = stacked.shape[1]
+    rank = out.shape[1]
     rows, held = np.empty((256, rank)), 0
     for cell in range(start, stop):
         rows[held] = 1.0

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from .._backend import epsilon
@@ -59,6 +59,8 @@ def fit(
     monitor: Monitor = lambda run: False,
 ) -> Run:
     """Fit from each start, keep the lowest objective, and refit that one."""
+    if settings.extrapolate is None:
+        settings = replace(settings, extrapolate=not problem.data.complete)
     total = settings.n_iter_max
     refits = settings.refit and settings.penalised and total > 1
     budget = total - max(1, total // 5) if refits else total
@@ -85,7 +87,7 @@ def _penalised_fit(
     if settings.solver == "paper":
         solver = PaperSolver(problem, state, error, settings.rho, settings.mask_weight)
     else:
-        solver = AOADMM(problem, state, error, settings.extrapolate)
+        solver = AOADMM(problem, state, error, bool(settings.extrapolate))
     schedule = Schedule(problem, settings, len(state.weights))
     schedule.observe(error)
     n_ramp = min(_RAMP_SWEEPS, budget // 2) if settings.penalised else 0
@@ -115,7 +117,7 @@ def _refit(problem: Problem, settings: Settings, run: Run, monitor: Monitor) -> 
     )
     penalty = support_of(problem, settings, state)
     # The first sweep has no momentum, so it does not rely on the old error.
-    solver = AOADMM(problem, state, run.squared_error, settings.extrapolate)
+    solver = AOADMM(problem, state, run.squared_error, bool(settings.extrapolate))
     reason = _sweep(
         problem,
         solver,

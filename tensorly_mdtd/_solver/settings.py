@@ -21,7 +21,7 @@ class Settings:
     mask_weight: float = math.inf
     n_iter_max: int = 500
     tol: float = 1e-8
-    extrapolate: bool = True
+    extrapolate: bool | None = True  # None is only where there are gaps
 
     @property
     def penalised(self) -> bool:

@@ -21,6 +21,8 @@ _SKETCH_SWEEPS = 2
 _N_SLICES = 4
 _N_PENCILS = 6
 _WARM_UP_SWEEPS = 3
+_LONGEST_WARM_UP = 25
+_WARM_UP_SHRINKAGE = 0.3
 # Keeps the codes of a badly conditioned dictionary small.
 _DAMPING = 1e-4
 
@@ -70,15 +72,22 @@ def _slack(problem: Problem) -> float:
 
 
 def _warmed_up(problem: Problem, state: State) -> AOADMM:
-    solver = AOADMM(problem, state, problem.data.norm**2, extrapolate=False)
-    none = [None] * len(problem.codings)
-    for _ in range(_WARM_UP_SWEEPS):
+    """Take a few sweeps; more, and with shrinkage, the less is observed."""
+    data, no_thresholds = problem.data, [None] * len(problem.codings)
+    solver = AOADMM(problem, state, data.norm**2, extrapolate=not data.complete)
+    most = min(round(_WARM_UP_SWEEPS / problem.observed_share**1.5), _LONGEST_WARM_UP)
+    for sweep in range(most):
         shrinkage = None
-        if not problem.data.complete:
-            # Few observed cells per row would let unpenalised factors blow up.
-            noise = math.sqrt(solver.squared_error / problem.data.size)
-            shrinkage = 0.1 * noise * math.sqrt(sum(problem.span_sizes))
-        solver.sweep(Penalty(none, shrinkage))
+        if not data.complete:
+            # Rows with few observed cells would blow up. The shrinkage is a share of
+            # the largest component that the current residual could fake.
+            faked = solver.squared_error / data.size * sum(problem.span_sizes)
+            shrinkage = _WARM_UP_SHRINKAGE * math.sqrt(faked)
+        gain = solver.sweep(Penalty(no_thresholds, shrinkage))
+        if sweep >= _WARM_UP_SWEEPS and gain < 1e-3 * solver.squared_error + _slack(
+            problem
+        ):
+            break
     return solver
 
 

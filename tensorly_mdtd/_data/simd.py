@@ -1,0 +1,55 @@
+"""The one vector instruction that the sparse MTTKRP spends its time in.
+
+A loop over a row of unknown length pays for alias checks and a remainder in every
+cell. Rows padded to whole vectors need neither, which nearly halves the time.
+LLVM splits the vector on processors with narrower registers.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._optional import require
+
+LANES = 8
+
+_numba = require("numba", "sparse")
+_ir = require("llvmlite.ir", "sparse")
+
+
+def padded_zeros(*shape: int) -> np.ndarray:
+    """Zeros whose last axis is rounded up to whole vectors, each on a cache line."""
+    padded = (*shape[:-1], -(-shape[-1] // LANES) * LANES)
+    size = int(np.prod(padded))
+    buffer = np.zeros(size + LANES)
+    skip = -buffer.ctypes.data // 8 % LANES
+    return buffer[skip : skip + size].reshape(padded)
+
+
+@_numba.extending.intrinsic
+def add_product(
+    typing_context: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any, scale: Any
+) -> Any:
+    """``out[i:] += a[j:] * b[k:] * scale`` on ``LANES`` entries, by flat index."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        vector, index = _ir.VectorType(_ir.DoubleType(), LANES), _ir.IntType(32)
+
+        def address(n: int) -> Any:
+            array = context.make_array(signature.args[n])(context, builder, values[n])
+            entry = builder.gep(array.data, [values[n + 1]])
+            return builder.bitcast(entry, vector.as_pointer())
+
+        first = builder.insert_element(vector(None), values[6], index(0))
+        product = builder.shuffle_vector(
+            first, first, _ir.VectorType(index, LANES)(None)
+        )
+        for n in (2, 4):
+            loaded = builder.load(address(n), align=8)
+            product = builder.fmul(product, loaded, flags=["contract"])
+        total = builder.fadd(
+            builder.load(address(0), align=8), product, flags=["contract"]
+        )
+        builder.store(total, address(0), align=8)
+
+    return _numba.void(out, i, a, j, b, k, scale), generate

@@ -1,0 +1,233 @@
+"""Every kind of storage gives the terms that plain einsum gives."""
+
+import dask.array as da
+import h5py
+import numpy as np
+import pytest
+import scipy.sparse
+import sparse
+import torch
+import zarr
+from helpers import (
+    distance,
+    full,
+    on_backend,
+    quiet_fit,
+    random_cp,
+    random_mask,
+    to_numpy,
+)
+
+from tensorly_mdtd._data import cells, contraction, files, open_data
+from tensorly_mdtd.dictionaries import dct, spline
+
+
+def memmap(array, folder, order="C"):
+    np.save(folder / "tensor.npy", np.asarray(array, order=order))
+    return np.load(folder / "tensor.npy", mmap_mode="r")
+
+
+def hdf5(array, folder):
+    file = h5py.File(folder / "tensor.h5", "w")
+    return file.create_dataset("tensor", data=array, chunks=(2,) * array.ndim)
+
+
+STORAGES = {
+    "dense": lambda a, _: a,
+    "fortran": lambda a, _: np.asfortranarray(a),
+    "rotated": lambda a, _: np.moveaxis(np.moveaxis(a, 0, -1).copy(), -1, 0),
+    "reversed": lambda a, _: a[::-1].copy()[::-1],
+    "masked array": lambda a, _: np.ma.array(np.nan_to_num(a, nan=7), mask=np.isnan(a)),
+    "coo": lambda a, _: sparse.COO.from_numpy(a),
+    "coo, stored only": lambda a, _: sparse.COO.from_numpy(a, fill_value=np.nan),
+    "gcxs": lambda a, _: sparse.GCXS.from_numpy(a),
+    "dok": lambda a, _: sparse.DOK.from_numpy(a),
+    "scipy": lambda a, _: scipy.sparse.coo_array(a),
+    "torch sparse": lambda a, _: torch.tensor(a).to_sparse(),
+    "memmap": memmap,
+    "fortran memmap": lambda a, folder: memmap(a, folder, "F"),
+    "zarr": lambda a, _: zarr.array(a, chunks=(4,) * a.ndim),
+    "hdf5": hdf5,
+    "dask": lambda a, _: da.from_array(a, chunks=4),
+    "dask, sparse": lambda a, _: da.from_array(a, chunks=4).map_blocks(
+        sparse.COO.from_numpy
+    ),
+}
+
+
+@pytest.fixture(autouse=True)
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(files, "BLOCK_CELLS", 70)
+
+
+def example(shape, hidden):
+    values = np.random.default_rng(1).standard_normal(shape) * random_mask(
+        shape, 0.4, 2
+    )
+    return np.where(random_mask(shape, hidden), values, np.nan)
+
+
+def products(factors, mode):
+    """The other factors' products, one per cell of a slice: shape (cells, rank)."""
+    columns = np.ones((1, factors[0].shape[1]))
+    for factor in factors[:mode] + factors[mode + 1 :]:
+        columns = np.einsum("ar,br->abr", columns, factor).reshape(-1, columns.shape[1])
+    return columns
+
+
+def check_terms(data, tensor, rank=3):
+    observed, zeroed = ~np.isnan(tensor), np.nan_to_num(tensor)
+    factors, model = (random_cp(tensor.shape, rank, seed)[1] for seed in (1, 2))
+    given, fill = ([on_backend(f) for f in group] for group in (factors, model))
+    filled = np.where(observed, tensor, full((np.ones(rank), model)))
+    assert data.n_observed == observed.sum()
+    assert data.norm == pytest.approx(np.linalg.norm(zeroed))
+    error = np.sum((filled - full((np.ones(rank), model))) ** 2)
+    assert data.squared_error(fill) == pytest.approx(error)
+    assert data.precise_squared_error(fill) in (None, pytest.approx(error))
+    for mode, length in enumerate(tensor.shape):
+        seen, plain, completed = (
+            np.moveaxis(a, mode, 0).reshape(length, -1)
+            for a in (observed, zeroed, filled)
+        )
+        columns = products(factors, mode)
+        for found, expected in [
+            (data.mttkrp(given, mode), plain @ columns),
+            (data.mttkrp(given, mode, fill), completed @ columns),
+            (
+                data.row_grams(given, mode),
+                np.einsum("ic,cr,cs->irs", seen, columns, columns),
+            ),
+            (data.slice_energy(mode), np.sum(plain**2, axis=1)),
+            (data.slice_counts(mode), seen.sum(axis=1)),
+            (data.divided(4.0).mttkrp(given, mode), plain @ columns / 4),
+        ]:
+            np.testing.assert_allclose(to_numpy(found), expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("hidden", [0, 0.3])
+@pytest.mark.parametrize("storage", STORAGES)
+def test_terms_of_every_storage(storage, hidden, tmp_path):
+    tensor = example((6, 5, 7), hidden)
+    check_terms(open_data(STORAGES[storage](tensor, tmp_path)), tensor)
+
+
+@pytest.mark.parametrize("storage", ["fortran", "coo", "coo, stored only", "memmap"])
+def test_terms_on_every_backend(backend, storage, tmp_path):
+    tensor = example((6, 5, 7), 0.3)
+    check_terms(open_data(STORAGES[storage](tensor, tmp_path)), tensor)
+
+
+@pytest.mark.parametrize("shape", [(7, 9), (1, 5, 4), (3, 4, 2, 5), (2, 3, 1, 4, 3)])
+@pytest.mark.parametrize(
+    "storage", ["dense", "rotated", "coo", "coo, stored only", "memmap"]
+)
+def test_terms_at_other_orders(storage, shape, tmp_path):
+    tensor = example(shape, 0.3)
+    check_terms(open_data(STORAGES[storage](tensor, tmp_path)), tensor, rank=9)
+
+
+@pytest.mark.parametrize("storage", ["coo", "coo, stored only"])
+def test_terms_when_kernels_run_in_threads_and_pieces(storage, monkeypatch):
+    monkeypatch.setattr(cells, "_WORK_PER_THREAD", 10)
+    monkeypatch.setattr(cells, "_WORK_PER_CALL", 4000)
+    monkeypatch.setattr(cells, "n_threads", lambda: 3)
+    tensor = example((3, 40, 30), 0.5)
+    check_terms(open_data(STORAGES[storage](tensor, None)), tensor)
+
+
+def test_terms_when_columns_are_taken_in_blocks(monkeypatch):
+    monkeypatch.setattr(contraction, "_SMALL", 1)
+    contraction._plan.cache_clear()
+    tensor = example((4, 5, 3), 0.3)
+    check_terms(open_data(tensor), tensor, rank=7)
+    contraction._plan.cache_clear()
+
+
+@pytest.mark.parametrize("kept", [(), (1,), (0, 2)])
+@pytest.mark.parametrize("storage", ["dense", "rotated", "coo", "zarr"])
+def test_projection(storage, kept, tmp_path):
+    tensor = example((12, 9, 11), 0)
+    matrices = [
+        np.eye(n) if m in kept else np.asarray(dct(n, 2 + m))
+        for m, n in enumerate(tensor.shape)
+    ]
+    bases = [None if m in kept else matrix for m, matrix in enumerate(matrices)]
+    data = open_data(STORAGES[storage](tensor, tmp_path))
+    expected = np.einsum("ijk,ia,jb,kc->abc", tensor, *matrices)
+    np.testing.assert_allclose(data.project(bases), expected, atol=1e-12)
+    np.testing.assert_allclose(data.compressed(bases, 3), expected, atol=1e-12)
+
+
+def test_a_sweep_takes_one_and_a_half_passes(monkeypatch):
+    passes, contract = [], contraction._contract_run
+    monkeypatch.setattr(
+        contraction,
+        "_contract_run",
+        lambda *a, **k: passes.append(1) or contract(*a, **k),
+    )
+    tensor = example((30, 31, 32), 0)
+    quiet_fit(tensor, 2, init=random_cp(tensor.shape, 2), n_iter_max=20, tol=0)
+    assert len(passes) <= 32
+
+
+@pytest.mark.parametrize("solver", ["ao_admm", "paper"])
+@pytest.mark.parametrize("hidden", [0, 0.2])
+@pytest.mark.parametrize(
+    "storage", ["coo", "coo, stored only", "memmap", "dask, sparse"]
+)
+def test_fits_agree_with_the_dense_path(storage, hidden, solver, tmp_path):
+    tensor = example((8, 7, 8), hidden) + 0.0
+    options = {"solver": solver, "n_iter_max": 6, "l1_reg": 0.05}
+    atoms = [dct(8, 4), None, spline(8, 5)]
+    model = quiet_fit(STORAGES[storage](tensor, tmp_path), 2, atoms, **options)
+    expected = quiet_fit(tensor, 2, atoms, **options)
+    assert distance(model, expected) < 1e-7
+    assert model.nnz == expected.nnz
+    np.testing.assert_allclose(model.report.errors, expected.report.errors, rtol=1e-7)
+
+
+MASKS = {
+    "dense": lambda mask: mask,
+    "numbers": lambda mask: mask * 1.0,
+    "lists the gaps": lambda mask: sparse.COO.from_numpy(mask, fill_value=True),
+    "lists the observed": lambda mask: sparse.COO.from_numpy(mask * 1),
+    "dask": lambda mask: da.from_array(mask, chunks=3),
+}
+
+
+@pytest.mark.parametrize("form", MASKS)
+@pytest.mark.parametrize(
+    "storage", ["dense", "coo", "coo, stored only", "memmap", "dask"]
+)
+def test_masks_of_every_form_combine_with_nan(storage, form, tmp_path):
+    tensor, mask = example((6, 5), 0.1), random_mask((6, 5), 0.3, seed=5)
+    data = open_data(STORAGES[storage](tensor, tmp_path), MASKS[form](mask))
+    check_terms(data, np.where(mask, tensor, np.nan))
+
+
+def test_unsorted_and_repeated_cells_are_summed():
+    coords = np.array([[1, 0, 1], [1, 2, 1]])
+    tensor = sparse.COO(
+        coords, [1.0, 2.0, 4.0], (2, 3), sorted=True, has_duplicates=False
+    )
+    check_terms(open_data(tensor), np.array([[0, 0, 2.0], [0, 5.0, 0]]))
+    assert tensor.data.tolist() == [1, 2, 4]
+
+
+class CountingArray(np.memmap):
+    cells_read = 0
+
+    def __getitem__(self, place):
+        block = np.asarray(self)[place]
+        CountingArray.cells_read += block.size
+        return block
+
+
+def test_thin_dictionaries_read_a_file_once(tmp_path):
+    tensor = example((12, 9, 11), 0)
+    CountingArray.cells_read = 0
+    atoms = [dct(12, 3), spline(9, 4), None]
+    model = quiet_fit(memmap(tensor, tmp_path).view(CountingArray), 2, atoms, l1_reg=0)
+    assert CountingArray.cells_read == tensor.size
+    assert distance(model, quiet_fit(tensor, 2, atoms, l1_reg=0)) < 1e-6
