@@ -116,14 +116,18 @@ def _chebyshev(
     """A polynomial within [-1, 1] from ``cutoff`` to ``top`` that soars below."""
     identity = scipy.sparse.eye_array(laplacian.shape[0], format="csr")
     doubled = ((top + cutoff) * identity - 2 * laplacian) * (2 / (top - cutoff))
+    # Rows of equal length in a run, and hubs side by side, multiply faster.
+    order = np.argsort(np.diff(doubled.indptr), kind="stable")
+    doubled, places = doubled[order][:, order], np.argsort(order)
 
     def transform(vector: np.ndarray) -> np.ndarray:
+        vector = vector[order]
         previous, vector = vector, doubled @ vector / 2
         for _ in range(degree - 1):
             following = doubled @ vector
             following -= previous
             previous, vector = vector, following
-        return vector
+        return vector[places]
 
     return transform
 
