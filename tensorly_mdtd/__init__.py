@@ -1,18 +1,38 @@
 """Multi-dictionary tensor decomposition for TensorLy."""
 
-from . import datasets, dictionaries
+from . import datasets, dictionaries, plot
 from ._decomposition import MDTD, dictionary_parafac
 from ._model import DictionaryCPTensor, FitReport
+from ._storage import load, save
+from ._summary import ComponentSummary, Summary, factor_frame
+from ._table import tensor_from_table
+from ._tasks.consistency import core_consistency
+from ._tasks.imputation import MDTDImputer, impute
+from ._tasks.path import penalty_path
+from ._tasks.rank import RankEstimate, estimate_rank
 from ._warnings import ConvergenceWarning
 
 __version__ = "0.1.0"
 
 __all__ = [
     "MDTD",
+    "ComponentSummary",
     "ConvergenceWarning",
     "DictionaryCPTensor",
     "FitReport",
+    "MDTDImputer",
+    "RankEstimate",
+    "Summary",
+    "core_consistency",
     "datasets",
     "dictionaries",
     "dictionary_parafac",
+    "estimate_rank",
+    "factor_frame",
+    "impute",
+    "load",
+    "penalty_path",
+    "plot",
+    "save",
+    "tensor_from_table",
 ]

@@ -120,6 +120,15 @@ def contiguous(tensor: Tensor) -> Tensor:
     return np.ascontiguousarray(tensor) if backend_of(tensor) == "numpy" else tensor
 
 
+def concatenate(vectors: list[Tensor]) -> Tensor:
+    """Join vectors on their own backend, active or not."""
+    return _library(backend_of(vectors[0])).concatenate(vectors)
+
+
+def _library(backend: str) -> Any:
+    return sys.modules[{"pytorch": "torch", "jax": "jax.numpy"}.get(backend, "numpy")]
+
+
 def take_columns(matrix: Tensor, columns: np.ndarray) -> Tensor:
     """Gather columns into a row-major matrix, which NumPy's indexing does not."""
     if isinstance(matrix, np.ndarray):
@@ -159,8 +168,7 @@ def repeat(step: Callable[[Any], Any], state: Any, times: int) -> Any:
 
 def inverse(matrices: Tensor) -> Tensor:
     """Invert one matrix or a stack of them; TensorLy has no such function."""
-    module = {"numpy": "numpy", "pytorch": "torch", "jax": "jax.numpy"}
-    return sys.modules[module[tl.get_backend()]].linalg.inv(matrices)
+    return _library(tl.get_backend()).linalg.inv(matrices)
 
 
 def sum_of_squares(tensor: Tensor) -> float:

@@ -16,7 +16,9 @@ from ._warnings import warn
 GAP_METHODS = ("auto", "exact", "fill")
 
 
-def with_gap_method(problem: Problem, rank: int, method: str) -> Problem:
+def with_gap_method(
+    problem: Problem, rank: int, method: str, check: bool = True
+) -> Problem:
     """Choose between exact per-row Gram matrices and filling from the model.
 
     The choice ignores how the data is stored, so dense and sparse fits agree.
@@ -32,7 +34,7 @@ def with_gap_method(problem: Problem, rank: int, method: str) -> Problem:
             for counts in data.counts
         )
         method = "fill" if share**2 * rank > 4 else "exact"
-    if method == "exact":
+    if method == "exact" and check:
         remedy = 'Lower the rank, or pass gaps="fill", which needs none.'
         check_row_grams(max(data.shape), rank, remedy)
     return replace(problem, fills_gaps=method == "fill")

@@ -1,7 +1,7 @@
 """The tensor, its mask and its dictionaries: checked, and posed as a problem."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -106,6 +106,15 @@ def check_rank(rank: Any, shape: tuple[int, ...], name: str = "rank") -> int:
         "Lower the rank, or drop the indices that are never used.",
     )
     return rank
+
+
+def read_ranks(ranks: Any, inputs: Inputs, name: str) -> list[int]:
+    """Return distinct candidate ranks in ascending order."""
+    if isinstance(ranks, str) or not isinstance(ranks, Iterable):
+        raise TypeError(f"{name} must list the candidates, such as range(1, 11).")
+    if not (found := {check_rank(rank, inputs.data.shape, name) for rank in ranks}):
+        raise ValueError(f"{name} is empty. List the candidates, such as range(1, 11).")
+    return sorted(found)
 
 
 def in_safe_units(data: Data) -> tuple[Data, float]:

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import tensorly as tl
 from tensorly.cp_tensor import CPTensor
 
-from ._backend import Tensor, match, to_numpy
+from ._backend import Tensor, concatenate, match, to_numpy
 from ._checks import check_coords
 from ._labels import Labels
+from ._summary import Summary, summarize
 from .dictionaries import Dictionary
 
 _ENTRIES_PER_BLOCK = 2**20
@@ -180,6 +180,21 @@ class DictionaryCPTensor(CPTensor):
         coords = check_coords(to_numpy(coords), [len(f) for f in self.factors])
         return cp_values_at(self.weights, self.factors, coords)
 
+    def summary(self, n_top: int = 3) -> Summary:
+        """Describe each component: its weight, top labels and dominant periods.
+
+        Parameters
+        ----------
+        n_top : int, default 3
+            How many labels and periods to list per mode.
+
+        Returns
+        -------
+        Summary
+            It prints as text; ``to_frame`` gives a table.
+        """
+        return summarize(self, n_top)
+
     def __repr__(self) -> str:
         kinds = ", ".join(getattr(d, "kind", "None") for d in self.dictionaries)
         try:
@@ -212,4 +227,4 @@ def cp_values_at(
         for factor, indices in zip(factors[1:], rows[1:], strict=True):
             product = product * factor[indices]
         blocks.append(product @ weights)
-    return tl.concatenate(blocks)
+    return concatenate(blocks)

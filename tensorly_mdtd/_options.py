@@ -19,7 +19,7 @@ PerMode: TypeAlias = float | str | Sequence[Any] | Mapping[Any, Any] | None
 
 def expand(option: PerMode, inputs: Inputs, name: str) -> list[float | None]:
     """Give each mode a number, or None where the option is ``"auto"``."""
-    if isinstance(option, Mapping | list | tuple) or getattr(option, "ndim", 0):
+    if isinstance(option, Mapping | list | tuple) or getattr(option, "shape", None):
         values = per_mode(option, len(inputs.dictionaries), inputs.labels, name, 0)
     else:
         _entry(option, name)

@@ -3,14 +3,14 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import numpy as np
 import tensorly as tl
 
 from .._algebra import Factors, cross_gram
-from .._backend import Context, Tensor, to_backend, to_numpy
+from .._backend import Context, Tensor, divided, to_backend, to_numpy
 
 # One matrix of shape (length, width) per mode, or None to leave the mode alone.
 Bases: TypeAlias = Sequence[Tensor | None]
@@ -39,6 +39,11 @@ class Data(ABC):
     def size(self) -> int:
         """The number of cells, observed or not."""
         return math.prod(self.shape)
+
+    @property
+    def n_visited(self) -> int:
+        """The number of cells that one pass over the data touches."""
+        return self.size
 
     @property
     def complete(self) -> bool:
@@ -120,3 +125,23 @@ class Data(ABC):
         if basis is not None:
             return basis[:, picks]
         return to_backend(np.arange(self.shape[mode])[:, None] == picks, self.context)
+
+
+class InMemory(Data):
+    """Data whose cells are at hand, so that tasks can change or hide them."""
+
+    @property
+    @abstractmethod
+    def minimum(self) -> float:
+        """The least of zero and the observed values."""
+
+    @abstractmethod
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "InMemory":
+        """Apply a function that leaves zero alone to every observed value."""
+
+    @abstractmethod
+    def without(self, coords: np.ndarray) -> "InMemory":
+        """The same data with these observed cells, in row-major order, missing."""
+
+    def divided(self, divisor: float) -> "InMemory":
+        return self.mapped(lambda values: divided(values, divisor))

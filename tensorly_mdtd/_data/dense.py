@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import tensorly as tl
@@ -18,12 +19,14 @@ from .._backend import (
     sum_of_squares,
     take_columns,
     to_backend,
+    to_boolean,
+    to_numpy,
 )
-from .base import Bases, Data, projected_shape
+from .base import Bases, InMemory, projected_shape
 from .contraction import Contraction
 
 
-def dense_data(tensor: Tensor, observed: Tensor | None = None) -> Data:
+def dense_data(tensor: Tensor, observed: Tensor | None = None) -> InMemory:
     """Wrap a float tensor of the active backend. NaN cells are missing."""
     if observed is None:
         data = Dense(tensor)
@@ -35,26 +38,50 @@ def dense_data(tensor: Tensor, observed: Tensor | None = None) -> Data:
     return Masked(tl.where(observed, tensor, 0.0), observed)
 
 
-class Dense(Data):
-    """A complete tensor."""
+class Array(InMemory):
+    """What complete and masked tensors share. Gaps hold zeros in ``tensor``."""
+
+    observed: Tensor | None = None
 
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
         self.shape, self.context = tuple(tensor.shape), context_of(tensor)
         self._values = Contraction(*in_memory_order(tensor))
-        self.n_observed = self.size
         self.norm = frobenius_norm(self._values.array)
+
+    @property
+    def minimum(self) -> float:
+        return min(float(self.tensor.min()), 0.0)
+
+    def observed_cells(self) -> np.ndarray:
+        """A new NumPy array that is True where a cell is observed."""
+        if self.observed is None:
+            return np.ones(self.shape, dtype=bool)
+        return np.array(to_numpy(self.observed), order="C")
+
+    def without(self, coords: np.ndarray) -> InMemory:
+        observed = self.observed_cells()
+        observed[tuple(coords)] = False
+        return dense_data(self.tensor, to_boolean(observed, self.tensor))
+
+    def slice_energy(self, mode: int) -> Tensor:
+        return self._values.slice_energy(mode)
+
+
+class Dense(Array):
+    """A complete tensor."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        super().__init__(tensor)
+        self.n_observed = self.size
 
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
         return self._values.mttkrp(factors, mode)
 
-    def slice_energy(self, mode: int) -> Tensor:
-        return self._values.slice_energy(mode)
-
-    def divided(self, divisor: float) -> Data:
-        return Dense(divided(self.tensor, divisor))
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> InMemory:
+        return Dense(function(self.tensor))
 
     def precise_squared_error(self, model: Factors) -> float | None:
         array, (first, *rest) = self._values.array, self._values.by_axis(model)
@@ -89,7 +116,7 @@ class Projected(Dense):
     def complete(self) -> bool:
         return True
 
-    def divided(self, divisor: float) -> Data:
+    def divided(self, divisor: float) -> InMemory:
         core = divided(self.tensor, divisor)
         return Projected(core, self.n_observed, self.norm / divisor)
 
@@ -97,17 +124,15 @@ class Projected(Dense):
         return None
 
 
-class Masked(Data):
-    """A tensor with gaps, which hold zeros in ``tensor``."""
+class Masked(Array):
+    """A tensor with gaps."""
 
     def __init__(self, tensor: Tensor, observed: Tensor) -> None:
-        self.tensor, self.observed = tensor, observed
-        self.shape, self.context = tuple(tensor.shape), context_of(tensor)
-        self._values = Contraction(*in_memory_order(tensor))
+        super().__init__(tensor)
+        self.observed = observed
         weights = to_backend(tl.transpose(observed, self._values.modes), self.context)
         self._weights = Contraction(contiguous(weights), self._values.modes)
         self.n_observed = int(tl.count_nonzero(observed))
-        self.norm = frobenius_norm(self._values.array)
         self._pairs: dict[int, tuple[Tensor, Tensor]] = {}
         self._fill: Factors | None = None
         self._residual = self._values
@@ -141,11 +166,8 @@ class Masked(Data):
     def precise_squared_error(self, model: Factors) -> float | None:
         return self.squared_error(model)
 
-    def slice_energy(self, mode: int) -> Tensor:
-        return self._values.slice_energy(mode)
-
-    def divided(self, divisor: float) -> Data:
-        return Masked(divided(self.tensor, divisor), self.observed)
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> InMemory:
+        return Masked(function(self.tensor), self.observed)
 
 
 @compiled()

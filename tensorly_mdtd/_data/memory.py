@@ -15,12 +15,12 @@ from .._backend import (
 )
 from .._limits import check_memory
 from .._sparse_input import StoredCells, among, is_sparse, merged, stored_cells
-from .base import Data
+from .base import InMemory
 from .dense import dense_data
 from .masks import as_boolean, check_mask_shape, dense_mask
 
 
-def open_in_memory(tensor: Any, mask: Any = None) -> Data:
+def open_in_memory(tensor: Any, mask: Any = None) -> InMemory:
     """Wrap a dense or sparse tensor, on the active backend."""
     context = result_context(tensor)
     if is_sparse(tensor):
@@ -44,7 +44,7 @@ def result_context(tensor: Any) -> Context:
     return context
 
 
-def _open_sparse(cells: StoredCells, mask: Any, context: Context) -> Data:
+def _open_sparse(cells: StoredCells, mask: Any, context: Context) -> InMemory:
     # Imported here because these modules need Numba.
     from .cells import Cells
     from .sparse import StoredOnly, ZeroFilled

@@ -3,6 +3,7 @@
 import copy
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,20 +11,20 @@ from .._algebra import Factors, cross_gram, model_mttkrp, same_objects
 from .._backend import (
     Context,
     Tensor,
-    divided,
     frobenius_norm,
     sum_of_squares,
     to_backend,
     to_numpy,
 )
-from .base import Bases, Data, projected_shape
+from .._sparse_input import among, merged
+from .base import Bases, InMemory, projected_shape
 from .cells import Cells
 
 # Projecting may cost as much as this many sweeps.
 _PROJECTION_SWEEPS = 30
 
 
-class Sparse(Data):
+class Sparse(InMemory):
     """Observed ``values`` at ``stored`` cells."""
 
     def __init__(self, stored: Cells, values: np.ndarray, context: Context) -> None:
@@ -54,10 +55,22 @@ class Sparse(Data):
     def slice_energy(self, mode: int) -> Tensor:
         return to_backend(self.stored.slice_sums(mode, self.values**2), self.context)
 
-    def divided(self, divisor: float) -> Data:
+    @property
+    def n_visited(self) -> int:
+        return len(self.stored)
+
+    @property
+    def minimum(self) -> float:
+        return float(self.values.min(initial=0))
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> InMemory:
         data = copy.copy(self)
-        Sparse.__init__(data, self.stored, divided(self.values, divisor), self.context)
+        Sparse.__init__(data, self.stored, function(self.values), self.context)
         return data
+
+    def _stored_without(self, coords: np.ndarray) -> tuple[Cells, np.ndarray]:
+        kept = ~among(self.stored.coords, coords)
+        return Cells(self.stored.coords[:, kept], self.shape), self.values[kept]
 
 
 class StoredOnly(Sparse):
@@ -66,6 +79,9 @@ class StoredOnly(Sparse):
     def __init__(self, stored: Cells, values: np.ndarray, context: Context) -> None:
         super().__init__(stored, values, context)
         self.n_observed = len(stored)
+
+    def without(self, coords: np.ndarray) -> InMemory:
+        return StoredOnly(*self._stored_without(coords), self.context)
 
     def _values_for(self, fill: Factors) -> np.ndarray:
         return self.values - self.stored.values_of(fill)
@@ -99,6 +115,10 @@ class ZeroFilled(Sparse):
         super().__init__(stored, values, context)
         self.gaps = gaps
         self.n_observed = self.size - len(gaps)
+
+    def without(self, coords: np.ndarray) -> InMemory:
+        gaps = Cells(merged(self.gaps.coords, coords), self.shape)
+        return ZeroFilled(*self._stored_without(coords), gaps, self.context)
 
     def _values_for(self, fill: Factors) -> np.ndarray:
         return self.gaps.values_of(fill)

@@ -52,11 +52,15 @@ class Run:
 Monitor = Callable[[Run], bool]
 
 
+def _unwatched(run: Run) -> bool:
+    return False
+
+
 def fit(
     problem: Problem,
     settings: Settings,
     starts: Iterable[Start],
-    monitor: Monitor = lambda run: False,
+    monitor: Monitor = _unwatched,
 ) -> Run:
     """Fit from each start, keep the lowest objective, and refit that one."""
     if settings.extrapolate is None:
@@ -73,7 +77,7 @@ def fit(
             break
     assert best is not None
     if refits and best.stop_reason != "callback":
-        _refit(problem, settings, best, monitor)
+        refit_run(problem, settings, best, monitor)
     _sharpen_last_error(problem, best)
     return best
 
@@ -109,7 +113,9 @@ def _penalised_fit(
     return run
 
 
-def _refit(problem: Problem, settings: Settings, run: Run, monitor: Monitor) -> None:
+def refit_run(
+    problem: Problem, settings: Settings, run: Run, monitor: Monitor = _unwatched
+) -> None:
     """Fit the chosen atoms' coefficients again, with no shrinkage."""
     done = len(run.objective)
     state = without_noise_atoms(

@@ -24,7 +24,7 @@ _WARM_UP_SWEEPS = 3
 _LONGEST_WARM_UP = 25
 _WARM_UP_SHRINKAGE = 0.3
 # Keeps the codes of a badly conditioned dictionary small.
-_DAMPING = 1e-4
+DAMPING = 1e-4
 
 
 def random_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State:
@@ -165,7 +165,7 @@ class _Sketch:
         for mode, given in enumerate(columns):
             padded = np.hstack([_unit(given), self._draw(mode, rank - given.shape[1])])
             codes.append(
-                problem.codings[mode].encode(self._factor(mode, padded), _DAMPING)
+                problem.codings[mode].encode(self._factor(mode, padded), DAMPING)
             )
         state = problem.state_from(tl.ones(rank, **problem.data.context), codes)
         factors = state.factors
@@ -212,5 +212,5 @@ def _diagonalise(
         right, profile = rights[:, 0].T, mix[:, :, 0] * strength[:, :1]
         misfit = np.linalg.norm(slices - (left * profile.T[:, None]) @ right.T)
         if misfit < 0.99 * lowest - 1e-6:
-            best, lowest = (left, right), misfit
+            best, lowest = (left, right), float(misfit)
     return best

@@ -1,0 +1,67 @@
+"""Change a model's rank: add components from its residual, or drop the weakest."""
+
+import numpy as np
+
+from .._algebra import cross_gram, model_mttkrp
+from .._backend import to_backend, to_numpy
+from .problem import Problem, State
+from .start import DAMPING
+
+_SWEEPS = 3
+_RIDGE = 0.1
+
+
+def grown(
+    problem: Problem, state: State | None, rank: int, rng: np.random.RandomState
+) -> State:
+    """Return ``state`` at ``rank``, with its dead components replaced too."""
+    context = problem.data.context
+    alive = (
+        np.empty(0, int) if state is None else np.flatnonzero(to_numpy(state.weights))
+    )
+    if state is not None and len(alive) == rank:
+        return state
+    weights, codes = _residual_components(problem, state, rank - len(alive), rng)
+    if state is not None:
+        weights = np.append(to_numpy(state.weights)[alive], weights)
+        codes = [
+            np.hstack([to_numpy(old)[:, alive], new])
+            for old, new in zip(state.codes, codes, strict=True)
+        ]
+    converted = [to_backend(code, context) for code in codes]
+    return problem.state_from(to_backend(weights, context), converted)
+
+
+def strongest(state: State, rank: int) -> State:
+    """Keep the ``rank`` components with the largest weights."""
+    kept = np.argsort(-to_numpy(state.weights), kind="stable")[:rank]
+    codes, factors = ([matrix[:, kept] for matrix in group] for group in state[1:])
+    return State(state.weights[kept], codes, factors)
+
+
+def _residual_components(
+    problem: Problem, state: State | None, count: int, rng: np.random.RandomState
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Run a few ridge ALS sweeps on the residual, taken as zero in the gaps."""
+    data, model = problem.data, None if state is None else state.model
+    factors = []
+    for coding, size in zip(problem.codings, problem.span_sizes, strict=True):
+        drawn = rng.standard_normal((size, count))
+        factors.append(coding.from_span(to_backend(drawn / size**0.5, data.context)))
+    for mode in [*range(len(factors))] * _SWEEPS:
+        coding, rhs = problem.codings[mode], data.mttkrp(factors, mode, model)
+        if model is not None:
+            rhs = rhs - model_mttkrp(model, factors, mode)
+        gram = to_numpy(cross_gram(factors, factors, skip=mode)) + _RIDGE * np.eye(
+            count
+        )
+        solved = np.linalg.solve(gram, to_numpy(coding.to_span(rhs)).T).T
+        weights = np.linalg.norm(solved, axis=0)
+        unit = solved / np.where(weights > 0, weights, 1)
+        factors[mode] = coding.from_span(to_backend(unit, data.context))
+    codes = [
+        to_numpy(coding.encode(factor, DAMPING))
+        for coding, factor in zip(problem.codings, factors, strict=True)
+    ]
+    # A first model must also make up for the zeros in the gaps.
+    return weights / (problem.observed_share if state is None else 1), codes

@@ -1,0 +1,181 @@
+"""The settings that imputation chooses, and the steps it may take among them."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._backend import Tensor, to_numpy
+from .._checks import check_choice, check_non_negative
+from .._inputs import Inputs, check_rank
+from .._options import PerMode, atom_weights, expand, read_smoothness
+from .._solver.problem import State
+
+_STEP = 2.5
+_FIRST_SMOOTHNESS, _SMOOTHNESS_STEP, _MOST_SMOOTHNESS = 0.5, 0.5, 2.0
+# The first penalties, as shares of the noise on a coefficient and on a component.
+_FIRST_L1, _FIRST_WEIGHT_REG = 0.15, 0.05
+
+
+def forward(values: Tensor, stabilizer: str) -> Tensor:
+    """Move values to the scale on which they are modelled."""
+    return values**0.5 if stabilizer == "sqrt" else values
+
+
+def backward(values: Tensor, stabilizer: str, non_negative: bool) -> Tensor:
+    """Move a model's values back to the data's scale."""
+    values = values.clip(0) if non_negative else values
+    return values**2 if stabilizer == "sqrt" else values
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Settings for one model. Penalties are in the units of the stabilised data."""
+
+    stabilizer: str
+    rank: int
+    l1_reg: tuple[float, ...]
+    smoothness: tuple[float, ...]
+    weight_reg: float
+    refit: bool
+
+    def in_units(self, unit: float) -> "Choice":
+        """The same choice for data that is ``unit`` times as large."""
+        factor = forward(unit, self.stabilizer)
+        l1_reg = tuple(value * factor for value in self.l1_reg)
+        return replace(self, l1_reg=l1_reg, weight_reg=self.weight_reg * factor)
+
+
+@dataclass(frozen=True)
+class Pins:
+    """The user's settings. None leaves one to the search."""
+
+    stabilizers: Sequence[str]
+    rank: int | None
+    l1_reg: Sequence[float | None]
+    smoothness: Sequence[float | None]
+    weight_reg: float | None
+    refit: bool | None
+
+
+def read_pins(
+    inputs: Inputs,
+    non_negative: bool,
+    unit: float,
+    *,
+    rank: Any,
+    l1_reg: PerMode,
+    smoothness: PerMode,
+    weight_reg: Any,
+    refit: Any,
+    stabilizer: Any,
+) -> Pins:
+    """Check the settings, and restate them for the data divided by ``unit``."""
+    thresholds = expand(l1_reg, inputs, "l1_reg")
+    weight = (
+        None if _is_auto(weight_reg) else check_non_negative(weight_reg, "weight_reg")
+    )
+    stabilizer = "none" if stabilizer is None else stabilizer
+    stabilizers = [check_choice(stabilizer, "stabilizer", ("auto", "none", "sqrt"))]
+    if stabilizer == "sqrt" and not non_negative:
+        raise ValueError('stabilizer="sqrt" needs data with no negative value.')
+    if stabilizer == "auto":
+        # A given penalty is in the data's units, so those have to stay.
+        free = non_negative and not any([*thresholds, weight])
+        stabilizers = ["none", "sqrt"] if free else ["none"]
+    ceiling = 1e6 * forward(inputs.data.norm / unit, stabilizers[0])
+    *thresholds, weight = (
+        value and min(value / forward(unit, stabilizers[0]), ceiling)
+        for value in (*thresholds, weight)
+    )
+    check_choice(refit, "refit", ("auto", True, False))
+    return Pins(
+        stabilizers,
+        None if _is_auto(rank) else check_rank(rank, inputs.data.shape),
+        thresholds,
+        read_smoothness(smoothness, inputs, allow_auto=True),
+        weight,
+        None if _is_auto(refit) else bool(refit),
+    )
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value == "auto"
+
+
+class Moves:
+    """Steps from one choice to a neighbour, up (1) or down (-1), within the pins."""
+
+    def __init__(self, inputs: Inputs, pins: Pins) -> None:
+        self._inputs, self.pins = inputs, pins
+
+    def first(self, stabilizer: str, rank: int, noise: float, spread: float) -> Choice:
+        """Mild penalties for this noise on a coefficient, and ``spread`` times that."""
+        pins, weight_reg = self.pins, _FIRST_WEIGHT_REG * noise * spread
+        return Choice(
+            stabilizer,
+            rank,
+            tuple(_FIRST_L1 * noise if pin is None else pin for pin in pins.l1_reg),
+            tuple(_FIRST_SMOOTHNESS if pin is None else pin for pin in pins.smoothness),
+            weight_reg if pins.weight_reg is None else pins.weight_reg,
+            bool(pins.refit),
+        )
+
+    def times(self, choice: Choice, factor: float) -> Choice:
+        """Multiply every penalty that is not pinned."""
+        pairs = zip(choice.l1_reg, self.pins.l1_reg, strict=True)
+        return replace(
+            choice,
+            l1_reg=tuple(
+                value * factor if pin is None else value for value, pin in pairs
+            ),
+            weight_reg=choice.weight_reg
+            * (factor if self.pins.weight_reg is None else 1),
+        )
+
+    def all_penalties(self, choice: Choice, state: State, direction: int) -> Choice:
+        """Step along the penalty path."""
+        return self.times(choice, _STEP**direction)
+
+    def single_settings(self) -> Iterator[Callable[[Choice, State, int], Choice]]:
+        """One move for each setting that is free."""
+        for mode, pin in enumerate(self.pins.l1_reg):
+            if pin is None:
+                yield partial(_threshold, mode)
+            if pin != 0 and self.pins.smoothness[mode] is None:
+                yield partial(self._smoothness, mode)
+        if self.pins.weight_reg is None:
+            yield _weight_reg
+
+    def _smoothness(
+        self, mode: int, choice: Choice, state: State, direction: int
+    ) -> Choice:
+        """Tilt a mode's penalty, keeping its size on the current components."""
+        power = choice.smoothness[mode] + direction * _SMOOTHNESS_STEP
+        if not 0 <= power <= _MOST_SMOOTHNESS:
+            return choice
+        moved = replace(choice, smoothness=_with(choice.smoothness, mode, power))
+        if self.pins.l1_reg[mode] is not None:
+            return moved
+        usage = np.abs(to_numpy(state.codes[mode])).sum(axis=1)
+        omegas = (
+            atom_weights(self._inputs, c.smoothness)[mode] for c in (choice, moved)
+        )
+        old, new = (usage.sum() if omega is None else usage @ omega for omega in omegas)
+        value = choice.l1_reg[mode] * float(old / new)
+        return replace(moved, l1_reg=_with(choice.l1_reg, mode, value))
+
+
+def _threshold(mode: int, choice: Choice, state: State, direction: int) -> Choice:
+    value = choice.l1_reg[mode] * _STEP**direction
+    return replace(choice, l1_reg=_with(choice.l1_reg, mode, value))
+
+
+def _weight_reg(choice: Choice, state: State, direction: int) -> Choice:
+    return replace(choice, weight_reg=choice.weight_reg * _STEP**direction)
+
+
+def _with(values: tuple[float, ...], mode: int, value: float) -> tuple[float, ...]:
+    return (*values[:mode], value, *values[mode + 1 :])

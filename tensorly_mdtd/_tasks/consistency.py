@@ -1,0 +1,85 @@
+"""The core consistency diagnostic, with no Kronecker product."""
+
+from typing import Any
+
+import numpy as np
+
+from .._algebra import absorb, reconstruct
+from .._backend import Tensor, epsilon, to_backend, to_numpy
+from .._data import Data
+from .._inputs import in_safe_units, read_like
+from .._limits import check_memory
+from .._starts import read_cp
+
+
+def core_consistency(
+    model: Any, tensor: Tensor, *, mask: Tensor | None = None
+) -> float:
+    """Score how well a CP structure suits the data, from 100 downwards.
+
+    This is ``100 * (1 - ||G - I||**2 / rank)``, where ``G`` is the least-squares
+    Tucker core for the model's factors and ``I`` is superdiagonal. Columns are
+    normalised and the weights put in the first mode, so the score does not depend
+    on how the model shares its scale.
+
+    Dead components are left out. Where collinear columns leave ``G`` open, the one
+    nearest to ``I`` is taken. With gaps, ``G - I`` is estimated from the residual
+    on the observed cells, divided by their share.
+
+    Parameters
+    ----------
+    model : CPTensor or (weights, factors)
+        Any CP model of the tensor's shape. Shrinkage lowers its score.
+    tensor : tensor of shape (I_1, ..., I_N)
+        Anything that :func:`dictionary_parafac` takes.
+    mask : tensor of the same shape, optional
+        True or 1 where observed.
+
+    Returns
+    -------
+    float
+        100 for an exact model, and usually far below 0 at too high a rank. A
+        fitted matrix always scores about 100; a model with no live component, 0.
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> model = tl.random.random_cp((5, 6, 7), 3, random_state=0)
+    >>> round(core_consistency(model, tl.cp_to_tensor(model)))
+    100
+    """
+    inputs = read_like(getattr(model, "labels", None), tensor, mask)
+    weights, factors = read_cp(model, inputs, "model")
+    check_memory(
+        3 * 8.0 * float(len(weights)) ** len(factors),
+        f"The core of order {len(factors)} at rank {len(weights)}",
+        "Lower the rank, or judge it by BIC.",
+    )
+    data, unit = in_safe_units(inputs.data)
+    return consistency_of(weights / unit, factors, data)
+
+
+def consistency_of(weights: np.ndarray, factors: list[np.ndarray], data: Data) -> float:
+    """Score a model held in NumPy."""
+    norms = [np.linalg.norm(factor, axis=0) for factor in factors]
+    weights = weights * np.prod(norms, axis=0)
+    alive = np.abs(weights) > epsilon(data.context) * np.abs(weights).max()
+    if not alive.any():
+        return 0.0
+    weights = weights[alive]
+    units = [f[:, alive] / norm[alive] for f, norm in zip(factors, norms, strict=True)]
+    duals = [np.linalg.pinv(unit, epsilon(data.context) ** 0.5).T for unit in units]
+    model = absorb(weights, units)
+
+    def converted(matrices: list[np.ndarray]) -> list[Tensor]:
+        return [to_backend(matrix, data.context) for matrix in matrices]
+
+    core = to_numpy(data.project(converted(duals), converted(model)))
+    explained = to_numpy(
+        reconstruct([dual.T @ f for dual, f in zip(duals, model, strict=True)])
+    )
+    share = 1 if data.complete else data.n_observed / data.size
+    deviation = (core - explained).reshape(len(weights), -1) / (
+        share * weights[:, None]
+    )
+    return float(100 * (1 - np.sum(deviation**2) / len(weights)))

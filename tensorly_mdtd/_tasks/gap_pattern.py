@@ -1,0 +1,110 @@
+"""Choose validation cells that resemble a dense tensor's real gaps."""
+
+import itertools
+import math
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+# At high orders, gaps that span many modes are treated as several smaller ones.
+_MOST_SUBSETS = 64
+_SCATTERED_SHARE, _CLUSTERED_SHARE = 0.1, 0.2
+_ENOUGH_SCATTERED = 100_000
+
+
+def cells_like_gaps(
+    observed: np.ndarray, plain_modes: Collection[int], rng: np.random.RandomState
+) -> np.ndarray:
+    """Mark observed cells to hide: whole fibres or runs where the gaps are those.
+
+    No slice of a plain mode is emptied, since nothing could fill it.
+    """
+    kinds = list(_kinds_of_gap(observed, plain_modes)) or [
+        ((), np.zeros_like(observed), 1)
+    ]
+    n_gaps, hidden = sum(count for *_, count in kinds), np.zeros_like(observed)
+    for spanned, pattern, count in kinds:
+        axis, lengths = _runs(pattern)
+        # Cells that are lost together say less about the error, so more are taken.
+        share = _CLUSTERED_SHARE
+        if not spanned and lengths.max() == 1:
+            share = min(_SCATTERED_SHARE, _ENOUGH_SCATTERED / observed.sum())
+        hidden |= _scatter_runs(
+            pattern.shape, axis, lengths, share * count / n_gaps, rng
+        )
+    hidden = _spare_slices(hidden & observed, observed, plain_modes)
+    if hidden.sum() < 0.01 * min(observed.sum(), _ENOUGH_SCATTERED):
+        scattered = rng.random_sample(observed.shape) < _SCATTERED_SHARE
+        hidden = _spare_slices(scattered & observed, observed, plain_modes)
+    return hidden
+
+
+def _kinds_of_gap(
+    observed: np.ndarray, plain_modes: Collection[int]
+) -> Iterator[tuple[tuple[int, ...], np.ndarray, int]]:
+    """Yield the modes that a kind of gap spans, where it lies, and its cell count.
+
+    Each missing cell belongs to the largest wholly missing sub-array through it.
+    """
+    modes = [mode for mode, length in enumerate(observed.shape) if length > 1]
+    subsets = itertools.chain.from_iterable(
+        itertools.combinations(modes, size) for size in range(len(modes))
+    )
+    ordered = sorted(
+        itertools.islice(subsets, _MOST_SUBSETS),
+        key=lambda subset: -math.prod(observed.shape[mode] for mode in subset),
+    )
+    unexplained = ~observed
+    for spanned in ordered:
+        whole = ~observed.any(axis=spanned, keepdims=True)
+        pattern = whole & unexplained.any(axis=spanned, keepdims=True)
+        count = np.count_nonzero(unexplained & pattern)
+        unexplained &= ~pattern
+        rest = [mode for mode in modes if mode not in spanned]
+        if count and not (len(rest) == 1 and rest[0] in plain_modes):
+            yield spanned, np.asarray(pattern), int(count)
+
+
+def _runs(pattern: np.ndarray) -> tuple[int, np.ndarray]:
+    """The axis along which gaps follow each other most, and their lengths there."""
+    best_axis, lengths, best = 0, np.ones(1, dtype=int), 0.25
+    density = pattern.mean()
+    for axis, length in enumerate(pattern.shape):
+        lines = np.moveaxis(pattern, axis, -1).reshape(-1, length)
+        n_gaps = np.count_nonzero(lines[:, :-1])
+        if n_gaps == 0:
+            continue
+        followed = np.count_nonzero(lines[:, :-1] & lines[:, 1:]) / n_gaps
+        if (excess := (followed - density) / max(1 - density, 1e-9)) > best:
+            edges = np.flatnonzero(np.diff(lines, prepend=False, append=False))
+            best_axis, lengths, best = axis, edges[1::2] - edges[::2], excess
+    return best_axis, lengths
+
+
+def _scatter_runs(
+    shape: tuple[int, ...],
+    axis: int,
+    lengths: np.ndarray,
+    share: float,
+    rng: np.random.RandomState,
+) -> np.ndarray:
+    """Cover about ``share`` of an array with runs of the given ``lengths``."""
+    size, length = math.prod(shape), shape[axis]
+    drawn = rng.choice(lengths, round(share * size / lengths.mean()))
+    drawn = np.minimum(drawn, max(1, length // 2) if size == length else length)
+    starts = rng.randint(size // length, size=len(drawn)) * length
+    starts += rng.randint(length - drawn + 1) if len(drawn) else 0
+    steps = np.arange(drawn.sum()) - np.repeat(np.cumsum(drawn) - drawn, drawn)
+    covered = np.zeros(size, dtype=bool)
+    covered[np.repeat(starts, drawn) + steps] = True
+    others = shape[:axis] + shape[axis + 1 :]
+    return np.moveaxis(covered.reshape(*others, length), -1, axis)
+
+
+def _spare_slices(
+    hidden: np.ndarray, observed: np.ndarray, plain_modes: Collection[int]
+) -> np.ndarray:
+    for mode in plain_modes:
+        others = tuple(other for other in range(observed.ndim) if other != mode)
+        hidden = hidden & (observed & ~hidden).any(axis=others, keepdims=True)
+    return hidden

@@ -1,0 +1,310 @@
+"""Filling gaps with no tuning, as a function and as a class."""
+
+from typing import Any, Self, cast
+
+import numpy as np
+
+from .._backend import Tensor, to_backend, to_numpy
+from .._checks import (
+    Seed,
+    check_coords,
+    check_integer,
+    check_non_negative,
+    check_random_state,
+)
+from .._data import Data, InMemory
+from .._estimator import Estimator
+from .._inputs import Inputs, in_safe_units, read_inputs
+from .._options import PerMode
+from .._progress import progress_bar
+from .choices import read_pins
+from .ensemble import fit_ensemble
+from .filling import filled_like, gap_cells, known_values, loaded
+from .trials import Fitter
+
+_PINNABLE = ("rank", "l1_reg", "smoothness", "weight_reg", "refit", "stabilizer")
+
+
+def impute(
+    tensor: Tensor,
+    dictionaries: Any = None,
+    *,
+    mask: Tensor | None = None,
+    rank: int | str = "auto",
+    l1_reg: PerMode = "auto",
+    smoothness: PerMode = "auto",
+    weight_reg: float | str = "auto",
+    refit: bool | str = "auto",
+    stabilizer: str | None = "auto",
+    n_init: int = 8,
+    n_iter_max: int | None = None,
+    tol: float = 5e-5,
+    random_state: Seed = None,
+    verbose: bool | int = False,
+    coords: Any = None,
+) -> Tensor:
+    """Fill a tensor's gaps, choosing every ``"auto"`` setting from observed cells.
+
+    Some observed cells are hidden in the pattern of the real gaps, and settings
+    are judged on those. The fill is the average of a few models, each then fitted
+    to all the observed cells. Data with no negative value gets no negative fill.
+
+    Parameters
+    ----------
+    tensor : tensor of shape (I_1, ..., I_N)
+        Anything that :func:`dictionary_parafac` takes. A stored or Dask array is
+        read into memory.
+    dictionaries, mask
+        As in :func:`dictionary_parafac`.
+    rank, l1_reg, smoothness, weight_reg, refit : default "auto"
+        As in :func:`dictionary_parafac`. A value pins the setting; ``"auto"``
+        chooses it by validation, per mode where it has one value per mode.
+    stabilizer : {"auto", "none", "sqrt"}, default "auto"
+        Model the values themselves, or their square roots, which suits counts.
+        ``"auto"`` tries both on non-negative data, unless a penalty is pinned.
+        With ``"sqrt"``, pinned penalties are in the units of the square roots.
+    n_init : int, default 8
+        The most models to average. Adding them stops when it no longer helps.
+    n_iter_max : int, optional
+        The most sweeps for each of the many fits. By default 10 to 45, as each
+        continues from an earlier one.
+    tol : float, default 5e-5
+        End a fit when a sweep gains about this share of the squared error.
+    random_state : int, RandomState or Generator, optional
+        Seeds the validation cells and the starts.
+    verbose : bool, default False
+        Show a progress bar.
+    coords : integer array_like of shape (N, n), optional
+        Return only these cells. Needed for a large sparse tensor of which only
+        the stored cells are observed.
+
+    Returns
+    -------
+    tensor of shape (I_1, ..., I_N), or of shape (n,) with ``coords``
+        A copy with the gaps filled and observed cells unchanged. Sparse input
+        stays sparse, and a DataArray keeps its labels.
+
+    See Also
+    --------
+    MDTDImputer : The same, with the chosen settings, the error and intervals.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_mdtd.dictionaries import fourier
+    >>> tensor = np.outer(np.arange(1, 9), 2 + np.cos(np.arange(24) * np.pi / 12))
+    >>> tensor[:, 12] = np.nan
+    >>> filled = impute(tensor, [None, fourier(24, 5)], random_state=0)
+    >>> filled[:3, 12].round(1)
+    array([1., 2., 3.])
+    """
+    settings = {**locals()}
+    del settings["tensor"], settings["coords"]
+    imputer = MDTDImputer(**settings)
+    tensor, inputs = imputer._read(tensor, None)
+    cells = gap_cells(inputs.data) if coords is None else _checked(coords, inputs)
+    imputer._fit(tensor, inputs, needed=cells.size > 0)
+    if coords is not None and cells.size:
+        return imputer.values_at(cells)
+    if coords is not None:
+        return to_backend(np.empty(0), inputs.data.context)
+    return (
+        imputer._filled(cells)
+        if cells.size
+        else filled_like(tensor, inputs.data, cells, cells[0])
+    )
+
+
+def _checked(coords: Any, inputs: Inputs) -> np.ndarray:
+    return check_coords(to_numpy(coords), inputs.data.shape).astype(np.int64)
+
+
+def _alike(one: Data, other: Data) -> bool:
+    """Whether two tensors have the same gaps and agree on a random projection."""
+    if (one.shape, one.context) != (other.shape, other.context):
+        return False
+    if not all(map(np.array_equal, one.counts, other.counts)):
+        return False
+    rng = np.random.RandomState(0)
+    probes = [
+        to_backend(rng.rand(length, 1) / length, one.context) for length in one.shape
+    ]
+    seen, expected = (to_numpy(data.mttkrp(probes, 0)) for data in (one, other))
+    return np.allclose(seen, expected, 1e-5, 0)
+
+
+class MDTDImputer(Estimator):
+    """Fills gaps as :func:`impute` does, and shows what it chose.
+
+    Takes the arguments of :func:`impute`, apart from ``tensor`` and ``coords``.
+
+    Attributes
+    ----------
+    settings_ : dict
+        The chosen ``rank``, ``l1_reg``, ``smoothness``, ``weight_reg``, ``refit``
+        and ``stabilizer``, and as ``n_init`` the number of models averaged.
+    validation_ : list of dict
+        One row per fit, with its settings, its held-out ``rmse``, and the ``loss``
+        that steered the search. ``pandas.DataFrame`` takes it as it is.
+    error_ : float
+        The fill's estimated root mean square error, from the held-out cells. NaN
+        if too few cells were observed to hold any out.
+    models_ : list of DictionaryCPTensor
+        The models that are averaged.
+    stabilizers_ : list of str
+        For each model, ``"sqrt"`` if it is of the square roots, or ``"none"``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> tensor = np.outer(rng.random(30), rng.random(20)) + rng.normal(0, 0.1, (30, 20))
+    >>> imputer = MDTDImputer(rank=1, random_state=0)
+    >>> filled = imputer.fit_transform(tensor, mask=rng.random((30, 20)) > 0.2)
+    >>> round(imputer.error_, 1)
+    0.1
+    >>> lower, upper = imputer.interval(0.9)
+    >>> bool(np.all((lower <= filled) & (filled <= upper)))
+    True
+    """
+
+    def __init__(
+        self,
+        dictionaries: Any = None,
+        *,
+        mask: Tensor | None = None,
+        rank: int | str = "auto",
+        l1_reg: PerMode = "auto",
+        smoothness: PerMode = "auto",
+        weight_reg: float | str = "auto",
+        refit: bool | str = "auto",
+        stabilizer: str | None = "auto",
+        n_init: int = 8,
+        n_iter_max: int | None = None,
+        tol: float = 5e-5,
+        random_state: Seed = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self._store(locals())
+
+    def _read(self, tensor: Tensor, mask: Tensor | None) -> tuple[Tensor, Inputs]:
+        options, tensor = self.get_params(), loaded(tensor)
+        mask = options["mask"] if mask is None else mask
+        return tensor, read_inputs(tensor, options["dictionaries"], mask)
+
+    def _fit(self, tensor: Tensor, inputs: Inputs, needed: bool = True) -> None:
+        options = self.get_params()
+        scaled, unit = in_safe_units(inputs.data)
+        data, rng = cast(InMemory, scaled), check_random_state(options["random_state"])
+        pins = read_pins(
+            inputs, data.minimum == 0, unit, **{n: options[n] for n in _PINNABLE}
+        )
+        n_models, most = (
+            check_integer(options["n_init"], "n_init"),
+            options["n_iter_max"],
+        )
+        most = None if most is None else check_integer(most, "n_iter_max")
+        tol = check_non_negative(options["tol"] or 0, "tol")
+        if not needed:
+            return
+
+        def new_fitter(cells: InMemory) -> Fitter:
+            return Fitter(cells, inputs, rng, most, tol)
+
+        with progress_bar(options["verbose"], None, "fit") as advance:
+            found = fit_ensemble(
+                inputs, data, unit, pins, n_models, new_fitter, rng, advance
+            )
+        self._tensor, self._inputs, self._ensemble = tensor, inputs, found
+        self.settings_ = {**found.settings[0], "n_init": len(found.models)}
+        self.validation_, self.error_ = found.validation, found.error
+        self.models_ = found.models
+        self.stabilizers_ = [settings["stabilizer"] for settings in found.settings]
+
+    def _filled(self, gaps: np.ndarray) -> Tensor:
+        values = self._ensemble.predict(gaps)
+        return filled_like(self._tensor, self._inputs.data, gaps, values)
+
+    def fit(self, tensor: Tensor, mask: Tensor | None = None) -> Self:
+        """Choose the settings and fit the models.
+
+        Parameters
+        ----------
+        tensor : tensor of shape (I_1, ..., I_N)
+        mask : tensor of the same shape, optional
+            Used instead of the constructor's.
+
+        Returns
+        -------
+        self
+        """
+        self._fit(*self._read(tensor, mask))
+        return self
+
+    def fit_transform(self, tensor: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Fit as :meth:`fit` does, and return the tensor with its gaps filled."""
+        tensor, inputs = self._read(tensor, mask)
+        gaps = gap_cells(inputs.data)
+        self._fit(tensor, inputs)
+        return self._filled(gaps)
+
+    def transform(self, tensor: Tensor, mask: Tensor | None = None) -> Tensor:
+        """Return the fitted tensor with its gaps filled.
+
+        The models describe that one tensor, so any other is refused.
+        """
+        fitted, given = self._fitted("_inputs").data, self._read(tensor, mask)[1].data
+        if not _alike(given, fitted):
+            raise ValueError(
+                "tensor or mask is not the one that was fitted. Use fit_transform."
+            )
+        return self._filled(gap_cells(fitted))
+
+    def values_at(self, coords: Any) -> Tensor:
+        """The filled tensor at chosen cells.
+
+        Parameters
+        ----------
+        coords : integer array_like of shape (N, n)
+
+        Returns
+        -------
+        tensor of shape (n,)
+        """
+        cells = _checked(coords, self._fitted("_inputs"))
+        return self._unless_observed(cells, self._ensemble.predict(cells))
+
+    def _unless_observed(self, cells: np.ndarray, values: np.ndarray) -> Tensor:
+        known = known_values(self._inputs.data, cells)
+        return to_backend(
+            np.where(np.isnan(known), values, known), self._inputs.data.context
+        )
+
+    def interval(self, level: float = 0.9, coords: Any = None) -> tuple[Tensor, Tensor]:
+        """Bounds that hold a missing value with probability ``level``.
+
+        They are calibrated on the held-out cells, so they hold as far as those
+        resemble the gaps. At an observed cell, both bounds are its value.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            Between 0 and 1.
+        coords : integer array_like of shape (N, n), optional
+            Return only these cells.
+
+        Returns
+        -------
+        lower, upper : tensors like the filled one, or of shape (n,) with ``coords``
+        """
+        inputs = self._fitted("_inputs")
+        if not 0 < check_non_negative(level, "level") < 1:
+            raise ValueError(f"level must lie between 0 and 1, got {level}.")
+        cells = gap_cells(inputs.data) if coords is None else _checked(coords, inputs)
+        lower, upper = (
+            filled_like(self._tensor, inputs.data, cells, bound)
+            if coords is None
+            else self._unless_observed(cells, bound)
+            for bound in self._ensemble.bounds(cells, level)
+        )
+        return lower, upper

@@ -1,0 +1,142 @@
+"""The trade between a model's size and its error."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._backend import Tensor
+from .._checks import Seed, check_integer, check_non_negative, check_random_state
+from .._gaps import undetermined_slices, warn_undetermined, with_gap_method
+from .._inputs import pose, read_inputs, read_ranks
+from .._model import DictionaryCPTensor
+from .._options import PerMode, in_units, read_settings
+from .._progress import progress_bar
+from .._result import model_of, report_of
+from .._solver.growth import strongest
+from .._solver.loop import Run, Start, fit, refit_run
+from .._solver.problem import Problem
+from .._solver.schedule import noise_level
+from .._solver.start import auto_start
+
+
+def penalty_path(
+    tensor: Tensor,
+    rank: int | Iterable[int],
+    dictionaries: Any,
+    *,
+    l1_regs: int | Sequence[float] = 20,
+    smoothness: PerMode = 0.0,
+    refit: bool = True,
+    mask: Tensor | None = None,
+    n_iter_max: int = 50,
+    tol: float | None = 1e-7,
+    random_state: Seed = None,
+    verbose: bool | int = False,
+) -> list[DictionaryCPTensor]:
+    """Raise the penalty step by step, and return the Pareto-optimal models.
+
+    Each fit starts from the one before it.
+
+    Parameters
+    ----------
+    tensor, dictionaries, mask, smoothness, refit, random_state, verbose
+        As in :func:`dictionary_parafac`. At least one mode needs a dictionary.
+    rank : int or iterable of int
+        One path is traced for each. Dead components are dropped from the models.
+    l1_regs : int or sequence of float, default 20
+        The thresholds for the modes that have a dictionary; or how many to space
+        evenly, in logarithm, from the noise level to where little remains.
+    n_iter_max, tol
+        The limits of each fit, and again of its refit.
+
+    Returns
+    -------
+    list of DictionaryCPTensor
+        By ascending ``nnz`` and descending ``report.errors[-1]``: no model found
+        is both smaller and better than one of these.
+
+    Examples
+    --------
+    >>> from tensorly_mdtd.datasets import make_synthetic
+    >>> data = make_synthetic((60, 40, 30), rank=2, random_state=0)
+    >>> path = penalty_path(data.tensor, 2, data.dictionaries, random_state=0)
+    >>> smallest, best = path[0], path[-1]
+    >>> smallest.nnz < best.nnz, smallest.report.errors[-1] > best.report.errors[-1]
+    (True, True)
+    """
+    inputs = read_inputs(tensor, dictionaries, mask)
+    ranks = read_ranks(rank if isinstance(rank, Iterable) else [rank], inputs, "rank")
+    coded = [atoms is not None for atoms in inputs.dictionaries]
+    if not any(coded):
+        raise ValueError("penalty_path needs a dictionary on at least one mode.")
+    steps = _read_steps(l1_regs)
+    n_iter_max, rng = (
+        check_integer(n_iter_max, "n_iter_max"),
+        check_random_state(random_state),
+    )
+    base = read_settings(
+        inputs, smoothness=smoothness, refit=refit, n_iter_max=n_iter_max, tol=tol
+    )
+    problem, unit = pose(inputs, ranks[-1])
+    slices = undetermined_slices(inputs, problem, coded)
+    warn_undetermined(inputs, slices, "The models' values there are arbitrary.")
+    norm, models = problem.data.norm, []
+    total = len(ranks) * (steps if isinstance(steps, int) else len(steps))
+
+    with progress_bar(verbose, total, "fit") as advance:
+        for size in ranks:
+            posed = with_gap_method(problem, size, "auto")
+            unpenalised = replace(base, l1_reg=[0.0] * len(coded))
+            run = fit(posed, unpenalised, [Start(auto_start(posed, size, rng))])
+            state = run.state
+            values = (
+                unit * _spaced(posed, run, steps) if isinstance(steps, int) else steps
+            )
+            for value in values:
+                settings = replace(base, l1_reg=[float(value) * flag for flag in coded])
+                scaled = in_units(settings, unit, norm)
+                run = fit(
+                    posed, replace(scaled, refit=False), [Start(state, warm=True)]
+                )
+                state = run.state
+                if refit:
+                    refit_run(posed, replace(scaled, n_iter_max=2 * n_iter_max), run)
+                n_alive = max(1, int((run.state.weights > 0).sum()))
+                report = report_of(run, settings, unit, norm)
+                models.append(
+                    model_of(strongest(run.state, n_alive), inputs, unit, report)
+                )
+                advance(1, f"rank={size}, nnz={models[-1].nnz}")
+    return list(_pareto_front(models))
+
+
+def _read_steps(l1_regs: Any) -> int | list[float]:
+    if not isinstance(l1_regs, Iterable):
+        return check_integer(l1_regs, "l1_regs")
+    if not (values := sorted(check_non_negative(v, "l1_regs") for v in l1_regs)):
+        raise ValueError("l1_regs is empty. Give thresholds, or how many to choose.")
+    return values
+
+
+def _spaced(problem: Problem, run: Run, count: int) -> np.ndarray:
+    """Thresholds from the noise level to where components keep few atoms."""
+    data = problem.data
+    highest = (
+        data.norm * math.sqrt(problem.observed_share) / (10 * len(data.shape)) or 1
+    )
+    noise = noise_level(problem, len(run.state.weights), run.squared_error)
+    return np.geomspace(min(max(noise, 1e-5 * highest), highest / 10), highest, count)
+
+
+def _pareto_front(models: Sequence[DictionaryCPTensor]) -> Iterator[DictionaryCPTensor]:
+    lowest = math.inf
+    points = [
+        (model.nnz, model.report.errors[-1], model) for model in models if model.report
+    ]
+    for _, error, model in sorted(points, key=lambda point: point[:2]):
+        if error < lowest:
+            lowest = error
+            yield model
