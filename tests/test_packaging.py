@@ -1,0 +1,118 @@
+"""What a user gets from a wheel or a git URL, with no extra, outside the checkout."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import textwrap
+import venv
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# The top-level module of each optional package.
+OPTIONAL = {
+    "dask",
+    "distributed",
+    "h5py",
+    "jax",
+    "llvmlite",
+    "matplotlib",
+    "networkx",
+    "numba",
+    "pandas",
+    "pywt",
+    "sklearn",
+    "sparse",
+    "tlviz",
+    "torch",
+    "xarray",
+    "zarr",
+}
+NEEDS_EXTRA = {
+    "plot": "mdtd.plot.atoms(mdtd.dictionaries.dct(8))",
+    "wavelets": "mdtd.dictionaries.wavelet(8)",
+    "labels": "mdtd.tensor_from_table(None, ['shop'])",
+    "sparse": "mdtd.dictionary_parafac(scipy.sparse.eye_array(3), 1)",
+}
+
+
+def run(*command, cwd, check=True):
+    """Run a command, free of settings that would point it at this checkout."""
+    leaks = ("PYTHONPATH", "TENSORLY_", "GIT_", "COV_CORE_", "COVERAGE_")
+    env = {name: x for name, x in os.environ.items() if not name.startswith(leaks)}
+    done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
+    assert not check or done.returncode == 0, done.stdout + done.stderr
+    return done
+
+
+@pytest.fixture
+def source(tmp_path):
+    """A copy of the working tree's files that git does not ignore."""
+    listing = run("git", "ls-files", "-z", "-co", "--exclude-standard", cwd=ROOT).stdout
+    for name in listing.split("\0"):
+        if (ROOT / name).is_file():
+            (tmp_path / "source" / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, tmp_path / "source" / name)
+    return tmp_path / "source"
+
+
+def install(requirement, folder):
+    """Install into a new environment, and return its Python."""
+    venv.create(folder / "env")
+    python = folder / "env" / ("Scripts" if os.name == "nt" else "bin") / "python"
+    pip = sys.executable, "-m", "pip", "--python", python
+    run(*pip, "install", "--quiet", "--no-compile", requirement, cwd=folder)
+    return python
+
+
+def check_readme_example(python, folder):
+    readme = (ROOT / "README.rst").read_text("utf-8")
+    block = re.search(r"code-block:: python\n((?:\n| .*\n)+)", readme)[1]
+    checks = """
+        import sys, tensorly_mdtd
+        assert tensorly_mdtd.__file__.startswith(sys.prefix)
+        assert filled[:, :, -2:].mean() > 1.8 * filled[:, :, -7:-2].mean() > 0
+    """
+    script = textwrap.dedent(block) + textwrap.dedent(checks)
+    assert "period 7 (" in run(python, "-c", script, cwd=folder).stdout
+
+
+def check_missing_extras(python, folder):
+    for extra, call in NEEDS_EXTRA.items():
+        script = f"import scipy.sparse, tensorly_mdtd as mdtd; {call}"
+        lines = run(python, "-c", script, cwd=folder, check=False).stderr.splitlines()
+        assert lines[-1].startswith("ImportError")
+        assert f'pip install ".[{extra}]"' in lines[-1]
+
+
+def test_wheel(source, tmp_path):
+    run(sys.executable, "-m", "build", "--outdir", tmp_path, source, cwd=tmp_path)
+    (wheel,) = tmp_path.glob("*.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        shipped = {name for name in archive.namelist() if ".dist-info/" not in name}
+    modules = (source / "tensorly_mdtd").rglob("*.py")
+    expected = {module.relative_to(source).as_posix() for module in modules}
+    assert shipped == {*expected, "tensorly_mdtd/py.typed"}
+
+    python = install(wheel, tmp_path)
+    check_readme_example(python, tmp_path)
+    check_missing_extras(python, tmp_path)
+
+
+def test_git_url(source, tmp_path):
+    settings = "user.name=test", "user.email=test@example.org", "commit.gpgsign=false"
+    git = ["git", *(word for setting in settings for word in ("-c", setting))]
+    for command in (["init"], ["add", "."], ["commit", "-m", "Snapshot"]):
+        run(*git, *command, cwd=source)
+    check_readme_example(install(f"git+{source.as_uri()}", tmp_path), tmp_path)
+
+
+def test_import_loads_no_optional_package():
+    script = "import sys, tensorly_mdtd; print(*sys.modules)"
+    loaded = set(run(sys.executable, "-c", script, cwd=ROOT).stdout.split())
+    assert "tensorly_mdtd.plot" in loaded
+    assert not loaded & OPTIONAL
