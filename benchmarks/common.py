@@ -1,11 +1,13 @@
 """Timing, memory and tables, shared by the benchmarks."""
 
+import multiprocessing
 import os
 import platform
 import statistics
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -66,6 +68,12 @@ def peak_memory() -> Iterator[dict[str, float]]:
         done.set()
         watcher.join()
         found["extra"] = found["peak"] - before / 1e9
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    """Run a measurement where earlier ones have left no memory or threads."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def row(*cells: Any) -> None:

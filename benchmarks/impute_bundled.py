@@ -38,7 +38,11 @@ def data_sets() -> dict[str, tuple[np.ndarray, np.ndarray, list]]:
             ~np.asarray(kinetic.missing_values_position, bool),
             [None, dct(12), dct(10), dct(60)],
         ),
-        "Indian Pines": (pines, np.ones(pines.shape, bool), [dct(n) for n in pines.shape]),
+        "Indian Pines": (
+            pines,
+            np.ones(pines.shape, bool),
+            [dct(n) for n in pines.shape],
+        ),
     }
 
 
@@ -75,7 +79,9 @@ def peer_errors(tensor: np.ndarray, kept: np.ndarray, scored: np.ndarray) -> dic
     """The RMSE of ``parafac`` at each rank, and of CP-WOPT."""
     weighted = cp_wopt(tensor, kept)
     return {
-        "parafac": [rmse(masked_parafac(tensor, kept, r), tensor, scored) for r in RANKS],
+        "parafac": [
+            rmse(masked_parafac(tensor, kept, r), tensor, scored) for r in RANKS
+        ],
         "wopt": None if weighted is None else rmse(weighted, tensor, scored),
     }
 
@@ -89,7 +95,17 @@ def main() -> None:
     peers = json.loads(options.peers.read_text()) if known else {}
     logging.disable(logging.WARNING)  # pyttb logs every copy that it makes
     describe_machine()
-    row("data", "hidden", "ours", "parafac", "its rank", "ratio", "CP-WOPT", "coverage", "seconds")
+    row(
+        "data",
+        "hidden",
+        "ours",
+        "parafac",
+        "its rank",
+        "ratio",
+        "CP-WOPT",
+        "coverage",
+        "seconds",
+    )
     for name, (tensor, recorded, atoms) in data_sets().items():
         for rate in RATES:
             kept = recorded & (np.random.default_rng(0).random(tensor.shape) > rate)
@@ -101,13 +117,25 @@ def main() -> None:
             if options.only_peers:
                 continue
             imputer = mdtd.MDTDImputer(atoms, random_state=0)
-            filled, seconds = timed(imputer.fit_transform, np.where(kept, tensor, np.nan))
+            filled, seconds = timed(
+                imputer.fit_transform, np.where(kept, tensor, np.nan)
+            )
             lower, upper = imputer.interval(0.9)
             coverage = float(((lower <= tensor) & (tensor <= upper))[scored].mean())
             ours, theirs = rmse(filled, tensor, scored), peers[key]["parafac"]
             best = min(theirs)
             rank, wopt = RANKS[theirs.index(best)], peers[key]["wopt"]
-            row(name, rate, ours, best, rank, ours / best, wopt or "-", coverage, seconds)
+            row(
+                name,
+                rate,
+                ours,
+                best,
+                rank,
+                ours / best,
+                wopt or "-",
+                coverage,
+                seconds,
+            )
 
 
 if __name__ == "__main__":

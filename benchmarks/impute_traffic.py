@@ -63,7 +63,18 @@ def main() -> None:
     parser.add_argument("transdim", type=Path)
     folder = parser.parse_args().transdim / "datasets"
     describe_machine()
-    row("case", "ours", "published", "ratio", "estimate", "coverage", "seconds", "x parafac", "rank", "models")
+    row(
+        "case",
+        "ours",
+        "published",
+        "ratio",
+        "estimate",
+        "coverage",
+        "seconds",
+        "x parafac",
+        "rank",
+        "models",
+    )
     ratios, beats_bayesian = [], []
     for case in CASES:
         truth = scipy.io.loadmat(folder / f"{case.city}-data-set/tensor.mat")["tensor"]
@@ -73,8 +84,15 @@ def main() -> None:
         assert scored.sum() == case.n_scored
         # impute(tensor, atoms, random_state=0) is this, without the intervals.
         imputer = MDTDImputer([None, *map(dct, truth.shape[1:])], random_state=0)
-        filled, seconds = timed(imputer.fit_transform, np.where(observed, truth, np.nan))
-        options = {"mask": observed * 1.0, "init": "random", "tol": 0, "random_state": 0}
+        filled, seconds = timed(
+            imputer.fit_transform, np.where(observed, truth, np.nan)
+        )
+        options = {
+            "mask": observed * 1.0,
+            "init": "random",
+            "tol": 0,
+            "random_state": 0,
+        }
         _, peer_seconds = timed(parafac, truth * observed, 30, **options)
         lower, upper = imputer.interval(0.9)
         coverage = float(((lower <= truth) & (truth <= upper))[scored].mean())
@@ -83,7 +101,12 @@ def main() -> None:
         if case.bgcp and case.batf:
             beats_bayesian.append(error < min(case.bgcp, case.batf))
         name = f"{case.city} {case.pattern} {case.rate}".ljust(32)
-        cost = seconds, seconds / peer_seconds, imputer.settings_["rank"], len(imputer.models_)
+        cost = (
+            seconds,
+            seconds / peer_seconds,
+            imputer.settings_["rank"],
+            len(imputer.models_),
+        )
         row(name, error, case.best, ratios[-1], imputer.error_, coverage, *cost)
     print(
         f"geometric mean {np.exp(np.mean(np.log(ratios))):.3f}, "

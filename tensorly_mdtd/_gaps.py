@@ -14,6 +14,8 @@ from ._solver.problem import Problem
 from ._warnings import warn
 
 GAP_METHODS = ("auto", "exact", "fill")
+# Above this, a few empty slices no longer justify inverting a matrix per row.
+_AFFORDABLE_RANK = 64
 
 
 def with_gap_method(
@@ -27,12 +29,14 @@ def with_gap_method(
     if data.complete:
         return problem
     if method == "auto":
-        # Exact sweeps cost more as the rank grows. Filling needs more sweeps as
-        # the emptiest slice gets emptier.
-        share = min(
+        # Exact sweeps cost more as the rank grows. Filling needs more sweeps the
+        # less is observed, of the tensor or of a slice that stands alone.
+        shares = [
             counts[counts > 0].min() / (data.size // len(counts))
-            for counts in data.counts
-        )
+            for counts, coding in zip(data.counts, problem.codings, strict=True)
+            if coding.atoms is None and rank <= _AFFORDABLE_RANK
+        ]
+        share = min([problem.observed_share, *shares])
         method = "fill" if share**2 * rank > 4 else "exact"
     if method == "exact" and check:
         remedy = 'Lower the rank, or pass gaps="fill", which needs none.'

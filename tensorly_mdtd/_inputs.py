@@ -136,6 +136,12 @@ def in_safe_units(data: Data) -> tuple[Data, float]:
     return data.divided(unit), unit
 
 
+def unprojected(data: Data, inputs: Inputs) -> Problem:
+    """Pose data of the inputs' shape with their dictionaries as they are."""
+    codings = [coding.on(data.context) for coding in inputs.codings]
+    return Problem(data, codings, range(len(codings)))
+
+
 def pose(inputs: Inputs, rank: int) -> tuple[Problem, float]:
     """Project complete data on thin dictionaries. Also return the data's new unit."""
     data, codings = inputs.data, inputs.codings

@@ -2,8 +2,18 @@ import os
 
 import pytest
 import tensorly as tl
+from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+_COMMON = {
+    "deadline": None,
+    "database": None,
+    "suppress_health_check": list(HealthCheck),
+}
+settings.register_profile("quick", max_examples=40, derandomize=True, **_COMMON)
+settings.register_profile("long", max_examples=1000, print_blob=True, **_COMMON)
+settings.load_profile("quick")
 
 
 @pytest.fixture(params=["numpy", "pytorch", "jax"])

@@ -136,6 +136,14 @@ def test_terms_when_kernels_run_in_threads_and_pieces(storage, monkeypatch):
     check_terms(open_data(STORAGES[storage](tensor, None)), tensor)
 
 
+@pytest.mark.parametrize("storage", ["dense", "rotated"])
+def test_terms_when_few_cells_are_observed(backend, storage):
+    tensor = example((12, 14, 13), 0.93)
+    data = open_data(STORAGES[storage](tensor, None))
+    check_terms(data, tensor, rank=11)
+    assert all(cells is not None for cells in data._row_grams._lists.values())
+
+
 def test_terms_when_columns_are_taken_in_blocks(monkeypatch):
     monkeypatch.setattr(contraction, "_SMALL", 1)
     contraction._plan.cache_clear()

@@ -140,6 +140,22 @@ class InMemory(Data):
         """Apply a function that leaves zero alone to every observed value."""
 
     @abstractmethod
+    def slices_times(self, mode: int, factors: np.ndarray) -> "InMemory":
+        """Multiply each slice of a mode by its own factor."""
+
+    @abstractmethod
+    def listed_cells(self) -> np.ndarray:
+        """The observed cells, apart from a sparse tensor's unstored zeros."""
+
+    @abstractmethod
+    def gap_cells(self) -> np.ndarray:
+        """The missing cells, in row-major order."""
+
+    @abstractmethod
+    def values_at(self, coords: np.ndarray) -> np.ndarray:
+        """The data at ``coords`` in float64, with NaN where it is missing."""
+
+    @abstractmethod
     def without(self, coords: np.ndarray) -> "InMemory":
         """The same data with these observed cells, in row-major order, missing."""
 

@@ -1,6 +1,5 @@
 """Dense tensors in memory: complete, projected or masked."""
 
-import functools
 import math
 from collections.abc import Callable
 
@@ -17,13 +16,13 @@ from .._backend import (
     frobenius_norm,
     in_memory_order,
     sum_of_squares,
-    take_columns,
     to_backend,
     to_boolean,
     to_numpy,
 )
 from .base import Bases, InMemory, projected_shape
 from .contraction import Contraction
+from .grams import RowGrams
 
 
 def dense_data(tensor: Tensor, observed: Tensor | None = None) -> InMemory:
@@ -58,6 +57,20 @@ class Array(InMemory):
         if self.observed is None:
             return np.ones(self.shape, dtype=bool)
         return np.array(to_numpy(self.observed), order="C")
+
+    def slices_times(self, mode: int, factors: np.ndarray) -> InMemory:
+        column = factors.reshape(-1, *[1] * (len(self.shape) - mode - 1))
+        return self.mapped(lambda values: values * to_backend(column, self.context))
+
+    def listed_cells(self) -> np.ndarray:
+        return np.stack(np.nonzero(self.observed_cells()))
+
+    def gap_cells(self) -> np.ndarray:
+        return np.stack(np.nonzero(~self.observed_cells()))
+
+    def values_at(self, coords: np.ndarray) -> np.ndarray:
+        values = to_numpy(self.tensor)[tuple(coords)].astype(float)
+        return np.where(self.observed_cells()[tuple(coords)], values, np.nan)
 
     def without(self, coords: np.ndarray) -> InMemory:
         observed = self.observed_cells()
@@ -133,7 +146,7 @@ class Masked(Array):
         weights = to_backend(tl.transpose(observed, self._values.modes), self.context)
         self._weights = Contraction(contiguous(weights), self._values.modes)
         self.n_observed = int(tl.count_nonzero(observed))
-        self._pairs: dict[int, tuple[Tensor, Tensor]] = {}
+        self._row_grams = RowGrams(self._weights, self.n_observed)
         self._fill: Factors | None = None
         self._residual = self._values
 
@@ -154,11 +167,7 @@ class Masked(Array):
         return model_mttkrp(fill, factors, mode) + self._residual.mttkrp(factors, mode)
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
-        for other, factor in enumerate(factors):
-            if self._pairs.get(other, (None,))[0] is not factor:
-                self._pairs[other] = factor, _column_pairs(factor)
-        pairs = [self._pairs[other][1] for other in range(len(factors))]
-        return _unpack(self._weights.mttkrp(pairs, mode), rank=factors[0].shape[1])
+        return self._row_grams(factors, mode)
 
     def squared_error(self, model: Factors) -> float:
         return sum_of_squares(self._residual_of(model))
@@ -176,23 +185,3 @@ def _residual(values: Tensor, weights: Tensor, model: Factors) -> Tensor:
     residual *= weights
     residual += values
     return residual
-
-
-@functools.lru_cache(maxsize=16)
-def _triangle(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The upper triangle's rows and columns, and each entry's place in it."""
-    rows, columns = np.triu_indices(rank)
-    places = np.empty((rank, rank), dtype=np.intp)
-    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-    return rows, columns, places.ravel()
-
-
-@compiled()
-def _column_pairs(factor: Tensor) -> Tensor:
-    rows, columns, _ = _triangle(factor.shape[1])
-    return (factor.T[rows] * factor.T[columns]).T
-
-
-@compiled("rank")
-def _unpack(triangles: Tensor, rank: int) -> Tensor:
-    return take_columns(triangles, _triangle(rank)[2]).reshape(-1, rank, rank)

@@ -16,12 +16,14 @@ from .._backend import (
     to_backend,
     to_numpy,
 )
-from .._sparse_input import among, merged
+from .._sparse_input import among, cell_keys, merged
 from .base import Bases, InMemory, projected_shape
 from .cells import Cells
 
 # Projecting may cost as much as this many sweeps.
 _PROJECTION_SWEEPS = 30
+# Up to this size, listing every unstored cell does no harm.
+_SMALL = 2**20
 
 
 class Sparse(InMemory):
@@ -68,6 +70,21 @@ class Sparse(InMemory):
         Sparse.__init__(data, self.stored, function(self.values), self.context)
         return data
 
+    def slices_times(self, mode: int, factors: np.ndarray) -> InMemory:
+        return self.mapped(lambda values: values * factors[self.stored.coords[mode]])
+
+    def listed_cells(self) -> np.ndarray:
+        return self.stored.coords.astype(np.int64)
+
+    def values_at(self, coords: np.ndarray) -> np.ndarray:
+        values, stored = (
+            np.full(coords.shape[1], np.nan),
+            among(coords, self.stored.coords),
+        )
+        keys, stored_keys = cell_keys(coords[:, stored], self.stored.coords)
+        values[stored] = self.values[np.searchsorted(stored_keys, keys)]
+        return values
+
     def _stored_without(self, coords: np.ndarray) -> tuple[Cells, np.ndarray]:
         kept = ~among(self.stored.coords, coords)
         return Cells(self.stored.coords[:, kept], self.shape), self.values[kept]
@@ -79,6 +96,15 @@ class StoredOnly(Sparse):
     def __init__(self, stored: Cells, values: np.ndarray, context: Context) -> None:
         super().__init__(stored, values, context)
         self.n_observed = len(stored)
+
+    def gap_cells(self) -> np.ndarray:
+        if self.size > max(_SMALL, 2 * self.n_observed):
+            raise ValueError(
+                f"Filling all {self.size - self.n_observed:,} missing cells would make "
+                "this sparse tensor dense. Pass the cells that you need as coords."
+            )
+        cells = np.indices(self.shape).reshape(len(self.shape), -1)
+        return cells[:, ~among(cells, self.stored.coords)]
 
     def without(self, coords: np.ndarray) -> InMemory:
         return StoredOnly(*self._stored_without(coords), self.context)
@@ -115,6 +141,13 @@ class ZeroFilled(Sparse):
         super().__init__(stored, values, context)
         self.gaps = gaps
         self.n_observed = self.size - len(gaps)
+
+    def gap_cells(self) -> np.ndarray:
+        return self.gaps.coords.astype(np.int64)
+
+    def values_at(self, coords: np.ndarray) -> np.ndarray:
+        values = np.nan_to_num(super().values_at(coords))
+        return np.where(among(coords, self.gaps.coords), np.nan, values)
 
     def without(self, coords: np.ndarray) -> InMemory:
         gaps = Cells(merged(self.gaps.coords, coords), self.shape)

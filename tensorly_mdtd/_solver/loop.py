@@ -10,11 +10,13 @@ from .ao_admm import AOADMM
 from .paper import PaperSolver
 from .penalty import Penalty
 from .problem import Problem, Solver, State
+from .pursuit import sparser
 from .refit import support_of, without_noise_atoms
 from .schedule import Schedule
 from .settings import Settings
 
 _RAMP_SWEEPS = 10
+_SWEEPS_PER_PURSUIT = 50
 
 
 class Start(NamedTuple):
@@ -87,11 +89,7 @@ def _penalised_fit(
 ) -> Run:
     state = start.state
     error = problem.data.squared_error(state.model)
-    solver: Solver
-    if settings.solver == "paper":
-        solver = PaperSolver(problem, state, error, settings.rho, settings.mask_weight)
-    else:
-        solver = AOADMM(problem, state, error, bool(settings.extrapolate))
+    solver = _new_solver(problem, settings, state, error)
     schedule = Schedule(problem, settings, len(state.weights))
     schedule.observe(error)
     n_ramp = min(_RAMP_SWEEPS, budget // 2) if settings.penalised else 0
@@ -107,10 +105,27 @@ def _penalised_fit(
         steady = sweep >= n_ramp and schedule.l1_reg == before
         return schedule.penalty(sweep / n_ramp if sweep < n_ramp else 1.0), steady
 
-    run.stop_reason = _sweep(
-        problem, solver, run, penalty_at, budget, settings.tol, monitor
-    )
-    return run
+    pause = _SWEEPS_PER_PURSUIT if start.warm else n_ramp
+    while True:
+        until = min(pause, budget)
+        run.stop_reason = _sweep(
+            problem, solver, run, penalty_at, until, settings.tol, monitor
+        )
+        if run.stop_reason == "callback" or len(run.objective) == budget:
+            return run
+        if (state := sparser(problem, run.state, schedule.penalty())) is not run.state:
+            solver = _new_solver(problem, settings, state, run.squared_error)
+        elif run.stop_reason == "converged":
+            return run
+        pause = len(run.objective) + _SWEEPS_PER_PURSUIT
+
+
+def _new_solver(
+    problem: Problem, settings: Settings, state: State, error: float
+) -> Solver:
+    if settings.solver == "paper":
+        return PaperSolver(problem, state, error, settings.rho, settings.mask_weight)
+    return AOADMM(problem, state, error, bool(settings.extrapolate))
 
 
 def refit_run(

@@ -1,8 +1,8 @@
 """What is being fitted, and where the fit stands."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
 
 import tensorly as tl
 
@@ -55,6 +55,8 @@ class Problem:
     free_modes: Sequence[int]
     # Whether gaps are filled from the model, rather than left out exactly.
     fills_gaps: bool = False
+    # Per mode, the code directions that the data cannot see, once worked out.
+    blind_spots: dict[int, Any] = field(default_factory=dict)
 
     @property
     def n_atoms(self) -> list[int]:

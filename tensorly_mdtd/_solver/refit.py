@@ -32,12 +32,16 @@ def without_noise_atoms(
     squared_error: float,
     penalty: Penalty,
 ) -> State:
-    """Drop the atoms of ``"auto"`` modes whose unshrunk coefficients look like noise.
+    """Drop the atoms whose unshrunk coefficients fall below their threshold.
 
     Where components are correlated, the lasso takes in spurious atoms to make up
     for its own shrinkage. Without the shrinkage, they fall below the threshold.
     """
-    modes = [mode for mode in problem.free_modes if settings.l1_reg[mode] is None]
+    modes = [
+        mode
+        for mode in problem.free_modes
+        if settings.prune or settings.l1_reg[mode] is None
+    ]
     if not modes:
         return state
     solver = AOADMM(problem, state, squared_error, extrapolate=False)

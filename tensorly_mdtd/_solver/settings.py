@@ -16,6 +16,7 @@ class Settings:
     atom_weights: Sequence[np.ndarray | None]  # None is all ones
     weight_reg: float = 0.0
     refit: bool = True
+    prune: bool = False  # drop weak atoms before the refit, as "auto" modes do
     solver: str = "ao_admm"
     rho: float | None = None
     mask_weight: float = math.inf

@@ -43,28 +43,35 @@ def random_start(problem: Problem, rank: int, rng: np.random.RandomState) -> Sta
 def svd_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State:
     """Each mode's leading singular vectors, from a randomised sketch."""
     sketch = _Sketch(problem, None, rng)
-    return sketch.state([basis for basis, _ in sketch.subspaces(rank)], rank)
+    return sketch.state(sketch.subspaces(rank), rank)
 
 
 def auto_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State:
-    """Solve the leading subspaces by algebra; keep that if it beats plain vectors."""
-    best: AOADMM | None = None
-    for _ in range(1 if problem.data.complete else 2):
-        sketch = _Sketch(problem, None if best is None else best.state.model, rng)
-        subspaces = sketch.subspaces(rank)
-        candidates = [sketch.pencil(subspaces)] if len(subspaces) > 2 else []
-        if best is None:
-            candidates.append([basis for basis, _ in subspaces])
-        for columns in candidates:
-            solver = _warmed_up(problem, sketch.state(columns, rank))
-            # Ties go to the earlier candidate, so that round-off decides nothing.
-            if (
-                best is None
-                or solver.squared_error < 0.999 * best.squared_error - _slack(problem)
-            ):
-                best = solver
-    assert best is not None
+    """Solve the leading subspaces by algebra, unless another start does better."""
+    sketch = _Sketch(problem, None, rng)
+    subspaces = sketch.subspaces(rank)
+    best = _warmed_up(problem, sketch.state(sketch.pencil(subspaces), rank))
+    if len(subspaces) > 2:
+        best = _better(problem, best, sketch.state(subspaces, rank))
+    if not problem.data.complete:
+        # Zeros in the gaps blurred the first sketch; the model fills them better.
+        sketch = _Sketch(problem, best.state.model, rng)
+        best = _better(
+            problem, best, sketch.state(sketch.pencil(sketch.subspaces(rank)), rank)
+        )
+    if problem.observed_share < 0.5:
+        best = _better(problem, best, random_start(problem, rank, rng))
     return best.state
+
+
+def _better(problem: Problem, best: AOADMM, state: State) -> AOADMM:
+    """Ties go to the earlier start, so that round-off decides nothing."""
+    other = _warmed_up(problem, state)
+    return (
+        other
+        if other.squared_error < 0.999 * best.squared_error - _slack(problem)
+        else best
+    )
 
 
 def _slack(problem: Problem) -> float:
@@ -117,26 +124,25 @@ class _Sketch:
             vectors = basis @ (basis.T @ vectors)
         return vectors / np.linalg.norm(vectors, axis=0)
 
-    def subspaces(self, rank: int) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Per mode, up to ``rank`` leading left singular vectors and their values."""
+    def subspaces(self, rank: int) -> list[np.ndarray]:
+        """Per mode, up to ``rank`` leading left singular vectors."""
         width, modes = rank + _OVERSAMPLING, range(len(self._sizes))
         factors = [self._factor(mode, self._draw(mode, width)) for mode in modes]
         floor, found = 100 * epsilon(self._problem.data.context) ** 0.75, []
         for mode in [*modes] * _SKETCH_SWEEPS:
             left, values, _ = np.linalg.svd(self._product(factors, mode), False)
             count = max(1, min(rank, np.count_nonzero(values > floor * values[0])))
-            found.append((_signed(left[:, :count]), values[:count]))
+            found.append(_signed(left[:, :count]))
             factors[mode] = self._factor(mode, self._draw(mode, width, left[:, :count]))
         return found[-len(modes) :]
 
-    def pencil(
-        self, subspaces: list[tuple[np.ndarray, np.ndarray]]
-    ) -> list[np.ndarray]:
+    def pencil(self, bases: list[np.ndarray]) -> list[np.ndarray]:
         """Find the components that diagonalise a few mixtures of slices at once.
 
         For an exact CP tensor with two factors of full rank, this is the answer.
         """
-        bases = [basis for basis, _ in subspaces]
+        if len(bases) == 2:
+            return bases
         first, second, *rest = sorted(
             range(len(bases)), key=lambda m: -bases[m].shape[1]
         )

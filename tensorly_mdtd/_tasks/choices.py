@@ -7,27 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Tensor, to_numpy
+from .._backend import to_numpy
 from .._checks import check_choice, check_non_negative
 from .._inputs import Inputs, check_rank
 from .._options import PerMode, atom_weights, expand, read_smoothness
 from .._solver.problem import State
+from .scales import Scale, SliceSizes, forward
 
 _STEP = 2.5
 _FIRST_SMOOTHNESS, _SMOOTHNESS_STEP, _MOST_SMOOTHNESS = 0.5, 0.5, 2.0
 # The first penalties, as shares of the noise on a coefficient and on a component.
 _FIRST_L1, _FIRST_WEIGHT_REG = 0.15, 0.05
-
-
-def forward(values: Tensor, stabilizer: str) -> Tensor:
-    """Move values to the scale on which they are modelled."""
-    return values**0.5 if stabilizer == "sqrt" else values
-
-
-def backward(values: Tensor, stabilizer: str, non_negative: bool) -> Tensor:
-    """Move a model's values back to the data's scale."""
-    values = values.clip(0) if non_negative else values
-    return values**2 if stabilizer == "sqrt" else values
+_SELECTIVE_L1 = 3.0
 
 
 @dataclass(frozen=True)
@@ -35,11 +26,17 @@ class Choice:
     """Settings for one model. Penalties are in the units of the stabilised data."""
 
     stabilizer: str
+    balance: bool
     rank: int
     l1_reg: tuple[float, ...]
     smoothness: tuple[float, ...]
     weight_reg: float
     refit: bool
+
+    @property
+    def scale(self) -> Scale:
+        """The scale on which the data is modelled."""
+        return Scale(self.stabilizer, self.balance)
 
     def in_units(self, unit: float) -> "Choice":
         """The same choice for data that is ``unit`` times as large."""
@@ -52,7 +49,7 @@ class Choice:
 class Pins:
     """The user's settings. None leaves one to the search."""
 
-    stabilizers: Sequence[str]
+    scales: Sequence[Scale]
     rank: int | None
     l1_reg: Sequence[float | None]
     smoothness: Sequence[float | None]
@@ -63,6 +60,7 @@ class Pins:
 def read_pins(
     inputs: Inputs,
     non_negative: bool,
+    slices: SliceSizes | None,
     unit: float,
     *,
     rank: Any,
@@ -71,20 +69,17 @@ def read_pins(
     weight_reg: Any,
     refit: Any,
     stabilizer: Any,
+    balance: Any,
 ) -> Pins:
     """Check the settings, and restate them for the data divided by ``unit``."""
     thresholds = expand(l1_reg, inputs, "l1_reg")
     weight = (
         None if _is_auto(weight_reg) else check_non_negative(weight_reg, "weight_reg")
     )
-    stabilizer = "none" if stabilizer is None else stabilizer
-    stabilizers = [check_choice(stabilizer, "stabilizer", ("auto", "none", "sqrt"))]
-    if stabilizer == "sqrt" and not non_negative:
-        raise ValueError('stabilizer="sqrt" needs data with no negative value.')
-    if stabilizer == "auto":
-        # A given penalty is in the data's units, so those have to stay.
-        free = non_negative and not any([*thresholds, weight])
-        stabilizers = ["none", "sqrt"] if free else ["none"]
+    # A given penalty is in the data's units, so those have to stay.
+    free = not any([*thresholds, weight])
+    stabilizers = _stabilizers(stabilizer, non_negative, free)
+    balances = _balances(balance, slices, free)
     ceiling = 1e6 * forward(inputs.data.norm / unit, stabilizers[0])
     *thresholds, weight = (
         value and min(value / forward(unit, stabilizers[0]), ceiling)
@@ -92,13 +87,31 @@ def read_pins(
     )
     check_choice(refit, "refit", ("auto", True, False))
     return Pins(
-        stabilizers,
+        [Scale(name, flag) for flag in balances for name in stabilizers],
         None if _is_auto(rank) else check_rank(rank, inputs.data.shape),
         thresholds,
         read_smoothness(smoothness, inputs, allow_auto=True),
         weight,
         None if _is_auto(refit) else bool(refit),
     )
+
+
+def _stabilizers(option: Any, non_negative: bool, free: bool) -> list[str]:
+    option = "none" if option is None else option
+    check_choice(option, "stabilizer", ("auto", "none", "sqrt"))
+    if option == "sqrt" and not non_negative:
+        raise ValueError('stabilizer="sqrt" needs data with no negative value.')
+    if option != "auto":
+        return [option]
+    return ["none", "sqrt"] if non_negative and free else ["none"]
+
+
+def _balances(option: Any, slices: SliceSizes | None, free: bool) -> list[bool]:
+    if check_choice(option, "balance", ("auto", True, False)) == "auto":
+        return [False, True] if slices and slices.uneven and free else [False]
+    if option and slices is None:
+        raise ValueError("balance=True needs a mode that has no dictionary.")
+    return [bool(option)]
 
 
 def _is_auto(value: Any) -> bool:
@@ -111,16 +124,24 @@ class Moves:
     def __init__(self, inputs: Inputs, pins: Pins) -> None:
         self._inputs, self.pins = inputs, pins
 
-    def first(self, stabilizer: str, rank: int, noise: float, spread: float) -> Choice:
+    def first(self, scale: Scale, rank: int, noise: float, spread: float) -> Choice:
         """Mild penalties for this noise on a coefficient, and ``spread`` times that."""
         pins, weight_reg = self.pins, _FIRST_WEIGHT_REG * noise * spread
         return Choice(
-            stabilizer,
+            *scale,
             rank,
             tuple(_FIRST_L1 * noise if pin is None else pin for pin in pins.l1_reg),
             tuple(_FIRST_SMOOTHNESS if pin is None else pin for pin in pins.smoothness),
             weight_reg if pins.weight_reg is None else pins.weight_reg,
             bool(pins.refit),
+        )
+
+    def selective(self, choice: Choice, noise: float) -> Choice:
+        """Thresholds above the noise, then a refit, which suits truly sparse codes."""
+        mild = self.first(choice.scale, choice.rank, noise, 1)
+        flat = tuple(pin or 0.0 for pin in self.pins.smoothness)
+        return replace(
+            self.times(mild, _SELECTIVE_L1 / _FIRST_L1), smoothness=flat, refit=True
         )
 
     def times(self, choice: Choice, factor: float) -> Choice:

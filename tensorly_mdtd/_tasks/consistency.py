@@ -38,7 +38,7 @@ def core_consistency(
     Returns
     -------
     float
-        100 for an exact model, and usually far below 0 at too high a rank. A
+        100 for an exact model; it falls, often far below 0, at too high a rank. A
         fitted matrix always scores about 100; a model with no live component, 0.
 
     Examples

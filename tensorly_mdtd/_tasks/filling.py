@@ -1,4 +1,4 @@
-"""Find a tensor's gaps, and hand it back filled, in the form that it came in."""
+"""Take a tensor into memory, and hand it back filled, in the form it came in."""
 
 import sys
 from typing import Any
@@ -11,10 +11,7 @@ from .._data import is_stored
 from .._data.dense import Array
 from .._labels import split_labels
 from .._limits import check_memory
-from .._sparse_input import among, cell_keys, is_sparse
-
-# A tensor of which only stored cells are observed is filled whole up to this size.
-_SMALL_SPARSE = 2**20
+from .._sparse_input import is_sparse
 
 
 def loaded(tensor: Any) -> Any:
@@ -30,37 +27,6 @@ def loaded(tensor: Any) -> Any:
         )
     values = values.compute() if hasattr(values, "compute") else np.array(values)
     return values if labels is None else tensor.copy(data=values)
-
-
-def gap_cells(data: Any) -> np.ndarray:
-    """The missing cells of data in memory, in row-major order."""
-    if isinstance(data, Array):
-        return np.stack(np.nonzero(~data.observed_cells()))
-    if hasattr(data, "gaps"):
-        return data.gaps.coords.astype(np.int64)
-    if data.size > max(_SMALL_SPARSE, 2 * data.n_observed):
-        raise ValueError(
-            f"Filling all {data.size - data.n_observed:,} missing cells would make "
-            "this sparse tensor dense. Pass the cells that you need as coords."
-        )
-    cells = np.indices(data.shape).reshape(len(data.shape), -1)
-    return cells[:, ~among(cells, data.stored.coords)]
-
-
-def known_values(data: Any, coords: np.ndarray) -> np.ndarray:
-    """The data at ``coords``, with NaN where it is missing."""
-    if isinstance(data, Array):
-        place = tuple(coords)
-        return np.where(
-            data.observed_cells()[place], to_numpy(data.tensor)[place], np.nan
-        )
-    values = np.full(coords.shape[1], np.nan)
-    if hasattr(data, "gaps"):
-        values[~among(coords, data.gaps.coords)] = 0
-    stored = among(coords, data.stored.coords)
-    keys, stored_keys = cell_keys(coords[:, stored], data.stored.coords)
-    values[stored] = data.values[np.searchsorted(stored_keys, keys)]
-    return values
 
 
 def filled_like(tensor: Any, data: Any, gaps: np.ndarray, values: np.ndarray) -> Any:

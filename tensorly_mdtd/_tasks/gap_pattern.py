@@ -12,31 +12,45 @@ _SCATTERED_SHARE, _CLUSTERED_SHARE = 0.1, 0.2
 _ENOUGH_SCATTERED = 100_000
 
 
-def cells_like_gaps(
-    observed: np.ndarray, plain_modes: Collection[int], rng: np.random.RandomState
-) -> np.ndarray:
-    """Mark observed cells to hide: whole fibres or runs where the gaps are those.
+class GapPattern:
+    """The kinds of gap in a mask: single cells, runs, whole fibres or slices.
 
-    No slice of a plain mode is emptied, since nothing could fill it.
+    ``kinds`` numbers the kind of each missing cell; other cells have the last.
     """
-    kinds = list(_kinds_of_gap(observed, plain_modes)) or [
-        ((), np.zeros_like(observed), 1)
-    ]
-    n_gaps, hidden = sum(count for *_, count in kinds), np.zeros_like(observed)
-    for spanned, pattern, count in kinds:
-        axis, lengths = _runs(pattern)
-        # Cells that are lost together say less about the error, so more are taken.
-        share = _CLUSTERED_SHARE
-        if not spanned and lengths.max() == 1:
-            share = min(_SCATTERED_SHARE, _ENOUGH_SCATTERED / observed.sum())
-        hidden |= _scatter_runs(
-            pattern.shape, axis, lengths, share * count / n_gaps, rng
-        )
-    hidden = _spare_slices(hidden & observed, observed, plain_modes)
-    if hidden.sum() < 0.01 * min(observed.sum(), _ENOUGH_SCATTERED):
-        scattered = rng.random_sample(observed.shape) < _SCATTERED_SHARE
-        hidden = _spare_slices(scattered & observed, observed, plain_modes)
-    return hidden
+
+    def __init__(self, observed: np.ndarray, plain_modes: Collection[int]) -> None:
+        self._observed, self._plain_modes = observed, plain_modes
+        found = list(_kinds_of_gap(observed, plain_modes))
+        found = found or [((), np.zeros_like(observed), 1)]
+        n_gaps = sum(count for *_, count in found)
+        self.kinds = np.full(observed.shape, len(found) - 1, dtype=np.int8)
+        self._recipes = []
+        for kind, (spanned, pattern, count) in reversed(list(enumerate(found))):
+            np.copyto(self.kinds, kind, where=pattern)
+            axis, lengths = _runs(pattern)
+            # Cells that are lost together say less about the error, so more are taken.
+            share = _CLUSTERED_SHARE
+            if not spanned and lengths.max() == 1:
+                share = min(_SCATTERED_SHARE, _ENOUGH_SCATTERED / observed.sum())
+            recipe = pattern.shape, axis, lengths, share * count / n_gaps
+            self._recipes.append((kind, recipe))
+
+    def draw(self, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
+        """Return observed cells to hide in the same pattern, and the kind of each.
+
+        No slice of a plain mode is emptied, since nothing could fill it.
+        """
+        observed = self._observed
+        kinds = np.full(observed.shape, -1, dtype=np.int8)
+        for kind, recipe in self._recipes:
+            np.copyto(kinds, kind, where=_scatter_runs(*recipe, rng))
+        hidden = _spare_slices((kinds >= 0) & observed, observed, self._plain_modes)
+        if hidden.sum() < 0.01 * min(observed.sum(), _ENOUGH_SCATTERED):
+            scattered = rng.random_sample(observed.shape) < _SCATTERED_SHARE
+            hidden = _spare_slices(scattered & observed, observed, self._plain_modes)
+        return np.stack(np.nonzero(hidden)), np.where(kinds < 0, self.kinds, kinds)[
+            hidden
+        ]
 
 
 def _kinds_of_gap(

@@ -11,84 +11,96 @@ from .._inputs import Inputs
 from .._model import cp_values_at
 from .._solver.problem import State
 from .._sparse_input import among, cell_keys
-from .filling import known_values
-from .gap_pattern import cells_like_gaps
+from .gap_pattern import GapPattern
 
 if TYPE_CHECKING:
-    from .._data.sparse import Sparse
+    from .._data.sparse import Sparse, ZeroFilled
 
 _SPARSE_SHARE, _ENOUGH_SPARSE = 0.1, 200_000
 
 
 class Holdout(NamedTuple):
-    """Cells in row-major order, their values, and weights that sum to one."""
+    """Cells, their values, weights that sum to one, and the kind of gap of each."""
 
     coords: np.ndarray
     values: np.ndarray
     weights: np.ndarray
+    kinds: np.ndarray
 
     def predict(self, state: State) -> np.ndarray:
         """A model's values at these cells."""
-        return to_numpy(cp_values_at(state.weights, state.factors, self.coords)).astype(
-            float
-        )
+        values = cp_values_at(state.weights, state.factors, self.coords)
+        return to_numpy(values).astype(float)
 
     def error(self, predicted: np.ndarray) -> float:
         """The root mean square error."""
         return float(np.sqrt(self.weights @ (predicted - self.values) ** 2))
 
 
-def hold_out(
-    data: InMemory, inputs: Inputs, rng: np.random.RandomState
-) -> Holdout | None:
-    """Choose the cells, or return None if too few are observed to spare any."""
-    if isinstance(data, Array):
-        plain = [
-            mode for mode, atoms in enumerate(inputs.dictionaries) if atoms is None
-        ]
-        coords = np.stack(
-            np.nonzero(cells_like_gaps(data.observed_cells(), plain, rng))
-        )
-        values = to_numpy(data.tensor[tuple(coords)]).astype(float)
-        weights = np.ones(len(values))
-    else:
-        coords, values, weights = _sparse_cells(cast("Sparse", data), rng)
-    if not 0 < len(values) < data.n_observed:
-        return None
-    return Holdout(coords, values, weights / weights.sum())
-
-
-def in_sample(data: InMemory) -> Holdout:
-    """Stand in for held-out cells where none can be spared."""
-    cells = (
-        np.indices(data.shape).reshape(len(data.shape), -1)
-        if isinstance(data, Array)
-        else cast("Sparse", data).stored.coords.astype(np.int64)
+def joined(holdouts: list[Holdout]) -> Holdout:
+    """Pool the cells of several splits."""
+    pooled = Holdout(
+        *(np.concatenate(parts, axis=-1) for parts in zip(*holdouts, strict=True))
     )
-    values = known_values(data, cells)
-    seen = ~np.isnan(values)
-    return Holdout(cells[:, seen], values[seen], np.full(seen.sum(), 1 / seen.sum()))
+    return pooled._replace(weights=pooled.weights / len(holdouts))
+
+
+class Splitter:
+    """Draws held-out cells: like the gaps if the data is dense, else at random."""
+
+    def __init__(self, data: InMemory, inputs: Inputs) -> None:
+        self._data = data
+        self._pattern: GapPattern | None = None
+        if isinstance(data, Array):
+            plain = [m for m, atoms in enumerate(inputs.dictionaries) if atoms is None]
+            self._pattern = GapPattern(data.observed_cells(), plain)
+
+    def draw(self, rng: np.random.RandomState) -> Holdout | None:
+        """Choose cells, in row-major order, unless too few are observed."""
+        if self._pattern is None:
+            coords, weights = _sparse_cells(cast("Sparse", self._data), rng)
+            kinds = np.zeros(len(weights), int)
+        else:
+            coords, kinds = self._pattern.draw(rng)
+            weights = np.ones(len(kinds))
+        if not 0 < len(kinds) < self._data.n_observed:
+            return None
+        return Holdout(
+            coords, self._data.values_at(coords), weights / weights.sum(), kinds
+        )
+
+    def everything(self) -> Holdout:
+        """Stand in for held-out cells where none can be spared."""
+        coords = self._data.listed_cells()
+        count = coords.shape[1]
+        values = self._data.values_at(coords)
+        return Holdout(coords, values, np.full(count, 1 / count), np.zeros(count, int))
+
+    def kinds_at(self, coords: np.ndarray) -> np.ndarray:
+        """The kind of gap that each of these cells lies in."""
+        if self._pattern is None:
+            return np.zeros(coords.shape[1], int)
+        return self._pattern.kinds[tuple(coords)]
 
 
 def _sparse_cells(
     data: "Sparse", rng: np.random.RandomState
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Sample stored cells and observed zeros apart, weighted by how many each has."""
     n_stored = len(data.stored)
     share = min(_SPARSE_SHARE, _ENOUGH_SPARSE / max(n_stored, 1))
-    chosen = rng.random_sample(n_stored) < share
-    coords, values = data.stored.coords[:, chosen].astype(np.int64), data.values[chosen]
-    weights = np.full(len(values), n_stored / max(len(values), 1))
+    coords = data.stored.coords[:, rng.random_sample(n_stored) < share].astype(np.int64)
+    weights = np.full(coords.shape[1], n_stored / max(coords.shape[1], 1))
     if not (n_zeros := data.n_observed - n_stored):
-        return coords, values, weights
-    n_draws = int(min(_SPARSE_SHARE * data.size, max(len(values), 1000)))
+        return coords, weights
+    n_draws = min(data.size // 10 + 1, max(len(weights), 1000))
     zeros = np.stack([rng.randint(length, size=n_draws) for length in data.shape])
     zeros = zeros[:, np.unique(cell_keys(zeros)[0], return_index=True)[1]]
-    for taken in (data.stored, data.gaps):  # type: ignore[attr-defined]
+    for taken in (data.stored, cast("ZeroFilled", data).gaps):
         zeros = zeros[:, ~among(zeros, taken.coords)]
     count = zeros.shape[1]
     coords = np.concatenate([coords, zeros], axis=1)
     order = np.argsort(cell_keys(coords)[0])
-    values = np.append(values, np.zeros(count))
-    weights = np.append(weights, np.full(count, n_zeros / max(count, 1)))
-    return coords[:, order], values[order], weights[order]
+    return coords[:, order], np.append(
+        weights, np.full(count, n_zeros / max(count, 1))
+    )[order]

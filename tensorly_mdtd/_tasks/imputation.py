@@ -19,10 +19,19 @@ from .._options import PerMode
 from .._progress import progress_bar
 from .choices import read_pins
 from .ensemble import fit_ensemble
-from .filling import filled_like, gap_cells, known_values, loaded
+from .filling import filled_like, loaded
+from .scales import slice_sizes
 from .trials import Fitter
 
-_PINNABLE = ("rank", "l1_reg", "smoothness", "weight_reg", "refit", "stabilizer")
+_PINNABLE = (
+    "rank",
+    "l1_reg",
+    "smoothness",
+    "weight_reg",
+    "refit",
+    "stabilizer",
+    "balance",
+)
 
 
 def impute(
@@ -36,7 +45,8 @@ def impute(
     weight_reg: float | str = "auto",
     refit: bool | str = "auto",
     stabilizer: str | None = "auto",
-    n_init: int = 8,
+    balance: bool | str = "auto",
+    n_init: int = 12,
     n_iter_max: int | None = None,
     tol: float = 5e-5,
     random_state: Seed = None,
@@ -63,8 +73,13 @@ def impute(
         Model the values themselves, or their square roots, which suits counts.
         ``"auto"`` tries both on non-negative data, unless a penalty is pinned.
         With ``"sqrt"``, pinned penalties are in the units of the square roots.
-    n_init : int, default 8
-        The most models to average. Adding them stops when it no longer helps.
+    balance : bool or "auto", default "auto"
+        Bring the slices of one plain mode to the same size, so that the largest do
+        not take over. ``"auto"`` tries both where they are uneven, unless a penalty
+        is pinned.
+    n_init : int, default 12
+        The most models to average. They come from three validation splits; above
+        a million cells, one split gives a third of them.
     n_iter_max : int, optional
         The most sweeps for each of the many fits. By default 10 to 45, as each
         continues from an earlier one.
@@ -102,7 +117,7 @@ def impute(
     del settings["tensor"], settings["coords"]
     imputer = MDTDImputer(**settings)
     tensor, inputs = imputer._read(tensor, None)
-    cells = gap_cells(inputs.data) if coords is None else _checked(coords, inputs)
+    cells = _held(inputs).gap_cells() if coords is None else _checked(coords, inputs)
     imputer._fit(tensor, inputs, needed=cells.size > 0)
     if coords is not None and cells.size:
         return imputer.values_at(cells)
@@ -113,6 +128,10 @@ def impute(
         if cells.size
         else filled_like(tensor, inputs.data, cells, cells[0])
     )
+
+
+def _held(inputs: Inputs) -> InMemory:
+    return cast(InMemory, inputs.data)
 
 
 def _checked(coords: Any, inputs: Inputs) -> np.ndarray:
@@ -141,18 +160,19 @@ class MDTDImputer(Estimator):
     Attributes
     ----------
     settings_ : dict
-        The chosen ``rank``, ``l1_reg``, ``smoothness``, ``weight_reg``, ``refit``
-        and ``stabilizer``, and as ``n_init`` the number of models averaged.
+        The settings chosen on the first split, and as ``n_init`` the number of
+        models averaged.
     validation_ : list of dict
-        One row per fit, with its settings, its held-out ``rmse``, and the ``loss``
-        that steered the search. ``pandas.DataFrame`` takes it as it is.
+        One row per fit, with its ``split``, its settings, its held-out ``rmse``,
+        and the ``loss`` that steered the search. ``pandas.DataFrame`` takes it.
     error_ : float
         The fill's estimated root mean square error, from the held-out cells. NaN
         if too few cells were observed to hold any out.
     models_ : list of DictionaryCPTensor
         The models that are averaged.
-    stabilizers_ : list of str
-        For each model, ``"sqrt"`` if it is of the square roots, or ``"none"``.
+    model_settings_ : list of dict
+        Each model's own settings. With the stabilizer ``"sqrt"``, the model is of
+        the square roots.
 
     Examples
     --------
@@ -179,7 +199,8 @@ class MDTDImputer(Estimator):
         weight_reg: float | str = "auto",
         refit: bool | str = "auto",
         stabilizer: str | None = "auto",
-        n_init: int = 8,
+        balance: bool | str = "auto",
+        n_init: int = 12,
         n_iter_max: int | None = None,
         tol: float = 5e-5,
         random_state: Seed = None,
@@ -196,9 +217,8 @@ class MDTDImputer(Estimator):
         options = self.get_params()
         scaled, unit = in_safe_units(inputs.data)
         data, rng = cast(InMemory, scaled), check_random_state(options["random_state"])
-        pins = read_pins(
-            inputs, data.minimum == 0, unit, **{n: options[n] for n in _PINNABLE}
-        )
+        slices, settings = slice_sizes(data, inputs), {n: options[n] for n in _PINNABLE}
+        pins = read_pins(inputs, data.minimum == 0, slices, unit, **settings)
         n_models, most = (
             check_integer(options["n_init"], "n_init"),
             options["n_iter_max"],
@@ -207,19 +227,13 @@ class MDTDImputer(Estimator):
         tol = check_non_negative(options["tol"] or 0, "tol")
         if not needed:
             return
-
-        def new_fitter(cells: InMemory) -> Fitter:
-            return Fitter(cells, inputs, rng, most, tol)
-
+        fitter = Fitter(data, inputs, slices, rng, most, tol)
         with progress_bar(options["verbose"], None, "fit") as advance:
-            found = fit_ensemble(
-                inputs, data, unit, pins, n_models, new_fitter, rng, advance
-            )
+            found = fit_ensemble(fitter, unit, pins, n_models, advance)
         self._tensor, self._inputs, self._ensemble = tensor, inputs, found
         self.settings_ = {**found.settings[0], "n_init": len(found.models)}
         self.validation_, self.error_ = found.validation, found.error
-        self.models_ = found.models
-        self.stabilizers_ = [settings["stabilizer"] for settings in found.settings]
+        self.models_, self.model_settings_ = found.models, found.settings
 
     def _filled(self, gaps: np.ndarray) -> Tensor:
         values = self._ensemble.predict(gaps)
@@ -244,7 +258,7 @@ class MDTDImputer(Estimator):
     def fit_transform(self, tensor: Tensor, mask: Tensor | None = None) -> Tensor:
         """Fit as :meth:`fit` does, and return the tensor with its gaps filled."""
         tensor, inputs = self._read(tensor, mask)
-        gaps = gap_cells(inputs.data)
+        gaps = _held(inputs).gap_cells()
         self._fit(tensor, inputs)
         return self._filled(gaps)
 
@@ -253,12 +267,12 @@ class MDTDImputer(Estimator):
 
         The models describe that one tensor, so any other is refused.
         """
-        fitted, given = self._fitted("_inputs").data, self._read(tensor, mask)[1].data
+        fitted, given = _held(self._fitted("_inputs")), self._read(tensor, mask)[1].data
         if not _alike(given, fitted):
             raise ValueError(
                 "tensor or mask is not the one that was fitted. Use fit_transform."
             )
-        return self._filled(gap_cells(fitted))
+        return self._filled(fitted.gap_cells())
 
     def values_at(self, coords: Any) -> Tensor:
         """The filled tensor at chosen cells.
@@ -275,7 +289,7 @@ class MDTDImputer(Estimator):
         return self._unless_observed(cells, self._ensemble.predict(cells))
 
     def _unless_observed(self, cells: np.ndarray, values: np.ndarray) -> Tensor:
-        known = known_values(self._inputs.data, cells)
+        known = _held(self._inputs).values_at(cells)
         return to_backend(
             np.where(np.isnan(known), values, known), self._inputs.data.context
         )
@@ -300,7 +314,9 @@ class MDTDImputer(Estimator):
         inputs = self._fitted("_inputs")
         if not 0 < check_non_negative(level, "level") < 1:
             raise ValueError(f"level must lie between 0 and 1, got {level}.")
-        cells = gap_cells(inputs.data) if coords is None else _checked(coords, inputs)
+        cells = (
+            _held(inputs).gap_cells() if coords is None else _checked(coords, inputs)
+        )
         lower, upper = (
             filled_like(self._tensor, inputs.data, cells, bound)
             if coords is None

@@ -38,7 +38,8 @@ def penalty_path(
 ) -> list[DictionaryCPTensor]:
     """Raise the penalty step by step, and return the Pareto-optimal models.
 
-    Each fit starts from the one before it.
+    Each fit starts from the one before it. As under ``l1_reg="auto"``, the refit
+    first drops atoms whose unshrunk coefficients fall below the threshold.
 
     Parameters
     ----------
@@ -103,7 +104,11 @@ def penalty_path(
                 )
                 state = run.state
                 if refit:
-                    refit_run(posed, replace(scaled, n_iter_max=2 * n_iter_max), run)
+                    refit_run(
+                        posed,
+                        replace(scaled, n_iter_max=2 * n_iter_max, prune=True),
+                        run,
+                    )
                 n_alive = max(1, int((run.state.weights > 0).sum()))
                 report = report_of(run, settings, unit, norm)
                 models.append(
@@ -123,10 +128,8 @@ def _read_steps(l1_regs: Any) -> int | list[float]:
 
 def _spaced(problem: Problem, run: Run, count: int) -> np.ndarray:
     """Thresholds from the noise level to where components keep few atoms."""
-    data = problem.data
-    highest = (
-        data.norm * math.sqrt(problem.observed_share) / (10 * len(data.shape)) or 1
-    )
+    strongest_weight = float(run.state.weights.max()) * problem.observed_share
+    highest = strongest_weight / (2 * len(problem.codings)) or 1
     noise = noise_level(problem, len(run.state.weights), run.squared_error)
     return np.geomspace(min(max(noise, 1e-5 * highest), highest / 10), highest, count)
 

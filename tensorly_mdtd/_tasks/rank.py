@@ -11,7 +11,7 @@ from .._backend import Tensor, epsilon, to_numpy
 from .._checks import Seed, check_choice, check_integer, check_random_state
 from .._data import InMemory
 from .._gaps import with_gap_method
-from .._inputs import Inputs, in_safe_units, pose, read_inputs, read_ranks
+from .._inputs import Inputs, in_safe_units, pose, read_inputs, read_ranks, unprojected
 from .._model import DictionaryCPTensor
 from .._options import in_units, read_settings
 from .._progress import progress_bar
@@ -24,10 +24,10 @@ from .._solver.start import auto_start
 from .._warnings import warn
 from .consistency import consistency_of
 from .filling import loaded
-from .holdout import hold_out
+from .holdout import Splitter
 
 METHODS = ("bic", "core_consistency", "holdout")
-_CONSISTENT = 90
+_CONSISTENCY_SLACK = 2
 _LARGEST_CORE = 2**24
 _CHALLENGES = 3
 
@@ -91,10 +91,10 @@ def estimate_rank(
     ranks : iterable of int
         The candidates.
     method : {"bic", "core_consistency", "holdout"}, default "bic"
-        The lowest Bayesian information criterion; the highest rank with a core
-        consistency of at least 90, which needs order 3 or more; or the lowest
-        rank within one standard error of the best error on held-out cells, which
-        fits everything twice and holds the tensor in memory.
+        The lowest Bayesian information criterion; the highest rank whose core
+        consistency is within 2 points of the best, which needs order 3 or more;
+        or the lowest rank within one standard error of the best error on held-out
+        cells, which fits everything twice and holds the tensor in memory.
     l1_reg : float, "auto", list or dict, default 0
         As in :func:`dictionary_parafac`. With none, dictionaries only confine the
         factors to their spans, and the parameters can be counted exactly.
@@ -241,7 +241,9 @@ def _highest_consistent(
     """The highest score often lies at too low a rank, so take the last good one."""
     best = int(np.argmax(scores))
     for index, run in enumerate(runs):
-        if scores[index] >= _CONSISTENT and bool((run.state.weights > 0).all()):
+        if scores[index] >= scores.max() - _CONSISTENCY_SLACK and bool(
+            (run.state.weights > 0).all()
+        ):
             best = index
         # Every exact model is consistent, however many components it wastes.
         if run.squared_error <= _error_floor(problem):
@@ -254,12 +256,11 @@ def _held_out_errors(
 ) -> tuple[np.ndarray, int]:
     """Return each candidate's RMSE, and the first that is as good as the best."""
     data = cast(InMemory, in_safe_units(inputs.data)[0])
-    if (holdout := hold_out(data, inputs, rng)) is None:
+    if (holdout := Splitter(data, inputs).draw(rng)) is None:
         raise ValueError(
             'Too few cells are observed to hold any out. Use method="bic".'
         )
-    codings = [coding.on(data.context) for coding in inputs.codings]
-    problem = Problem(data.without(holdout.coords), codings, range(len(codings)))
+    problem = unprojected(data.without(holdout.coords), inputs)
     squares = np.array(
         [(holdout.predict(run.state) - holdout.values) ** 2 for run in fit_all(problem)]
     )

@@ -1,22 +1,25 @@
 """Fit one choice of imputation settings, and measure it on held-out cells."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from .._backend import to_backend
 from .._data import InMemory
 from .._gaps import with_gap_method
-from .._inputs import Inputs
+from .._inputs import Inputs, unprojected
 from .._options import atom_weights
+from .._solver.coding import Coding
 from .._solver.growth import grown
 from .._solver.loop import Run, Start, fit
 from .._solver.problem import Problem, State
 from .._solver.settings import Settings
-from .choices import Choice, backward, forward
+from .choices import Choice
 from .holdout import Holdout
+from .scales import Scale, SliceSizes, backward, forward
 
 _SWEEPS = 15
 
@@ -26,48 +29,60 @@ def rank_ladder(top: int) -> list[int]:
     return [top] if top == 1 else [*rank_ladder(math.ceil(top / 2)), top]
 
 
+@dataclass(frozen=True)
 class Fitter:
     """Fits choices to one set of observed cells."""
 
-    def __init__(
-        self,
-        data: InMemory,
-        inputs: Inputs,
-        rng: np.random.RandomState,
-        n_iter_max: int | None,
-        tol: float,
-    ) -> None:
-        self._data, self._inputs, self._rng = data, inputs, rng
-        self._n_iter_max, self._tol = n_iter_max, tol
-        self._codings = [coding.on(data.context) for coding in inputs.codings]
-        self._problems: dict[str, Problem] = {}
+    data: InMemory
+    inputs: Inputs
+    slices: SliceSizes | None
+    rng: np.random.RandomState
+    n_iter_max: int | None
+    tol: float
+    _problems: dict[Scale, Problem] = field(default_factory=dict, init=False)
 
-    def problem(self, stabilizer: str) -> Problem:
-        """The problem of fitting the stabilised data."""
-        if stabilizer not in self._problems:
-            data, modes = self._data, range(len(self._codings))
-            if stabilizer != "none":
-                data = data.mapped(lambda values: forward(values, stabilizer))
-            self._problems[stabilizer] = Problem(data, self._codings, modes)
-        return self._problems[stabilizer]
+    def divisors(self, scale: Scale) -> SliceSizes | None:
+        """What the stabilised slices are divided by, if they are balanced."""
+        if self.slices is None or not scale.balance:
+            return None
+        return self.slices._replace(sizes=forward(self.slices.sizes, scale.stabilizer))
+
+    def problem(self, scale: Scale) -> Problem:
+        """The problem of fitting the data on this scale."""
+        if scale not in self._problems:
+            data = self.data
+            if scale.stabilizer != "none":
+                data = data.mapped(lambda values: forward(values, scale.stabilizer))
+            if divisors := self.divisors(scale):
+                data = data.slices_times(divisors.mode, 1 / divisors.sizes)
+            self._problems[scale] = unprojected(data, self.inputs)
+        return self._problems[scale]
+
+    def unbalanced(self, state: State, scale: Scale) -> State:
+        """Give a model's slices their sizes back."""
+        if not (divisors := self.divisors(scale)):
+            return state
+        sizes = to_backend(divisors.sizes[:, None], self.data.context)
+        block = state.codes[divisors.mode] * state.weights * sizes
+        return state.with_block(divisors.mode, Coding(), block)
 
     def settings(self, choice: Choice) -> Settings:
         """A choice in the solver's terms."""
-        omegas = atom_weights(self._inputs, choice.smoothness)
+        omegas = atom_weights(self.inputs, choice.smoothness)
         return Settings(
             choice.l1_reg, choice.smoothness, omegas, choice.weight_reg, choice.refit
         )
 
     def fit(self, choice: Choice, state: State | None, effort: float) -> Run:
         """Continue from ``state``, with new components if the rank is higher."""
-        problem = with_gap_method(self.problem(choice.stabilizer), choice.rank, "auto")
-        state = grown(problem, state, choice.rank, self._rng)
+        problem = with_gap_method(self.problem(choice.scale), choice.rank, "auto")
+        state = grown(problem, state, choice.rank, self.rng)
         # Progress is judged beside the error, which may be tiny beside the data.
         error = math.sqrt(problem.data.squared_error(state.model))
         settings = replace(
             self.settings(choice),
-            n_iter_max=self._n_iter_max or round(effort * _SWEEPS),
-            tol=self._tol and max(self._tol * error / (problem.data.norm or 1), 1e-9),
+            n_iter_max=self.n_iter_max or round(effort * _SWEEPS),
+            tol=self.tol and max(self.tol * error / (problem.data.norm or 1), 1e-9),
         )
         return fit(problem, settings, [Start(state, warm=True)])
 
@@ -81,27 +96,41 @@ class Trial(NamedTuple):
     loss: float
 
 
+def average(trials: Sequence[Trial]) -> np.ndarray:
+    """The mean of the trials' values at the held-out cells."""
+    return np.mean([trial.predicted for trial in trials], axis=0)
+
+
 @dataclass(frozen=True)
 class Judge:
-    """Runs trials on the training cells, and reports each."""
+    """Runs trials on the training cells of one split, and reports each."""
 
     fitter: Fitter
     holdout: Holdout
     non_negative: bool
-    report: Callable[[Trial], None]
+    report: Callable[[Trial, float], None]
 
     def loss(self, predicted: np.ndarray) -> float:
-        """The geometric mean of MAE and RMSE, which a few outliers cannot steer."""
-        absolute = self.holdout.weights @ np.abs(predicted - self.holdout.values)
-        return math.sqrt(absolute * self.holdout.error(predicted))
+        """The geometric mean of MAE and RMSE, and over the kinds of gap.
+
+        Neither a few outliers nor the hardest kind of gap can steer it alone.
+        """
+        _, values, weights, kinds = self.holdout
+        errors, shares = np.abs(predicted - values), np.bincount(kinds, weights)
+        present = shares > 0
+        absolute, squared = (
+            np.bincount(kinds, weights * errors**power)[present] / shares[present]
+            for power in (1, 2)
+        )
+        return float(np.prod((absolute * squared**0.5) ** (shares[present] / 2)))
 
     def trial(self, choice: Choice, state: State | None, effort: float = 1) -> Trial:
         """Fit a choice from ``state`` and measure it."""
         state = self.fitter.fit(choice, state, effort).state
-        modelled = self.holdout.predict(state)
+        modelled = self.holdout.predict(self.fitter.unbalanced(state, choice.scale))
         predicted = backward(modelled, choice.stabilizer, self.non_negative)
         trial = Trial(choice, state, predicted, self.loss(predicted))
-        self.report(trial)
+        self.report(trial, self.holdout.error(predicted))
         return trial
 
     def fresh(self, choice: Choice) -> Trial:
@@ -114,14 +143,22 @@ class Judge:
 
     def noise(self, trial: Trial) -> float:
         """The noise on one coefficient, judged by a model's held-out error."""
-        return self._noise(trial.choice.stabilizer, self.holdout.predict(trial.state))
+        scale = trial.choice.scale
+        return self._noise(
+            scale, self._values(scale) - self.holdout.predict(trial.state)
+        )
 
-    def spread_of_values(self, stabilizer: str) -> float:
+    def spread_of_values(self, scale: Scale) -> float:
         """The same, for a model that predicts the mean."""
-        mean = self.holdout.weights @ forward(self.holdout.values, stabilizer)
-        return self._noise(stabilizer, mean)
+        values = self._values(scale)
+        return self._noise(scale, values - self.holdout.weights @ values)
 
-    def _noise(self, stabilizer: str, modelled: np.ndarray) -> float:
-        residual = forward(self.holdout.values, stabilizer) - modelled
-        share = self.fitter.problem(stabilizer).observed_share
+    def _values(self, scale: Scale) -> np.ndarray:
+        values = forward(self.holdout.values, scale.stabilizer)
+        if divisors := self.fitter.divisors(scale):
+            return values / divisors.sizes[self.holdout.coords[divisors.mode]]
+        return values
+
+    def _noise(self, scale: Scale, residual: np.ndarray) -> float:
+        share = self.fitter.problem(scale).observed_share
         return math.sqrt(share * (self.holdout.weights @ residual**2))

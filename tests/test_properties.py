@@ -1,0 +1,265 @@
+"""Properties of every fit, over drawn problems. ``make test-long`` draws many more."""
+
+import copy
+import tempfile
+import warnings
+from pathlib import Path
+from unittest import mock
+
+import dask.array as da
+import numpy as np
+import pytest
+import sparse
+import tensorly as tl
+from helpers import distance, full, objective, to_numpy
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+from strategies import tame_cases, wild_cases
+from tensorly.decomposition import parafac
+
+from tensorly_mdtd import core_consistency, estimate_rank, impute, load, save
+from tensorly_mdtd._data import files
+from tensorly_mdtd._data.dense import Dense
+
+EXAMPLES = settings().max_examples
+# JAX compiles for every new shape, so it draws from a few.
+JAX_CASES = wild_cases(st.sampled_from([(4, 3), (3, 1, 4)]), st.just(4))
+
+
+def precision(case):
+    return float(np.finfo(case.tensor.dtype).eps)
+
+
+def observed_norm(case):
+    return np.linalg.norm(case.tensor[case.mask].astype(float))
+
+
+def round_off(case, model):
+    """The error of a squared residual expanded in the data's precision."""
+    size = observed_norm(case) + np.abs(to_numpy(model.weights)).sum()
+    return 200 * precision(case) * float(size) ** 2
+
+
+def check_model(case):
+    tensor, state = case.gappy, np.random.get_state()[1:3]  # noqa: NPY002
+    arguments = [tensor, [np.array(d) for d in case.dictionaries], case.options]
+    before = copy.deepcopy(arguments)
+    model = case.fit(tensor)
+    arguments[1] = [np.array(d) for d in case.dictionaries]
+    np.testing.assert_equal(arguments, before)
+    np.testing.assert_equal(np.random.get_state()[1:3], state)  # noqa: NPY002
+
+    weights = to_numpy(model.weights)
+    assert weights.dtype == tensor.dtype
+    assert np.all(np.diff([np.inf, *weights, 0]) <= 0)
+    for atoms, code, factor in zip(
+        case.dictionaries, model.codes, model.factors, strict=True
+    ):
+        assert tl.is_tensor(code)
+        code, factor = to_numpy(code), to_numpy(factor)
+        matrix = np.eye(len(factor)) if atoms is None else np.asarray(atoms)
+        slack = 20 * precision(case) * (np.abs(matrix) @ np.abs(code)).max()
+        np.testing.assert_allclose(matrix @ code, factor, atol=slack, equal_nan=False)
+        np.testing.assert_allclose(np.linalg.norm(factor, axis=0), 1, rtol=1e-5)
+    squared_error = np.sum((case.tensor - full(model))[case.mask] ** 2)
+    reported = (model.report.errors[-1] * (observed_norm(case) or 1)) ** 2
+    assert abs(reported - squared_error) <= round_off(case, model)
+
+
+@given(wild_cases())
+def test_a_model_is_finite_consistent_and_has_no_side_effects(case):
+    check_model(case)
+
+
+@given(wild_cases())
+def test_the_same_on_pytorch(case):
+    with tl.backend_context("pytorch"):
+        check_model(case)
+
+
+@settings(max_examples=max(3, EXAMPLES // 25))
+@given(JAX_CASES)
+def test_the_same_on_jax(case):
+    with tl.backend_context("jax"):
+        check_model(case)
+
+
+@given(wild_cases())
+def test_the_reported_objective_is_the_models_and_never_rises(case):
+    model = case.fit(refit=False)
+    history, slack = model.report.objective, round_off(case, model)
+    assert history[-1] == pytest.approx(
+        objective(model, case.tensor, case.mask), rel=1e3 * precision(case), abs=slack
+    )
+    if case.options["solver"] == "ao_admm":
+        assert np.all(np.diff(history[model.report.n_ramp :]) <= slack)
+
+
+@given(wild_cases(), st.floats(-1, 1))
+def test_scaling_by_a_power_of_two_scales_the_weights_only(case, share):
+    # Exact scaling has no round-off, so it holds even for degenerate problems.
+    assume(case.tensor[case.mask].any())
+    scale = 2.0 ** (2 * int(share * {4: 40, 8: 470}[case.tensor.itemsize]))
+    model, scaled = case.fit(l1_reg="auto"), case.fit(case.gappy * scale, l1_reg="auto")
+    np.testing.assert_array_equal(scaled.weights / scale, model.weights)
+    np.testing.assert_equal(scaled.factors, model.factors)
+
+
+@given(tame_cases(), st.floats(-300, 300))
+def test_scaling_by_any_factor_scales_the_weights_only(case, exponent):
+    scale, (weights, factors), l1_reg = (
+        10**exponent,
+        case.options["init"],
+        case.options["l1_reg"],
+    )
+    options = {
+        "init": (weights * scale, factors),
+        "l1_reg": l1_reg if l1_reg == "auto" else l1_reg * scale,
+    }
+    model, scaled = case.fit(), case.fit(case.gappy * scale, **options)
+    np.testing.assert_allclose(scaled.weights / scale, model.weights, rtol=1e-6)
+    for one, other in zip(scaled.factors, model.factors, strict=True):
+        np.testing.assert_allclose(one, other, atol=1e-6)
+
+
+@given(tame_cases(), st.integers(0, 2**16))
+def test_rescaling_atoms_rescales_their_codes(case, seed):
+    rng = np.random.default_rng(seed)
+    scales = [
+        None if d is None else 10 ** rng.uniform(-100, 100, d.shape[1])
+        for d in case.dictionaries
+    ]
+    atoms = [
+        d if d is None else np.asarray(d) * s
+        for d, s in zip(case.dictionaries, scales, strict=True)
+    ]
+    model, rescaled = case.fit(), case.fit(dictionaries=atoms)
+    assert distance(rescaled, model) < 1e-6
+    for scale, one, other in zip(scales, rescaled.codes, model.codes, strict=True):
+        if scale is not None:
+            np.testing.assert_allclose(
+                one * scale[:, None], other, atol=1e-5 * np.abs(other).max()
+            )
+
+
+@given(tame_cases(), st.randoms())
+def test_permuting_modes_permutes_the_model(case, random):
+    # The order of updates is part of the start, so the free modes keep theirs.
+    order, (weights, factors) = case.tensor.ndim, case.options["init"]
+    permutation = random.sample(range(order), order)
+    free = [
+        m
+        for m in permutation
+        if all(m > e for e in permutation[: permutation.index(m)])
+    ]
+    fixed = [mode for mode in range(order) if mode not in free]
+    moved = case.fit(
+        case.gappy.transpose(permutation).copy(),
+        [case.dictionaries[mode] for mode in permutation],
+        init=(weights, [factors[mode] for mode in permutation]),
+        fixed_modes=[permutation.index(mode) for mode in fixed],
+    )
+    assert (
+        distance(moved, full(case.fit(fixed_modes=fixed)).transpose(permutation)) < 1e-6
+    )
+
+
+@given(
+    wild_cases(),
+    st.sampled_from([0, 1e30, np.inf, np.nan]),
+    st.sampled_from([bool, int, float]),
+)
+def test_what_lies_under_the_mask_has_no_effect(case, filler, dtype):
+    tensor = np.ascontiguousarray(np.where(case.mask, case.tensor, filler))
+    masked = case.fit(tensor, mask=case.mask.astype(dtype))
+    np.testing.assert_array_equal(
+        full(masked), full(case.fit(np.ascontiguousarray(case.gappy)))
+    )
+
+
+@given(tame_cases(), st.sampled_from(["zeros", "stored only", "memmap", "dask"]))
+def test_dense_sparse_and_chunked_data_agree(case, storage):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.object(files, "BLOCK_CELLS", 100),
+    ):
+        np.save(Path(folder) / "tensor.npy", case.gappy)
+        stored = {
+            "zeros": lambda: sparse.COO.from_numpy(case.gappy),
+            "stored only": lambda: sparse.COO.from_numpy(case.gappy, fill_value=np.nan),
+            "memmap": lambda: np.load(Path(folder) / "tensor.npy", mmap_mode="r"),
+            "dask": lambda: da.from_array(
+                case.gappy, chunks={0: 3 * case.tensor.shape[0] // 4}
+            ),
+        }[storage]()
+        assert distance(case.fit(stored), case.fit()) < 1e-6
+
+
+@given(tame_cases(gaps=False), st.booleans())
+def test_projecting_first_changes_nothing(case, own_start):
+    options = {"init": "auto"} if own_start else {}
+    with mock.patch.object(Dense, "compressed", return_value=None):
+        expected = case.fit(**options)
+    with mock.patch.object(
+        Dense, "compressed", lambda self, bases, _: self.project(bases)
+    ):
+        model = case.fit(**options)
+    assert distance(model, expected) < 1e-6
+    np.testing.assert_allclose(model.report.errors, expected.report.errors, rtol=1e-6)
+
+
+@given(tame_cases(gaps=False))
+def test_plain_sweeps_match_parafac(case):
+    options = {name: case.options[name] for name in ("init", "n_iter_max", "tol")}
+    expected, errors = parafac(case.tensor, case.rank, return_errors=True, **options)
+    model = case.fit(
+        dictionaries=[None] * case.tensor.ndim, l1_reg="auto", solver="ao_admm"
+    )
+    assert distance(model, expected) < 1e-10
+    np.testing.assert_allclose(model.report.errors, errors, rtol=1e-8)
+
+
+@given(wild_cases(), st.floats(0, 1, exclude_max=True), st.integers(1, 255))
+def test_saved_models_come_back_whole_or_not_at_all(case, place, flip):
+    model = case.fit(n_iter_max=2)
+
+    def check(loaded):
+        np.testing.assert_equal(
+            [loaded.weights, loaded.codes], [model.weights, model.codes]
+        )
+        np.testing.assert_equal(
+            *([np.array(d) for d in m.dictionaries] for m in (loaded, model))
+        )
+        assert loaded.report == model.report
+
+    with tempfile.TemporaryDirectory() as folder:
+        save(path := Path(folder) / "model.npz", model)
+        check(load(path))
+        content = bytearray(path.read_bytes())
+        index = int(place * len(content))
+        path.write_bytes(content[:index])
+        with pytest.raises(ValueError, match="model.npz"):
+            load(path)
+        content[index] ^= flip
+        path.write_bytes(content)
+        try:
+            altered = load(path)
+        except ValueError:
+            return
+        check(altered)  # the byte was one of the archive's own, such as a date
+
+
+@settings(max_examples=max(10, EXAMPLES // 4))
+@given(wild_cases(), st.sampled_from([np.asarray, sparse.COO.from_numpy]))
+def test_tasks_give_finite_answers(case, store):
+    tensor, options = store(case.gappy), {"n_iter_max": 3, "random_state": 0}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        filled = impute(tensor, case.dictionaries, n_init=2, **options)
+        found = estimate_rank(tensor, [1, case.rank], case.dictionaries, **options)
+    filled = filled.todense() if hasattr(filled, "todense") else filled
+    np.testing.assert_array_equal(filled[case.mask], case.tensor[case.mask])
+    assert np.isfinite(filled).all()
+    assert filled.min() >= 0 or np.nanmin(case.gappy) < 0
+    assert not any(np.isnan(scores).any() for scores in found.scores.values())
+    assert core_consistency(found.model, tensor) <= 100

@@ -1,0 +1,154 @@
+"""Huge sparse shapes, a cluster, and interruption."""
+
+import _thread
+import os
+import signal
+import threading
+import tracemalloc
+
+import dask.array as da
+import numpy as np
+import pytest
+import sparse
+from distributed import Client, LocalCluster
+from helpers import distance, planted, quiet_fit, random_mask
+
+from tensorly_mdtd import core_consistency, estimate_rank
+from tensorly_mdtd._data import cells, kernels
+from tensorly_mdtd._data.cluster import DaskBlocks
+from tensorly_mdtd._sparse_input import among
+from tensorly_mdtd.dictionaries import dct
+
+DATA = planted(noise=0.01)
+
+
+def scattered(shape, count, fill_value=0.0):
+    rng = np.random.default_rng(0)
+    coords = np.array([rng.integers(length, size=count) for length in shape], np.int32)
+    coords = coords[:, np.lexsort(coords[::-1])]
+    return sparse.COO(
+        coords,
+        1 + rng.random(count),
+        shape,
+        fill_value=fill_value,
+        sorted=True,
+        has_duplicates=False,
+    )
+
+
+@pytest.mark.parametrize("meaning", ["zeros", "gaps", "stored only"])
+def test_memory_follows_the_stored_cells(meaning):
+    tensor = scattered(
+        (15000, 15000, 10000), 1000, np.nan if meaning == "stored only" else 0.0
+    )
+    if meaning == "gaps":
+        tensor.data[::3] = np.nan
+    atoms = [dct(length, 5) for length in tensor.shape]
+    quiet_fit(tensor, 1, atoms, n_iter_max=1, gaps="exact")  # loads the kernels
+    tracemalloc.start()
+    for init, solver in [("auto", "ao_admm"), ("svd", "paper"), ("random", "ao_admm")]:
+        model = quiet_fit(tensor, 2, atoms, init=init, solver=solver, n_iter_max=4)
+        assert 0 < model.report.errors[-1] <= 1
+    with pytest.warns(UserWarning, match="edge"):
+        estimate_rank(tensor, [2], atoms, n_iter_max=2, random_state=0)
+    assert np.isfinite(core_consistency(model, tensor))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 40e6
+
+
+@pytest.mark.parametrize("shape", [(10000,) * 5, (2000,) * 3])
+def test_shapes_beyond_fixed_width_integers(shape):
+    tensor = scattered(shape, 10)
+    tensor.data[:] = [9, *[0.5] * 8, np.nan]
+    model = quiet_fit(tensor, 1)
+    np.testing.assert_allclose(model.values_at(tensor.coords), [9, *[0] * 9], atol=1e-6)
+    assert model.report.errors[-1] == pytest.approx((2 / 83) ** 0.5)
+
+
+def test_cells_are_told_apart_where_flat_indices_would_wrap():
+    top = 2**22 - 1
+    listed = np.array([[0, top], [0, top], [5, top]])
+    queried = np.array([[2**20, 0, top], [0, 0, top], [5, 5, top]])
+    assert among(queried, listed).tolist() == [False, True, True]
+
+
+def test_an_interrupt_stops_the_kernels(monkeypatch):
+    calls, resume = [], threading.Event()
+
+    def slow_kernel(*arguments):
+        calls.append(1)
+        if len(calls) == 3:
+            _thread.interrupt_main()
+        resume.wait(0.01)
+
+    monkeypatch.setattr(kernels, "mttkrp", slow_kernel)
+    monkeypatch.setattr(cells, "_WORK_PER_CALL", 1)
+    monkeypatch.setattr(cells, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(cells, "n_threads", lambda: 2)
+    with pytest.raises(KeyboardInterrupt):
+        quiet_fit(scattered((50, 50, 50), 2000), 2)
+    assert len(calls) < 100
+
+
+@pytest.mark.parametrize(("limit", "most"), [("1", 1), ("", 64), ("2,1", 64)])
+def test_threads_follow_omp_num_threads(monkeypatch, limit, most):
+    monkeypatch.setattr(
+        cells.os, "sched_getaffinity", lambda _: range(64), raising=False
+    )
+    monkeypatch.setenv("OMP_NUM_THREADS", limit)
+    assert cells.n_threads() == most
+
+
+def test_a_cluster_keeps_the_chunks_and_survives_a_lost_worker(monkeypatch):
+    gappy = np.where(random_mask(DATA.tensor.shape, 0.2), DATA.tensor, np.nan)
+    options = {
+        "dictionaries": DATA.dictionaries,
+        "init": "random",
+        "n_iter_max": 5,
+        "tol": 0,
+    }
+    sizes, totals = [], DaskBlocks.totals
+
+    def recording(*arguments, **keywords):
+        results = totals(*arguments, **keywords)
+        sizes.extend(np.size(result) for result in results.values())
+        return results
+
+    monkeypatch.setattr(DaskBlocks, "totals", recording)
+    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        LocalCluster(host="127.0.0.1", processes=True, **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        for tensor, store in [
+            (DATA.tensor, np.asarray),
+            (gappy, sparse.COO.from_numpy),
+        ]:
+            chunked = da.from_array(tensor, chunks=(6, 12, 8)).map_blocks(store)
+            assert (
+                distance(
+                    quiet_fit(chunked, 3, **options), quiet_fit(tensor, 3, **options)
+                )
+                < 1e-9
+            )
+        assert max(sizes) <= 12 * 3 * 3
+
+        sweeps, victims = iter(range(99)), []
+
+        def kill_a_worker(model, error):
+            if next(sweeps) == 2:
+                victim = max(client.has_what().items(), key=lambda item: len(item[1]))
+                victims.append(victim)
+                process = client.run(os.getpid, workers=[victim[0]])[victim[0]]
+                os.kill(process, signal.SIGKILL)
+
+        model = quiet_fit(
+            da.from_array(gappy, chunks=(3, 24, 8)),
+            3,
+            callback=kill_a_worker,
+            **options,
+        )
+        assert len(victims[0][1]) >= 2
+        assert victims[0][0] not in client.has_what()
+        assert distance(model, quiet_fit(gappy, 3, **options)) < 1e-9
