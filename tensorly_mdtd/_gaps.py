@@ -37,7 +37,7 @@ def with_gap_method(
             if coding.atoms is None and rank <= _AFFORDABLE_RANK
         ]
         share = min([problem.observed_share, *shares])
-        method = "fill" if share**2 * rank > 4 else "exact"
+        method = "fill" if share**2 * rank > 3 else "exact"
     if method == "exact" and check:
         remedy = 'Lower the rank, or pass gaps="fill", which needs none.'
         check_row_grams(max(data.shape), rank, remedy)

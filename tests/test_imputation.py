@@ -346,3 +346,36 @@ def test_held_out_sparse_cells_stand_for_the_zeros_too():
     assert inputs.data.without(holdout.coords).n_observed == tensor.size - len(
         holdout.values
     )
+
+
+def test_slices_of_very_different_sizes_are_balanced():
+    sizes = np.geomspace(1, 1e4, 20)[:, None, None]
+    clean = full(random_cp((20, 12, 10), 2))
+    noisy = clean + 0.05 * np.random.default_rng(1).standard_normal(clean.shape)
+    mask = random_mask(clean.shape, 0.5)
+    errors = {}
+    for balance in (False, True):
+        imputer = MDTDImputer(rank=2, balance=balance, n_init=1, random_state=0)
+        errors[balance] = distance(
+            imputer.fit_transform(noisy * sizes, mask) / sizes, noisy
+        )
+    assert errors[True] < min(0.06, errors[False])
+    chosen = MDTDImputer(rank=2, n_init=1, random_state=0).fit(noisy * sizes, mask)
+    assert {row["balance"] for row in chosen.validation_} == {False, True}
+    with pytest.raises(ValueError, match="needs a mode that has no dictionary"):
+        impute(GAPPY, NOISY.dictionaries, balance=True)
+
+
+def test_each_kind_of_gap_gets_its_own_intervals():
+    # Each fibre has its own offset, which only its other cells reveal.
+    rng = np.random.default_rng(0)
+    tensor = rng.standard_normal((8, 60, 1)) + 0.05 * rng.standard_normal((8, 60, 30))
+    fibres = np.broadcast_to(~random_mask((8, 60, 1), 0.2), tensor.shape)
+    singles = ~random_mask(tensor.shape, 0.2, seed=1) & ~fibres
+    imputer = MDTDImputer({2: dct(30, 1)}, rank=8, n_init=3, random_state=0)
+    lower, upper = imputer.fit(tensor, ~fibres & ~singles).interval(0.9)
+    covered = (lower <= tensor) & (tensor <= upper)
+    assert covered[singles].mean() == pytest.approx(0.9, abs=0.05)
+    assert covered[fibres].mean() == pytest.approx(0.9, abs=0.09)
+    assert np.median((upper - lower)[fibres]) > 5 * np.median((upper - lower)[singles])
+    assert {row["split"] for row in imputer.validation_} == {0, 1, 2}

@@ -41,6 +41,11 @@ class Data(ABC):
         return math.prod(self.shape)
 
     @property
+    def squared_norm(self) -> float:
+        """The sum of squares of the observed cells."""
+        return self.norm * self.norm
+
+    @property
     def n_visited(self) -> int:
         """The number of cells that one pass over the data touches."""
         return self.size
@@ -76,7 +81,7 @@ class Data(ABC):
         """The sum of squared residuals over the observed cells."""
         overlap = float(tl.sum(self.mttkrp(model, 0) * model[0]))
         energy = float(tl.sum(cross_gram(model, model)))
-        return max(self.norm**2 - 2 * overlap + energy, 0.0)
+        return max(self.squared_norm - 2 * overlap + energy, 0.0)
 
     def precise_squared_error(self, model: Factors) -> float | None:
         """The same without cancellation, where the storage allows that cheaply."""

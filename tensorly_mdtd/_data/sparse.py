@@ -170,7 +170,7 @@ class ZeroFilled(Sparse):
     def squared_error(self, model: Factors) -> float:
         overlap = float(self.values @ self.stored.values_of(model))
         energy = _gram(model, None).sum() - sum_of_squares(self._values_for(model))
-        return max(self.norm**2 - 2 * overlap + float(energy), 0.0)
+        return max(self.squared_norm - 2 * overlap + float(energy), 0.0)
 
     def slice_counts(self, mode: int) -> np.ndarray:
         return float(self.size // self.shape[mode]) - self.gaps.slice_sums(mode)

@@ -21,7 +21,9 @@ class AOADMM:
         self._streak = 0  # sweeps since the momentum was last dropped
         self._gain = math.inf
         # Objectives closer than this cannot be told apart by subtracting them.
-        self._resolution = 16 * epsilon(problem.data.context) * problem.data.norm**2
+        self._resolution = (
+            16 * epsilon(problem.data.context) * problem.data.squared_norm
+        )
 
     def sweep(self, penalty: Penalty) -> float:
         """Update every free mode, and return the decrease in the objective.
@@ -83,7 +85,7 @@ class AOADMM:
         if problem.fills_gaps:
             return state, problem.data.squared_error(state.model), gain
         excess = float(_twice_the_value(fit, state.factors[mode], state.weights))
-        return state, max(problem.data.norm**2 + excess, 0.0), gain
+        return state, max(problem.data.squared_norm + excess, 0.0), gain
 
 
 @compiled()

@@ -189,7 +189,7 @@ def _sharpen_last_error(problem: Problem, run: Run) -> None:
     data = problem.data
     if (
         not run.objective
-        or run.squared_error > 1e5 * epsilon(data.context) * data.norm**2
+        or run.squared_error > 1e5 * epsilon(data.context) * data.squared_norm
     ):
         return
     if (precise := data.precise_squared_error(run.state.model)) is not None:

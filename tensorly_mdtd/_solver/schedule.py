@@ -17,7 +17,7 @@ def noise_level(problem: Problem, rank: int, squared_error: float) -> float:
     """Estimate the noise on one coefficient, from a model's residual."""
     data = problem.data
     freedom = max(data.n_observed - problem.n_parameters(rank), data.n_observed / 4)
-    resolved = max(squared_error, 16 * epsilon(data.context) * data.norm**2)
+    resolved = max(squared_error, 16 * epsilon(data.context) * data.squared_norm)
     return math.sqrt(resolved / freedom * problem.observed_share)
 
 

@@ -75,13 +75,13 @@ def _better(problem: Problem, best: AOADMM, state: State) -> AOADMM:
 
 
 def _slack(problem: Problem) -> float:
-    return 100 * epsilon(problem.data.context) * problem.data.norm**2
+    return 100 * epsilon(problem.data.context) * problem.data.squared_norm
 
 
 def _warmed_up(problem: Problem, state: State) -> AOADMM:
     """Take a few sweeps; more, and with shrinkage, the less is observed."""
     data, no_thresholds = problem.data, [None] * len(problem.codings)
-    solver = AOADMM(problem, state, data.norm**2, extrapolate=not data.complete)
+    solver = AOADMM(problem, state, data.squared_norm, extrapolate=not data.complete)
     most = min(round(_WARM_UP_SWEEPS / problem.observed_share**1.5), _LONGEST_WARM_UP)
     for sweep in range(most):
         shrinkage = None

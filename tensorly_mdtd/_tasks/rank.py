@@ -197,7 +197,7 @@ def _fit_candidates(
 
 def _error_floor(problem: Problem) -> float:
     """Squared errors below this differ only by round-off and by when a fit stopped."""
-    return max(100 * epsilon(problem.data.context), 1e-10) * problem.data.norm**2
+    return max(100 * epsilon(problem.data.context), 1e-10) * problem.data.squared_norm
 
 
 def _bic(problem: Problem, settings: Settings, run: Run) -> float:
@@ -211,7 +211,9 @@ def _bic(problem: Problem, settings: Settings, run: Run) -> float:
             n_parameters -= int(np.maximum(size - used, 0).sum())
     if n_parameters >= n_cells:
         return math.inf
-    error = max(run.squared_error, _error_floor(problem)) / (problem.data.norm**2 or 1)
+    error = max(run.squared_error, _error_floor(problem)) / (
+        problem.data.squared_norm or 1
+    )
     return n_cells * math.log(error or 1) + n_parameters * math.log(n_cells)
 
 

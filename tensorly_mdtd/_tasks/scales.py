@@ -54,7 +54,7 @@ class SliceSizes(NamedTuple):
 
 def slice_sizes(data: Data, inputs: Inputs) -> SliceSizes | None:
     """Measure the most uneven plain mode; rescaling would distort a dictionary."""
-    found, mean_square = [], data.norm**2 / data.n_observed or 1
+    found, mean_square = [], data.squared_norm / data.n_observed or 1
     for mode, atoms in enumerate(inputs.dictionaries):
         if atoms is None:
             counts = data.counts[mode]

@@ -101,7 +101,8 @@ def _points(
     if positions is None:
         networkx = require("networkx", "plot")
         drawn = networkx.from_scipy_sparse_array(graph.weights)
-        layout = networkx.spring_layout(drawn, seed=0)
+        # Heavy edges would pull the hubs into one clump.
+        layout = networkx.spring_layout(drawn, weight=None, seed=0)
         return np.array([layout[row] for row in graph.rows[nodes]])
     if is_instance(positions, "pandas", "DataFrame"):
         positions = dict(zip(positions.index, positions.to_numpy(), strict=True))

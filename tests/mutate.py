@@ -1,0 +1,136 @@
+"""Plant one fault at a time in a copy of the package, and check that a test fails.
+
+python tests/mutate.py [part of a fault's name ...]
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+# Per source file: the tests that should notice, then (name, correct text, fault).
+FAULTS = {
+    "_solver/admm.py": ("block", [
+        ("flip the dual's sign", "self.target - state.dual", "self.target + state.dual"),
+        ("flip the row dual's sign", "self.target - dual", "self.target + dual"),
+        ("forget the null space", "matrix / self.rho + self.right", "self.right"),
+        ("flip the implied dual", "prox(dense + pull", "prox(dense - pull"),
+    ]),
+    "_solver/penalty.py": ("block fit", [
+        ("threshold without the step", "self.thresholds * step", "self.thresholds"),
+        ("skip the column shrink", "norms - self.group * step", "norms"),
+        ("ignore the support", "block = block * self.support", "pass"),
+        ("charge a mode twice", "None if i == mode else t", "t"),
+        ("drop weight_reg", "weight_reg + 0 *", "0 *"),
+    ]),
+    "_solver/block.py": ("block", [
+        ("accept an ascent", "state.block))) >= 0", "state.block))) >= -1e300"),
+        ("step uphill", "block + descent / curvature", "block - descent / curvature"),
+    ]),
+    "_solver/ao_admm.py": ("fit properties", [
+        ("skip a mode", "free_modes:\n            coding, fit", "free_modes[1:] or problem.free_modes:\n            coding, fit"),
+        ("keep an overshoot", "if gain <= self._resolution:", "if False:"),
+        ("lose the momentum", "now + momentum *", "now + 0 *"),
+        ("report the filled error", "if problem.fills_gaps:", "if False:"),
+    ]),
+    "_solver/paper.py": ("block fit", [
+        ("print the paper's dual", "system.rho * sparse - dual", "system.rho * sparse + dual"),
+        ("take the signed maximum", "tl.max(abs(codes)", "tl.max((codes)"),
+        ("ignore mask_weight", "self._trust < 1", "False"),
+        ("return the dense codes", "self._scale, self._sparse)", "self._scale, self._dense)"),
+        ("misstate the threshold", "thresholds * math.prod(map(column_norms, others))", "thresholds"),
+    ]),
+    "_solver/problem.py": ("fit", [
+        ("drop the mask", "self.data.complete or fill is not None", "True"),
+    ]),
+    "_solver/schedule.py": ("fit", [
+        ("ignore the observed share", "freedom * problem.observed_share", "freedom"),
+        ("freeze the noise level", "< 0.98 * self._lowest_error", "< 1e-300 * self._lowest_error"),
+    ]),
+    "_solver/loop.py": ("fit", [
+        ("keep the worst start", "other.value(penalty) <", "other.value(penalty) >"),
+        ("converge during the ramp", "tol and steady and", "tol and"),
+    ]),
+    "_solver/refit.py": ("fit", [
+        ("keep noise atoms", "(evidence > 1)", "(evidence > 0)"),
+    ]),
+    "_solver/pursuit.py": ("fit", [
+        ("leave flat directions", "_STEPS = 300", "_STEPS = 0"),
+    ]),
+    "_solver/start.py": ("fit", [
+        ("skip the algebra", "if len(bases) == 2:", "if True:"),
+    ]),
+    "_data/kernels.py": ("data", [
+        ("reuse one factor", "stacked, j + r, stacked, k + r", "stacked, j + r, stacked, j + r"),
+        ("skip a mode in the kernel", "in others[:-1]", "in others[1:-1]"),
+        ("merge two slices' runs", "coords[mode, following] != i", "False"),
+        ("drop a factor from the values", "stacked[i, r] * stacked[j, r]", "stacked[j, r]"),
+    ]),
+    "_data/sparse.py": ("data", [
+        ("add the gaps' Gram matrices", "mode) - self.gaps.row_grams", "mode) + self.gaps.row_grams"),
+        ("leave the gaps unfilled", "product += self.gaps", "self.gaps"),
+    ]),
+    "_data/dense.py": ("data", [
+        ("unmask the residual", "residual *= weights", "pass"),
+        ("reuse a stale fill", "not same_objects(self._fill, fill)", "self._fill is None"),
+    ]),
+    "_data/contraction.py": ("data", [
+        ("reuse a stale product", "self._run_factors, ordered[start:stop]\n", "self._run_factors, []\n"),
+    ]),
+    "_data/grams.py": ("data", [
+        ("count the padding", "0 * first[:1]", "first[:1]"),
+    ]),
+    "_tasks/ensemble.py": ("imputation", [
+        ("train on held-out cells", "data.without(holdout.coords)", "data"),
+        ("leave slices balanced", "fitter.unbalanced(run.state, choice.scale)", "run.state"),
+    ]),
+    "_tasks/intervals.py": ("imputation", [
+        ("pool the kinds of gap", "self._by_kind.get(kind, self._pooled)", "self._pooled"),
+    ]),
+}  # fmt: skip
+
+
+def outcome(path, tests, correct, fault):
+    source = (ROOT / "tensorly_mdtd" / path).read_text()
+    if correct not in source:
+        return "OUT OF DATE"
+    with tempfile.TemporaryDirectory() as folder:
+        skipped = shutil.ignore_patterns("__pycache__")
+        for name in ("tensorly_mdtd", "tests"):
+            shutil.copytree(ROOT / name, Path(folder, name), ignore=skipped)
+        shutil.copy(ROOT / "pyproject.toml", folder)
+        Path(folder, "tensorly_mdtd", path).write_text(source.replace(correct, fault))
+        modules = [f"tests/test_{name}.py" for name in tests.split()]
+        command = [sys.executable, "-m", "pytest", "-xq", "-k", "not jax and not torch"]
+        threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        result = subprocess.run(
+            command + modules, cwd=folder, env=os.environ | threads, capture_output=True
+        )
+    return {0: "SURVIVED", 1: "caught"}.get(result.returncode, "BROKEN RUN")
+
+
+def main(wanted):
+    def run(job):
+        name, *arguments = job
+        print(f"{(result := outcome(*arguments)):12} {name}", flush=True)
+        return result == "caught"
+
+    jobs = [
+        (name, path, tests, correct, fault)
+        for path, (tests, faults) in FAULTS.items()
+        for name, correct, fault in faults
+        if not wanted or any(part in name for part in wanted)
+    ]
+    with ThreadPoolExecutor(2) as pool:
+        caught = list(pool.map(run, jobs))
+    print(f"{sum(caught)} of {len(caught)} faults were caught")
+    return not all(caught)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
