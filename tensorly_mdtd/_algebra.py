@@ -61,6 +61,14 @@ def same_objects(left: Factors | None, right: Factors) -> bool:
     return left is not None and all(map(operator.is_, left, right))
 
 
+def same_values(left: Factors | None, right: Factors) -> bool:
+    """Whether two models are equal, entry by entry."""
+    return left is not None and all(
+        a is b or (a.shape == b.shape and bool((a == b).all()))
+        for a, b in zip(left, right, strict=True)
+    )
+
+
 def peak_signs(columns: np.ndarray) -> np.ndarray:
     """The sign of each column's largest entry; of the earliest, among near ties."""
     magnitudes = np.abs(columns)

@@ -66,7 +66,7 @@ FAULTS = {
         ("skip the algebra", "if len(bases) == 2:", "if True:"),
     ]),
     "_data/kernels.py": ("data", [
-        ("reuse one factor", "stacked, j + r, stacked, k + r", "stacked, j + r, stacked, j + r"),
+        ("read one row only", "np.int64(first_rows[cell]) * width", "0"),
         ("skip a mode in the kernel", "in others[:-1]", "in others[1:-1]"),
         ("merge two slices' runs", "coords[mode, following] != i", "False"),
         ("drop a factor from the values", "stacked[i, r] * stacked[j, r]", "stacked[j, r]"),
@@ -77,7 +77,7 @@ FAULTS = {
     ]),
     "_data/dense.py": ("data", [
         ("unmask the residual", "residual *= weights", "pass"),
-        ("reuse a stale fill", "not same_objects(self._fill, fill)", "self._fill is None"),
+        ("reuse a stale fill", "not same_values(self._model, model)", "self._model is None"),
     ]),
     "_data/contraction.py": ("data", [
         ("reuse a stale product", "self._run_factors, ordered[start:stop]\n", "self._run_factors, []\n"),

@@ -83,6 +83,7 @@ def check_terms(data, tensor, rank=3):
     assert data.n_observed == observed.sum()
     assert data.norm == pytest.approx(np.linalg.norm(zeroed))
     error = np.sum((filled - full((np.ones(rank), model))) ** 2)
+    assert data.squared_error(given) != pytest.approx(error)
     assert data.squared_error(fill) == pytest.approx(error)
     assert data.precise_squared_error(fill) in (None, pytest.approx(error))
     for mode, length in enumerate(tensor.shape):

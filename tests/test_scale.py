@@ -12,9 +12,10 @@ import pytest
 import sparse
 from distributed import Client, LocalCluster
 from helpers import distance, planted, quiet_fit, random_mask
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorly_mdtd import core_consistency, estimate_rank
-from tensorly_mdtd._data import cells, kernels
+from tensorly_mdtd._data import cells, kernels, threads
 from tensorly_mdtd._data.cluster import DaskBlocks
 from tensorly_mdtd._sparse_input import among
 from tensorly_mdtd.dictionaries import dct
@@ -93,11 +94,27 @@ def test_an_interrupt_stops_the_kernels(monkeypatch):
 
 @pytest.mark.parametrize(("limit", "most"), [("1", 1), ("", 64), ("2,1", 64)])
 def test_threads_follow_omp_num_threads(monkeypatch, limit, most):
-    monkeypatch.setattr(
-        cells.os, "sched_getaffinity", lambda _: range(64), raising=False
-    )
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", limit)
     assert cells.n_threads() == most
+
+
+def test_blas_threads_come_back_when_the_last_sparse_fit_ends(monkeypatch):
+    def blas_threads():
+        return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
+
+    monkeypatch.setattr("tensorly_mdtd._data.sparse._SMALL", 0)
+    seen, other_fit = [], threads.serial_blas()
+
+    def overlap(model, error):
+        seen.append(blas_threads())
+        other_fit.__enter__()
+
+    with threadpool_limits(2):
+        quiet_fit(scattered((5, 5, 5), 9), 1, n_iter_max=0, callback=overlap)
+        seen.append(blas_threads())
+        other_fit.__exit__(None, None, None)
+        assert [*seen, blas_threads()] == [{1}, {1}, {2}]
 
 
 def test_a_cluster_keeps_the_chunks_and_survives_a_lost_worker(monkeypatch):

@@ -4,6 +4,7 @@ import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import TypeAlias
 
 import numpy as np
@@ -98,6 +99,10 @@ class Data(ABC):
     def counts(self) -> list[np.ndarray]:
         """The ``slice_counts`` of every mode."""
         return [self.slice_counts(mode) for mode in range(len(self.shape))]
+
+    def at_work(self) -> AbstractContextManager[None]:
+        """A context to hold for the length of a fit."""
+        return nullcontext()
 
     def compressed(self, bases: Bases, rank: int) -> Tensor | None:
         """The projection on orthonormal ``bases``, if a fit is faster on that."""

@@ -1,6 +1,5 @@
 """A list of cells, and the kernels run over it in threads."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
@@ -11,20 +10,13 @@ import numpy as np
 from .._algebra import Factors
 from .._backend import to_numpy
 from . import kernels
-from .simd import padded_zeros
+from .simd import padded_zeros, vector_count
+from .threads import n_threads
 
 # Below this many multiplications, starting a thread costs more than it saves.
 _WORK_PER_THREAD = 2**21
 # A kernel cannot be interrupted, so no call gets more than this to do.
 _WORK_PER_CALL = 2**29
-
-
-def n_threads() -> int:
-    """The cores that this process may use, or fewer if OMP_NUM_THREADS says so."""
-    usable = getattr(os, "sched_getaffinity", None)
-    cores = len(usable(0)) if usable else os.cpu_count() or 1
-    limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores, int(limit))) if limit.isdigit() else cores
 
 
 class Cells:
@@ -45,7 +37,10 @@ class Cells:
         bounds = self._bounds(rank, most=len(self) // length)
         # Each thread has its own result, so the cells need no sorting.
         results = padded_zeros(len(bounds) - 1, length, rank)
-        arguments = [(values, mode, self._others(mode), out) for out in results]
+        arguments = [
+            (values, mode, self._others(mode), vector_count(rank), out)
+            for out in results
+        ]
         self._run(kernels.mttkrp, self.coords, factors, bounds, rank, arguments)
         return results[:, :, :rank].sum(axis=0)
 

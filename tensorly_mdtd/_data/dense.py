@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import tensorly as tl
 
-from .._algebra import Factors, model_mttkrp, reconstruct, same_objects
+from .._algebra import Factors, model_mttkrp, reconstruct, same_values
 from .._backend import (
     Tensor,
     compiled,
@@ -147,30 +147,33 @@ class Masked(Array):
         self._weights = Contraction(contiguous(weights), self._values.modes)
         self.n_observed = int(tl.count_nonzero(observed))
         self._row_grams = RowGrams(self._weights, self.n_observed)
-        self._fill: Factors | None = None
+        self._model: Factors | None = None
         self._residual = self._values
 
-    def _residual_of(self, model: Factors) -> Tensor:
-        ordered = self._values.by_axis(model)
-        return _residual(self._values.array, self._weights.array, ordered)
+    def _residual_of(self, model: Factors) -> Contraction:
+        """The residual, kept because a model just measured often fills next."""
+        if not same_values(self._model, model):
+            self._model, self._residual = None, self._values  # frees the last one
+            arrays = self._values.array, self._weights.array
+            residual = _residual(*arrays, self._values.by_axis(model))
+            self._residual = Contraction(residual, self._values.modes)
+        self._model = list(model)
+        return self._residual
 
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
         if fill is None:
             return self._values.mttkrp(factors, mode)
-        if not same_objects(self._fill, fill):
-            self._residual = self._values  # frees the previous one first
-            self._residual = Contraction(self._residual_of(fill), self._values.modes)
-            self._fill = list(fill)
-        # The filled tensor is the model plus its residual on the observed cells.
-        return model_mttkrp(fill, factors, mode) + self._residual.mttkrp(factors, mode)
+        # The filled tensor is the model plus its residual.
+        residual = self._residual_of(fill).mttkrp(factors, mode)
+        return model_mttkrp(fill, factors, mode) + residual
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         return self._row_grams(factors, mode)
 
     def squared_error(self, model: Factors) -> float:
-        return sum_of_squares(self._residual_of(model))
+        return sum_of_squares(self._residual_of(model).array)
 
     def precise_squared_error(self, model: Factors) -> float | None:
         return self.squared_error(model)

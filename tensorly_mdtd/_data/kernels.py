@@ -1,9 +1,11 @@
 """Numba loops over a run of stored cells. They release the GIL.
 
 ``coords`` has shape (order, n). The factors are stacked in one matrix, so that one
-compilation serves every order and rank. Mode m starts at row ``offsets[m]``, and the
+compilation serves every order. Mode m starts at row ``offsets[m]``, and the
 rows are padded with zeros to whole vectors.
 """
+
+from collections.abc import Sized
 
 import numpy as np
 
@@ -25,20 +27,32 @@ def mttkrp(
     values: np.ndarray,
     mode: int,
     others: np.ndarray,
+    vectors: Sized,
     out: np.ndarray,
 ) -> None:
-    """Add each value times the other factors' rows to its row of ``out``."""
-    width, first, last = stacked.shape[1], others[0], others[-1]
+    """Add each value times the other factors' rows to its row of ``out``.
+
+    ``vectors`` has one item per vector of a row; see ``simd.vector_count``.
+    """
+    width, first, last = LANES * len(vectors), others[0], others[-1]
     rows, first_rows, last_rows = coords[mode], coords[first], coords[last]
-    first_offset, last_offset = np.int64(offsets[first]), np.int64(offsets[last])
+    first_factor, last_factor = stacked[offsets[first] :], stacked[offsets[last] :]
     if len(others) == 2:
-        for cell in range(start, stop):
-            i, value = np.int64(rows[cell]) * width, values[cell]
-            j = (first_offset + first_rows[cell]) * width
-            k = (last_offset + last_rows[cell]) * width
-            for r in range(0, width, LANES):
-                add_product(out, i + r, stacked, j + r, stacked, k + r, value)
-        return
+        # Neighbouring cells often add to the same row, and would wait for each
+        # other. Taking the two halves of the run in turn keeps both busy.
+        half = (stop - start) // np.uint64(2)
+        for early in range(start, start + half):
+            for part in range(2):
+                cell = early + np.uint64(part) * half
+                i, value = np.int64(rows[cell]) * width, values[cell]
+                j = np.int64(first_rows[cell]) * width
+                k = np.int64(last_rows[cell]) * width
+                for vector in range(len(vectors)):
+                    r = vector * LANES
+                    add_product(
+                        out, i + r, first_factor, j + r, last_factor, k + r, value
+                    )
+        start += half + half
     row = np.empty(width)
     for cell in range(start, stop):
         row[:] = 1.0
@@ -46,9 +60,9 @@ def mttkrp(
             place = offsets[other] + coords[other, cell]
             for r in range(width):
                 row[r] *= stacked[place, r]
-        i, k = np.int64(rows[cell]) * width, (last_offset + last_rows[cell]) * width
+        i, k = np.int64(rows[cell]) * width, np.int64(last_rows[cell]) * width
         for r in range(0, width, LANES):
-            add_product(out, i + r, row, r, stacked, k + r, values[cell])
+            add_product(out, i + r, row, r, last_factor, k + r, values[cell])
 
 
 @_kernel

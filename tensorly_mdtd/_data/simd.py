@@ -5,6 +5,7 @@ cell. Rows padded to whole vectors need neither, which nearly halves the time.
 LLVM splits the vector on processors with narrower registers.
 """
 
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,15 @@ def padded_zeros(*shape: int) -> np.ndarray:
     buffer = np.zeros(size + LANES)
     skip = -buffer.ctypes.data // 8 % LANES
     return buffer[skip : skip + size].reshape(padded)
+
+
+def vector_count(rank: int) -> Sized:
+    """Something as long as a row has vectors.
+
+    A tuple's length is part of its type, so short rows get an unrolled kernel.
+    """
+    count = -(-rank // LANES)
+    return (0,) * count if count <= 4 else np.empty(count)
 
 
 @_numba.extending.intrinsic

@@ -4,10 +4,11 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import numpy as np
 
-from .._algebra import Factors, cross_gram, model_mttkrp, same_objects
+from .._algebra import Factors, cross_gram, model_mttkrp, same_values
 from .._backend import (
     Context,
     Tensor,
@@ -19,10 +20,11 @@ from .._backend import (
 from .._sparse_input import among, cell_keys, merged
 from .base import Bases, InMemory, projected_shape
 from .cells import Cells
+from .threads import serial_blas
 
 # Projecting may cost as much as this many sweeps.
 _PROJECTION_SWEEPS = 30
-# Up to this size, listing every unstored cell does no harm.
+# So few cells can all be listed, and need no care over threads.
 _SMALL = 2**20
 
 
@@ -33,8 +35,8 @@ class Sparse(InMemory):
         self.stored, self.shape, self.context = stored, stored.shape, context
         self.values = np.ascontiguousarray(values, dtype=np.float64)
         self.norm = frobenius_norm(self.values)
-        self._fill: Factors | None = None
-        self._fill_values = np.empty(0)
+        self._model: Factors | None = None
+        self._model_values = np.empty(0)
 
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
@@ -42,9 +44,14 @@ class Sparse(InMemory):
         if fill is None or self.complete:
             product = self.stored.mttkrp(self.values, factors, mode)
             return to_backend(product, self.context)
-        if not same_objects(self._fill, fill):
-            self._fill, self._fill_values = list(fill), self._values_for(fill)
         return self._filled_mttkrp(factors, mode, fill)
+
+    def _kept_values(self, model: Factors) -> np.ndarray:
+        """``_values_for`` a model, kept because one just measured often fills next."""
+        if not same_values(self._model, model):
+            self._model_values = self._values_for(model)
+        self._model = list(model)
+        return self._model_values
 
     @abstractmethod
     def _values_for(self, fill: Factors) -> np.ndarray:
@@ -52,7 +59,7 @@ class Sparse(InMemory):
 
     @abstractmethod
     def _filled_mttkrp(self, factors: Factors, mode: int, fill: Factors) -> Tensor:
-        """The MTTKRP of the filled tensor, given those values."""
+        """The MTTKRP of the filled tensor."""
 
     def slice_energy(self, mode: int) -> Tensor:
         return to_backend(self.stored.slice_sums(mode, self.values**2), self.context)
@@ -60,6 +67,9 @@ class Sparse(InMemory):
     @property
     def n_visited(self) -> int:
         return len(self.stored)
+
+    def at_work(self) -> AbstractContextManager[None]:
+        return serial_blas() if len(self.stored) > _SMALL else super().at_work()
 
     @property
     def minimum(self) -> float:
@@ -113,14 +123,14 @@ class StoredOnly(Sparse):
         return self.values - self.stored.values_of(fill)
 
     def _filled_mttkrp(self, factors: Factors, mode: int, fill: Factors) -> Tensor:
-        residual = self.stored.mttkrp(self._fill_values, factors, mode)
+        residual = self.stored.mttkrp(self._kept_values(fill), factors, mode)
         return model_mttkrp(fill, factors, mode) + to_backend(residual, self.context)
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         return to_backend(self.stored.row_grams(factors, mode), self.context)
 
     def squared_error(self, model: Factors) -> float:
-        return sum_of_squares(self._values_for(model))
+        return sum_of_squares(self._kept_values(model))
 
     def precise_squared_error(self, model: Factors) -> float | None:
         return self.squared_error(model)
@@ -158,7 +168,7 @@ class ZeroFilled(Sparse):
 
     def _filled_mttkrp(self, factors: Factors, mode: int, fill: Factors) -> Tensor:
         product = self.stored.mttkrp(self.values, factors, mode)
-        product += self.gaps.mttkrp(self._fill_values, factors, mode)
+        product += self.gaps.mttkrp(self._kept_values(fill), factors, mode)
         return to_backend(product, self.context)
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
@@ -169,7 +179,7 @@ class ZeroFilled(Sparse):
 
     def squared_error(self, model: Factors) -> float:
         overlap = float(self.values @ self.stored.values_of(model))
-        energy = _gram(model, None).sum() - sum_of_squares(self._values_for(model))
+        energy = _gram(model, None).sum() - sum_of_squares(self._kept_values(model))
         return max(self.squared_norm - 2 * overlap + float(energy), 0.0)
 
     def slice_counts(self, mode: int) -> np.ndarray:

@@ -71,15 +71,16 @@ def fit(
     refits = settings.refit and settings.penalised and total > 1
     budget = total - max(1, total // 5) if refits else total
     best: Run | None = None
-    for start in starts:
-        run = _penalised_fit(problem, settings, start, budget, monitor)
-        best = run if best is None else _better(best, run)
-        if run.stop_reason == "callback":
-            best.stop_reason = "callback"
-            break
-    assert best is not None
-    if refits and best.stop_reason != "callback":
-        refit_run(problem, settings, best, monitor)
+    with problem.data.at_work():
+        for start in starts:
+            run = _penalised_fit(problem, settings, start, budget, monitor)
+            best = run if best is None else _better(best, run)
+            if run.stop_reason == "callback":
+                best.stop_reason = "callback"
+                break
+        assert best is not None
+        if refits and best.stop_reason != "callback":
+            refit_run(problem, settings, best, monitor)
     _sharpen_last_error(problem, best)
     return best
 
