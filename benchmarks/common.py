@@ -21,8 +21,8 @@ def describe_machine() -> None:
     pools = threadpoolctl.threadpool_info()
     kernels = {pool.get("architecture") for pool in pools} - {None}
     print(
-        f"# {platform.machine()}, {os.cpu_count()} cores, load {os.getloadavg()[0]:.1f}, "
-        f"NumPy {np.__version__}, BLAS kernels {sorted(kernels)}",
+        f"# {platform.machine()}, {os.cpu_count()} cores, "
+        f"load {os.getloadavg()[0]:.1f}, NumPy {np.__version__}, BLAS kernels {sorted(kernels)}",
         flush=True,
     )
 

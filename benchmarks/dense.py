@@ -1,6 +1,6 @@
 """Dense fits beside TensorLy and pyttb.
 
-    python benchmarks/dense.py [--pyspady PATH/TO/pyspady] [lab generator sweep backends]
+    python benchmarks/dense.py [--pyspady FOLDER] [lab generator sweep backends]
 
 The lab's tensor needs a clone of github.com/petkobogdanov/pyspady (MIT licence).
 """

@@ -114,9 +114,7 @@ def time_pyttb() -> tuple[float, ...]:
 def sweep() -> None:
     """Plain CP at rank 16."""
     ours = in_new_process(time_ours)
-    print(
-        f"{SHAPE}, {ours[-1]:,} non-zeros; our set-up takes {ours[1] / ours[0]:.1f} sweeps"
-    )
+    print(f"{ours[-1]:,} non-zeros; our set-up takes {ours[1] / ours[0]:.1f} sweeps")
     row("", "sweep", "set-up", "peak GB", "x ours")
     row("ours", *ours[:3], 1.0)
     for name, measure in {"GenTen": time_genten, "pyttb": time_pyttb}.items():
@@ -147,9 +145,7 @@ def measure_gaps() -> None:
     hidden = hidden[np.append(True, hidden[1:] != hidden[:-1])]
     mask = as_coo(hidden, np.zeros(len(hidden), bool), SHAPE)
     mask.fill_value = np.True_
-    print(
-        f"{mask.nnz:,} missing; graphs {graph_seconds:.1f} s, dictionaries {atom_seconds:.1f} s"
-    )
+    print(f"{mask.nnz:,} missing; dictionaries {graph_seconds + atom_seconds:.1f} s")
     run = partial(our_sweeps, tensor, 50, init="random")
     plain, masked = (
         seconds_per_sweep(
@@ -157,9 +153,7 @@ def measure_gaps() -> None:
         )[0]
         for m in (None, mask)
     )
-    print(
-        f"a sweep: {plain:.3f} s complete, {masked:.3f} s with gaps, {masked / plain:.2f} times"
-    )
+    print(f"sweep {plain:.3f} s, with gaps {masked:.3f} s: {masked / plain:.2f} times")
     with peak_memory() as memory:
         model, seconds = timed(
             dictionary_parafac, tensor, 50, atoms, mask=mask, tol=1e-6, random_state=0
@@ -183,7 +177,7 @@ def measure_flights() -> None:
     )
 
     def build() -> list:
-        # Aircraft are alike if they serve the same places, and places if they share aircraft.
+        # Aircraft are linked by the places they share, and places by aircraft.
         routes = tensor.sum("time_hour")
         graphs = [cooccurrence_graph(routes, mode, 10) for mode in modes[:2]]
         bases = [
@@ -194,7 +188,7 @@ def measure_flights() -> None:
 
     atoms, seconds = timed(build)
     print(
-        f"flights {tensor.shape}, {tensor.data.nnz:,} non-zeros; dictionaries {seconds:.1f} s"
+        f"{tensor.shape}, {tensor.data.nnz:,} non-zeros; dictionaries {seconds:.1f} s"
     )
     row("model", "rank", "error", "non-zeros", "sweeps", "seconds", "peak GB")
     for rank in (10, 20):

@@ -1,16 +1,16 @@
 """Multi-dictionary tensor decomposition for TensorLy."""
 
 from . import datasets, dictionaries, plot
+from ._base.warnings import ConvergenceWarning
 from ._decomposition import MDTD, dictionary_parafac
 from ._model import DictionaryCPTensor, FitReport
 from ._storage import load, save
 from ._summary import ComponentSummary, Summary, factor_frame
 from ._table import tensor_from_table
 from ._tasks.consistency import core_consistency
-from ._tasks.imputation import MDTDImputer, impute
+from ._tasks.imputation.imputer import MDTDImputer, impute
 from ._tasks.path import penalty_path
 from ._tasks.rank import RankEstimate, estimate_rank
-from ._warnings import ConvergenceWarning
 
 __version__ = "0.1.0"
 

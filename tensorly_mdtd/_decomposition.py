@@ -5,20 +5,26 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
-from ._backend import Tensor, to_numpy
-from ._checks import Seed, check_choice, check_integer, check_random_state
-from ._estimator import Estimator
-from ._gaps import GAP_METHODS, undetermined_slices, warn_undetermined, with_gap_method
-from ._inputs import check_rank, pose, read_inputs
+from ._base.backend import Tensor, to_numpy
+from ._base.checks import Seed, check_choice, check_integer, check_random_state
+from ._base.estimator import Estimator
+from ._base.progress import progress_bar
+from ._base.warnings import ConvergenceWarning, warn
+from ._fitting.gaps import (
+    GAP_METHODS,
+    undetermined_slices,
+    warn_undetermined,
+    with_gap_method,
+)
+from ._fitting.inputs import check_rank, read_inputs
+from ._fitting.options import PerMode, in_units, read_fixed_modes, read_settings
+from ._fitting.posing import pose
+from ._fitting.result import model_of, relative_error, report_of
+from ._fitting.starts import read_init, starts
 from ._model import DictionaryCPTensor
-from ._options import PerMode, in_units, read_fixed_modes, read_settings
-from ._progress import progress_bar
-from ._result import model_of, relative_error, report_of
 from ._solver.loop import Run, fit
 from ._solver.settings import Settings
-from ._starts import read_init, starts
 from ._tasks.scoring import score_slices
-from ._warnings import ConvergenceWarning, warn
 
 Callback = Callable[[DictionaryCPTensor, float], Any]
 
@@ -100,7 +106,8 @@ def dictionary_parafac(
         The most sweeps over the modes, of which a fifth is kept for the refit.
     tol : float, default 1e-8
         Stop when ``sqrt(2 * objective) / norm(tensor)`` changes by less than this
-        in a sweep. 0 or None runs exactly ``n_iter_max`` sweeps.
+        in a sweep, or by twice the machine precision if that is more. 0 or None
+        runs exactly ``n_iter_max`` sweeps.
     init : {"auto", "svd", "random"} or CPTensor, default "auto"
         ``"svd"`` takes each mode's leading singular vectors from a randomised
         sketch; ``"auto"`` also tries to separate them into components by algebra.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from ._backend import Tensor, concatenate, match, to_numpy
-from ._checks import check_coords
-from ._labels import Labels
+from ._base.backend import Tensor, concatenate, match, to_numpy
+from ._base.checks import check_coords
+from ._base.labels import Labels
 from ._summary import Summary, summarize
 from .dictionaries import Dictionary
 

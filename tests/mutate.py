@@ -85,11 +85,11 @@ FAULTS = {
     "_data/grams.py": ("data", [
         ("count the padding", "0 * first[:1]", "first[:1]"),
     ]),
-    "_tasks/ensemble.py": ("imputation", [
+    "_tasks/imputation/ensemble.py": ("imputation", [
         ("train on held-out cells", "data.without(holdout.coords)", "data"),
         ("leave slices balanced", "fitter.unbalanced(run.state, choice.scale)", "run.state"),
     ]),
-    "_tasks/intervals.py": ("imputation", [
+    "_tasks/imputation/intervals.py": ("imputation", [
         ("pool the kinds of gap", "self._by_kind.get(kind, self._pooled)", "self._pooled"),
     ]),
 }  # fmt: skip

@@ -12,13 +12,13 @@ from helpers import distance, quiet_fit, random_cp
 
 from tensorly_mdtd import (
     MDTD,
-    _limits,
     core_consistency,
     dictionary_parafac,
     estimate_rank,
     impute,
     penalty_path,
 )
+from tensorly_mdtd._base import limits
 from tensorly_mdtd.dictionaries import dct
 
 TENSOR = np.random.default_rng(0).random((4, 5, 6))
@@ -189,7 +189,7 @@ def test_a_mask_may_repeat_along_modes_of_length_one():
 
 
 def test_requests_beyond_memory_are_refused_with_a_way_out(monkeypatch):
-    monkeypatch.setattr(_limits, "machine_memory", lambda: 10**9)
+    monkeypatch.setattr(limits, "machine_memory", lambda: 10**9)
     cells = sparse.COO(
         [[0, 1], [0, 1], [0, 1]], [1.0, 2.0], (20000, 5, 5), fill_value=np.nan
     )

@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorly_mdtd import _limits
+from tensorly_mdtd._base import limits
 from tensorly_mdtd.dictionaries import _cooccurrence, cooccurrence_graph, graph_fourier
 
 
@@ -114,7 +114,7 @@ def test_indices_do_not_overflow():
 
 
 def test_a_graph_that_cannot_fit_is_refused_from_a_sample(monkeypatch):
-    monkeypatch.setattr(_limits, "machine_memory", lambda: 10**8)
+    monkeypatch.setattr(limits, "machine_memory", lambda: 10**8)
     monkeypatch.setattr(_cooccurrence, "machine_memory", lambda: 10**8)
     with pytest.raises(MemoryError, match=r"about 2,500,000,000 .* n_neighbors"):
         cooccurrence_graph(np.ones((50_000, 1)), 0)

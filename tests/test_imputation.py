@@ -13,7 +13,7 @@ import torch
 from helpers import distance, full, planted, random_cp, random_mask
 
 from tensorly_mdtd import MDTDImputer, impute
-from tensorly_mdtd._inputs import read_inputs
+from tensorly_mdtd._fitting.inputs import read_inputs
 from tensorly_mdtd._tasks.gap_pattern import GapPattern
 from tensorly_mdtd._tasks.holdout import Splitter
 from tensorly_mdtd.datasets import make_synthetic

@@ -16,9 +16,9 @@ import pytest
 import tensorly as tl
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorly_mdtd import _limits
-from tensorly_mdtd._backend import backend_of, float_context, to_backend, to_numpy
-from tensorly_mdtd._labels import Labels
+from tensorly_mdtd._base import limits
+from tensorly_mdtd._base.backend import backend_of, float_context, to_backend, to_numpy
+from tensorly_mdtd._base.labels import Labels
 from tensorly_mdtd._model import DictionaryCPTensor, FitReport
 from tensorly_mdtd._storage import _archive, load, save
 from tensorly_mdtd.dictionaries import (
@@ -330,7 +330,7 @@ def test_sizes_are_checked_before_allocating(saved, monkeypatch):
     with zipfile.ZipFile(saved, "a") as archive:
         archive.writestr("vast.npy", b"")
         archive.getinfo("vast.npy").file_size = 2**30
-    monkeypatch.setattr(_limits, "machine_memory", lambda: 2**28)
+    monkeypatch.setattr(limits, "machine_memory", lambda: 2**28)
     with pytest.raises(MemoryError, match="Unpacking"):
         load(saved)
 

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from tensorly_mdtd._backend import float_context, to_backend
+from tensorly_mdtd._base.backend import float_context, to_backend
+from tensorly_mdtd._base.labels import Labels
 from tensorly_mdtd._fitted import label_text
-from tensorly_mdtd._labels import Labels
 from tensorly_mdtd._model import DictionaryCPTensor
 from tensorly_mdtd._summary import factor_frame, summarize
 from tensorly_mdtd.dictionaries import (

@@ -10,8 +10,8 @@ from typing import TypeAlias
 import numpy as np
 import tensorly as tl
 
-from .._algebra import Factors, cross_gram
-from .._backend import Context, Tensor, divided, to_backend, to_numpy
+from .._base.algebra import Factors, cross_gram
+from .._base.backend import Context, Tensor, divided, to_backend, to_numpy
 
 # One matrix of shape (length, width) per mode, or None to leave the mode alone.
 Bases: TypeAlias = Sequence[Tensor | None]

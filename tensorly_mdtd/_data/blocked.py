@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._algebra import Factors
-from .._backend import Tensor, float_context, to_backend, to_numpy
+from .._base.algebra import Factors
+from .._base.backend import Tensor, float_context, to_backend, to_numpy
 from .base import Bases, Data, projected_shape
 from .memory import open_in_memory
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._algebra import Factors
-from .._backend import to_numpy
+from .._base.algebra import Factors
+from .._base.backend import to_numpy
 from . import kernels
 from .simd import padded_zeros, vector_count
 from .threads import n_threads

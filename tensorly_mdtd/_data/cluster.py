@@ -8,8 +8,8 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-from .._optional import is_instance, require
-from .._sparse_input import is_sparse
+from .._base.optional import is_instance, require
+from .._base.sparse_input import is_sparse
 from .blocked import Blocks, open_block
 
 _FAN_IN = 16

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import tensorly as tl
 
-from .._algebra import Factors, khatri_rao, same_objects
-from .._backend import Tensor, compiled
+from .._base.algebra import Factors, khatri_rao, same_objects
+from .._base.backend import Tensor, compiled
 from .base import Bases
 
 # Temporaries up to this many entries are never worth splitting.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 import tensorly as tl
 
-from .._algebra import Factors, model_mttkrp, reconstruct, same_values
-from .._backend import (
+from .._base.algebra import Factors, model_mttkrp, reconstruct, same_values
+from .._base.backend import (
     Tensor,
     compiled,
     context_of,

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import tensorly as tl
 
-from .._algebra import Factors
-from .._backend import Tensor, compiled, take_columns, to_numpy
+from .._base.algebra import Factors
+from .._base.backend import Tensor, compiled, take_columns, to_numpy
 from .contraction import Contraction
 
 # Visiting a cell by its indices costs about this many cells of a dense product.

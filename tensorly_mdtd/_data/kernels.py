@@ -9,7 +9,7 @@ from collections.abc import Sized
 
 import numpy as np
 
-from .._optional import require
+from .._base.optional import require
 from .simd import LANES, add_product
 
 _kernel = require("numba", "sparse").njit(
@@ -54,15 +54,15 @@ def mttkrp(
                     )
         start += half + half
     row = np.empty(width)
-    for cell in range(start, stop):
+    for rest in range(start, stop):
         row[:] = 1.0
         for other in others[:-1]:
-            place = offsets[other] + coords[other, cell]
+            place = offsets[other] + coords[other, rest]
             for r in range(width):
                 row[r] *= stacked[place, r]
-        i, k = np.int64(rows[cell]) * width, np.int64(last_rows[cell]) * width
+        i, k = np.int64(rows[rest]) * width, np.int64(last_rows[rest]) * width
         for r in range(0, width, LANES):
-            add_product(out, i + r, row, r, last_factor, k + r, values[cell])
+            add_product(out, i + r, row, r, last_factor, k + r, values[rest])
 
 
 @_kernel

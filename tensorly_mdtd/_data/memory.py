@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import tensorly as tl
 
-from .._backend import (
+from .._base.backend import (
     Context,
     backend_of,
     context_of,
@@ -13,8 +13,8 @@ from .._backend import (
     to_backend,
     to_boolean,
 )
-from .._limits import check_memory
-from .._sparse_input import StoredCells, among, is_sparse, merged, stored_cells
+from .._base.limits import check_memory
+from .._base.sparse_input import StoredCells, among, is_sparse, merged, stored_cells
 from .base import InMemory
 from .dense import dense_data
 from .masks import as_boolean, check_mask_shape, dense_mask

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import backend_of
-from .._limits import MAX_ORDER
-from .._optional import is_instance, require
-from .._sparse_input import is_sparse, stored_cells
+from .._base.backend import backend_of
+from .._base.limits import MAX_ORDER
+from .._base.optional import is_instance, require
+from .._base.sparse_input import is_sparse, stored_cells
 from .base import Data
 from .blocked import Blocked
 from .cluster import DaskBlocks

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._optional import require
+from .._base.optional import require
 
 LANES = 8
 

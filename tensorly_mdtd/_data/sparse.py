@@ -8,8 +8,8 @@ from contextlib import AbstractContextManager
 
 import numpy as np
 
-from .._algebra import Factors, cross_gram, model_mttkrp, same_values
-from .._backend import (
+from .._base.algebra import Factors, cross_gram, model_mttkrp, same_values
+from .._base.backend import (
     Context,
     Tensor,
     frobenius_norm,
@@ -17,7 +17,7 @@ from .._backend import (
     to_backend,
     to_numpy,
 )
-from .._sparse_input import among, cell_keys, merged
+from .._base.sparse_input import among, cell_keys, merged
 from .base import Bases, InMemory, projected_shape
 from .cells import Cells
 from .threads import serial_blas

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from .._algebra import apply_gram
-from .._backend import Tensor, compiled, context_of, inverse, repeat
+from .._base.algebra import apply_gram
+from .._base.backend import Tensor, compiled, context_of, inverse, repeat
 from .coding import Coding
 from .penalty import BlockPenalty, non_zero
 

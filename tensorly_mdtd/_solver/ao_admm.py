@@ -2,7 +2,7 @@
 
 import math
 
-from .._backend import Tensor, compiled, epsilon
+from .._base.backend import Tensor, compiled, epsilon
 from .block import Quadratic, solve_block
 from .penalty import Penalty
 from .problem import Problem, State

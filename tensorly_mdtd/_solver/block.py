@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import tensorly as tl
 
-from .._algebra import apply_gram
-from .._backend import Tensor, compiled, context_of, epsilon, inverse
+from .._base.algebra import apply_gram
+from .._base.backend import Tensor, compiled, context_of, epsilon, inverse
 from . import admm
 from .coding import Coding
 from .penalty import BlockPenalty, non_zero

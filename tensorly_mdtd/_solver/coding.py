@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backend import Context, Tensor, to_backend
-from .._limits import check_memory
+from .._base.backend import Context, Tensor, to_backend
+from .._base.limits import check_memory
 from ..dictionaries import Dictionary
 
 # Directions weaker than this share of the strongest are outside the span.

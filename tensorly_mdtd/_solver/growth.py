@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._algebra import cross_gram, model_mttkrp
-from .._backend import to_backend, to_numpy
+from .._base.algebra import cross_gram, model_mttkrp
+from .._base.backend import to_backend, to_numpy
 from .problem import Problem, State
 from .start import DAMPING
 

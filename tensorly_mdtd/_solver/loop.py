@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from .._backend import epsilon
+from .._base.backend import epsilon
 from .ao_admm import AOADMM
 from .paper import PaperSolver
 from .penalty import Penalty
@@ -173,7 +173,7 @@ def _sweep(
             return "callback"
         # With no penalty, this is parafac's test on the change in relative error.
         level = max(math.sqrt(2 * run.objective[-1]), math.sqrt(precision) * norm)
-        if tol and steady and gain <= tol * level * norm:
+        if tol and steady and gain <= max(tol, 2 * precision) * level * norm:
             return "converged"
     return "n_iter_max"
 

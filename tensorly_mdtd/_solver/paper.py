@@ -4,8 +4,8 @@ import math
 
 import tensorly as tl
 
-from .._algebra import absorb, model_mttkrp
-from .._backend import Tensor, compiled
+from .._base.algebra import absorb, model_mttkrp
+from .._base.backend import Tensor, compiled
 from . import admm
 from .block import Quadratic
 from .penalty import BlockPenalty, Penalty, column_norms, non_zero

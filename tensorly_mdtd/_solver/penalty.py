@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._backend import Tensor, compiled
+from .._base.backend import Tensor, compiled
 
 
 def column_norms(matrix: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 import tensorly as tl
 
-from .._algebra import Factors, absorb, cross_gram
-from .._backend import Tensor, compiled
+from .._base.algebra import Factors, absorb, cross_gram
+from .._base.backend import Tensor, compiled
 from .._data import Data
 from .block import Quadratic
 from .coding import Coding

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._backend import Tensor, compiled, repeat, to_backend, to_numpy
+from .._base.backend import Tensor, compiled, repeat, to_backend, to_numpy
 from .penalty import BlockPenalty, Penalty
 from .problem import Problem, State
 

@@ -4,7 +4,7 @@ import math
 
 import tensorly as tl
 
-from .._backend import Tensor, compiled, to_backend
+from .._base.backend import Tensor, compiled, to_backend
 from .ao_admm import AOADMM
 from .penalty import Penalty, column_norms
 from .problem import Problem, State

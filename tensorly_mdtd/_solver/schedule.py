@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._backend import epsilon, to_backend
+from .._base.backend import epsilon, to_backend
 from .penalty import Penalty
 from .problem import Problem
 from .settings import Settings

@@ -10,8 +10,8 @@ import math
 import numpy as np
 import tensorly as tl
 
-from .._algebra import Factors, cross_gram, peak_signs
-from .._backend import Tensor, epsilon, to_backend, to_numpy
+from .._base.algebra import Factors, cross_gram, peak_signs
+from .._base.backend import Tensor, epsilon, to_backend, to_numpy
 from .ao_admm import AOADMM
 from .penalty import Penalty
 from .problem import Problem, State

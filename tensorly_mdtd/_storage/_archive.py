@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._limits import check_memory
+from .._base.limits import check_memory
 
 FORMAT = "tensorly-mdtd"
 VERSION = 1

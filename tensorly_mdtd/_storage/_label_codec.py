@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._optional import is_instance, require
+from .._base.optional import is_instance, require
 from ._archive import Arrays
 
 

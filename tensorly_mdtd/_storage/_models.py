@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import float_context, float_dtype, to_backend, to_numpy
+from .._base.backend import float_context, float_dtype, to_backend, to_numpy
+from .._base.labels import Labels
+from .._base.limits import check_memory
 from .._fitted import fitted_model
-from .._labels import Labels
-from .._limits import check_memory
 from .._model import DictionaryCPTensor, FitReport
 from ..dictionaries import Dictionary
 from ._archive import Arrays, read_archive, reading, write_archive

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._backend import to_numpy
-from .._checks import check_integer
+from .._base.backend import to_numpy
+from .._base.checks import check_integer
+from .._base.labels import mode_index
+from .._base.optional import require
 from .._fitted import fitted_model, label_text, mode_names, mode_title, row_labels
-from .._labels import mode_index
-from .._optional import require
 from ._periods import Rhythm, dominant_periods
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import preview
-from .._optional import require
+from .._base.checks import preview
+from .._base.optional import require
 from ._text import read_numbers, trim
 
 

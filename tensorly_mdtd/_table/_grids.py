@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import check_memory
-from .._optional import require
+from .._base.limits import check_memory
+from .._base.optional import require
 
 _BYTES_PER_STEP = 32
 

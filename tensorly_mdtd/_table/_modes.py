@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import preview
-from .._optional import require
-from .._warnings import warn
+from .._base.checks import preview
+from .._base.optional import require
+from .._base.warnings import warn
 from ._columns import Keys, distinct_keys, is_text
 from ._grids import is_number, on_grid
 from ._text import read_labels, read_numbers, read_times

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice
-from .._limits import MAX_ORDER, check_memory
-from .._optional import require
-from .._sparse_input import cell_keys
+from .._base.checks import check_choice
+from .._base.limits import MAX_ORDER, check_memory
+from .._base.optional import require
+from .._base.sparse_input import cell_keys
 from ._columns import Keys, find_column, read_values
 from ._grids import is_number
 from ._modes import arrange, read_coords, read_keys

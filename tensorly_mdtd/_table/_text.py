@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._optional import require
+from .._base.optional import require
 
 _PADDING = re.compile(r"^[\s\0\u200b\ufeff]+|[\s\0\u200b\ufeff]+$")
 _NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "none"}

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from .._backend import to_numpy
+from .._base.backend import to_numpy
+from .._base.sparse_input import among, cell_keys
 from .._data import InMemory
 from .._data.dense import Array
-from .._inputs import Inputs
+from .._fitting.inputs import Inputs
 from .._model import cp_values_at
 from .._solver.problem import State
-from .._sparse_input import among, cell_keys
 from .gap_pattern import GapPattern
 
 if TYPE_CHECKING:

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import Tensor
-from .._checks import Seed, check_integer, check_non_negative, check_random_state
-from .._gaps import undetermined_slices, warn_undetermined, with_gap_method
-from .._inputs import pose, read_inputs, read_ranks
+from .._base.backend import Tensor
+from .._base.checks import Seed, check_integer, check_non_negative, check_random_state
+from .._base.progress import progress_bar
+from .._fitting.gaps import undetermined_slices, warn_undetermined, with_gap_method
+from .._fitting.inputs import read_inputs, read_ranks
+from .._fitting.options import PerMode, in_units, read_settings
+from .._fitting.posing import pose
+from .._fitting.result import model_of, report_of
 from .._model import DictionaryCPTensor
-from .._options import PerMode, in_units, read_settings
-from .._progress import progress_bar
-from .._result import model_of, report_of
 from .._solver.growth import strongest
 from .._solver.loop import Run, Start, fit, refit_run
 from .._solver.problem import Problem

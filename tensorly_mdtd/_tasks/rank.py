@@ -7,23 +7,23 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._backend import Tensor, epsilon, to_numpy
-from .._checks import Seed, check_choice, check_integer, check_random_state
+from .._base.backend import Tensor, epsilon, to_numpy
+from .._base.checks import Seed, check_choice, check_integer, check_random_state
+from .._base.progress import progress_bar
+from .._base.warnings import warn
 from .._data import InMemory
-from .._gaps import with_gap_method
-from .._inputs import Inputs, in_safe_units, pose, read_inputs, read_ranks, unprojected
+from .._fitting.gaps import with_gap_method
+from .._fitting.inputs import Inputs, loaded, read_inputs, read_ranks
+from .._fitting.options import in_units, read_settings
+from .._fitting.posing import in_safe_units, pose, unprojected
+from .._fitting.result import model_of, relative_error, report_of
 from .._model import DictionaryCPTensor
-from .._options import in_units, read_settings
-from .._progress import progress_bar
-from .._result import model_of, relative_error, report_of
 from .._solver.growth import strongest
 from .._solver.loop import Run, Start, fit
 from .._solver.problem import Problem, State
 from .._solver.settings import Settings
 from .._solver.start import auto_start
-from .._warnings import warn
 from .consistency import consistency_of
-from .filling import loaded
 from .holdout import Splitter
 
 METHODS = ("bic", "core_consistency", "holdout")

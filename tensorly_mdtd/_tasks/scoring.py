@@ -4,14 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._algebra import apply_gram, cross_gram
-from .._backend import Tensor, epsilon, to_backend, to_numpy
-from .._checks import preview
-from .._gaps import check_row_grams
-from .._inputs import Inputs, in_safe_units, read_like
-from .._labels import describe_mode, mode_index, split_labels
+from .._base.algebra import apply_gram, cross_gram
+from .._base.backend import Tensor, epsilon, to_backend, to_numpy
+from .._base.checks import preview
+from .._base.labels import describe_mode, mode_index, split_labels
+from .._base.warnings import warn
+from .._fitting.gaps import check_row_grams
+from .._fitting.inputs import Inputs, read_like
+from .._fitting.posing import in_safe_units
 from .._model import DictionaryCPTensor
-from .._warnings import warn
 
 
 class Scores(NamedTuple):

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._backend import to_numpy
-from .._checks import preview
-from .._limits import check_memory
-from .._optional import is_instance
-from .._sparse_input import is_sparse, stored_cells
+from .._base.backend import to_numpy
+from .._base.checks import preview
+from .._base.labels import positions_of
+from .._base.limits import check_memory
+from .._base.optional import is_instance
+from .._base.sparse_input import is_sparse, stored_cells
 from ._dictionary import label_array
 
 
@@ -37,8 +38,6 @@ def read_graph(adjacency: Any) -> Graph:
         _check_distinct(labels)
         rows = label_ranks(labels)
     if labels is not None and column_labels is not None:
-        from .._labels import positions_of  # That module imports this package.
-
         what = "adjacency's columns and of its rows"
         targets = positions_of(column_labels, labels, what)[targets]
     edge = (sources != targets) & (weights > 0)

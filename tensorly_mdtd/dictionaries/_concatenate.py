@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._optional import is_instance
+from .._base.labels import positions_of
+from .._base.optional import is_instance
 from ._atoms import check_size, recipe, unit_columns
 from ._dictionary import ATOM_PROPERTIES, Dictionary
 
@@ -92,8 +93,6 @@ def _as_dictionary(part: Any) -> Dictionary:
 
 def _aligned(parts: list[Dictionary]) -> tuple[list[Dictionary], np.ndarray | None]:
     """Put all labelled parts in one order, and return that order's labels."""
-    from .._labels import positions_of  # That module imports this package.
-
     labelled = [part.labels for part in parts if part.labels is not None]
     if not labelled:
         return parts, None

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend import to_numpy
-from .._checks import check_integer
-from .._limits import check_memory, machine_memory
-from .._optional import is_instance, require
-from .._sparse_input import cell_keys, is_sparse, stored_cells
+from .._base.backend import to_numpy
+from .._base.checks import check_integer
+from .._base.labels import mode_index, split_labels
+from .._base.limits import check_memory, machine_memory
+from .._base.optional import is_instance, require
+from .._base.sparse_input import cell_keys, is_sparse, stored_cells
 from ._adjacency import label_ranks
 
 _ENTRIES_PER_BLOCK = 2**22
@@ -58,8 +59,6 @@ def cooccurrence_graph(
            [2., 0., 1.],
            [0., 1., 0.]])
     """
-    from .._labels import mode_index, split_labels  # That module imports this package.
-
     tensor, labels = split_labels(tensor)
     tensor = _checked_tensor(tensor)
     axis = mode_index(mode, len(tensor.shape), labels, "mode")

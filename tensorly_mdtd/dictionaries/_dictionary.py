@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend import Tensor, match, to_numpy
-from .._limits import check_memory
-from .._optional import is_instance
+from .._base.backend import Tensor, match, to_numpy
+from .._base.limits import check_memory
+from .._base.optional import is_instance
 
 ATOM_PROPERTIES = ("frequencies", "periods", "positions", "roughness")
 

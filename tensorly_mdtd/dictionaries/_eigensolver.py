@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from .._limits import check_memory
+from .._base.limits import check_memory
 from ._transforms import NotConverged, Transform, choose_transform
 
 Eigenpairs = tuple[np.ndarray, np.ndarray]

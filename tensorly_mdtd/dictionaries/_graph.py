@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_choice, check_integer
-from .._limits import check_memory
-from .._warnings import warn
+from .._base.checks import check_choice, check_integer
+from .._base.limits import check_memory
+from .._base.warnings import warn
 from ._adjacency import Graph, read_graph
 from ._atoms import check_atom_count
 from ._dictionary import Dictionary

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._checks import check_integer
+from .._base.checks import check_integer
 from ._atoms import check_atom_count, check_size, recipe, unit_columns
 from ._dictionary import Dictionary
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_integer
-from .._optional import require
+from .._base.checks import check_integer
+from .._base.optional import require
 from ._atoms import check_atom_count, check_size, recipe, unit_columns
 from ._dictionary import Dictionary
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import to_numpy
-from .._checks import check_choice
+from .._base.backend import to_numpy
+from .._base.checks import check_choice
+from .._base.labels import describe_mode, mode_index
 from .._fitted import fitted_model, mode_names, mode_title
-from .._labels import describe_mode, mode_index
 from ..dictionaries import Dictionary
 from ._canvas import chosen, fit_scale, literal, mark_rows, one_panel, whole_ticks
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import check_integer
+from .._base.checks import check_integer
+from .._base.optional import require
 from .._fitted import label_text
-from .._optional import require
 
 MAX_TICK_LABELS = 24
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import to_numpy
+from .._base.backend import to_numpy
+from .._base.labels import mode_index, per_mode
 from .._fitted import fitted_model, mode_names, mode_title, row_labels
-from .._labels import mode_index, per_mode
 from ._canvas import (
     MAX_TICK_LABELS,
     as_scale,

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import to_numpy
-from .._checks import check_integer
+from .._base.backend import to_numpy
+from .._base.checks import check_integer
+from .._base.labels import Labels, align_like, describe_mode, mode_index, split_labels
+from .._base.optional import is_instance
+from .._base.sparse_input import is_sparse, stored_cells
 from .._fitted import mode_title
-from .._labels import Labels, align_like, describe_mode, mode_index, split_labels
-from .._optional import is_instance
-from .._sparse_input import is_sparse, stored_cells
 from ._canvas import as_scale, literal, mark_rows, mark_scale, one_panel
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend import to_numpy
-from .._checks import check_integer, preview
+from .._base.backend import to_numpy
+from .._base.checks import check_integer, preview
+from .._base.labels import describe_mode, mode_index, positions_of
+from .._base.optional import is_instance, require
 from .._fitted import fitted_model, mode_names, mode_title, row_labels
-from .._labels import describe_mode, mode_index, positions_of
-from .._optional import is_instance, require
 from ..dictionaries._adjacency import Graph, read_graph
 from ._canvas import chosen, literal, one_panel
 

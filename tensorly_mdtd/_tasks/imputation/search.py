@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from .._gaps import with_gap_method
-from .._solver.problem import Problem, State
+from ..._fitting.gaps import with_gap_method
+from ..._solver.problem import Problem, State
 from .choices import Choice, Moves
 from .scales import Scale
 from .trials import Judge, Trial, average, rank_ladder

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 import tensorly as tl
 
-from ._optional import is_instance
+from .optional import is_instance
 
 Tensor: TypeAlias = Any
 Context: TypeAlias = dict[str, Any]

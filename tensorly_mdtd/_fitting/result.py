@@ -4,16 +4,16 @@ import math
 
 import numpy as np
 
-from ._algebra import peak_signs
-from ._backend import Tensor, largest_number, to_backend, to_numpy
-from ._inputs import Inputs
-from ._model import DictionaryCPTensor, FitReport
-from ._solver.coding import Coding, analyse
-from ._solver.loop import Run
-from ._solver.problem import State
-from ._solver.settings import Settings
-from ._starts import Given
-from .dictionaries import Dictionary
+from .._base.algebra import peak_signs
+from .._base.backend import Tensor, largest_number, to_backend, to_numpy
+from .._model import DictionaryCPTensor, FitReport
+from .._solver.coding import Coding, analyse
+from .._solver.loop import Run
+from .._solver.problem import State
+from .._solver.settings import Settings
+from ..dictionaries import Dictionary
+from .inputs import Inputs
+from .starts import Given
 
 
 def relative_error(squared_error: float, norm: float) -> float:

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ._backend import backend_of, to_numpy
-from ._optional import is_instance
+from .backend import backend_of, to_numpy
+from .optional import is_instance
 
 
 class StoredCells(NamedTuple):

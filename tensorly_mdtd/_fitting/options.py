@@ -7,11 +7,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ._checks import check_choice, check_integer, check_non_negative
-from ._inputs import Inputs
-from ._labels import describe_mode, mode_index, per_mode
-from ._limits import MAX_SMOOTHNESS
-from ._solver.settings import Settings
+from .._base.checks import check_choice, check_integer, check_non_negative
+from .._base.labels import describe_mode, mode_index, per_mode
+from .._base.limits import MAX_SMOOTHNESS
+from .._solver.settings import Settings
+from .inputs import Inputs
 
 # One value for the modes that have a dictionary, a list, or {mode: value}.
 PerMode: TypeAlias = float | str | Sequence[Any] | Mapping[Any, Any] | None

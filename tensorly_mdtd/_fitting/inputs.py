@@ -1,29 +1,26 @@
-"""The tensor, its mask and its dictionaries: checked, and posed as a problem."""
+"""The tensor, its mask, its dictionaries and the rank, checked against each other."""
 
-import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ._backend import largest_number, to_backend
-from ._checks import check_integer
-from ._data import Data, open_data, sliceable_mask
-from ._data.dense import Projected
-from ._labels import (
+from .._base.checks import check_integer
+from .._base.labels import (
     Labels,
-    align_dictionary,
     align_like,
     describe_mode,
+    labels_of_rows,
     per_mode,
-    row_labels,
     split_labels,
 )
-from ._limits import MAX_RANK, check_memory
-from ._solver.coding import Coding, analyse
-from ._solver.problem import Problem
-from .dictionaries import Dictionary
+from .._base.limits import MAX_RANK, check_memory
+from .._base.sparse_input import is_sparse
+from .._data import Data, is_stored, open_data, sliceable_mask
+from .._solver.coding import Coding, analyse
+from ..dictionaries import Dictionary
+from ..dictionaries._alignment import align_dictionary
 
 
 @dataclass(frozen=True)
@@ -75,7 +72,7 @@ def _check_dictionary(
     where = f"dictionaries, {describe_mode(mode, labels)}"
     if not isinstance(entry, Dictionary):
         try:
-            entry = Dictionary(entry, labels=row_labels(entry))
+            entry = Dictionary(entry, labels=labels_of_rows(entry))
         except (TypeError, ValueError) as error:
             raise type(error)(f"In {where}: {error}") from None
     dictionary = align_dictionary(entry, mode, labels)
@@ -117,51 +114,6 @@ def read_ranks(ranks: Any, inputs: Inputs, name: str) -> list[int]:
     return sorted(found)
 
 
-def in_safe_units(data: Data) -> tuple[Data, float]:
-    """Check the observed values; rescale those whose squares would leave the dtype."""
-    if data.n_observed == 0:
-        raise ValueError(
-            "tensor has no observed cell: all are NaN or masked. In mask, True or 1 "
-            "means observed."
-        )
-    largest = largest_number(data.context)
-    if not data.norm < largest:
-        raise ValueError(
-            "tensor has infinite observed cells, or a norm that its dtype cannot "
-            "hold. Set infinite cells to NaN or mask them; rescale huge values."
-        )
-    if data.norm == 0 or largest**-0.2 < data.norm < largest**0.2:
-        return data, 1.0
-    unit = 2.0 ** (math.frexp(data.norm)[1] - 1)
-    return data.divided(unit), unit
-
-
-def unprojected(data: Data, inputs: Inputs) -> Problem:
-    """Pose data of the inputs' shape with their dictionaries as they are."""
-    codings = [coding.on(data.context) for coding in inputs.codings]
-    return Problem(data, codings, range(len(codings)))
-
-
-def pose(inputs: Inputs, rank: int) -> tuple[Problem, float]:
-    """Project complete data on thin dictionaries. Also return the data's new unit."""
-    data, codings = inputs.data, inputs.codings
-    thin = [c.span is not None and c.span.shape[1] < len(c.span) for c in codings]
-    if any(thin):
-        bases = [
-            to_backend(coding.span, data.context) if is_thin else None
-            for coding, is_thin in zip(codings, thin, strict=True)
-        ]
-        with np.errstate(all="ignore"):  # infinite cells are reported below
-            core = data.compressed(bases, rank)
-        if core is not None:
-            data = Projected(core, data.n_observed, data.norm)
-            pairs = zip(codings, thin, strict=True)
-            codings = [c.projected() if is_thin else c for c, is_thin in pairs]
-    data, unit = in_safe_units(data)
-    on_backend = [coding.on(data.context) for coding in codings]
-    return Problem(data, on_backend, range(len(codings))), unit
-
-
 def read_like(
     labels: Labels | None, tensor: Any, mask: Any, free: int | None = None
 ) -> Inputs:
@@ -172,3 +124,18 @@ def read_like(
             mask = tensor.copy(data=sliceable_mask(mask, tensor.shape))
         tensor = align_like(tensor, labels, "tensor", free)
     return read_inputs(tensor, None, mask)
+
+
+def loaded(tensor: Any) -> Any:
+    """Read a stored tensor into memory, as validation has to hide single cells."""
+    values, labels = split_labels(tensor)
+    if not is_stored(values):
+        return tensor
+    if not is_sparse(getattr(values, "_meta", None)):
+        check_memory(
+            10 * 8.0 * np.prod(values.shape, dtype=float),
+            f"Holding a tensor of shape {values.shape} for validation",
+            "Fit it with dictionary_parafac, which reads blocks, and call values_at.",
+        )
+    values = values.compute() if hasattr(values, "compute") else np.array(values)
+    return values if labels is None else tensor.copy(data=values)

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ._backend import epsilon, largest_number, to_backend, to_numpy
-from ._checks import check_choice
-from ._inputs import Inputs
-from ._labels import describe_mode, rows_in_order
-from ._model import DictionaryCPTensor
-from ._solver.coding import analyse
-from ._solver.loop import Start
-from ._solver.problem import Problem, State
-from ._solver.start import auto_start, random_start, svd_start
+from .._base.backend import epsilon, largest_number, to_backend, to_numpy
+from .._base.checks import check_choice
+from .._base.labels import describe_mode, rows_in_order
+from .._model import DictionaryCPTensor
+from .._solver.coding import analyse
+from .._solver.loop import Start
+from .._solver.problem import Problem, State
+from .._solver.start import auto_start, random_start, svd_start
+from .inputs import Inputs
 
 _STARTS = {"auto": auto_start, "svd": svd_start, "random": random_start}
 

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._checks import preview
-from ._inputs import Inputs
-from ._labels import describe_mode
-from ._limits import check_memory
-from ._solver.coding import Coding
-from ._solver.problem import Problem
-from ._warnings import warn
+from .._base.checks import preview
+from .._base.labels import describe_mode
+from .._base.limits import check_memory
+from .._base.warnings import warn
+from .._solver.coding import Coding
+from .._solver.problem import Problem
+from .inputs import Inputs
 
 GAP_METHODS = ("auto", "exact", "fill")
 # Above this, a few empty slices no longer justify inverting a matrix per row.

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ._backend import Tensor, compiled
+from .backend import Tensor, compiled
 
 Factors: TypeAlias = Sequence[Tensor]
 

@@ -4,22 +4,23 @@ from typing import Any, Self, cast
 
 import numpy as np
 
-from .._backend import Tensor, to_backend, to_numpy
-from .._checks import (
+from ..._base.backend import Tensor, to_backend, to_numpy
+from ..._base.checks import (
     Seed,
     check_coords,
     check_integer,
     check_non_negative,
     check_random_state,
 )
-from .._data import Data, InMemory
-from .._estimator import Estimator
-from .._inputs import Inputs, in_safe_units, read_inputs
-from .._options import PerMode
-from .._progress import progress_bar
+from ..._base.estimator import Estimator
+from ..._base.progress import progress_bar
+from ..._data import Data, InMemory
+from ..._fitting.inputs import Inputs, loaded, read_inputs
+from ..._fitting.options import PerMode
+from ..._fitting.posing import in_safe_units
 from .choices import read_pins
 from .ensemble import fit_ensemble
-from .filling import filled_like, loaded
+from .filling import filled_like
 from .scales import slice_sizes
 from .trials import Fitter
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._backend import to_numpy
-from .._gaps import undetermined_slices, warn_undetermined
-from .._model import DictionaryCPTensor, cp_values_at
-from .._result import model_of, report_of
+from ..._base.backend import to_numpy
+from ..._fitting.gaps import undetermined_slices, warn_undetermined
+from ..._fitting.result import model_of, report_of
+from ..._model import DictionaryCPTensor, cp_values_at
+from ..holdout import Holdout, Splitter, joined
 from .choices import Moves, Pins
-from .holdout import Splitter, joined
 from .intervals import Calibration
 from .scales import backward, forward
 from .search import Search
@@ -92,7 +92,8 @@ def fit_ensemble(
     )
     warn_undetermined(inputs, undetermined, "It is filled like the average slice.")
     found = Ensemble(unit, data.minimum == 0, undetermined, Splitter(data, inputs))
-    search, holdouts, predictions = Search(Moves(inputs, pins), problem), [], []
+    search, predictions = Search(Moves(inputs, pins), problem), []
+    holdouts: list[Holdout] = []
 
     def report(trial: Trial, error: float) -> None:
         scores = {"rmse": unit * error, "loss": unit * trial.loss}

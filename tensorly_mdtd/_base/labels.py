@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ._checks import check_integer, preview
-from ._optional import is_instance
-from .dictionaries import Dictionary
+from .checks import check_integer, preview
+from .optional import is_instance
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -104,35 +103,6 @@ def _shown(label: Any) -> str:
     return repr(str(label)) if isinstance(label, str) else str(label)
 
 
-def align_dictionary(
-    dictionary: Dictionary, mode: int, labels: Labels | None
-) -> Dictionary:
-    """Put a labelled dictionary's rows in the order of the mode's labels."""
-    given = dictionary.labels
-    if given is None:
-        return dictionary
-    wanted = None if labels is None else labels.coords[mode]
-    if wanted is None:
-        # Nodes named 0..n-1 are the mode's indices, whatever order they came in.
-        wanted = np.arange(len(given))
-        if set(given) != set(wanted):
-            return dictionary
-    what = f"the dictionary and of {describe_mode(mode, labels)}"
-    rows = positions_of(wanted, given, what)
-    if np.array_equal(rows, np.arange(len(rows))):
-        return dictionary
-    centres = dictionary.positions.copy()
-    known = np.isfinite(centres)
-    centres[known] = np.argsort(rows)[centres[known].astype(int)]
-    return dataclasses.replace(
-        dictionary,
-        matrix=dictionary.matrix[rows],
-        labels=given[rows],
-        positions=centres,
-        recipe=None,
-    )
-
-
 def align_like(array: Any, labels: Labels, name: str, free: int | None = None) -> Any:
     """Order a DataArray's modes and indices as ``labels`` does, except ``free``'s."""
     if set(array.dims) != set(labels.dims):
@@ -171,7 +141,7 @@ def rows_in_order(
     return {mode: rows for mode, rows in orders.items() if np.any(np.diff(rows) != 1)}
 
 
-def row_labels(matrix: Any) -> np.ndarray | None:
+def labels_of_rows(matrix: Any) -> np.ndarray | None:
     """The names of a DataFrame's or a DataArray's rows, if it was given any."""
     if is_instance(matrix, "pandas", "DataFrame"):
         numbered = is_instance(matrix.index, "pandas", "RangeIndex")

@@ -1,4 +1,4 @@
-"""Take a tensor into memory, and hand it back filled, in the form it came in."""
+"""Hand a tensor back filled, in the form that it came in."""
 
 import sys
 from typing import Any
@@ -6,27 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backend import backend_of, float_dtype, to_backend, to_numpy
-from .._data import is_stored
-from .._data.dense import Array
-from .._labels import split_labels
-from .._limits import check_memory
-from .._sparse_input import is_sparse
-
-
-def loaded(tensor: Any) -> Any:
-    """Read a stored tensor into memory, as validation has to hide single cells."""
-    values, labels = split_labels(tensor)
-    if not is_stored(values):
-        return tensor
-    if not is_sparse(getattr(values, "_meta", None)):
-        check_memory(
-            10 * 8.0 * np.prod(values.shape, dtype=float),
-            f"Holding a tensor of shape {values.shape} for validation",
-            "Fit it with dictionary_parafac, which reads blocks, and call values_at.",
-        )
-    values = values.compute() if hasattr(values, "compute") else np.array(values)
-    return values if labels is None else tensor.copy(data=values)
+from ..._base.backend import backend_of, float_dtype, to_backend, to_numpy
+from ..._base.labels import split_labels
+from ..._data.dense import Array
 
 
 def filled_like(tensor: Any, data: Any, gaps: np.ndarray, values: np.ndarray) -> Any:

@@ -1,0 +1,1 @@
+"""What every part needs: backends, checks, labels, limits and small algebra."""

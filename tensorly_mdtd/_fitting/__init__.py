@@ -1,0 +1,1 @@
+"""Between the user and the solver: arguments in, a model out."""

@@ -1,0 +1,1 @@
+"""Filling gaps with settings chosen from the observed cells."""
