@@ -22,7 +22,8 @@ def describe_machine() -> None:
     kernels = {pool.get("architecture") for pool in pools} - {None}
     print(
         f"# {platform.machine()}, {os.cpu_count()} cores, "
-        f"load {os.getloadavg()[0]:.1f}, NumPy {np.__version__}, BLAS kernels {sorted(kernels)}",
+        f"load {os.getloadavg()[0]:.1f}, NumPy {np.__version__}, "
+        f"BLAS kernels {sorted(kernels)}",
         flush=True,
     )
 

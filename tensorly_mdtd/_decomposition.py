@@ -111,7 +111,8 @@ def dictionary_parafac(
     init : {"auto", "svd", "random"} or CPTensor, default "auto"
         ``"svd"`` takes each mode's leading singular vectors from a randomised
         sketch; ``"auto"`` also tries to separate them into components by algebra.
-        A given model is projected on the dictionaries' spans.
+        A given model is projected on the dictionaries' spans. If it has dead
+        components, they are drawn again, and an automatic start is tried too.
     linesearch : bool or "auto", default "auto"
         Extrapolate between sweeps, undoing any that overshoots. ``"auto"`` does so
         except in plain CP of complete data, whose sweeps then match ``parafac``'s.
@@ -197,7 +198,9 @@ def dictionary_parafac(
                 return False
             return bool(callback(model_of(run.state, inputs, unit, init=first), error))
 
-        beginnings = starts(first, inputs, problem, unit, rank, n_init, rng)
+        beginnings = starts(
+            first, inputs, problem, unit, rank, n_init, rng, settings.n_iter_max > 0
+        )
         run = fit(problem, in_units(settings, unit, norm), beginnings, monitor)
     report = report_of(run, settings, unit, norm)
     model = model_of(run.state, inputs, unit, report, first)
@@ -316,7 +319,8 @@ class MDTD(Estimator):
         -------
         tensor of shape (n, rank)
             Least-squares rows on the scale of ``decomposition_.factors[mode]``.
-            A slice with no observed cell gets NaN, with a warning.
+            A slice with fewer observed cells than components gets NaN, with a
+            warning.
         """
         return score_slices(self._fitted("decomposition_"), tensor, mode, mask).loadings
 

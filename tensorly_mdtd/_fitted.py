@@ -15,6 +15,10 @@ def fitted_model(model: Any) -> "DictionaryCPTensor":
     result = getattr(model, "decomposition_", model)
     if hasattr(result, "dictionaries") and hasattr(result, "factors"):
         return result
+    if hasattr(model, "interval"):
+        raise TypeError(
+            "model is an imputer, which holds several. Pass one of its models_."
+        )
     if hasattr(model, "fit"):
         raise ValueError(
             f"model is an unfitted {type(model).__name__}. Call fit first."

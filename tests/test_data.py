@@ -92,6 +92,7 @@ def check_terms(data, tensor, rank=3):
             for a in (observed, zeroed, filled)
         )
         columns = products(factors, mode)
+        residual = completed - model[mode] @ products(model, mode).T
         for found, expected in [
             (data.mttkrp(given, mode), plain @ columns),
             (data.mttkrp(given, mode, fill), completed @ columns),
@@ -99,7 +100,7 @@ def check_terms(data, tensor, rank=3):
                 data.row_grams(given, mode),
                 np.einsum("ic,cr,cs->irs", seen, columns, columns),
             ),
-            (data.slice_energy(mode), np.sum(plain**2, axis=1)),
+            (data.slice_errors(fill, mode), np.sum(residual**2, axis=1)),
             (data.slice_counts(mode), seen.sum(axis=1)),
             (data.divided(4.0).mttkrp(given, mode), plain @ columns / 4),
         ]:

@@ -489,3 +489,12 @@ def test_scikit_learn_clones_the_classes():
         fresh.transform(NOISY.tensor)
     with pytest.raises(ValueError, match="no parameter 'ranks'"):
         fresh.set_params(ranks=2)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_restart_revives_dead_components(seed):
+    data = planted(seed, noise=0.05)
+    starved = fit(data.tensor, 3, data.dictionaries, l1_reg=8)
+    assert np.count_nonzero(starved.weights) < 2
+    model = fit(data.tensor, 3, data.dictionaries, init=starved)
+    assert distance(model, planted(seed).tensor) < 0.02

@@ -12,12 +12,12 @@ import sparse
 import torch
 from helpers import distance, full, planted, random_cp, random_mask
 
-from tensorly_mdtd import MDTDImputer, impute
+from tensorly_mdtd import MDTDImputer, impute, save
 from tensorly_mdtd._fitting.inputs import read_inputs
 from tensorly_mdtd._tasks.gap_pattern import GapPattern
 from tensorly_mdtd._tasks.holdout import Splitter
 from tensorly_mdtd.datasets import make_synthetic
-from tensorly_mdtd.dictionaries import dct
+from tensorly_mdtd.dictionaries import dct, spline
 
 CLEAN, NOISY = planted(), planted(noise=0.05)
 MASK = random_mask(CLEAN.tensor.shape, 0.4)
@@ -209,6 +209,7 @@ def test_an_undetermined_slice_is_named_and_gets_the_average():
         sparse.GCXS.from_numpy,
         lambda a: sparse.COO.from_numpy(a, fill_value=np.nan),
         scipy.sparse.csr_array,
+        scipy.sparse.csc_matrix,
         lambda a: torch.tensor(a).to_sparse(),
     ],
 )
@@ -221,7 +222,11 @@ def test_sparse_input_gets_values_at_its_gaps_only(store):
     given = store(np.where(mask, matrix, np.nan))
     filled = impute(given, rank=3, n_init=1, random_state=0)
     assert type(filled) is type(given)
-    dense = filled.to_dense().numpy() if torch.is_tensor(filled) else filled.todense()
+    dense = (
+        filled.to_dense().numpy()
+        if torch.is_tensor(filled)
+        else np.asarray(filled.todense())
+    )
     np.testing.assert_array_equal(dense[mask], matrix[mask])
     assert distance(dense, matrix) < 0.01
     coords = np.indices(matrix.shape).reshape(2, -1)[:, ::-1]
@@ -282,7 +287,7 @@ def test_a_fitted_imputer_pickles_and_refuses_other_data(imputer, capsys):
     np.testing.assert_array_equal(
         pickle.loads(pickle.dumps(imputer)).transform(GAPPY), imputer.transform(GAPPY)
     )
-    for other in (2 * GAPPY, NOISY.tensor, GAPPY.astype(np.float32)):
+    for other in (GAPPY + 1e-12, NOISY.tensor, GAPPY.astype(np.float32)):
         with pytest.raises(ValueError, match="not the one that was fitted"):
             imputer.transform(other)
     for level, message in [(90, "between 0 and 1"), (0.9999, "Lower the level")]:
@@ -379,3 +384,37 @@ def test_each_kind_of_gap_gets_its_own_intervals():
     assert covered[fibres].mean() == pytest.approx(0.9, abs=0.09)
     assert np.median((upper - lower)[fibres]) > 5 * np.median((upper - lower)[singles])
     assert {row["split"] for row in imputer.validation_} == {0, 1, 2}
+
+
+@pytest.mark.parametrize("fill_value", [0, np.nan])
+@pytest.mark.parametrize("dense_enough", [0, 20])
+def test_sparse_input_is_validated_on_whole_slices_too(
+    fill_value, dense_enough, monkeypatch
+):
+    monkeypatch.setattr("tensorly_mdtd._tasks.holdout._DENSE_ENOUGH", dense_enough)
+    # No slice says anything about another, while single cells are easy.
+    weights, factors = random_cp((12, 60, 8), 1)
+    factors[0][0] = 0
+    tensor = full((weights, factors))
+    gappy = np.where(np.arange(60)[:, None] % 10 == 3, np.nan, tensor)
+    imputer = MDTDImputer({1: dct(60)}, rank=1, n_init=3, random_state=0)
+    imputer.fit(sparse.COO.from_numpy(gappy, fill_value=fill_value))
+    gaps = np.stack(np.nonzero(np.isnan(gappy)))
+    lower, upper = imputer.interval(0.9, gaps)
+    truth = tensor[tuple(gaps)]
+    assert imputer.error_ > 0.5 * tensor.std()
+    assert np.mean((lower <= truth) & (truth <= upper)) > 0.7
+
+
+def test_a_forecast_that_splines_cannot_make_is_flagged():
+    tensor = full(
+        (np.ones(1), [2 + np.cos(np.arange(n) / 9)[:, None] for n in (6, 60, 5)])
+    )
+    tensor[:, 55:] = np.nan
+    imputer = MDTDImputer({1: spline(60, 12)}, rank=1, n_init=1, random_state=0)
+    with pytest.warns(UserWarning, match="57, 58, 59 of mode 1"):
+        filled = imputer.fit_transform(tensor)
+    assert filled.min() > 1
+    assert np.isinf(imputer.interval(0.5)[1][:, 57:]).all()
+    with pytest.raises(TypeError, match="one of its models_"):
+        save("unwritten.npz", imputer)

@@ -117,6 +117,8 @@ def test_a_labelled_mask_is_matched_by_label():
         )
         < 1e-12
     )
+    chunked = quiet_fit(ARRAY.chunk(), 2, mask=partial.chunk())
+    assert distance(chunked, quiet_fit(ARRAY, 2, mask=partial)) < 1e-6
     with pytest.raises(ValueError, match="mask has the dimensions"):
         quiet_fit(ARRAY, 2, mask=mask.rename(day="date"))
 
@@ -141,7 +143,7 @@ def test_a_fitted_model_meets_other_data_by_label():
     mask = random_mask(moved.T.shape, 0.3)
     rows = mdtd.transform(moved.T.where(mask, 99), "place", mask)
     np.testing.assert_allclose(rows, model.factors[0][SHUFFLED["place"]], atol=1e-8)
-    assert core_consistency(model, moved.T) == pytest.approx(100)
+    assert core_consistency(mdtd, moved.T) == pytest.approx(100)
     assert distance(quiet_fit(moved, 2, init=model, n_iter_max=0), moved.values) < 1e-8
     with pytest.raises(ValueError, match="init has the dimensions"):
         quiet_fit(ARRAY.rename(day="date"), 2, init=model)

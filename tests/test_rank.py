@@ -156,6 +156,7 @@ def test_a_rank_with_more_parameters_than_cells_is_never_picked():
         (NOISY.tensor, {"ranks": []}, "empty"),
         (NOISY.tensor, {"ranks": [0, 1]}, "at least 1"),
         (NOISY.tensor, {"method": "aic"}, "method must be"),
+        (np.eye(3), {"ranks": [3, 4]}, "as many parameters"),
         (np.eye(4), {"method": "core_consistency"}, "order 3"),
         (np.eye(2), {"method": "holdout"}, "Too few cells"),
     ],

@@ -44,9 +44,10 @@ def test_residual_scores_single_out_an_anomaly(mdtd):
     assert np.delete(scores, 4).max() < 1e-6
 
 
-def test_an_unobserved_slice_scores_nan_with_a_warning(mdtd):
+def test_an_underdetermined_slice_scores_nan_with_a_warning(mdtd):
     new = DATA.tensor[:, :, :3].copy()
     new[:, :, 1] = np.nan
+    new[:2, 0, 1] = 1
     with pytest.warns(UserWarning, match="Index 1 of mode 2"):
         rows = mdtd.transform(new, mode=2)
     assert np.isnan(rows).all(axis=1).tolist() == [False, True, False]

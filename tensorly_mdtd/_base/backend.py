@@ -59,6 +59,11 @@ def largest_number(context: Context) -> float:
     return float(np.finfo(_dtype_name(context)).max)
 
 
+def is_single(context: Context) -> bool:
+    """Whether the precision is float32."""
+    return _dtype_name(context) == "float32"
+
+
 def _dtype_name(context: Context) -> str:
     return "float32" if "float32" in str(context["dtype"]) else "float64"
 
@@ -195,7 +200,13 @@ def frobenius_norm(tensor: Tensor) -> float:
     largest = max(float(tensor.max()), -float(tensor.min()))
     if largest in (0, math.inf):
         return largest
-    return largest * math.sqrt(sum_of_squares(divided(tensor, largest)))
+    unit = power_of_two(largest)
+    return unit * math.sqrt(sum_of_squares(divided(tensor, unit)))
+
+
+def power_of_two(value: float) -> float:
+    """The largest one up to ``value``. Dividing by it loses no digit."""
+    return 2.0 ** (math.frexp(value)[1] - 1)
 
 
 def divided(tensor: Tensor, divisor: float) -> Tensor:

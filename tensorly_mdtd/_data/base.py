@@ -66,8 +66,8 @@ class Data(ABC):
         """
 
     @abstractmethod
-    def slice_energy(self, mode: int) -> Tensor:
-        """The sum of squares of the observed cells of each slice."""
+    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
+        """Per slice, the sum of squared residuals over its observed cells."""
 
     @abstractmethod
     def divided(self, divisor: float) -> "Data":

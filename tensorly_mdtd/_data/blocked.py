@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._base.algebra import Factors
-from .._base.backend import Tensor, float_context, to_backend, to_numpy
+from .._base.backend import Tensor, float_context, is_single, to_backend, to_numpy
 from .base import Bases, Data, projected_shape
 from .memory import open_in_memory
 
@@ -162,8 +162,14 @@ class Blocked(Data):
     def squared_error(self, model: Factors) -> float:
         return float(self._total("squared_error", None, model))
 
-    def slice_energy(self, mode: int) -> Tensor:
-        return to_backend(self._total("slice_energy", mode, mode), self.context)
+    def precise_squared_error(self, model: Factors) -> float | None:
+        # In float64, the last digits are not worth another read.
+        if not is_single(self.context):
+            return None
+        return float(self._total("precise_squared_error", None, model))
+
+    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
+        return self._total("slice_errors", mode, model, mode)
 
     def slice_counts(self, mode: int) -> np.ndarray:
         if self.complete:

@@ -20,7 +20,7 @@ from .._base.backend import (
     to_boolean,
     to_numpy,
 )
-from .base import Bases, InMemory, projected_shape
+from .base import Bases, Data, InMemory, projected_shape
 from .contraction import Contraction
 from .grams import RowGrams
 
@@ -77,9 +77,6 @@ class Array(InMemory):
         observed[tuple(coords)] = False
         return dense_data(self.tensor, to_boolean(observed, self.tensor))
 
-    def slice_energy(self, mode: int) -> Tensor:
-        return self._values.slice_energy(mode)
-
 
 class Dense(Array):
     """A complete tensor."""
@@ -107,6 +104,10 @@ class Dense(Array):
             for start in range(0, len(array), step)
         )
 
+    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
+        residual = reconstruct(self._values.by_axis(model)) - self._values.array
+        return to_numpy(Contraction(residual, self._values.modes).slice_energy(mode))
+
     def compressed(self, bases: Bases, rank: int) -> Tensor | None:
         halved = 2 * math.prod(projected_shape(self.shape, bases)) <= self.size
         return self.project(bases) if halved else None
@@ -121,9 +122,14 @@ class Projected(Dense):
     Counts, norms and errors remain those of the original.
     """
 
-    def __init__(self, core: Tensor, n_observed: int, norm: float) -> None:
+    def __init__(
+        self, core: Tensor, original: Data, bases: Bases, unit: float = 1
+    ) -> None:
         super().__init__(core)
-        self.n_observed, self.norm = n_observed, norm
+        self._original, self._bases, self._unit = original, bases, unit
+        self.n_observed, self.norm = original.n_observed, original.norm / unit
+        # The energy outside the spans, measured at most once.
+        self._outside: list[float | None] = []
 
     @property
     def complete(self) -> bool:
@@ -131,10 +137,18 @@ class Projected(Dense):
 
     def divided(self, divisor: float) -> InMemory:
         core = divided(self.tensor, divisor)
-        return Projected(core, self.n_observed, self.norm / divisor)
+        return Projected(core, self._original, self._bases, self._unit * divisor)
 
     def precise_squared_error(self, model: Factors) -> float | None:
-        return None
+        inside = super().precise_squared_error(model) or 0.0
+        if not self._outside:
+            original = self._original
+            pairs = zip(self._bases, model, strict=True)
+            lifted = [f if basis is None else basis @ f for basis, f in pairs]
+            rescaled = original if self._unit == 1 else original.divided(self._unit)
+            total = rescaled.precise_squared_error(lifted)
+            self._outside.append(None if total is None else max(total - inside, 0.0))
+        return None if self._outside[0] is None else self._outside[0] + inside
 
 
 class Masked(Array):
@@ -177,6 +191,9 @@ class Masked(Array):
 
     def precise_squared_error(self, model: Factors) -> float | None:
         return self.squared_error(model)
+
+    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
+        return to_numpy(self._residual_of(model).slice_energy(mode))
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> InMemory:
         return Masked(function(self.tensor), self.observed)

@@ -69,7 +69,9 @@ def sliceable_mask(mask: Any, shape: tuple[int, ...]) -> Any:
         return None
     if not is_stored(mask) and not is_sparse(mask):
         return dense_mask(mask, shape)
-    check_mask_shape(mask.shape, shape, exact=True)
+    check_mask_shape(mask.shape, shape, exact=not _is_dask(mask))
+    if _is_dask(mask):
+        return require("dask.array", "dask").broadcast_to(mask, shape)
     if is_stored(mask):
         return mask
     cells = stored_cells(mask, "mask")

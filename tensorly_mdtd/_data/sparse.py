@@ -13,6 +13,7 @@ from .._base.backend import (
     Context,
     Tensor,
     frobenius_norm,
+    is_single,
     sum_of_squares,
     to_backend,
     to_numpy,
@@ -60,9 +61,6 @@ class Sparse(InMemory):
     @abstractmethod
     def _filled_mttkrp(self, factors: Factors, mode: int, fill: Factors) -> Tensor:
         """The MTTKRP of the filled tensor."""
-
-    def slice_energy(self, mode: int) -> Tensor:
-        return to_backend(self.stored.slice_sums(mode, self.values**2), self.context)
 
     @property
     def n_visited(self) -> int:
@@ -135,6 +133,9 @@ class StoredOnly(Sparse):
     def precise_squared_error(self, model: Factors) -> float | None:
         return self.squared_error(model)
 
+    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
+        return self.stored.slice_sums(mode, self._kept_values(model) ** 2)
+
     def slice_counts(self, mode: int) -> np.ndarray:
         return self.stored.slice_sums(mode)
 
@@ -181,6 +182,17 @@ class ZeroFilled(Sparse):
         overlap = float(self.values @ self.stored.values_of(model))
         energy = _gram(model, None).sum() - sum_of_squares(self._kept_values(model))
         return max(self.squared_norm - 2 * overlap + float(energy), 0.0)
+
+    def precise_squared_error(self, model: Factors) -> float | None:
+        # The sums are in float64, which is precise beside float32 only.
+        return self.squared_error(model) if is_single(self.context) else None
+
+    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
+        rows = to_numpy(model[mode]).astype(np.float64)
+        errors = np.sum(rows @ _gram(model, mode) * rows, axis=1)
+        errors -= self.gaps.slice_sums(mode, self._kept_values(model) ** 2)
+        excess = self.values * (self.values - 2 * self.stored.values_of(model))
+        return (errors + self.stored.slice_sums(mode, excess)).clip(0)
 
     def slice_counts(self, mode: int) -> np.ndarray:
         return float(self.size // self.shape[mode]) - self.gaps.slice_sums(mode)

@@ -16,6 +16,7 @@ from .inputs import Inputs
 GAP_METHODS = ("auto", "exact", "fill")
 # Above this, a few empty slices no longer justify inverting a matrix per row.
 _AFFORDABLE_RANK = 64
+_BARELY_SEEN = 0.01
 
 
 def with_gap_method(
@@ -67,9 +68,13 @@ def _undetermined(coding: Coding, empty: np.ndarray, penalised: bool) -> np.ndar
     if coding.atoms is None or coding.span is None or not len(indices):
         return indices
     if penalised:
-        # The penalty settles every atom that reaches an observed slice.
-        reached = np.abs(coding.atoms) > 1e-8
-        return indices[~reached[empty][:, reached[~empty].any(axis=0)].any(axis=1)]
+        # The penalty settles the atoms that observed slices reveal, and zeroes others.
+        energy = coding.atoms**2
+        unseen = energy[~empty].sum(axis=0) < _BARELY_SEEN * np.mean(~empty)
+        lost, whole = energy[empty][:, unseen].sum(axis=1), energy[empty].sum(axis=1)
+        # A complete dictionary can do without its finest atoms; a partial one cannot.
+        partial = coding.span.shape[1] < len(empty)
+        return indices[(lost >= (0.05 if partial else 0.99) * whole) & (whole > 0)]
     _, values, directions = np.linalg.svd(coding.span[~empty], full_matrices=False)
     seen, rows = directions[values > 1e-8], coding.span[empty]
     return indices[np.linalg.norm(rows - rows @ seen.T @ seen, axis=1) > 1e-6]

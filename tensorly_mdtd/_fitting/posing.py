@@ -1,10 +1,8 @@
 """Turn checked inputs into the problem that the solver gets."""
 
-import math
-
 import numpy as np
 
-from .._base.backend import largest_number, to_backend
+from .._base.backend import largest_number, power_of_two, to_backend
 from .._data import Data
 from .._data.dense import Projected
 from .._solver.problem import Problem
@@ -26,7 +24,7 @@ def in_safe_units(data: Data) -> tuple[Data, float]:
         )
     if data.norm == 0 or largest**-0.2 < data.norm < largest**0.2:
         return data, 1.0
-    unit = 2.0 ** (math.frexp(data.norm)[1] - 1)
+    unit = power_of_two(data.norm)
     return data.divided(unit), unit
 
 
@@ -48,7 +46,7 @@ def pose(inputs: Inputs, rank: int) -> tuple[Problem, float]:
         with np.errstate(all="ignore"):  # infinite cells are reported below
             core = data.compressed(bases, rank)
         if core is not None:
-            data = Projected(core, data.n_observed, data.norm)
+            data = Projected(core, data, bases)
             pairs = zip(codings, thin, strict=True)
             codings = [c.projected() if is_thin else c for c, is_thin in pairs]
     data, unit = in_safe_units(data)

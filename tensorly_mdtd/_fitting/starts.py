@@ -11,6 +11,7 @@ from .._base.checks import check_choice
 from .._base.labels import describe_mode, rows_in_order
 from .._model import DictionaryCPTensor
 from .._solver.coding import analyse
+from .._solver.growth import grown
 from .._solver.loop import Start
 from .._solver.problem import Problem, State
 from .._solver.start import auto_start, random_start, svd_start
@@ -145,6 +146,7 @@ def starts(
     rank: int,
     n_init: int,
     rng: np.random.RandomState,
+    will_sweep: bool,
 ) -> Iterator[Start]:
     """Yield ``n_init`` starts. After a given one, the rest share its fixed modes."""
     unrestricted = replace(problem, free_modes=range(len(problem.codings)))
@@ -153,7 +155,12 @@ def starts(
             yield Start(_STARTS[init](unrestricted, rank, rng))
         return
     given = _state_of(init, inputs, problem, unit)
-    yield Start(given, init.warm)
+    if will_sweep and not init.fixed_modes and not bool((given.weights > 0).all()):
+        # Dead components hold placeholder atoms, from which they rarely recover.
+        yield Start(grown(problem, given, rank, rng))
+        n_init = max(n_init, 2)
+    else:
+        yield Start(given, init.warm)
     for _ in range(n_init - 1 if problem.free_modes else 0):
         fresh = auto_start(unrestricted, rank, rng)
         modes = range(len(given.codes))

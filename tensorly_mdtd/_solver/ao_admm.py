@@ -2,7 +2,7 @@
 
 import math
 
-from .._base.backend import Tensor, compiled, epsilon
+from .._base.backend import Tensor, compiled
 from .block import Quadratic, solve_block
 from .penalty import Penalty
 from .problem import Problem, State
@@ -21,9 +21,7 @@ class AOADMM:
         self._streak = 0  # sweeps since the momentum was last dropped
         self._gain = math.inf
         # Objectives closer than this cannot be told apart by subtracting them.
-        self._resolution = (
-            16 * epsilon(problem.data.context) * problem.data.squared_norm
-        )
+        self._resolution = 0.0
 
     def sweep(self, penalty: Penalty) -> float:
         """Update every free mode, and return the decrease in the objective.
@@ -83,9 +81,12 @@ class AOADMM:
             )
             state, gain = state.with_block(mode, coding, block), gain + block_gain
         if problem.fills_gaps:
-            return state, problem.data.squared_error(state.model), gain
-        excess = float(_twice_the_value(fit, state.factors[mode], state.weights))
-        return state, max(problem.data.squared_norm + excess, 0.0), gain
+            error = problem.data.squared_error(state.model)
+        else:
+            excess = _twice_the_value(fit, state.factors[mode], state.weights)
+            error = problem.data.squared_norm + float(excess)
+        error, self._resolution = problem.resolved(error, state)
+        return state, error, gain
 
 
 @compiled()

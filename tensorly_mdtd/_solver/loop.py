@@ -89,7 +89,7 @@ def _penalised_fit(
     problem: Problem, settings: Settings, start: Start, budget: int, monitor: Monitor
 ) -> Run:
     state = start.state
-    error = problem.data.squared_error(state.model)
+    error = problem.resolved(problem.data.squared_error(state.model), state)[0]
     solver = _new_solver(problem, settings, state, error)
     schedule = Schedule(problem, settings, len(state.weights))
     schedule.observe(error)
@@ -186,7 +186,7 @@ def _better(best: Run, other: Run) -> Run:
 
 
 def _sharpen_last_error(problem: Problem, run: Run) -> None:
-    """Measure a tiny final error directly; expanding its square loses the digits."""
+    """Measure a small final error directly, so that all its digits are right."""
     data = problem.data
     if (
         not run.objective

@@ -53,7 +53,8 @@ class PaperSolver:
                 fit = fit._replace(rhs=modelled + self._trust * (fit.rhs - modelled))
             self._update(mode, fit, penalty.thresholds[mode])
         self.state = problem.state_from(self._scale, self._sparse)
-        self.squared_error = problem.data.squared_error(self.state.model)
+        error = problem.data.squared_error(self.state.model)
+        self.squared_error = problem.resolved(error, self.state)[0]
         after = self.squared_error / 2 + penalty.value(*self.state[:2])
         # The objective may oscillate, so one small change is not enough.
         self._changes = [*self._changes[1:], abs(before - after)]

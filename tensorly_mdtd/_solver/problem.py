@@ -1,5 +1,6 @@
 """What is being fitted, and where the fit stands."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import tensorly as tl
 
 from .._base.algebra import Factors, absorb, cross_gram
-from .._base.backend import Tensor, compiled
+from .._base.backend import Tensor, compiled, epsilon
 from .._data import Data
 from .block import Quadratic
 from .coding import Coding
@@ -79,11 +80,18 @@ class Problem:
         """The share of the cells that are observed."""
         return 1.0 if self.data.complete else self.data.n_observed / self.data.size
 
+    @property
+    def error_floor(self) -> float:
+        """Squared errors below this differ only by round-off, or by when fits stop."""
+        return max(epsilon(self.data.context) / 10, 1e-10) * self.data.squared_norm
+
     def n_parameters(self, rank: int) -> int:
         """The degrees of freedom of a model without penalties."""
         sizes = self.span_sizes
-        redundant = rank if len(sizes) == 2 else len(sizes) - 1
-        return max(rank * (sum(sizes) - redundant), 0)
+        if len(sizes) == 2:
+            rank = min(rank, *sizes)
+            return rank * (sum(sizes) - rank)
+        return rank * (sum(sizes) - len(sizes) + 1)
 
     def state_from(self, weights: Tensor, codes: Sequence[Tensor]) -> State:
         """Normalise codes of any scale, moving that scale to the weights."""
@@ -95,6 +103,19 @@ class Problem:
             unit_codes.append(unit_code)
             factors.append(factor)
         return State(weights, unit_codes, factors)
+
+    def resolved(self, squared_error: float, state: State) -> tuple[float, float]:
+        """Return a usable squared error, and how far apart two must be to differ.
+
+        Expanding the square loses every digit of a tiny error, so that one is
+        measured again from the residual where the data allows.
+        """
+        noise = 16 * epsilon(self.data.context) * self.data.squared_norm
+        if squared_error > 8 * noise:
+            return squared_error, noise
+        if (precise := self.data.precise_squared_error(state.model)) is None:
+            return max(squared_error, noise), noise
+        return precise, noise * math.sqrt(precise) / (self.data.norm or 1)
 
     def quadratic(self, factors: Factors, mode: int, fill: Factors | None) -> Quadratic:
         """The fit as a function of one factor, or its bound on filled data."""

@@ -17,8 +17,7 @@ def noise_level(problem: Problem, rank: int, squared_error: float) -> float:
     """Estimate the noise on one coefficient, from a model's residual."""
     data = problem.data
     freedom = max(data.n_observed - problem.n_parameters(rank), data.n_observed / 4)
-    resolved = max(squared_error, 16 * epsilon(data.context) * data.squared_norm)
-    return math.sqrt(resolved / freedom * problem.observed_share)
+    return math.sqrt(squared_error / freedom * problem.observed_share)
 
 
 class Schedule:
@@ -46,7 +45,10 @@ class Schedule:
         """Each mode's threshold at full strength."""
         problem, rank = self._problem, self._rank
         noise = noise_level(problem, rank, self._lowest_error)
-        floor = _SMALLEST_THRESHOLD * problem.data.norm
+        floor = (
+            max(_SMALLEST_THRESHOLD, 8 * epsilon(problem.data.context))
+            * problem.data.norm
+        )
         # Noise alone is unlikely to lift any of a mode's coefficients above this.
         return [
             max(noise * math.sqrt(2 * math.log(max(n * rank, 2))), floor)

@@ -69,19 +69,18 @@ def _better(problem: Problem, best: AOADMM, state: State) -> AOADMM:
     other = _warmed_up(problem, state)
     return (
         other
-        if other.squared_error < 0.999 * best.squared_error - _slack(problem)
+        if other.squared_error < 0.999 * best.squared_error - problem.error_floor
         else best
     )
-
-
-def _slack(problem: Problem) -> float:
-    return 100 * epsilon(problem.data.context) * problem.data.squared_norm
 
 
 def _warmed_up(problem: Problem, state: State) -> AOADMM:
     """Take a few sweeps; more, and with shrinkage, the less is observed."""
     data, no_thresholds = problem.data, [None] * len(problem.codings)
-    solver = AOADMM(problem, state, data.squared_norm, extrapolate=not data.complete)
+    error = data.squared_norm
+    if not data.complete:
+        error = min(error, data.squared_error(state.model))
+    solver = AOADMM(problem, state, error, extrapolate=not data.complete)
     most = min(round(_WARM_UP_SWEEPS / problem.observed_share**1.5), _LONGEST_WARM_UP)
     for sweep in range(most):
         shrinkage = None
@@ -91,8 +90,9 @@ def _warmed_up(problem: Problem, state: State) -> AOADMM:
             faked = solver.squared_error / data.size * sum(problem.span_sizes)
             shrinkage = _WARM_UP_SHRINKAGE * math.sqrt(faked)
         gain = solver.sweep(Penalty(no_thresholds, shrinkage))
-        if sweep >= _WARM_UP_SWEEPS and gain < 1e-3 * solver.squared_error + _slack(
-            problem
+        if (
+            sweep >= _WARM_UP_SWEEPS
+            and gain < 1e-3 * solver.squared_error + problem.error_floor
         ):
             break
     return solver
@@ -128,7 +128,7 @@ class _Sketch:
         """Per mode, up to ``rank`` leading left singular vectors."""
         width, modes = rank + _OVERSAMPLING, range(len(self._sizes))
         factors = [self._factor(mode, self._draw(mode, width)) for mode in modes]
-        floor, found = 100 * epsilon(self._problem.data.context) ** 0.75, []
+        floor, found = max(100 * epsilon(self._problem.data.context), 1e-10), []
         for mode in [*modes] * _SKETCH_SWEEPS:
             left, values, _ = np.linalg.svd(self._product(factors, mode), False)
             count = max(1, min(rank, np.count_nonzero(values > floor * values[0])))

@@ -29,7 +29,7 @@ def core_consistency(
 
     Parameters
     ----------
-    model : CPTensor or (weights, factors)
+    model : CPTensor, (weights, factors) or fitted MDTD
         Any CP model of the tensor's shape. Shrinkage lowers its score.
     tensor : tensor of shape (I_1, ..., I_N)
         Anything that :func:`dictionary_parafac` takes.
@@ -49,6 +49,7 @@ def core_consistency(
     >>> round(core_consistency(model, tl.cp_to_tensor(model)))
     100
     """
+    model = getattr(model, "decomposition_", model)
     inputs = read_like(getattr(model, "labels", None), tensor, mask)
     weights, factors = read_cp(model, inputs, "model")
     check_memory(

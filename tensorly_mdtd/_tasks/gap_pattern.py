@@ -1,4 +1,4 @@
-"""Choose validation cells that resemble a dense tensor's real gaps."""
+"""Choose validation cells that resemble the real gaps, from a mask of every cell."""
 
 import itertools
 import math
@@ -13,20 +13,17 @@ _ENOUGH_SCATTERED = 100_000
 
 
 class GapPattern:
-    """The kinds of gap in a mask: single cells, runs, whole fibres or slices.
-
-    ``kinds`` numbers the kind of each missing cell; other cells have the last.
-    """
+    """The kinds of gap in a mask: single cells, runs, whole fibres or slices."""
 
     def __init__(self, observed: np.ndarray, plain_modes: Collection[int]) -> None:
         self._observed, self._plain_modes = observed, plain_modes
         found = list(_kinds_of_gap(observed, plain_modes))
         found = found or [((), np.zeros_like(observed), 1)]
         n_gaps = sum(count for *_, count in found)
-        self.kinds = np.full(observed.shape, len(found) - 1, dtype=np.int8)
+        self._kinds = np.full(observed.shape, len(found) - 1, dtype=np.int8)
         self._recipes = []
         for kind, (spanned, pattern, count) in reversed(list(enumerate(found))):
-            np.copyto(self.kinds, kind, where=pattern)
+            np.copyto(self._kinds, kind, where=pattern)
             axis, lengths = _runs(pattern)
             # Cells that are lost together say less about the error, so more are taken.
             share = _CLUSTERED_SHARE
@@ -35,8 +32,10 @@ class GapPattern:
             recipe = pattern.shape, axis, lengths, share * count / n_gaps
             self._recipes.append((kind, recipe))
 
-    def draw(self, rng: np.random.RandomState) -> tuple[np.ndarray, np.ndarray]:
-        """Return observed cells to hide in the same pattern, and the kind of each.
+    def draw(
+        self, rng: np.random.RandomState
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return observed cells to hide in the same pattern, with weights and kinds.
 
         No slice of a plain mode is emptied, since nothing could fill it.
         """
@@ -48,9 +47,12 @@ class GapPattern:
         if hidden.sum() < 0.01 * min(observed.sum(), _ENOUGH_SCATTERED):
             scattered = rng.random_sample(observed.shape) < _SCATTERED_SHARE
             hidden = _spare_slices(scattered & observed, observed, self._plain_modes)
-        return np.stack(np.nonzero(hidden)), np.where(kinds < 0, self.kinds, kinds)[
-            hidden
-        ]
+        drawn = np.where(kinds < 0, self._kinds, kinds)[hidden]
+        return np.stack(np.nonzero(hidden)), np.ones(len(drawn)), drawn
+
+    def kinds_at(self, coords: np.ndarray) -> np.ndarray:
+        """The kind of gap that each cell lies in; the last kind if it is observed."""
+        return self._kinds[tuple(coords)]
 
 
 def _kinds_of_gap(

@@ -1,22 +1,19 @@
 """Set some observed cells aside, to judge models by."""
 
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
 from .._base.backend import to_numpy
-from .._base.sparse_input import among, cell_keys
 from .._data import InMemory
 from .._data.dense import Array
 from .._fitting.inputs import Inputs
 from .._model import cp_values_at
 from .._solver.problem import State
 from .gap_pattern import GapPattern
+from .sparse_pattern import SparsePattern
 
-if TYPE_CHECKING:
-    from .._data.sparse import Sparse, ZeroFilled
-
-_SPARSE_SHARE, _ENOUGH_SPARSE = 0.1, 200_000
+_DENSE_ENOUGH = 20
 
 
 class Holdout(NamedTuple):
@@ -46,23 +43,27 @@ def joined(holdouts: list[Holdout]) -> Holdout:
 
 
 class Splitter:
-    """Draws held-out cells: like the gaps if the data is dense, else at random."""
+    """Draws held-out cells in the pattern of the data's gaps."""
 
     def __init__(self, data: InMemory, inputs: Inputs) -> None:
         self._data = data
-        self._pattern: GapPattern | None = None
+        self._pattern: GapPattern | SparsePattern
+        plain = [m for m, atoms in enumerate(inputs.dictionaries) if atoms is None]
         if isinstance(data, Array):
-            plain = [m for m, atoms in enumerate(inputs.dictionaries) if atoms is None]
             self._pattern = GapPattern(data.observed_cells(), plain)
+        elif data.size <= _DENSE_ENOUGH * data.n_visited:
+            # A mask of every cell is no larger than the list of stored ones.
+            zeros_observed = data.n_observed > data.n_visited
+            observed = np.full(data.shape, zeros_observed)
+            listed = data.gap_cells() if zeros_observed else data.listed_cells()
+            observed[tuple(listed)] = not zeros_observed
+            self._pattern = GapPattern(observed, plain)
+        else:
+            self._pattern = SparsePattern(data, plain)
 
     def draw(self, rng: np.random.RandomState) -> Holdout | None:
         """Choose cells, in row-major order, unless too few are observed."""
-        if self._pattern is None:
-            coords, weights = _sparse_cells(cast("Sparse", self._data), rng)
-            kinds = np.zeros(len(weights), int)
-        else:
-            coords, kinds = self._pattern.draw(rng)
-            weights = np.ones(len(kinds))
+        coords, weights, kinds = self._pattern.draw(rng)
         if not 0 < len(kinds) < self._data.n_observed:
             return None
         return Holdout(
@@ -78,29 +79,4 @@ class Splitter:
 
     def kinds_at(self, coords: np.ndarray) -> np.ndarray:
         """The kind of gap that each of these cells lies in."""
-        if self._pattern is None:
-            return np.zeros(coords.shape[1], int)
-        return self._pattern.kinds[tuple(coords)]
-
-
-def _sparse_cells(
-    data: "Sparse", rng: np.random.RandomState
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sample stored cells and observed zeros apart, weighted by how many each has."""
-    n_stored = len(data.stored)
-    share = min(_SPARSE_SHARE, _ENOUGH_SPARSE / max(n_stored, 1))
-    coords = data.stored.coords[:, rng.random_sample(n_stored) < share].astype(np.int64)
-    weights = np.full(coords.shape[1], n_stored / max(coords.shape[1], 1))
-    if not (n_zeros := data.n_observed - n_stored):
-        return coords, weights
-    n_draws = min(data.size // 10 + 1, max(len(weights), 1000))
-    zeros = np.stack([rng.randint(length, size=n_draws) for length in data.shape])
-    zeros = zeros[:, np.unique(cell_keys(zeros)[0], return_index=True)[1]]
-    for taken in (data.stored, cast("ZeroFilled", data).gaps):
-        zeros = zeros[:, ~among(zeros, taken.coords)]
-    count = zeros.shape[1]
-    coords = np.concatenate([coords, zeros], axis=1)
-    order = np.argsort(cell_keys(coords)[0])
-    return coords[:, order], np.append(
-        weights, np.full(count, n_zeros / max(count, 1))
-    )[order]
+        return self._pattern.kinds_at(coords)

@@ -7,12 +7,12 @@ from typing import Any, cast
 
 import numpy as np
 
-from .._base.backend import Tensor, epsilon, to_numpy
+from .._base.backend import Tensor, to_numpy
 from .._base.checks import Seed, check_choice, check_integer, check_random_state
 from .._base.progress import progress_bar
 from .._base.warnings import warn
 from .._data import InMemory
-from .._fitting.gaps import with_gap_method
+from .._fitting.gaps import undetermined_slices, warn_undetermined, with_gap_method
 from .._fitting.inputs import Inputs, loaded, read_inputs, read_ranks
 from .._fitting.options import in_units, read_settings
 from .._fitting.posing import in_safe_units, pose, unprojected
@@ -93,7 +93,7 @@ def estimate_rank(
     method : {"bic", "core_consistency", "holdout"}, default "bic"
         The lowest Bayesian information criterion; the highest rank whose core
         consistency is within 2 points of the best, which needs order 3 or more;
-        or the lowest rank within one standard error of the best error on held-out
+        or the lowest rank within two standard errors of the best error on held-out
         cells, which fits everything twice and holds the tensor in memory.
     l1_reg : float, "auto", list or dict, default 0
         As in :func:`dictionary_parafac`. With none, dictionaries only confine the
@@ -134,6 +134,8 @@ def estimate_rank(
     n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
     problem, unit = pose(inputs, candidates[-1])
     scaled = in_units(settings, unit, problem.data.norm)
+    slices = undetermined_slices(inputs, problem, [v != 0 for v in settings.l1_reg])
+    warn_undetermined(inputs, slices, "The model's values there are arbitrary.")
 
     with progress_bar(
         verbose, len(candidates) * (1 + (method == "holdout")), "rank"
@@ -151,6 +153,11 @@ def estimate_rank(
             errors, best = _held_out_errors(inputs, fit_all, rng)
             scores["holdout"] = unit * errors
     rank = candidates[best]
+    if method == "bic" and rank > 1 and np.isinf(scores["bic"]).all():
+        raise ValueError(
+            "Every candidate in ranks has as many parameters as there are observed "
+            "cells, or more. Try lower ranks."
+        )
     if rank == candidates[-1] or 1 < rank == candidates[0]:
         warn(
             f"The estimated rank, {rank}, is at the edge of the candidates. Widen "
@@ -195,11 +202,6 @@ def _fit_candidates(
     return runs
 
 
-def _error_floor(problem: Problem) -> float:
-    """Squared errors below this differ only by round-off and by when a fit stopped."""
-    return max(100 * epsilon(problem.data.context), 1e-10) * problem.data.squared_norm
-
-
 def _bic(problem: Problem, settings: Settings, run: Run) -> float:
     n_cells, state = problem.data.n_observed, run.state
     n_parameters = problem.n_parameters(len(state.weights))
@@ -211,7 +213,7 @@ def _bic(problem: Problem, settings: Settings, run: Run) -> float:
             n_parameters -= int(np.maximum(size - used, 0).sum())
     if n_parameters >= n_cells:
         return math.inf
-    error = max(run.squared_error, _error_floor(problem)) / (
+    error = max(run.squared_error, problem.error_floor) / (
         problem.data.squared_norm or 1
     )
     return n_cells * math.log(error or 1) + n_parameters * math.log(n_cells)
@@ -248,7 +250,7 @@ def _highest_consistent(
         ):
             best = index
         # Every exact model is consistent, however many components it wastes.
-        if run.squared_error <= _error_floor(problem):
+        if run.squared_error <= problem.error_floor:
             return index
     return best
 
@@ -269,5 +271,5 @@ def _held_out_errors(
     excess = squares - squares[np.argmin(squares @ holdout.weights)]
     mean = excess @ holdout.weights
     standard_error = np.sqrt((excess - mean[:, None]) ** 2 @ holdout.weights**2)
-    good = mean <= standard_error + _error_floor(problem) / data.n_observed
+    good = mean <= 2 * standard_error + problem.error_floor / data.n_observed
     return np.sqrt(squares @ holdout.weights), int(np.argmax(good))

@@ -45,17 +45,17 @@ def score_slices(
     cutoff = 100 * epsilon(data.context)
     rows = apply_gram(np.linalg.pinv(gram, cutoff, hermitian=True), rhs)
 
-    counts = data.slice_counts(mode)
-    if len(empty := np.flatnonzero(counts == 0)):
+    factors[mode] = to_backend(rows, data.context)
+    errors, counts = data.slice_errors(factors, mode), data.slice_counts(mode)
+    if len(short := np.flatnonzero(counts < max(alive.sum(), 1))):
         warn(
-            f"Index {preview(empty)} of {describe_mode(mode, labels)} has no observed "
-            "cell, so its scores are NaN."
+            f"Index {preview(short)} of {describe_mode(mode, labels)} has fewer "
+            "observed cells than the model has components, so its scores are NaN."
         )
-        rows[empty] = counts[empty] = np.nan
-    unexplained = to_numpy(data.slice_energy(mode)) - np.sum(rows * rhs, axis=1)
+        rows[short] = counts[short] = np.nan
     return Scores(
         to_backend(rows * (unit / np.where(alive, weights, np.inf)), data.context),
-        to_backend(unit * np.sqrt(unexplained.clip(0) / counts), data.context),
+        to_backend(unit * np.sqrt(errors / counts), data.context),
     )
 
 

@@ -31,10 +31,8 @@ def _sparse_like(original: Any, coords: np.ndarray, values: np.ndarray) -> Any:
         built = sys.modules["torch"].sparse_coo_tensor(
             coords, values, shape, device=original.device, check_invariants=False
         )
-        return built.coalesce()
+        return built.coalesce().to_sparse(layout=original.layout)
     if scipy.sparse.issparse(original):
-        return scipy.sparse.coo_array((values, tuple(coords)), shape).asformat(
-            original.format
-        )
+        return type(original)(scipy.sparse.coo_array((values, tuple(coords)), shape))
     built = sys.modules["sparse"].COO(coords, values, shape)
     return built.asformat(type(original).__name__.lower())

@@ -14,7 +14,7 @@ from ..._base.checks import (
 )
 from ..._base.estimator import Estimator
 from ..._base.progress import progress_bar
-from ..._data import Data, InMemory
+from ..._data import InMemory
 from ..._fitting.inputs import Inputs, loaded, read_inputs
 from ..._fitting.options import PerMode
 from ..._fitting.posing import in_safe_units
@@ -57,8 +57,9 @@ def impute(
     """Fill a tensor's gaps, choosing every ``"auto"`` setting from observed cells.
 
     Some observed cells are hidden in the pattern of the real gaps, and settings
-    are judged on those. The fill is the average of a few models, each then fitted
-    to all the observed cells. Data with no negative value gets no negative fill.
+    are judged on those; in a large sparse tensor, the patterns are single cells
+    and whole slices. The fill is the average of a few models, each then fitted to
+    all the observed cells. Data with no negative value gets no negative fill.
 
     Parameters
     ----------
@@ -139,18 +140,14 @@ def _checked(coords: Any, inputs: Inputs) -> np.ndarray:
     return check_coords(to_numpy(coords), inputs.data.shape).astype(np.int64)
 
 
-def _alike(one: Data, other: Data) -> bool:
-    """Whether two tensors have the same gaps and agree on a random projection."""
-    if (one.shape, one.context) != (other.shape, other.context):
+def _alike(one: InMemory, other: InMemory) -> bool:
+    """Whether two tensors have the same observed cells and values."""
+    if (one.shape, one.n_observed) != (other.shape, other.n_observed):
         return False
-    if not all(map(np.array_equal, one.counts, other.counts)):
-        return False
-    rng = np.random.RandomState(0)
-    probes = [
-        to_backend(rng.rand(length, 1) / length, one.context) for length in one.shape
-    ]
-    seen, expected = (to_numpy(data.mttkrp(probes, 0)) for data in (one, other))
-    return np.allclose(seen, expected, 1e-5, 0)
+    return all(
+        np.array_equal(one.values_at(cells), other.values_at(cells))
+        for cells in (one.listed_cells(), other.listed_cells())
+    )
 
 
 class MDTDImputer(Estimator):
@@ -268,12 +265,14 @@ class MDTDImputer(Estimator):
 
         The models describe that one tensor, so any other is refused.
         """
-        fitted, given = _held(self._fitted("_inputs")), self._read(tensor, mask)[1].data
-        if not _alike(given, fitted):
+        fitted = _held(self._fitted("_inputs"))
+        tensor, inputs = self._read(tensor, mask)
+        if not _alike(given := _held(inputs), fitted):
             raise ValueError(
                 "tensor or mask is not the one that was fitted. Use fit_transform."
             )
-        return self._filled(fitted.gap_cells())
+        gaps = given.gap_cells()
+        return filled_like(tensor, given, gaps, self._ensemble.predict(gaps))
 
     def values_at(self, coords: Any) -> Tensor:
         """The filled tensor at chosen cells.

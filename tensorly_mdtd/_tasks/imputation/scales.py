@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._base.backend import Tensor, to_numpy
+from ..._base.backend import Tensor, to_backend
 from ..._data import Data
 from ..._fitting.inputs import Inputs
 
@@ -55,10 +55,11 @@ class SliceSizes(NamedTuple):
 def slice_sizes(data: Data, inputs: Inputs) -> SliceSizes | None:
     """Measure the most uneven plain mode; rescaling would distort a dictionary."""
     found, mean_square = [], data.squared_norm / data.n_observed or 1
+    nothing = [to_backend(np.zeros((n, 1)), data.context) for n in data.shape]
     for mode, atoms in enumerate(inputs.dictionaries):
         if atoms is None:
             counts = data.counts[mode]
-            squares = to_numpy(data.slice_energy(mode)) / np.maximum(counts, 1)
+            squares = data.slice_errors(nothing, mode) / np.maximum(counts, 1)
             sizes = np.sqrt(squares / mean_square).clip(_SMALLEST_SIZE)
             found.append(SliceSizes(mode, np.where(counts > 0, sizes, 1)))
     return max(found, key=lambda sizes: sizes.unevenness, default=None)
