@@ -498,3 +498,12 @@ def test_a_restart_revives_dead_components(seed):
     assert np.count_nonzero(starved.weights) < 2
     model = fit(data.tensor, 3, data.dictionaries, init=starved)
     assert distance(model, planted(seed).tensor) < 0.02
+
+
+def test_both_solvers_read_l1_reg_alike():
+    options = {"init": (None, CLEAN.factors), "fixed_modes": [1, 2], "refit": False}
+    default, paper = (
+        fit(l1_reg={0: 0.6}, solver=solver, tol=1e-13, **options) for solver in SOLVERS
+    )
+    assert distance(paper, default) < 1e-6
+    assert distance(default, CLEAN.tensor) > 0.1
