@@ -25,7 +25,7 @@ from common import (
     squared_distance,
     timed,
 )
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, wait
 
 from tensorly_mdtd import dictionary_parafac
 from tensorly_mdtd.datasets import make_synthetic
@@ -86,6 +86,7 @@ def cluster() -> None:
         for side, rank in [(200, 10), (432, 10), (200, 40), (432, 40)]:
             rng = da.random.default_rng(0)
             tensor = rng.random((side,) * 3, chunks=(side // 4, -1, -1)).persist()
+            wait(tensor)
             traffic(tensor, rank, 1)
             moved, seconds = (
                 np.subtract(traffic(tensor, rank, 12), traffic(tensor, rank, 2)) / 10

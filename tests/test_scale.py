@@ -10,13 +10,14 @@ import dask.array as da
 import numpy as np
 import pytest
 import sparse
-from distributed import Client, LocalCluster
+from dask.sizeof import sizeof
+from distributed import Client, LocalCluster, wait
 from helpers import distance, planted, quiet_fit, random_mask
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorly_mdtd import core_consistency, estimate_rank
 from tensorly_mdtd._base.sparse_input import among
-from tensorly_mdtd._data import cells, kernels, threads
+from tensorly_mdtd._data import cells, kernels, open_data, threads
 from tensorly_mdtd._data.cluster import DaskBlocks
 from tensorly_mdtd.dictionaries import dct
 
@@ -117,6 +118,13 @@ def test_blas_threads_come_back_when_the_last_sparse_fit_ends(monkeypatch):
         assert [*seen, blas_threads()] == [{1}, {1}, {2}]
 
 
+def test_dask_knows_what_moving_a_block_costs():
+    tensor = np.ones((50, 60, 70))
+    assert sizeof(open_data(tensor)) == pytest.approx(tensor.nbytes, rel=0.01)
+    cells = scattered((2000,) * 3, 5000)
+    assert sizeof(open_data(cells)) == pytest.approx(cells.nbytes, rel=0.3)
+
+
 def test_a_cluster_keeps_the_chunks_and_survives_a_lost_worker(monkeypatch):
     gappy = np.where(random_mask(DATA.tensor.shape, 0.2), DATA.tensor, np.nan)
     options = {
@@ -150,6 +158,21 @@ def test_a_cluster_keeps_the_chunks_and_survives_a_lost_worker(monkeypatch):
                 < 1e-9
             )
         assert max(sizes) <= 12 * 3 * 3
+
+        def received():
+            logs = client.run(
+                lambda dask_worker: list(dask_worker.transfer_incoming_log)
+            )
+            return sum(entry["total"] for log in logs.values() for entry in log)
+
+        large = (
+            da.random.default_rng(0).random((300,) * 3, chunks=(75, -1, -1)).persist()
+        )
+        wait(large)
+        before = received()
+        quiet_fit(large, 2, init="random", n_iter_max=5, tol=0)
+        assert received() - before < large.nbytes / 100
+        del large
 
         sweeps, victims = iter(range(99)), []
 

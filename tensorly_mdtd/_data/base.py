@@ -140,6 +140,11 @@ class Data(ABC):
 class InMemory(Data):
     """Data whose cells are at hand, so that tasks can change or hide them."""
 
+    def __sizeof__(self) -> int:
+        # Dask weighs this before it moves a block; the default makes that look free.
+        copies = 1 if self.complete and self.n_visited == self.size else 3
+        return 8 * copies * self.n_visited
+
     @property
     @abstractmethod
     def minimum(self) -> float:

@@ -3,10 +3,10 @@
 import functools
 import itertools
 import operator
-import uuid
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
+from uuid import uuid4
 
 from .._base.optional import is_instance, require
 from .._base.sparse_input import is_sparse
@@ -42,11 +42,24 @@ class DaskBlocks(Blocks):
         # The projection travels to the client, and sparse data is small already.
         self.largest_projection = 0 if is_sparse(array._meta) else 2**24
 
+    def _each(
+        self, function: Callable[..., Any], calls: Iterable[Sequence[Any]]
+    ) -> list[Any]:
+        """Delay one call per block, as a task group of its own.
+
+        Dask spreads a group that looks large beside its inputs over all workers,
+        which would move the blocks.
+        """
+        delayed, name = (
+            self._dask.delayed(function),
+            f"{function.__name__}-{uuid4().hex}",
+        )
+        return [delayed(*call, dask_key_name=(name, i)) for i, call in enumerate(calls)]
+
     def _blocks(self, divisor: float, keep: bool) -> Sequence[Any]:
         if divisor in self._opened:
             return self._opened[divisor]
-        opener = self._dask.delayed(open_block)
-        blocks = [opener(chunk, mask, divisor) for chunk, mask in self._chunks]
+        blocks = self._each(open_block, [(*pair, divisor) for pair in self._chunks])
         if not keep or _runs_locally():
             return blocks
         self._opened = {divisor: self._dask.persist(*blocks)}
@@ -62,8 +75,9 @@ class DaskBlocks(Blocks):
     ) -> dict[Any, Any]:
         delayed, groups = self._dask.delayed, defaultdict(list)
         blocks = self._blocks(divisor, keep=not last_pass)
-        for block, extra, key in zip(blocks, arguments, keys, strict=True):
-            groups[key].append(delayed(_Job(task, extra), name=_name())(block))
+        jobs = zip(blocks, (_Job(task, extra) for extra in arguments), strict=True)
+        for key, result in zip(keys, self._each(_on_block, jobs), strict=True):
+            groups[key].append(result)
         sums = []
         for parts in groups.values():
             while len(parts) > 1:
@@ -83,8 +97,8 @@ class _Job:
         return self._task(block, *self._arguments)
 
 
-def _name() -> str:
-    return f"mdtd-{uuid.uuid4().hex}"
+def _on_block(block: Any, job: _Job) -> Any:
+    return job(block)
 
 
 def _add(*parts: Any) -> Any:
