@@ -121,15 +121,11 @@ def impute(
     tensor, inputs = imputer._read(tensor, None)
     cells = _held(inputs).gap_cells() if coords is None else _checked(coords, inputs)
     imputer._fit(tensor, inputs, needed=cells.size > 0)
-    if coords is not None and cells.size:
-        return imputer.values_at(cells)
-    if coords is not None:
-        return to_backend(np.empty(0), inputs.data.context)
-    return (
-        imputer._filled(cells)
-        if cells.size
-        else filled_like(tensor, inputs.data, cells, cells[0])
-    )
+    if cells.size:
+        return imputer._filled(cells) if coords is None else imputer.values_at(cells)
+    if coords is None:
+        return filled_like(tensor, inputs.data, cells, np.empty(0))
+    return to_backend(np.empty(0), inputs.data.context)
 
 
 def _held(inputs: Inputs) -> InMemory:
