@@ -158,12 +158,12 @@ def test_a_rank_with_more_parameters_than_cells_is_never_picked():
         (NOISY.tensor, {"method": "aic"}, "method must be"),
         (np.eye(3), {"ranks": [3, 4]}, "as many parameters"),
         (np.eye(4), {"method": "core_consistency"}, "order 3"),
-        (np.eye(2), {"method": "holdout"}, "Too few cells"),
+        (np.eye(1), {"method": "holdout"}, "Too few cells"),
     ],
 )
 def test_bad_requests_for_a_rank(tensor, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        estimate_rank(tensor, **{"ranks": [1, 2], **options})
+        estimate_rank(tensor, **{"ranks": [1, 2], "random_state": 0, **options})
 
 
 @pytest.mark.parametrize("form", ["dense", "masked"])

@@ -75,7 +75,15 @@ def test_cells_are_told_apart_where_flat_indices_would_wrap():
     assert among(queried, listed).tolist() == [False, True, True]
 
 
-def test_an_interrupt_stops_the_kernels(monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A process started in the background inherits an ignored SIGINT."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_an_interrupt_stops_the_kernels(monkeypatch, interruptible):
     calls, resume = [], threading.Event()
 
     def slow_kernel(*arguments):
