@@ -53,3 +53,15 @@ def test_a_tiny_error_of_projected_data_is_right(scale):
     assert model.report.errors[-1] == pytest.approx(
         distance(full(model) / scale, tensor), rel=1e-3
     )
+
+
+def test_underflow_does_not_make_the_start_depend_on_the_units():
+    rows = [
+        [1.65354407, *[np.nan] * 4],
+        [np.nan] * 5,
+        [8.26535225e-02, 1.17975163, 9.14129778e-05, 4.16792542e-01, 6.84906030e-03],
+        [5.34467511e-02, 1.13377094e-01, 2.82182664e-01, 5.18890238, 6.47189102e01],
+    ]
+    tensor = np.array([[rows]], np.float32)
+    model, scaled = (quiet_fit(tensor / unit, 4, n_iter_max=1) for unit in (1, 64))
+    np.testing.assert_array_equal(scaled.weights * 64, model.weights)

@@ -113,7 +113,10 @@ class _Sketch:
 
     def _product(self, factors: Factors, mode: int) -> np.ndarray:
         product = self._problem.data.mttkrp(factors, mode, self._fill)
-        return to_numpy(self._problem.codings[mode].to_span(product)).astype(float)
+        found = to_numpy(self._problem.codings[mode].to_span(product)).astype(float)
+        # Entries near underflow depend on the data's units, and could break a tie.
+        negligible = epsilon(self._problem.data.context) ** 2 * np.abs(found).max()
+        return np.where(np.abs(found) > negligible, found, 0.0)
 
     def _draw(
         self, mode: int, width: int, basis: np.ndarray | None = None
