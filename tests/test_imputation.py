@@ -418,3 +418,8 @@ def test_a_forecast_that_splines_cannot_make_is_flagged():
     assert np.isinf(imputer.interval(0.5)[1][:, 57:]).all()
     with pytest.raises(TypeError, match="one of its models_"):
         save("unwritten.npz", imputer)
+
+
+def test_a_sparse_tensor_with_one_observed_zero_is_filled():
+    filled = impute(sparse.COO.from_numpy(np.array([[0, np.nan]])), random_state=0)
+    np.testing.assert_array_equal(filled.todense(), [[0, 0]])

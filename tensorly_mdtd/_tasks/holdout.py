@@ -72,7 +72,11 @@ class Splitter:
 
     def everything(self) -> Holdout:
         """Stand in for held-out cells where none can be spared."""
-        coords = self._data.listed_cells()
+        coords, shape = self._data.listed_cells(), self._data.shape
+        if not coords.size:
+            # Only a few unstored zeros are observed; all other cells are listed gaps.
+            coords = np.indices(shape).reshape(len(shape), -1)
+            coords = coords[:, self._data.values_at(coords) == 0]
         count = coords.shape[1]
         values = self._data.values_at(coords)
         return Holdout(coords, values, np.full(count, 1 / count), np.zeros(count, int))
