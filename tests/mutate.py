@@ -49,7 +49,7 @@ FAULTS = {
         ("drop the mask", "self.data.complete or fill is not None", "True"),
     ]),
     "_solver/schedule.py": ("fit", [
-        ("ignore the observed share", "freedom * problem.observed_share", "freedom"),
+        ("ignore the observed share", "freedom * problem.data.observed_share", "freedom"),
         ("freeze the noise level", "< 0.98 * self._lowest_error", "< 1e-300 * self._lowest_error"),
     ]),
     "_solver/loop.py": ("fit", [

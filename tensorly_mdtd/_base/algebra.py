@@ -72,5 +72,6 @@ def same_values(left: Factors | None, right: Factors) -> bool:
 def peak_signs(columns: np.ndarray) -> np.ndarray:
     """The sign of each column's largest entry; of the earliest, among near ties."""
     magnitudes = np.abs(columns)
+    # Symmetric atoms have peaks of equal size, which round-off would reorder.
     rows = np.argmax(magnitudes >= 0.999 * magnitudes.max(axis=0), axis=0)
     return np.where(columns[rows, np.arange(columns.shape[1])] < 0, -1.0, 1.0)

@@ -56,6 +56,11 @@ class Data(ABC):
         """Whether every cell is observed."""
         return self.n_observed == self.size
 
+    @property
+    def observed_share(self) -> float:
+        """The share of the cells that are observed."""
+        return 1.0 if self.complete else self.n_observed / self.size
+
     @abstractmethod
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None

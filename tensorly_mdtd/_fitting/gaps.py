@@ -37,7 +37,7 @@ def with_gap_method(
             for counts, coding in zip(data.counts, problem.codings, strict=True)
             if coding.atoms is None and rank <= _AFFORDABLE_RANK
         ]
-        share = min([problem.observed_share, *shares])
+        share = min([problem.data.observed_share, *shares])
         method = "fill" if share**2 * rank > 3 else "exact"
     if method == "exact" and check:
         remedy = 'Lower the rank, or pass gaps="fill", which needs none.'

@@ -64,4 +64,4 @@ def _residual_components(
         for coding, factor in zip(problem.codings, factors, strict=True)
     ]
     # A first model must also make up for the zeros in the gaps.
-    return weights / (problem.observed_share if state is None else 1), codes
+    return weights / (problem.data.observed_share if state is None else 1), codes

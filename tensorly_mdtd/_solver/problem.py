@@ -76,11 +76,6 @@ class Problem:
         ]
 
     @property
-    def observed_share(self) -> float:
-        """The share of the cells that are observed."""
-        return 1.0 if self.data.complete else self.data.n_observed / self.data.size
-
-    @property
     def error_floor(self) -> float:
         """Squared errors below this differ only by round-off, or by when fits stop."""
         return max(epsilon(self.data.context) / 10, 1e-10) * self.data.squared_norm

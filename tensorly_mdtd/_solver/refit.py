@@ -53,7 +53,7 @@ def without_noise_atoms(
         if (thresholds := penalty.thresholds[mode]) is not None:
             others = [f for other, f in enumerate(state.factors) if other != mode]
             curvature = (
-                problem.observed_share * math.prod(map(column_norms, others)) ** 2
+                problem.data.observed_share * math.prod(map(column_norms, others)) ** 2
             )
             block = _significant(
                 state.codes[mode] * state.weights, curvature, thresholds

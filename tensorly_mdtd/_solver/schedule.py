@@ -17,7 +17,7 @@ def noise_level(problem: Problem, rank: int, squared_error: float) -> float:
     """Estimate the noise on one coefficient, from a model's residual."""
     data = problem.data
     freedom = max(data.n_observed - problem.n_parameters(rank), data.n_observed / 4)
-    return math.sqrt(squared_error / freedom * problem.observed_share)
+    return math.sqrt(squared_error / freedom * problem.data.observed_share)
 
 
 class Schedule:

@@ -36,7 +36,7 @@ def random_start(problem: Problem, rank: int, rng: np.random.RandomState) -> Sta
     state = problem.state_from(tl.ones(rank, **data.context), codes)
     model = state.model
     overlap = float(tl.sum(data.mttkrp(model, 0) * model[0]))
-    energy = float(tl.sum(cross_gram(model, model))) * problem.observed_share
+    energy = float(tl.sum(cross_gram(model, model))) * problem.data.observed_share
     return state._replace(weights=state.weights * (abs(overlap) / (energy or 1)))
 
 
@@ -59,7 +59,7 @@ def auto_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State
         best = _better(
             problem, best, sketch.state(sketch.pencil(sketch.subspaces(rank)), rank)
         )
-    if problem.observed_share < 0.5:
+    if problem.data.observed_share < 0.5:
         best = _better(problem, best, random_start(problem, rank, rng))
     return best.state
 
@@ -81,7 +81,9 @@ def _warmed_up(problem: Problem, state: State) -> AOADMM:
     if not data.complete:
         error = min(error, data.squared_error(state.model))
     solver = AOADMM(problem, state, error, extrapolate=not data.complete)
-    most = min(round(_WARM_UP_SWEEPS / problem.observed_share**1.5), _LONGEST_WARM_UP)
+    most = min(
+        round(_WARM_UP_SWEEPS / problem.data.observed_share**1.5), _LONGEST_WARM_UP
+    )
     for sweep in range(most):
         shrinkage = None
         if not data.complete:
@@ -186,7 +188,7 @@ class _Sketch:
             gram + 1e-3 * np.diag(np.diag(gram) + 1e-12), overlaps
         )
         if self._fill is None:
-            weights = weights / problem.observed_share
+            weights = weights / problem.data.observed_share
         codes = [
             state.codes[0] * to_backend(weights, problem.data.context),
             *state.codes[1:],

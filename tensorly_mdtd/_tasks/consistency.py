@@ -80,8 +80,7 @@ def consistency_of(weights: np.ndarray, factors: list[np.ndarray], data: Data) -
     explained = to_numpy(
         reconstruct([dual.T @ f for dual, f in zip(duals, model, strict=True)])
     )
-    share = 1 if data.complete else data.n_observed / data.size
     deviation = (core - explained).reshape(len(weights), -1) / (
-        share * weights[:, None]
+        data.observed_share * weights[:, None]
     )
     return float(100 * (1 - np.sum(deviation**2) / len(weights)))

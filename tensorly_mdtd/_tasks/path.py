@@ -129,7 +129,7 @@ def _read_steps(l1_regs: Any) -> int | list[float]:
 
 def _spaced(problem: Problem, run: Run, count: int) -> np.ndarray:
     """Thresholds from the noise level to where components keep few atoms."""
-    strongest_weight = float(run.state.weights.max()) * problem.observed_share
+    strongest_weight = float(run.state.weights.max()) * problem.data.observed_share
     highest = strongest_weight / (2 * len(problem.codings)) or 1
     noise = noise_level(problem, len(run.state.weights), run.squared_error)
     return np.geomspace(min(max(noise, 1e-5 * highest), highest / 10), highest, count)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
+from .._base.algebra import peak_signs
 from ._eigensolver import lowest_eigenpairs, uncertainty
 
 
@@ -92,10 +93,7 @@ def _canonical_basis(vectors: np.ndarray) -> np.ndarray:
     if vectors.shape[1] > 1:
         probes = np.random.RandomState(0).standard_normal(vectors.shape[::-1])
         vectors = vectors @ np.linalg.qr((probes @ vectors).T).Q
-    sizes = np.abs(vectors)
-    # Symmetric graphs have peaks of equal size, which round-off would reorder.
-    peaks = np.argmax(sizes >= 0.999 * sizes.max(axis=0), axis=0)
-    return vectors * np.sign(vectors[peaks, np.arange(len(peaks))])
+    return vectors * peak_signs(vectors)
 
 
 def _merge(pieces: list[_Piece], n_nodes: int, count: int) -> Spectrum:

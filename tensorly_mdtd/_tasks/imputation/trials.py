@@ -161,5 +161,5 @@ class Judge:
         return values
 
     def _noise(self, scale: Scale, residual: np.ndarray) -> float:
-        share = self.fitter.problem(scale).observed_share
+        share = self.fitter.problem(scale).data.observed_share
         return math.sqrt(share * (self.holdout.weights @ residual**2))
