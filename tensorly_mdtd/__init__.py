@@ -2,11 +2,10 @@
 
 from . import datasets, dictionaries, plot
 from ._base.warnings import ConvergenceWarning
-from ._decomposition import MDTD, dictionary_parafac
-from ._model import DictionaryCPTensor, FitReport
+from ._decomposition.parafac import MDTD, dictionary_parafac
+from ._model import ComponentSummary, DictionaryCPTensor, FitReport, Summary
 from ._storage import load, save
-from ._summary import ComponentSummary, Summary, factor_frame
-from ._table import tensor_from_table
+from ._table import factor_frame, tensor_from_table
 from ._tasks.consistency import core_consistency
 from ._tasks.imputation.imputer import MDTDImputer, impute
 from ._tasks.path import penalty_path

@@ -11,8 +11,9 @@ import numpy as np
 import scipy.sparse
 
 from ._base.backend import Tensor, float_context, to_backend
-from ._base.checks import Seed, check_integer, check_non_negative, check_random_state
+from ._base.checks import check_integer, check_non_negative, check_random_state
 from ._base.limits import MAX_RANK, check_memory
+from ._base.types import Seed
 from ._model import DictionaryCPTensor
 from .dictionaries import Dictionary, graph_fourier, ramanujan
 

@@ -1,10 +1,9 @@
-"""Imports run one way through the package."""
+"""Imports run one way through the package, and its files follow one convention."""
 
 import ast
+import graphlib
 from importlib.util import resolve_name
 from pathlib import Path
-
-import pytest
 
 import tensorly_mdtd
 
@@ -12,40 +11,60 @@ ROOT = Path(tensorly_mdtd.__file__).parent
 # Each part may import those before it.
 LAYERS = [
     "_base",
+    "_operators",
     "dictionaries",
     "_data",
     "_solver",
-    "_fitted",
-    "_summary",
     "_model",
-    "_fitting",
-    "_tasks",
+    "_arguments",
     "_decomposition",
+    "_tasks",
     "_storage",
     "_table",
     "datasets",
     "plot",
-    "__init__",
 ]
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    ): path
+    for path in sorted(ROOT.rglob("*.py"))
+}
 
 
-def run_time_imports(node):
-    if isinstance(node, ast.ImportFrom) and node.level:
-        yield "." * node.level + (node.module or node.names[0].name)
-    elif not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            yield from run_time_imports(child)
+def imports_of(path):
+    """The package's modules that a file imports, if only for types or in a function."""
+    package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            for alias in node.names:
+                inner = f"{source}.{alias.name}"
+                yield inner if inner in MODULES else source
 
 
-@pytest.mark.parametrize(
-    "layer",
-    sorted(
-        {p.relative_to(ROOT).parts[0].removesuffix(".py") for p in ROOT.rglob("*.py")}
-    ),
-)
-def test_a_part_imports_only_earlier_ones(layer):
-    for path in [*ROOT.glob(f"{layer}.py"), *ROOT.glob(f"{layer}/**/*.py")]:
-        package = ".".join(path.relative_to(ROOT.parent).parts[:-1])
-        for name in run_time_imports(ast.parse(path.read_text())):
-            imported = resolve_name(name, package).split(".")[1]
-            assert LAYERS.index(imported) <= LAYERS.index(layer), (path.name, name)
+IMPORTS = {module: set(imports_of(path)) for module, path in MODULES.items()}
+INNER = [module for module in MODULES if "." in module]
+
+
+def layer_of(module):
+    return LAYERS.index(module.split(".")[1])
+
+
+def test_a_part_imports_only_earlier_ones():
+    pairs = [(module, other) for module in INNER for other in IMPORTS[module]]
+    assert [pair for pair in pairs if layer_of(pair[0]) < layer_of(pair[1])] == []
+
+
+def test_no_modules_import_each_other():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(MODULES)
+
+
+def test_a_private_module_has_one_underscore_on_its_path():
+    counts = {
+        module: sum(part.startswith("_") for part in module.split("."))
+        for module in INNER
+    }
+    assert {module for module, count in counts.items() if count != 1} == {
+        f"tensorly_mdtd.{name}" for name in ("datasets", "dictionaries", "plot")
+    }

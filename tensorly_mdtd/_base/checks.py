@@ -3,11 +3,11 @@
 import math
 import numbers
 from collections.abc import Collection, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-Seed: TypeAlias = int | np.integer | np.random.RandomState | np.random.Generator | None
+from .types import Seed
 
 
 def check_integer(value: Any, name: str, minimum: int = 1) -> int:

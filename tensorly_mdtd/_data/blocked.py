@@ -11,7 +11,7 @@ import numpy as np
 
 from .._base.algebra import Factors
 from .._base.backend import Tensor, float_context, is_single, to_backend, to_numpy
-from .base import Bases, Data, projected_shape
+from .interface import Bases, Data, projected_shape
 from .memory import open_in_memory
 
 # The start and stop of a block along each mode.

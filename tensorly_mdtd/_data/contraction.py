@@ -8,7 +8,7 @@ import tensorly as tl
 
 from .._base.algebra import Factors, khatri_rao, same_objects
 from .._base.backend import Tensor, compiled
-from .base import Bases
+from .interface import Bases
 
 # Temporaries up to this many entries are never worth splitting.
 _SMALL = 2**22

@@ -20,9 +20,9 @@ from .._base.backend import (
     to_boolean,
     to_numpy,
 )
-from .base import Bases, Data, InMemory, projected_shape
 from .contraction import Contraction
 from .grams import RowGrams
+from .interface import Bases, Data, InMemory, projected_shape
 
 
 def dense_data(tensor: Tensor, observed: Tensor | None = None) -> InMemory:

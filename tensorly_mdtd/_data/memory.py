@@ -15,8 +15,8 @@ from .._base.backend import (
 )
 from .._base.limits import check_memory
 from .._base.sparse_input import StoredCells, among, is_sparse, merged, stored_cells
-from .base import InMemory
 from .dense import dense_data
+from .interface import InMemory
 from .masks import as_boolean, check_mask_shape, dense_mask
 
 

@@ -8,10 +8,10 @@ from .._base.backend import backend_of
 from .._base.limits import MAX_ORDER
 from .._base.optional import is_instance, require
 from .._base.sparse_input import is_sparse, stored_cells
-from .base import Data
 from .blocked import Blocked
 from .cluster import DaskBlocks
 from .files import FileBlocks
+from .interface import Data
 from .masks import ACCEPTED, check_mask_shape, check_real, dense_mask
 from .memory import open_in_memory
 

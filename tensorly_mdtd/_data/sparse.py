@@ -19,8 +19,8 @@ from .._base.backend import (
     to_numpy,
 )
 from .._base.sparse_input import among, cell_keys, merged
-from .base import Bases, InMemory, projected_shape
 from .cells import Cells
+from .interface import Bases, InMemory, projected_shape
 from .threads import serial_blas
 
 # Projecting may cost as much as this many sweeps.

@@ -4,8 +4,8 @@ import numpy as np
 
 from .._base.algebra import cross_gram, model_mttkrp
 from .._base.backend import to_backend, to_numpy
+from .initialization import DAMPING
 from .problem import Problem, State
-from .start import DAMPING
 
 _SWEEPS = 3
 _RIDGE = 0.1

@@ -41,6 +41,6 @@ numbers, booleans and null stand for themselves, and anything else is
 ``["timestamp", "2013-01-01T00:00:00-05:00", "America/New_York"]``.
 """
 
-from ._models import load, save
+from .models import load, save
 
 __all__ = ["load", "save"]

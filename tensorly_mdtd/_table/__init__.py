@@ -1,5 +1,6 @@
-"""From a long table to a labelled tensor."""
+"""Tables in, and tables out."""
 
-from ._tensor import tensor_from_table
+from .factors import factor_frame
+from .tensor import tensor_from_table
 
-__all__ = ["tensor_from_table"]
+__all__ = ["factor_frame", "tensor_from_table"]

@@ -1,1 +1,1 @@
-"""What users do with the decomposition: fill gaps, choose a rank, score data."""
+"""What is built on many fits: filling gaps, choosing a rank, tracing a path."""

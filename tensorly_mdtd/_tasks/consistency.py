@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments.init import read_cp
+from .._arguments.inputs import read_like
 from .._base.algebra import absorb, reconstruct
 from .._base.backend import Tensor, epsilon, to_backend, to_numpy
 from .._base.limits import check_memory
 from .._data import Data
-from .._fitting.inputs import read_like
-from .._fitting.posing import in_safe_units
-from .._fitting.starts import read_cp
+from .._decomposition.posing import in_safe_units
 
 
 def core_consistency(

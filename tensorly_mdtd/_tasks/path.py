@@ -7,20 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from .._arguments.inputs import read_inputs, read_ranks
+from .._arguments.options import PerMode, in_units, read_settings
 from .._base.backend import Tensor
-from .._base.checks import Seed, check_integer, check_non_negative, check_random_state
+from .._base.checks import check_integer, check_non_negative, check_random_state
 from .._base.progress import progress_bar
-from .._fitting.gaps import undetermined_slices, warn_undetermined, with_gap_method
-from .._fitting.inputs import read_inputs, read_ranks
-from .._fitting.options import PerMode, in_units, read_settings
-from .._fitting.posing import pose
-from .._fitting.result import model_of, report_of
+from .._base.types import Seed
+from .._decomposition.gaps import (
+    undetermined_slices,
+    warn_undetermined,
+    with_gap_method,
+)
+from .._decomposition.posing import pose
+from .._decomposition.result import model_of, report_of
 from .._model import DictionaryCPTensor
 from .._solver.growth import strongest
+from .._solver.initialization import auto_start
 from .._solver.loop import Run, Start, fit, refit_run
 from .._solver.problem import Problem
 from .._solver.schedule import noise_level
-from .._solver.start import auto_start
 
 
 def penalty_path(

@@ -7,24 +7,29 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._arguments.inputs import Inputs, loaded, read_inputs, read_ranks
+from .._arguments.options import in_units, read_settings
 from .._base.backend import Tensor, to_numpy
-from .._base.checks import Seed, check_choice, check_integer, check_random_state
+from .._base.checks import check_choice, check_integer, check_random_state
 from .._base.progress import progress_bar
+from .._base.types import Seed
 from .._base.warnings import warn
 from .._data import InMemory
-from .._fitting.gaps import undetermined_slices, warn_undetermined, with_gap_method
-from .._fitting.inputs import Inputs, loaded, read_inputs, read_ranks
-from .._fitting.options import in_units, read_settings
-from .._fitting.posing import in_safe_units, pose, unprojected
-from .._fitting.result import model_of, relative_error, report_of
+from .._decomposition.gaps import (
+    undetermined_slices,
+    warn_undetermined,
+    with_gap_method,
+)
+from .._decomposition.posing import in_safe_units, pose, unprojected
+from .._decomposition.result import model_of, relative_error, report_of
 from .._model import DictionaryCPTensor
 from .._solver.growth import strongest
+from .._solver.initialization import auto_start
 from .._solver.loop import Run, Start, fit
 from .._solver.problem import Problem, State
 from .._solver.settings import Settings
-from .._solver.start import auto_start
 from .consistency import consistency_of
-from .holdout import Splitter
+from .validation.holdout import Splitter
 
 METHODS = ("bic", "core_consistency", "holdout")
 _CONSISTENCY_SLACK = 2

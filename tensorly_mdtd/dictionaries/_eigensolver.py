@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from .._base.limits import check_memory
-from ._transforms import NotConverged, Transform, choose_transform
+from ._spectral_filters import NotConverged, Transform, choose_transform
 
 Eigenpairs = tuple[np.ndarray, np.ndarray]
 

@@ -8,7 +8,8 @@ import numpy as np
 from .._base.backend import to_numpy
 from .._base.checks import check_choice
 from .._base.labels import describe_mode, mode_index
-from .._fitted import fitted_model, mode_names, mode_title
+from .._model import fitted_model
+from .._model.naming import mode_names, mode_title
 from ..dictionaries import Dictionary
 from ._canvas import chosen, fit_scale, literal, mark_rows, one_panel, whole_ticks
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._base.checks import check_integer
 from .._base.optional import require
-from .._fitted import label_text
+from .._model.naming import label_text
 
 MAX_TICK_LABELS = 24
 

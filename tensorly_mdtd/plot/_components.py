@@ -7,7 +7,8 @@ import numpy as np
 
 from .._base.backend import to_numpy
 from .._base.labels import mode_index, per_mode
-from .._fitted import fitted_model, mode_names, mode_title, row_labels
+from .._model import fitted_model
+from .._model.naming import mode_names, mode_title, row_labels
 from ._canvas import (
     MAX_TICK_LABELS,
     as_scale,

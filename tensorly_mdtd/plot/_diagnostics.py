@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._fitted import fitted_model
-from .._model import FitReport
+from .._model import FitReport, fitted_model
 from ._canvas import fit_scale, literal, one_panel, panels, whole_ticks
 
 _SCORE_TITLES = {

@@ -10,7 +10,7 @@ from .._base.checks import check_integer
 from .._base.labels import Labels, align_like, describe_mode, mode_index, split_labels
 from .._base.optional import is_instance
 from .._base.sparse_input import is_sparse, stored_cells
-from .._fitted import mode_title
+from .._model.naming import mode_title
 from ._canvas import as_scale, literal, mark_rows, mark_scale, one_panel
 
 

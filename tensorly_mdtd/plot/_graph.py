@@ -10,7 +10,8 @@ from .._base.backend import to_numpy
 from .._base.checks import check_integer, preview
 from .._base.labels import describe_mode, mode_index, positions_of
 from .._base.optional import is_instance, require
-from .._fitted import fitted_model, mode_names, mode_title, row_labels
+from .._model import fitted_model
+from .._model.naming import mode_names, mode_title, row_labels
 from ..dictionaries._adjacency import Graph, read_graph
 from ._canvas import chosen, literal, one_panel
 

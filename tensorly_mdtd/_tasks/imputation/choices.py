@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..._arguments.inputs import Inputs, check_rank
+from ..._arguments.options import PerMode, atom_weights, expand, read_smoothness
 from ..._base.backend import to_numpy
 from ..._base.checks import check_choice, check_non_negative
-from ..._fitting.inputs import Inputs, check_rank
-from ..._fitting.options import PerMode, atom_weights, expand, read_smoothness
 from ..._solver.problem import State
 from .scales import Scale, SliceSizes, forward
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..._base.backend import to_numpy
-from ..._fitting.gaps import undetermined_slices, warn_undetermined
-from ..._fitting.result import model_of, report_of
+from ..._decomposition.gaps import undetermined_slices, warn_undetermined
+from ..._decomposition.result import model_of, report_of
 from ..._model import DictionaryCPTensor, cp_values_at
-from ..holdout import Holdout, Splitter, joined
+from ..validation.holdout import Holdout, Splitter, joined
 from .choices import Moves, Pins
 from .intervals import Calibration
 from .scales import backward, forward

@@ -4,9 +4,10 @@ from typing import Any, Self, cast
 
 import numpy as np
 
+from ..._arguments.inputs import Inputs, loaded, read_inputs
+from ..._arguments.options import PerMode
 from ..._base.backend import Tensor, to_backend, to_numpy
 from ..._base.checks import (
-    Seed,
     check_coords,
     check_integer,
     check_non_negative,
@@ -14,10 +15,9 @@ from ..._base.checks import (
 )
 from ..._base.estimator import Estimator
 from ..._base.progress import progress_bar
+from ..._base.types import Seed
 from ..._data import InMemory
-from ..._fitting.inputs import Inputs, loaded, read_inputs
-from ..._fitting.options import PerMode
-from ..._fitting.posing import in_safe_units
+from ..._decomposition.posing import in_safe_units
 from .choices import read_pins
 from .ensemble import fit_ensemble
 from .filling import filled_like

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..holdout import Holdout
+from ..validation.holdout import Holdout
 
 _CELLS_PER_BIN, _MOST_BINS = 300, 12
 

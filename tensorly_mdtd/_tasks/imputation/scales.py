@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arguments.inputs import Inputs
 from ..._base.backend import Tensor, to_backend
 from ..._data import Data
-from ..._fitting.inputs import Inputs
 
 # Slices are worth balancing if the largest is this many times the median.
 _UNEVEN = 2

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from ..._fitting.gaps import with_gap_method
+from ..._decomposition.gaps import with_gap_method
 from ..._solver.problem import Problem, State
 from .choices import Choice, Moves
 from .scales import Scale

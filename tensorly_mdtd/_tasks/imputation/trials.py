@@ -7,18 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._arguments.inputs import Inputs
+from ..._arguments.options import atom_weights
 from ..._base.backend import to_backend
 from ..._data import InMemory
-from ..._fitting.gaps import with_gap_method
-from ..._fitting.inputs import Inputs
-from ..._fitting.options import atom_weights
-from ..._fitting.posing import unprojected
+from ..._decomposition.gaps import with_gap_method
+from ..._decomposition.posing import unprojected
 from ..._solver.coding import Coding
 from ..._solver.growth import grown
 from ..._solver.loop import Run, Start, fit
 from ..._solver.problem import Problem, State
 from ..._solver.settings import Settings
-from ..holdout import Holdout
+from ..validation.holdout import Holdout
 from .choices import Choice
 from .scales import Scale, SliceSizes, backward, forward
 

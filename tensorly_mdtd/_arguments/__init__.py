@@ -1,0 +1,1 @@
+"""What users pass, checked once and put in the solver's terms."""

@@ -1,0 +1,95 @@
+"""What the pattern of missing cells means for a fit."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from .._arguments.inputs import Inputs
+from .._base.checks import preview
+from .._base.labels import describe_mode
+from .._base.limits import check_memory
+from .._base.warnings import warn
+from .._solver.coding import Coding
+from .._solver.problem import Problem
+
+GAP_METHODS = ("auto", "exact", "fill")
+# Above this, a few empty slices no longer justify inverting a matrix per row.
+_AFFORDABLE_RANK = 64
+_BARELY_SEEN = 0.01
+
+
+def with_gap_method(
+    problem: Problem, rank: int, method: str, check: bool = True
+) -> Problem:
+    """Choose between exact per-row Gram matrices and filling from the model.
+
+    The choice ignores how the data is stored, so dense and sparse fits agree.
+    """
+    data = problem.data
+    if data.complete:
+        return problem
+    if method == "auto":
+        # Exact sweeps cost more as the rank grows. Filling needs more sweeps the
+        # less is observed, of the tensor or of a slice that stands alone.
+        shares = [
+            counts[counts > 0].min() / (data.size // len(counts))
+            for counts, coding in zip(data.counts, problem.codings, strict=True)
+            if coding.atoms is None and rank <= _AFFORDABLE_RANK
+        ]
+        share = min([problem.data.observed_share, *shares])
+        method = "fill" if share**2 * rank > 3 else "exact"
+    if method == "exact" and check:
+        remedy = 'Lower the rank, or pass gaps="fill", which needs none.'
+        check_row_grams(max(data.shape), rank, remedy)
+    return replace(problem, fills_gaps=method == "fill")
+
+
+def check_row_grams(n_rows: int, rank: int, remedy: str) -> None:
+    """Refuse per-row Gram matrices that, with their inverses, would not fit."""
+    what = f"One Gram matrix per row, for {n_rows:,} rows at rank {rank},"
+    check_memory(4 * 8.0 * n_rows * rank**2, what, remedy)
+
+
+def undetermined_slices(
+    inputs: Inputs, problem: Problem, penalised: Sequence[bool]
+) -> list[np.ndarray]:
+    """Per mode, the unobserved slices that its dictionary does not tie to others."""
+    if problem.data.complete:
+        return [np.empty(0, dtype=int)] * len(penalised)
+    modes = zip(inputs.codings, problem.data.counts, penalised, strict=True)
+    return [
+        _undetermined(coding, counts == 0, sparse) for coding, counts, sparse in modes
+    ]
+
+
+def _undetermined(coding: Coding, empty: np.ndarray, penalised: bool) -> np.ndarray:
+    indices = np.flatnonzero(empty)
+    if coding.atoms is None or coding.span is None or not len(indices):
+        return indices
+    if penalised:
+        # The penalty settles the atoms that observed slices reveal, and zeroes others.
+        energy = coding.atoms**2
+        unseen = energy[~empty].sum(axis=0) < _BARELY_SEEN * np.mean(~empty)
+        lost, whole = energy[empty][:, unseen].sum(axis=1), energy[empty].sum(axis=1)
+        # A complete dictionary can do without its finest atoms; a partial one cannot.
+        partial = coding.span.shape[1] < len(empty)
+        return indices[(lost >= (0.05 if partial else 0.99) * whole) & (whole > 0)]
+    _, values, directions = np.linalg.svd(coding.span[~empty], full_matrices=False)
+    seen, rows = directions[values > 1e-8], coding.span[empty]
+    return indices[np.linalg.norm(rows - rows @ seen.T @ seen, axis=1) > 1e-6]
+
+
+def warn_undetermined(
+    inputs: Inputs, slices: Sequence[np.ndarray], outcome: str
+) -> None:
+    """Name the slices that nothing determines."""
+    for mode, indices in enumerate(slices):
+        if len(indices):
+            coords = None if inputs.labels is None else inputs.labels.coords[mode]
+            named = "" if coords is None else f" ({preview(coords[indices])})"
+            warn(
+                f"Nothing determines index {preview(indices)}{named} of "
+                f"{describe_mode(mode, inputs.labels)}: no cell there is observed, and "
+                f"no dictionary ties it to other slices. {outcome}"
+            )

@@ -1,0 +1,342 @@
+"""The decomposition, as a function and as a class."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self
+
+from .._arguments.init import read_init, starts
+from .._arguments.inputs import check_rank, read_inputs
+from .._arguments.options import PerMode, in_units, read_fixed_modes, read_settings
+from .._base.backend import Tensor, to_numpy
+from .._base.checks import check_choice, check_integer, check_random_state
+from .._base.estimator import Estimator
+from .._base.progress import progress_bar
+from .._base.types import Seed
+from .._base.warnings import ConvergenceWarning, warn
+from .._model import DictionaryCPTensor
+from .._solver.loop import Run, fit
+from .._solver.settings import Settings
+from .gaps import (
+    GAP_METHODS,
+    undetermined_slices,
+    warn_undetermined,
+    with_gap_method,
+)
+from .posing import pose
+from .result import model_of, relative_error, report_of
+from .scoring import score_slices
+
+Callback = Callable[[DictionaryCPTensor, float], Any]
+
+
+def dictionary_parafac(
+    tensor: Tensor,
+    rank: int,
+    dictionaries: Any = None,
+    *,
+    l1_reg: PerMode = "auto",
+    smoothness: PerMode = 0.0,
+    weight_reg: float = 0.0,
+    refit: bool = True,
+    mask: Tensor | None = None,
+    gaps: str = "auto",
+    solver: str = "ao_admm",
+    rho: float | None = None,
+    mask_weight: float = math.inf,
+    n_init: int = 1,
+    n_iter_max: int = 500,
+    tol: float | None = 1e-8,
+    init: Any = "auto",
+    linesearch: bool | str = "auto",
+    random_state: Seed = None,
+    fixed_modes: Any = None,
+    callback: Callback | None = None,
+    verbose: bool | int = False,
+    return_errors: bool = False,
+) -> Any:
+    r"""Fit a CP model whose factors are sparse codes over dictionaries.
+
+    With unit-norm atoms :math:`\Phi_i`, unit-norm code columns :math:`y_{ir}` and
+    weights :math:`w_r \ge 0`, this minimises
+
+    .. math::
+
+        \tfrac12 \big\| \Omega * (X - \sum_r w_r\, \Phi_1 y_{1r} \circ \dots \circ
+        \Phi_N y_{Nr}) \big\|^2 + \sum_r w_r \big(\gamma + \sum_i \lambda_i
+        \|\omega_i * y_{ir}\|_1\big).
+
+    Parameters
+    ----------
+    tensor : tensor of shape (I_1, ..., I_N)
+        Dense, sparse, memory-mapped, Zarr, HDF5, Dask or ``xarray.DataArray``, of
+        order 2 or more. NaN cells and a masked array's masked cells are missing.
+        Float32 and narrower floats are fitted in float32, all else in float64.
+    rank : int
+        The number of components.
+    dictionaries : list or dict, optional
+        One entry per mode, or ``{mode: entry}`` by number or dimension name. An
+        entry is a ``Dictionary``, a matrix of shape (I_i, n_atoms), or None for a
+        plain CP mode.
+    l1_reg : float, "auto", list or dict, default "auto"
+        The thresholds :math:`\lambda_i`, in the data's units. One value applies
+        to the modes that have a dictionary. ``"auto"`` follows the noise level.
+    smoothness : float, list or dict, default 0
+        Sets :math:`\omega_i` to ``(1 + roughness) ** smoothness``, so that rough
+        atoms cost more.
+    weight_reg : float, default 0
+        The penalty :math:`\gamma` on the sum of the weights. It needs no
+        dictionary.
+    refit : bool, default True
+        Once the atoms are chosen, fit their coefficients again with no penalty.
+    mask : tensor of shape (I_1, ..., I_N), optional
+        True or 1 where observed. What lies under the mask has no effect.
+    gaps : {"auto", "exact", "fill"}, default "auto"
+        Leave missing cells out exactly, or fill them from the model at each
+        sweep. Both minimise the same objective; ``"auto"`` chooses by cost.
+    solver : {"ao_admm", "paper"}, default "ao_admm"
+        ``"paper"`` is Algorithm 1 of [1]_, with its errata mended.
+    rho : float, optional
+        The paper solver's ADMM parameter. By default it follows each Gram matrix.
+    mask_weight : float, default infinity
+        The paper solver's :math:`\lambda_d`. Infinity keeps observed cells as
+        they are, which is the paper's sparse scheme.
+    n_init : int, default 1
+        The number of starts. The one with the lowest objective is kept.
+    n_iter_max : int, default 500
+        The most sweeps over the modes, of which a fifth is kept for the refit.
+    tol : float, default 1e-8
+        Stop when ``sqrt(2 * objective) / norm(tensor)`` changes by less than this
+        in a sweep, or by twice the machine precision if that is more. 0 or None
+        runs exactly ``n_iter_max`` sweeps.
+    init : {"auto", "svd", "random"} or CPTensor, default "auto"
+        ``"svd"`` takes each mode's leading singular vectors from a randomised
+        sketch; ``"auto"`` also tries to separate them into components by algebra.
+        A given model is projected on the dictionaries' spans. If it has dead
+        components, they are drawn again, and an automatic start is tried too.
+    linesearch : bool or "auto", default "auto"
+        Extrapolate between sweeps, undoing any that overshoots. ``"auto"`` does so
+        except in plain CP of complete data, whose sweeps then match ``parafac``'s.
+    random_state : int, RandomState or Generator, optional
+        Seeds the start. One seed gives the same model on every backend.
+    fixed_modes : list of int or str, optional
+        Modes that keep their starting factor. Factors from a given ``init`` come
+        back unchanged, and the components then keep their order.
+    callback : callable, optional
+        Called as ``callback(model, relative_error)`` on the start and after each
+        sweep. A true result after a sweep ends the fit there.
+    verbose : bool, default False
+        Show a progress bar.
+    return_errors : bool, default False
+        Also return the errors.
+
+    Returns
+    -------
+    model : DictionaryCPTensor
+        On the active backend, in the data's precision and on its device.
+    errors : list of float
+        The relative error on the observed cells after each sweep, if asked for.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If ``tol`` is on and the sweeps run out.
+    UserWarning
+        If a component ends with weight 0, or nothing determines a slice.
+
+    References
+    ----------
+    .. [1] M. McNeil and P. Bogdanov, "Multi-Dictionary Tensor Decomposition",
+       arXiv:2309.09717, 2023.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_mdtd.dictionaries import dct
+    >>> rng = np.random.default_rng(0)
+    >>> wave = np.asarray(dct(50))[:, [1, 4]].sum(axis=1)
+    >>> tensor = np.einsum("i,j,k->ijk", rng.random(6), rng.random(7), wave)
+    >>> tensor += 0.01 * rng.standard_normal(tensor.shape)
+    >>> model = dictionary_parafac(tensor, 1, {2: dct(50)}, random_state=0)
+    >>> np.flatnonzero(model.codes[2])
+    array([1, 4])
+    """
+    inputs = read_inputs(tensor, dictionaries, mask)
+    rank = check_rank(rank, inputs.data.shape)
+    settings = read_settings(
+        inputs,
+        l1_reg=l1_reg,
+        smoothness=smoothness,
+        weight_reg=weight_reg,
+        refit=refit,
+        solver=solver,
+        rho=rho,
+        mask_weight=mask_weight,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        linesearch=linesearch,
+    )
+    fixed = read_fixed_modes(fixed_modes, inputs)
+    first = read_init(init, inputs, rank, fixed)
+    n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
+    check_choice(gaps, "gaps", GAP_METHODS)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable, got {callback!r}.")
+
+    problem, unit = pose(inputs, rank)
+    free = [mode for mode in problem.free_modes if mode not in fixed]
+    problem = with_gap_method(replace(problem, free_modes=free), rank, gaps)
+    norm = problem.data.norm
+    slices = undetermined_slices(inputs, problem, [v != 0 for v in settings.l1_reg])
+    warn_undetermined(inputs, slices, "The model's values there are arbitrary.")
+
+    with progress_bar(verbose, n_init * settings.n_iter_max, "sweep") as advance:
+
+        def monitor(run: Run) -> bool:
+            error = relative_error(run.squared_error, norm)
+            advance(min(1, len(run.objective)), f"error={error:.6g}")
+            if callback is None:
+                return False
+            return bool(callback(model_of(run.state, inputs, unit, init=first), error))
+
+        beginnings = starts(
+            first, inputs, problem, unit, rank, n_init, rng, settings.n_iter_max > 0
+        )
+        run = fit(problem, in_units(settings, unit, norm), beginnings, monitor)
+    report = report_of(run, settings, unit, norm)
+    model = model_of(run.state, inputs, unit, report, first)
+    _warn_about(model, settings)
+    return (model, list(report.errors)) if return_errors else model
+
+
+def _warn_about(model: DictionaryCPTensor, settings: Settings) -> None:
+    report = model.report
+    assert report is not None
+    if report.stop_reason == "n_iter_max" and settings.tol and settings.n_iter_max:
+        warn(
+            f"The fit had not converged after {report.n_iter} sweeps (relative error "
+            f"{report.errors[-1]:.4g}). Raise n_iter_max or tol, or lower the rank.",
+            ConvergenceWarning,
+        )
+    if n_dead := int((to_numpy(model.weights) == 0).sum()):
+        warn(
+            f"{n_dead} of the {model.rank} components are dead and have weight 0: the "
+            "data does not support them at this penalty. Lower the rank or l1_reg."
+        )
+
+
+class MDTD(Estimator):
+    """Multi-dictionary tensor decomposition, as an estimator.
+
+    Takes the arguments of :func:`dictionary_parafac`, apart from ``tensor`` and
+    ``return_errors``. As with TensorLy's ``CP``, they are checked at the fit.
+
+    Attributes
+    ----------
+    decomposition_ : DictionaryCPTensor
+        The fitted model.
+    errors_ : list of float
+        The relative error on the observed cells after each sweep.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> tensor = np.einsum("i,j,k->ijk", [1.0, 2.0, 2.0], [3.0, 4.0], [1.0, 1.0])
+    >>> mdtd = MDTD(rank=1, random_state=0).fit(tensor)
+    >>> mdtd.transform(2 * tensor[:1]).round(3)
+    array([[0.667]])
+    """
+
+    def __init__(
+        self,
+        rank: int,
+        dictionaries: Any = None,
+        *,
+        l1_reg: PerMode = "auto",
+        smoothness: PerMode = 0.0,
+        weight_reg: float = 0.0,
+        refit: bool = True,
+        mask: Tensor | None = None,
+        gaps: str = "auto",
+        solver: str = "ao_admm",
+        rho: float | None = None,
+        mask_weight: float = math.inf,
+        n_init: int = 1,
+        n_iter_max: int = 500,
+        tol: float | None = 1e-8,
+        init: Any = "auto",
+        linesearch: bool | str = "auto",
+        random_state: Seed = None,
+        fixed_modes: Any = None,
+        callback: Callback | None = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self._store(locals())
+
+    def fit_transform(
+        self, tensor: Tensor, mask: Tensor | None = None
+    ) -> DictionaryCPTensor:
+        """Fit the model and return it.
+
+        Parameters
+        ----------
+        tensor : tensor of shape (I_1, ..., I_N)
+        mask : tensor of the same shape, optional
+            Used instead of the constructor's.
+
+        Returns
+        -------
+        DictionaryCPTensor
+        """
+        options = self.get_params()
+        if mask is not None:
+            options["mask"] = mask
+        self.decomposition_, self.errors_ = dictionary_parafac(
+            tensor, **options, return_errors=True
+        )
+        return self.decomposition_
+
+    def fit(self, tensor: Tensor, mask: Tensor | None = None) -> Self:
+        """Fit the model as :meth:`fit_transform` does, and return the estimator."""
+        self.fit_transform(tensor, mask)
+        return self
+
+    def transform(
+        self, tensor: Tensor, mode: int | str = 0, mask: Tensor | None = None
+    ) -> Tensor:
+        """Score new slices against the fitted model, which is left unchanged.
+
+        Parameters
+        ----------
+        tensor : tensor
+            The fitted shape, but with any number n of slices along ``mode``. It
+            may have gaps.
+        mode : int or str, default 0
+            The mode along which the slices are new. Its dictionary is not used.
+        mask : tensor of the same shape, optional
+            True or 1 where observed.
+
+        Returns
+        -------
+        tensor of shape (n, rank)
+            Least-squares rows on the scale of ``decomposition_.factors[mode]``.
+            A slice with fewer observed cells than components gets NaN, with a
+            warning.
+        """
+        return score_slices(self._fitted("decomposition_"), tensor, mode, mask).loadings
+
+    def residual_scores(
+        self, tensor: Tensor, mode: int | str = 0, mask: Tensor | None = None
+    ) -> Tensor:
+        """Say how badly the model explains each slice, to spot anomalies.
+
+        Takes the arguments of :meth:`transform`.
+
+        Returns
+        -------
+        tensor of shape (n,)
+            The root mean square residual over each slice's observed cells.
+        """
+        return score_slices(
+            self._fitted("decomposition_"), tensor, mode, mask
+        ).residuals

@@ -1,0 +1,106 @@
+"""Turn the solver's state into the model that users get."""
+
+import math
+
+import numpy as np
+
+from .._arguments.init import Given
+from .._arguments.inputs import Inputs
+from .._base.algebra import peak_signs
+from .._base.backend import Tensor, largest_number, to_backend, to_numpy
+from .._model import DictionaryCPTensor, FitReport
+from .._solver.coding import Coding, analyse
+from .._solver.loop import Run
+from .._solver.problem import State
+from .._solver.settings import Settings
+from ..dictionaries import Dictionary
+
+
+def relative_error(squared_error: float, norm: float) -> float:
+    """The error over the data's norm; the error itself if the data is all zero."""
+    return math.sqrt(squared_error) / (norm or 1)
+
+
+def report_of(run: Run, settings: Settings, unit: float, norm: float) -> FitReport:
+    """Describe a run in the data's own units; ``settings`` are in those already."""
+    chosen = zip(settings.l1_reg, run.schedule.l1_reg, strict=True)
+    return FitReport(
+        stop_reason=run.stop_reason,
+        errors=tuple(relative_error(error, norm) for error in run.squared_errors),
+        objective=tuple(value * unit * unit for value in run.objective),
+        n_ramp=min(run.n_ramp, len(run.objective)),
+        n_refit=run.n_refit,
+        l1_reg=tuple(
+            found * unit if given is None else given for given, found in chosen
+        ),
+        smoothness=tuple(settings.smoothness),
+        weight_reg=settings.weight_reg,
+    )
+
+
+def model_of(
+    state: State,
+    inputs: Inputs,
+    unit: float,
+    report: FitReport | None = None,
+    init: Given | str = "auto",
+) -> DictionaryCPTensor:
+    """Normalise, sign and sort the components, leaving given fixed factors alone."""
+    weights = to_numpy(state.weights).astype(float)
+    kept = init.fixed_modes if isinstance(init, Given) else ()
+    free = [mode for mode in range(len(state.codes)) if mode not in kept]
+    dead, codes, factors = weights == 0, [], []
+    for mode, dictionary in enumerate(inputs.dictionaries):
+        code, factor = _in_given_atoms(to_numpy(state.codes[mode]), dictionary, dead)
+        if isinstance(init, Given) and mode in kept:
+            code, given = init.codes[mode], init.factors[mode]
+            weights = weights * (factor * given).sum(axis=0) / (given**2).sum(axis=0)
+            factor = given
+        else:
+            scale = np.linalg.norm(factor, axis=0) * peak_signs(factor)
+            weights, code, factor = weights * scale, code / scale, factor / scale
+        codes.append(code)
+        factors.append(factor)
+    if free:
+        signs = np.where(weights < 0, -1.0, 1.0)
+        weights = np.abs(weights)
+        codes[free[0]], factors[free[0]] = (
+            codes[free[0]] * signs,
+            factors[free[0]] * signs,
+        )
+    context = inputs.data.context
+    if np.abs(weights).max() >= largest_number(context) / unit:
+        raise OverflowError(
+            "The model's weights overflow the tensor's dtype. Rescale the tensor."
+        )
+    order = np.arange(len(weights)) if kept else np.argsort(-weights, kind="stable")
+
+    def convert(array: np.ndarray) -> Tensor:
+        # Adding zero turns negative zeros into plain ones.
+        return to_backend(array.take(order, axis=-1) + 0.0, context)
+
+    return DictionaryCPTensor(
+        convert(weights * unit),
+        [convert(code) for code in codes],
+        inputs.dictionaries,
+        factors=[convert(factor) for factor in factors],
+        report=report,
+        labels=inputs.labels,
+    )
+
+
+def _in_given_atoms(
+    unit_code: np.ndarray, dictionary: Dictionary | None, dead: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the code and the factor for the atoms at their original scale."""
+    code = unit_code.astype(float)
+    atoms = Coding() if dictionary is None else analyse(dictionary).coding
+    factor = atoms.synthesise(code)
+    # TensorLy's metrics refuse zero columns, so an empty component gets one atom.
+    if (empty := dead | ~factor.any(axis=0)).any():
+        first = 0 if dictionary is None else np.argmax(dictionary.matrix.any(axis=0))
+        code[:, empty] = (np.arange(len(code)) == first)[:, None]
+        factor = atoms.synthesise(code)
+    return code if dictionary is None else code / analyse(dictionary).norms[
+        :, None
+    ], factor

@@ -1,1 +1,0 @@
-"""Between the user and the solver: arguments in, a model out."""

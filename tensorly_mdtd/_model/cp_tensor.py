@@ -1,0 +1,284 @@
+"""The fitted model: a CP tensor that also holds its sparse description."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeAlias
+
+import numpy as np
+from tensorly.cp_tensor import CPTensor
+
+from .._base.backend import Tensor, concatenate, match, to_numpy
+from .._base.checks import check_coords, check_integer
+from .._base.labels import Labels
+from .._base.types import Array, Shaped, TensorLike
+from ..dictionaries import Dictionary
+from .summary import Summary, summarize
+
+_ENTRIES_PER_BLOCK = 2**20
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """How a fit went, and the penalties that it used.
+
+    Attributes
+    ----------
+    stop_reason : {"converged", "n_iter_max", "callback"}
+        Why the sweeps ended.
+    errors : tuple of float
+        Relative error on the observed cells after each sweep.
+    objective : tuple of float
+        The objective after each sweep, with that sweep's penalty. Refit sweeps
+        have none, so theirs is half the squared error.
+    n_ramp, n_refit : int
+        How many of the first sweeps had a reduced penalty, and how many of the
+        last were the refit.
+    l1_reg, smoothness : tuple of float
+        Each mode's final threshold, in the data's units, and smoothness.
+    weight_reg : float
+        The penalty on the sum of the weights.
+
+    Examples
+    --------
+    >>> FitReport("converged", errors=(0.2, 0.1), objective=(2.0, 0.5)).n_iter
+    2
+    """
+
+    stop_reason: str
+    errors: tuple[float, ...] = ()
+    objective: tuple[float, ...] = ()
+    n_ramp: int = 0
+    n_refit: int = 0
+    l1_reg: tuple[float, ...] = ()
+    smoothness: tuple[float, ...] = ()
+    weight_reg: float = 0.0
+
+    @property
+    def n_iter(self) -> int:
+        """The number of sweeps."""
+        return len(self.errors)
+
+
+class DictionaryCPTensor(CPTensor):
+    """A ``CPTensor`` whose factors are sparse codes over dictionaries.
+
+    A fit returns unit-norm factor columns and weights in descending order. In
+    every mode but the first, a column's largest entry in magnitude is positive
+    (the earliest, if several are within 0.1%); the first mode takes the sign that
+    remains.
+
+    Parameters
+    ----------
+    weights : tensor of shape (rank,)
+        The size of each component.
+    codes : list of tensors of shape (n_atoms, rank)
+        One per mode. On a plain mode the code is the factor.
+    dictionaries : list of Dictionary or None
+        One per mode, each of shape (length, n_atoms).
+    factors : list of tensors of shape (length, rank), optional
+        ``dictionaries[i] @ codes[i]``, where that is already known.
+    report : FitReport, optional
+        How the fit went.
+    labels : optional
+        The ``dims`` and ``coords`` of a labelled tensor.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_mdtd.dictionaries import dct
+    >>> codes = [np.array([[1.0], [0.0]]), np.array([[0.6], [0.8]])]
+    >>> model = DictionaryCPTensor(np.array([10.0]), codes, [dct(4, 2), None])
+    >>> model
+    DictionaryCPTensor(shape=(4, 2), rank=1, nnz=3, dictionaries=[dct, None])
+    >>> model.values_at([[0, 3], [0, 1]])
+    array([3., 4.])
+    """
+
+    weights: Array
+    factors: list[Array]
+    shape: tuple[int, ...]
+    rank: int
+
+    def __init__(
+        self,
+        weights: Shaped,
+        codes: Sequence[Shaped],
+        dictionaries: Sequence[Dictionary | TensorLike | None],
+        *,
+        factors: Sequence[Shaped] | None = None,
+        report: FitReport | None = None,
+        labels: Labels | None = None,
+    ) -> None:
+        self.dictionaries = [
+            atoms
+            if atoms is None or isinstance(atoms, Dictionary)
+            else Dictionary(atoms)
+            for atoms in dictionaries
+        ]
+        if factors is None:
+            factors = [
+                code if atoms is None else atoms @ code
+                for atoms, code in zip(self.dictionaries, codes, strict=True)
+            ]
+        super().__init__((weights, list(factors)))
+        self.report = report
+        self.labels = labels
+        self._codes: list[Tensor] = list(codes)
+        # TensorLy edits factors in place; these copies let `codes` notice.
+        self._coded_factors = [
+            None if atoms is None else to_numpy(factor).copy()
+            for atoms, factor in zip(self.dictionaries, factors, strict=True)
+        ]
+
+    @property
+    def codes(self) -> list[Array]:
+        """Per mode, the matrix with ``factors[i] == dictionaries[i] @ codes[i]``.
+
+        Codes follow in-place changes to the scale or sign of factor columns.
+        After any other change they no longer exist, and this raises ValueError.
+        """
+        if len(self.factors) != len(self._codes):
+            raise ValueError(_EDITED.format("The number of modes"))
+        return [self._code(mode) for mode in range(len(self._codes))]
+
+    def _code(self, mode: int) -> Tensor:
+        original, code = self._coded_factors[mode], self._codes[mode]
+        if original is None:
+            return self.factors[mode]
+        current = to_numpy(self.factors[mode])
+        if np.array_equal(current, original):
+            return code
+        if current.shape == original.shape:
+            energy = np.sum(original**2, axis=0)
+            scale = np.sum(current * original, axis=0) / np.where(energy, energy, 1)
+            slack = 1e3 * np.finfo(original.dtype).eps * np.abs(current).max(axis=0)
+            if np.all(np.abs(current - original * scale) <= slack):
+                return code * match(scale, code)
+        raise ValueError(_EDITED.format(f"The factor of mode {mode}"))
+
+    @property
+    def nnz(self) -> int:
+        """The number of non-zero code entries, over all modes."""
+        return sum(int(np.count_nonzero(to_numpy(code))) for code in self.codes)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit settled within ``tol``; ``report`` has the details."""
+        return self.report is not None and self.report.stop_reason == "converged"
+
+    @property
+    def n_iter(self) -> int:
+        """The number of sweeps that the fit took."""
+        return 0 if self.report is None else self.report.n_iter
+
+    def values_at(self, coords: TensorLike) -> Array:
+        """Evaluate the model at chosen cells, without building the full tensor.
+
+        Parameters
+        ----------
+        coords : integer array_like of shape (order, n)
+            One column of indices per cell, like ``sparse.COO.coords``.
+
+        Returns
+        -------
+        tensor of shape (n,)
+        """
+        cells = check_coords(to_numpy(coords), [len(f) for f in self.factors])
+        return cp_values_at(self.weights, self.factors, cells)
+
+    def summary(self, n_top: int = 3) -> Summary:
+        """Describe each component: its weight, top labels and dominant periods.
+
+        Periods come from the atoms that have one, such as Ramanujan, Fourier or DCT
+        atoms, and count steps along the mode. A period is listed if it comes round
+        at least twice and, with its harmonics up to the sixth, makes up a tenth or
+        more of the factor's variation about its mean. It is rounded to a whole
+        number where the mode is too short to tell the two apart. With Fourier or
+        DCT atoms, a period that comes round only a few times is approximate.
+
+        Parameters
+        ----------
+        n_top : int, default 3
+            How many labels and periods to list per mode.
+
+        Returns
+        -------
+        Summary
+            It prints as text; ``to_frame`` gives a table.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tensorly_mdtd.dictionaries import fourier
+        >>> atoms = fourier(28)
+        >>> saturdays = np.arange(28) % 7 == 5
+        >>> codes = [np.array([[0.6], [0], [0.8]]), atoms.matrix.T @ saturdays[:, None]]
+        >>> DictionaryCPTensor(np.array([20.0]), codes, [None, atoms]).summary(2)
+        Component 0, weight 20
+          mode 0  2 (0.8), 0 (0.6)
+          mode 1  5 (1), 12 (1)
+                  period 7 (100%)
+        """
+        return summarize(self, check_integer(n_top, "n_top"))
+
+    def __repr__(self) -> str:
+        kinds = ", ".join(getattr(d, "kind", "None") for d in self.dictionaries)
+        try:
+            size = f"nnz={self.nnz}"
+        except ValueError:
+            size = "factors edited"
+        errors = () if self.report is None else self.report.errors
+        fit = f", error={errors[-1]:.3g}" if errors else ""
+        return (
+            f"DictionaryCPTensor(shape={tuple(self.shape)}, rank={self.rank}, "
+            f"{size}{fit}, dictionaries=[{kinds}])"
+        )
+
+
+class FittedEstimator(Protocol):
+    """An ``MDTD`` after its fit."""
+
+    decomposition_: DictionaryCPTensor
+
+
+ModelLike: TypeAlias = DictionaryCPTensor | FittedEstimator
+
+
+def fitted_model(model: Any) -> DictionaryCPTensor:
+    """Accept a model, or a fitted estimator that holds one."""
+    result = getattr(model, "decomposition_", model)
+    if hasattr(result, "dictionaries") and hasattr(result, "factors"):
+        return result
+    if hasattr(model, "interval"):
+        raise TypeError(
+            "model is an imputer, which holds several. Pass one of its models_."
+        )
+    if hasattr(model, "fit"):
+        raise ValueError(
+            f"model is an unfitted {type(model).__name__}. Call fit first."
+        )
+    raise TypeError(
+        "model must be the result of dictionary_parafac or a fitted MDTD, not "
+        f"{type(model).__name__}."
+    )
+
+
+_EDITED = (
+    "{} was changed in place, so the codes no longer describe this model. "
+    "Edit model.cp_copy() instead, or pass copy=True to TensorLy's function."
+)
+
+
+def cp_values_at(
+    weights: Tensor, factors: Sequence[Tensor], coords: np.ndarray
+) -> Tensor:
+    """Evaluate a CP model at checked ``coords``, a block of cells at a time."""
+    step = max(1, _ENTRIES_PER_BLOCK // len(weights))
+    blocks = []
+    for start in range(0, max(1, coords.shape[1]), step):
+        rows = coords[:, start : start + step].astype(np.intp)
+        product = factors[0][rows[0]]
+        for factor, indices in zip(factors[1:], rows[1:], strict=True):
+            product = product * factor[indices]
+        blocks.append(product @ weights)
+    return concatenate(blocks)

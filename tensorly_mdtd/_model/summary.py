@@ -1,0 +1,116 @@
+"""Each component's weight, top labels and rhythms."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._base.backend import to_numpy
+from .._base.optional import require
+from .naming import Model, label_text, mode_names, mode_title, row_labels
+from .periods import Rhythm, dominant_periods
+
+if TYPE_CHECKING:
+    import pandas
+
+
+@dataclass(frozen=True)
+class ComponentSummary:
+    """One component of a :class:`Summary`. Modes go by name, or else by number.
+
+    Attributes
+    ----------
+    weight : float
+        The component's size.
+    top : {mode: list of (label, loading)}
+        The factor's largest entries in magnitude, with their signs.
+    periods : {mode: list of (period, share)}
+        The factor's rhythms, strongest first: each one's period, in steps along
+        the mode, and its share of the factor's variation about its mean.
+
+    Examples
+    --------
+    >>> ComponentSummary(2.0, top={"shop": [("a", 1.0)]}, periods={"shop": []}).top
+    {'shop': [('a', 1.0)]}
+    """
+
+    weight: float
+    top: dict[Hashable, list[tuple[Any, float]]]
+    periods: dict[Hashable, list[Rhythm]]
+
+
+class Summary(tuple[ComponentSummary, ...]):
+    """A tuple with one :class:`ComponentSummary` per component, which prints well.
+
+    Examples
+    --------
+    >>> Summary([ComponentSummary(2.0, {"shop": [("a", 1.0)]}, {"shop": []})])
+    Component 0, weight 2
+      shop  a (1)
+    """
+
+    def __repr__(self) -> str:
+        lines = []
+        for index, component in enumerate(self):
+            lines.append(f"Component {index}, weight {component.weight:,.6g}")
+            width = max(len(mode_title(mode)) for mode in component.top)
+            for mode, top in component.top.items():
+                listed = ", ".join(f"{label_text(x)} ({value:.2g})" for x, value in top)
+                lines.append(f"  {mode_title(mode):{width}}  {listed or 'all zero'}")
+                if rhythms := component.periods[mode]:
+                    lines.append(f"  {'':{width}}  {_describe(rhythms)}")
+        return "\n".join(lines)
+
+    def to_frame(self) -> "pandas.DataFrame":
+        """Return a pandas table with a row per component and mode.
+
+        Its columns are ``weight``, the lists ``labels`` and ``loadings``, and the
+        strongest rhythm's ``period`` and ``share``, which are NaN if there is none.
+        """
+        rows = [
+            (
+                index,
+                mode,
+                component.weight,
+                [label for label, _ in top],
+                [loading for _, loading in top],
+                *next(iter(component.periods[mode]), (np.nan, np.nan)),
+            )
+            for index, component in enumerate(self)
+            for mode, top in component.top.items()
+        ]
+        names = ["component", "mode", "weight", "labels", "loadings", "period", "share"]
+        frame = require("pandas", "labels").DataFrame(rows, columns=names)
+        return frame.set_index(names[:2])
+
+
+def _describe(rhythms: Sequence[Rhythm]) -> str:
+    return ", ".join(f"period {period:.4g} ({share:.0%})" for period, share in rhythms)
+
+
+def summarize(model: Model, n_top: int) -> Summary:
+    """Describe each component by its weight, top labels and dominant periods."""
+    components = [ComponentSummary(float(w), {}, {}) for w in to_numpy(model.weights)]
+    for mode, (name, code) in enumerate(
+        zip(mode_names(model), model.codes, strict=True)
+    ):
+        atoms, labels = model.dictionaries[mode], row_labels(model, mode)
+        factor, code = to_numpy(model.factors[mode]), to_numpy(code).astype(float)
+        for index, component in enumerate(components):
+            alive = component.weight != 0
+            component.top[name] = _top(labels, factor[:, index], n_top) if alive else []
+            component.periods[name] = []
+            if alive and atoms is not None:
+                component.periods[name] = dominant_periods(atoms, code[:, index])[
+                    :n_top
+                ]
+    return Summary(components)
+
+
+def _top(labels: np.ndarray, column: np.ndarray, n_top: int) -> list[tuple[Any, float]]:
+    # Rounding keeps round-off from breaking ties, and from posing as a loading.
+    sizes = np.round(np.abs(column) / (np.abs(column).max() or 1), 6)
+    rows = np.argsort(-sizes, kind="stable")[: min(n_top, np.count_nonzero(sizes))]
+    chosen = list(labels[rows]) if labels.dtype.kind in "mM" else labels[rows].tolist()
+    return list(zip(chosen, column[rows].tolist(), strict=True))

@@ -1,0 +1,213 @@
+"""A model taken apart into a header and arrays, and put together again."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._base.backend import float_context, float_dtype, to_backend, to_numpy
+from .._base.labels import Labels
+from .._base.limits import check_memory
+from .._model import DictionaryCPTensor, FitReport, ModelLike, fitted_model
+from ..dictionaries import Dictionary
+from .archive import Arrays, read_archive, reading, write_archive
+from .dictionary_codec import matches, pack_dictionary, unpack_dictionary
+from .label_codec import decode, encode, pack_labels, unpack_labels
+
+
+def save(path: str | os.PathLike[str], model: ModelLike) -> None:
+    """Write a model to one ``.npz`` file, without pickle.
+
+    The file holds the weights, the non-zero codes, the labels, the fit's report
+    and the dictionaries. Analytic dictionaries take only their recipe; graph bases
+    and your own atoms are stored as arrays. If saving fails, a file that was
+    already at ``path`` is left whole.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file to write. The name is used as given: no suffix is added.
+    model : DictionaryCPTensor or fitted MDTD
+        Of an estimator, only ``decomposition_`` is saved.
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> import numpy as np
+    >>> from tensorly_mdtd import DictionaryCPTensor
+    >>> from tensorly_mdtd.dictionaries import dct
+    >>> codes = [np.eye(100, 2), np.eye(2)]
+    >>> model = DictionaryCPTensor(np.ones(2), codes, [dct(1000, 100), None])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(f"{folder}/model.npz", model)
+    ...     os.path.getsize(f"{folder}/model.npz") < 2000
+    True
+    """
+    path, model = _checked_path(path), fitted_model(model)
+    codes = [to_numpy(code) for code in model.codes]
+    weights = to_numpy(model.weights)
+    dtype = float_dtype(np.result_type(weights, *codes))
+    arrays = {"weights": weights.astype(dtype)}
+    modes = []
+    for mode, code in enumerate(codes):
+        arrays[f"support_{mode}"] = np.packbits(code != 0)
+        arrays[f"values_{mode}"] = code[code != 0].astype(dtype)
+        shape = len(model.factors[mode]), len(code)
+        entry = _dictionary_entry(model.dictionaries, mode, arrays)
+        modes.append({"shape": shape, "dictionary": entry})
+    header = {
+        "modes": modes,
+        "report": None if model.report is None else dataclasses.asdict(model.report),
+        "labels": _labels_entry(model.labels, arrays),
+    }
+    write_archive(path, header, arrays)
+
+
+def load(path: str | os.PathLike[str]) -> DictionaryCPTensor:
+    """Read a model that :func:`save` wrote, on any backend, to the active one.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file's full name: no suffix is added.
+
+    Returns
+    -------
+    DictionaryCPTensor
+        In the precision in which it was saved. Weights and codes are exactly
+        those saved, and factors are the same up to round-off.
+
+    Raises
+    ------
+    ValueError
+        If the file is truncated, altered, of another kind or from a newer
+        release, or if a recipe no longer gives the atoms that it gave.
+    MemoryError
+        Before reading a model that is too large for this machine.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> from tensorly_mdtd import DictionaryCPTensor
+    >>> model = DictionaryCPTensor(np.ones(2), [np.eye(2), np.eye(3, 2)], [None, None])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     save(f"{folder}/model.npz", model)
+    ...     load(f"{folder}/model.npz")
+    DictionaryCPTensor(shape=(2, 3), rank=2, nnz=4, dictionaries=[None, None])
+    """
+    path = _checked_path(path)
+    header, arrays = read_archive(path)
+    with reading(path):
+        modes, weights = header["modes"], arrays["weights"]
+        _check_size(modes, len(weights), path)
+        dictionaries, changed = _read_dictionaries(modes, arrays)
+    if changed:
+        raise ValueError(
+            f"The recipe for the dictionary of mode {changed[0]} in {path} no longer "
+            "gives the atoms that were saved. Load the file with the releases of "
+            "tensorly-mdtd, SciPy and PyWavelets that wrote it."
+        )
+    with reading(path):
+        context = float_context(weights.dtype)
+        codes = [
+            _read_code(arrays, mode, entry["shape"][1], len(weights))
+            for mode, entry in enumerate(modes)
+        ]
+        return DictionaryCPTensor(
+            to_backend(weights.copy(), context),
+            [to_backend(code, context) for code in codes],
+            dictionaries,
+            report=_read_report(header["report"]),
+            labels=_read_labels(header["labels"], modes, arrays),
+        )
+
+
+def _checked_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(
+            f"path, the first argument, must name a file; got a {type(path).__name__}."
+        )
+    return Path(path).expanduser()
+
+
+def _dictionary_entry(
+    dictionaries: list[Dictionary | None], mode: int, arrays: Arrays
+) -> Any:
+    atoms = dictionaries[mode]
+    if atoms is None:
+        return None
+    first = dictionaries.index(atoms)
+    return first if first < mode else pack_dictionary(atoms, mode, arrays)
+
+
+def _labels_entry(labels: Labels | None, arrays: Arrays) -> dict[str, Any] | None:
+    if labels is None:
+        return None
+    coords = [
+        pack_labels(values, f"coords_{mode}", arrays)
+        for mode, values in enumerate(labels.coords)
+    ]
+    return {"dims": [encode(dim) for dim in labels.dims], "coords": coords}
+
+
+def _check_size(modes: list[dict[str, Any]], rank: int, path: Path) -> None:
+    """Recipes and sparse codes let a small file describe a large model."""
+    n_entries = 0
+    for entry in modes:
+        length, n_atoms = entry["shape"]
+        n_entries += (length + n_atoms) * rank
+        n_entries += length * n_atoms * isinstance(entry["dictionary"], dict)
+    check_memory(
+        8.0 * n_entries, f"The model in {path}", "Load it on a larger machine."
+    )
+
+
+def _read_dictionaries(
+    modes: list[dict[str, Any]], arrays: Arrays
+) -> tuple[list[Dictionary | None], list[int]]:
+    """Return the dictionaries, and the modes where they are not those saved."""
+    dictionaries: list[Dictionary | None] = []
+    changed = []
+    for mode, description in enumerate(modes):
+        entry, shape = description["dictionary"], tuple(description["shape"])
+        if not isinstance(entry, dict):
+            dictionaries.append(None if entry is None else dictionaries[entry])
+            continue
+        atoms = unpack_dictionary(entry, mode, arrays, shape[0])
+        dictionaries.append(atoms)
+        if atoms.shape != shape or not matches(atoms, entry):
+            changed.append(mode)
+    return dictionaries, changed
+
+
+def _read_code(arrays: Arrays, mode: int, n_atoms: int, rank: int) -> np.ndarray:
+    bits, values = np.unpackbits(arrays[f"support_{mode}"]), arrays[f"values_{mode}"]
+    support = bits[: n_atoms * rank].reshape(n_atoms, rank).astype(bool)
+    code = np.zeros(support.shape, values.dtype)
+    code[support] = values.reshape(np.count_nonzero(support))
+    return code
+
+
+def _read_report(entry: dict[str, Any] | None) -> FitReport | None:
+    if entry is None:
+        return None
+    fields: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value
+        for name, value in entry.items()
+    }
+    return FitReport(**fields)
+
+
+def _read_labels(
+    entry: dict[str, Any] | None, modes: list[dict[str, Any]], arrays: Arrays
+) -> Labels | None:
+    if entry is None:
+        return None
+    coords = tuple(
+        unpack_labels(values, arrays, mode["shape"][0])
+        for values, mode in zip(entry["coords"], modes, strict=True)
+    )
+    return Labels(tuple(map(decode, entry["dims"])), coords)

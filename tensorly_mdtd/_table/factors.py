@@ -1,0 +1,44 @@
+"""A model's factors as tables."""
+
+from typing import TYPE_CHECKING
+
+from .._base.backend import to_numpy
+from .._base.labels import mode_index
+from .._base.optional import require
+from .._base.types import Mode
+from .._model import ModelLike, fitted_model
+from .._model.naming import mode_names, mode_title, row_labels
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def factor_frame(model: ModelLike, mode: Mode) -> "pandas.DataFrame":
+    """Return one factor as a pandas table, indexed by the mode's labels.
+
+    Parameters
+    ----------
+    model : DictionaryCPTensor or fitted MDTD
+        The model to read.
+    mode : int or str
+        The mode's number or name.
+
+    Returns
+    -------
+    pandas.DataFrame of shape (length, rank)
+        A copy, with a column per component. The weights are not applied.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_mdtd import DictionaryCPTensor
+    >>> model = DictionaryCPTensor(np.ones(2), [np.eye(2), np.eye(3, 2)], [None, None])
+    >>> factor_frame(model, 1).idxmax().tolist()
+    [0, 1]
+    """
+    pd, model = require("pandas", "labels"), fitted_model(model)
+    mode = mode_index(mode, len(model.factors), model.labels, "mode")
+    name = mode_title(mode_names(model)[mode])
+    index = pd.Index(row_labels(model, mode), name=name, tupleize_cols=False, copy=True)
+    frame = pd.DataFrame(to_numpy(model.factors[mode]), index=index, copy=True)
+    return frame.rename_axis(columns="component")

@@ -1,0 +1,292 @@
+"""Rows gathered into cells, and cells into a labelled tensor."""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base.checks import check_choice
+from .._base.limits import MAX_ORDER, check_memory
+from .._base.optional import require
+from .._base.sparse_input import cell_keys
+from .columns import Keys, find_column, read_values
+from .grids import is_number
+from .modes import arrange, read_coords, read_keys
+
+_AGGREGATES = ("sum", "mean", "median", "min", "max", "std")
+
+
+def tensor_from_table(
+    frame: Any,
+    modes: Iterable[Hashable] | Mapping[Hashable, Hashable],
+    values: Hashable | None = None,
+    *,
+    aggregate: str | Callable[[Any], float] | None = None,
+    absent: str | None = None,
+    freq: Any = None,
+    timezone: Any = None,
+    coords: Mapping[Hashable, Iterable[Any]] | None = None,
+    dropna: bool = False,
+    sparse: bool = False,
+) -> Any:
+    """Turn a long table, with a row per event or measurement, into a tensor.
+
+    Labels are sorted, so the order of the rows never matters. A categorical
+    column keeps all its categories, in their order. Text is trimmed, and read as
+    numbers or dates where it plainly is; doubtful text is an error.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame
+        The table. Named index levels count as columns.
+    modes : list of column names, or {mode name: column name}
+        The columns whose entries say which cell a row belongs to.
+    values : column name, optional
+        The column of measurements. Without it, each cell counts its rows. NaN
+        entries are skipped, and a cell that has only those is missing.
+    aggregate : {"sum", "mean", "median", "min", "max", "std"} or callable, optional
+        How to combine the ``values`` of one cell. A callable gets them as a sorted
+        Series. Without it, two rows for one cell are an error.
+    absent : {"zero", "missing"}, optional
+        What a cell with no rows holds: 0 or NaN. By default it is zero for counts
+        and sums, and missing otherwise.
+    freq : str or {mode name: str or number}, optional
+        Bin a mode on a regular grid and keep its empty steps, as periodic atoms
+        need. Times take a pandas frequency, and numbers a step, as in
+        ``{"day": "D", "hour": 1}``. A lone frequency applies to the modes of
+        dates. Steps given in hours or less are elapsed time, so a day on which the
+        clocks change has 23 or 25 hourly steps. Days, weeks and months follow the
+        local calendar, and are labelled as by ``DataFrame.resample``.
+    timezone : str or tzinfo, optional
+        Where days begin. Times with a zone or an offset are converted to this
+        zone, and times without are taken to be in it.
+    coords : {mode name: labels}, optional
+        All of a mode's labels, in order, such as ``{"hour": range(24)}`` or the
+        nodes of a graph. A row with any other label is an error.
+    dropna : bool
+        Leave out rows with an empty key, which are otherwise an error. Rows that
+        are empty throughout are always left out.
+    sparse : bool
+        Hold the cells in a ``sparse.COO``, whose fill value follows ``absent``.
+
+    Returns
+    -------
+    xarray.DataArray of float64, with one dimension per mode
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> sales = pd.DataFrame({
+    ...     "shop": ["b", "a", "a"],
+    ...     "time": ["2024-03-01 09:30", "2024-03-03 10:00", "2024-03-03 16:45"],
+    ...     "price": [4.0, 1.0, 2.0],
+    ... })
+    >>> counts = tensor_from_table(sales, ["shop", "time"], freq="D")
+    >>> counts.sel(shop="a").values
+    array([0., 0., 2.])
+    >>> modes = {"shop": "shop", "day": "time"}
+    >>> tensor_from_table(sales, modes, "price", aggregate="mean", freq="D").values
+    array([[nan, nan, 1.5],
+           [4. , nan, nan]])
+    """
+    xarray = require("xarray", "labels")
+    columns = _mode_columns(frame, modes)
+    fill_value = _fill_value(values, aggregate, absent)
+    check_choice(dropna, "dropna", (False, True))
+    check_choice(sparse, "sparse", (False, True))
+    axes, kept = _read_modes(frame, columns, freq, timezone, coords, dropna)
+    if values is None:
+        cells, data = _count(axes)
+    else:
+        measured = read_values(find_column(frame, values, "values")[kept])
+        cells, data = _combine(axes, measured, aggregate)
+    shape = tuple(len(keys.labels) for keys in axes.values())
+    return xarray.DataArray(
+        (_sparse if sparse else _dense)(cells, data, shape, fill_value),
+        dims=list(axes),
+        coords={dim: (dim, keys.labels.rename(dim)) for dim, keys in axes.items()},
+        name="count" if values is None else values,
+    )
+
+
+def _mode_columns(frame: Any, modes: Any) -> dict[Hashable, Any]:
+    if not isinstance(frame, require("pandas", "labels").DataFrame):
+        raise TypeError(
+            f"frame must be a pandas DataFrame, not {type(frame).__name__}. Read a "
+            "file with pandas first."
+        )
+    if isinstance(modes, str | set) or not isinstance(modes, Iterable):
+        raise TypeError(f"modes must be a list of column names, got {modes!r}.")
+    dims = list(modes)
+    if not 1 <= len(dims) <= MAX_ORDER:
+        raise ValueError(f"modes must name 1 to {MAX_ORDER} columns, not {len(dims)}.")
+    if len(set(dims)) < len(dims):
+        raise ValueError(
+            f"modes names a column twice: {dims}. To use one for two modes, give "
+            "a {mode name: column name} dict."
+        )
+    names = modes if isinstance(modes, Mapping) else dict(zip(dims, dims, strict=True))
+    return {dim: find_column(frame, name, "modes") for dim, name in names.items()}
+
+
+def _fill_value(values: Any, aggregate: Any, absent: str | None) -> float:
+    if not isinstance(values, Hashable):
+        raise TypeError(
+            "values must be the name of one column. To use several, stack them with "
+            "DataFrame.melt and make its 'variable' column a mode."
+        )
+    if values is None and aggregate is not None:
+        raise ValueError(
+            "aggregate needs values, the column to combine. Leave both out to count "
+            "rows."
+        )
+    if aggregate is not None and not callable(aggregate):
+        check_choice(aggregate, "aggregate", _AGGREGATES)
+    if absent is None:
+        absent = "zero" if values is None or aggregate == "sum" else "missing"
+    check_choice(absent, "absent", ("zero", "missing"))
+    return 0.0 if absent == "zero" else np.nan
+
+
+def _by_mode(option: Any, name: str, dims: Iterable[Hashable]) -> dict[Hashable, Any]:
+    if option is None:
+        return {}
+    if not isinstance(option, Mapping):
+        raise TypeError(f"{name} must be a dict keyed by mode name, got {option!r}.")
+    if unknown := [dim for dim in option if dim not in dims]:
+        raise ValueError(f"{name} names {unknown}, but the modes are {list(dims)}.")
+    return dict(option)
+
+
+def _read_modes(
+    frame: Any,
+    columns: dict[Hashable, Any],
+    freq: Any,
+    timezone: Any,
+    coords: Any,
+    dropna: bool,
+) -> tuple[dict[Hashable, Keys], np.ndarray]:
+    """Return every mode's keys for the rows that are kept, and a mask of those."""
+    lone = freq is not None and not isinstance(freq, Mapping) and not is_number(freq)
+    steps = {} if lone else _by_mode(freq, "freq", columns)
+    given = _by_mode(coords, "coords", columns)
+    wanted = {dim: read_coords(labels, dim) for dim, labels in given.items()}
+    _check_timezone(timezone)
+    axes = {
+        dim: read_keys(column, steps.get(dim), wanted.get(dim), timezone)
+        for dim, column in columns.items()
+    }
+    kept = _complete_rows(frame, columns, axes, dropna)
+    dated = [dim for dim, keys in axes.items() if keys.labels.dtype.kind == "M"]
+    if not dated and (lone or timezone is not None):
+        held = ", ".join(f"{d!r} holds {k.labels[0]}" for d, k in axes.items())
+        raise ValueError(
+            f"{'freq' if lone else 'timezone'} applies to dates, but no mode has any "
+            f"({held}). Convert a column with pandas.to_datetime, or name the mode "
+            "in freq={mode name: step}. Any coords for it must be dates too."
+        )
+    if lone:
+        steps = dict.fromkeys(dated, freq)
+    for dim, (codes, labels) in axes.items():
+        keys = Keys(codes[kept], labels)
+        axes[dim] = arrange(keys, columns[dim], steps.get(dim), wanted.get(dim))
+    return axes, kept
+
+
+def _check_timezone(timezone: Any) -> None:
+    try:
+        require("pandas", "labels").Timestamp(0, tz=timezone)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"timezone must be a zone such as 'America/New_York', got {timezone!r}."
+        ) from error
+
+
+def _complete_rows(
+    frame: Any, columns: dict[Hashable, Any], axes: dict[Hashable, Keys], dropna: bool
+) -> np.ndarray:
+    empty = np.array([keys.codes < 0 for keys in axes.values()])
+    kept = np.logical_and.reduce(~empty)
+    if not dropna and not kept.all():
+        keyless = np.flatnonzero(empty.all(axis=0))
+        rest = frame.iloc[keyless].astype(object).fillna("").astype(str)
+        blank = np.char.strip(rest.to_numpy(dtype=str)) == ""
+        empty[:, keyless[blank.all(axis=1)]] = False
+        for column, rows in zip(columns.values(), empty, strict=True):
+            if rows.any():
+                raise ValueError(
+                    f"Column {column.name!r} is empty in {rows.sum():,} of "
+                    f"{len(rows):,} rows, first in row {frame.index[rows.argmax()]}. "
+                    "Fill it in, or pass dropna=True to leave those rows out. (pandas "
+                    "reads labels such as 'NA' as empty unless keep_default_na=False.)"
+                )
+    if not kept.any():
+        raise ValueError("frame has no row with an entry for every mode.")
+    return kept
+
+
+def _count(axes: dict[Hashable, Keys]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the occupied cells in row-major order, and their numbers of rows."""
+    rows = np.stack([keys.codes for keys in axes.values()])
+    _, first, counts = np.unique(
+        cell_keys(rows)[0], return_index=True, return_counts=True
+    )
+    return rows[:, first], counts.astype(float)
+
+
+def _combine(
+    axes: dict[Hashable, Keys], measured: np.ndarray, aggregate: Any
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the occupied cells in row-major order, and the value of each."""
+    rows = np.stack([keys.codes for keys in axes.values()])
+    _, first, cell = np.unique(
+        cell_keys(rows)[0], return_index=True, return_inverse=True
+    )
+    if aggregate is None and len(first) < len(cell):
+        counts = np.bincount(cell)
+        example = {
+            dim: str(keys.labels[keys.codes[first[counts.argmax()]]])
+            for dim, keys in axes.items()
+        }
+        raise ValueError(
+            f"{counts.max()} rows belong to the cell {example}. Say how to combine "
+            "them, as with aggregate='sum' or 'mean', or drop the duplicates."
+        )
+    # Sorted values make even the round-off of a sum independent of row order.
+    order = np.argsort(measured)[: np.count_nonzero(~np.isnan(measured))]
+    series = require("pandas", "labels").Series(measured[order])
+    combined = series.groupby(cell[order]).agg(
+        "max" if aggregate is None else aggregate
+    )
+    data = np.full(len(first), np.nan)
+    data[combined.index] = combined.to_numpy(dtype=float)
+    return rows[:, first], data
+
+
+def _dense(
+    cells: np.ndarray, data: np.ndarray, shape: tuple[int, ...], fill_value: float
+) -> np.ndarray:
+    check_memory(
+        8.0 * math.prod(map(float, shape)),
+        f"A dense tensor of shape {shape}",
+        f"Pass sparse=True to store only its {len(data):,} occupied cells.",
+    )
+    tensor = np.full(shape, fill_value)
+    tensor[tuple(cells)] = data
+    return tensor
+
+
+def _sparse(
+    cells: np.ndarray, data: np.ndarray, shape: tuple[int, ...], fill_value: float
+) -> Any:
+    stored = data != 0 if fill_value == 0 else ~np.isnan(data)
+    # Left to sort the cells itself, COO would overflow on a vast shape.
+    return require("sparse", "sparse").COO(
+        cells[:, stored],
+        data[stored],
+        shape=shape,
+        fill_value=fill_value,
+        sorted=True,
+        has_duplicates=False,
+    )

@@ -1,0 +1,1 @@
+"""Cells that are set aside, in the pattern of the gaps, to judge models by."""

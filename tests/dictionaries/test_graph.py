@@ -1,0 +1,359 @@
+import tracemalloc
+from fractions import Fraction
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.linalg
+import scipy.sparse
+import sparse
+import tensorly as tl
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.sparse.csgraph import laplacian
+
+from tensorly_mdtd.dictionaries import (
+    _eigensolver,
+    _spectral_filters,
+    dct,
+    graph_fourier,
+    graph_wavelet,
+)
+
+
+def matrix_of(graph):
+    return nx.to_numpy_array(graph)
+
+
+def weighted(n_nodes=9):
+    random = np.random.default_rng(0)
+    upper = np.triu(random.integers(0, 4, (n_nodes, n_nodes)), 1).astype(float)
+    return upper + upper.T
+
+
+def assert_lowest_eigenpairs(atoms, adjacency, normalized=False):
+    matrix = laplacian(adjacency, normed=normalized)
+    scale, basis = matrix.diagonal().max(), atoms.matrix
+    expected = np.linalg.eigvalsh(matrix)[: atoms.n_atoms]
+    assert_allclose(atoms.frequencies, expected, rtol=1e-9, atol=1e-12 * scale)
+    assert_allclose(matrix @ basis, basis * atoms.frequencies, atol=1e-9 * scale)
+    assert_allclose(basis.T @ basis, np.eye(atoms.n_atoms), atol=1e-12)
+
+
+def assert_same(first, second, atol=1e-10):
+    assert_allclose(first, second, atol=atol)
+    assert_allclose(first.frequencies, second.frequencies)
+    assert_allclose(first.roughness, second.roughness)
+
+
+@pytest.mark.parametrize("normalized", [False, True])
+@pytest.mark.parametrize("n_atoms", [1, 4, 8, 9])
+def test_atoms_are_the_lowest_eigenvectors(n_atoms, normalized):
+    atoms = graph_fourier(weighted(), n_atoms, normalized)
+    assert (atoms.shape, atoms.kind) == ((9, n_atoms), "graph_fourier")
+    assert atoms.labels is None and atoms.recipe is None
+    assert_lowest_eigenpairs(atoms, weighted(), normalized)
+
+
+def test_a_path_gives_cosines_with_the_stated_sign():
+    atoms = graph_fourier(nx.path_graph(8))
+    assert_allclose(atoms, dct(8).matrix * [1, 1, 1, -1, 1, -1, -1, -1], atol=1e-12)
+    assert_array_equal(atoms.roughness, np.arange(8))
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [
+        np.ndarray.tolist,
+        lambda matrix: matrix.astype(np.uint8),
+        lambda matrix: matrix.astype(int) * Fraction(1),
+        scipy.sparse.csr_matrix,
+        scipy.sparse.dok_array,
+        sparse.COO,
+        nx.from_numpy_array,
+        lambda matrix: nx.from_numpy_array(matrix.astype(int), True, nx.MultiGraph),
+        lambda matrix: nx.from_numpy_array(matrix, create_using=nx.DiGraph),
+        pd.DataFrame,
+        lambda matrix: pd.DataFrame(matrix).astype("Int64"),
+        lambda matrix: pd.DataFrame(matrix).astype(pd.SparseDtype(float, 0)),
+        xr.DataArray,
+        lambda matrix: xr.DataArray(sparse.COO(matrix), {"dim_1": np.arange(9)}),
+        lambda matrix: matrix + np.diag(np.arange(9)),
+        lambda matrix: 2 * np.triu(matrix),
+    ],
+)
+@pytest.mark.parametrize("normalized", [False, True])
+def test_every_form_of_a_graph_gives_the_same_atoms(convert, normalized):
+    atoms = graph_fourier(convert(weighted()), normalized=normalized)
+    assert_same(atoms, graph_fourier(weighted(), normalized=normalized))
+
+
+def test_tensors_of_any_backend_are_read(backend):
+    assert_same(graph_fourier(tl.tensor(weighted())), graph_fourier(weighted()))
+
+
+def test_input_is_unchanged_and_stored_zeros_are_not_edges():
+    adjacency = scipy.sparse.csr_array(([0.0, 4, 3], ([0, 1, 2], [1, 2, 2])))
+    assert_allclose(graph_fourier(adjacency).frequencies, [0, 0, 4])
+    assert_array_equal(adjacency.data, [0, 4, 3])
+
+
+@pytest.mark.parametrize("scale", [1e-310, 1e-9, 3.7, 1e307])
+def test_the_scale_of_weights_changes_only_the_frequencies(scale):
+    ring = matrix_of(nx.cycle_graph(12))
+    atoms, expected = graph_fourier(scale * ring), graph_fourier(ring)
+    assert_allclose(atoms, expected, atol=1e-10)
+    assert_allclose(atoms.frequencies, scale * expected.frequencies)
+
+
+def test_round_off_changes_neither_signs_nor_bases():
+    grid = matrix_of(nx.grid_2d_graph(5, 5))
+    noise = 4e-16 * np.random.default_rng(0).standard_normal(grid.shape)
+    assert_same(graph_fourier(grid * (1 + noise)), graph_fourier(grid))
+
+
+@pytest.mark.parametrize("normalized", [False, True])
+def test_each_component_has_one_zero_frequency_largest_first(normalized):
+    triangle = 1 - np.eye(3)
+    adjacency = scipy.linalg.block_diag(0, triangle, triangle)
+    atoms = graph_fourier(adjacency, normalized=normalized)
+    assert_lowest_eigenpairs(atoms, adjacency, normalized)
+    assert_array_equal(atoms.roughness, [0, 0, 0, 3, 3, 3, 3])
+    assert_array_equal(atoms.matrix.argmax(axis=0)[:3], [1, 4, 0])
+    assert_array_equal(graph_fourier(nx.empty_graph(3), None, normalized), np.eye(3))
+
+
+def test_components_and_bridges_may_be_far_weaker_than_the_rest():
+    path = matrix_of(nx.path_graph(3))
+    adjacency = scipy.linalg.block_diag(path, 1e-30 * path)
+    assert_allclose(graph_fourier(adjacency).frequencies, [0, 0, 1e-30, 3e-30, 1, 3])
+    adjacency = scipy.linalg.block_diag(path, path)
+    adjacency[2, 3] = 1e-30
+    atoms = graph_fourier(adjacency, 2)
+    assert_allclose(atoms.matrix.T * 6**0.5, [[1] * 6, [1] * 3 + [-1] * 3])
+
+
+@pytest.mark.filterwarnings("error")
+def test_splitting_a_repeated_eigenvalue_warns():
+    ring = nx.cycle_graph(8)
+    with pytest.warns(UserWarning, match="Use n_atoms=3"):
+        atoms = graph_fourier(ring, 4)
+    assert_allclose(atoms, graph_fourier(ring, 5).matrix[:, :4], atol=1e-12)
+    assert_array_equal(atoms.roughness, [0, 1, 1, 3])
+    with pytest.warns(UserWarning, match="Use n_atoms=2"):
+        graph_fourier(nx.disjoint_union(nx.path_graph(3), nx.path_graph(3)), 3)
+    with pytest.warns(UserWarning, match="more connected components"):
+        graph_fourier(np.zeros((3, 3)), 2)
+
+
+@pytest.mark.parametrize("build", [graph_fourier, graph_wavelet])
+@pytest.mark.parametrize(
+    "names",
+    [
+        list("hgfedcba"),
+        [(i % 3, i) for i in range(8)],
+        [1, "1", 2.5, ("a", 1), "b", 7, (2, "c"), -1],
+        [frozenset({i, i + 8}) for i in range(8)],
+    ],
+)
+def test_atoms_do_not_depend_on_the_order_of_nodes(build, names):
+    order = [3, 0, 7, 5, 1, 6, 2, 4]
+    shuffled = nx.empty_graph([names[i] for i in order])
+    nx.add_cycle(shuffled, names)
+    atoms, expected = build(shuffled), build(nx.cycle_graph(names))
+    assert list(atoms.labels) == list(shuffled)
+    assert_allclose(atoms, expected.matrix[order], atol=1e-12)
+
+
+@pytest.mark.parametrize("convert", [pd.DataFrame, xr.DataArray])
+def test_columns_are_matched_to_rows_by_label(convert):
+    frame = pd.DataFrame(weighted(4), list("abcd"), list("abcd"))
+    atoms = graph_fourier(convert(frame.loc[list("badc"), list("cabd")]))
+    assert_array_equal(atoms.labels, list("badc"))
+    assert_allclose(atoms, graph_fourier(weighted(4)).matrix[[1, 0, 3, 2]])
+
+
+@pytest.mark.parametrize(
+    ("adjacency", "error", "message"),
+    [
+        (np.ones((3, 2)), ValueError, "square"),
+        (nx.Graph(), ValueError, "at least one node"),
+        ("edges.csv", ValueError, "square"),
+        (sparse.zeros((2, 2, 2)), ValueError, "square"),
+        ([[0, np.nan], [1, 0]], ValueError, "NaN"),
+        (scipy.sparse.csr_array([[0, np.inf], [1, 0]]), ValueError, "infinity"),
+        (pd.DataFrame([[0, None], [1, 0]], dtype="Int64"), ValueError, "NaN"),
+        ([[1, -1], [-1, 1]], ValueError, "negative"),
+        (nx.MultiGraph([(0, 1), (0, 1, {"weight": -1})]), ValueError, "negative"),
+        (nx.Graph([(0, 1, {"weight": "2"})]), TypeError, "real numbers"),
+        (pd.DataFrame([["0", "1"], ["1", "0"]]), TypeError, "real numbers"),
+        (1j * np.ones((2, 2)), TypeError, "real numbers"),
+        (np.ma.masked_equal(np.eye(2), 0), ValueError, "masked"),
+        (sparse.full((2, 2), 1.0), ValueError, "fill value"),
+        (pd.DataFrame(np.eye(2), ["a", "b"], ["a", "c"]), ValueError, "do not match"),
+        (pd.DataFrame(np.eye(2), ["a", "a"], ["a", "a"]), ValueError, "repeats"),
+        (scipy.sparse.coo_array((10**13, 10**13)), MemoryError, "nodes"),
+    ],
+)
+def test_bad_graphs_are_refused(adjacency, error, message):
+    with pytest.raises(error, match=message):
+        graph_fourier(adjacency)
+
+
+def test_bad_options_are_refused():
+    with pytest.raises(ValueError, match="at most 9 atoms"):
+        graph_fourier(weighted(), 10)
+    with pytest.raises(ValueError, match="normalized"):
+        graph_fourier(weighted(), normalized="combinatorial")
+    with pytest.raises(ValueError, match="n_scales must be at most"):
+        graph_wavelet(weighted(), 2000)
+    for build in (graph_fourier, graph_wavelet):
+        with pytest.raises(MemoryError, match="n_atoms"):
+            build(scipy.sparse.coo_array((10**6, 10**6)))
+
+
+@pytest.mark.parametrize("normalized", [False, True])
+def test_graph_wavelets_match_matrix_exponentials(normalized):
+    matrix = laplacian(weighted(), normed=normalized)
+    step = matrix / np.linalg.eigvalsh(matrix)[-1]
+    hats = [scale * step @ scipy.linalg.expm(-scale * step) for scale in (2, 1)]
+    expected = np.hstack([scipy.linalg.expm(-4 * step), *hats])
+    expected /= np.linalg.norm(expected, axis=0)
+    atoms = graph_wavelet(weighted(), 2, normalized)
+    assert atoms.kind == "graph_wavelet"
+    assert_allclose(atoms, expected, atol=1e-12)
+    assert_allclose(atoms.frequencies, np.diag(expected.T @ matrix @ expected))
+    assert_array_equal(atoms.positions, np.tile(np.arange(9), 3))
+    assert np.all(np.diff(atoms.roughness.reshape(3, 9), axis=0) > 0)
+
+
+def test_isolated_nodes_have_one_graph_wavelet_atom():
+    atoms = graph_wavelet(scipy.linalg.block_diag(0, 1 - np.eye(2)), 1)
+    assert_array_equal(atoms.positions, [0, 1, 2, 1, 2])
+    assert_array_equal(graph_wavelet(np.zeros((2, 2))), np.eye(2))
+
+
+@pytest.fixture
+def partial_only(monkeypatch):
+    """Send small graphs through the solver for large ones, with no fallback."""
+    monkeypatch.setattr(_eigensolver, "_ALWAYS_DENSE", 0)
+    monkeypatch.setattr(_eigensolver, "_DENSE_AS_LAST_RESORT", 0)
+
+
+def two_grids(bridge):
+    grid = matrix_of(nx.grid_2d_graph(12, 12))
+    adjacency = scipy.linalg.block_diag(grid, grid)
+    adjacency[0, -1] = adjacency[-1, 0] = bridge
+    return adjacency
+
+
+def expander(power=0):
+    adjacency = matrix_of(nx.barabasi_albert_graph(400, 3, seed=0))
+    degrees = adjacency.sum(axis=0) ** power
+    return degrees * adjacency * degrees[:, None]
+
+
+def expander_with_tail():
+    graph = nx.barabasi_albert_graph(300, 3, seed=0)
+    nx.add_path(graph, range(299, 400))
+    return matrix_of(graph)
+
+
+HARD_GRAPHS = {
+    "torus": lambda: matrix_of(nx.grid_graph([7, 7, 7], periodic=True)),
+    "hypercube": lambda: matrix_of(nx.hypercube_graph(8)),
+    "ring": lambda: matrix_of(nx.cycle_graph(300)),
+    "star": lambda: matrix_of(nx.star_graph(300)),
+    "tree": lambda: matrix_of(nx.balanced_tree(3, 5)),
+    "twins": lambda: two_grids(0),
+    "weak bridge": lambda: two_grids(1e-18),
+    "expander": expander,
+}
+
+
+@pytest.mark.filterwarnings("ignore:.* splits the repeated")
+@pytest.mark.parametrize(
+    ("cheap_degree", "normalized"), [(np.inf, False), (np.inf, True), (0, False)]
+)
+@pytest.mark.parametrize("name", HARD_GRAPHS)
+def test_partial_solver_misses_nothing(
+    partial_only, monkeypatch, name, cheap_degree, normalized
+):
+    monkeypatch.setattr(_spectral_filters, "_CHEAP_DEGREE", cheap_degree)
+    adjacency = HARD_GRAPHS[name]()
+    atoms = graph_fourier(adjacency, 14, normalized)
+    assert_lowest_eigenpairs(atoms, adjacency, normalized)
+    assert_array_equal(graph_fourier(adjacency, 14, normalized), atoms)
+
+
+@pytest.mark.parametrize(
+    ("build", "trusted_degree", "expected"),
+    [
+        (expander, 300, "_chebyshev"),
+        (lambda: expander(2), 300, "_cg_inverse"),
+        (expander_with_tail, 0, "_lu_inverse"),
+    ],
+)
+def test_graphs_that_fill_in_get_a_fitting_method(
+    partial_only, monkeypatch, build, trusted_degree, expected
+):
+    monkeypatch.setattr(_spectral_filters, "_CHEAP_DEGREE", 0)
+    monkeypatch.setattr(_spectral_filters, "_TRUSTED_DEGREE", trusted_degree)
+    monkeypatch.setattr(_spectral_filters, "_MAX_CG_STEPS", 300)
+    monkeypatch.setattr(_spectral_filters, "_separator_size", lambda _: 5000)
+    adjacency = build()
+    matrix = scipy.sparse.csr_array(laplacian(adjacency))
+    null, random = np.full(400, 0.05), np.random.RandomState(0)
+    chosen = _spectral_filters.choose_transform(matrix, null, 3, random).__qualname__
+    assert chosen.startswith({"_lu_inverse": "SuperLU"}.get(expected, expected))
+    assert_lowest_eigenpairs(graph_fourier(adjacency, 4), adjacency)
+
+
+def test_separators_are_small_for_meshes_and_trees_only():
+    def size(adjacency):
+        return _spectral_filters._separator_size(
+            scipy.sparse.csr_array(laplacian(adjacency))
+        )
+
+    assert size(matrix_of(nx.grid_2d_graph(20, 20))) <= 21
+    assert size(HARD_GRAPHS["tree"]()) == 0
+    assert size(expander()) > 100
+
+
+@pytest.mark.filterwarnings("error")
+def test_both_solvers_choose_the_same_atoms_and_see_the_same_splits(request):
+    torus = HARD_GRAPHS["torus"]()
+    expected = graph_fourier(torus, 19)
+    request.getfixturevalue("partial_only")
+    assert_same(graph_fourier(torus, 19), expected, atol=1e-8)
+    with pytest.warns(UserWarning, match="Use n_atoms=7"):
+        graph_fourier(torus, 18)
+
+
+@pytest.mark.parametrize("failure", ["restarts", "residual"])
+def test_unconverged_vectors_are_never_returned(partial_only, monkeypatch, failure):
+    # The first makes Lanczos too slow, the second converge to the wrong vectors.
+    weights = np.linspace(1, 2, 400) ** 9
+    adjacency = expander()
+    slow = -laplacian(adjacency)
+    wrong = {"restarts": slow.__matmul__, "residual": weights.__mul__}[failure]
+    monkeypatch.setattr(_eigensolver, "choose_transform", lambda *_: wrong)
+    monkeypatch.setattr(_eigensolver, "_MAX_RESTARTS", 5)
+    with pytest.raises(RuntimeError, match="did not converge"):
+        graph_fourier(adjacency, 5)
+    monkeypatch.setattr(_eigensolver, "_DENSE_AS_LAST_RESORT", 400)
+    assert_lowest_eigenpairs(graph_fourier(adjacency, 5), adjacency)
+
+
+def test_a_large_grid_needs_no_square_array():
+    paths = [scipy.sparse.eye_array(length, k=1) * 2 for length in (50, 101)]
+    waves = [2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in (50, 101)]
+    tracemalloc.start()
+    try:
+        atoms = graph_fourier(scipy.sparse.kronsum(*paths), 20)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 5050**2
+    assert_allclose(atoms.frequencies, np.sort(np.add.outer(*waves), None)[:20])

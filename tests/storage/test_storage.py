@@ -1,0 +1,355 @@
+import dataclasses
+import datetime
+import decimal
+import io
+import json
+import os
+import uuid
+import zipfile
+import zoneinfo
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import tensorly as tl
+from numpy.testing import assert_allclose, assert_array_equal
+
+from tensorly_mdtd._base import limits
+from tensorly_mdtd._base.backend import backend_of, float_context, to_backend, to_numpy
+from tensorly_mdtd._base.labels import Labels
+from tensorly_mdtd._model.cp_tensor import DictionaryCPTensor, FitReport
+from tensorly_mdtd._storage import archive as storage_archive
+from tensorly_mdtd._storage import load, save
+from tensorly_mdtd.dictionaries import (
+    Dictionary,
+    concatenate,
+    dct,
+    fourier,
+    graph_fourier,
+    ramanujan,
+    spline,
+    wavelet,
+)
+
+REPORT = FitReport(
+    "converged", (0.3, 0.1), (4.0, 1 / 3), 1, 1, (0.5, 0.0), (0.0, 1.0), 2.0
+)
+CLOCK_CHANGE = pd.date_range("2013-11-03", periods=4, freq="h", tz="America/New_York")
+
+
+def model_on(*dictionaries, dtype=np.float64, **extras):
+    """A rank-2 model with half its codes zero. A number stands for a plain mode."""
+    rng, context = np.random.default_rng(0), float_context(np.dtype(dtype))
+    sizes = [getattr(atoms, "n_atoms", atoms) for atoms in dictionaries]
+    codes = [rng.normal(size=(n, 2)) * rng.integers(2, size=(n, 2)) for n in sizes]
+    return DictionaryCPTensor(
+        to_backend(np.array([3.0, 1 / 3]), context),
+        [to_backend(code, context) for code in codes],
+        [None if isinstance(atoms, int) else atoms for atoms in dictionaries],
+        **extras,
+    )
+
+
+def assert_same(loaded, model):
+    for new, old in zip(
+        [loaded.weights, *loaded.codes], [model.weights, *model.codes], strict=True
+    ):
+        assert_array_equal(to_numpy(new), to_numpy(old), strict=True)
+    for new, old in zip(loaded.factors, model.factors, strict=True):
+        slack = 20 * np.finfo(to_numpy(old).dtype).eps
+        assert_allclose(to_numpy(new), to_numpy(old), atol=slack, rtol=0)
+    for new, old in zip(loaded.dictionaries, model.dictionaries, strict=True):
+        assert (new is None) == (old is None)
+        for name in {field.name for field in dataclasses.fields(Dictionary)} - {
+            "recipe"
+        }:
+            assert_array_equal(getattr(new, name, None), getattr(old, name, None))
+    assert loaded.report == model.report
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "model.npz"
+
+
+@pytest.fixture
+def saved(path):
+    save(path, model_on(dct(6, 3), 2))
+    return path
+
+
+def rewrite(path, edit):
+    """Change a file's header or arrays, and give it a valid checksum again."""
+    header, arrays = storage_archive.read_archive(path)
+    del arrays["header"]
+    edit(header, arrays)
+    storage_archive.write_archive(path, header, arrays)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_files_move_between_backends(backend, dtype, path):
+    model = model_on(dct(6, 3), 3, dtype=dtype, report=REPORT)
+    save(path, model)
+    for target in (backend, "numpy"):
+        with tl.backend_context(target):
+            loaded = load(path)
+            assert_same(loaded, model)
+            arrays = [loaded.weights, *loaded.codes, *loaded.factors]
+            assert {backend_of(array) for array in arrays} == {target}
+
+
+@pytest.mark.parametrize(
+    "atoms",
+    [
+        fourier(64),
+        ramanujan(64, 9),
+        spline(64, 8),
+        wavelet(64),
+        concatenate(dct(64, 4), ramanujan(64, 7)),
+        dataclasses.replace(dct(64), kind="mine", labels=np.arange(64) / 2),
+    ],
+    ids=repr,
+)
+def test_analytic_dictionaries_take_only_their_recipe(atoms, path):
+    model = model_on(atoms, 2)
+    save(path, model)
+    assert_same(load(path), model)
+    assert load(path).dictionaries[0].recipe == atoms.recipe
+    with np.load(path, allow_pickle=False) as members:
+        assert "atoms_0" not in members
+        assert members["values_0"].size == np.count_nonzero(model.codes[0])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"matrix": dct(6, 3).matrix + 1e-9},
+        {"matrix": dct(7, 3).matrix},
+        {"periods": [1, 2, 3]},
+        {"recipe": {"builder": "mine", "arguments": {}}},
+        {"recipe": {"builder": object()}},
+    ],
+)
+def test_a_recipe_that_misdescribes_its_atoms_is_not_used(change, path):
+    model = model_on(dataclasses.replace(dct(6, 3), **change), 2)
+    save(path, model)
+    assert_same(load(path), model)
+
+
+def test_a_graph_basis_is_stored_once_as_arrays(path):
+    nodes = ["c", "a", "b"]
+    atoms = graph_fourier(pd.DataFrame(np.eye(3, k=1) + np.eye(3, k=-1), nodes, nodes))
+    model = model_on(atoms, 2, atoms)
+    save(path, model)
+    assert_same(load(path), model)
+    with np.load(path) as members:
+        assert [name for name in members if "atoms" in name] == ["atoms_0"]
+
+
+def objects(*labels):
+    return np.fromiter(labels, dtype=object)
+
+
+@pytest.mark.parametrize(
+    "coords",
+    [
+        np.array(["Zürich", ""]),
+        np.array([2**63, 1], np.uint64),
+        np.array(["2024-01-01", "2024-01-02"], "M8[s]"),
+        np.arange(6.0)[::-2],
+        np.array(CLOCK_CHANGE),
+        np.array(
+            CLOCK_CHANGE.tz_convert(datetime.timezone(datetime.timedelta(hours=2)))
+        ),
+        np.array(pd.period_range("2024-01", periods=2, freq="W")),
+        np.array(pd.interval_range(0.0, 1.0, 2)),
+        objects("7", 7, 7.5, True, None, 10**30, b"\x00", "\ud800"),
+        objects(("a", (1, 2)), ("tuple",), (), frozenset({1})),
+        objects(np.datetime64("2024-01-01"), np.timedelta64(3, "h"), pd.Timedelta(1)),
+        objects(
+            datetime.date(2024, 1, 1), datetime.time(9), datetime.timedelta(1, 2, 3)
+        ),
+        objects(decimal.Decimal("1.10"), uuid.UUID(int=1), pd.Timestamp(1)),
+        objects(datetime.datetime(2024, 1, 1, tzinfo=zoneinfo.ZoneInfo("Asia/Tokyo"))),
+    ],
+)
+def test_labels_keep_their_values_and_types(coords, path):
+    labels = Labels(("time", ("a", 1)), (coords, None))
+    save(path, model_on(len(coords), 2, labels=labels))
+    loaded = load(path).labels
+    assert (loaded.dims, loaded.coords[1]) == (labels.dims, None)
+    assert loaded.coords[0].dtype == coords.dtype
+    assert list(map(repr, loaded.coords[0])) == list(map(repr, coords))
+
+
+def test_numpy_scalars_become_plain_numbers(path):
+    labels = Labels(("a", "b"), (objects((np.int64(1), np.str_("x"))), None))
+    report = FitReport("callback", (np.float32(0.5),), n_ramp=np.int64(1))
+    save(path, model_on(1, 2, labels=labels, report=report))
+    assert load(path).labels.coords[0][0] == (1, "x")
+    assert load(path).report == report
+
+
+def test_estimators_and_rescaled_models(path):
+    model = model_on(dct(6, 3), 2)
+    model.factors[0] = model.factors[0] * [-2, 0]
+    save(path, SimpleNamespace(decomposition_=model))
+    loaded = load(path)
+    assert_same(loaded, model)
+    assert loaded.weights.flags.writeable
+
+
+def test_the_name_is_used_as_given(tmp_path):
+    save(str(tmp_path / "model"), model_on(2, 2))
+    assert os.listdir(tmp_path) == ["model"]
+    assert load(tmp_path / "model").rank == 2
+    with pytest.raises(FileNotFoundError):
+        load(tmp_path / "model.npz")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs links and permission bits")
+def test_saving_again_keeps_links_and_permissions(saved):
+    saved.chmod(0o600)
+    link = saved.with_name("latest.npz")
+    link.symlink_to(saved)
+    save(link, model_on(4, 5))
+    assert load(saved).shape == (4, 5)
+    assert saved.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_failed_save_leaves_the_old_file_whole(saved, monkeypatch):
+    def full_disk(file, **members):
+        file.write(b"PK")
+        raise OSError("No space left on device")
+
+    before = saved.read_bytes()
+    with pytest.raises(TypeError, match="without pickle"):
+        save(saved, model_on(1, 2, labels=Labels(("a", "b"), (objects(len), None))))
+    monkeypatch.setattr(np, "savez_compressed", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        save(saved, model_on(4, 5))
+    assert saved.read_bytes() == before
+    assert os.listdir(saved.parent) == [saved.name]
+
+
+def test_bad_arguments(path):
+    model = model_on(2, 2)
+    with pytest.raises(TypeError, match="path, the first argument"):
+        save(model, path)
+    with pytest.raises(TypeError, match="model must be.*not CPTensor"):
+        save(path, model.cp_copy())
+    with pytest.raises(ValueError, match="unfitted"):
+        save(path, SimpleNamespace(fit=None))
+    with pytest.raises(FileNotFoundError, match="create its folder"):
+        save(path / "model.npz", model)
+    with pytest.raises(ValueError, match="is a folder"):
+        save(path.parent, model)
+
+
+def test_truncated_files_are_refused(saved):
+    content = saved.read_bytes()
+    for length in range(0, len(content), 23):
+        saved.write_bytes(content[:length])
+        with pytest.raises(ValueError, match="model.npz is damaged"):
+            load(saved)
+
+
+def test_a_changed_byte_is_refused_or_harmless(saved):
+    content, model, refused = saved.read_bytes(), load(saved), 0
+    for place in range(0, len(content), 5):
+        changed = bytearray(content)
+        changed[place] ^= 0x55
+        saved.write_bytes(changed)
+        try:
+            loaded = load(saved)
+        except ValueError as error:
+            assert "is damaged" in str(error)
+            refused += 1
+        else:
+            assert_same(loaded, model)
+    assert refused > len(content) / 10
+
+
+def test_edited_arrays_fail_the_checksum(saved):
+    with np.load(saved) as members:
+        arrays = dict(members)
+    np.savez(saved, **{**arrays, "weights": arrays["weights"] * 2})
+    with pytest.raises(ValueError, match="checksum"):
+        load(saved)
+
+
+@pytest.mark.parametrize(
+    "members",
+    [
+        {"data": np.ones(3)},
+        {"header": np.array([{"format": "tensorly-mdtd"}])},
+        {"header": np.frombuffer(json.dumps({"format": "other"}).encode(), "u1")},
+    ],
+)
+def test_foreign_archives_are_refused(members, path):
+    np.savez(path, **members)
+    with pytest.raises(ValueError, match="not a model saved by"):
+        load(path)
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda h, a: h.update(version=2), "version 2.*Upgrade"),
+        (lambda h, a: h.pop("modes"), "is damaged"),
+        (lambda h, a: a.update(values_0=np.ones(1)), "is damaged"),
+        (lambda h, a: h["modes"][0]["dictionary"].update(recipe={}), "not valid"),
+        (
+            lambda h, a: h["modes"][0]["dictionary"].update(
+                recipe=fourier(6, 3).recipe
+            ),
+            "mode 0.*no longer gives the atoms",
+        ),
+    ],
+)
+def test_newer_and_inconsistent_files_are_refused(edit, message, saved):
+    rewrite(saved, edit)
+    with pytest.raises(ValueError, match=message):
+        load(saved)
+
+
+def test_sizes_are_checked_before_allocating(saved, monkeypatch):
+    rewrite(saved, lambda h, a: h["modes"][0].update(shape=[10**9, 10**6]))
+    with pytest.raises(MemoryError, match="The model in .* would need"):
+        load(saved)
+
+    claim = io.BytesIO()
+    description = {"descr": "<f8", "fortran_order": False, "shape": (10**15,)}
+    np.lib.format.write_array_header_1_0(claim, description)
+    with zipfile.ZipFile(saved, "a") as archive:
+        archive.writestr("extra.npy", claim.getvalue())
+    with pytest.raises(ValueError, match="is damaged"):
+        load(saved)
+
+    with zipfile.ZipFile(saved, "a") as archive:
+        archive.writestr("vast.npy", b"")
+        archive.getinfo("vast.npy").file_size = 2**30
+    monkeypatch.setattr(limits, "machine_memory", lambda: 2**28)
+    with pytest.raises(MemoryError, match="Unpacking"):
+        load(saved)
+
+
+def test_a_version_1_file_still_loads():
+    model = load(Path(__file__).parent / "model_v1.npz")
+    assert_array_equal(model.weights, [10, 2])
+    assert_array_equal(model.codes[1], [[1, 0], [0, -1], [0, 0], [0, 0]])
+    assert_allclose(model.factors[0], [[0.6, 0.8], [0.8, -0.6]])
+    assert_allclose(np.abs(model.factors[1]), 0.5)
+    assert_allclose(model.to_tensor()[0, :, 1], [-0.8, 0.8, -0.8, 0.8])
+    assert_allclose(model.to_tensor()[1, :, 0], 4)
+    assert_array_equal(model.dictionaries[0].frequencies, [0, 2])
+    assert model.dictionaries[1].recipe["builder"] == "ramanujan"
+    assert model.report == REPORT
+    assert model.labels.dims == ("airport", "time", "gate")
+    assert [list(coords) for coords in model.labels.coords] == [
+        ["JFK", "LGA"],
+        list(CLOCK_CHANGE),
+        [("A", 1), ("B", 2)],
+    ]
