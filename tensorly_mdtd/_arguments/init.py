@@ -1,23 +1,22 @@
 """The ``init`` option: a model supplied by the user, or the name of a start."""
 
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
+from tensorly.cp_tensor import CPTensor
 
-from .._base.backend import epsilon, largest_number, to_backend, to_numpy
+from .._base.backend import epsilon, to_numpy
 from .._base.checks import check_choice
 from .._base.labels import describe_mode, rows_in_order
+from .._base.types import TensorLike
 from .._model import DictionaryCPTensor
 from .._solver.coding import analyse
-from .._solver.growth import grown
-from .._solver.initialization import auto_start, random_start, svd_start
-from .._solver.loop import Start
-from .._solver.problem import Problem, State
+from .._solver.initialization import STARTS
 from .inputs import Inputs
 
-_STARTS = {"auto": auto_start, "svd": svd_start, "random": random_start}
+CPLike: TypeAlias = CPTensor | tuple[TensorLike | None, Sequence[TensorLike]]
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ def read_init(
 ) -> Given | str:
     """Check ``init`` against the tensor, the rank and the fixed modes."""
     if isinstance(init, str):
-        return check_choice(init, "init", _STARTS)
+        return check_choice(init, "init", STARTS)
     weights, factors = read_cp(init, inputs, "init")
     if len(weights) != rank:
         raise ValueError(f"init has rank {len(weights)}, but rank is {rank}.")
@@ -119,50 +118,3 @@ def _encode(factor: np.ndarray, mode: int, inputs: Inputs, fixed: bool) -> np.nd
                 "None as that mode's dictionary."
             )
     return codes / norms[:, None]
-
-
-def _state_of(given: Given, inputs: Inputs, problem: Problem, unit: float) -> State:
-    weights, codes = given.weights / unit, []
-    for code, dictionary in zip(given.codes, inputs.dictionaries, strict=True):
-        if dictionary is not None:
-            code = code * analyse(dictionary).norms[:, None]
-        peaks = np.abs(code).max(axis=0)
-        weights = weights * peaks
-        codes.append(code / np.where(peaks > 0, peaks, 1))
-    if not np.abs(weights).max() <= 1e-4 * largest_number(problem.data.context) ** 0.5:
-        raise ValueError("init is far larger than the tensor. Rescale its weights.")
-    codes[0] = codes[0] * np.where(weights < 0, -1, 1)
-    context = problem.data.context
-    return problem.state_from(
-        to_backend(np.abs(weights), context), [to_backend(c, context) for c in codes]
-    )
-
-
-def starts(
-    init: Given | str,
-    inputs: Inputs,
-    problem: Problem,
-    unit: float,
-    rank: int,
-    n_init: int,
-    rng: np.random.RandomState,
-    will_sweep: bool,
-) -> Iterator[Start]:
-    """Yield ``n_init`` starts. After a given one, the rest share its fixed modes."""
-    unrestricted = replace(problem, free_modes=range(len(problem.codings)))
-    if isinstance(init, str):
-        for _ in range(n_init):
-            yield Start(_STARTS[init](unrestricted, rank, rng))
-        return
-    given = _state_of(init, inputs, problem, unit)
-    if will_sweep and not init.fixed_modes and not bool((given.weights > 0).all()):
-        # Dead components hold placeholder atoms, from which they rarely recover.
-        yield Start(grown(problem, given, rank, rng))
-        n_init = max(n_init, 2)
-    else:
-        yield Start(given, init.warm)
-    for _ in range(n_init - 1 if problem.free_modes else 0):
-        fresh = auto_start(unrestricted, rank, rng)
-        modes = range(len(given.codes))
-        codes = [(given if m in init.fixed_modes else fresh).codes[m] for m in modes]
-        yield Start(problem.state_from(fresh.weights, codes))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -17,10 +17,14 @@ from .._base.labels import (
 )
 from .._base.limits import MAX_RANK, check_memory
 from .._base.sparse_input import is_sparse
+from .._base.types import ByMode, GraphLike
 from .._data import Data, is_stored, open_data, sliceable_mask
 from .._solver.coding import Coding, analyse
 from ..dictionaries import Dictionary
 from ..dictionaries._alignment import align_dictionary
+
+DictionaryLike: TypeAlias = Dictionary | GraphLike | str | None
+Dictionaries: TypeAlias = ByMode[DictionaryLike] | None
 
 
 @dataclass(frozen=True)

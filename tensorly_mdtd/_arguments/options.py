@@ -3,18 +3,21 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from .._base.checks import check_choice, check_integer, check_non_negative
 from .._base.labels import describe_mode, mode_index, per_mode
 from .._base.limits import MAX_SMOOTHNESS
+from .._base.types import ByMode
 from .._solver.settings import Settings
 from .inputs import Inputs
 
+Auto: TypeAlias = Literal["auto"]
+Amount: TypeAlias = float | Auto | None
 # One value for the modes that have a dictionary, a list, or {mode: value}.
-PerMode: TypeAlias = float | str | Sequence[Any] | Mapping[Any, Any] | None
+PerMode: TypeAlias = Amount | ByMode[Amount] | np.ndarray
 
 
 def expand(option: PerMode, inputs: Inputs, name: str) -> list[float | None]:

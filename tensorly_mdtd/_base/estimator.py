@@ -7,24 +7,20 @@ from typing import Any, Self
 class Estimator:
     """Stores its constructor's arguments unchanged, under their own names."""
 
-    def _store(self, arguments: dict[str, Any]) -> None:
-        for name in self._defaults():
-            setattr(self, name, arguments[name])
-
     @classmethod
     def _defaults(cls) -> dict[str, Any]:
         parameters = inspect.signature(cls).parameters
         return {name: parameter.default for name, parameter in parameters.items()}
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
+    def get_params(self, deep: bool = True) -> dict[str, object]:
         """Return the constructor's arguments. ``deep`` has no effect."""
         return {name: getattr(self, name) for name in self._defaults()}
 
-    def set_params(self, **params: Any) -> Self:
+    def set_params(self, **params: object) -> Self:
         """Change constructor arguments, and return the estimator."""
         if unknown := sorted(params.keys() - self._defaults().keys()):
             raise ValueError(f"{type(self).__name__} has no parameter {unknown[0]!r}.")
-        self._store({**self.get_params(), **params})
+        vars(self).update(params)
         return self
 
     def _fitted(self, attribute: str) -> Any:

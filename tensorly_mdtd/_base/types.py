@@ -1,6 +1,6 @@
 """The types in public signatures, stated without importing optional packages."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -46,6 +46,17 @@ class Array(Protocol):
     def __ge__(self, other: object, /) -> Self: ...
     # The rest, such as ``sum`` or ``device``, is the backend's own.
     def __getattr__(self, name: str, /) -> Any: ...
+
+
+class HasDims(Shaped, Protocol):
+    """An ``xarray.DataArray``."""
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]: ...
+
+
+# A labelled tensor comes back in the type that it came in.
+Labelled = TypeVar("Labelled", bound=HasDims)
 
 
 class NodesAndEdges(Protocol):

@@ -1,6 +1,15 @@
 """The data side of a fit: all the work that grows with the tensor."""
 
-from .interface import Bases, Data, InMemory
+from .interface import Bases, Data
+from .observations import Observations, observations_of
 from .opening import is_stored, open_data, sliceable_mask
 
-__all__ = ["Bases", "Data", "InMemory", "is_stored", "open_data", "sliceable_mask"]
+__all__ = [
+    "Bases",
+    "Data",
+    "Observations",
+    "is_stored",
+    "observations_of",
+    "open_data",
+    "sliceable_mask",
+]

@@ -31,6 +31,10 @@ class Cells:
     def __len__(self) -> int:
         return self.coords.shape[1]
 
+    def with_coords(self, coords: np.ndarray) -> "Cells":
+        """Other cells of the same tensor."""
+        return Cells(coords, self.shape)
+
     def mttkrp(self, values: np.ndarray, factors: Factors, mode: int) -> np.ndarray:
         """The MTTKRP of the tensor that holds ``values`` in these cells."""
         length, rank = self.shape[mode], factors[0].shape[1]

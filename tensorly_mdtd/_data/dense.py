@@ -1,7 +1,6 @@
 """Dense tensors in memory: complete, projected or masked."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 import tensorly as tl
@@ -17,7 +16,6 @@ from .._base.backend import (
     in_memory_order,
     sum_of_squares,
     to_backend,
-    to_boolean,
     to_numpy,
 )
 from .contraction import Contraction
@@ -25,7 +23,7 @@ from .grams import RowGrams
 from .interface import Bases, Data, InMemory, projected_shape
 
 
-def dense_data(tensor: Tensor, observed: Tensor | None = None) -> InMemory:
+def dense_data(tensor: Tensor, observed: Tensor | None = None) -> "DenseData":
     """Wrap a float tensor of the active backend. NaN cells are missing."""
     if observed is None:
         data = Dense(tensor)
@@ -37,7 +35,7 @@ def dense_data(tensor: Tensor, observed: Tensor | None = None) -> InMemory:
     return Masked(tl.where(observed, tensor, 0.0), observed)
 
 
-class Array(InMemory):
+class DenseData(InMemory):
     """What complete and masked tensors share. Gaps hold zeros in ``tensor``."""
 
     observed: Tensor | None = None
@@ -48,37 +46,8 @@ class Array(InMemory):
         self._values = Contraction(*in_memory_order(tensor))
         self.norm = frobenius_norm(self._values.array)
 
-    @property
-    def minimum(self) -> float:
-        return min(float(self.tensor.min()), 0.0)
 
-    def observed_cells(self) -> np.ndarray:
-        """A new NumPy array that is True where a cell is observed."""
-        if self.observed is None:
-            return np.ones(self.shape, dtype=bool)
-        return np.array(to_numpy(self.observed), order="C")
-
-    def slices_times(self, mode: int, factors: np.ndarray) -> InMemory:
-        column = factors.reshape(-1, *[1] * (len(self.shape) - mode - 1))
-        return self.mapped(lambda values: values * to_backend(column, self.context))
-
-    def listed_cells(self) -> np.ndarray:
-        return np.stack(np.nonzero(self.observed_cells()))
-
-    def gap_cells(self) -> np.ndarray:
-        return np.stack(np.nonzero(~self.observed_cells()))
-
-    def values_at(self, coords: np.ndarray) -> np.ndarray:
-        values = to_numpy(self.tensor)[tuple(coords)].astype(float)
-        return np.where(self.observed_cells()[tuple(coords)], values, np.nan)
-
-    def without(self, coords: np.ndarray) -> InMemory:
-        observed = self.observed_cells()
-        observed[tuple(coords)] = False
-        return dense_data(self.tensor, to_boolean(observed, self.tensor))
-
-
-class Dense(Array):
+class Dense(DenseData):
     """A complete tensor."""
 
     def __init__(self, tensor: Tensor) -> None:
@@ -90,8 +59,8 @@ class Dense(Array):
     ) -> Tensor:
         return self._values.mttkrp(factors, mode)
 
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> InMemory:
-        return Dense(function(self.tensor))
+    def divided(self, divisor: float) -> Data:
+        return Dense(divided(self.tensor, divisor))
 
     def precise_squared_error(self, model: Factors) -> float | None:
         array, (first, *rest) = self._values.array, self._values.by_axis(model)
@@ -135,7 +104,7 @@ class Projected(Dense):
     def complete(self) -> bool:
         return True
 
-    def divided(self, divisor: float) -> InMemory:
+    def divided(self, divisor: float) -> Data:
         core = divided(self.tensor, divisor)
         return Projected(core, self._original, self._bases, self._unit * divisor)
 
@@ -151,7 +120,7 @@ class Projected(Dense):
         return None if self._outside[0] is None else self._outside[0] + inside
 
 
-class Masked(Array):
+class Masked(DenseData):
     """A tensor with gaps."""
 
     def __init__(self, tensor: Tensor, observed: Tensor) -> None:
@@ -195,8 +164,8 @@ class Masked(Array):
     def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
         return to_numpy(self._residual_of(model).slice_energy(mode))
 
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> InMemory:
-        return Masked(function(self.tensor), self.observed)
+    def divided(self, divisor: float) -> Data:
+        return Masked(divided(self.tensor, divisor), self.observed)
 
 
 @compiled()

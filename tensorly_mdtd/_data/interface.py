@@ -3,7 +3,7 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TypeAlias
 
@@ -11,7 +11,7 @@ import numpy as np
 import tensorly as tl
 
 from .._base.algebra import Factors, cross_gram
-from .._base.backend import Context, Tensor, divided, to_backend, to_numpy
+from .._base.backend import Context, Tensor, to_backend, to_numpy
 
 # One matrix of shape (length, width) per mode, or None to leave the mode alone.
 Bases: TypeAlias = Sequence[Tensor | None]
@@ -143,41 +143,9 @@ class Data(ABC):
 
 
 class InMemory(Data):
-    """Data whose cells are at hand, so that tasks can change or hide them."""
+    """Data whose cells are held in this process."""
 
     def __sizeof__(self) -> int:
         # Dask weighs this before it moves a block; the default makes that look free.
         copies = 1 if self.complete and self.n_visited == self.size else 3
         return 8 * copies * self.n_visited
-
-    @property
-    @abstractmethod
-    def minimum(self) -> float:
-        """The least of zero and the observed values."""
-
-    @abstractmethod
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> "InMemory":
-        """Apply a function that leaves zero alone to every observed value."""
-
-    @abstractmethod
-    def slices_times(self, mode: int, factors: np.ndarray) -> "InMemory":
-        """Multiply each slice of a mode by its own factor."""
-
-    @abstractmethod
-    def listed_cells(self) -> np.ndarray:
-        """The observed cells, apart from a sparse tensor's unstored zeros."""
-
-    @abstractmethod
-    def gap_cells(self) -> np.ndarray:
-        """The missing cells, in row-major order."""
-
-    @abstractmethod
-    def values_at(self, coords: np.ndarray) -> np.ndarray:
-        """The data at ``coords`` in float64, with NaN where it is missing."""
-
-    @abstractmethod
-    def without(self, coords: np.ndarray) -> "InMemory":
-        """The same data with these observed cells, in row-major order, missing."""
-
-    def divided(self, divisor: float) -> "InMemory":
-        return self.mapped(lambda values: divided(values, divisor))

@@ -3,8 +3,8 @@
 import copy
 import math
 from abc import abstractmethod
-from collections.abc import Callable
 from contextlib import AbstractContextManager
+from typing import Self
 
 import numpy as np
 
@@ -12,20 +12,20 @@ from .._base.algebra import Factors, cross_gram, model_mttkrp, same_values
 from .._base.backend import (
     Context,
     Tensor,
+    divided,
     frobenius_norm,
     is_single,
     sum_of_squares,
     to_backend,
     to_numpy,
 )
-from .._base.sparse_input import among, cell_keys, merged
 from .cells import Cells
 from .interface import Bases, InMemory, projected_shape
 from .threads import serial_blas
 
 # Projecting may cost as much as this many sweeps.
 _PROJECTION_SWEEPS = 30
-# So few cells can all be listed, and need no care over threads.
+# So few cells need no care over threads.
 _SMALL = 2**20
 
 
@@ -69,33 +69,14 @@ class Sparse(InMemory):
     def at_work(self) -> AbstractContextManager[None]:
         return serial_blas() if len(self.stored) > _SMALL else super().at_work()
 
-    @property
-    def minimum(self) -> float:
-        return float(self.values.min(initial=0))
-
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> InMemory:
+    def with_values(self, values: np.ndarray) -> Self:
+        """The same cells, holding other values."""
         data = copy.copy(self)
-        Sparse.__init__(data, self.stored, function(self.values), self.context)
+        Sparse.__init__(data, self.stored, values, self.context)
         return data
 
-    def slices_times(self, mode: int, factors: np.ndarray) -> InMemory:
-        return self.mapped(lambda values: values * factors[self.stored.coords[mode]])
-
-    def listed_cells(self) -> np.ndarray:
-        return self.stored.coords.astype(np.int64)
-
-    def values_at(self, coords: np.ndarray) -> np.ndarray:
-        values, stored = (
-            np.full(coords.shape[1], np.nan),
-            among(coords, self.stored.coords),
-        )
-        keys, stored_keys = cell_keys(coords[:, stored], self.stored.coords)
-        values[stored] = self.values[np.searchsorted(stored_keys, keys)]
-        return values
-
-    def _stored_without(self, coords: np.ndarray) -> tuple[Cells, np.ndarray]:
-        kept = ~among(self.stored.coords, coords)
-        return Cells(self.stored.coords[:, kept], self.shape), self.values[kept]
+    def divided(self, divisor: float) -> Self:
+        return self.with_values(divided(self.values, divisor))
 
 
 class StoredOnly(Sparse):
@@ -104,18 +85,6 @@ class StoredOnly(Sparse):
     def __init__(self, stored: Cells, values: np.ndarray, context: Context) -> None:
         super().__init__(stored, values, context)
         self.n_observed = len(stored)
-
-    def gap_cells(self) -> np.ndarray:
-        if self.size > max(_SMALL, 2 * self.n_observed):
-            raise ValueError(
-                f"Filling all {self.size - self.n_observed:,} missing cells would make "
-                "this sparse tensor dense. Pass the cells that you need as coords."
-            )
-        cells = np.indices(self.shape).reshape(len(self.shape), -1)
-        return cells[:, ~among(cells, self.stored.coords)]
-
-    def without(self, coords: np.ndarray) -> InMemory:
-        return StoredOnly(*self._stored_without(coords), self.context)
 
     def _values_for(self, fill: Factors) -> np.ndarray:
         return self.values - self.stored.values_of(fill)
@@ -152,17 +121,6 @@ class ZeroFilled(Sparse):
         super().__init__(stored, values, context)
         self.gaps = gaps
         self.n_observed = self.size - len(gaps)
-
-    def gap_cells(self) -> np.ndarray:
-        return self.gaps.coords.astype(np.int64)
-
-    def values_at(self, coords: np.ndarray) -> np.ndarray:
-        values = np.nan_to_num(super().values_at(coords))
-        return np.where(among(coords, self.gaps.coords), np.nan, values)
-
-    def without(self, coords: np.ndarray) -> InMemory:
-        gaps = Cells(merged(self.gaps.coords, coords), self.shape)
-        return ZeroFilled(*self._stored_without(coords), gaps, self.context)
 
     def _values_for(self, fill: Factors) -> np.ndarray:
         return self.gaps.values_of(fill)

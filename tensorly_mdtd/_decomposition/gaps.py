@@ -19,30 +19,31 @@ _AFFORDABLE_RANK = 64
 _BARELY_SEEN = 0.01
 
 
-def with_gap_method(
-    problem: Problem, rank: int, method: str, check: bool = True
-) -> Problem:
-    """Choose between exact per-row Gram matrices and filling from the model.
+def fills_gaps(problem: Problem, rank: int, method: str = "auto") -> bool:
+    """Choose between filling from the model and exact per-row Gram matrices.
 
     The choice ignores how the data is stored, so dense and sparse fits agree.
     """
     data = problem.data
-    if data.complete:
-        return problem
-    if method == "auto":
-        # Exact sweeps cost more as the rank grows. Filling needs more sweeps the
-        # less is observed, of the tensor or of a slice that stands alone.
-        shares = [
-            counts[counts > 0].min() / (data.size // len(counts))
-            for counts, coding in zip(data.counts, problem.codings, strict=True)
-            if coding.atoms is None and rank <= _AFFORDABLE_RANK
-        ]
-        share = min([problem.data.observed_share, *shares])
-        method = "fill" if share**2 * rank > 3 else "exact"
-    if method == "exact" and check:
+    if data.complete or method != "auto":
+        return method == "fill" and not data.complete
+    # Exact sweeps cost more as the rank grows. Filling needs more sweeps the
+    # less is observed, of the tensor or of a slice that stands alone.
+    shares = [
+        counts[counts > 0].min() / (data.size // len(counts))
+        for counts, coding in zip(data.counts, problem.codings, strict=True)
+        if coding.atoms is None and rank <= _AFFORDABLE_RANK
+    ]
+    return min([data.observed_share, *shares]) ** 2 * rank > 3
+
+
+def with_gap_method(problem: Problem, rank: int, method: str) -> Problem:
+    """Set how the loss treats gaps, and check that there is memory for it."""
+    fills = fills_gaps(problem, rank, method)
+    if not (fills or problem.data.complete):
         remedy = 'Lower the rank, or pass gaps="fill", which needs none.'
-        check_row_grams(max(data.shape), rank, remedy)
-    return replace(problem, fills_gaps=method == "fill")
+        check_row_grams(max(problem.data.shape), rank, remedy)
+    return replace(problem, loss=replace(problem.loss, fills_gaps=bool(fills)))
 
 
 def check_row_grams(n_rows: int, rank: int, remedy: str) -> None:

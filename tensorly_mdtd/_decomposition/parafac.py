@@ -1,60 +1,102 @@
 """The decomposition, as a function and as a class."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
-from .._arguments.init import read_init, starts
-from .._arguments.inputs import check_rank, read_inputs
-from .._arguments.options import PerMode, in_units, read_fixed_modes, read_settings
-from .._base.backend import Tensor, to_numpy
+from .._arguments.init import CPLike, read_init
+from .._arguments.inputs import Dictionaries, check_rank, read_inputs
+from .._arguments.options import Auto, PerMode, read_fixed_modes, read_settings
+from .._base.backend import to_numpy
 from .._base.checks import check_choice, check_integer, check_random_state
 from .._base.estimator import Estimator
 from .._base.progress import progress_bar
-from .._base.types import Seed
+from .._base.types import Array, Mode, Seed, TensorLike
 from .._base.warnings import ConvergenceWarning, warn
-from .._model import DictionaryCPTensor
-from .._solver.loop import Run, fit
+from .._model import DictionaryCPTensor, FitReport
 from .._solver.settings import Settings
-from .gaps import (
-    GAP_METHODS,
-    undetermined_slices,
-    warn_undetermined,
-    with_gap_method,
-)
-from .posing import pose
-from .result import model_of, relative_error, report_of
+from .fitter import Fit, Fitter
+from .gaps import GAP_METHODS
 from .scoring import score_slices
 
-Callback = Callable[[DictionaryCPTensor, float], Any]
+Callback = Callable[[DictionaryCPTensor, float], object]
 
 
+class FitOptions(TypedDict, total=False):
+    """The keyword options of :func:`dictionary_parafac`, for its overloads."""
+
+    l1_reg: PerMode
+    smoothness: PerMode
+    weight_reg: float
+    refit: bool
+    mask: TensorLike | None
+    gaps: Literal["auto", "exact", "fill"]
+    solver: Literal["ao_admm", "paper"]
+    rho: float | None
+    mask_weight: float
+    n_init: int
+    n_iter_max: int
+    tol: float | None
+    init: Literal["auto", "svd", "random"] | CPLike
+    linesearch: bool | Auto
+    random_state: Seed
+    fixed_modes: Mode | Iterable[Mode] | None
+    callback: Callback | None
+    verbose: bool | int
+
+
+@overload
 def dictionary_parafac(
-    tensor: Tensor,
+    tensor: TensorLike,
     rank: int,
-    dictionaries: Any = None,
+    dictionaries: Dictionaries = None,
+    *,
+    return_errors: Literal[False] = False,
+    **options: Unpack[FitOptions],
+) -> DictionaryCPTensor: ...
+@overload
+def dictionary_parafac(
+    tensor: TensorLike,
+    rank: int,
+    dictionaries: Dictionaries = None,
+    *,
+    return_errors: Literal[True],
+    **options: Unpack[FitOptions],
+) -> tuple[DictionaryCPTensor, list[float]]: ...
+@overload
+def dictionary_parafac(
+    tensor: TensorLike,
+    rank: int,
+    dictionaries: Dictionaries = None,
+    *,
+    return_errors: bool,
+    **options: Unpack[FitOptions],
+) -> DictionaryCPTensor | tuple[DictionaryCPTensor, list[float]]: ...
+def dictionary_parafac(
+    tensor: TensorLike,
+    rank: int,
+    dictionaries: Dictionaries = None,
     *,
     l1_reg: PerMode = "auto",
     smoothness: PerMode = 0.0,
     weight_reg: float = 0.0,
     refit: bool = True,
-    mask: Tensor | None = None,
-    gaps: str = "auto",
-    solver: str = "ao_admm",
+    mask: TensorLike | None = None,
+    gaps: Literal["auto", "exact", "fill"] = "auto",
+    solver: Literal["ao_admm", "paper"] = "ao_admm",
     rho: float | None = None,
     mask_weight: float = math.inf,
     n_init: int = 1,
     n_iter_max: int = 500,
     tol: float | None = 1e-8,
-    init: Any = "auto",
-    linesearch: bool | str = "auto",
+    init: Literal["auto", "svd", "random"] | CPLike = "auto",
+    linesearch: bool | Auto = "auto",
     random_state: Seed = None,
-    fixed_modes: Any = None,
+    fixed_modes: Mode | Iterable[Mode] | None = None,
     callback: Callback | None = None,
     verbose: bool | int = False,
     return_errors: bool = False,
-) -> Any:
+) -> DictionaryCPTensor | tuple[DictionaryCPTensor, list[float]]:
     r"""Fit a CP model whose factors are sparse codes over dictionaries.
 
     With unit-norm atoms :math:`\Phi_i`, unit-norm code columns :math:`y_{ir}` and
@@ -183,35 +225,35 @@ def dictionary_parafac(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
 
-    problem, unit = pose(inputs, rank)
-    free = [mode for mode in problem.free_modes if mode not in fixed]
-    problem = with_gap_method(replace(problem, free_modes=free), rank, gaps)
-    norm = problem.data.norm
-    slices = undetermined_slices(inputs, problem, [v != 0 for v in settings.l1_reg])
-    warn_undetermined(inputs, slices, "The model's values there are arbitrary.")
-
+    fitter = Fitter.of(inputs, rng, rank)
+    penalised = [threshold != 0 for threshold in settings.l1_reg]
+    fitter.undetermined(penalised, "The model's values there are arbitrary.")
     with progress_bar(verbose, n_init * settings.n_iter_max, "sweep") as advance:
 
-        def monitor(run: Run) -> bool:
-            error = relative_error(run.squared_error, norm)
-            advance(min(1, len(run.objective)), f"error={error:.6g}")
-            if callback is None:
-                return False
-            return bool(callback(model_of(run.state, inputs, unit, init=first), error))
+        def monitor(fit: Fit) -> bool:
+            advance(min(1, len(fit.run.objective)), f"error={fit.error:.6g}")
+            return callback is not None and bool(
+                callback(fit.model(report=False), fit.error)
+            )
 
-        beginnings = starts(
-            first, inputs, problem, unit, rank, n_init, rng, settings.n_iter_max > 0
+        fit = fitter.fit(
+            rank,
+            settings,
+            first,
+            n_init,
+            gaps=gaps,
+            fixed_modes=fixed,
+            monitor=monitor if verbose or callback is not None else None,
         )
-        run = fit(problem, in_units(settings, unit, norm), beginnings, monitor)
-    report = report_of(run, settings, unit, norm)
-    model = model_of(run.state, inputs, unit, report, first)
-    _warn_about(model, settings)
-    return (model, list(report.errors)) if return_errors else model
+    model = fit.model()
+    assert model.report is not None
+    _warn_about(model, model.report, settings)
+    return (model, list(model.report.errors)) if return_errors else model
 
 
-def _warn_about(model: DictionaryCPTensor, settings: Settings) -> None:
-    report = model.report
-    assert report is not None
+def _warn_about(
+    model: DictionaryCPTensor, report: FitReport, settings: Settings
+) -> None:
     if report.stop_reason == "n_iter_max" and settings.tol and settings.n_iter_max:
         warn(
             f"The fit had not converged after {report.n_iter} sweeps (relative error "
@@ -247,34 +289,56 @@ class MDTD(Estimator):
     array([[0.667]])
     """
 
+    decomposition_: DictionaryCPTensor
+    errors_: list[float]
+
     def __init__(
         self,
         rank: int,
-        dictionaries: Any = None,
+        dictionaries: Dictionaries = None,
         *,
         l1_reg: PerMode = "auto",
         smoothness: PerMode = 0.0,
         weight_reg: float = 0.0,
         refit: bool = True,
-        mask: Tensor | None = None,
-        gaps: str = "auto",
-        solver: str = "ao_admm",
+        mask: TensorLike | None = None,
+        gaps: Literal["auto", "exact", "fill"] = "auto",
+        solver: Literal["ao_admm", "paper"] = "ao_admm",
         rho: float | None = None,
         mask_weight: float = math.inf,
         n_init: int = 1,
         n_iter_max: int = 500,
         tol: float | None = 1e-8,
-        init: Any = "auto",
-        linesearch: bool | str = "auto",
+        init: Literal["auto", "svd", "random"] | CPLike = "auto",
+        linesearch: bool | Auto = "auto",
         random_state: Seed = None,
-        fixed_modes: Any = None,
+        fixed_modes: Mode | Iterable[Mode] | None = None,
         callback: Callback | None = None,
         verbose: bool | int = False,
     ) -> None:
-        self._store(locals())
+        self.rank = rank
+        self.dictionaries = dictionaries
+        self.l1_reg = l1_reg
+        self.smoothness = smoothness
+        self.weight_reg = weight_reg
+        self.refit = refit
+        self.mask = mask
+        self.gaps = gaps
+        self.solver = solver
+        self.rho = rho
+        self.mask_weight = mask_weight
+        self.n_init = n_init
+        self.n_iter_max = n_iter_max
+        self.tol = tol
+        self.init = init
+        self.linesearch = linesearch
+        self.random_state = random_state
+        self.fixed_modes = fixed_modes
+        self.callback = callback
+        self.verbose = verbose
 
     def fit_transform(
-        self, tensor: Tensor, mask: Tensor | None = None
+        self, tensor: TensorLike, mask: TensorLike | None = None
     ) -> DictionaryCPTensor:
         """Fit the model and return it.
 
@@ -288,7 +352,7 @@ class MDTD(Estimator):
         -------
         DictionaryCPTensor
         """
-        options = self.get_params()
+        options: Any = self.get_params()
         if mask is not None:
             options["mask"] = mask
         self.decomposition_, self.errors_ = dictionary_parafac(
@@ -296,14 +360,14 @@ class MDTD(Estimator):
         )
         return self.decomposition_
 
-    def fit(self, tensor: Tensor, mask: Tensor | None = None) -> Self:
+    def fit(self, tensor: TensorLike, mask: TensorLike | None = None) -> Self:
         """Fit the model as :meth:`fit_transform` does, and return the estimator."""
         self.fit_transform(tensor, mask)
         return self
 
     def transform(
-        self, tensor: Tensor, mode: int | str = 0, mask: Tensor | None = None
-    ) -> Tensor:
+        self, tensor: TensorLike, mode: Mode = 0, mask: TensorLike | None = None
+    ) -> Array:
         """Score new slices against the fitted model, which is left unchanged.
 
         Parameters
@@ -323,11 +387,13 @@ class MDTD(Estimator):
             A slice with fewer observed cells than components gets NaN, with a
             warning.
         """
-        return score_slices(self._fitted("decomposition_"), tensor, mode, mask).loadings
+        return score_slices(
+            self._fitted("decomposition_"), tensor, mode, mask
+        ).loadings()
 
     def residual_scores(
-        self, tensor: Tensor, mode: int | str = 0, mask: Tensor | None = None
-    ) -> Tensor:
+        self, tensor: TensorLike, mode: Mode = 0, mask: TensorLike | None = None
+    ) -> Array:
         """Say how badly the model explains each slice, to spot anomalies.
 
         Takes the arguments of :meth:`transform`.
@@ -339,4 +405,4 @@ class MDTD(Estimator):
         """
         return score_slices(
             self._fitted("decomposition_"), tensor, mode, mask
-        ).residuals
+        ).residuals()

@@ -1,11 +1,14 @@
 """Turn checked inputs into the problem that the solver gets."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from .._arguments.inputs import Inputs
 from .._base.backend import largest_number, power_of_two, to_backend
 from .._data import Data
 from .._data.dense import Projected
+from .._solver.coding import Coding
+from .._solver.loss import SquaredLoss
 from .._solver.problem import Problem
 
 
@@ -28,27 +31,27 @@ def in_safe_units(data: Data) -> tuple[Data, float]:
     return data.divided(unit), unit
 
 
-def unprojected(data: Data, inputs: Inputs) -> Problem:
-    """Pose data of the inputs' shape with their dictionaries as they are."""
-    codings = [coding.on(data.context) for coding in inputs.codings]
-    return Problem(data, codings, range(len(codings)))
-
-
-def pose(inputs: Inputs, rank: int) -> tuple[Problem, float]:
-    """Project complete data on thin dictionaries. Also return the data's new unit."""
-    data, codings = inputs.data, inputs.codings
-    thin = [c.span is not None and c.span.shape[1] < len(c.span) for c in codings]
-    if any(thin):
-        bases = [
-            to_backend(coding.span, data.context) if is_thin else None
-            for coding, is_thin in zip(codings, thin, strict=True)
-        ]
-        with np.errstate(all="ignore"):  # infinite cells are reported below
-            core = data.compressed(bases, rank)
-        if core is not None:
-            data = Projected(core, data, bases)
-            pairs = zip(codings, thin, strict=True)
-            codings = [c.projected() if is_thin else c for c, is_thin in pairs]
-    data, unit = in_safe_units(data)
+def posed(data: Data, codings: Sequence[Coding]) -> Problem:
+    """The problem of fitting ``data`` with these codings, all modes free."""
     on_backend = [coding.on(data.context) for coding in codings]
-    return Problem(data, on_backend, range(len(codings))), unit
+    return Problem(SquaredLoss(data), on_backend, range(len(codings)))
+
+
+def projected(
+    data: Data, codings: Sequence[Coding], rank: int
+) -> tuple[Data, Sequence[Coding]]:
+    """Project complete data on its thin dictionaries, if a fit is faster on that."""
+    thin = [c.span is not None and c.span.shape[1] < len(c.span) for c in codings]
+    if not any(thin):
+        return data, codings
+    pairs = list(zip(codings, thin, strict=True))
+    bases = [
+        to_backend(c.span, data.context) if is_thin else None for c, is_thin in pairs
+    ]
+    with np.errstate(all="ignore"):  # infinite cells are reported later
+        core = data.compressed(bases, rank)
+    if core is None:
+        return data, codings
+    return Projected(core, data, bases), [
+        c.projected() if is_thin else c for c, is_thin in pairs
+    ]

@@ -11,8 +11,8 @@ from .._base.backend import Tensor, largest_number, to_backend, to_numpy
 from .._model import DictionaryCPTensor, FitReport
 from .._solver.coding import Coding, analyse
 from .._solver.loop import Run
-from .._solver.problem import State
 from .._solver.settings import Settings
+from .._solver.state import State
 from ..dictionaries import Dictionary
 
 
@@ -42,17 +42,17 @@ def model_of(
     state: State,
     inputs: Inputs,
     unit: float,
-    report: FitReport | None = None,
-    init: Given | str = "auto",
+    report: FitReport | None,
+    init: Given | None,
 ) -> DictionaryCPTensor:
     """Normalise, sign and sort the components, leaving given fixed factors alone."""
     weights = to_numpy(state.weights).astype(float)
-    kept = init.fixed_modes if isinstance(init, Given) else ()
+    kept = () if init is None else init.fixed_modes
     free = [mode for mode in range(len(state.codes)) if mode not in kept]
     dead, codes, factors = weights == 0, [], []
     for mode, dictionary in enumerate(inputs.dictionaries):
         code, factor = _in_given_atoms(to_numpy(state.codes[mode]), dictionary, dead)
-        if isinstance(init, Given) and mode in kept:
+        if init is not None and mode in kept:
             code, given = init.codes[mode], init.factors[mode]
             weights = weights * (factor * given).sum(axis=0) / (given**2).sum(axis=0)
             factor = given

@@ -10,16 +10,33 @@ from .._base.backend import Tensor, epsilon, to_backend, to_numpy
 from .._base.checks import preview
 from .._base.labels import describe_mode, mode_index, split_labels
 from .._base.warnings import warn
+from .._data import Data
 from .._model import DictionaryCPTensor
 from .gaps import check_row_grams
 from .posing import in_safe_units
 
 
 class Scores(NamedTuple):
-    """Per slice, its row of the factor and its root mean square residual."""
+    """New slices, divided by ``unit``, and the model's factors with rows for them."""
 
-    loadings: Tensor
-    residuals: Tensor
+    data: Data
+    unit: float
+    mode: int
+    factors: list[Tensor]
+    weights: np.ndarray
+    counts: np.ndarray  # observed cells per slice; NaN where they are too few
+
+    def loadings(self) -> Tensor:
+        """Each slice's row, on the scale of the model's own factor."""
+        rows = to_numpy(self.factors[self.mode]).astype(float)
+        rows[np.isnan(self.counts)] = np.nan
+        scale = self.unit / np.where(self.weights != 0, self.weights, np.inf)
+        return to_backend(rows * scale, self.data.context)
+
+    def residuals(self) -> Tensor:
+        """Each slice's root mean square residual, which takes a pass over the data."""
+        errors = self.data.slice_errors(self.factors, self.mode)
+        return to_backend(self.unit * np.sqrt(errors / self.counts), self.data.context)
 
 
 def score_slices(
@@ -46,17 +63,14 @@ def score_slices(
     rows = apply_gram(np.linalg.pinv(gram, cutoff, hermitian=True), rhs)
 
     factors[mode] = to_backend(rows, data.context)
-    errors, counts = data.slice_errors(factors, mode), data.slice_counts(mode)
+    counts = data.slice_counts(mode)
     if len(short := np.flatnonzero(counts < max(alive.sum(), 1))):
         warn(
             f"Index {preview(short)} of {describe_mode(mode, labels)} has fewer "
             "observed cells than the model has components, so its scores are NaN."
         )
-        rows[short] = counts[short] = np.nan
-    return Scores(
-        to_backend(rows * (unit / np.where(alive, weights, np.inf)), data.context),
-        to_backend(unit * np.sqrt(errors / counts), data.context),
-    )
+        counts[short] = np.nan
+    return Scores(data, unit, mode, factors, weights, counts)
 
 
 def _read_slices(

@@ -1,11 +1,12 @@
-"""Change a model's rank: add components from its residual, or drop the weakest."""
+"""Raise a model's rank, by adding components that are fitted to its residual."""
 
 import numpy as np
 
 from .._base.algebra import cross_gram, model_mttkrp
 from .._base.backend import to_backend, to_numpy
 from .initialization import DAMPING
-from .problem import Problem, State
+from .problem import Problem
+from .state import State
 
 _SWEEPS = 3
 _RIDGE = 0.1
@@ -30,13 +31,6 @@ def grown(
         ]
     converted = [to_backend(code, context) for code in codes]
     return problem.state_from(to_backend(weights, context), converted)
-
-
-def strongest(state: State, rank: int) -> State:
-    """Keep the ``rank`` components with the largest weights."""
-    kept = np.argsort(-to_numpy(state.weights), kind="stable")[:rank]
-    codes, factors = ([matrix[:, kept] for matrix in group] for group in state[1:])
-    return State(state.weights[kept], codes, factors)
 
 
 def _residual_components(

@@ -13,8 +13,10 @@ import tensorly as tl
 from .._base.algebra import Factors, cross_gram, peak_signs
 from .._base.backend import Tensor, epsilon, to_backend, to_numpy
 from .ao_admm import AOADMM
+from .loss import squared_misfit
 from .penalty import Penalty
-from .problem import Problem, State
+from .problem import Problem
+from .state import State
 
 _OVERSAMPLING = 6
 _SKETCH_SWEEPS = 2
@@ -64,12 +66,16 @@ def auto_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State
     return best.state
 
 
+STARTS = {"auto": auto_start, "svd": svd_start, "random": random_start}
+
+
 def _better(problem: Problem, best: AOADMM, state: State) -> AOADMM:
     """Ties go to the earlier start, so that round-off decides nothing."""
     other = _warmed_up(problem, state)
     return (
         other
-        if other.squared_error < 0.999 * best.squared_error - problem.error_floor
+        if other.misfit.squared_error
+        < 0.999 * best.misfit.squared_error - problem.error_floor
         else best
     )
 
@@ -80,7 +86,9 @@ def _warmed_up(problem: Problem, state: State) -> AOADMM:
     error = data.squared_norm
     if not data.complete:
         error = min(error, data.squared_error(state.model))
-    solver = AOADMM(problem, state, error, extrapolate=not data.complete)
+    solver = AOADMM(
+        problem, state, squared_misfit(error), extrapolate=not data.complete
+    )
     most = min(
         round(_WARM_UP_SWEEPS / problem.data.observed_share**1.5), _LONGEST_WARM_UP
     )
@@ -89,12 +97,12 @@ def _warmed_up(problem: Problem, state: State) -> AOADMM:
         if not data.complete:
             # Rows with few observed cells would blow up. The shrinkage is a share of
             # the largest component that the current residual could fake.
-            faked = solver.squared_error / data.size * sum(problem.span_sizes)
+            faked = solver.misfit.squared_error / data.size * sum(problem.span_sizes)
             shrinkage = _WARM_UP_SHRINKAGE * math.sqrt(faked)
         gain = solver.sweep(Penalty(no_thresholds, shrinkage))
         if (
             sweep >= _WARM_UP_SWEEPS
-            and gain < 1e-3 * solver.squared_error + problem.error_floor
+            and gain < 1e-3 * solver.misfit.squared_error + problem.error_floor
         ):
             break
     return solver

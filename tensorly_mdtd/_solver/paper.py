@@ -8,8 +8,10 @@ from .._base.algebra import absorb, model_mttkrp
 from .._base.backend import Tensor, compiled
 from . import admm
 from .block import Quadratic
+from .loss import Misfit
 from .penalty import BlockPenalty, Penalty, column_norms, non_zero
-from .problem import Problem, State
+from .problem import Problem
+from .state import State
 
 
 class PaperSolver:
@@ -23,11 +25,11 @@ class PaperSolver:
         self,
         problem: Problem,
         state: State,
-        squared_error: float,
+        misfit: Misfit,
         rho: float | None,
         mask_weight: float,
     ) -> None:
-        self.state, self.squared_error = state, squared_error
+        self.state, self.misfit = state, misfit
         self._problem, self._rho = problem, rho
         # The share of the data, beside the model, in the observed cells of D.
         self._trust = 1 if mask_weight == math.inf else mask_weight / (1 + mask_weight)
@@ -44,18 +46,17 @@ class PaperSolver:
     def sweep(self, penalty: Penalty) -> float:
         """Run steps 8 to 25, and return the largest recent change in the objective."""
         problem = self._problem
-        before = self.squared_error / 2 + penalty.value(*self.state[:2])
+        before = self.misfit.loss + penalty.value(*self.state[:2])
         fill = None if problem.data.complete else absorb(self._scale, self._factors)
         for mode in problem.free_modes:
-            fit = problem.quadratic(self._factors, mode, fill)
+            fit = problem.loss.block(self._factors, mode, fill)
             if fill is not None and self._trust < 1:
                 modelled = model_mttkrp(fill, self._factors, mode)
                 fit = fit._replace(rhs=modelled + self._trust * (fit.rhs - modelled))
             self._update(mode, fit, penalty.thresholds[mode])
         self.state = problem.state_from(self._scale, self._sparse)
-        error = problem.data.squared_error(self.state.model)
-        self.squared_error = problem.resolved(error, self.state)[0]
-        after = self.squared_error / 2 + penalty.value(*self.state[:2])
+        self.misfit = problem.loss.measure(self.state)
+        after = self.misfit.loss + penalty.value(*self.state[:2])
         # The objective may oscillate, so one small change is not enough.
         self._changes = [*self._changes[1:], abs(before - after)]
         return max(self._changes)

@@ -1,63 +1,33 @@
-"""What is being fitted, and where the fit stands."""
+"""What is being fitted."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import tensorly as tl
 
-from .._base.algebra import Factors, absorb, cross_gram
-from .._base.backend import Tensor, compiled, epsilon
+from .._base.backend import Tensor, epsilon
 from .._data import Data
-from .block import Quadratic
 from .coding import Coding
-from .penalty import Penalty, column_norms, non_zero
-
-
-class State(NamedTuple):
-    """Weights, codes with unit-norm columns, and the factors that they make."""
-
-    weights: Tensor
-    codes: Sequence[Tensor]
-    factors: Sequence[Tensor]
-
-    @property
-    def model(self) -> list[Tensor]:
-        """The factors with the weights folded in."""
-        return absorb(self.weights, self.factors)
-
-    def with_block(self, mode: int, coding: Coding, block: Tensor) -> "State":
-        """Take one mode's codes, and the weights, from ``block``."""
-        codes, factors = list(self.codes), list(self.factors)
-        weights, codes[mode], factors[mode] = split_block(coding, block, codes[mode])
-        return State(weights, codes, factors)
-
-
-@compiled()
-def split_block(
-    coding: Coding, block: Tensor, previous: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the column norms, the unit-norm codes and their factor.
-
-    An empty column keeps its previous direction, so that it can come back.
-    """
-    norms = column_norms(block)
-    codes = tl.where(norms > 0, block / non_zero(norms), previous)
-    return norms, codes, coding.synthesise(codes)
+from .loss import Loss, Misfit
+from .penalty import Penalty
+from .state import State, split_block
 
 
 @dataclass(frozen=True)
 class Problem:
-    """Data, and each mode's dictionary in the data's coordinates."""
+    """A loss on some data, and each mode's dictionary in the data's coordinates."""
 
-    data: Data
+    loss: Loss
     codings: Sequence[Coding]
     free_modes: Sequence[int]
-    # Whether gaps are filled from the model, rather than left out exactly.
-    fills_gaps: bool = False
     # Per mode, the code directions that the data cannot see, once worked out.
     blind_spots: dict[int, Any] = field(default_factory=dict)
+
+    @property
+    def data(self) -> Data:
+        """The tensor that the loss measures."""
+        return self.loss.data
 
     @property
     def n_atoms(self) -> list[int]:
@@ -99,32 +69,18 @@ class Problem:
             factors.append(factor)
         return State(weights, unit_codes, factors)
 
-    def resolved(self, squared_error: float, state: State) -> tuple[float, float]:
-        """Return a usable squared error, and how far apart two must be to differ.
-
-        Expanding the square loses every digit of a tiny error, so that one is
-        measured again from the residual where the data allows.
-        """
-        noise = 16 * epsilon(self.data.context) * self.data.squared_norm
-        if squared_error > 8 * noise:
-            return squared_error, noise
-        if (precise := self.data.precise_squared_error(state.model)) is None:
-            return max(squared_error, noise), noise
-        return precise, noise * math.sqrt(precise) / (self.data.norm or 1)
-
-    def quadratic(self, factors: Factors, mode: int, fill: Factors | None) -> Quadratic:
-        """The fit as a function of one factor, or its bound on filled data."""
-        rhs = self.data.mttkrp(factors, mode, fill)
-        if self.data.complete or fill is not None:
-            return Quadratic(rhs, cross_gram(factors, factors, skip=mode))
-        return Quadratic(rhs, self.data.row_grams(factors, mode))
+    def noise_level(self, rank: int, misfit: Misfit) -> float:
+        """Estimate the noise on one coefficient, from a model's residual."""
+        n_cells = self.data.n_observed
+        freedom = max(n_cells - self.n_parameters(rank), n_cells / 4)
+        return self.loss.noise(misfit, freedom)
 
 
 class Solver(Protocol):
     """Something that improves ``state`` one sweep at a time."""
 
     state: State
-    squared_error: float
+    misfit: Misfit
 
     def sweep(self, penalty: Penalty) -> float:
         """Update every free mode, and return how much is still being gained."""

@@ -12,7 +12,8 @@ import tensorly as tl
 
 from .._base.backend import Tensor, compiled, repeat, to_backend, to_numpy
 from .penalty import BlockPenalty, Penalty
-from .problem import Problem, State
+from .problem import Problem
+from .state import State
 
 _STEPS = 300
 

@@ -6,9 +6,11 @@ import tensorly as tl
 
 from .._base.backend import Tensor, compiled, to_backend
 from .ao_admm import AOADMM
+from .loss import Misfit
 from .penalty import Penalty, column_norms
-from .problem import Problem, State
+from .problem import Problem
 from .settings import Settings
+from .state import State
 
 _TRIAL_SWEEPS = 2
 
@@ -29,7 +31,7 @@ def without_noise_atoms(
     problem: Problem,
     settings: Settings,
     state: State,
-    squared_error: float,
+    misfit: Misfit,
     penalty: Penalty,
 ) -> State:
     """Drop the atoms whose unshrunk coefficients fall below their threshold.
@@ -44,7 +46,7 @@ def without_noise_atoms(
     ]
     if not modes:
         return state
-    solver = AOADMM(problem, state, squared_error, extrapolate=False)
+    solver = AOADMM(problem, state, misfit, extrapolate=False)
     support = support_of(problem, settings, state)
     for _ in range(_TRIAL_SWEEPS):
         solver.sweep(support)

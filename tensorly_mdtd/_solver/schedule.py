@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._base.backend import epsilon, to_backend
+from .loss import Misfit
 from .penalty import Penalty
 from .problem import Problem
 from .settings import Settings
@@ -13,19 +14,15 @@ from .settings import Settings
 _SMALLEST_THRESHOLD = 1e-7
 
 
-def noise_level(problem: Problem, rank: int, squared_error: float) -> float:
-    """Estimate the noise on one coefficient, from a model's residual."""
-    data = problem.data
-    freedom = max(data.n_observed - problem.n_parameters(rank), data.n_observed / 4)
-    return math.sqrt(squared_error / freedom * problem.data.observed_share)
-
-
 class Schedule:
     """Automatic thresholds only ever fall, which keeps the objective falling too."""
 
-    def __init__(self, problem: Problem, settings: Settings, rank: int) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, rank: int, misfit: Misfit
+    ) -> None:
         self._problem, self._settings, self._rank = problem, settings, rank
-        self._lowest_error = math.inf
+        self._lowest = misfit
+        self.l1_reg = self._thresholds()  # each mode's, at full strength
         weights = zip(problem.n_atoms, settings.atom_weights, strict=True)
         self._atom_weights = [
             to_backend(
@@ -34,17 +31,17 @@ class Schedule:
             for n, given in weights
         ]
 
-    def observe(self, squared_error: float) -> None:
+    def observe(self, misfit: Misfit) -> None:
         """Take note of a model's error."""
         # Small refinements would keep moving the target that the fit settles on.
-        if squared_error < 0.98 * self._lowest_error:
-            self._lowest_error = squared_error
+        if misfit.loss < 0.98 * self._lowest.loss:
+            self._lowest = misfit
+            self.l1_reg = self._thresholds()
 
-    @property
-    def l1_reg(self) -> list[float]:
-        """Each mode's threshold at full strength."""
+    def _thresholds(self) -> list[float]:
+        """The given ones, and ``noise * sqrt(2 log(n_atoms * rank))`` for the rest."""
         problem, rank = self._problem, self._rank
-        noise = noise_level(problem, rank, self._lowest_error)
+        noise = problem.noise_level(rank, self._lowest)
         floor = (
             max(_SMALLEST_THRESHOLD, 8 * epsilon(problem.data.context))
             * problem.data.norm

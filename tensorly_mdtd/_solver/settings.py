@@ -21,7 +21,9 @@ class Settings:
     rho: float | None = None
     mask_weight: float = math.inf
     n_iter_max: int = 500
+    n_refit_kept: int | None = None  # sweeps saved for the refit; None is a fifth
     tol: float = 1e-8
+    tol_of_error: bool = False  # tol is a share of the start's error, not of the data
     extrapolate: bool | None = True  # None is only where there are gaps
 
     @property

@@ -1,20 +1,20 @@
 """The core consistency diagnostic, with no Kronecker product."""
 
-from typing import Any
-
 import numpy as np
 
-from .._arguments.init import read_cp
+from .._arguments.init import CPLike, read_cp
 from .._arguments.inputs import read_like
 from .._base.algebra import absorb, reconstruct
 from .._base.backend import Tensor, epsilon, to_backend, to_numpy
 from .._base.limits import check_memory
+from .._base.types import TensorLike
 from .._data import Data
 from .._decomposition.posing import in_safe_units
+from .._model import ModelLike
 
 
 def core_consistency(
-    model: Any, tensor: Tensor, *, mask: Tensor | None = None
+    model: CPLike | ModelLike, tensor: TensorLike, *, mask: TensorLike | None = None
 ) -> float:
     """Score how well a CP structure suits the data, from 100 downwards.
 

@@ -7,36 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments.inputs import read_inputs, read_ranks
-from .._arguments.options import PerMode, in_units, read_settings
-from .._base.backend import Tensor
+from .._arguments.inputs import Dictionaries, read_inputs, read_ranks
+from .._arguments.options import PerMode, read_settings
 from .._base.checks import check_integer, check_non_negative, check_random_state
 from .._base.progress import progress_bar
-from .._base.types import Seed
-from .._decomposition.gaps import (
-    undetermined_slices,
-    warn_undetermined,
-    with_gap_method,
-)
-from .._decomposition.posing import pose
-from .._decomposition.result import model_of, report_of
+from .._base.types import Seed, TensorLike
+from .._decomposition.fitter import Fit, Fitter
 from .._model import DictionaryCPTensor
-from .._solver.growth import strongest
-from .._solver.initialization import auto_start
-from .._solver.loop import Run, Start, fit, refit_run
-from .._solver.problem import Problem
-from .._solver.schedule import noise_level
 
 
 def penalty_path(
-    tensor: Tensor,
+    tensor: TensorLike,
     rank: int | Iterable[int],
-    dictionaries: Any,
+    dictionaries: Dictionaries,
     *,
     l1_regs: int | Sequence[float] = 20,
     smoothness: PerMode = 0.0,
     refit: bool = True,
-    mask: Tensor | None = None,
+    mask: TensorLike | None = None,
     n_iter_max: int = 50,
     tol: float | None = 1e-7,
     random_state: Seed = None,
@@ -87,39 +75,23 @@ def penalty_path(
     base = read_settings(
         inputs, smoothness=smoothness, refit=refit, n_iter_max=n_iter_max, tol=tol
     )
-    problem, unit = pose(inputs, ranks[-1])
-    slices = undetermined_slices(inputs, problem, coded)
-    warn_undetermined(inputs, slices, "The models' values there are arbitrary.")
-    norm, models = problem.data.norm, []
+    fitter, models = Fitter.of(inputs, rng, ranks[-1]), []
+    fitter.undetermined(coded, "The models' values there are arbitrary.")
+    unpenalised = replace(base, l1_reg=[0.0] * len(coded))
+    if refit:
+        base = replace(
+            base, n_iter_max=2 * n_iter_max, n_refit_kept=n_iter_max, prune=True
+        )
     total = len(ranks) * (steps if isinstance(steps, int) else len(steps))
 
     with progress_bar(verbose, total, "fit") as advance:
         for size in ranks:
-            posed = with_gap_method(problem, size, "auto")
-            unpenalised = replace(base, l1_reg=[0.0] * len(coded))
-            run = fit(posed, unpenalised, [Start(auto_start(posed, size, rng))])
-            state = run.state
-            values = (
-                unit * _spaced(posed, run, steps) if isinstance(steps, int) else steps
-            )
-            for value in values:
+            fit = fitter.fit(size, unpenalised)
+            for value in _spaced(fit, steps) if isinstance(steps, int) else steps:
                 settings = replace(base, l1_reg=[float(value) * flag for flag in coded])
-                scaled = in_units(settings, unit, norm)
-                run = fit(
-                    posed, replace(scaled, refit=False), [Start(state, warm=True)]
-                )
-                state = run.state
-                if refit:
-                    refit_run(
-                        posed,
-                        replace(scaled, n_iter_max=2 * n_iter_max, prune=True),
-                        run,
-                    )
-                n_alive = max(1, int((run.state.weights > 0).sum()))
-                report = report_of(run, settings, unit, norm)
-                models.append(
-                    model_of(strongest(run.state, n_alive), inputs, unit, report)
-                )
+                fit = fitter.fit(size, settings, fit.continuation)
+                n_alive = max(1, int((fit.state.weights > 0).sum()))
+                models.append(fit.model(fit.state.strongest(n_alive)))
                 advance(1, f"rank={size}, nnz={models[-1].nnz}")
     return list(_pareto_front(models))
 
@@ -132,12 +104,14 @@ def _read_steps(l1_regs: Any) -> int | list[float]:
     return values
 
 
-def _spaced(problem: Problem, run: Run, count: int) -> np.ndarray:
+def _spaced(fit: Fit, count: int) -> np.ndarray:
     """Thresholds from the noise level to where components keep few atoms."""
-    strongest_weight = float(run.state.weights.max()) * problem.data.observed_share
-    highest = strongest_weight / (2 * len(problem.codings)) or 1
-    noise = noise_level(problem, len(run.state.weights), run.squared_error)
-    return np.geomspace(min(max(noise, 1e-5 * highest), highest / 10), highest, count)
+    problem, weights = fit.fitter.problem, fit.state.weights
+    strongest = float(weights.max()) * problem.data.observed_share
+    highest = strongest / (2 * len(problem.codings)) or 1
+    noise = problem.noise_level(len(weights), fit.run.misfit)
+    lowest = min(max(noise, 1e-5 * highest), highest / 10)
+    return fit.fitter.unit * np.geomspace(lowest, highest, count)
 
 
 def _pareto_front(models: Sequence[DictionaryCPTensor]) -> Iterator[DictionaryCPTensor]:

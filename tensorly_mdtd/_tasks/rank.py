@@ -3,31 +3,25 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Literal
 
 import numpy as np
 
-from .._arguments.inputs import Inputs, loaded, read_inputs, read_ranks
-from .._arguments.options import in_units, read_settings
-from .._base.backend import Tensor, to_numpy
+from .._arguments.inputs import Dictionaries, Inputs, loaded, read_inputs, read_ranks
+from .._arguments.options import PerMode, read_settings
+from .._base.backend import to_numpy
 from .._base.checks import check_choice, check_integer, check_random_state
 from .._base.progress import progress_bar
-from .._base.types import Seed
+from .._base.types import Seed, TensorLike
 from .._base.warnings import warn
-from .._data import InMemory
-from .._decomposition.gaps import (
-    undetermined_slices,
-    warn_undetermined,
-    with_gap_method,
-)
-from .._decomposition.posing import in_safe_units, pose, unprojected
-from .._decomposition.result import model_of, relative_error, report_of
+from .._data import observations_of
+from .._decomposition.fitter import Fit, Fitter
+from .._decomposition.posing import in_safe_units
 from .._model import DictionaryCPTensor
-from .._solver.growth import strongest
-from .._solver.initialization import auto_start
-from .._solver.loop import Run, Start, fit
-from .._solver.problem import Problem, State
+from .._solver.loop import Start
+from .._solver.problem import Problem
 from .._solver.settings import Settings
+from .._solver.state import State
 from .consistency import consistency_of
 from .validation.holdout import Splitter
 
@@ -74,13 +68,13 @@ class RankEstimate:
 
 
 def estimate_rank(
-    tensor: Tensor,
+    tensor: TensorLike,
     ranks: Iterable[int],
-    dictionaries: Any = None,
+    dictionaries: Dictionaries = None,
     *,
-    mask: Tensor | None = None,
-    method: str = "bic",
-    l1_reg: Any = 0,
+    mask: TensorLike | None = None,
+    method: Literal["bic", "core_consistency", "holdout"] = "bic",
+    l1_reg: PerMode = 0,
     n_init: int = 1,
     n_iter_max: int = 200,
     tol: float | None = 1e-8,
@@ -137,40 +131,45 @@ def estimate_rank(
         inputs, l1_reg=l1_reg, n_iter_max=n_iter_max, tol=tol, linesearch=True
     )
     n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
-    problem, unit = pose(inputs, candidates[-1])
-    scaled = in_units(settings, unit, problem.data.norm)
-    slices = undetermined_slices(inputs, problem, [v != 0 for v in settings.l1_reg])
-    warn_undetermined(inputs, slices, "The model's values there are arbitrary.")
+    fitter = Fitter.of(inputs, rng, candidates[-1])
+    problem = fitter.problem
+    if method == "bic" and not settings.penalised:
+        # With nothing to zero a parameter, their number is known before any fit.
+        saturated = problem.n_parameters(candidates[0]) >= problem.data.n_observed
+        _check_not_saturated(saturated, candidates)
+    penalised = [threshold != 0 for threshold in settings.l1_reg]
+    fitter.undetermined(penalised, "The model's values there are arbitrary.")
 
-    with progress_bar(
-        verbose, len(candidates) * (1 + (method == "holdout")), "rank"
-    ) as advance:
+    total = len(candidates) * (1 + (method == "holdout"))
+    with progress_bar(verbose, total, "rank") as advance:
 
-        def fit_all(posed: Problem) -> list[Run]:
-            return _fit_candidates(posed, scaled, candidates, n_init, rng, advance)
+        def fit_all(fitter: Fitter) -> list[Fit]:
+            return _fit_candidates(fitter, settings, candidates, n_init, advance)
 
-        runs = fit_all(problem)
-        scores = _scores(problem, scaled, runs)
-        best = int(np.argmin(scores["bic"]))
-        if method == "core_consistency":
-            best = _highest_consistent(problem, runs, scores["core_consistency"])
-        elif method == "holdout":
-            errors, best = _held_out_errors(inputs, fit_all, rng)
-            scores["holdout"] = unit * errors
+        fits = fit_all(fitter)
+        scores = _scores(fits)
+        if method == "bic":
+            _check_not_saturated(bool(np.isinf(scores["bic"]).all()), candidates)
+            best = int(np.argmin(scores["bic"]))
+        elif method == "core_consistency":
+            best = _highest_consistent(problem, fits, scores["core_consistency"])
+        else:
+            scores["holdout"], best = _held_out_errors(fitter, fit_all)
     rank = candidates[best]
-    if method == "bic" and rank > 1 and np.isinf(scores["bic"]).all():
-        raise ValueError(
-            "Every candidate in ranks has as many parameters as there are observed "
-            "cells, or more. Try lower ranks."
-        )
     if rank == candidates[-1] or 1 < rank == candidates[0]:
         warn(
             f"The estimated rank, {rank}, is at the edge of the candidates. Widen "
             "ranks: the best may lie beyond."
         )
-    report = report_of(runs[best], settings, unit, problem.data.norm)
-    model = model_of(runs[best].state, inputs, unit, report)
-    return RankEstimate(rank, method, tuple(candidates), scores, model)
+    return RankEstimate(rank, method, tuple(candidates), scores, fits[best].model())
+
+
+def _check_not_saturated(saturated: bool, candidates: Sequence[int]) -> None:
+    if saturated and candidates[0] > 1:
+        raise ValueError(
+            "Every candidate in ranks has as many parameters as there are observed "
+            "cells, or more. Try lower ranks."
+        )
 
 
 def _has_cores(rank: int, inputs: Inputs) -> bool:
@@ -179,36 +178,31 @@ def _has_cores(rank: int, inputs: Inputs) -> bool:
 
 
 def _fit_candidates(
-    problem: Problem,
+    fitter: Fitter,
     settings: Settings,
     ranks: Sequence[int],
     n_init: int,
-    rng: np.random.RandomState,
     advance: Callable[[int, str], None],
-) -> list[Run]:
-    def attempt(rank: int, n_starts: int, larger: State | None = None) -> Run:
-        posed = with_gap_method(problem, rank, "auto")
-        states = [auto_start(posed, rank, rng) for _ in range(n_starts)]
-        states += [] if larger is None else [strongest(larger, rank)]
-        return fit(posed, settings, map(Start, states))
-
-    runs = []
+) -> list[Fit]:
+    fits = []
     for rank in ranks:
-        runs.append(attempt(rank, n_init))
+        fits.append(fitter.fit(rank, settings, n_init=n_init))
         advance(1, f"rank={rank}")
     # A local minimum at the true rank would make the next one look necessary.
     challenged = {0}
-    while (
-        best := int(np.argmin([_bic(problem, settings, run) for run in runs]))
-    ) not in challenged:
+    while (best := int(np.argmin([_bic(fit) for fit in fits]))) not in challenged:
         challenged.add(best)
-        again = attempt(ranks[best - 1], _CHALLENGES, runs[best].state)
-        runs[best - 1] = min(runs[best - 1], again, key=lambda run: run.squared_error)
-    return runs
+        rank = ranks[best - 1]
+        pruned = Start(fits[best].state.strongest(rank))
+        again = fitter.fit(rank, settings, pruned, 1 + _CHALLENGES)
+        fits[best - 1] = min(fits[best - 1], again, key=lambda fit: fit.error)
+    return fits
 
 
-def _bic(problem: Problem, settings: Settings, run: Run) -> float:
-    n_cells, state = problem.data.n_observed, run.state
+def _bic(fit: Fit) -> float:
+    """``n log(squared error) + k log n``, for ``n`` cells and ``k`` parameters."""
+    problem, settings, state = fit.fitter.problem, fit.settings, fit.state
+    n_cells = problem.data.n_observed
     n_parameters = problem.n_parameters(len(state.weights))
     for code, size, value in zip(
         state.codes, problem.span_sizes, settings.l1_reg, strict=True
@@ -218,63 +212,63 @@ def _bic(problem: Problem, settings: Settings, run: Run) -> float:
             n_parameters -= int(np.maximum(size - used, 0).sum())
     if n_parameters >= n_cells:
         return math.inf
-    error = max(run.squared_error, problem.error_floor) / (
+    error = max(fit.run.misfit.squared_error, problem.error_floor) / (
         problem.data.squared_norm or 1
     )
     return n_cells * math.log(error or 1) + n_parameters * math.log(n_cells)
 
 
-def _scores(
-    problem: Problem, settings: Settings, runs: Sequence[Run]
-) -> dict[str, np.ndarray]:
+def _scores(fits: Sequence[Fit]) -> dict[str, np.ndarray]:
     def consistency(state: State) -> float:
         if len(state.weights) ** len(state.factors) > _LARGEST_CORE:
             return math.nan
         weights, *factors = (
             to_numpy(a).astype(float) for a in (state.weights, *state.factors)
         )
-        return consistency_of(weights, factors, problem.data)
+        return consistency_of(weights, factors, fits[0].fitter.problem.data)
 
     return {
-        "bic": np.array([_bic(problem, settings, run) for run in runs]),
-        "core_consistency": np.array([consistency(run.state) for run in runs]),
-        "error": np.array(
-            [relative_error(run.squared_error, problem.data.norm) for run in runs]
-        ),
+        "bic": np.array([_bic(fit) for fit in fits]),
+        "core_consistency": np.array([consistency(fit.state) for fit in fits]),
+        "error": np.array([fit.error for fit in fits]),
     }
 
 
 def _highest_consistent(
-    problem: Problem, runs: Sequence[Run], scores: np.ndarray
+    problem: Problem, fits: Sequence[Fit], scores: np.ndarray
 ) -> int:
     """The highest score often lies at too low a rank, so take the last good one."""
     best = int(np.argmax(scores))
-    for index, run in enumerate(runs):
+    for index, fit in enumerate(fits):
         if scores[index] >= scores.max() - _CONSISTENCY_SLACK and bool(
-            (run.state.weights > 0).all()
+            (fit.state.weights > 0).all()
         ):
             best = index
         # Every exact model is consistent, however many components it wastes.
-        if run.squared_error <= problem.error_floor:
+        if fit.run.misfit.squared_error <= problem.error_floor:
             return index
     return best
 
 
 def _held_out_errors(
-    inputs: Inputs, fit_all: Callable[[Problem], list[Run]], rng: np.random.RandomState
+    fitter: Fitter, fit_all: Callable[[Fitter], list[Fit]]
 ) -> tuple[np.ndarray, int]:
     """Return each candidate's RMSE, and the first that is as good as the best."""
-    data = cast(InMemory, in_safe_units(inputs.data)[0])
-    if (holdout := Splitter(data, inputs).draw(rng)) is None:
+    data, unit = in_safe_units(fitter.inputs.data)
+    cells = observations_of(data)
+    if (holdout := Splitter(cells, fitter.inputs).draw(fitter.rng)) is None:
         raise ValueError(
             'Too few cells are observed to hold any out. Use method="bic".'
         )
-    problem = unprojected(data.without(holdout.coords), inputs)
+    training = fitter.on(cells.without(holdout.coords).data, unit)
     squares = np.array(
-        [(holdout.predict(run.state) - holdout.values) ** 2 for run in fit_all(problem)]
+        [
+            (holdout.predict(fit.state) - holdout.values) ** 2
+            for fit in fit_all(training)
+        ]
     )
     excess = squares - squares[np.argmin(squares @ holdout.weights)]
     mean = excess @ holdout.weights
     standard_error = np.sqrt((excess - mean[:, None]) ** 2 @ holdout.weights**2)
-    good = mean <= 2 * standard_error + problem.error_floor / data.n_observed
-    return np.sqrt(squares @ holdout.weights), int(np.argmax(good))
+    good = mean <= 2 * standard_error + training.problem.error_floor / data.n_observed
+    return unit * np.sqrt(squares @ holdout.weights), int(np.argmax(good))

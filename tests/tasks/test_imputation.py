@@ -14,6 +14,7 @@ from helpers import distance, full, planted, random_cp, random_mask
 
 from tensorly_mdtd import MDTDImputer, impute, save
 from tensorly_mdtd._arguments.inputs import read_inputs
+from tensorly_mdtd._data import observations_of
 from tensorly_mdtd._tasks.validation.gap_pattern import GapPattern
 from tensorly_mdtd._tasks.validation.holdout import Splitter
 from tensorly_mdtd.datasets import make_synthetic
@@ -341,7 +342,9 @@ def test_slices_are_hidden_only_where_a_dictionary_could_fill_them():
 def test_held_out_sparse_cells_stand_for_the_zeros_too():
     tensor = sparse.random((300, 200, 100), density=0.001, random_state=0)
     inputs = read_inputs(tensor, None, None)
-    holdout = Splitter(inputs.data, inputs).draw(np.random.RandomState(0))
+    holdout = Splitter(observations_of(inputs.data), inputs).draw(
+        np.random.RandomState(0)
+    )
     np.testing.assert_array_equal(
         tensor[tuple(holdout.coords)].todense(), holdout.values
     )
@@ -391,9 +394,7 @@ def test_each_kind_of_gap_gets_its_own_intervals():
 def test_sparse_input_is_validated_on_whole_slices_too(
     fill_value, dense_enough, monkeypatch
 ):
-    monkeypatch.setattr(
-        "tensorly_mdtd._tasks.validation.holdout._DENSE_ENOUGH", dense_enough
-    )
+    monkeypatch.setattr("tensorly_mdtd._data.observations._DENSE_ENOUGH", dense_enough)
     # No slice says anything about another, while single cells are easy.
     weights, factors = random_cp((12, 60, 8), 1)
     factors[0][0] = 0

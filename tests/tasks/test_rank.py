@@ -1,5 +1,6 @@
 """Core consistency, rank estimation and the penalty path."""
 
+import dataclasses
 import warnings
 
 import dask.array as da
@@ -10,8 +11,7 @@ import tlviz
 from helpers import distance, full, planted, quiet_fit, random_cp, random_mask
 
 from tensorly_mdtd import core_consistency, estimate_rank, penalty_path
-from tensorly_mdtd._solver.initialization import random_start
-from tensorly_mdtd._tasks import rank as rank_module
+from tensorly_mdtd._decomposition.fitter import Fitter
 from tensorly_mdtd.dictionaries import dct
 
 CLEAN, NOISY = planted(), planted(noise=0.05)
@@ -116,18 +116,15 @@ def test_hidden_values_and_the_global_generator_have_no_effect():
 
 
 def test_a_poor_fit_at_the_true_rank_is_tried_again(monkeypatch):
-    fit, failed = rank_module.fit, []
+    fit, failed = Fitter.fit, []
 
-    def fail_once_at_rank_three(problem, settings, starts):
-        starts = list(starts)
-        run = fit(problem, settings, starts)
-        if len(run.state.weights) == 3 and not failed:
-            failed.append(True)
-            run.state = random_start(problem, 3, np.random.RandomState(0))
-            run.squared_error = problem.data.squared_error(run.state.model)
-        return run
+    def fail_once_at_rank_three(self, rank, settings, *args, **options):
+        if rank != 3 or failed:
+            return fit(self, rank, settings, *args, **options)
+        failed.append(True)
+        return fit(self, rank, dataclasses.replace(settings, n_iter_max=0), "random")
 
-    monkeypatch.setattr(rank_module, "fit", fail_once_at_rank_three)
+    monkeypatch.setattr(Fitter, "fit", fail_once_at_rank_three)
     assert estimate_rank(NOISY.tensor, range(2, 6), random_state=0).rank == 3
     assert failed
 

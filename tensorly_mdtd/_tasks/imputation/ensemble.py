@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..._base.backend import to_numpy
-from ..._decomposition.gaps import undetermined_slices, warn_undetermined
-from ..._decomposition.result import model_of, report_of
 from ..._model import DictionaryCPTensor, cp_values_at
 from ..validation.holdout import Holdout, Splitter, joined
-from .choices import Moves, Pins
 from .intervals import Calibration
-from .scales import backward, forward
+from .scales import backward
 from .search import Search
-from .trials import Fitter, Judge, Trial, average
+from .search_space import SearchSpace
+from .trials import CandidateFitter, Trial, Validator, average
 
 # Settings tuned on one split are noisy, so smaller tensors get several.
 _SPLITS, _MOST_CELLS_TO_REPEAT = 3, 10**6
@@ -35,18 +33,13 @@ class Ensemble:
     error: float = np.nan
     calibration: Calibration | None = None
 
-    def add(self, trial: Trial, fitter: Fitter) -> None:
+    def add(self, trial: Trial, fitter: CandidateFitter) -> None:
         """Continue a trial on every observed cell, and keep it."""
-        choice, shown = trial.choice, trial.choice.in_units(self.unit)
-        run, unit = (
-            fitter.fit(choice, trial.state, effort=2),
-            forward(self.unit, choice.stabilizer),
+        fit = fitter.fit(trial.candidate, trial.state, effort=2)
+        self.models.append(
+            fit.model(fitter.unbalanced(fit.state, trial.candidate.scale))
         )
-        norm = fitter.problem(choice.scale).data.norm
-        report = report_of(run, fitter.settings(shown), unit, norm)
-        state = fitter.unbalanced(run.state, choice.scale)
-        self.models.append(model_of(state, fitter.inputs, unit, report))
-        self.settings.append(asdict(shown))
+        self.settings.append(asdict(trial.candidate.in_units(self.unit)))
 
     def predict(self, coords: np.ndarray) -> np.ndarray:
         """The average of the models at these cells."""
@@ -79,44 +72,44 @@ class Ensemble:
 
 
 def fit_ensemble(
-    fitter: Fitter,
-    unit: float,
-    pins: Pins,
+    fitter: CandidateFitter,
+    space: SearchSpace,
     n_models: int,
     advance: Callable[[int, str], None],
 ) -> Ensemble:
-    """Search on splits of the fitter's data, which is the tensor over ``unit``."""
-    data, inputs, problem = fitter.data, fitter.inputs, fitter.problem(pins.scales[0])
-    undetermined = undetermined_slices(
-        inputs, problem, [pin != 0 for pin in pins.l1_reg]
+    """Search on splits of the fitter's cells, and fit the best candidates to all."""
+    cells, base = fitter.cells, fitter.base
+    data, unit = cells.data, base.unit
+    penalised = [threshold != 0 for threshold in space.l1_reg]
+    undetermined = base.undetermined(penalised, "It is filled like the average slice.")
+    found = Ensemble(
+        unit, cells.non_negative, undetermined, Splitter(cells, base.inputs)
     )
-    warn_undetermined(inputs, undetermined, "It is filled like the average slice.")
-    found = Ensemble(unit, data.minimum == 0, undetermined, Splitter(data, inputs))
-    search, predictions = Search(Moves(inputs, pins), problem), []
+    search, predictions = Search(space, base.problem), []
     holdouts: list[Holdout] = []
 
     def report(trial: Trial, error: float) -> None:
         scores = {"rmse": unit * error, "loss": unit * trial.loss}
         found.validation.append(
-            {"split": len(holdouts), **asdict(trial.choice.in_units(unit)), **scores}
+            {"split": len(holdouts), **asdict(trial.candidate.in_units(unit)), **scores}
         )
-        advance(1, f"rank={trial.choice.rank}, rmse={unit * error:.4g}")
+        advance(1, f"rank={trial.candidate.rank}, rmse={unit * error:.4g}")
 
     # One split of a large tensor gets the models of one split only.
     counts = [
         len(part) for part in np.array_split(range(n_models), min(_SPLITS, n_models))
     ]
     for count in counts if data.n_visited <= _MOST_CELLS_TO_REPEAT else counts[:1]:
-        holdout = found.splitter.draw(fitter.rng)
+        holdout = found.splitter.draw(base.rng)
         training = (
             fitter
             if holdout is None
-            else replace(fitter, data=data.without(holdout.coords))
+            else replace(fitter, cells=cells.without(holdout.coords))
         )
-        judge = Judge(
+        validator = Validator(
             training, holdout or found.splitter.everything(), found.non_negative, report
         )
-        members = search.models(judge, count)
+        members = search.models(validator, count)
         for member in members:
             found.add(member, fitter)
         if holdout is None:

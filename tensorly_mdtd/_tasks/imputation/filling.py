@@ -8,13 +8,13 @@ import scipy.sparse
 
 from ..._base.backend import backend_of, float_dtype, to_backend, to_numpy
 from ..._base.labels import split_labels
-from ..._data.dense import Array
+from ..._data.dense import DenseData
 
 
 def filled_like(tensor: Any, data: Any, gaps: np.ndarray, values: np.ndarray) -> Any:
     """Put ``values`` in the ``gaps``, keeping the storage and labels of ``tensor``."""
     original, labels = split_labels(tensor)
-    if isinstance(data, Array):
+    if isinstance(data, DenseData):
         filled: Any = np.array(to_numpy(data.tensor))
         filled[tuple(gaps)] = values
         filled = filled if labels is not None else to_backend(filled, data.context)

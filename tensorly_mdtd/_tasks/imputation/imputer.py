@@ -1,11 +1,18 @@
 """Filling gaps with no tuning, as a function and as a class."""
 
-from typing import Any, Self, cast
+from typing import (
+    Any,
+    Literal,
+    Self,
+    TypedDict,
+    Unpack,
+    overload,
+)
 
 import numpy as np
 
-from ..._arguments.inputs import Inputs, loaded, read_inputs
-from ..._arguments.options import PerMode
+from ..._arguments.inputs import Dictionaries, Inputs, loaded, read_inputs
+from ..._arguments.options import Auto, PerMode
 from ..._base.backend import Tensor, to_backend, to_numpy
 from ..._base.checks import (
     check_coords,
@@ -15,45 +22,70 @@ from ..._base.checks import (
 )
 from ..._base.estimator import Estimator
 from ..._base.progress import progress_bar
-from ..._base.types import Seed
-from ..._data import InMemory
-from ..._decomposition.posing import in_safe_units
-from .choices import read_pins
+from ..._base.types import Array, HasDims, Labelled, Seed, TensorLike
+from ..._data import Observations, observations_of
+from ..._decomposition.fitter import Fitter
+from ..._model import DictionaryCPTensor
 from .ensemble import fit_ensemble
 from .filling import filled_like
 from .scales import slice_sizes
-from .trials import Fitter
-
-_PINNABLE = (
-    "rank",
-    "l1_reg",
-    "smoothness",
-    "weight_reg",
-    "refit",
-    "stabilizer",
-    "balance",
-)
+from .search_space import read_search_space
+from .trials import CandidateFitter
 
 
-def impute(
-    tensor: Tensor,
-    dictionaries: Any = None,
+class ImputeOptions(TypedDict, total=False):
+    """The keyword options of :func:`impute`, for its overloads."""
+
+    mask: TensorLike | None
+    rank: int | Auto
+    l1_reg: PerMode
+    smoothness: PerMode
+    weight_reg: float | Auto
+    refit: bool | Auto
+    stabilizer: Literal["auto", "none", "sqrt"] | None
+    balance: bool | Auto
+    n_init: int
+    n_iter_max: int | None
+    tol: float
+    random_state: Seed
+    verbose: bool | int
+
+
+@overload
+def impute(  # type: ignore[overload-overlap]
+    tensor: Labelled,
+    dictionaries: Dictionaries = None,
     *,
-    mask: Tensor | None = None,
-    rank: int | str = "auto",
+    coords: None = None,
+    **options: Unpack[ImputeOptions],
+) -> Labelled: ...
+@overload
+def impute(
+    tensor: TensorLike,
+    dictionaries: Dictionaries = None,
+    *,
+    coords: TensorLike | None = None,
+    **options: Unpack[ImputeOptions],
+) -> Array: ...
+def impute(
+    tensor: TensorLike,
+    dictionaries: Dictionaries = None,
+    *,
+    mask: TensorLike | None = None,
+    rank: int | Auto = "auto",
     l1_reg: PerMode = "auto",
     smoothness: PerMode = "auto",
-    weight_reg: float | str = "auto",
-    refit: bool | str = "auto",
-    stabilizer: str | None = "auto",
-    balance: bool | str = "auto",
+    weight_reg: float | Auto = "auto",
+    refit: bool | Auto = "auto",
+    stabilizer: Literal["auto", "none", "sqrt"] | None = "auto",
+    balance: bool | Auto = "auto",
     n_init: int = 12,
     n_iter_max: int | None = None,
     tol: float = 5e-5,
     random_state: Seed = None,
     verbose: bool | int = False,
-    coords: Any = None,
-) -> Tensor:
+    coords: TensorLike | None = None,
+) -> Array | HasDims:
     """Fill a tensor's gaps, choosing every ``"auto"`` setting from observed cells.
 
     Some observed cells are hidden in the pattern of the real gaps, and settings
@@ -115,9 +147,22 @@ def impute(
     >>> filled[:3, 12].round(1)
     array([1., 2., 3.])
     """
-    settings = {**locals()}
-    del settings["tensor"], settings["coords"]
-    imputer = MDTDImputer(**settings)
+    imputer = MDTDImputer(
+        dictionaries,
+        mask=mask,
+        rank=rank,
+        l1_reg=l1_reg,
+        smoothness=smoothness,
+        weight_reg=weight_reg,
+        refit=refit,
+        stabilizer=stabilizer,
+        balance=balance,
+        n_init=n_init,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        random_state=random_state,
+        verbose=verbose,
+    )
     tensor, inputs = imputer._read(tensor, None)
     cells = _held(inputs).gap_cells() if coords is None else _checked(coords, inputs)
     imputer._fit(tensor, inputs, needed=cells.size > 0)
@@ -128,17 +173,20 @@ def impute(
     return to_backend(np.empty(0), inputs.data.context)
 
 
-def _held(inputs: Inputs) -> InMemory:
-    return cast(InMemory, inputs.data)
+def _held(inputs: Inputs) -> Observations:
+    return observations_of(inputs.data)
 
 
 def _checked(coords: Any, inputs: Inputs) -> np.ndarray:
     return check_coords(to_numpy(coords), inputs.data.shape).astype(np.int64)
 
 
-def _alike(one: InMemory, other: InMemory) -> bool:
+def _alike(one: Observations, other: Observations) -> bool:
     """Whether two tensors have the same observed cells and values."""
-    if (one.shape, one.n_observed) != (other.shape, other.n_observed):
+    if (one.data.shape, one.data.n_observed) != (
+        other.data.shape,
+        other.data.n_observed,
+    ):
         return False
     return all(
         np.array_equal(one.values_at(cells), other.values_at(cells))
@@ -182,48 +230,74 @@ class MDTDImputer(Estimator):
     True
     """
 
+    settings_: dict[str, Any]
+    validation_: list[dict[str, Any]]
+    error_: float
+    models_: list[DictionaryCPTensor]
+    model_settings_: list[dict[str, Any]]
+
     def __init__(
         self,
-        dictionaries: Any = None,
+        dictionaries: Dictionaries = None,
         *,
-        mask: Tensor | None = None,
-        rank: int | str = "auto",
+        mask: TensorLike | None = None,
+        rank: int | Auto = "auto",
         l1_reg: PerMode = "auto",
         smoothness: PerMode = "auto",
-        weight_reg: float | str = "auto",
-        refit: bool | str = "auto",
-        stabilizer: str | None = "auto",
-        balance: bool | str = "auto",
+        weight_reg: float | Auto = "auto",
+        refit: bool | Auto = "auto",
+        stabilizer: Literal["auto", "none", "sqrt"] | None = "auto",
+        balance: bool | Auto = "auto",
         n_init: int = 12,
         n_iter_max: int | None = None,
         tol: float = 5e-5,
         random_state: Seed = None,
         verbose: bool | int = False,
     ) -> None:
-        self._store(locals())
+        self.dictionaries = dictionaries
+        self.mask = mask
+        self.rank = rank
+        self.l1_reg = l1_reg
+        self.smoothness = smoothness
+        self.weight_reg = weight_reg
+        self.refit = refit
+        self.stabilizer = stabilizer
+        self.balance = balance
+        self.n_init = n_init
+        self.n_iter_max = n_iter_max
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
 
     def _read(self, tensor: Tensor, mask: Tensor | None) -> tuple[Tensor, Inputs]:
-        options, tensor = self.get_params(), loaded(tensor)
-        mask = options["mask"] if mask is None else mask
-        return tensor, read_inputs(tensor, options["dictionaries"], mask)
+        tensor, mask = loaded(tensor), self.mask if mask is None else mask
+        return tensor, read_inputs(tensor, self.dictionaries, mask)
 
     def _fit(self, tensor: Tensor, inputs: Inputs, needed: bool = True) -> None:
-        options = self.get_params()
-        scaled, unit = in_safe_units(inputs.data)
-        data, rng = cast(InMemory, scaled), check_random_state(options["random_state"])
-        slices, settings = slice_sizes(data, inputs), {n: options[n] for n in _PINNABLE}
-        pins = read_pins(inputs, data.minimum == 0, slices, unit, **settings)
-        n_models, most = (
-            check_integer(options["n_init"], "n_init"),
-            options["n_iter_max"],
+        base = Fitter.of(inputs, check_random_state(self.random_state))
+        cells = observations_of(base.problem.data)
+        slices = slice_sizes(cells.data, inputs)
+        space = read_search_space(
+            inputs,
+            cells.non_negative,
+            slices,
+            base.unit,
+            rank=self.rank,
+            l1_reg=self.l1_reg,
+            smoothness=self.smoothness,
+            weight_reg=self.weight_reg,
+            refit=self.refit,
+            stabilizer=self.stabilizer,
+            balance=self.balance,
         )
+        n_models, most = check_integer(self.n_init, "n_init"), self.n_iter_max
         most = None if most is None else check_integer(most, "n_iter_max")
-        tol = check_non_negative(options["tol"] or 0, "tol")
+        tol = check_non_negative(self.tol or 0, "tol")
         if not needed:
             return
-        fitter = Fitter(data, inputs, slices, rng, most, tol)
-        with progress_bar(options["verbose"], None, "fit") as advance:
-            found = fit_ensemble(fitter, unit, pins, n_models, advance)
+        fitter = CandidateFitter(cells, base, slices, most, tol)
+        with progress_bar(self.verbose, None, "fit") as advance:
+            found = fit_ensemble(fitter, space, n_models, advance)
         self._tensor, self._inputs, self._ensemble = tensor, inputs, found
         self.settings_ = {**found.settings[0], "n_init": len(found.models)}
         self.validation_, self.error_ = found.validation, found.error
@@ -233,7 +307,7 @@ class MDTDImputer(Estimator):
         values = self._ensemble.predict(gaps)
         return filled_like(self._tensor, self._inputs.data, gaps, values)
 
-    def fit(self, tensor: Tensor, mask: Tensor | None = None) -> Self:
+    def fit(self, tensor: TensorLike, mask: TensorLike | None = None) -> Self:
         """Choose the settings and fit the models.
 
         Parameters
@@ -249,14 +323,34 @@ class MDTDImputer(Estimator):
         self._fit(*self._read(tensor, mask))
         return self
 
-    def fit_transform(self, tensor: Tensor, mask: Tensor | None = None) -> Tensor:
+    @overload
+    def fit_transform(  # type: ignore[overload-overlap]
+        self, tensor: Labelled, mask: TensorLike | None = None
+    ) -> Labelled: ...
+    @overload
+    def fit_transform(
+        self, tensor: TensorLike, mask: TensorLike | None = None
+    ) -> Array: ...
+    def fit_transform(
+        self, tensor: TensorLike, mask: TensorLike | None = None
+    ) -> Array | HasDims:
         """Fit as :meth:`fit` does, and return the tensor with its gaps filled."""
         tensor, inputs = self._read(tensor, mask)
         gaps = _held(inputs).gap_cells()
         self._fit(tensor, inputs)
         return self._filled(gaps)
 
-    def transform(self, tensor: Tensor, mask: Tensor | None = None) -> Tensor:
+    @overload
+    def transform(  # type: ignore[overload-overlap]
+        self, tensor: Labelled, mask: TensorLike | None = None
+    ) -> Labelled: ...
+    @overload
+    def transform(
+        self, tensor: TensorLike, mask: TensorLike | None = None
+    ) -> Array: ...
+    def transform(
+        self, tensor: TensorLike, mask: TensorLike | None = None
+    ) -> Array | HasDims:
         """Return the fitted tensor with its gaps filled.
 
         The models describe that one tensor, so any other is refused.
@@ -268,9 +362,9 @@ class MDTDImputer(Estimator):
                 "tensor or mask is not the one that was fitted. Use fit_transform."
             )
         gaps = given.gap_cells()
-        return filled_like(tensor, given, gaps, self._ensemble.predict(gaps))
+        return filled_like(tensor, given.data, gaps, self._ensemble.predict(gaps))
 
-    def values_at(self, coords: Any) -> Tensor:
+    def values_at(self, coords: TensorLike) -> Array:
         """The filled tensor at chosen cells.
 
         Parameters
@@ -290,7 +384,9 @@ class MDTDImputer(Estimator):
             np.where(np.isnan(known), values, known), self._inputs.data.context
         )
 
-    def interval(self, level: float = 0.9, coords: Any = None) -> tuple[Tensor, Tensor]:
+    def interval(
+        self, level: float = 0.9, coords: TensorLike | None = None
+    ) -> tuple[Array, Array]:
         """Bounds that hold a missing value with probability ``level``.
 
         They are calibrated on the held-out cells, so they hold as far as those

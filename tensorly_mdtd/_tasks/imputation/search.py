@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-from ..._decomposition.gaps import with_gap_method
-from ..._solver.problem import Problem, State
-from .choices import Choice, Moves
+from ..._decomposition.gaps import fills_gaps
+from ..._solver.problem import Problem
+from ..._solver.state import State
 from .scales import Scale
-from .trials import Judge, Trial, average, rank_ladder
+from .search_space import Candidate, SearchSpace
+from .trials import Trial, Validator, average, rank_ladder
 
 _ROUNDS = 3
 _LONGEST_WALK = 8
@@ -26,94 +27,102 @@ _MOST_FLOPS_PER_SWEEP = 8e9
 class Search:
     """Tunes the settings on one split after another, each going on from the last."""
 
-    def __init__(self, moves: Moves, problem: Problem) -> None:
-        self._moves = moves
-        self._ladder = rank_ladder(moves.pins.rank or top_rank(problem))
+    def __init__(self, space: SearchSpace, problem: Problem) -> None:
+        self._space = space
+        self._ladder = rank_ladder(space.rank or top_rank(problem))
         # The tuned settings, once for each scale that is still in the race.
-        self._choices: list[Choice] = []
+        self._candidates: list[Candidate] = []
         self._turn = 0
 
-    def models(self, judge: Judge, count: int) -> list[Trial]:
+    def models(self, validator: Validator, count: int) -> list[Trial]:
         """Return up to ``count`` models of one split, the tuned one first."""
-        if self._choices:
-            others = [judge.fresh(self._next_choice()) for _ in range(count)]
+        if self._candidates:
+            others = [validator.fresh(self._next_candidate()) for _ in range(count)]
             others.sort(key=lambda trial: trial.loss)
-            best = self._tuned(judge, others.pop(0), rounds=1)
-            self._choices = [
-                best.choice if choice.scale == best.choice.scale else choice
-                for choice in self._choices
+            best = self._tuned(validator, others.pop(0), rounds=1)
+            self._candidates = [
+                best.candidate if candidate.scale == best.candidate.scale else candidate
+                for candidate in self._candidates
             ]
             return [best, *(t for t in others if t.loss <= _BEHIND * best.loss)]
-        members, idle = [self._race(judge)], 0
+        members, idle = [self._race(validator)], 0
         for _ in range(count - 1):
             before, trial = (
-                judge.loss(average(members)),
-                judge.fresh(self._next_choice()),
+                validator.loss(average(members)),
+                validator.fresh(self._next_candidate()),
             )
             if trial.loss <= _BEHIND * members[0].loss:
                 members.append(trial)
             idle += math.isclose(
-                judge.loss(average(members)), before, rel_tol=_MARGIN / 4
+                validator.loss(average(members)), before, rel_tol=_MARGIN / 4
             )
-            if idle == max(2, len(self._choices)):
+            if idle == max(2, len(self._candidates)):
                 break
         return members
 
-    def _next_choice(self) -> Choice:
+    def _next_candidate(self) -> Candidate:
         self._turn += 1
-        return self._choices[self._turn % len(self._choices)]
+        return self._candidates[self._turn % len(self._candidates)]
 
-    def _race(self, judge: Judge) -> Trial:
+    def _race(self, validator: Validator) -> Trial:
         """Tune the scale that leads at a low rank, and pass its settings on."""
-        racing = [self._small_model(judge, scale) for scale in self._moves.pins.scales]
+        racing = [self._small_model(validator, scale) for scale in self._space.scales]
         leader, *others = sorted(racing, key=lambda trial: trial.loss)
-        best = self._tuned(judge, leader, _ROUNDS)
-        self._choices = [best.choice]
+        best = self._tuned(validator, leader, _ROUNDS)
+        self._candidates = [best.candidate]
         for other in others:
             if other.loss < _BEHIND * leader.loss:
-                units = judge.noise(other) / (judge.noise(leader) or 1)
-                carried = self._moves.times(best.choice, units)
-                self._choices.append(replace(carried, **other.choice.scale._asdict()))
+                units = validator.noise(other) / (validator.noise(leader) or 1)
+                carried = self._space.times(best.candidate, units)
+                self._candidates.append(
+                    replace(carried, **other.candidate.scale._asdict())
+                )
         return best
 
-    def _small_model(self, judge: Judge, scale: Scale) -> Trial:
+    def _small_model(self, validator: Validator, scale: Scale) -> Trial:
         """Grow a model cheaply, with penalties that follow its error down."""
-        moves, noise = self._moves, judge.spread_of_values(scale)
-        spread = math.sqrt(sum(judge.fitter.problem(scale).span_sizes))
-        best = latest = judge.trial(moves.first(scale, 1, noise, spread), None)
+        space, noise = self._space, validator.spread_of_values(scale)
+        spread = math.sqrt(sum(validator.fitter.problem(scale).span_sizes))
+        best = latest = validator.trial(space.first(scale, 1, noise, spread), None)
         for rank in [rank for rank in self._ladder[1:] if rank <= _RACING_RANK]:
-            noise = min(noise, judge.noise(latest))
-            latest = judge.trial(moves.first(scale, rank, noise, spread), latest.state)
-            best = latest if moves.pins.rank else _better(best, latest)
+            noise = min(noise, validator.noise(latest))
+            latest = validator.trial(
+                space.first(scale, rank, noise, spread), latest.state
+            )
+            best = latest if space.rank else _better(best, latest)
         return best
 
-    def _tuned(self, judge: Judge, best: Trial, rounds: int) -> Trial:
+    def _tuned(self, validator: Validator, best: Trial, rounds: int) -> Trial:
         """Walk along each setting in turn, always from the best model so far."""
-        moves = self._moves
+        space = self._space
         for _ in range(rounds):
             before = best
-            best = self._climb(judge, _walk(judge, best, moves.all_penalties))
-            for move in moves.single_settings():
-                best = _walk(judge, best, move)
+            best = self._climb(validator, _walk(validator, best, space.all_penalties))
+            for move in space.single_settings():
+                best = _walk(validator, best, move)
             if best.loss > (1 - _WORTHWHILE) * before.loss:
                 break
-        if moves.pins.refit is None:
-            other = replace(best.choice, refit=not best.choice.refit)
-            best = _better(best, judge.trial(other, best.state, effort=3))
-        if moves.pins.refit is not False and None in moves.pins.l1_reg:
-            other = moves.selective(best.choice, judge.noise(best))
-            best = _better(best, judge.trial(other, best.state, effort=3))
+        if space.refit is None:
+            other = replace(best.candidate, refit=not best.candidate.refit)
+            best = _better(best, validator.trial(other, best.state, effort=3))
+        if space.refit is not False and None in space.l1_reg:
+            other = space.selective(best.candidate, validator.noise(best))
+            best = _better(best, validator.trial(other, best.state, effort=3))
         return best
 
-    def _climb(self, judge: Judge, best: Trial) -> Trial:
+    def _climb(self, validator: Validator, best: Trial) -> Trial:
         """Raise the rank while that helps."""
-        for rank in [rank for rank in self._ladder if rank > best.choice.rank]:
-            grown = judge.trial(replace(best.choice, rank=rank), best.state, effort=2)
+        for rank in [rank for rank in self._ladder if rank > best.candidate.rank]:
+            grown = validator.trial(
+                replace(best.candidate, rank=rank), best.state, effort=2
+            )
             enough = (1 - _WORTHWHILE) * best.loss
             if grown.loss > enough:
                 # More components may only need stronger penalties.
-                grown = _walk(judge, grown, self._moves.all_penalties, directions=(1,))
-            if grown.loss > enough and not self._moves.pins.rank:
+                grown = _walk(
+                    validator, grown, self._space.all_penalties, directions=(1,)
+                )
+            if grown.loss > enough and not self._space.rank:
                 return _better(best, grown)
             best = grown
         return best
@@ -135,25 +144,25 @@ def top_rank(problem: Problem) -> int:
 def _flops(problem: Problem, rank: int) -> float:
     """Roughly what a sweep costs."""
     data = problem.data
-    if data.complete or with_gap_method(problem, rank, "auto", check=False).fills_gaps:
+    if data.complete or fills_gaps(problem, rank):
         return 8.0 * data.n_visited * rank
     return 4.0 * data.n_visited * rank**2 + 25.0 * sum(data.shape) * rank**3
 
 
 def _walk(
-    judge: Judge,
+    validator: Validator,
     start: Trial,
-    move: Callable[[Choice, State, int], Choice],
+    move: Callable[[Candidate, State, int], Candidate],
     directions: Sequence[int] = (1, -1),
 ) -> Trial:
     """Repeat a move in one direction while it helps, or else in the other."""
     best = start
     for direction in directions:
         for _ in range(_LONGEST_WALK):
-            choice = move(best.choice, best.state, direction)
-            if choice == best.choice:
+            candidate = move(best.candidate, best.state, direction)
+            if candidate == best.candidate:
                 break
-            if (moved := _better(best, judge.trial(choice, best.state))) is best:
+            if (moved := _better(best, validator.trial(candidate, best.state))) is best:
                 break
             best = moved
         if best is not start:

@@ -1,4 +1,4 @@
-"""Fit one choice of imputation settings, and measure it on held-out cells."""
+"""Fit one candidate of imputation settings, and measure it on held-out cells."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,20 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._arguments.inputs import Inputs
 from ..._arguments.options import atom_weights
 from ..._base.backend import to_backend
-from ..._data import InMemory
-from ..._decomposition.gaps import with_gap_method
-from ..._decomposition.posing import unprojected
+from ..._data import Observations
+from ..._decomposition.fitter import Fit, Fitter
 from ..._solver.coding import Coding
-from ..._solver.growth import grown
-from ..._solver.loop import Run, Start, fit
-from ..._solver.problem import Problem, State
+from ..._solver.problem import Problem
 from ..._solver.settings import Settings
+from ..._solver.state import State
 from ..validation.holdout import Holdout
-from .choices import Choice
 from .scales import Scale, SliceSizes, backward, forward
+from .search_space import Candidate
 
 _SWEEPS = 15
 
@@ -31,16 +28,15 @@ def rank_ladder(top: int) -> list[int]:
 
 
 @dataclass(frozen=True)
-class Fitter:
-    """Fits choices to one set of observed cells."""
+class CandidateFitter:
+    """Fits candidates to one set of observed cells."""
 
-    data: InMemory
-    inputs: Inputs
+    cells: Observations  # in the units of ``base``
+    base: Fitter
     slices: SliceSizes | None
-    rng: np.random.RandomState
     n_iter_max: int | None
     tol: float
-    _problems: dict[Scale, Problem] = field(default_factory=dict, init=False)
+    _fitters: dict[Scale, Fitter] = field(default_factory=dict, init=False)
 
     def divisors(self, scale: Scale) -> SliceSizes | None:
         """What the stabilised slices are divided by, if they are balanced."""
@@ -48,50 +44,52 @@ class Fitter:
             return None
         return self.slices._replace(sizes=forward(self.slices.sizes, scale.stabilizer))
 
+    def _on_scale(self, scale: Scale) -> Fitter:
+        if scale not in self._fitters:
+            cells = self.cells
+            if scale.stabilizer != "none":
+                cells = cells.mapped(lambda values: forward(values, scale.stabilizer))
+            if divisors := self.divisors(scale):
+                cells = cells.slices_times(divisors.mode, 1 / divisors.sizes)
+            unit = forward(self.base.unit, scale.stabilizer)
+            self._fitters[scale] = self.base.on(cells.data, unit)
+        return self._fitters[scale]
+
     def problem(self, scale: Scale) -> Problem:
         """The problem of fitting the data on this scale."""
-        if scale not in self._problems:
-            data = self.data
-            if scale.stabilizer != "none":
-                data = data.mapped(lambda values: forward(values, scale.stabilizer))
-            if divisors := self.divisors(scale):
-                data = data.slices_times(divisors.mode, 1 / divisors.sizes)
-            self._problems[scale] = unprojected(data, self.inputs)
-        return self._problems[scale]
+        return self._on_scale(scale).problem
 
     def unbalanced(self, state: State, scale: Scale) -> State:
         """Give a model's slices their sizes back."""
         if not (divisors := self.divisors(scale)):
             return state
-        sizes = to_backend(divisors.sizes[:, None], self.data.context)
+        sizes = to_backend(divisors.sizes[:, None], self.cells.data.context)
         block = state.codes[divisors.mode] * state.weights * sizes
         return state.with_block(divisors.mode, Coding(), block)
 
-    def settings(self, choice: Choice) -> Settings:
-        """A choice in the solver's terms."""
-        omegas = atom_weights(self.inputs, choice.smoothness)
-        return Settings(
-            choice.l1_reg, choice.smoothness, omegas, choice.weight_reg, choice.refit
-        )
-
-    def fit(self, choice: Choice, state: State | None, effort: float) -> Run:
+    def fit(self, candidate: Candidate, state: State | None, effort: float) -> Fit:
         """Continue from ``state``, with new components if the rank is higher."""
-        problem = with_gap_method(self.problem(choice.scale), choice.rank, "auto")
-        state = grown(problem, state, choice.rank, self.rng)
-        # Progress is judged beside the error, which may be tiny beside the data.
-        error = math.sqrt(problem.data.squared_error(state.model))
-        settings = replace(
-            self.settings(choice),
-            n_iter_max=self.n_iter_max or round(effort * _SWEEPS),
-            tol=self.tol and max(self.tol * error / (problem.data.norm or 1), 1e-9),
+        fitter, shown = (
+            self._on_scale(candidate.scale),
+            candidate.in_units(self.base.unit),
         )
-        return fit(problem, settings, [Start(state, warm=True)])
+        settings = Settings(
+            shown.l1_reg,
+            shown.smoothness,
+            atom_weights(fitter.inputs, shown.smoothness),
+            shown.weight_reg,
+            shown.refit,
+            n_iter_max=self.n_iter_max or round(effort * _SWEEPS),
+            tol=self.tol,
+            tol_of_error=True,
+        )
+        return fitter.fit(shown.rank, settings, fitter.grown(state, shown.rank))
 
 
 class Trial(NamedTuple):
-    """A fitted choice, with its values and its loss on the held-out cells."""
+    """A fitted candidate, with its values and its loss on the held-out cells."""
 
-    choice: Choice
+    candidate: Candidate
     state: State
     predicted: np.ndarray
     loss: float
@@ -103,10 +101,10 @@ def average(trials: Sequence[Trial]) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Judge:
+class Validator:
     """Runs trials on the training cells of one split, and reports each."""
 
-    fitter: Fitter
+    fitter: CandidateFitter
     holdout: Holdout
     non_negative: bool
     report: Callable[[Trial, float], None]
@@ -125,26 +123,28 @@ class Judge:
         )
         return float(np.prod((absolute * squared**0.5) ** (shares[present] / 2)))
 
-    def trial(self, choice: Choice, state: State | None, effort: float = 1) -> Trial:
-        """Fit a choice from ``state`` and measure it."""
-        state = self.fitter.fit(choice, state, effort).state
-        modelled = self.holdout.predict(self.fitter.unbalanced(state, choice.scale))
-        predicted = backward(modelled, choice.stabilizer, self.non_negative)
-        trial = Trial(choice, state, predicted, self.loss(predicted))
+    def trial(
+        self, candidate: Candidate, state: State | None, effort: float = 1
+    ) -> Trial:
+        """Fit a candidate from ``state`` and measure it."""
+        state = self.fitter.fit(candidate, state, effort).state
+        modelled = self.holdout.predict(self.fitter.unbalanced(state, candidate.scale))
+        predicted = backward(modelled, candidate.stabilizer, self.non_negative)
+        trial = Trial(candidate, state, predicted, self.loss(predicted))
         self.report(trial, self.holdout.error(predicted))
         return trial
 
-    def fresh(self, choice: Choice) -> Trial:
-        """Fit a choice from a new random start, growing it rank by rank."""
+    def fresh(self, candidate: Candidate) -> Trial:
+        """Fit a candidate from a new random start, growing it rank by rank."""
         state = None
-        for rank in rank_ladder(choice.rank)[:-1]:
-            smaller = replace(choice, rank=rank, refit=False)
+        for rank in rank_ladder(candidate.rank)[:-1]:
+            smaller = replace(candidate, rank=rank, refit=False)
             state = self.fitter.fit(smaller, state, effort=0.7).state
-        return self.trial(choice, state, effort=3)
+        return self.trial(candidate, state, effort=3)
 
     def noise(self, trial: Trial) -> float:
         """The noise on one coefficient, judged by a model's held-out error."""
-        scale = trial.choice.scale
+        scale = trial.candidate.scale
         return self._noise(
             scale, self._values(scale) - self.holdout.predict(trial.state)
         )

@@ -6,14 +6,11 @@ import numpy as np
 
 from ..._arguments.inputs import Inputs
 from ..._base.backend import to_numpy
-from ..._data import InMemory
-from ..._data.dense import Array
+from ..._data import Observations
 from ..._model import cp_values_at
-from ..._solver.problem import State
+from ..._solver.state import State
 from .gap_pattern import GapPattern
 from .sparse_pattern import SparsePattern
-
-_DENSE_ENOUGH = 20
 
 
 class Holdout(NamedTuple):
@@ -45,40 +42,25 @@ def joined(holdouts: list[Holdout]) -> Holdout:
 class Splitter:
     """Draws held-out cells in the pattern of the data's gaps."""
 
-    def __init__(self, data: InMemory, inputs: Inputs) -> None:
-        self._data = data
-        self._pattern: GapPattern | SparsePattern
+    def __init__(self, cells: Observations, inputs: Inputs) -> None:
+        self._cells, mask = cells, cells.mask()
         plain = [m for m, atoms in enumerate(inputs.dictionaries) if atoms is None]
-        if isinstance(data, Array):
-            self._pattern = GapPattern(data.observed_cells(), plain)
-        elif data.size <= _DENSE_ENOUGH * data.n_visited:
-            # A mask of every cell is no larger than the list of stored ones.
-            zeros_observed = data.n_observed > data.n_visited
-            observed = np.full(data.shape, zeros_observed)
-            listed = data.gap_cells() if zeros_observed else data.listed_cells()
-            observed[tuple(listed)] = not zeros_observed
-            self._pattern = GapPattern(observed, plain)
-        else:
-            self._pattern = SparsePattern(data, plain)
+        self._pattern = (
+            SparsePattern(cells, plain) if mask is None else GapPattern(mask, plain)
+        )
 
     def draw(self, rng: np.random.RandomState) -> Holdout | None:
         """Choose cells, in row-major order, unless too few are observed."""
         coords, weights, kinds = self._pattern.draw(rng)
-        if not 0 < len(kinds) < self._data.n_observed:
+        if not 0 < len(kinds) < self._cells.data.n_observed:
             return None
-        return Holdout(
-            coords, self._data.values_at(coords), weights / weights.sum(), kinds
-        )
+        values = self._cells.values_at(coords)
+        return Holdout(coords, values, weights / weights.sum(), kinds)
 
     def everything(self) -> Holdout:
         """Stand in for held-out cells where none can be spared."""
-        coords, shape = self._data.listed_cells(), self._data.shape
-        if not coords.size:
-            # Only a few unstored zeros are observed; all other cells are listed gaps.
-            coords = np.indices(shape).reshape(len(shape), -1)
-            coords = coords[:, self._data.values_at(coords) == 0]
-        count = coords.shape[1]
-        values = self._data.values_at(coords)
+        coords = self._cells.observed_cells()
+        count, values = coords.shape[1], self._cells.values_at(coords)
         return Holdout(coords, values, np.full(count, 1 / count), np.zeros(count, int))
 
     def kinds_at(self, coords: np.ndarray) -> np.ndarray:

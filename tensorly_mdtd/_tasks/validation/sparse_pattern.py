@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from ..._base.sparse_input import among, cell_keys
-from ..._data import InMemory
+from ..._data import Observations
 
 _SHARE, _ENOUGH = 0.1, 200_000
 
@@ -13,8 +13,9 @@ _SHARE, _ENOUGH = 0.1, 200_000
 class SparsePattern:
     """Knows single cells, as kind 0, and whole slices of mode m, as kind m + 1."""
 
-    def __init__(self, data: InMemory, plain_modes: Collection[int]) -> None:
-        self._data, self._stored = data, data.listed_cells()
+    def __init__(self, cells: Observations, plain_modes: Collection[int]) -> None:
+        data = cells.data
+        self._cells, self._data, self._stored = cells, data, cells.listed_cells()
         self._n_zeros = data.n_observed - self._stored.shape[1]
         self._empty = {
             mode: counts == 0
@@ -70,11 +71,11 @@ class SparsePattern:
         shape[mode] = len(chosen)
         cells = np.indices(shape).reshape(len(shape), -1)
         cells[mode] = chosen[cells[mode]]
-        return cells[:, ~among(cells, self._data.gap_cells())]
+        return cells[:, ~among(cells, self._cells.gap_cells())]
 
     def _zeros(self, count: int, rng: np.random.RandomState) -> np.ndarray:
         count = min(count, self._data.size // 10 + 1)
         cells = np.stack(
             [rng.randint(length, size=count) for length in self._data.shape]
         )
-        return cells[:, self._data.values_at(cells) == 0]
+        return cells[:, self._cells.values_at(cells) == 0]

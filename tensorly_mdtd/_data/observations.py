@@ -1,0 +1,191 @@
+"""The cells of a tensor in memory, for tasks that list, change or hide them.
+
+The solver needs none of this, and sees only ``Observations.data``.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._base.backend import Tensor, to_backend, to_boolean, to_numpy
+from .._base.sparse_input import among, cell_keys, merged
+from .dense import DenseData, dense_data
+from .interface import Data
+
+# A sparse tensor may be laid out in full if that takes this many times its cells.
+_DENSE_ENOUGH = 20
+_ALWAYS_LISTED = 2**20
+
+
+class Observations(ABC):
+    """Cells are given as ``coords`` of shape (order, n), in row-major order."""
+
+    data: Data
+
+    @property
+    @abstractmethod
+    def non_negative(self) -> bool:
+        """Whether no observed value is below zero."""
+
+    @abstractmethod
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Observations":
+        """Apply a function that leaves zero alone to every observed value."""
+
+    @abstractmethod
+    def slices_times(self, mode: int, factors: np.ndarray) -> "Observations":
+        """Multiply each slice of a mode by its own factor."""
+
+    @abstractmethod
+    def without(self, coords: np.ndarray) -> "Observations":
+        """The same data with these observed cells missing."""
+
+    @abstractmethod
+    def mask(self) -> np.ndarray | None:
+        """A new array, True where observed; None if that would densify the data."""
+
+    @abstractmethod
+    def listed_cells(self) -> np.ndarray:
+        """The observed cells, apart from a sparse tensor's unstored zeros."""
+
+    @abstractmethod
+    def gap_cells(self) -> np.ndarray:
+        """The missing cells."""
+
+    @abstractmethod
+    def values_at(self, coords: np.ndarray) -> np.ndarray:
+        """The data at ``coords`` in float64, with NaN where it is missing."""
+
+    def observed_cells(self) -> np.ndarray:
+        """Every observed cell, or the listed ones if there is no room for a mask."""
+        mask = self.mask()
+        return self.listed_cells() if mask is None else np.stack(np.nonzero(mask))
+
+
+def observations_of(data: Data) -> Observations:
+    """Reach the cells of data that is in memory."""
+    if isinstance(data, DenseData):
+        return _DenseObservations(data)
+    zeros_observed = hasattr(data, "gaps")
+    return (_ZeroFilledObservations if zeros_observed else _StoredObservations)(data)
+
+
+class _DenseObservations(Observations):
+    data: DenseData
+
+    def __init__(self, data: DenseData) -> None:
+        self.data = data
+
+    @property
+    def non_negative(self) -> bool:
+        return float(self.data.tensor.min()) >= 0
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Observations:
+        values = function(self.data.tensor)
+        return _DenseObservations(dense_data(values, self.data.observed))
+
+    def slices_times(self, mode: int, factors: np.ndarray) -> Observations:
+        column = factors.reshape(-1, *[1] * (len(self.data.shape) - mode - 1))
+        return self.mapped(lambda v: v * to_backend(column, self.data.context))
+
+    def without(self, coords: np.ndarray) -> Observations:
+        tensor, observed = self.data.tensor, self.mask()
+        observed[tuple(coords)] = False
+        return _DenseObservations(dense_data(tensor, to_boolean(observed, tensor)))
+
+    def mask(self) -> np.ndarray:
+        if self.data.observed is None:
+            return np.ones(self.data.shape, dtype=bool)
+        return np.array(to_numpy(self.data.observed), order="C")
+
+    def listed_cells(self) -> np.ndarray:
+        return self.observed_cells()
+
+    def gap_cells(self) -> np.ndarray:
+        return np.stack(np.nonzero(~self.mask()))
+
+    def values_at(self, coords: np.ndarray) -> np.ndarray:
+        values = to_numpy(self.data.tensor)[tuple(coords)].astype(float)
+        return np.where(self.mask()[tuple(coords)], values, np.nan)
+
+
+class _StoredObservations(Observations):
+    """A sparse tensor whose unstored cells are missing."""
+
+    data: Any  # its class is not imported, as that needs Numba
+
+    def __init__(self, data: Data) -> None:
+        self.data = data
+
+    @property
+    def non_negative(self) -> bool:
+        return float(self.data.values.min(initial=0)) >= 0
+
+    def mapped(self, function: Callable[[Tensor], Tensor]) -> Observations:
+        return type(self)(self.data.with_values(function(self.data.values)))
+
+    def slices_times(self, mode: int, factors: np.ndarray) -> Observations:
+        return self.mapped(lambda v: v * factors[self.data.stored.coords[mode]])
+
+    def without(self, coords: np.ndarray) -> Observations:
+        data = self.data
+        kept = ~among(data.stored.coords, coords)
+        stored = data.stored.with_coords(data.stored.coords[:, kept])
+        gaps = self._gaps_with(coords)
+        return type(self)(type(data)(stored, data.values[kept], *gaps, data.context))
+
+    def _gaps_with(self, coords: np.ndarray) -> tuple[Any, ...]:
+        return ()
+
+    def mask(self) -> np.ndarray | None:
+        if self.data.size > _DENSE_ENOUGH * self.data.n_visited:
+            return None
+        return self._full_mask()
+
+    def _full_mask(self) -> np.ndarray:
+        observed = np.zeros(self.data.shape, dtype=bool)
+        observed[tuple(self.data.stored.coords)] = True
+        return observed
+
+    def listed_cells(self) -> np.ndarray:
+        return self.data.stored.coords.astype(np.int64)
+
+    def gap_cells(self) -> np.ndarray:
+        size, n_observed = self.data.size, self.data.n_observed
+        if size > max(_ALWAYS_LISTED, 2 * n_observed):
+            raise ValueError(
+                f"Filling all {size - n_observed:,} missing cells would make this "
+                "sparse tensor dense. Pass the cells that you need as coords."
+            )
+        return np.stack(np.nonzero(~self._full_mask()))
+
+    def values_at(self, coords: np.ndarray) -> np.ndarray:
+        cells = self.data.stored.coords
+        values, stored = np.full(coords.shape[1], np.nan), among(coords, cells)
+        keys, stored_keys = cell_keys(coords[:, stored], cells)
+        values[stored] = self.data.values[np.searchsorted(stored_keys, keys)]
+        return values
+
+
+class _ZeroFilledObservations(_StoredObservations):
+    """A sparse tensor whose unstored cells are zero, except for its listed gaps."""
+
+    def _gaps_with(self, coords: np.ndarray) -> tuple[Any, ...]:
+        gaps = self.data.gaps
+        return (gaps.with_coords(merged(gaps.coords, coords)),)
+
+    def mask(self) -> np.ndarray | None:
+        data = self.data
+        if data.size > _DENSE_ENOUGH * max(data.n_visited, len(data.gaps)):
+            return None
+        observed = np.ones(data.shape, dtype=bool)
+        observed[tuple(data.gaps.coords)] = False
+        return observed
+
+    def gap_cells(self) -> np.ndarray:
+        return self.data.gaps.coords.astype(np.int64)
+
+    def values_at(self, coords: np.ndarray) -> np.ndarray:
+        values = np.nan_to_num(super().values_at(coords))
+        return np.where(among(coords, self.data.gaps.coords), np.nan, values)

@@ -1,0 +1,135 @@
+"""The one route to the solver, which every public function takes."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._arguments.init import Given
+from .._arguments.inputs import Inputs
+from .._arguments.options import in_units
+from .._data import Data
+from .._model import DictionaryCPTensor
+from .._solver.coding import Coding
+from .._solver.growth import grown
+from .._solver.loop import Run, Start, solve
+from .._solver.problem import Problem
+from .._solver.settings import Settings
+from .._solver.state import State
+from .gaps import undetermined_slices, warn_undetermined, with_gap_method
+from .posing import in_safe_units, posed, projected
+from .result import model_of, relative_error, report_of
+from .starts import Init, starts, state_of
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Fits models of any rank and settings to one tensor.
+
+    The solver sees the tensor divided by ``unit``, and so states and misfits are in
+    those units. Settings, reports and models are in the user's.
+    """
+
+    inputs: Inputs
+    problem: Problem
+    unit: float
+    rng: np.random.RandomState
+
+    @classmethod
+    def of(
+        cls, inputs: Inputs, rng: np.random.RandomState, rank: int | None = None
+    ) -> Self:
+        """Prepare the tensor. Given the highest ``rank``, it may be projected."""
+        data: Data = inputs.data
+        codings: Sequence[Coding] = inputs.codings
+        if rank is not None:
+            data, codings = projected(data, codings, rank)
+        data, unit = in_safe_units(data)
+        return cls(inputs, posed(data, codings), unit, rng)
+
+    def on(self, data: Data, unit: float) -> Self:
+        """Fit other data of the tensor's shape, already divided by ``unit``."""
+        return replace(self, problem=posed(data, self.inputs.codings), unit=unit)
+
+    def undetermined(self, penalised: Sequence[bool], outcome: str) -> list[np.ndarray]:
+        """Per mode, the slices that nothing determines. A warning names them."""
+        slices = undetermined_slices(self.inputs, self.problem, penalised)
+        warn_undetermined(self.inputs, slices, outcome)
+        return slices
+
+    def grown(self, state: State | None, rank: int) -> Start:
+        """A warm start from ``state``, with new components for those that it lacks."""
+        return Start(grown(self.problem, state, rank, self.rng), warm=True)
+
+    def fit(
+        self,
+        rank: int,
+        settings: Settings,
+        init: Init = "auto",
+        n_init: int = 1,
+        *,
+        gaps: str = "auto",
+        fixed_modes: Collection[int] = (),
+        monitor: Callable[["Fit"], bool] | None = None,
+    ) -> "Fit":
+        """Run the solver from ``n_init`` starts, and return the best fit."""
+        free = [mode for mode in self.problem.free_modes if mode not in fixed_modes]
+        problem = with_gap_method(replace(self.problem, free_modes=free), rank, gaps)
+        given = init if isinstance(init, Given) else None
+        if isinstance(init, Given):
+            init = Start(state_of(init, self.inputs, problem, self.unit), init.warm)
+            dead = not bool((init.state.weights > 0).all())
+            if dead and settings.n_iter_max and not fixed_modes:
+                # They hold placeholder atoms, from which they rarely recover.
+                init = Start(grown(problem, init.state, rank, self.rng))
+                n_init = max(n_init, 2)
+
+        def watch(run: Run) -> bool:
+            return monitor is not None and monitor(Fit(self, settings, run, given))
+
+        scaled = in_units(settings, self.unit, problem.data.norm)
+        beginnings = starts(problem, rank, init, n_init, self.rng)
+        return Fit(self, settings, solve(problem, scaled, beginnings, watch), given)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A run of the solver, with what it takes to make a model of it."""
+
+    fitter: Fitter
+    settings: Settings
+    run: Run
+    given: Given | None
+
+    @property
+    def state(self) -> State:
+        """Where the fit stands."""
+        return self.run.state
+
+    @property
+    def continuation(self) -> Start:
+        """Where a fit with another penalty should begin: before any refit."""
+        return Start(self.run.before_refit or self.run.state, warm=True)
+
+    @property
+    def error(self) -> float:
+        """The error on the observed cells, relative to their norm."""
+        norm = self.fitter.problem.data.norm
+        return relative_error(self.run.misfit.squared_error, norm)
+
+    def model(
+        self, state: State | None = None, report: bool = True
+    ) -> DictionaryCPTensor:
+        """The model that users get, of the fit's state or of an edited one."""
+        inputs, problem, unit = (
+            self.fitter.inputs,
+            self.fitter.problem,
+            self.fitter.unit,
+        )
+        told = (
+            report_of(self.run, self.settings, unit, problem.data.norm)
+            if report
+            else None
+        )
+        return model_of(state or self.state, inputs, unit, told, self.given)

@@ -1,0 +1,50 @@
+"""Where a fit stands."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorly as tl
+
+from .._base.algebra import absorb
+from .._base.backend import Tensor, compiled, to_numpy
+from .coding import Coding
+from .penalty import column_norms, non_zero
+
+
+class State(NamedTuple):
+    """Weights, codes with unit-norm columns, and the factors that they make."""
+
+    weights: Tensor
+    codes: Sequence[Tensor]
+    factors: Sequence[Tensor]
+
+    @property
+    def model(self) -> list[Tensor]:
+        """The factors with the weights folded in."""
+        return absorb(self.weights, self.factors)
+
+    def with_block(self, mode: int, coding: Coding, block: Tensor) -> "State":
+        """Take one mode's codes, and the weights, from ``block``."""
+        codes, factors = list(self.codes), list(self.factors)
+        weights, codes[mode], factors[mode] = split_block(coding, block, codes[mode])
+        return State(weights, codes, factors)
+
+    def strongest(self, rank: int) -> "State":
+        """Keep the ``rank`` components with the largest weights."""
+        kept = np.argsort(-to_numpy(self.weights), kind="stable")[:rank]
+        codes, factors = ([matrix[:, kept] for matrix in group] for group in self[1:])
+        return State(self.weights[kept], codes, factors)
+
+
+@compiled()
+def split_block(
+    coding: Coding, block: Tensor, previous: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the column norms, the unit-norm codes and their factor.
+
+    An empty column keeps its previous direction, so that it can come back.
+    """
+    norms = column_norms(block)
+    codes = tl.where(norms > 0, block / non_zero(norms), previous)
+    return norms, codes, coding.synthesise(codes)
