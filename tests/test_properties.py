@@ -198,11 +198,9 @@ def test_dense_sparse_and_chunked_data_agree(case, storage):
 @given(tame_cases(gaps=False), st.booleans())
 def test_projecting_first_changes_nothing(case, own_start):
     options = {"init": "auto"} if own_start else {}
-    with mock.patch.object(Dense, "compressed", return_value=None):
+    with mock.patch.object(Dense, "gains_by_projection", return_value=False):
         expected = case.fit(**options)
-    with mock.patch.object(
-        Dense, "compressed", lambda self, bases, _: self.project(bases)
-    ):
+    with mock.patch.object(Dense, "gains_by_projection", return_value=True):
         model = case.fit(**options)
     assert distance(model, expected) < 1e-6
     np.testing.assert_allclose(model.report.errors, expected.report.errors, rtol=1e-6)

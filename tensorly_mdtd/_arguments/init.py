@@ -12,8 +12,10 @@ from .._base.checks import check_choice
 from .._base.labels import describe_mode, rows_in_order
 from .._base.types import TensorLike
 from .._model import DictionaryCPTensor
-from .._solver.coding import analyse
+from .._operators import same_atoms
+from .._solver.analysis import analyse
 from .._solver.initialization import STARTS
+from ..dictionaries._dictionary import operator_of
 from .inputs import Inputs
 
 CPLike: TypeAlias = CPTensor | tuple[TensorLike | None, Sequence[TensorLike]]
@@ -97,7 +99,7 @@ def _known_codes(init: Any, inputs: Inputs) -> list[np.ndarray | None]:
         zip(inputs.dictionaries, init.dictionaries, strict=True)
     ):
         if ours is theirs or (
-            ours and theirs and np.array_equal(ours.matrix, theirs.matrix)
+            ours and theirs and same_atoms(operator_of(ours), operator_of(theirs))
         ):
             known[mode] = to_numpy(codes[mode]).astype(float)
     return known
@@ -106,12 +108,12 @@ def _known_codes(init: Any, inputs: Inputs) -> list[np.ndarray | None]:
 def _encode(factor: np.ndarray, mode: int, inputs: Inputs, fixed: bool) -> np.ndarray:
     if (dictionary := inputs.dictionaries[mode]) is None:
         return factor
-    coding, norms = analyse(dictionary)
+    coding, norms, _ = analyse(dictionary)
     codes, peaks = coding.encode(factor), np.abs(factor).max(axis=0)
     if fixed:
         codes[np.abs(codes) < 1e-12 * peaks] = 0
         slack = epsilon(inputs.data.context) ** 0.5 * peaks
-        if np.any(np.abs(coding.synthesise(codes) - factor) > slack):
+        if np.any(np.abs(coding.atoms.synthesise(codes) - factor) > slack):
             raise ValueError(
                 f"{describe_mode(mode, inputs.labels).capitalize()} is fixed, but its "
                 "factor in init is not a combination of its dictionary's atoms. Use "

@@ -1,8 +1,8 @@
 """The tensor, its mask, its dictionaries and the rank, checked against each other."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -10,21 +10,15 @@ from .._base.checks import check_integer
 from .._base.labels import (
     Labels,
     align_like,
-    describe_mode,
-    labels_of_rows,
-    per_mode,
     split_labels,
 )
 from .._base.limits import MAX_RANK, check_memory
 from .._base.sparse_input import is_sparse
-from .._base.types import ByMode, GraphLike
 from .._data import Data, is_stored, open_data, sliceable_mask
-from .._solver.coding import Coding, analyse
+from .._solver.analysis import analyse
+from .._solver.coding import Coding, plain_coding
 from ..dictionaries import Dictionary
-from ..dictionaries._alignment import align_dictionary
-
-DictionaryLike: TypeAlias = Dictionary | GraphLike | str | None
-Dictionaries: TypeAlias = ByMode[DictionaryLike] | None
+from .entries import read_dictionaries
 
 
 @dataclass(frozen=True)
@@ -38,28 +32,17 @@ class Inputs:
     @property
     def codings(self) -> list[Coding]:
         """Each mode's analysed dictionary, in NumPy."""
-        return [Coding() if d is None else analyse(d).coding for d in self.dictionaries]
+        return [
+            plain_coding(length) if atoms is None else analyse(atoms).coding
+            for length, atoms in zip(self.data.shape, self.dictionaries, strict=True)
+        ]
 
 
 def read_inputs(tensor: Any, dictionaries: Any, mask: Any) -> Inputs:
     """Check that the tensor, the mask and the dictionaries belong together."""
     tensor, labels = split_labels(tensor)
     data = open_data(tensor, unlabelled_mask(mask, labels))
-    order = len(data.shape)
-    if dictionaries is None:
-        dictionaries = {}
-    if not isinstance(dictionaries, Mapping | list | tuple):
-        raise TypeError(
-            "dictionaries must be a list with one entry per mode, or a {mode: "
-            f"dictionary}} dict, not a {type(dictionaries).__name__}."
-        )
-    checked = [
-        None if entry is None else _check_dictionary(entry, mode, data.shape, labels)
-        for mode, entry in enumerate(
-            per_mode(dictionaries, order, labels, "dictionaries", None)
-        )
-    ]
-    return Inputs(data, checked, labels)
+    return Inputs(data, read_dictionaries(dictionaries, data.shape, labels), labels)
 
 
 def unlabelled_mask(mask: Any, labels: Labels | None) -> Any:
@@ -68,32 +51,6 @@ def unlabelled_mask(mask: Any, labels: Labels | None) -> Any:
         absent = [dim for dim in labels.dims if dim not in mask.dims]
         mask = align_like(mask.expand_dims(absent), labels, "mask")
     return split_labels(mask)[0]
-
-
-def _check_dictionary(
-    entry: Any, mode: int, shape: tuple[int, ...], labels: Labels | None
-) -> Dictionary:
-    where = f"dictionaries, {describe_mode(mode, labels)}"
-    if not isinstance(entry, Dictionary):
-        try:
-            entry = Dictionary(entry, labels=labels_of_rows(entry))
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"In {where}: {error}") from None
-    dictionary = align_dictionary(entry, mode, labels)
-    rows, n_atoms = dictionary.shape
-    if rows != shape[mode]:
-        remedy = "Build it for that length."
-        if n_atoms == shape[mode]:
-            remedy = "Atoms go in columns: transpose it."
-        elif rows in shape:
-            remedy = f"Was it meant for mode {shape.index(rows)}?"
-        raise ValueError(
-            f"In {where}: the dictionary has {rows} rows, but the mode has length "
-            f"{shape[mode]}. {remedy}"
-        )
-    if not dictionary.matrix.any():
-        raise ValueError(f"In {where}: every atom is zero. Use None for a plain mode.")
-    return dictionary
 
 
 def check_rank(rank: Any, shape: tuple[int, ...], name: str = "rank") -> int:

@@ -1,12 +1,15 @@
 """Everything that has to know which TensorLy backend is active."""
 
+import dataclasses
 import functools
 import math
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
+import scipy.fft
 import tensorly as tl
 
 from .optional import is_instance
@@ -14,10 +17,13 @@ from .optional import is_instance
 Tensor: TypeAlias = Any
 Context: TypeAlias = dict[str, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
+Class = TypeVar("Class", bound=type)
 
 
 def backend_of(array: object) -> str:
     """Name the backend that ``array`` belongs to."""
+    if isinstance(array, np.ndarray):
+        return "numpy"
     if is_instance(array, "torch", "Tensor"):
         return "pytorch"
     return "jax" if is_instance(array, "jax", "Array") else "numpy"
@@ -51,21 +57,22 @@ def context_of(tensor: Tensor) -> Context:
 
 def epsilon(context: Context) -> float:
     """Machine precision, as a Python float so that it never promotes float32."""
-    return float(np.finfo(_dtype_name(context)).eps)
+    return float(_limits(context["dtype"]).eps)
 
 
 def largest_number(context: Context) -> float:
     """The largest finite number of this precision."""
-    return float(np.finfo(_dtype_name(context)).max)
+    return float(_limits(context["dtype"]).max)
 
 
 def is_single(context: Context) -> bool:
     """Whether the precision is float32."""
-    return _dtype_name(context) == "float32"
+    return _limits(context["dtype"]).bits == 32
 
 
-def _dtype_name(context: Context) -> str:
-    return "float32" if "float32" in str(context["dtype"]) else "float64"
+@functools.cache  # spelling a dtype takes longer than a small tensor's product
+def _limits(dtype: Any) -> np.finfo:
+    return np.finfo("float32" if "float32" in str(dtype) else "float64")
 
 
 def to_backend(array: Any, context: Context) -> Tensor:
@@ -80,7 +87,7 @@ def to_backend(array: Any, context: Context) -> Tensor:
             return sys.modules["jax"].device_put(np.asarray(array, **context))
         return array.astype(context["dtype"])
     if isinstance(array, np.ndarray):
-        array = _to_torch(np.asarray(array, _dtype_name(context)))
+        array = _to_torch(np.asarray(array, _limits(context["dtype"]).dtype))
     return array.detach().to(**context)
 
 
@@ -91,21 +98,18 @@ def _to_torch(array: np.ndarray) -> Tensor:
     return sys.modules["torch"].from_numpy(array)
 
 
-def to_boolean(flags: np.ndarray, other: Tensor) -> Tensor:
-    """Move Booleans to the backend and device of ``other``."""
-    if backend_of(other) == "pytorch":
-        return _to_torch(flags).to(other.device)
-    return flags if backend_of(other) == "numpy" else tl.tensor(flags)
-
-
-def match(array: np.ndarray, other: Tensor) -> Tensor:
-    """Convert ``array`` to the backend and precision of ``other``, active or not."""
-    array = np.asarray(array, float_dtype(other.dtype))
+def beside(array: np.ndarray, other: Tensor) -> Tensor:
+    """Move ``array``, with its dtype, to the backend and device of ``other``."""
     if backend_of(other) == "pytorch":
         return _to_torch(array).to(other.device)
     if backend_of(other) == "jax":
         return sys.modules["jax"].device_put(array)
     return array
+
+
+def match(array: np.ndarray, other: Tensor) -> Tensor:
+    """Convert ``array`` to the backend and precision of ``other``, active or not."""
+    return beside(np.asarray(array, float_dtype(other.dtype)), other)
 
 
 def in_memory_order(tensor: Tensor) -> tuple[Tensor, list[int]]:
@@ -125,9 +129,22 @@ def contiguous(tensor: Tensor) -> Tensor:
     return np.ascontiguousarray(tensor) if backend_of(tensor) == "numpy" else tensor
 
 
-def concatenate(vectors: list[Tensor]) -> Tensor:
-    """Join vectors on their own backend, active or not."""
-    return _library(backend_of(vectors[0])).concatenate(vectors)
+def concatenate(arrays: list[Tensor]) -> Tensor:
+    """Join arrays along their first axis, on their own backend, active or not."""
+    return _library(backend_of(arrays[0])).concatenate(arrays)
+
+
+def fft_of(array: Tensor) -> Any:
+    """The module with ``rfft`` and ``irfft`` for this array; TensorLy has none."""
+    backend = backend_of(array)
+    return scipy.fft if backend == "numpy" else _library(backend).fft
+
+
+def sum_into_rows(rows: Tensor, terms: Tensor, length: int) -> Tensor:
+    """Add each row of ``terms`` to its row of a new matrix, on PyTorch or JAX."""
+    if backend_of(terms) == "pytorch":
+        return terms.new_zeros((length, terms.shape[1])).index_add_(0, rows, terms)
+    return sys.modules["jax"].ops.segment_sum(terms, rows, length)
 
 
 def _library(backend: str) -> Any:
@@ -141,6 +158,30 @@ def take_columns(matrix: Tensor, columns: np.ndarray) -> Tensor:
     return matrix[:, columns]
 
 
+_UNREGISTERED: list[type] = []
+_REGISTERING = threading.Lock()
+
+
+def traceable(cls: Class) -> Class:
+    """Let a dataclass be an argument of ``compiled`` functions.
+
+    Its ``int`` and ``bool`` fields are fixed at compilation; the others hold arrays.
+    """
+    _UNREGISTERED.append(cls)
+    return cls
+
+
+def _register_traceables() -> None:
+    """Tell JAX of them, which cannot be done before the user has imported it."""
+    with _REGISTERING:
+        while _UNREGISTERED:
+            cls = _UNREGISTERED.pop()
+            fields = dataclasses.fields(cls)
+            fixed = [field.name for field in fields if field.type in (int, bool)]
+            arrays = [field.name for field in fields if field.name not in fixed]
+            sys.modules["jax"].tree_util.register_dataclass(cls, arrays, fixed)
+
+
 def compiled(*static: str) -> Callable[[Function], Function]:
     """Compile a pure function under JAX; other backends call it as it is.
 
@@ -150,6 +191,7 @@ def compiled(*static: str) -> Callable[[Function], Function]:
     def decorate(function: Function) -> Function:
         @functools.cache
         def jitted() -> Callable[..., Any]:
+            _register_traceables()
             return sys.modules["jax"].jit(function, static_argnames=static)
 
         @functools.wraps(function)
@@ -167,6 +209,17 @@ def repeat(step: Callable[[Any], Any], state: Any, times: int) -> Any:
     if tl.get_backend() == "jax":
         return sys.modules["jax"].lax.fori_loop(0, times, lambda _, s: step(s), state)
     for _ in range(times):
+        state = step(state)
+    return state
+
+
+def repeat_while(
+    going: Callable[[Any], Tensor], step: Callable[[Any], Any], state: Any
+) -> Any:
+    """Apply ``step`` as long as ``going`` holds of the state, even when compiled."""
+    if backend_of(state[0]) == "jax":
+        return sys.modules["jax"].lax.while_loop(going, step, state)
+    while going(state):
         state = step(state)
     return state
 

@@ -122,10 +122,11 @@ class Blocked(Data):
         self.norm = functools.reduce(math.hypot, (s.norm for s in surveys.values()))
         return surveys
 
-    def compressed(self, bases: Bases, rank: int) -> Tensor | None:
+    def gains_by_projection(self, shape: tuple[int, ...], rank: int) -> bool:
+        return math.prod(shape) <= min(self.size // 2, self._blocks.largest_projection)
+
+    def compressed(self, bases: Bases) -> Tensor | None:
         shape = projected_shape(self.shape, bases)
-        if math.prod(shape) > min(self.size // 2, self._blocks.largest_projection):
-            return None
         core = np.empty(shape)
         for key, survey in self._read(bases).items():
             if survey.core is None:

@@ -20,7 +20,7 @@ from .._base.backend import (
 )
 from .contraction import Contraction
 from .grams import RowGrams
-from .interface import Bases, Data, InMemory, projected_shape
+from .interface import Bases, Data, InMemory
 
 
 def dense_data(tensor: Tensor, observed: Tensor | None = None) -> "DenseData":
@@ -77,9 +77,8 @@ class Dense(DenseData):
         residual = reconstruct(self._values.by_axis(model)) - self._values.array
         return to_numpy(Contraction(residual, self._values.modes).slice_energy(mode))
 
-    def compressed(self, bases: Bases, rank: int) -> Tensor | None:
-        halved = 2 * math.prod(projected_shape(self.shape, bases)) <= self.size
-        return self.project(bases) if halved else None
+    def gains_by_projection(self, shape: tuple[int, ...], rank: int) -> bool:
+        return 2 * math.prod(shape) <= self.size
 
     def project(self, bases: Bases, fill: Factors | None = None) -> Tensor:
         return self._values.project(bases)

@@ -109,9 +109,13 @@ class Data(ABC):
         """A context to hold for the length of a fit."""
         return nullcontext()
 
-    def compressed(self, bases: Bases, rank: int) -> Tensor | None:
-        """The projection on orthonormal ``bases``, if a fit is faster on that."""
-        return None
+    def gains_by_projection(self, shape: tuple[int, ...], rank: int) -> bool:
+        """Whether a fit would be faster on a projection of this shape."""
+        return False
+
+    def compressed(self, bases: Bases) -> Tensor | None:
+        """The projection on ``bases``, unless the data turns out to have gaps."""
+        return self.project(bases)
 
     def project(self, bases: Bases, fill: Factors | None = None) -> Tensor:
         """Multiply each mode by its basis, transposed, using only MTTKRPs."""

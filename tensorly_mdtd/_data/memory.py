@@ -8,10 +8,10 @@ import tensorly as tl
 from .._base.backend import (
     Context,
     backend_of,
+    beside,
     context_of,
     float_context,
     to_backend,
-    to_boolean,
 )
 from .._base.limits import check_memory
 from .._base.sparse_input import StoredCells, among, is_sparse, merged, stored_cells
@@ -31,9 +31,7 @@ def open_in_memory(tensor: Any, mask: Any = None) -> InMemory:
         observed = unmasked if observed is None else observed & unmasked
         tensor = tensor.data
     values = to_backend(tensor, context)
-    return dense_data(
-        values, None if observed is None else to_boolean(observed, values)
-    )
+    return dense_data(values, None if observed is None else beside(observed, values))
 
 
 def result_context(tensor: Any) -> Context:

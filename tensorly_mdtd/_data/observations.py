@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.backend import Tensor, to_backend, to_boolean, to_numpy
+from .._base.backend import Tensor, beside, to_backend, to_numpy
 from .._base.sparse_input import among, cell_keys, merged
 from .dense import DenseData, dense_data
 from .interface import Data
@@ -92,7 +92,7 @@ class _DenseObservations(Observations):
     def without(self, coords: np.ndarray) -> Observations:
         tensor, observed = self.data.tensor, self.mask()
         observed[tuple(coords)] = False
-        return _DenseObservations(dense_data(tensor, to_boolean(observed, tensor)))
+        return _DenseObservations(dense_data(tensor, beside(observed, tensor)))
 
     def mask(self) -> np.ndarray:
         if self.data.observed is None:

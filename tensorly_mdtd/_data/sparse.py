@@ -20,7 +20,7 @@ from .._base.backend import (
     to_numpy,
 )
 from .cells import Cells
-from .interface import Bases, InMemory, projected_shape
+from .interface import InMemory
 from .threads import serial_blas
 
 # Projecting may cost as much as this many sweeps.
@@ -155,12 +155,10 @@ class ZeroFilled(Sparse):
     def slice_counts(self, mode: int) -> np.ndarray:
         return float(self.size // self.shape[mode]) - self.gaps.slice_sums(mode)
 
-    def compressed(self, bases: Bases, rank: int) -> Tensor | None:
-        shape = projected_shape(self.shape, bases)
+    def gains_by_projection(self, shape: tuple[int, ...], rank: int) -> bool:
         n_cells = math.prod(shape)
         cheap = n_cells // max(shape) <= _PROJECTION_SWEEPS * len(shape) * rank
-        smaller = n_cells < min(len(self.stored), self.size)
-        return self.project(bases) if self.complete and cheap and smaller else None
+        return self.complete and cheap and n_cells < min(len(self.stored), self.size)
 
 
 def _gram(factors: Factors, skip: int | None) -> np.ndarray:

@@ -14,11 +14,12 @@ from .._model import DictionaryCPTensor
 from .._solver.coding import Coding
 from .._solver.growth import grown
 from .._solver.loop import Run, Start, solve
+from .._solver.loss import SquaredLoss
 from .._solver.problem import Problem
 from .._solver.settings import Settings
 from .._solver.state import State
 from .gaps import undetermined_slices, warn_undetermined, with_gap_method
-from .posing import in_safe_units, posed, projected
+from .posing import in_safe_units, projected
 from .result import model_of, relative_error, report_of
 from .starts import Init, starts, state_of
 
@@ -46,11 +47,13 @@ class Fitter:
         if rank is not None:
             data, codings = projected(data, codings, rank)
         data, unit = in_safe_units(data)
-        return cls(inputs, posed(data, codings), unit, rng)
+        return cls(inputs, Problem.of(SquaredLoss(data), codings), unit, rng)
 
     def on(self, data: Data, unit: float) -> Self:
         """Fit other data of the tensor's shape, already divided by ``unit``."""
-        return replace(self, problem=posed(data, self.inputs.codings), unit=unit)
+        return replace(
+            self, problem=Problem.of(SquaredLoss(data), self.inputs.codings), unit=unit
+        )
 
     def undetermined(self, penalised: Sequence[bool], outcome: str) -> list[np.ndarray]:
         """Per mode, the slices that nothing determines. A warning names them."""

@@ -12,6 +12,7 @@ from .._base.limits import check_memory
 from .._base.warnings import warn
 from .._solver.coding import Coding
 from .._solver.problem import Problem
+from .._solver.visibility import probes, visibility
 
 GAP_METHODS = ("auto", "exact", "fill")
 # Above this, a few empty slices no longer justify inverting a matrix per row.
@@ -32,7 +33,7 @@ def fills_gaps(problem: Problem, rank: int, method: str = "auto") -> bool:
     shares = [
         counts[counts > 0].min() / (data.size // len(counts))
         for counts, coding in zip(data.counts, problem.codings, strict=True)
-        if coding.atoms is None and rank <= _AFFORDABLE_RANK
+        if coding.is_identity and rank <= _AFFORDABLE_RANK
     ]
     return min([data.observed_share, *shares]) ** 2 * rank > 3
 
@@ -65,20 +66,23 @@ def undetermined_slices(
 
 
 def _undetermined(coding: Coding, empty: np.ndarray, penalised: bool) -> np.ndarray:
-    indices = np.flatnonzero(empty)
-    if coding.atoms is None or coding.span is None or not len(indices):
+    atoms, indices = coding.atoms, np.flatnonzero(empty)
+    if coding.is_identity or not len(indices):
         return indices
     if penalised:
         # The penalty settles the atoms that observed slices reveal, and zeroes others.
-        energy = coding.atoms**2
-        unseen = energy[~empty].sum(axis=0) < _BARELY_SEEN * np.mean(~empty)
-        lost, whole = energy[empty][:, unseen].sum(axis=1), energy[empty].sum(axis=1)
+        unseen = atoms.atom_energy(~empty) < _BARELY_SEEN * np.mean(~empty)
+        if not unseen.any():
+            return indices[:0]
+        lost, kept = atoms.row_energy(unseen)[empty], atoms.row_energy(~unseen)[empty]
         # A complete dictionary can do without its finest atoms; a partial one cannot.
-        partial = coding.span.shape[1] < len(empty)
-        return indices[(lost >= (0.05 if partial else 0.99) * whole) & (whole > 0)]
-    _, values, directions = np.linalg.svd(coding.span[~empty], full_matrices=False)
-    seen, rows = directions[values > 1e-8], coding.span[empty]
-    return indices[np.linalg.norm(rows - rows @ seen.T @ seen, axis=1) > 1e-6]
+        share = 0.05 if coding.dimension < len(empty) else 0.99
+        return indices[(lost >= share * (lost + kept)) & (lost > 0)]
+    if (visible := visibility(coding, empty)) is None:
+        return indices[:0]
+    # These rows move when the codes do so in directions that no observed row shows.
+    moves = atoms.synthesise(visible.unseen(probes(atoms.shape[1])))[empty]
+    return indices[np.abs(moves).max(axis=1) > (1e-6 if visible.exact else 1e-3)]
 
 
 def warn_undetermined(

@@ -4,8 +4,9 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
+from .._arguments.entries import Dictionaries
 from .._arguments.init import CPLike, read_init
-from .._arguments.inputs import Dictionaries, check_rank, read_inputs
+from .._arguments.inputs import check_rank, read_inputs
 from .._arguments.options import Auto, PerMode, read_fixed_modes, read_settings
 from .._base.backend import to_numpy
 from .._base.checks import check_choice, check_integer, check_random_state

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._base.backend import largest_number, power_of_two, to_backend
+from .._base.limits import machine_memory
 from .._data import Data
 from .._data.dense import Projected
 from .._solver.coding import Coding
-from .._solver.loss import SquaredLoss
-from .._solver.problem import Problem
 
 
 def in_safe_units(data: Data) -> tuple[Data, float]:
@@ -31,27 +30,25 @@ def in_safe_units(data: Data) -> tuple[Data, float]:
     return data.divided(unit), unit
 
 
-def posed(data: Data, codings: Sequence[Coding]) -> Problem:
-    """The problem of fitting ``data`` with these codings, all modes free."""
-    on_backend = [coding.on(data.context) for coding in codings]
-    return Problem(SquaredLoss(data), on_backend, range(len(codings)))
-
-
 def projected(
     data: Data, codings: Sequence[Coding], rank: int
 ) -> tuple[Data, Sequence[Coding]]:
     """Project complete data on its thin dictionaries, if a fit is faster on that."""
-    thin = [c.span is not None and c.span.shape[1] < len(c.span) for c in codings]
-    if not any(thin):
+    # The projection needs each basis written out, so it may not dwarf the data.
+    room = max(2**22, min(data.n_visited // 4, machine_memory() // 128))
+    shapes = [coding.span.shape for coding in codings]
+    thin = [width < length and width * length <= room for length, width in shapes]
+    shape = tuple(sides[is_thin] for sides, is_thin in zip(shapes, thin, strict=True))
+    if not any(thin) or not data.gains_by_projection(shape, rank):
         return data, codings
     pairs = list(zip(codings, thin, strict=True))
     bases = [
-        to_backend(c.span, data.context) if is_thin else None for c, is_thin in pairs
+        to_backend(coding.span.matrix(), data.context) if is_thin else None
+        for coding, is_thin in pairs
     ]
     with np.errstate(all="ignore"):  # infinite cells are reported later
-        core = data.compressed(bases, rank)
+        core = data.compressed(bases)
     if core is None:
         return data, codings
-    return Projected(core, data, bases), [
-        c.projected() if is_thin else c for c, is_thin in pairs
-    ]
+    reduced = [coding.projected() if is_thin else coding for coding, is_thin in pairs]
+    return Projected(core, data, bases), reduced

@@ -9,7 +9,8 @@ from .._arguments.inputs import Inputs
 from .._base.algebra import peak_signs
 from .._base.backend import Tensor, largest_number, to_backend, to_numpy
 from .._model import DictionaryCPTensor, FitReport
-from .._solver.coding import Coding, analyse
+from .._solver.analysis import analyse
+from .._solver.coding import plain_coding
 from .._solver.loop import Run
 from .._solver.settings import Settings
 from .._solver.state import State
@@ -94,13 +95,13 @@ def _in_given_atoms(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the code and the factor for the atoms at their original scale."""
     code = unit_code.astype(float)
-    atoms = Coding() if dictionary is None else analyse(dictionary).coding
-    factor = atoms.synthesise(code)
+    if dictionary is None:
+        coding, norms, first = plain_coding(len(code)), np.ones(1), 0
+    else:
+        coding, norms, first = analyse(dictionary)
+    factor = coding.atoms.synthesise(code)
     # TensorLy's metrics refuse zero columns, so an empty component gets one atom.
     if (empty := dead | ~factor.any(axis=0)).any():
-        first = 0 if dictionary is None else np.argmax(dictionary.matrix.any(axis=0))
         code[:, empty] = (np.arange(len(code)) == first)[:, None]
-        factor = atoms.synthesise(code)
-    return code if dictionary is None else code / analyse(dictionary).norms[
-        :, None
-    ], factor
+        factor = coding.atoms.synthesise(code)
+    return code / norms[:, None], factor

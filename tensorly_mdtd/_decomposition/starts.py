@@ -9,7 +9,7 @@ import numpy as np
 from .._arguments.init import Given
 from .._arguments.inputs import Inputs
 from .._base.backend import largest_number, to_backend
-from .._solver.coding import analyse
+from .._solver.analysis import analyse
 from .._solver.initialization import STARTS, auto_start
 from .._solver.loop import Start
 from .._solver.problem import Problem

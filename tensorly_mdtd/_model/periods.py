@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..dictionaries import Dictionary
+from ..dictionaries._dictionary import operator_of
 
 _MIN_SHARE = 0.1
 # Up to the sixth, so that hourly data keeps its day (24) apart from its week (168).
@@ -47,12 +48,13 @@ def _spectrum(
     used = periodic & (code != 0)
     if not used.any():
         return []
-    column = atoms.matrix @ code
+    operator = operator_of(atoms)
+    column = operator.synthesise(code[:, None])[:, 0]
     centred = column - column.mean()
     variation = centred @ centred
     if variation <= 1e-12 * (column @ column):
         return []
-    shares = (code * (centred @ atoms.matrix))[used] / variation
+    shares = (code * operator.correlate(centred[:, None])[:, 0])[used] / variation
     periods, groups = np.unique(atoms.periods[used], return_inverse=True)
     return list(map(Rhythm, periods.tolist(), np.bincount(groups, shares).tolist()))
 

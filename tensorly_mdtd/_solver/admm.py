@@ -1,17 +1,17 @@
-"""ADMM steps for one block, with a shared Gram matrix or one per row.
+"""ADMM steps for one block: ``1/2 <F, F G> - <F, rhs> + penalty(Z)``, ``F = A Z``.
 
-The block is ``1/2 <F, F G> - <F, rhs> + penalty(V)`` with ``F = atoms @ V``. Duals
-are unscaled and converge to subgradients of the penalty, so they stay useful when
-``rho`` changes between sweeps.
+Each system splits that sum in the way that is cheapest for its Gram matrices and
+its atoms ``A``. Duals are unscaled and converge to gradients, so they stay useful
+when ``rho`` changes between sweeps.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import tensorly as tl
 
 from .._base.algebra import apply_gram
 from .._base.backend import Tensor, compiled, context_of, inverse, repeat
-from .coding import Coding
+from .coding import Coding, Factorised
 from .penalty import BlockPenalty, non_zero
 
 STEPS_PER_ROUND = 4
@@ -19,11 +19,11 @@ _RELAXATION = 1.6
 
 
 class Iterate(NamedTuple):
-    """The sparse block ``Z``, the dual, and a dense copy of the block."""
+    """The sparse block ``Z``, the dual, and what else a system carries along."""
 
     block: Tensor
     dual: Tensor
-    dense: Tensor
+    carried: Tensor | None = None
 
 
 def step_size(eigenvalues: Tensor) -> Tensor:
@@ -32,106 +32,146 @@ def step_size(eigenvalues: Tensor) -> Tensor:
     return mean * tl.exp(tl.log((eigenvalues / mean).clip(1e-3)).mean())
 
 
-class SharedSystem(NamedTuple):
-    """Solves ``atoms.T @ atoms @ Y @ G + rho Y = C`` by the paper's closed forms."""
-
-    rho: Tensor
-    target: Tensor
-    vectors: Tensor
-    gains: Tensor
-    right: Tensor | None
-
-    def solve(self, matrix: Tensor) -> Tensor:
-        """Return ``Y`` for ``C = matrix``."""
-        if self.right is None:
-            return matrix @ self.gains
-        # The first term covers the null space of an overcomplete dictionary.
-        spectrum = (self.right.T @ matrix @ self.vectors) * self.gains
-        return matrix / self.rho + self.right @ (spectrum @ self.vectors.T)
-
-    def step(self, coding: Coding, penalty: BlockPenalty, state: Iterate) -> Iterate:
-        """One step on the constraint ``Y = Z``."""
-        dense = self.solve(self.target - state.dual + self.rho * state.block)
-        shifted = _relaxed(dense, state.block) + state.dual / self.rho
-        block = penalty.prox(shifted, 1 / self.rho)
-        return Iterate(block, self.rho * (shifted - block), dense)
-
-
-@compiled()
-def shared_system(
-    coding: Coding, rhs: Tensor, gram: Tensor, rho: float | None = None
-) -> SharedSystem:
-    """Factorise a block whose rows share ``gram``."""
-    values, vectors = tl.eigh(gram)
-    values, target = values.clip(0), coding.correlate(rhs)
-    if coding.singular is None:
-        chosen = step_size(values) if rho is None else rho
-        gains = (vectors / (values + chosen)) @ vectors.T
-    else:
-        squares = coding.singular**2
-        chosen = step_size(values) * step_size(squares) if rho is None else rho
-        gains = 1 / (squares[:, None] * values + chosen) - 1 / chosen
-    return SharedSystem(chosen, target, vectors, gains, coding.right)
-
-
-class RowSystem(NamedTuple):
-    """Solves ``(G_i + rho) f_i = c_i`` for every row of the factor."""
-
-    rho: Tensor
-    target: Tensor
-    inverses: Tensor
-
-    def step(self, coding: Coding, penalty: BlockPenalty, state: Iterate) -> Iterate:
-        """One step on the constraint ``F = atoms @ Z``."""
-        if coding.singular is not None:
-            return self._general_step(coding, penalty, state)
-        shifted = self._shifted_factor(coding.synthesise(state.block), state.dual)
-        block = penalty.prox(coding.correlate(shifted), 1 / self.rho)
-        return Iterate(block, self.rho * (shifted - coding.synthesise(block)), block)
-
-    def _shifted_factor(self, factor: Tensor, dual: Tensor) -> Tensor:
-        fitted = apply_gram(self.inverses, self.target - dual + self.rho * factor)
-        return _relaxed(fitted, factor) + dual / self.rho
-
-    def _general_step(
-        self, coding: Coding, penalty: BlockPenalty, state: Iterate
-    ) -> Iterate:
-        """One step on ``F = atoms @ W`` and ``Z = W``; one dual implies the other."""
-        dense = state.dense
-        pull = coding.correlate(state.dual) / self.rho
-        block = penalty.prox(dense + pull, 1 / self.rho)
-        shifted = self._shifted_factor(coding.synthesise(dense), state.dual)
-        both = coding.correlate(shifted) + _relaxed(block, dense) - pull
-        singular: Tensor = coding.singular
-        right: Tensor = coding.right
-        shrink = (singular**2 / (1 + singular**2))[:, None]
-        dense = both - right @ (shrink * (right.T @ both))
-        return Iterate(block, self.rho * (shifted - coding.synthesise(dense)), dense)
-
-
-@compiled()
-def row_system(rhs: Tensor, grams: Tensor) -> RowSystem:
-    """Factorise a block with one Gram matrix per row."""
-    rho = step_size(tl.eigh(grams.mean(0))[0])
-    identity = tl.eye(grams.shape[-1], **context_of(grams))
-    return RowSystem(rho, rhs, inverse(grams + rho * identity))
-
-
 def _relaxed(new: Tensor, old: Tensor) -> Tensor:
     return old + _RELAXATION * (new - old)
 
 
+class CodeSplit(NamedTuple):
+    """The split ``Y = Z`` for one shared ``G``: ``Y`` takes the fit, ``Z`` the penalty.
+
+    In the eigenvectors of ``G``, the equation ``A.T A Y G + rho Y = C`` falls apart
+    into one ridge problem for each column. This is the paper's closed form.
+    """
+
+    coding: Coding
+    rho: Tensor
+    target: Tensor  # A.T rhs
+    values: Tensor
+    vectors: Tensor
+
+    def solve(self, matrix: Tensor) -> Tensor:
+        """Return ``Y`` for ``C = matrix``."""
+        solved = self.coding.ridge(matrix @ self.vectors, self.values, self.rho)
+        return solved @ self.vectors.T
+
+    def begin(self, block: Tensor, dual: Tensor | None) -> Iterate:
+        """The iterate at ``block``, with the last sweep's dual if there is one."""
+        return Iterate(block, tl.zeros_like(block) if dual is None else dual)
+
+    def step(self, penalty: BlockPenalty, state: Iterate) -> Iterate:
+        """Update ``Y``, ``Z`` and the dual."""
+        dense = self.solve(self.target - state.dual + self.rho * state.block)
+        shifted = _relaxed(dense, state.block) + state.dual / self.rho
+        block = penalty.prox(shifted, 1 / self.rho)
+        return Iterate(block, self.rho * (shifted - block))
+
+
+@compiled()
+def code_split(
+    coding: Coding, rhs: Tensor, gram: Tensor, rho: float | None = None
+) -> CodeSplit:
+    """Factorise a block whose rows share ``gram``."""
+    values, vectors = tl.eigh(gram)
+    values = values.clip(0)
+    chosen = step_size(values) if rho is None else rho
+    if rho is None and isinstance(coding, Factorised):
+        chosen = chosen * step_size(coding.singular**2)
+    return CodeSplit(coding, chosen, coding.atoms.correlate(rhs), values, vectors)
+
+
+class FactorSplit(NamedTuple):
+    """The split ``F = A Z``, where row ``i`` of ``F`` solves ``(G_i + rho) f = c``.
+
+    ``Z`` takes one proximal gradient step toward ``F``, which is exact if the atoms
+    are orthonormal. The iterate carries ``A Z``.
+    """
+
+    coding: Coding
+    rho: Tensor
+    target: Tensor
+    inverses: Tensor
+
+    def begin(self, block: Tensor, dual: Tensor | None) -> Iterate:
+        """The iterate at ``block``, with the last sweep's dual if there is one."""
+        dual = tl.zeros_like(self.target) if dual is None else dual
+        return Iterate(block, dual, self.coding.atoms.synthesise(block))
+
+    def shifted_factor(self, factor: Tensor, dual: Tensor) -> Tensor:
+        """Update ``F``, and add the scaled dual to it."""
+        fitted = apply_gram(self.inverses, self.target - dual + self.rho * factor)
+        return _relaxed(fitted, factor) + dual / self.rho
+
+    def step(self, penalty: BlockPenalty, state: Iterate) -> Iterate:
+        """Update ``F``, ``Z`` and the dual."""
+        atoms, largest = self.coding.atoms, self.coding.largest
+        shifted = self.shifted_factor(state.carried, state.dual)
+        if self.coding.orthonormal:
+            moved = atoms.correlate(shifted)
+        else:
+            moved = state.block + atoms.correlate(shifted - state.carried) / largest
+        block = penalty.prox(moved, 1 / (self.rho * largest))
+        factor = atoms.synthesise(block)
+        return Iterate(block, self.rho * (shifted - factor), factor)
+
+
+class DoubleSplit(NamedTuple):
+    """The splits ``F = A W`` and ``Z = W``, for factorised atoms and a ``G`` per row.
+
+    The iterate carries ``W``. Its update makes the dual of the second split equal
+    ``-A.T`` times that of the first, so only the first is kept.
+    """
+
+    rows: FactorSplit
+
+    @property
+    def rho(self) -> Tensor:
+        """The weight of both splits."""
+        return self.rows.rho
+
+    def begin(self, block: Tensor, dual: Tensor | None) -> Iterate:
+        """The iterate at ``block``, with the last sweep's dual if there is one."""
+        dual = tl.zeros_like(self.rows.target) if dual is None else dual
+        return Iterate(block, dual, block)
+
+    def step(self, penalty: BlockPenalty, state: Iterate) -> Iterate:
+        """Update ``Z`` and ``F``, then ``W`` by ``(A.T A + I) W = A.T F + Z``."""
+        coding, dense = self.rows.coding, state.carried
+        atoms = coding.atoms
+        pull = atoms.correlate(state.dual) / self.rho
+        block = penalty.prox(dense + pull, 1 / self.rho)
+        shifted = self.rows.shifted_factor(atoms.synthesise(dense), state.dual)
+        both = atoms.correlate(shifted) + _relaxed(block, dense) - pull
+        dense = coding.ridge(both, 1.0, 1.0)
+        return Iterate(block, self.rho * (shifted - atoms.synthesise(dense)), dense)
+
+
+@compiled()
+def factor_split(coding: Coding, rhs: Tensor, grams: Tensor) -> FactorSplit:
+    """Factorise a block with one Gram matrix, or with one for each row."""
+    rho = step_size(tl.eigh(grams if grams.ndim == 2 else grams.mean(0))[0])
+    identity = tl.eye(grams.shape[-1], **context_of(grams))
+    return FactorSplit(coding, rho, rhs, inverse(grams + rho * identity))
+
+
+System: TypeAlias = CodeSplit | FactorSplit | DoubleSplit
+
+
+def choose_system(coding: Coding, rhs: Tensor, gram: Tensor) -> System:
+    """Pick the split from the structure of the atoms and of the Gram matrices."""
+    if gram.ndim == 2 and coding.direct:
+        return code_split(coding, rhs, gram)
+    rows = factor_split(coding, rhs, gram)
+    return DoubleSplit(rows) if coding.direct and not coding.orthonormal else rows
+
+
 @compiled()
 def run_round(
-    system: SharedSystem | RowSystem,
-    coding: Coding,
-    penalty: BlockPenalty,
-    state: Iterate,
+    system: System, penalty: BlockPenalty, state: Iterate
 ) -> tuple[Iterate, Tensor]:
     """Take a few steps. Also return the squared length of the last one."""
 
     def step(current: Iterate) -> Iterate:
-        return system.step(coding, penalty, current)
+        return system.step(penalty, current)
 
     before = repeat(step, state, STEPS_PER_ROUND - 1)
     after = step(before)

@@ -47,17 +47,21 @@ def solve_block(
 ) -> Update:
     """Lower ``fit(atoms @ V) + penalty(V)``, starting from ``V = block``."""
     shared = fit.gram.ndim == 2
-    full_span = coding.span is None or coding.span.shape[0] == coding.span.shape[1]
-    if penalty.absent and (shared or full_span):
+    if shared and coding.orthonormal and not coding.is_identity:
+        # As A.T A = I, the codes solve a plain mode's problem with A.T rhs.
+        fit, coding = (
+            Quadratic(_correlated(coding, fit.rhs), fit.gram),
+            coding.projected(),
+        )
+    full_span = coding.dimension == len(fit.rhs)
+    if penalty.absent and coding.direct and (shared or full_span):
         solved, gain = _least_squares(coding, fit, block)
         return Update(solved, None, float(gain))
 
-    system = admm.shared_system(coding, *fit) if shared else admm.row_system(*fit)
-    if dual is None:
-        dual = tl.zeros_like(block if shared else fit.rhs)
-    state = admm.Iterate(block, dual, block)
+    system = admm.choose_system(coding, *fit)
+    state = system.begin(block, dual)
     for remaining in reversed(range(_MAX_ROUNDS)):
-        state, last_step = admm.run_round(system, coding, penalty, state)
+        state, last_step = admm.run_round(system, penalty, state)
         if remaining and not _settled(last_step, block, state.block):
             continue
         if (gain := float(_gain(coding, fit, penalty, block, state.block))) >= 0:
@@ -66,6 +70,11 @@ def solve_block(
     stepped = _gradient_step(coding, fit, penalty, block)
     gain = float(_gain(coding, fit, penalty, block, stepped))
     return Update(stepped, state.dual, max(gain, 0.0))
+
+
+@compiled()
+def _correlated(coding: Coding, factor: Tensor) -> Tensor:
+    return coding.atoms.correlate(factor)
 
 
 @compiled()
@@ -79,7 +88,10 @@ def _gain(
     coding: Coding, fit: Quadratic, penalty: BlockPenalty, old: Tensor, new: Tensor
 ) -> Tensor:
     # Written in the difference, so that it stays accurate however small it is.
-    move, middle = coding.synthesise(new - old), coding.synthesise((new + old) / 2)
+    move, middle = (
+        coding.atoms.synthesise(new - old),
+        coding.atoms.synthesise((new + old) / 2),
+    )
     return (move * fit.descent(middle)).sum() - penalty.change(old, new)
 
 
@@ -95,7 +107,7 @@ def _least_squares(
     inverses = inverse(fit.gram + pull * identity)
     solved = block
     for _ in range(2):  # the second step removes the pull's bias
-        step = apply_gram(inverses, fit.descent(coding.synthesise(solved)))
+        step = apply_gram(inverses, fit.descent(coding.atoms.synthesise(solved)))
         solved = solved + coding.encode(step)
     return solved, _gain(coding, fit, BlockPenalty(), block, solved)
 
@@ -104,8 +116,6 @@ def _least_squares(
 def _gradient_step(
     coding: Coding, fit: Quadratic, penalty: BlockPenalty, block: Tensor
 ) -> Tensor:
-    curvature = non_zero(abs(fit.gram).sum(-1).max())
-    if coding.singular is not None:
-        curvature = curvature * coding.singular[0] ** 2
-    descent = coding.correlate(fit.descent(coding.synthesise(block)))
+    curvature = non_zero(abs(fit.gram).sum(-1).max()) * coding.largest
+    descent = coding.atoms.correlate(fit.descent(coding.atoms.synthesise(block)))
     return penalty.prox(block + descent / curvature, 1 / curvature)

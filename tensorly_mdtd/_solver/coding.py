@@ -1,108 +1,181 @@
-"""A dictionary analysed once: the identity, orthonormal, or general."""
+"""A dictionary as the solver sees it: orthonormal, factorised, or matrix-free."""
 
-import weakref
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
 
-import numpy as np
+from .._base.backend import Tensor, context_of, epsilon, repeat_while, traceable
+from .._operators import Identity, Matrix, Operator
+from .._operators.linear import Convert
+from .penalty import non_zero
 
-from .._base.backend import Context, Tensor, to_backend
-from .._base.limits import check_memory
-from ..dictionaries import Dictionary
-
-# Directions weaker than this share of the strongest are outside the span.
-_SPAN_CUTOFF = 1e-7
+_MOST_CG_STEPS = 200
 
 
-class Coding(NamedTuple):
-    """Unit-norm atoms, with ``atoms = span @ diag(singular) @ right.T``.
+@dataclass(frozen=True, eq=False)
+class Coding(ABC):
+    """Unit-norm atoms ``A``, and the small problems that can be solved with them."""
 
-    ``atoms`` and ``span`` are None where they are the identity. ``singular`` and
-    ``right`` are None where the atoms are orthonormal.
-    """
+    atoms: Operator
 
-    atoms: Tensor | None = None
-    span: Tensor | None = None
-    singular: Tensor | None = None
-    right: Tensor | None = None
+    orthonormal: ClassVar[bool] = False
+    # Whether ``encode`` and ``ridge`` are closed forms, rather than iterations.
+    direct: ClassVar[bool] = True
 
-    def synthesise(self, codes: Tensor) -> Tensor:
-        """Turn codes into a factor."""
-        return codes if self.atoms is None else self.atoms @ codes
+    @property
+    def is_identity(self) -> bool:
+        """Whether each row of the factor stands alone."""
+        return isinstance(self.atoms, Identity)
 
-    def correlate(self, factor: Tensor) -> Tensor:
-        """Take the inner product of each atom with each column."""
-        return factor if self.atoms is None else self.atoms.T @ factor
+    @property
+    @abstractmethod
+    def span(self) -> Operator:
+        """An orthonormal basis of a space that holds the atoms."""
 
-    def to_span(self, factor: Tensor) -> Tensor:
-        """A factor's coordinates in the orthonormal basis of the atoms' span."""
-        return factor if self.span is None else self.span.T @ factor
+    @property
+    def dimension(self) -> int:
+        """The number of independent atoms, or a bound on it."""
+        return min(self.span.shape[1], self.atoms.shape[1])
 
-    def from_span(self, coordinates: Tensor) -> Tensor:
-        """The factor with these coordinates."""
-        return coordinates if self.span is None else self.span @ coordinates
+    @property
+    @abstractmethod
+    def largest(self) -> Tensor:
+        """The largest eigenvalue of ``A.T A``."""
 
+    @abstractmethod
     def encode(self, factor: Tensor, damping: float = 0.0) -> Tensor:
-        """The least-squares codes of smallest norm; ``damping`` is a ridge."""
-        coordinates = self.to_span(factor)
-        if self.singular is None:
-            return coordinates
-        gain = self.singular / (self.singular**2 + damping)
-        return self.right @ (coordinates * gain[:, None])
+        """The smallest codes ``Y`` that minimise ``|A Y - F|^2 + damping |Y|^2``."""
+
+    @abstractmethod
+    def ridge(self, rhs: Tensor, scales: Tensor, rho: Tensor) -> Tensor:
+        """Solve ``(scales[r] A.T A + rho) y = rhs[:, r]`` for each column."""
+
+    @abstractmethod
+    def on(self, convert: Convert) -> "Coding":
+        """Move from NumPy to the backend that ``convert`` gives."""
 
     def projected(self) -> "Coding":
-        """The same atoms, for data that has been projected on their span."""
-        if self.singular is None or self.right is None:
-            return Coding()
-        return self._replace(atoms=(self.right * self.singular).T, span=None)
+        """The same atoms, for data that has been projected on ``span``."""
+        return self
 
-    def on(self, context: Context) -> "Coding":
-        """Move to the active backend."""
-        atoms = None if self.atoms is None else to_backend(self.atoms, context)
-        rest = (
-            atoms if m is self.atoms else None if m is None else to_backend(m, context)
-            for m in self[1:]
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class Orthonormal(Coding):
+    """``A.T A = I``."""
+
+    orthonormal: ClassVar[bool] = True
+
+    @property
+    def span(self) -> Operator:
+        return self.atoms
+
+    @property
+    def largest(self) -> Tensor:
+        return 1.0
+
+    def encode(self, factor: Tensor, damping: float = 0.0) -> Tensor:
+        # Damping would only rescale each column, which no caller needs.
+        return self.atoms.correlate(factor)
+
+    def ridge(self, rhs: Tensor, scales: Tensor, rho: Tensor) -> Tensor:
+        return rhs / (scales + rho)
+
+    def on(self, convert: Convert) -> Coding:
+        return Orthonormal(self.atoms.on(convert))
+
+    def projected(self) -> Coding:
+        return plain_coding(self.atoms.shape[1])
+
+
+def plain_coding(length: int) -> Coding:
+    """The coding of a mode with no dictionary."""
+    return Orthonormal(Identity(length))
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class Factorised(Coding):
+    """``A = left @ diag(singular) @ right.T``, with no singular value of zero."""
+
+    left: Operator
+    singular: Tensor
+    right: Tensor
+
+    @property
+    def span(self) -> Operator:
+        return self.left
+
+    @property
+    def largest(self) -> Tensor:
+        return self.singular[0] ** 2
+
+    def encode(self, factor: Tensor, damping: float = 0.0) -> Tensor:
+        gains = self.singular / (self.singular**2 + damping)
+        return self.right @ (self.left.correlate(factor) * gains[:, None])
+
+    def ridge(self, rhs: Tensor, scales: Tensor, rho: Tensor) -> Tensor:
+        # The first term covers the null space of an overcomplete dictionary.
+        gains = 1 / (self.singular[:, None] ** 2 * scales + rho) - 1 / rho
+        return rhs / rho + self.right @ (gains * (self.right.T @ rhs))
+
+    def on(self, convert: Convert) -> Coding:
+        atoms, left = self.atoms.on(convert), self.left.on(convert)
+        return Factorised(atoms, left, convert(self.singular), convert(self.right))
+
+    def projected(self) -> Coding:
+        atoms, span = (self.right * self.singular).T, Identity(len(self.singular))
+        return Factorised(Matrix(atoms), span, self.singular, self.right)
+
+
+@traceable
+@dataclass(frozen=True, eq=False)
+class MatrixFree(Coding):
+    """Atoms too many to factorise, known only by their products."""
+
+    bound: float
+
+    direct: ClassVar[bool] = False
+
+    @property
+    def span(self) -> Operator:
+        return Identity(self.atoms.shape[0])
+
+    @property
+    def largest(self) -> Tensor:
+        return self.bound
+
+    def encode(self, factor: Tensor, damping: float = 0.0) -> Tensor:
+        return self.ridge(self.atoms.correlate(factor), 1.0, damping)
+
+    def ridge(self, rhs: Tensor, scales: Tensor, rho: Tensor) -> Tensor:
+        atoms = self.atoms
+        return conjugate_gradients(
+            lambda y: scales * atoms.correlate(atoms.synthesise(y)) + rho * y, rhs
         )
-        return Coding(atoms, *rest)
+
+    def on(self, convert: Convert) -> Coding:
+        return MatrixFree(self.atoms.on(convert), self.bound)
 
 
-class Analysis(NamedTuple):
-    """A dictionary's coding in NumPy, and the norms that its atoms had."""
+def conjugate_gradients(product: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:
+    """Solve ``product(x) = rhs`` by columns, for a positive semi-definite product."""
+    squares = (rhs * rhs).sum(0)
+    # Steps below this level would follow round-off into the null space.
+    enough = epsilon(context_of(rhs)) ** 1.4 * squares
 
-    coding: Coding
-    norms: np.ndarray
+    def going(state: tuple[Tensor, ...]) -> Tensor:
+        *_, squares, count = state
+        return (squares > enough).any() & (count < _MOST_CG_STEPS)
 
+    def step(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        solution, residual, direction, squares, count = state
+        image = product(direction)
+        length = (squares > enough) * squares / non_zero((direction * image).sum(0))
+        solution, residual = solution + length * direction, residual - length * image
+        following = (residual * residual).sum(0)
+        direction = residual + following / non_zero(squares) * direction
+        return solution, residual, direction, following, count + 1
 
-_ANALYSES: weakref.WeakKeyDictionary[Dictionary, Analysis] = weakref.WeakKeyDictionary()
-
-
-def analyse(dictionary: Dictionary) -> Analysis:
-    """Analyse a dictionary, or recall the result, since it cannot change."""
-    if (analysis := _ANALYSES.get(dictionary)) is None:
-        analysis = _ANALYSES[dictionary] = _analyse(dictionary.matrix)
-    return analysis
-
-
-def _analyse(matrix: np.ndarray) -> Analysis:
-    largest = np.maximum(matrix.max(axis=0), -matrix.min(axis=0))
-    largest[largest == 0] = 1
-    atoms = matrix / largest
-    norms = np.sqrt(np.einsum("ij,ij->j", atoms, atoms))
-    norms[norms == 0] = 1
-    atoms /= norms
-    if _is_orthonormal(atoms):
-        return Analysis(Coding(atoms, atoms), norms * largest)
-    check_memory(
-        8.0 * (3 * atoms.size + 4 * min(atoms.shape) ** 2),
-        f"Analysing a non-orthogonal dictionary of shape {atoms.shape}",
-        "Use fewer atoms, or an orthonormal dictionary.",
-    )
-    left, singular, right = np.linalg.svd(atoms, full_matrices=False)
-    kept = singular > _SPAN_CUTOFF * singular[0]
-    coding = Coding(atoms, left[:, kept], singular[kept], right[kept].T)
-    return Analysis(coding, norms * largest)
-
-
-def _is_orthonormal(atoms: np.ndarray) -> bool:
-    # Probing costs a few products; the Gram matrix of a complete basis is cubic.
-    probes = np.random.RandomState(0).standard_normal((atoms.shape[1], 4))
-    return bool(np.abs(atoms.T @ (atoms @ probes) - probes).max() < 1e-10)
+    return repeat_while(going, step, (0 * rhs, rhs, rhs, squares, 0))[0]

@@ -39,9 +39,12 @@ def _residual_components(
     """Run a few ridge ALS sweeps on the residual, taken as zero in the gaps."""
     data, model = problem.data, None if state is None else state.model
     factors = []
-    for coding, size in zip(problem.codings, problem.span_sizes, strict=True):
+    for coding in problem.codings:
+        size = coding.span.shape[1]
         drawn = rng.standard_normal((size, count))
-        factors.append(coding.from_span(to_backend(drawn / size**0.5, data.context)))
+        factors.append(
+            coding.span.synthesise(to_backend(drawn / size**0.5, data.context))
+        )
     for mode in [*range(len(factors))] * _SWEEPS:
         coding, rhs = problem.codings[mode], data.mttkrp(factors, mode, model)
         if model is not None:
@@ -49,10 +52,10 @@ def _residual_components(
         gram = to_numpy(cross_gram(factors, factors, skip=mode)) + _RIDGE * np.eye(
             count
         )
-        solved = np.linalg.solve(gram, to_numpy(coding.to_span(rhs)).T).T
+        solved = np.linalg.solve(gram, to_numpy(coding.span.correlate(rhs)).T).T
         weights = np.linalg.norm(solved, axis=0)
         unit = solved / np.where(weights > 0, weights, 1)
-        factors[mode] = coding.from_span(to_backend(unit, data.context))
+        factors[mode] = coding.span.synthesise(to_backend(unit, data.context))
     codes = [
         to_numpy(coding.encode(factor, DAMPING))
         for coding, factor in zip(problem.codings, factors, strict=True)

@@ -115,15 +115,17 @@ class _Sketch:
         self, problem: Problem, fill: Factors | None, rng: np.random.RandomState
     ) -> None:
         self._problem, self._fill, self._rng = problem, fill, rng
-        self._sizes = problem.span_sizes
+        self._sizes = [coding.span.shape[1] for coding in problem.codings]
 
     def _factor(self, mode: int, coordinates: np.ndarray) -> Tensor:
         converted = to_backend(coordinates, self._problem.data.context)
-        return self._problem.codings[mode].from_span(converted)
+        return self._problem.codings[mode].span.synthesise(converted)
 
     def _product(self, factors: Factors, mode: int) -> np.ndarray:
         product = self._problem.data.mttkrp(factors, mode, self._fill)
-        found = to_numpy(self._problem.codings[mode].to_span(product)).astype(float)
+        found = to_numpy(self._problem.codings[mode].span.correlate(product)).astype(
+            float
+        )
         # Entries near underflow depend on the data's units, and could break a tie.
         negligible = epsilon(self._problem.data.context) ** 2 * np.abs(found).max()
         return np.where(np.abs(found) > negligible, found, 0.0)

@@ -114,7 +114,8 @@ def _penalised_fit(
         run.stop_reason = _sweep(problem, solver, run, penalty_at, until, monitor)
         if run.stop_reason == "callback" or len(run.objective) == budget:
             return run
-        if (state := sparser(problem, run.state, schedule.penalty())) is not run.state:
+        state = sparser(problem, run.state, run.misfit, schedule.penalty())
+        if state is not run.state:
             solver = _new_solver(problem, settings, state, run.misfit)
         elif run.stop_reason == "converged":
             return run

@@ -68,7 +68,7 @@ class PaperSolver:
             others = self._dense[:mode] + self._dense[mode + 1 :]
             thresholds = thresholds * math.prod(map(column_norms, others))
         dense, sparse, self._duals[mode] = _admm_step(
-            admm.shared_system(coding, *fit, self._rho),
+            admm.code_split(coding, *fit, self._rho),
             BlockPenalty(thresholds),
             self._sparse[mode] * self._scale,
             self._duals[mode],
@@ -79,7 +79,7 @@ class PaperSolver:
             self._scale > 0, dense / divisor, self._dense[mode]
         )
         self._sparse[mode] = sparse / divisor
-        self._factors[mode] = coding.synthesise(self._dense[mode])
+        self._factors[mode] = coding.atoms.synthesise(self._dense[mode])
 
 
 @compiled()
@@ -89,7 +89,7 @@ def _peaks(codes: Tensor) -> Tensor:
 
 @compiled()
 def _admm_step(
-    system: admm.SharedSystem, penalty: BlockPenalty, sparse: Tensor, dual: Tensor
+    system: admm.CodeSplit, penalty: BlockPenalty, sparse: Tensor, dual: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return Y, Z and Gamma, where Gamma grows by ``rho (Y - Z)``."""
     dense = system.solve(system.target + system.rho * sparse - dual)

@@ -1,17 +1,20 @@
 """What is being fitted."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol, Self
 
+import numpy as np
 import tensorly as tl
 
-from .._base.backend import Tensor, epsilon
+from .._base.backend import Tensor, epsilon, to_backend
 from .._data import Data
 from .coding import Coding
 from .loss import Loss, Misfit
 from .penalty import Penalty
 from .state import State, split_block
+from .visibility import Visibility, visibility
 
 
 @dataclass(frozen=True)
@@ -19,10 +22,17 @@ class Problem:
     """A loss on some data, and each mode's dictionary in the data's coordinates."""
 
     loss: Loss
-    codings: Sequence[Coding]
+    codings: Sequence[Coding]  # on the data's backend
+    numpy_codings: Sequence[Coding]
     free_modes: Sequence[int]
-    # Per mode, the code directions that the data cannot see, once worked out.
-    blind_spots: dict[int, Any] = field(default_factory=dict)
+    _visibility: dict[int, Visibility | None] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, loss: Loss, codings: Sequence[Coding]) -> Self:
+        """Pose a loss with codings in NumPy, and all modes free."""
+        convert = functools.partial(to_backend, context=loss.data.context)
+        moved = [coding.on(convert) for coding in codings]
+        return cls(loss, moved, codings, range(len(codings)))
 
     @property
     def data(self) -> Data:
@@ -32,18 +42,22 @@ class Problem:
     @property
     def n_atoms(self) -> list[int]:
         """The number of code rows of each mode."""
-        pairs = zip(self.data.shape, self.codings, strict=True)
-        return [
-            n if coding.atoms is None else coding.atoms.shape[1] for n, coding in pairs
-        ]
+        return [coding.atoms.shape[1] for coding in self.codings]
 
     @property
     def span_sizes(self) -> list[int]:
         """The dimension of the space that each mode's factors lie in."""
-        pairs = zip(self.data.shape, self.codings, strict=True)
-        return [
-            n if coding.span is None else coding.span.shape[1] for n, coding in pairs
-        ]
+        return [coding.dimension for coding in self.codings]
+
+    def visibility(self, mode: int) -> Visibility | None:
+        """What the data can see of a mode's codes, if not everything."""
+        data, coding = self.data, self.numpy_codings[mode]
+        if mode not in self._visibility and not coding.is_identity:
+            counts = np.ones(data.shape[mode]) if data.complete else data.counts[mode]
+            found = visibility(coding, counts == 0)
+            convert = functools.partial(to_backend, context=data.context)
+            self._visibility[mode] = found and found.on(convert)
+        return self._visibility.get(mode)
 
     @property
     def error_floor(self) -> float:

@@ -47,4 +47,4 @@ def split_block(
     """
     norms = column_norms(block)
     codes = tl.where(norms > 0, block / non_zero(norms), previous)
-    return norms, codes, coding.synthesise(codes)
+    return norms, codes, coding.atoms.synthesise(codes)

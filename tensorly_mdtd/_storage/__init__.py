@@ -1,6 +1,6 @@
 """Saved models.
 
-Format, version 1
+Format, version 2
 -----------------
 A model is one compressed ``.npz`` archive, which ``numpy.load`` reads without
 pickle. Its members are:
@@ -13,8 +13,8 @@ pickle. Its members are:
     A code of shape (n_atoms, rank) in row-major order: ``numpy.packbits`` of which
     entries are non-zero, and those entries. Factors are not stored.
 ``atoms_<mode>``, ``properties_<mode>``
-    For a dictionary with no recipe, its matrix, and its frequencies, periods,
-    positions and roughness as four rows.
+    For a dictionary with no recipe, its atoms (see below), and its frequencies,
+    periods, positions and roughness as four rows.
 ``coords_<mode>``, ``rows_<mode>``
     A mode's coordinates and a dictionary's labels, where they have a NumPy dtype.
 ``checksum``
@@ -24,21 +24,35 @@ pickle. Its members are:
 The header has these keys:
 
 ``format``, ``version``
-    ``"tensorly-mdtd"`` and 1. Every later version keeps these two.
+    ``"tensorly-mdtd"`` and 2. Every later version keeps these two.
 ``modes``
     Per mode, the ``shape`` (length, n_atoms) and the ``dictionary``: null on a
     plain mode, the number of an earlier mode that has the same one, or an object
-    with ``kind``, ``labels``, ``recipe`` and ``fingerprint``. The fingerprint is
-    four random projections of the matrix, against which rebuilt atoms are checked.
+    with ``kind``, ``labels``, and either ``recipe`` and ``fingerprint`` or
+    ``operator``. The fingerprint is four random projections of the matrix, against
+    which rebuilt atoms are checked.
 ``report``
     The fields of the ``FitReport``, or null.
 ``labels``
     ``dims`` and, per mode, ``coords``; or null.
 
+An ``operator`` has a ``type``, and arrays whose names start with ``atoms_<mode>``:
+
+``matrix``
+    One array of that name.
+``sparse``
+    A ``shape``, and the CSR arrays ``_data``, ``_indices`` and ``_indptr``.
+``identity``, ``cosines``, ``sinusoids``
+    Only a ``shape``.
+``joined``, ``product``
+    ``parts``, side by side or multiplied. Part ``i`` adds ``_<i>`` to the name.
+
 A vector of labels is null, the name of a member, or a list. In a list, text,
 numbers, booleans and null stand for themselves, and anything else is
 ``[type, part, ...]``, such as ``["tuple", 1, "a"]`` or
 ``["timestamp", "2013-01-01T00:00:00-05:00", "America/New_York"]``.
+
+Version 1 has no ``operator``: every dictionary with no recipe is a ``matrix``.
 """
 
 from .models import load, save

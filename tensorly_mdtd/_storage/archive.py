@@ -18,7 +18,7 @@ import numpy as np
 from .._base.limits import check_memory
 
 FORMAT = "tensorly-mdtd"
-VERSION = 1
+VERSION = 2
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 

@@ -6,23 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from ..dictionaries._dictionary import ATOM_PROPERTIES, Dictionary
+from .._operators import Operator, same_atoms
+from ..dictionaries._dictionary import ATOM_PROPERTIES, Dictionary, operator_of
 from ..dictionaries._recipes import from_recipe
 from .archive import Arrays
 from .label_codec import pack_labels, unpack_labels
+from .operator_codec import pack_operator, unpack_operator
 
 
 def pack_dictionary(atoms: Dictionary, mode: int, arrays: Arrays) -> dict[str, Any]:
     """Return the header's entry for ``atoms``, adding to ``arrays`` if need be."""
-    faithful = _recipe_is_faithful(atoms)
+    faithful, operator = _recipe_is_faithful(atoms), operator_of(atoms)
     if not faithful:
-        arrays[f"atoms_{mode}"] = atoms.matrix
         arrays[f"properties_{mode}"] = _properties(atoms)
     return {
         "kind": atoms.kind,
         "labels": pack_labels(atoms.labels, f"rows_{mode}", arrays),
         "recipe": atoms.recipe if faithful else None,
-        "fingerprint": _fingerprint(atoms.matrix).tolist() if faithful else None,
+        "fingerprint": _fingerprint(operator).tolist() if faithful else None,
+        "operator": None
+        if faithful
+        else pack_operator(operator, f"atoms_{mode}", arrays),
     }
 
 
@@ -33,10 +37,17 @@ def unpack_dictionary(
     labels = unpack_labels(entry["labels"], arrays, length)
     if entry["recipe"] is not None:
         atoms = from_recipe(entry["recipe"])
-        return dataclasses.replace(atoms, kind=entry["kind"], labels=labels)
+        return dataclasses.replace(
+            atoms, matrix=atoms, kind=entry["kind"], labels=labels
+        )
     properties = zip(ATOM_PROPERTIES, arrays[f"properties_{mode}"], strict=True)
+    # Version 1 held every such dictionary as a matrix.
+    record = entry.get("operator", {"type": "matrix"})
     return Dictionary(
-        arrays[f"atoms_{mode}"], kind=entry["kind"], labels=labels, **dict(properties)
+        unpack_operator(record, f"atoms_{mode}", arrays),
+        kind=entry["kind"],
+        labels=labels,
+        **dict(properties),
     )
 
 
@@ -44,15 +55,15 @@ def matches(atoms: Dictionary, entry: dict[str, Any]) -> bool:
     """Whether ``atoms`` are those that were saved, up to a platform's round-off."""
     if entry["recipe"] is None:
         return True
-    change = np.abs(_fingerprint(atoms.matrix) - entry["fingerprint"]).max()
-    return bool(change <= 1e-10 * np.linalg.norm(atoms.matrix))
+    change = np.abs(_fingerprint(operator_of(atoms)) - entry["fingerprint"]).max()
+    return bool(change <= 1e-10 * atoms.n_atoms**0.5)
 
 
-def _fingerprint(matrix: np.ndarray) -> np.ndarray:
+def _fingerprint(atoms: Operator) -> np.ndarray:
     # NumPy promises that RandomState's stream will never change.
     rng = np.random.RandomState(0)
-    left, right = (rng.uniform(-1, 1, (4, length)) for length in matrix.shape)
-    return np.sum((left @ matrix) * right, axis=1)
+    left, right = (rng.uniform(-1, 1, (4, length)) for length in atoms.shape)
+    return np.sum(atoms.correlate(left.T).T * right, axis=1)
 
 
 def _properties(atoms: Dictionary) -> np.ndarray:
@@ -66,8 +77,6 @@ def _recipe_is_faithful(atoms: Dictionary) -> bool:
         rebuilt = from_recipe(json.loads(json.dumps(atoms.recipe)))
     except (ImportError, LookupError, MemoryError, TypeError, ValueError):
         return False
-    return (
-        rebuilt.shape == atoms.shape
-        and np.allclose(rebuilt.matrix, atoms.matrix, rtol=0, atol=1e-14)
-        and np.array_equal(_properties(rebuilt), _properties(atoms), equal_nan=True)
+    return same_atoms(operator_of(rebuilt), operator_of(atoms)) and np.array_equal(
+        _properties(rebuilt), _properties(atoms), equal_nan=True
     )

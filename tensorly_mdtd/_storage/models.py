@@ -22,8 +22,8 @@ def save(path: str | os.PathLike[str], model: ModelLike) -> None:
 
     The file holds the weights, the non-zero codes, the labels, the fit's report
     and the dictionaries. Analytic dictionaries take only their recipe; graph bases
-    and your own atoms are stored as arrays. If saving fails, a file that was
-    already at ``path`` is left whole.
+    and your own atoms are stored as arrays, sparse if they were. If saving fails, a
+    file that was already at ``path`` is left whole.
 
     Parameters
     ----------
@@ -155,14 +155,9 @@ def _labels_entry(labels: Labels | None, arrays: Arrays) -> dict[str, Any] | Non
 
 def _check_size(modes: list[dict[str, Any]], rank: int, path: Path) -> None:
     """Recipes and sparse codes let a small file describe a large model."""
-    n_entries = 0
-    for entry in modes:
-        length, n_atoms = entry["shape"]
-        n_entries += (length + n_atoms) * rank
-        n_entries += length * n_atoms * isinstance(entry["dictionary"], dict)
-    check_memory(
-        8.0 * n_entries, f"The model in {path}", "Load it on a larger machine."
-    )
+    # The factors and codes, the model's copy of them, and a transform's two buffers.
+    n_bytes = 4 * 8.0 * rank * sum(sum(entry["shape"]) for entry in modes)
+    check_memory(n_bytes, f"The model in {path}", "Load it on a larger machine.")
 
 
 def _read_dictionaries(

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments.inputs import Dictionaries, read_inputs, read_ranks
+from .._arguments.entries import Dictionaries
+from .._arguments.inputs import read_inputs, read_ranks
 from .._arguments.options import PerMode, read_settings
 from .._base.checks import check_integer, check_non_negative, check_random_state
 from .._base.progress import progress_bar

@@ -7,7 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from .._arguments.inputs import Dictionaries, Inputs, loaded, read_inputs, read_ranks
+from .._arguments.entries import Dictionaries
+from .._arguments.inputs import Inputs, loaded, read_inputs, read_ranks
 from .._arguments.options import PerMode, read_settings
 from .._base.backend import to_numpy
 from .._base.checks import check_choice, check_integer, check_random_state

@@ -4,6 +4,7 @@ from ._concatenate import concatenate
 from ._cooccurrence import cooccurrence_graph
 from ._dictionary import Dictionary
 from ._graph import graph_fourier, graph_wavelet
+from ._identity import identity
 from ._periodic import dct, fourier, ramanujan
 from ._spline import spline
 from ._wavelet import wavelet
@@ -16,6 +17,7 @@ __all__ = [
     "fourier",
     "graph_fourier",
     "graph_wavelet",
+    "identity",
     "ramanujan",
     "spline",
     "wavelet",

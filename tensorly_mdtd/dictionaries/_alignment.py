@@ -1,11 +1,9 @@
 """Match a labelled dictionary to a labelled mode."""
 
-import dataclasses
-
 import numpy as np
 
 from .._base.labels import Labels, describe_mode, positions_of
-from ._dictionary import Dictionary
+from ._dictionary import Dictionary, with_rows
 
 
 def align_dictionary(
@@ -22,16 +20,4 @@ def align_dictionary(
         if set(given) != set(wanted):
             return dictionary
     what = f"the dictionary and of {describe_mode(mode, labels)}"
-    rows = positions_of(wanted, given, what)
-    if np.array_equal(rows, np.arange(len(rows))):
-        return dictionary
-    centres = dictionary.positions.copy()
-    known = np.isfinite(centres)
-    centres[known] = np.argsort(rows)[centres[known].astype(int)]
-    return dataclasses.replace(
-        dictionary,
-        matrix=dictionary.matrix[rows],
-        labels=given[rows],
-        positions=centres,
-        recipe=None,
-    )
+    return with_rows(dictionary, positions_of(wanted, given, what))

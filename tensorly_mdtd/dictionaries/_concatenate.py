@@ -1,17 +1,19 @@
 """Joining dictionaries side by side."""
 
-import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .._base.labels import positions_of
 from .._base.optional import is_instance
-from ._atoms import check_size, recipe, unit_columns
-from ._dictionary import ATOM_PROPERTIES, Dictionary
+from .._base.types import TensorLike
+from .._operators import Joined, Matrix, Operator
+from ._atoms import check_size, recipe
+from ._dictionary import ATOM_PROPERTIES, Dictionary, operator_of, with_rows
 
 
-def concatenate(*parts: Any) -> Dictionary:
+def concatenate(*parts: TensorLike | Sequence[TensorLike]) -> Dictionary:
     """Join dictionaries, so that a factor can mix their atoms.
 
     Parameters
@@ -48,11 +50,10 @@ def concatenate(*parts: Any) -> Dictionary:
             f"All parts need the same number of rows, but they have {lengths}. Build "
             "them for the same mode, with atoms in columns."
         )
-    check_size(lengths[0], sum(part.n_atoms for part in checked), "Use fewer atoms.")
     aligned, labels = _aligned(checked)
-    recipes = [part.recipe for part in aligned]
+    recipes = [part.recipe if labels is None else None for part in aligned]
     return Dictionary(
-        unit_columns(np.hstack([part.matrix for part in aligned])),
+        _joined([operator_of(part).normalised()[0] for part in aligned]),
         kind="concatenate",
         labels=labels,
         recipe=recipe("concatenate", parts=recipes) if all(recipes) else None,
@@ -63,12 +64,20 @@ def concatenate(*parts: Any) -> Dictionary:
     )
 
 
+def _joined(parts: list[Operator]) -> Operator:
+    joined = Joined(tuple(parts))
+    if all(isinstance(part, Matrix) for part in parts):
+        check_size(*joined.shape, "Use fewer atoms.")
+        return Matrix(joined.matrix())
+    return joined
+
+
 def _checked_part(part: Any, index: int) -> Dictionary:
     try:
         part = _as_dictionary(part)
     except (TypeError, ValueError) as error:
         raise type(error)(f"parts[{index}] cannot be joined. {error}") from None
-    empty = np.flatnonzero(~part.matrix.any(axis=0))
+    empty = np.flatnonzero(operator_of(part).normalised()[1] == 0)
     if empty.size:
         raise ValueError(
             f"Atom {empty[0]} of parts[{index}] is all zeros, so it cannot be scaled "
@@ -103,15 +112,6 @@ def _aligned(parts: list[Dictionary]) -> tuple[list[Dictionary], np.ndarray | No
     for index, part in enumerate(parts):
         if part.labels is not None:
             what = f"parts[{index}] and of the first labelled part"
-            part = _with_rows(part, positions_of(labels, part.labels, what))
+            part = with_rows(part, positions_of(labels, part.labels, what))
         aligned.append(part)
     return aligned, labels
-
-
-def _with_rows(part: Dictionary, rows: np.ndarray) -> Dictionary:
-    # The extra last place keeps unknown positions unknown.
-    moved = np.append(np.argsort(rows), np.nan)
-    positions = moved[np.nan_to_num(part.positions, nan=-1).astype(int)]
-    return dataclasses.replace(
-        part, matrix=part.matrix[rows], positions=positions, labels=None, recipe=None
-    )

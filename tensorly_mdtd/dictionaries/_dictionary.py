@@ -1,16 +1,65 @@
 """A matrix of atoms, and what is known about each of them."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, cast, overload
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike, DTypeLike
 
-from .._base.backend import Tensor, match, to_numpy
+from .._base.backend import Tensor, backend_of, match, to_numpy
 from .._base.limits import check_memory
-from .._base.optional import is_instance
+from .._base.sparse_input import is_sparse, stored_cells
+from .._base.types import Array, Shaped, TensorLike
+from .._operators import Matrix, Operator, SparseMatrix, take_rows, writes_out_faster
 
 ATOM_PROPERTIES = ("frequencies", "periods", "positions", "roughness")
+
+
+class _LazyMatrix:
+    """A field that is set to any form of atoms, and written out when first read."""
+
+    def __set__(self, owner: Any, atoms: "TensorLike | Operator") -> None:
+        vars(owner)["operator"] = _checked_atoms(atoms)
+
+    def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray:
+        if owner is None:
+            raise AttributeError("matrix")  # tells dataclasses that it has no default
+        if "_written" not in vars(owner):
+            vars(owner)["_written"] = _read_only(owner.operator.matrix())
+        return vars(owner)["_written"]
+
+
+class _PerAtom:
+    """A field that is set to numbers or None, and holds one float for each atom."""
+
+    def __set_name__(self, kind: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, owner: Any, given: ArrayLike | None) -> None:
+        values = np.full(owner.n_atoms, np.nan) if given is None else given
+        vars(owner)[self._name] = _one_each(
+            np.array(values, float), self._name, owner.n_atoms, "atom"
+        )
+
+    def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray:
+        # Read from the class, this is the field's default.
+        return cast(np.ndarray, None) if owner is None else vars(owner)[self._name]
+
+
+class _PerRow:
+    """A field that is set to labels or None, and holds one label for each row."""
+
+    def __set__(self, owner: Any, given: Iterable[Hashable] | None) -> None:
+        vars(owner)["labels"] = (
+            None
+            if given is None
+            else _one_each(label_array(given), "labels", owner.shape[0], "row")
+        )
+
+    def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray | None:
+        return None if owner is None else vars(owner)["labels"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -24,7 +73,8 @@ class Dictionary:
     Parameters
     ----------
     matrix : array_like of shape (length, n_atoms)
-        The atoms. They are copied, in float64, and not rescaled.
+        The atoms. They are copied, in float64, and not rescaled. A sparse matrix
+        stays sparse, and another ``Dictionary`` keeps its fast transform.
     kind : str
         The family's name, for display.
     frequencies : array_like of shape (n_atoms,), optional
@@ -42,6 +92,12 @@ class Dictionary:
         ``{"builder": name, "arguments": {...}}``, from which a saved model
         rebuilds the atoms. Set by the analytic builders.
 
+    Notes
+    -----
+    Fits, and ``dictionary @ codes``, use a fast transform or a sparse product where
+    the atoms have one. Reading ``matrix``, or calling ``numpy.asarray``, writes
+    every atom out, which takes ``8 * length * n_atoms`` bytes.
+
     Examples
     --------
     >>> import numpy as np
@@ -52,67 +108,93 @@ class Dictionary:
     array([1., 3., 5., 7., 9.])
     """
 
-    matrix: np.ndarray
-    kind: str = field(default="custom", kw_only=True)
-    frequencies: Any = field(default=None, kw_only=True)
-    periods: Any = field(default=None, kw_only=True)
-    positions: Any = field(default=None, kw_only=True)
-    roughness: Any = field(default=None, kw_only=True)
-    labels: Any = field(default=None, kw_only=True)
-    recipe: dict[str, Any] | None = field(default=None, kw_only=True)
+    matrix: _LazyMatrix = _LazyMatrix()
+    _: KW_ONLY
+    kind: str = "custom"
+    frequencies: _PerAtom = _PerAtom()
+    periods: _PerAtom = _PerAtom()
+    positions: _PerAtom = _PerAtom()
+    roughness: _PerAtom = _PerAtom()
+    labels: _PerRow = _PerRow()
+    recipe: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "matrix", _checked_matrix(self.matrix))
-        for name in ATOM_PROPERTIES:
-            given = getattr(self, name)
-            values = np.full(self.n_atoms, np.nan) if given is None else given
-            self._keep(name, np.array(values, float), self.n_atoms, "atom")
         if np.any(self.roughness < 0) or np.any(np.isinf(self.roughness)):
             raise ValueError("roughness must be finite and at least 0.")
         if np.any(self.positions < 0) or np.any(self.positions >= self.shape[0]):
             raise ValueError(
                 f"positions must be rows, from 0 to {self.shape[0] - 1}, or NaN."
             )
-        if self.labels is not None:
-            self._keep("labels", label_array(self.labels), self.shape[0], "row")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_written"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickled and copied arrays come back writable.
-        for value in state.values():
-            if isinstance(value, np.ndarray):
-                value.flags.writeable = False
-        self.__dict__.update(state)
-
-    def _keep(self, name: str, values: np.ndarray, length: int, unit: str) -> None:
-        if values.shape != (length,):
-            raise ValueError(
-                f"{name} needs one value per {unit} ({length}), but has shape "
-                f"{values.shape}."
+        for name, value in state.items():
+            vars(self)[name] = (
+                _read_only(value) if isinstance(value, np.ndarray) else value
             )
-        values.flags.writeable = False
-        object.__setattr__(self, name, values)
+        if "matrix" in state:  # pickled by release 0.1
+            vars(self)["operator"] = Matrix(vars(self).pop("matrix"))
 
     @property
     def shape(self) -> tuple[int, int]:
         """The number of rows and of atoms."""
-        return self.matrix.shape[0], self.matrix.shape[1]
+        return operator_of(self).shape
 
     @property
     def n_atoms(self) -> int:
         """The number of atoms."""
-        return self.matrix.shape[1]
+        return self.shape[1]
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(
+        self, dtype: DTypeLike | None = None, copy: bool | None = None
+    ) -> np.ndarray:
         return np.array(self.matrix, dtype=dtype, copy=copy)
 
-    def __matmul__(self, codes: Tensor) -> Tensor:
+    @overload
+    def __matmul__(self, codes: np.ndarray | Sequence[Any]) -> np.ndarray: ...  # type: ignore[overload-overlap]
+    @overload
+    def __matmul__(self, codes: Shaped) -> Array: ...
+    def __matmul__(self, codes: TensorLike) -> np.ndarray | Array:
         """Combine the atoms, on the backend and in the precision of ``codes``."""
-        if not hasattr(codes, "dtype"):
-            codes = np.asarray(codes)
-        return match(self.matrix, codes) @ codes
+        given: Tensor = codes if hasattr(codes, "dtype") else np.asarray(codes)
+        atoms = operator_of(self)
+        if writes_out_faster(atoms) or not _is_plain(given):
+            return match(self.matrix, given) @ given
+        if len(given) != self.n_atoms:
+            raise ValueError(
+                f"codes need one row per atom ({self.n_atoms}), but have shape "
+                f"{tuple(given.shape)}."
+            )
+        # The product gives integers a float dtype, and the identity a new array.
+        columns = given.reshape(len(given), -1) * match(np.ones(1), given)
+        product = atoms.on(lambda array: match(array, given)).synthesise(columns)
+        return product[:, 0] if given.ndim == 1 else product
 
     def __repr__(self) -> str:
         return f"Dictionary({self.kind}, {self.shape[0]} rows, {self.n_atoms} atoms)"
+
+
+def operator_of(dictionary: Dictionary) -> Operator:
+    """The atoms, in the form in which they are held."""
+    return vars(dictionary)["operator"]
+
+
+def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
+    """Put the rows in another order."""
+    if np.array_equal(rows, np.arange(len(rows))):
+        return dictionary
+    # The extra last place keeps unknown positions unknown.
+    moved = np.append(np.argsort(rows), np.nan)
+    return replace(
+        dictionary,
+        matrix=take_rows(operator_of(dictionary), rows),
+        labels=None if dictionary.labels is None else dictionary.labels[rows],
+        positions=moved[np.nan_to_num(dictionary.positions, nan=-1).astype(int)],
+        recipe=None,
+    )
 
 
 def label_array(labels: Any) -> np.ndarray:
@@ -125,34 +207,65 @@ def label_array(labels: Any) -> np.ndarray:
     return np.fromiter(labels, dtype=object, count=len(labels))
 
 
-def _checked_matrix(matrix: Any) -> np.ndarray:
-    if is_instance(matrix, "sparse", "SparseArray") or scipy.sparse.issparse(matrix):
-        check_memory(
-            8.0 * np.prod(matrix.shape, dtype=float),
-            f"A dictionary of shape {matrix.shape}",
-            "Use fewer atoms.",
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
+
+
+def _one_each(values: np.ndarray, name: str, length: int, unit: str) -> np.ndarray:
+    if values.shape != (length,):
+        raise ValueError(
+            f"{name} needs one value per {unit} ({length}), but has shape "
+            f"{values.shape}."
         )
-        matrix = matrix.todense()
-    if np.ma.is_masked(matrix):
+    return _read_only(values)
+
+
+def _is_plain(codes: Tensor) -> bool:
+    """Whether ``codes`` is a dense vector or matrix of real numbers."""
+    known = type(codes) is np.ndarray or backend_of(codes) != "numpy"
+    real = not any(word in str(codes.dtype) for word in ("complex", "object"))
+    return known and real and codes.ndim in (1, 2) and not is_sparse(codes)
+
+
+def _checked_atoms(atoms: Any) -> Operator:
+    if isinstance(atoms, Operator):
+        return atoms
+    if isinstance(atoms, Dictionary):
+        return operator_of(atoms)
+    if is_sparse(atoms):
+        if getattr(atoms, "fill_value", 0) == 0:
+            coords, values, shape, _ = stored_cells(atoms, "A dictionary")
+            _check_entries(values, shape)
+            entries = values.astype(float), tuple(coords)
+            return SparseMatrix(scipy.sparse.csr_array(entries, shape))
+        n_bytes = 8.0 * np.prod(atoms.shape, dtype=float)
+        check_memory(
+            n_bytes, f"A dictionary of shape {atoms.shape}", "Use fewer atoms."
+        )
+        atoms = atoms.todense()
+    if np.ma.is_masked(atoms):
         raise ValueError("A dictionary cannot have masked entries.")
-    matrix = to_numpy(matrix)
-    if matrix.dtype.kind == "c":
+    matrix = to_numpy(atoms)
+    _check_entries(matrix, matrix.shape)
+    return Matrix(np.array(matrix, dtype=np.float64, order="C"))
+
+
+def _check_entries(values: np.ndarray, shape: tuple[int, ...]) -> None:
+    if values.dtype.kind == "c":
         raise TypeError(
             "A dictionary must be real, not complex. Use its real and imaginary "
             "parts as separate atoms, as fourier() does."
         )
-    if matrix.dtype.kind not in "biuf":
+    if values.dtype.kind not in "biuf":
         raise TypeError(
-            f"A dictionary must be a matrix of numbers, not of {matrix.dtype}. For a "
+            f"A dictionary must be a matrix of numbers, not of {values.dtype}. For a "
             "graph, pass graph_fourier(graph)."
         )
-    if matrix.ndim != 2 or 0 in matrix.shape:
+    if len(shape) != 2 or 0 in shape:
         raise ValueError(
             "A dictionary must be a non-empty matrix with atoms in columns, but has "
-            f"shape {matrix.shape}."
+            f"shape {shape}."
         )
-    if not np.isfinite(matrix).all():
+    if not np.isfinite(values).all():
         raise ValueError("A dictionary must be finite, but holds NaN or infinity.")
-    matrix = np.array(matrix, dtype=np.float64, order="C")
-    matrix.flags.writeable = False
-    return matrix

@@ -3,7 +3,14 @@
 import numpy as np
 
 from .._base.checks import check_integer
-from ._atoms import check_atom_count, check_size, recipe, unit_columns
+from .._operators import Cosines, Sinusoids
+from ._atoms import (
+    check_atom_count,
+    check_operator_size,
+    check_size,
+    recipe,
+    unit_columns,
+)
 from ._dictionary import Dictionary
 
 
@@ -33,14 +40,11 @@ def fourier(length: int, n_atoms: int | None = None) -> Dictionary:
     """
     length = check_integer(length, "length")
     n_atoms = check_atom_count(n_atoms, length)
-    check_size(length, n_atoms)
-    cycles = (np.arange(n_atoms) + 1) // 2
-    angles = _angles(np.arange(length), cycles, length)
-    np.sin(angles[:, 2::2], out=angles[:, 2::2])
-    np.cos(angles[:, 1::2], out=angles[:, 1::2])
-    angles[:, 0] = 1
+    check_operator_size(length, n_atoms)
+    atoms = Sinusoids(length, n_atoms)
+    cycles = atoms.cycles
     return Dictionary(
-        unit_columns(angles),
+        atoms,
         kind="fourier",
         frequencies=cycles / length,
         periods=_periods(length, cycles),
@@ -75,22 +79,16 @@ def dct(length: int, n_atoms: int | None = None) -> Dictionary:
     """
     length = check_integer(length, "length")
     n_atoms = check_atom_count(n_atoms, length)
-    check_size(length, n_atoms)
+    check_operator_size(length, n_atoms)
     half_cycles = np.arange(n_atoms)
-    angles = _angles(2 * np.arange(length) + 1, half_cycles, 4 * length)
     return Dictionary(
-        unit_columns(np.cos(angles, out=angles)),
+        Cosines(length, n_atoms),
         kind="dct",
         frequencies=half_cycles / (2 * length),
         periods=_periods(2 * length, half_cycles),
         roughness=half_cycles,
         recipe=recipe("dct", length=length, n_atoms=n_atoms),
     )
-
-
-def _angles(times: np.ndarray, rates: np.ndarray, turn: int) -> np.ndarray:
-    # Whole turns are removed in integers, so long series lose no accuracy.
-    return np.outer(times, rates) % turn * (2 * np.pi / turn)
 
 
 def _periods(span: int, cycles: np.ndarray) -> np.ndarray:

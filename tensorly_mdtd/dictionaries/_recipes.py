@@ -6,6 +6,7 @@ from typing import Any
 
 from ._concatenate import concatenate
 from ._dictionary import Dictionary
+from ._identity import identity
 from ._periodic import dct, fourier, ramanujan
 from ._spline import spline
 from ._wavelet import wavelet
@@ -57,6 +58,7 @@ _BUILDERS: dict[str, Callable[..., Dictionary]] = {
     "concatenate": _concatenation,
     "dct": dct,
     "fourier": fourier,
+    "identity": identity,
     "ramanujan": ramanujan,
     "spline": spline,
     "wavelet": wavelet,

@@ -1,25 +1,32 @@
 """B-splines: overlapping bumps that add up to smooth curves."""
 
+from typing import Any
+
 import numpy as np
+import scipy.sparse
 
 from .._base.checks import check_integer
-from ._atoms import check_atom_count, check_size, recipe, unit_columns
+from .._base.labels import as_numbers
+from .._base.types import TensorLike
+from .._operators import SparseMatrix
+from ._atoms import check_atom_count, check_operator_size, recipe
 from ._dictionary import Dictionary
 
 
-def spline(length: int, n_atoms: int, degree: int = 3) -> Dictionary:
-    """Build clamped B-splines on evenly spaced knots.
+def spline(length: int | TensorLike, n_atoms: int, degree: int = 3) -> Dictionary:
+    """Build clamped B-splines, with equally many samples between their knots.
 
     The knots run from the first sample to the last, so the atoms span every
     polynomial up to ``degree``, both ends included.
 
     Parameters
     ----------
-    length : int
-        The number of samples.
+    length : int, or array_like of shape (length,)
+        The number of evenly spaced samples. For uneven sampling, give the mode's
+        coordinates instead: numbers, dates or durations, in the mode's order.
     n_atoms : int
-        The number of splines, from ``degree + 1`` to ``length``. Fewer give
-        smoother factors.
+        The number of splines, from ``degree + 1`` to the number of distinct
+        samples. Fewer give smoother factors.
     degree : int
         0 for steps, 1 for straight pieces, 3 for cubic pieces.
 
@@ -36,25 +43,63 @@ def spline(length: int, n_atoms: int, degree: int = 3) -> Dictionary:
     >>> line = np.arange(10.0)
     >>> np.allclose(atoms @ np.linalg.lstsq(atoms, line)[0], line)
     True
+    >>> hours = np.array([0, 0.25, 0.5, 1, 2, 4, 8, 24])
+    >>> atoms = spline(hours, n_atoms=5)
+    >>> np.allclose(atoms @ np.linalg.lstsq(atoms, hours**2)[0], hours**2)
+    True
     """
     # Loading scipy.interpolate would slow every import of this package.
     from scipy.interpolate import BSpline
 
-    length = check_integer(length, "length")
-    n_atoms = check_atom_count(check_integer(n_atoms, "n_atoms"), length)
+    coordinates = _read_coordinates(length)
+    if coordinates is None:
+        n_rows = n_distinct = check_integer(length, "length")
+    else:
+        n_rows, n_distinct = len(coordinates), len(np.unique(coordinates))
+    unit = "samples" if n_distinct == n_rows else "distinct samples"
+    n_atoms = check_atom_count(check_integer(n_atoms, "n_atoms"), n_distinct, unit)
     degree = check_integer(degree, "degree", 0)
     if n_atoms <= degree:
         raise ValueError(
             f"n_atoms is {n_atoms}, but splines of degree {degree} need at least "
             f"{degree + 1}. Raise n_atoms or lower degree."
         )
-    check_size(length, n_atoms)
-    knots = np.pad(np.linspace(0, 1, n_atoms - degree + 1), degree, mode="edge")
-    matrix = BSpline.design_matrix(np.linspace(0, 1, length), knots, degree).toarray()
+    check_operator_size(n_rows, n_atoms)
+    knots = np.linspace(0, 1, n_atoms - degree + 1)
+    if coordinates is None or n_distinct == 1:
+        places = np.linspace(0, 1, n_rows)
+    else:
+        # Knots at quantiles leave no atom without samples, however they are spread.
+        places, knots = coordinates, np.quantile(np.unique(coordinates), knots)
+    matrix = BSpline.design_matrix(places, np.pad(knots, degree, mode="edge"), degree)
+    samples = n_rows if coordinates is None else coordinates.tolist()
     return Dictionary(
-        unit_columns(matrix),
+        SparseMatrix(scipy.sparse.csr_array(matrix)).normalised()[0],
         kind="spline",
-        positions=np.rint(np.arange(length) @ matrix / matrix.sum(axis=0)),
+        positions=_nearest_rows(places, places @ matrix / matrix.sum(axis=0)),
         roughness=np.zeros(n_atoms),
-        recipe=recipe("spline", length=length, n_atoms=n_atoms, degree=degree),
+        recipe=recipe("spline", length=samples, n_atoms=n_atoms, degree=degree),
     )
+
+
+def _read_coordinates(given: Any) -> np.ndarray | None:
+    """The samples' coordinates, or None if only their number is given."""
+    if np.ndim(given) == 0:
+        return None
+    if np.ndim(given) != 1 or not np.size(given):
+        raise ValueError(
+            "spline takes a length, or one coordinate per sample, but got an array of "
+            f"shape {np.shape(given)}."
+        )
+    if (coordinates := as_numbers(given)) is None:
+        raise TypeError("spline's coordinates must be numbers, dates or durations.")
+    if not np.isfinite(coordinates).all():
+        raise ValueError("spline's coordinates must be finite, with none missing.")
+    return coordinates
+
+
+def _nearest_rows(places: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    order = np.argsort(places, kind="stable")
+    ranks = np.interp(centres, places[order], np.arange(len(places)))
+    # Rounding twice keeps round-off from deciding a centre midway between two rows.
+    return order[np.rint(ranks.round(6)).astype(int)]

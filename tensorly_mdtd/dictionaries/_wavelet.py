@@ -3,10 +3,13 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse import csr_array
 
 from .._base.checks import check_integer
 from .._base.optional import require
-from ._atoms import check_atom_count, check_size, recipe, unit_columns
+from .._operators import Joined, Operator, Product, SparseMatrix
+from ._atoms import check_atom_count, check_operator_size, recipe
 from ._dictionary import Dictionary
 
 
@@ -54,7 +57,7 @@ def wavelet(
     """
     length = check_integer(length, "length")
     n_atoms = check_atom_count(n_atoms, length)
-    check_size(length, n_atoms)
+    check_operator_size(length, n_atoms)
     pywt = require("pywt", "wavelets")
     if not isinstance(name, str) or name not in pywt.wavelist(kind="discrete"):
         raise ValueError(
@@ -63,15 +66,16 @@ def wavelet(
         )
     level = _checked_level(level, length, pywt.dwt_max_level(length, name))
     sizes = [-(-length // 2**depth) for depth in range(level, -1, -1)]
-    matrix = unit_columns(_synthesize(pywt, name, sizes, n_atoms))
+    steps = [_step(pywt, name, size) for size in sizes[1:]]
+    atoms, centres = _cascade(steps, sizes[0], n_atoms)
     bands = [np.nan, *(0.75 / 2.0 ** np.arange(level, 0, -1))]
     frequencies = np.array(bands)[np.searchsorted(sizes, np.arange(n_atoms), "right")]
     return Dictionary(
-        matrix,
+        atoms,
         kind="wavelet",
         frequencies=frequencies,
         periods=1 / frequencies,
-        positions=_centres(matrix),
+        positions=centres,
         roughness=np.nan_to_num(2 * (length - 1) * frequencies),
         recipe=recipe(
             "wavelet", length=length, n_atoms=n_atoms, name=str(name), level=level
@@ -91,22 +95,56 @@ def _checked_level(level: Any, length: int, fitting: int) -> int:
     return int(level)
 
 
-def _synthesize(pywt: Any, name: str, sizes: list[int], n_atoms: int) -> np.ndarray:
-    """Run the inverse transform on unit coefficients, one level at a time."""
-    atoms = np.eye(sizes[0], n_atoms)
-    for size in sizes[1:]:
-        pairs = size // 2
-        details = np.eye(pairs, n_atoms, k=len(atoms))
-        finer = pywt.idwt(atoms[:pairs], details, name, "periodization", axis=0)
-        atoms = np.vstack([finer, atoms[pairs:]])
-    return atoms
+def _step(pywt: Any, name: str, size: int) -> tuple[csr_array, csr_array]:
+    """One level of the inverse transform: ``smooth @ coarser + detail @ details``."""
+    pairs = size // 2
+    impulse, silence = np.eye(1, pairs)[0], np.zeros(pairs)
+    smooth, detail = (
+        _shifts(pywt.idwt(*inputs, name, "periodization"))
+        for inputs in ((impulse, silence), (silence, impulse))
+    )
+    if size % 2:
+        smooth = scipy.sparse.block_diag([smooth, np.ones((1, 1))])
+        detail.resize(size, pairs)
+    return csr_array(smooth), csr_array(detail)
 
 
-def _centres(atoms: np.ndarray) -> np.ndarray:
+def _shifts(response: np.ndarray) -> scipy.sparse.coo_array:
+    """Columns that each move ``response`` two rows further round the circle."""
+    taps, columns = np.flatnonzero(response), np.arange(len(response) // 2)
+    rows = (taps + 2 * columns[:, None]).ravel() % len(response)
+    entries = np.tile(response[taps], len(columns)), (rows, columns.repeat(len(taps)))
+    return scipy.sparse.coo_array(entries, (len(response), len(columns)))
+
+
+def _cascade(
+    steps: list[tuple[csr_array, csr_array]], coarsest: int, n_atoms: int
+) -> tuple[Operator, np.ndarray]:
+    """Chain the levels into the first unit-norm atoms. Also return their centres."""
+    bands = [scipy.sparse.eye_array(coarsest, format="csr"), *(d for _, d in steps)]
+    smooths = [smooth for smooth, _ in steps]
+    parts: tuple[Operator, ...] = ()
+    centres: list[np.ndarray] = []
+    for level, band in enumerate(bands):
+        if level:
+            parts = (Product(SparseMatrix(smooths[level - 1]), Joined(parts)),)
+        if room := n_atoms - sum(map(len, centres)):
+            # One band's atoms at full length hold a few filters' worth for each row.
+            atoms = band = band[:, :room]
+            for smooth in smooths[level:]:
+                atoms = smooth @ atoms
+            energy = atoms.power(2)
+            totals = energy.sum(axis=0)
+            parts += (SparseMatrix(csr_array(band / np.sqrt(totals))),)
+            centres.append(_centres(energy, totals))
+    return Joined(parts), np.concatenate(centres)
+
+
+def _centres(energy: csr_array, totals: np.ndarray) -> np.ndarray:
     """Average each atom's energy on a circle, as atoms wrap around the ends."""
-    length = len(atoms)
+    length = energy.shape[0]
     angles = 2 * np.pi * np.arange(length) / length
-    x, y = np.stack([np.cos(angles), np.sin(angles)]) @ atoms**2
+    x, y = np.stack([np.cos(angles), np.sin(angles)]) @ energy / totals
     # A centre midway between two rows goes to the earlier, despite round-off.
     rows = np.rint(np.arctan2(y, x) * length / (2 * np.pi) - 1e-6) % length
     return np.where(np.hypot(x, y) > 1e-6, rows, np.nan)

@@ -11,6 +11,7 @@ from .._base.labels import describe_mode, mode_index
 from .._model import fitted_model
 from .._model.naming import mode_names, mode_title
 from ..dictionaries import Dictionary
+from ..dictionaries._dictionary import operator_of
 from ._canvas import chosen, fit_scale, literal, mark_rows, one_panel, whole_ticks
 
 _AXIS_TITLES = {
@@ -55,7 +56,7 @@ def atoms(
     shown = chosen(indices, n_atoms, "indices", default)
     ax = one_panel(ax, (6.4, 1.0 + 0.45 * len(shown)))
     for level, index in enumerate(shown):
-        atom = dictionary.matrix[:, index]
+        atom = operator_of(dictionary).columns(np.array([index]))[:, 0]
         trace = 0.42 * atom / (np.abs(atom).max() or 1) - level
         ax.axhline(-level, color="0.85", linewidth=0.6, zorder=0)
         ax.plot(trace, "C0", linewidth=1, marker="." if length <= 40 else "")

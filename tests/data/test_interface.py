@@ -166,7 +166,8 @@ def test_projection(storage, kept, tmp_path):
     data = open_data(STORAGES[storage](tensor, tmp_path))
     expected = np.einsum("ijk,ia,jb,kc->abc", tensor, *matrices)
     np.testing.assert_allclose(data.project(bases), expected, atol=1e-12)
-    np.testing.assert_allclose(data.compressed(bases, 3), expected, atol=1e-12)
+    assert data.gains_by_projection(expected.shape, 3)
+    np.testing.assert_allclose(data.compressed(bases), expected, atol=1e-12)
 
 
 def test_a_sweep_takes_one_and_a_half_passes(monkeypatch):

@@ -7,11 +7,13 @@ from helpers import to_numpy
 
 from tensorly_mdtd._base.backend import float_context, to_backend
 from tensorly_mdtd._solver import admm
+from tensorly_mdtd._solver.analysis import analyse
 from tensorly_mdtd._solver.block import Quadratic, solve_block
-from tensorly_mdtd._solver.coding import Coding, analyse
+from tensorly_mdtd._solver.coding import MatrixFree, plain_coding
 from tensorly_mdtd._solver.paper import _admm_step
 from tensorly_mdtd._solver.penalty import BlockPenalty
 from tensorly_mdtd.dictionaries import concatenate, dct, spline
+from tensorly_mdtd.dictionaries._dictionary import operator_of
 
 ROWS, COLUMNS, RANK = 10, 30, 3
 KINDS = {
@@ -20,6 +22,8 @@ KINDS = {
     "band-limited": dct(ROWS, 6),
     "general": spline(ROWS, 6),
     "overcomplete": concatenate([dct(ROWS), np.eye(ROWS)]),
+    "matrix-free": spline(ROWS, 6),
+    "matrix-free, overcomplete": concatenate([dct(ROWS), spline(ROWS, 4)]),
 }
 
 
@@ -29,8 +33,13 @@ class Block:
     def __init__(self, kind, masked, penalty):
         rng = np.random.default_rng(3)
         dictionary = KINDS[kind]
-        self.coding = Coding() if dictionary is None else analyse(dictionary).coding
+        self.coding = (
+            plain_coding(ROWS) if dictionary is None else analyse(dictionary).coding
+        )
         self.atoms = np.eye(ROWS) if dictionary is None else np.asarray(dictionary)
+        if kind.startswith("matrix-free"):
+            bound = np.linalg.norm(self.atoms, 2) ** 2
+            self.coding = MatrixFree(operator_of(dictionary), float(bound))
         self.shape = self.atoms.shape[1], RANK
         self.others = (rng.standard_normal((COLUMNS, RANK)) + 0.7) / COLUMNS**0.5
         self.data = rng.standard_normal((ROWS, COLUMNS))
@@ -97,7 +106,7 @@ class Block:
             ]
         ]
         return (
-            self.coding.on(context),
+            self.coding.on(lambda array: to_backend(array, context)),
             Quadratic(*(to_backend(term, context) for term in fit)),
             BlockPenalty(*penalty),
         )
@@ -131,7 +140,7 @@ def test_block_solve_reaches_the_optimum(kind, masked, penalty):
 
 
 @pytest.mark.parametrize("masked", [False, True])
-@pytest.mark.parametrize("kind", ["band-limited", "overcomplete"])
+@pytest.mark.parametrize("kind", ["band-limited", "overcomplete", "matrix-free"])
 def test_block_solve_is_optimal_on_every_backend(backend, kind, masked):
     problem = Block(kind, masked, "l1 and group")
     assert problem.violation(problem.solve()) < 1e-6
@@ -142,11 +151,10 @@ def test_block_solve_is_optimal_on_every_backend(backend, kind, masked):
 def test_admm_converges_without_the_safeguard(kind, masked):
     problem = Block(kind, masked, "l1 and group")
     coding, fit, penalty = problem.terms()
-    system = admm.row_system(*fit) if masked else admm.shared_system(coding, *fit)
-    zeros = np.zeros(problem.shape)
-    state = admm.Iterate(zeros, np.zeros_like(fit.rhs) if masked else zeros, zeros)
+    system = admm.choose_system(coding, *fit)
+    state = system.begin(np.zeros(problem.shape), None)
     for _ in range(150):
-        state, _ = admm.run_round(system, coding, penalty, state)
+        state, _ = admm.run_round(system, penalty, state)
     assert problem.violation(state.block) < 1e-6
 
 
@@ -164,7 +172,7 @@ def test_block_descends_even_when_admm_is_misled():
 def test_the_papers_steps_solve_the_lasso(kind, rho):
     problem = Block(kind, False, "l1")
     coding, fit, penalty = problem.terms()
-    system = admm.shared_system(coding, *fit, rho)
+    system = admm.code_split(coding, *fit, rho)
     sparse = dual = np.zeros(problem.shape)
     for _ in range(2000):
         dense, sparse, dual = _admm_step(system, penalty, sparse, dual)

@@ -297,7 +297,7 @@ def test_foreign_archives_are_refused(members, path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda h, a: h.update(version=2), "version 2.*Upgrade"),
+        (lambda h, a: h.update(version=99), "version 99.*Upgrade"),
         (lambda h, a: h.pop("modes"), "is damaged"),
         (lambda h, a: a.update(values_0=np.ones(1)), "is damaged"),
         (lambda h, a: h["modes"][0]["dictionary"].update(recipe={}), "not valid"),
@@ -316,7 +316,7 @@ def test_newer_and_inconsistent_files_are_refused(edit, message, saved):
 
 
 def test_sizes_are_checked_before_allocating(saved, monkeypatch):
-    rewrite(saved, lambda h, a: h["modes"][0].update(shape=[10**9, 10**6]))
+    rewrite(saved, lambda h, a: h["modes"][0].update(shape=[10**12, 10**6]))
     with pytest.raises(MemoryError, match="The model in .* would need"):
         load(saved)
 

@@ -11,7 +11,8 @@ from typing import (
 
 import numpy as np
 
-from ..._arguments.inputs import Dictionaries, Inputs, loaded, read_inputs
+from ..._arguments.entries import Dictionaries
+from ..._arguments.inputs import Inputs, loaded, read_inputs
 from ..._arguments.options import Auto, PerMode
 from ..._base.backend import Tensor, to_backend, to_numpy
 from ..._base.checks import (

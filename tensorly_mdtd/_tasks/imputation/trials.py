@@ -11,7 +11,7 @@ from ..._arguments.options import atom_weights
 from ..._base.backend import to_backend
 from ..._data import Observations
 from ..._decomposition.fitter import Fit, Fitter
-from ..._solver.coding import Coding
+from ..._solver.coding import plain_coding
 from ..._solver.problem import Problem
 from ..._solver.settings import Settings
 from ..._solver.state import State
@@ -65,7 +65,7 @@ class CandidateFitter:
             return state
         sizes = to_backend(divisors.sizes[:, None], self.cells.data.context)
         block = state.codes[divisors.mode] * state.weights * sizes
-        return state.with_block(divisors.mode, Coding(), block)
+        return state.with_block(divisors.mode, plain_coding(len(block)), block)
 
     def fit(self, candidate: Candidate, state: State | None, effort: float) -> Fit:
         """Continue from ``state``, with new components if the rank is higher."""

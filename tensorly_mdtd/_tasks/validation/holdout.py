@@ -44,7 +44,7 @@ class Splitter:
 
     def __init__(self, cells: Observations, inputs: Inputs) -> None:
         self._cells, mask = cells, cells.mask()
-        plain = [m for m, atoms in enumerate(inputs.dictionaries) if atoms is None]
+        plain = [m for m, coding in enumerate(inputs.codings) if coding.is_identity]
         self._pattern = (
             SparsePattern(cells, plain) if mask is None else GapPattern(mask, plain)
         )

@@ -1,0 +1,146 @@
+"""The ``dictionaries`` argument: each entry made a dictionary that fits its mode."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from .._base.labels import Labels, as_numbers, describe_mode, labels_of_rows, per_mode
+from .._base.optional import is_instance, require
+from .._base.types import ByMode, GraphLike
+from .._base.warnings import warn
+from .._solver.analysis import analyse
+from ..dictionaries import (
+    Dictionary,
+    dct,
+    fourier,
+    graph_fourier,
+    identity,
+    spline,
+    wavelet,
+)
+from ..dictionaries._alignment import align_dictionary
+
+Name: TypeAlias = Literal["dct", "fourier", "spline", "wavelet", "identity"]
+Entry: TypeAlias = Dictionary | GraphLike | Name | None
+Dictionaries: TypeAlias = ByMode[Entry] | Name | None
+
+# A complete graph basis takes the cube of the nodes to find: about a second for these.
+_MOST_NODES_FOR_ALL_ATOMS = 2000
+_ATOMS_OF_A_LARGE_GRAPH = 200
+
+
+def read_dictionaries(
+    entries: Any, shape: tuple[int, ...], labels: Labels | None
+) -> list[Dictionary | None]:
+    """Give each mode its checked dictionary, or None."""
+    if entries is None or isinstance(entries, str):
+        entries = [entries] * len(shape)
+    if not isinstance(entries, Mapping | list | tuple):
+        raise TypeError(
+            "dictionaries must be a list with one entry per mode, a {mode: "
+            f"dictionary}} dict or one name for all, not a {type(entries).__name__}."
+        )
+    # Modes that are given the very same graph or matrix share the work on it.
+    built: dict[int, Dictionary] = {}
+
+    def read(entry: Any, mode: int) -> Dictionary:
+        if isinstance(entry, str):
+            return _named(entry, shape[mode], labels.coords[mode] if labels else None)
+        if id(entry) not in built:
+            built[id(entry)] = _as_dictionary(entry, mode, shape, labels)
+        return _fitting(built[id(entry)], mode, shape, labels)
+
+    dictionaries: list[Dictionary | None] = []
+    for mode, entry in enumerate(
+        per_mode(entries, len(shape), labels, "dictionaries", None)
+    ):
+        try:
+            dictionaries.append(None if entry is None else read(entry, mode))
+        except (TypeError, ValueError) as error:
+            where = f"dictionaries, {describe_mode(mode, labels)}"
+            raise type(error)(f"In {where}: {error}") from None
+    return dictionaries
+
+
+def _sized_spline(length: int, coordinates: np.ndarray | None) -> Dictionary:
+    """Cubic splines, one for every four samples or more on a short mode."""
+    places = None if coordinates is None else as_numbers(coordinates)
+    steps = np.ones(1) if places is None or length < 2 else np.diff(places)
+    if places is None or (steps[0] and np.allclose(steps, steps[0], 1e-6, 0)):
+        places, count = None, length
+    else:
+        count = len(np.unique(places))
+    n_atoms = min(count, max(count // 4, round(2 * math.sqrt(count))))
+    return spline(length if places is None else places, n_atoms, min(3, n_atoms - 1))
+
+
+_BUILDERS: dict[str, Callable[[int], Dictionary]] = {
+    "dct": dct,
+    "fourier": fourier,
+    "wavelet": wavelet,
+    "identity": identity,
+}
+
+
+def _named(name: str, length: int, coordinates: np.ndarray | None) -> Dictionary:
+    if name == "spline":
+        return _sized_spline(length, coordinates)
+    if name not in _BUILDERS:
+        known = ", ".join(map(repr, sorted([*_BUILDERS, "spline"])))
+        raise ValueError(
+            f"no dictionary is named {name!r}. Use one of {known}; or build one with "
+            "tensorly_mdtd.dictionaries, or pass None for a plain mode."
+        )
+    return _BUILDERS[name](length)
+
+
+def _as_dictionary(
+    entry: Any, mode: int, shape: tuple[int, ...], labels: Labels | None
+) -> Dictionary:
+    if isinstance(entry, Dictionary):
+        return entry
+    if not is_instance(entry, "networkx", "Graph"):
+        return Dictionary(entry, labels=labels_of_rows(entry))
+    if len(entry):
+        # Nodes that do not match the mode are refused before the costly part.
+        _fitting(
+            Dictionary(np.ones((len(entry), 1)), labels=entry), mode, shape, labels
+        )
+    return graph_fourier(entry, _graph_atom_count(entry))
+
+
+def _graph_atom_count(graph: Any) -> int | None:
+    if len(graph) <= _MOST_NODES_FOR_ALL_ATOMS:
+        return None
+    undirected = graph.to_undirected(as_view=True)
+    n_parts = require("networkx", "plot").number_connected_components(undirected)
+    # Each connected part uses up one atom for its constant.
+    if (n_atoms := n_parts - 1 + _ATOMS_OF_A_LARGE_GRAPH) >= len(graph):
+        return None
+    warn(
+        f"The graph has {len(graph):,} nodes, so only its {n_atoms:,} smoothest atoms "
+        "are used. Pass graph_fourier(graph, n_atoms) to choose how many."
+    )
+    return n_atoms
+
+
+def _fitting(
+    dictionary: Dictionary, mode: int, shape: tuple[int, ...], labels: Labels | None
+) -> Dictionary:
+    """Match the dictionary's rows to the mode's, or say why they do not."""
+    dictionary = align_dictionary(dictionary, mode, labels)
+    rows, n_atoms = dictionary.shape
+    if rows != shape[mode]:
+        remedy = "Build it for that length."
+        if n_atoms == shape[mode]:
+            remedy = "Atoms go in columns: transpose it."
+        elif rows in shape:
+            remedy = f"Was it meant for mode {shape.index(rows)}?"
+        raise ValueError(
+            f"the dictionary has {rows} rows, but the mode has length {shape[mode]}. "
+            f"{remedy}"
+        )
+    analyse(dictionary)  # refuses atoms that are all zero
+    return dictionary
