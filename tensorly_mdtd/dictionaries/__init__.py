@@ -6,6 +6,7 @@ from ._dictionary import Dictionary
 from ._graph import graph_fourier, graph_wavelet
 from ._identity import identity
 from ._periodic import dct, fourier, ramanujan
+from ._spatial import spatial
 from ._spline import spline
 from ._wavelet import wavelet
 
@@ -19,6 +20,7 @@ __all__ = [
     "graph_wavelet",
     "identity",
     "ramanujan",
+    "spatial",
     "spline",
     "wavelet",
 ]

@@ -79,7 +79,7 @@ def graph_fourier(
     spectrum = laplacian_spectrum(graph.weights, n_atoms, normalized)
     frequencies = _in_given_units(spectrum.values, graph, normalized)
     if spectrum.is_split:
-        warn(_split_message(frequencies[-1], spectrum.ranks[-1], n_atoms))
+        warn(split_message(frequencies[-1], spectrum.ranks[-1], n_atoms))
     return Dictionary(
         spectrum.vectors[graph.rows],
         kind="graph_fourier",
@@ -94,7 +94,8 @@ def _in_given_units(values: np.ndarray, graph: Graph, normalized: bool) -> np.nd
         return values if normalized else values * graph.scale
 
 
-def _split_message(value: float, n_below: int, n_atoms: int) -> str:
+def split_message(value: float, n_below: int, n_atoms: int) -> str:
+    """Say that ``n_atoms`` cuts through a repeated eigenvalue, and where to cut."""
     start = f"n_atoms={n_atoms} splits the repeated eigenvalue {value:.6g}"
     if n_below == 0:
         return (
