@@ -1,18 +1,22 @@
 """A dictionary's atoms, and the codes that a model puts on them."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import numpy as np
 
 from .._base.backend import to_numpy
 from .._base.checks import check_choice
 from .._base.labels import describe_mode, mode_index
-from .._model import fitted_model
+from .._base.types import Mode, TensorLike
+from .._model import ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title
 from ..dictionaries import Dictionary
 from ..dictionaries._dictionary import operator_of
 from ._canvas import chosen, fit_scale, literal, mark_rows, one_panel, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _AXIS_TITLES = {
     "period": "period, in steps",
@@ -23,8 +27,11 @@ _AXIS_TITLES = {
 
 
 def atoms(
-    dictionary: Any, indices: int | Iterable[int] | None = None, *, ax: Any = None
-) -> Any:
+    dictionary: Dictionary | TensorLike,
+    indices: int | Iterable[int] | None = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw atoms one below another, each scaled to the same height.
 
     Parameters
@@ -49,7 +56,7 @@ def atoms(
     ['0: constant', '1: period 2', '2: period 3', '3: period 3']
     """
     if not isinstance(dictionary, Dictionary):
-        dictionary = Dictionary(dictionary)
+        dictionary = Dictionary(cast(np.ndarray, dictionary))
     length, n_atoms = dictionary.shape
     last = n_atoms if np.isfinite(dictionary.positions).any() else min(n_atoms, 8)
     default = np.unique(np.linspace(0, last - 1, 8).round().astype(int))
@@ -84,14 +91,14 @@ def _describe(dictionary: Dictionary, index: int) -> str:
 
 
 def codes(
-    model: Any,
-    mode: int | str,
+    model: ModelLike,
+    mode: Mode,
     components: int | Iterable[int] | None = None,
     *,
-    against: str = "auto",
+    against: Literal["auto", "period", "frequency", "position", "index"] = "auto",
     constant: bool = False,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw a mode's non-zero codes against what their atoms are.
 
     Parameters
@@ -134,7 +141,7 @@ def codes(
             "code is its factor. Draw that with plot.components."
         )
     shown = chosen(components, model.rank, "components", range(model.rank)[:4])
-    against, places = _atom_axis(dictionary, against)
+    along, places = _atom_axis(dictionary, against)
     hidden = np.isinf(dictionary.periods) & (not constant)
     ax, whole = one_panel(ax), not np.any(places % 1)
     ax.axhline(0, color="0.75", linewidth=0.6, zorder=0)
@@ -142,10 +149,10 @@ def codes(
         used = np.flatnonzero(code[:, index] * ~hidden)
         # Side by side, where components would otherwise hide each other.
         x = places[used] + whole * 0.6 * (slot - (len(shown) - 1) / 2) / len(shown)
-        style = {"color": f"C{index}", "linewidth": 0.8}
+        style: dict[str, Any] = {"color": f"C{index}", "linewidth": 0.8}
         ax.vlines(x, 0, code[used, index], alpha=0.6, **style)
         ax.plot(x, code[used, index], "o", ms=3.5, label=f"component {index}", **style)
-    _finish_atom_axis(ax, dictionary, against, places)
+    _finish_atom_axis(ax, dictionary, along, places)
     ax.set_ylabel("code, without the constant" if code[hidden].any() else "code")
     ax.set_title(literal(mode_title(mode_names(model)[mode])))
     ax.legend(fontsize="small")
@@ -174,7 +181,7 @@ def _atom_axis(dictionary: Dictionary, against: str) -> tuple[str, np.ndarray]:
 
 
 def _finish_atom_axis(
-    ax: Any, dictionary: Dictionary, against: str, places: np.ndarray
+    ax: "Axes", dictionary: Dictionary, against: str, places: np.ndarray
 ) -> None:
     # Showing the unused atoms' range too is what makes a code look sparse.
     ax.update_datalim([(places.min(), 0), (places.max(), 0)])

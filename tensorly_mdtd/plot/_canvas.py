@@ -1,19 +1,27 @@
 """Figures, axes and ticks, set up in the same way for every plot."""
 
 import datetime
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._base.checks import check_integer
 from .._base.optional import require
 from .._model.naming import label_text
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure, SubFigure
+
 MAX_TICK_LABELS = 24
+# Mapping's keys are invariant, so a plain Hashable would refuse a dict keyed by str.
+Key = TypeVar("Key", bound=Hashable)
 
 
-def one_panel(ax: Any, size: tuple[float, float] = (6.4, 3.8)) -> Any:
+def one_panel(ax: "Axes | None", size: tuple[float, float] = (6.4, 3.8)) -> "Axes":
     """Return the caller's axes, or new ones."""
     if ax is None:
         return panels(None, 1, 1, size)[1][0, 0]
@@ -23,8 +31,12 @@ def one_panel(ax: Any, size: tuple[float, float] = (6.4, 3.8)) -> Any:
 
 
 def panels(
-    figure: Any, n_rows: int, n_columns: int, size: tuple[float, float], **options: Any
-) -> tuple[Any, np.ndarray]:
+    figure: "Figure | SubFigure | None",
+    n_rows: int,
+    n_columns: int,
+    size: tuple[float, float],
+    **options: Any,
+) -> tuple["Figure | SubFigure", np.ndarray]:
     """Return a figure, new unless one is given, and a grid of axes in it."""
     if figure is None:
         pyplot = require("matplotlib.pyplot", "plot")
@@ -50,21 +62,21 @@ def chosen(given: Any, count: int, name: str, default: Iterable[int] = ()) -> li
     return indices
 
 
-def literal(label: Any, limit: int = 40) -> str:
+def literal(label: object, limit: int = 40) -> str:
     """A label's text, shortened, and safe from being read as mathematics."""
     text = label_text(label)
     text = text if len(text) <= limit else f"{text[: limit - 1]}\N{HORIZONTAL ELLIPSIS}"
     return text.replace("$", r"\$")
 
 
-def whole_ticks(axis: Any) -> None:
+def whole_ticks(axis: "Axis") -> None:
     """Put ticks at integers only."""
     ticker = require("matplotlib.ticker", "plot")
     options = {"steps": [1, 2, 5, 10], "integer": True, "min_n_ticks": 1}
     axis.set_major_locator(ticker.MaxNLocator("auto", **options))
 
 
-def fit_scale(ax: Any, direction: str, values: Any) -> None:
+def fit_scale(ax: "Axes", direction: str, values: ArrayLike) -> None:
     """Make the x or y axis logarithmic if positive values span a factor of ten."""
     values = np.asarray(values, dtype=float)
     values = values[np.isfinite(values)]
@@ -95,7 +107,7 @@ def as_scale(labels: np.ndarray) -> np.ndarray | None:
     return places if ordered else None
 
 
-def mark_scale(ax: Any, places: np.ndarray, n_ticks: int = 7) -> None:
+def mark_scale(ax: "Axes", places: np.ndarray, n_ticks: int = 7) -> None:
     """Give the horizontal axis ticks that suit ``as_scale``'s result."""
     if places.dtype.kind != "f":
         dates = require("matplotlib.dates", "plot")
@@ -110,7 +122,7 @@ def mark_scale(ax: Any, places: np.ndarray, n_ticks: int = 7) -> None:
         whole_ticks(ax.xaxis)
 
 
-def mark_rows(ax: Any, labels: np.ndarray, limit: int = MAX_TICK_LABELS) -> None:
+def mark_rows(ax: "Axes", labels: np.ndarray, limit: int = MAX_TICK_LABELS) -> None:
     """Name the places 0, 1, ... on the horizontal axis, or evenly many of them."""
     rows = np.arange(0, len(labels), -(-len(labels) // limit))
     texts = [literal(label, 18) for label in labels[rows]]

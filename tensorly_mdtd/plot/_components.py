@@ -1,16 +1,18 @@
 """A model's factors, a component in each row and a mode in each column."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
 from .._base.backend import to_numpy
 from .._base.labels import mode_index, per_mode
-from .._model import fitted_model
+from .._base.types import Mode
+from .._model import DictionaryCPTensor, ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title, row_labels
 from ._canvas import (
     MAX_TICK_LABELS,
+    Key,
     as_scale,
     chosen,
     literal,
@@ -19,15 +21,37 @@ from ._canvas import (
     panels,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
 
+
+@overload
 def components(
-    model: Any,
+    model: ModelLike,
     components: int | Iterable[int] | None = None,
     *,
-    modes: Iterable[int | str] | None = None,
-    window: Mapping[int | str, slice] | None = None,
-    figure: Any = None,
-) -> Any:
+    modes: Iterable[Mode] | Mode | None = None,
+    window: Mapping[Key, slice] | None = None,
+    figure: "Figure | None" = None,
+) -> "Figure": ...
+@overload
+def components(
+    model: ModelLike,
+    components: int | Iterable[int] | None = None,
+    *,
+    modes: Iterable[Mode] | Mode | None = None,
+    window: Mapping[Key, slice] | None = None,
+    figure: "SubFigure",
+) -> "SubFigure": ...
+def components(
+    model: ModelLike,
+    components: int | Iterable[int] | None = None,
+    *,
+    modes: Iterable[Mode] | Mode | None = None,
+    window: Mapping[Key, slice] | None = None,
+    figure: "Figure | SubFigure | None" = None,
+) -> "Figure | SubFigure":
     """Draw the factors, with a row per component and a column per mode.
 
     A mode of times or numbers is drawn as a line. A mode of names or of graph nodes
@@ -62,7 +86,7 @@ def components(
     model = fitted_model(model)
     weights, order = to_numpy(model.weights), len(model.factors)
     rows = chosen(components, len(weights), "components", range(len(weights))[:6])
-    given = range(order) if modes is None else modes
+    given: Any = range(order) if modes is None else modes
     listed = [given] if np.isscalar(given) else given
     columns = [mode_index(mode, order, model.labels, "modes") for mode in listed]
     if not columns:
@@ -78,7 +102,9 @@ def components(
     return figure
 
 
-def _windows(model: Any, window: Any) -> list[slice]:
+def _windows(
+    model: DictionaryCPTensor, window: Mapping[Key, slice] | None
+) -> list[slice]:
     given = {} if window is None else window
     if isinstance(given, Mapping):
         order = len(model.factors)
@@ -92,7 +118,7 @@ def _windows(model: Any, window: Any) -> list[slice]:
 
 
 def _draw_mode(
-    axes: np.ndarray, model: Any, mode: int, rows: list[int], part: slice
+    axes: np.ndarray, model: DictionaryCPTensor, mode: int, rows: list[int], part: slice
 ) -> None:
     factor, labels = to_numpy(model.factors[mode])[part], row_labels(model, mode)[part]
     on_graph = getattr(model.dictionaries[mode], "kind", "").startswith("graph")
@@ -114,7 +140,7 @@ def _draw_mode(
     axes[0].set_title(literal(mode_title(mode_names(model)[mode])))
 
 
-def _draw_bars(ax: Any, column: np.ndarray, labels: np.ndarray, colour: str) -> None:
+def _draw_bars(ax: "Axes", column: np.ndarray, labels: np.ndarray, colour: str) -> None:
     if len(column) <= MAX_TICK_LABELS:
         ax.bar(np.arange(len(column)), column, color=colour)
         return

@@ -1,13 +1,18 @@
 """How a fit went, and how fits compare."""
 
 import itertools
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 
-from .._model import FitReport, fitted_model
+from .._base.types import TensorLike
+from .._model import FitReport, ModelLike, fitted_model
 from ._canvas import fit_scale, literal, one_panel, panels, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
 
 _SCORE_TITLES = {
     "bic": "BIC",
@@ -22,7 +27,26 @@ _STOP_TITLES = {
 }
 
 
-def convergence(model: Any, *, figure: Any = None) -> Any:
+class RankScores(Protocol):
+    """What is drawn of a ``RankEstimate``."""
+
+    @property
+    def rank(self) -> int: ...
+    @property
+    def ranks(self) -> Sequence[int]: ...
+    @property
+    def method(self) -> str: ...
+    @property
+    def scores(self) -> Mapping[str, TensorLike]: ...
+
+
+@overload
+def convergence(model: ModelLike, *, figure: "Figure | None" = None) -> "Figure": ...
+@overload
+def convergence(model: ModelLike, *, figure: "SubFigure") -> "SubFigure": ...
+def convergence(
+    model: ModelLike, *, figure: "Figure | SubFigure | None" = None
+) -> "Figure | SubFigure":
     """Draw the error and the objective after each sweep.
 
     The objective may rise while the penalty is being raised, and drops when the
@@ -73,7 +97,7 @@ def convergence(model: Any, *, figure: Any = None) -> Any:
     return figure
 
 
-def _report(model: Any, name: str) -> FitReport:
+def _report(model: ModelLike, name: str) -> FitReport:
     report = fitted_model(model).report
     if report is None or not report.errors:
         raise ValueError(
@@ -84,11 +108,11 @@ def _report(model: Any, name: str) -> FitReport:
 
 
 def size_error(
-    path: Iterable[Any],
-    baselines: Mapping[str, tuple[Any, Any]] | None = None,
+    path: Iterable[ModelLike] | ModelLike,
+    baselines: Mapping[str, tuple[TensorLike, TensorLike]] | None = None,
     *,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw each model's relative error against its number of non-zero codes.
 
     Parameters
@@ -115,8 +139,10 @@ def size_error(
     >>> [line.get_label() for line in ax.lines]
     ['MDTD', 'nothing']
     """
-    single = hasattr(path, "factors") or not isinstance(path, Iterable)
-    models = [fitted_model(model) for model in ([path] if single else path)]
+    if isinstance(path, Iterable) and not hasattr(path, "factors"):
+        models = [fitted_model(model) for model in path]
+    else:
+        models = [fitted_model(path)]
     if not models:
         raise ValueError("path must hold at least one model.")
     errors = [_report(model, "A model in path").errors[-1] for model in models]
@@ -145,7 +171,15 @@ def _curve(pair: Any, name: str) -> np.ndarray:
     return curve[:, np.argsort(curve[0], kind="stable")]
 
 
-def rank_scores(estimate: Any, *, figure: Any = None) -> Any:
+@overload
+def rank_scores(
+    estimate: RankScores, *, figure: "Figure | None" = None
+) -> "Figure": ...
+@overload
+def rank_scores(estimate: RankScores, *, figure: "SubFigure") -> "SubFigure": ...
+def rank_scores(
+    estimate: RankScores, *, figure: "Figure | SubFigure | None" = None
+) -> "Figure | SubFigure":
     """Draw every score of a rank estimate, and mark the rank that was chosen.
 
     Core consistency has no lower bound, so negative values are drawn as triangles
@@ -193,7 +227,7 @@ def rank_scores(estimate: Any, *, figure: Any = None) -> Any:
     return figure
 
 
-def _draw_consistency(ax: Any, ranks: np.ndarray, scores: np.ndarray) -> None:
+def _draw_consistency(ax: "Axes", ranks: np.ndarray, scores: np.ndarray) -> None:
     below = scores < 0
     ax.plot(ranks, np.maximum(scores, 0), "o-", markersize=4, markevery=list(~below))
     if below.any():

@@ -1,7 +1,7 @@
 """One fibre of a tensor with gaps, and what was filled in."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,20 +10,24 @@ from .._base.checks import check_integer
 from .._base.labels import Labels, align_like, describe_mode, mode_index, split_labels
 from .._base.optional import is_instance
 from .._base.sparse_input import is_sparse, stored_cells
+from .._base.types import TensorLike
 from .._model.naming import mode_title
-from ._canvas import as_scale, literal, mark_rows, mark_scale, one_panel
+from ._canvas import Key, as_scale, literal, mark_rows, mark_scale, one_panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def filled(
-    tensor: Any,
-    filled: Any,
-    index: Any,
-    lower: Any = None,
-    upper: Any = None,
+    tensor: TensorLike,
+    filled: TensorLike,
+    index: Sequence[int | np.integer | slice] | slice | Mapping[Key, object],
+    lower: TensorLike | None = None,
+    upper: TensorLike | None = None,
     *,
-    mask: Any = None,
-    ax: Any = None,
-) -> Any:
+    mask: TensorLike | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw one fibre of the data, with the values filled into its gaps.
 
     Parameters
@@ -58,10 +62,10 @@ def filled(
     if (lower is None) != (upper is None):
         raise ValueError("Give both lower and upper, or neither.")
     extras = {"lower": lower, "upper": upper, "mask": mask}
-    arrays = {"tensor": tensor, "filled": filled}
+    arrays: dict[str, Any] = {"tensor": tensor, "filled": filled}
     arrays |= {name: array for name, array in extras.items() if array is not None}
     labelled = (a for a in arrays.values() if is_instance(a, "xarray", "DataArray"))
-    reference = next(labelled, tensor)
+    reference = next(labelled, arrays["tensor"])
     shape, labels = tuple(np.shape(reference)), split_labels(reference)[1]
     if isinstance(index, Mapping):
         index = _from_labels(index, reference, labels)
@@ -174,18 +178,22 @@ def _fibre(
     return fibre[index[free]]
 
 
-def _draw(ax: Any, x: np.ndarray, fibres: dict[str, np.ndarray]) -> None:
+def _draw(ax: "Axes", x: np.ndarray, fibres: dict[str, np.ndarray]) -> None:
     gaps = np.isnan(fibres["tensor"]) | (fibres.get("mask", 1) == 0)
     observed = np.where(gaps, np.nan, fibres["tensor"])
     # Reaching one step into the data on each side joins the lines up.
     reach = np.convolve(gaps, np.ones(3))[1:-1] > 0
     joined = np.where(gaps, fibres["filled"], np.where(reach, observed, np.nan))
-    style = {"marker": ".", "markersize": 4, "linewidth": 1}
+    style: dict[str, Any] = {"marker": ".", "markersize": 4, "linewidth": 1}
     ax.plot(x, observed, color="0.2", label="observed", zorder=3, **style)
     ax.plot(x, joined, color="C1", label="filled", markevery=list(gaps), **style)
     if "lower" in fibres:
-        ends = (np.where(gaps, fibres[end], joined) for end in ("lower", "upper"))
-        ax.fill_between(x, *ends, color="C1", alpha=0.25, linewidth=0, label="interval")
+        below, above = (
+            np.where(gaps, fibres[end], joined) for end in ("lower", "upper")
+        )
+        ax.fill_between(
+            x, below, above, color="C1", alpha=0.25, linewidth=0, label="interval"
+        )
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.15 * (high - low))
     ax.legend(loc="upper right", fontsize="small", ncols=3, frameon=False)

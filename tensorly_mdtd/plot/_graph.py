@@ -1,7 +1,7 @@
 """A factor drawn on the graph of its mode."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse
@@ -10,22 +10,26 @@ from .._base.backend import to_numpy
 from .._base.checks import check_integer, preview
 from .._base.labels import describe_mode, mode_index, positions_of
 from .._base.optional import is_instance, require
-from .._model import fitted_model
+from .._base.types import GraphLike, Mode, TensorLike
+from .._model import DictionaryCPTensor, ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title, row_labels
 from ..dictionaries._adjacency import Graph, read_graph
-from ._canvas import chosen, literal, one_panel
+from ._canvas import Key, chosen, literal, one_panel
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def graph_factor(
-    model: Any,
-    mode: int | str,
+    model: ModelLike,
+    mode: Mode,
     component: int,
-    graph: Any,
+    graph: GraphLike,
     *,
-    positions: Any = None,
+    positions: Mapping[Key, TensorLike] | TensorLike | None = None,
     n_labels: int = 5,
-    ax: Any = None,
-) -> Any:
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw a graph, its nodes coloured and sized by one factor column.
 
     Parameters
@@ -65,13 +69,13 @@ def graph_factor(
     mode = mode_index(mode, len(model.factors), model.labels, "mode")
     (component,) = chosen([component], model.rank, "component")
     n_labels = check_integer(n_labels, "n_labels", 0)
-    graph, labels = read_graph(graph), row_labels(model, mode)
-    nodes = _matching_nodes(graph, model, mode)
-    names = labels if graph.labels is None else graph.labels[nodes]
-    points = _points(positions, graph, nodes, names)
+    links, labels = read_graph(graph), row_labels(model, mode)
+    nodes = _matching_nodes(links, model, mode)
+    names = labels if links.labels is None else links.labels[nodes]
+    points = _points(positions, links, nodes, names)
     values = to_numpy(model.factors[mode])[:, component]
     ax = one_panel(ax, (6.4, 4.8))
-    _draw_edges(ax, graph.weights[graph.rows[nodes]][:, graph.rows[nodes]], points)
+    _draw_edges(ax, links.weights[links.rows[nodes]][:, links.rows[nodes]], points)
     _draw_nodes(ax, points, values)
     _name_nodes(ax, points, values, names, n_labels)
     title = literal(mode_title(mode_names(model)[mode]))
@@ -81,7 +85,7 @@ def graph_factor(
     return ax
 
 
-def _matching_nodes(graph: Graph, model: Any, mode: int) -> np.ndarray:
+def _matching_nodes(graph: Graph, model: DictionaryCPTensor, mode: int) -> np.ndarray:
     """For each index of the mode, its node's place in the caller's graph."""
     labels, where = row_labels(model, mode), describe_mode(mode, model.labels)
     named = model.labels is not None and model.labels.coords[mode] is not None
@@ -120,7 +124,9 @@ def _points(
     return points[nodes]
 
 
-def _draw_edges(ax: Any, weights: Any, points: np.ndarray) -> None:
+def _draw_edges(
+    ax: "Axes", weights: scipy.sparse.csr_array, points: np.ndarray
+) -> None:
     edges = scipy.sparse.triu(weights, format="coo")
     lines = require("matplotlib.collections", "plot").LineCollection(
         np.stack([points[edges.row], points[edges.col]], axis=1),
@@ -132,13 +138,14 @@ def _draw_edges(ax: Any, weights: Any, points: np.ndarray) -> None:
     ax.add_collection(lines)
 
 
-def _draw_nodes(ax: Any, points: np.ndarray, values: np.ndarray) -> None:
+def _draw_nodes(ax: "Axes", points: np.ndarray, values: np.ndarray) -> None:
     # The largest go last, on top of any that they overlap.
     order = np.argsort(np.abs(values), kind="stable")
     largest = np.abs(values).max() or 1
     area = np.clip(20_000 / len(values), 12, 240)
     dots = ax.scatter(
-        *points[order].T,
+        points[order, 0],
+        points[order, 1],
         c=values[order],
         s=area * (0.15 + 0.85 * np.abs(values[order]) / largest),
         cmap="RdBu_r",
@@ -152,7 +159,7 @@ def _draw_nodes(ax: Any, points: np.ndarray, values: np.ndarray) -> None:
 
 
 def _name_nodes(
-    ax: Any, points: np.ndarray, values: np.ndarray, names: np.ndarray, count: int
+    ax: "Axes", points: np.ndarray, values: np.ndarray, names: np.ndarray, count: int
 ) -> None:
     top = np.argsort(-np.abs(values), kind="stable")[:count]
     top = top[values[top] != 0]
