@@ -5,15 +5,15 @@ import numbers
 import warnings
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, Generic, TypeVar, overload
 
 import numpy as np
 import scipy.sparse
 
-from ._base.backend import Tensor, float_context, to_backend
+from ._base.backend import float_context, to_backend
 from ._base.checks import check_integer, check_non_negative, check_random_state
 from ._base.limits import MAX_RANK, check_memory
-from ._base.types import Seed
+from ._base.types import Array, Seed, Shaped
 from ._model import DictionaryCPTensor
 from .dictionaries import Dictionary, graph_fourier, ramanujan
 
@@ -23,9 +23,12 @@ _CELLS_PER_BLOCK = 2**21
 _MAX_CELLS_PER_BLOCK = 2**25
 _MAX_DECIBELS = 1000
 
+Stored = TypeVar("Stored", bound=Shaped, covariant=True)
+Target = TypeVar("Target", bound=Shaped)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SyntheticData:
+class SyntheticData(Generic[Stored]):
     """A noisy tensor and the truth behind it, from :func:`make_synthetic`.
 
     Attributes
@@ -47,7 +50,7 @@ class SyntheticData:
     SyntheticData(shape=(60, 40, 20), rank=2, noise_std=0)
     """
 
-    tensor: Tensor
+    tensor: Stored
     model: DictionaryCPTensor
     dictionaries: list[Dictionary]
     graphs: tuple[scipy.sparse.csr_array, ...]
@@ -60,6 +63,32 @@ class SyntheticData:
         )
 
 
+@overload
+def make_synthetic(
+    shape: tuple[int, int, int] = ...,
+    rank: int = ...,
+    *,
+    n_atoms: tuple[int, int] = ...,
+    max_period: int = ...,
+    density: float = ...,
+    snr: float | None = ...,
+    community_size: int = ...,
+    random_state: Seed = ...,
+    out: None = ...,
+) -> SyntheticData[Array]: ...
+@overload
+def make_synthetic(
+    shape: tuple[int, int, int] = ...,
+    rank: int = ...,
+    *,
+    n_atoms: tuple[int, int] = ...,
+    max_period: int = ...,
+    density: float = ...,
+    snr: float | None = ...,
+    community_size: int = ...,
+    random_state: Seed = ...,
+    out: Target,
+) -> SyntheticData[Target]: ...
 def make_synthetic(
     shape: tuple[int, int, int] = (200, 300, 400),
     rank: int = 10,
@@ -70,8 +99,8 @@ def make_synthetic(
     snr: float | None = 20.0,
     community_size: int = 40,
     random_state: Seed = None,
-    out: Any = None,
-) -> SyntheticData:
+    out: Shaped | None = None,
+) -> SyntheticData[Shaped]:
     """Generate the MDTD paper's graph x graph x time tensor.
 
     Each graph is a block model: a community has half of its possible edges, and as
@@ -140,14 +169,16 @@ def make_synthetic(
     return SyntheticData(tensor, model, dictionaries, graphs, noise_std)
 
 
-def _checked_integers(values: Any, name: str, count: int) -> tuple[int, ...]:
+def _checked_integers(
+    values: tuple[int, ...], name: str, count: int
+) -> tuple[int, ...]:
     if np.ndim(values) != 1 or len(values) != count:
         raise ValueError(f"{name} must hold {count} integers, got {values!r}.")
     return tuple(check_integer(value, f"Each entry of {name}") for value in values)
 
 
 def _check_model(
-    shape: tuple[int, ...], n_atoms: tuple[int, ...], rank: Any, density: Any
+    shape: tuple[int, ...], n_atoms: tuple[int, ...], rank: int, density: float
 ) -> None:
     if n_atoms[0] > shape[0] or n_atoms[1] > shape[1]:
         raise ValueError(
@@ -160,7 +191,7 @@ def _check_model(
         raise ValueError(f"density must be above 0 and at most 1, got {density}.")
 
 
-def _noise_ratio(snr: Any) -> float:
+def _noise_ratio(snr: float | None) -> float:
     """The noise's standard deviation over the clean root mean square."""
     if snr is None:
         return 0.0

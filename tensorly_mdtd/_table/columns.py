@@ -3,7 +3,7 @@
 import datetime
 import numbers
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,19 +11,24 @@ from .._base.checks import preview
 from .._base.optional import require
 from .text import read_numbers, trim
 
+if TYPE_CHECKING:
+    import pandas
+
 
 class Keys(NamedTuple):
     """Row ``i`` has the label ``labels[codes[i]]``, or none where the code is -1."""
 
     codes: np.ndarray
-    labels: Any
+    labels: "pandas.Index"
 
-    def recoded(self, places: np.ndarray, labels: Any) -> "Keys":
+    def recoded(self, places: np.ndarray, labels: "pandas.Index") -> "Keys":
         """Move the old label ``j`` to ``labels[places[j]]``."""
         return Keys(np.append(places, -1).astype(np.int64)[self.codes], labels)
 
 
-def find_column(frame: Any, name: Hashable, argument: str) -> Any:
+def find_column(
+    frame: "pandas.DataFrame", name: Hashable, argument: str
+) -> "pandas.Series":
     """Return the column or index level ``name``, whatever space pads its header."""
     headers = list(frame.columns)
     found = [place for place, header in enumerate(headers) if header == name] or [
@@ -47,12 +52,12 @@ def find_column(frame: Any, name: Hashable, argument: str) -> Any:
     )
 
 
-def is_text(labels: Any) -> bool:
+def is_text(labels: "pandas.Index") -> bool:
     """Whether an index holds only strings."""
     return labels.inferred_type == "string"
 
 
-def distinct_keys(column: Any) -> Keys:
+def distinct_keys(column: "pandas.Series") -> Keys:
     """Find a column's distinct entries. Text is trimmed, and is no key if blank."""
     pd = require("pandas", "labels")
     if isinstance(column.dtype, pd.CategoricalDtype):
@@ -77,7 +82,7 @@ def distinct_keys(column: Any) -> Keys:
     return keys.recoded(places, pd.Index(distinct, dtype=object))
 
 
-def read_values(column: Any) -> np.ndarray:
+def read_values(column: "pandas.Series") -> np.ndarray:
     """Read a column of measurements as float64, with NaN where there is none."""
     if column.dtype.kind in "biuf":
         values = column.to_numpy(dtype=float, na_value=np.nan)

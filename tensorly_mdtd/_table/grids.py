@@ -1,24 +1,35 @@
 """Regular grids for times and numbers, with their empty steps kept."""
 
+import datetime
 import math
 import numbers
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
 from .._base.limits import check_memory
 from .._base.optional import require
 
+if TYPE_CHECKING:
+    import pandas
+
+Frequency: TypeAlias = (
+    "str | datetime.timedelta | np.timedelta64 | pandas.offsets.BaseOffset"
+)
+Step: TypeAlias = "Frequency | float | np.number"
+
 _BYTES_PER_STEP = 32
 
 
-def is_number(step: Any) -> bool:
+def is_number(step: object) -> bool:
     """Whether ``step`` is a plain number, as opposed to a length of time."""
     return isinstance(step, numbers.Real) and not isinstance(step, np.timedelta64)
 
 
-def on_grid(labels: Any, step: Any, column: Hashable) -> tuple[np.ndarray, Any]:
+def on_grid(
+    labels: "pandas.Index", step: Any, column: Hashable
+) -> tuple[np.ndarray, "pandas.Index"]:
     """Return each label's place on a grid of ``step``, and that grid."""
     kind = labels.dtype.kind
     if is_number(step):
@@ -48,7 +59,7 @@ def on_grid(labels: Any, step: Any, column: Hashable) -> tuple[np.ndarray, Any]:
     return _elapsed_grid(labels, length, column)
 
 
-def _offset(step: Any, column: Hashable) -> Any:
+def _offset(step: Frequency, column: Hashable) -> "pandas.offsets.BaseOffset":
     pd = require("pandas", "labels")
     try:
         given = pd.Timedelta(step) if isinstance(step, np.timedelta64) else step
@@ -63,7 +74,9 @@ def _offset(step: Any, column: Hashable) -> Any:
     return offset
 
 
-def _check_length(n_steps: float, labels: Any, column: Hashable) -> None:
+def _check_length(
+    n_steps: float, labels: "np.ndarray | pandas.Index", column: Hashable
+) -> None:
     check_memory(
         _BYTES_PER_STEP * n_steps,
         f"A grid of {n_steps:.3g} steps for column {column!r}, from {labels.min()} "
@@ -74,7 +87,7 @@ def _check_length(n_steps: float, labels: Any, column: Hashable) -> None:
 
 def _number_grid(
     labels: np.ndarray, step: Any, column: Hashable
-) -> tuple[np.ndarray, Any]:
+) -> tuple[np.ndarray, "pandas.Index"]:
     if isinstance(step, bool) or not 0 < step < math.inf:
         raise ValueError(
             f"freq for column {column!r} must be a positive number, got {step}."
@@ -98,7 +111,11 @@ def _number_grid(
     return places, require("pandas", "labels").Index(rounded)
 
 
-def _elapsed_grid(times: Any, step: Any, column: Hashable) -> tuple[np.ndarray, Any]:
+def _elapsed_grid(
+    times: "pandas.DatetimeIndex | pandas.TimedeltaIndex",
+    step: "pandas.Timedelta",
+    column: Hashable,
+) -> tuple[np.ndarray, "pandas.Index"]:
     """Steps of equal length, whatever the clocks do."""
     pd = require("pandas", "labels")
     first = times.min()
@@ -112,7 +129,9 @@ def _elapsed_grid(times: Any, step: Any, column: Hashable) -> tuple[np.ndarray, 
     return places, origin + pd.Index(np.arange(places.max() + 1) * step.asm8)
 
 
-def _calendar_grid(times: Any, offset: Any) -> tuple[np.ndarray, Any]:
+def _calendar_grid(
+    times: "pandas.DatetimeIndex", offset: "pandas.offsets.BaseOffset"
+) -> tuple[np.ndarray, "pandas.Index"]:
     """Days, weeks or months on the local clock, however long each lasts."""
     pd = require("pandas", "labels")
     clock = times.tz_localize(None)

@@ -1,7 +1,7 @@
 """From a column of keys to a mode: its labels, and each row's index along it."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,11 +9,19 @@ from .._base.checks import preview
 from .._base.optional import require
 from .._base.warnings import warn
 from .columns import Keys, distinct_keys, is_text
-from .grids import is_number, on_grid
-from .text import read_labels, read_numbers, read_times
+from .grids import Step, is_number, on_grid
+from .text import Zone, read_labels, read_numbers, read_times
+
+if TYPE_CHECKING:
+    import pandas
 
 
-def read_keys(column: Any, step: Any, wanted: Any, timezone: Any) -> Keys:
+def read_keys(
+    column: "pandas.Series",
+    step: "Step | None",
+    wanted: "pandas.Index | None",
+    timezone: Zone | None,
+) -> Keys:
     """Read a column's keys as the numbers, times or text that they are."""
     pd = require("pandas", "labels")
     codes, labels = distinct_keys(column)
@@ -34,7 +42,9 @@ def read_keys(column: Any, step: Any, wanted: Any, timezone: Any) -> Keys:
     return Keys(codes, labels).recoded(*labels.factorize())
 
 
-def _in_zone(times: Any, timezone: Any, column: Hashable) -> Any:
+def _in_zone(
+    times: "pandas.DatetimeIndex", timezone: Zone, column: Hashable
+) -> "pandas.DatetimeIndex":
     if times.tz is not None:
         return times.tz_convert(timezone)
     zoned = times.tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
@@ -47,7 +57,12 @@ def _in_zone(times: Any, timezone: Any, column: Hashable) -> Any:
     return zoned
 
 
-def arrange(keys: Keys, column: Any, step: Any, wanted: Any) -> Keys:
+def arrange(
+    keys: Keys,
+    column: "pandas.Series",
+    step: "Step | None",
+    wanted: "pandas.Index | None",
+) -> Keys:
     """Put keys, none of them empty, in the order of the finished mode."""
     if step is not None or wanted is not None or column.dtype != "category":
         keys = _sorted(keys, column.name)
@@ -78,7 +93,7 @@ def _sorted(keys: Keys, column: Hashable) -> Keys:
     return keys.recoded(places, labels)
 
 
-def _warn_if_uneven(labels: Any, column: Hashable) -> None:
+def _warn_if_uneven(labels: "pandas.Index", column: Hashable) -> None:
     if labels.dtype.kind != "M":
         return
     # Steps may be equal in elapsed time, on the local clock or in months.
@@ -92,7 +107,7 @@ def _warn_if_uneven(labels: Any, column: Hashable) -> None:
         )
 
 
-def read_coords(given: Any, dim: Hashable) -> Any:
+def read_coords(given: Iterable[Hashable], dim: Hashable) -> "pandas.Index":
     """Check the labels that the caller wants along a mode."""
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise TypeError(f"coords[{dim!r}] must be a list of labels, got {given!r}.")
@@ -107,7 +122,7 @@ def read_coords(given: Any, dim: Hashable) -> Any:
     return wanted
 
 
-def _placed(keys: Keys, wanted: Any, column: Hashable) -> Keys:
+def _placed(keys: Keys, wanted: "pandas.Index", column: Hashable) -> Keys:
     places = wanted.get_indexer(keys.labels)
     unknown = np.unique(keys.codes[places[keys.codes] < 0])
     if unknown.size:

@@ -2,7 +2,15 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Literal,
+    SupportsFloat,
+    TypeAlias,
+    TypeVar,
+    get_args,
+)
 
 import numpy as np
 
@@ -11,25 +19,34 @@ from .._base.limits import MAX_ORDER, check_memory
 from .._base.optional import require
 from .._base.sparse_input import cell_keys
 from .columns import Keys, find_column, read_values
-from .grids import is_number
+from .grids import Frequency, Step, is_number
 from .modes import arrange, read_coords, read_keys
+from .text import Zone
 
-_AGGREGATES = ("sum", "mean", "median", "min", "max", "std")
+if TYPE_CHECKING:
+    import pandas
+    import sparse
+    import xarray
+
+Statistic: TypeAlias = Literal["sum", "mean", "median", "min", "max", "std"]
+Aggregate: TypeAlias = Statistic | Callable[["pandas.Series"], SupportsFloat]
+# Mapping's keys are invariant, so a plain Hashable would refuse a dict keyed by str.
+Name = TypeVar("Name", bound=Hashable)
 
 
 def tensor_from_table(
-    frame: Any,
-    modes: Iterable[Hashable] | Mapping[Hashable, Hashable],
+    frame: "pandas.DataFrame",
+    modes: Iterable[Hashable] | Mapping[Name, Hashable],
     values: Hashable | None = None,
     *,
-    aggregate: str | Callable[[Any], float] | None = None,
-    absent: str | None = None,
-    freq: Any = None,
-    timezone: Any = None,
-    coords: Mapping[Hashable, Iterable[Any]] | None = None,
+    aggregate: Aggregate | None = None,
+    absent: Literal["zero", "missing"] | None = None,
+    freq: "Frequency | Mapping[Name, Step] | None" = None,
+    timezone: Zone | None = None,
+    coords: Mapping[Name, Iterable[Hashable]] | None = None,
     dropna: bool = False,
     sparse: bool = False,
-) -> Any:
+) -> "xarray.DataArray":
     """Turn a long table, with a row per event or measurement, into a tensor.
 
     Labels are sorted, so the order of the rows never matters. A categorical
@@ -90,7 +107,7 @@ def tensor_from_table(
     array([[nan, nan, 1.5],
            [4. , nan, nan]])
     """
-    xarray = require("xarray", "labels")
+    xr = require("xarray", "labels")
     columns = _mode_columns(frame, modes)
     fill_value = _fill_value(values, aggregate, absent)
     check_choice(dropna, "dropna", (False, True))
@@ -102,7 +119,7 @@ def tensor_from_table(
         measured = read_values(find_column(frame, values, "values")[kept])
         cells, data = _combine(axes, measured, aggregate)
     shape = tuple(len(keys.labels) for keys in axes.values())
-    return xarray.DataArray(
+    return xr.DataArray(
         (_sparse if sparse else _dense)(cells, data, shape, fill_value),
         dims=list(axes),
         coords={dim: (dim, keys.labels.rename(dim)) for dim, keys in axes.items()},
@@ -110,7 +127,9 @@ def tensor_from_table(
     )
 
 
-def _mode_columns(frame: Any, modes: Any) -> dict[Hashable, Any]:
+def _mode_columns(
+    frame: "pandas.DataFrame", modes: Iterable[Hashable]
+) -> dict[Hashable, "pandas.Series"]:
     if not isinstance(frame, require("pandas", "labels").DataFrame):
         raise TypeError(
             f"frame must be a pandas DataFrame, not {type(frame).__name__}. Read a "
@@ -130,7 +149,9 @@ def _mode_columns(frame: Any, modes: Any) -> dict[Hashable, Any]:
     return {dim: find_column(frame, name, "modes") for dim, name in names.items()}
 
 
-def _fill_value(values: Any, aggregate: Any, absent: str | None) -> float:
+def _fill_value(
+    values: Hashable, aggregate: Aggregate | None, absent: str | None
+) -> float:
     if not isinstance(values, Hashable):
         raise TypeError(
             "values must be the name of one column. To use several, stack them with "
@@ -142,7 +163,7 @@ def _fill_value(values: Any, aggregate: Any, absent: str | None) -> float:
             "rows."
         )
     if aggregate is not None and not callable(aggregate):
-        check_choice(aggregate, "aggregate", _AGGREGATES)
+        check_choice(aggregate, "aggregate", get_args(Statistic))
     if absent is None:
         absent = "zero" if values is None or aggregate == "sum" else "missing"
     check_choice(absent, "absent", ("zero", "missing"))
@@ -160,11 +181,11 @@ def _by_mode(option: Any, name: str, dims: Iterable[Hashable]) -> dict[Hashable,
 
 
 def _read_modes(
-    frame: Any,
-    columns: dict[Hashable, Any],
+    frame: "pandas.DataFrame",
+    columns: dict[Hashable, "pandas.Series"],
     freq: Any,
-    timezone: Any,
-    coords: Any,
+    timezone: Zone | None,
+    coords: Mapping[Name, Iterable[Hashable]] | None,
     dropna: bool,
 ) -> tuple[dict[Hashable, Keys], np.ndarray]:
     """Return every mode's keys for the rows that are kept, and a mask of those."""
@@ -194,7 +215,7 @@ def _read_modes(
     return axes, kept
 
 
-def _check_timezone(timezone: Any) -> None:
+def _check_timezone(timezone: Zone | None) -> None:
     try:
         require("pandas", "labels").Timestamp(0, tz=timezone)
     except (KeyError, TypeError, ValueError) as error:
@@ -204,7 +225,10 @@ def _check_timezone(timezone: Any) -> None:
 
 
 def _complete_rows(
-    frame: Any, columns: dict[Hashable, Any], axes: dict[Hashable, Keys], dropna: bool
+    frame: "pandas.DataFrame",
+    columns: dict[Hashable, "pandas.Series"],
+    axes: dict[Hashable, Keys],
+    dropna: bool,
 ) -> np.ndarray:
     empty = np.array([keys.codes < 0 for keys in axes.values()])
     kept = np.logical_and.reduce(~empty)
@@ -236,7 +260,7 @@ def _count(axes: dict[Hashable, Keys]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _combine(
-    axes: dict[Hashable, Keys], measured: np.ndarray, aggregate: Any
+    axes: dict[Hashable, Keys], measured: np.ndarray, aggregate: Aggregate | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the occupied cells in row-major order, and the value of each."""
     rows = np.stack([keys.codes for keys in axes.values()])
@@ -279,7 +303,7 @@ def _dense(
 
 def _sparse(
     cells: np.ndarray, data: np.ndarray, shape: tuple[int, ...], fill_value: float
-) -> Any:
+) -> "sparse.COO":
     stored = data != 0 if fill_value == 0 else ~np.isnan(data)
     # Left to sort the cells itself, COO would overflow on a vast shape.
     return require("sparse", "sparse").COO(

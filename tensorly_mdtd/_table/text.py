@@ -1,13 +1,19 @@
 """Numbers and dates that were left as text: read if unambiguous, else refused."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from .._base.optional import require
+
+if TYPE_CHECKING:
+    import pandas
+
+Zone: TypeAlias = str | datetime.tzinfo
 
 _PADDING = re.compile(r"^[\s\0\u200b\ufeff]+|[\s\0\u200b\ufeff]+$")
 _NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
@@ -32,7 +38,9 @@ def trim(text: str) -> str:
     return unicodedata.normalize("NFC", _PADDING.sub("", text))
 
 
-def read_labels(texts: Sequence[str], column: Hashable, timezone: Any) -> Any:
+def read_labels(
+    texts: Sequence[str], column: Hashable, timezone: Zone | None
+) -> "pandas.Index":
     """Read distinct keys as what they plainly are: dates, numbers or text."""
     pd = require("pandas", "labels")
     if 2 * sum(map(_looks_like_date, texts)) > len(texts):
@@ -90,7 +98,9 @@ def _looks_like_date(text: str) -> bool:
     return any(form.fullmatch(text) for form in forms)
 
 
-def read_times(texts: Sequence[str], column: Hashable, timezone: Any) -> Any:
+def read_times(
+    texts: Sequence[str], column: Hashable, timezone: Zone | None
+) -> "pandas.Index":
     """Read dates, or times of day, which become durations since midnight."""
     pd = require("pandas", "labels")
     if all(map(_CLOCK.fullmatch, texts)):
@@ -105,7 +115,7 @@ def read_times(texts: Sequence[str], column: Hashable, timezone: Any) -> Any:
     return _with_zone(_instants(texts, column), texts, column, timezone)
 
 
-def _instants(texts: Sequence[str], column: Hashable) -> Any:
+def _instants(texts: Sequence[str], column: Hashable) -> "pandas.DatetimeIndex":
     """Parse to UTC, in the one order of day and month that suits every date."""
     readings = [_parse(texts, r"{3}-{0:0>2}-{2:0>2}{4}")]
     if any(map(_YEAR_LAST.fullmatch, texts)):
@@ -121,7 +131,7 @@ def _instants(texts: Sequence[str], column: Hashable) -> Any:
     return valid[0]
 
 
-def _parse(texts: Sequence[str], template: str) -> Any:
+def _parse(texts: Sequence[str], template: str) -> "pandas.DatetimeIndex":
     pd = require("pandas", "labels")
     spelled = [
         template.format(*found.groups("")) if (found := _YEAR_LAST.fullmatch(t)) else t
@@ -136,7 +146,12 @@ def _parse(texts: Sequence[str], template: str) -> Any:
     return times
 
 
-def _with_zone(times: Any, texts: Sequence[str], column: Hashable, zone: Any) -> Any:
+def _with_zone(
+    times: "pandas.DatetimeIndex",
+    texts: Sequence[str],
+    column: Hashable,
+    zone: Zone | None,
+) -> "pandas.DatetimeIndex":
     """Give times parsed as UTC the offset that their text had, or none."""
     pd = require("pandas", "labels")
     found = map(_OFFSET.search, texts)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,7 +13,12 @@ from .._base.labels import positions_of
 from .._base.limits import check_memory
 from .._base.optional import is_instance
 from .._base.sparse_input import is_sparse, stored_cells
+from .._base.types import GraphLike
 from ._dictionary import label_array
+
+if TYPE_CHECKING:
+    import networkx
+    import pandas
 
 
 class Graph(NamedTuple):
@@ -29,7 +34,7 @@ class Graph(NamedTuple):
     labels: np.ndarray | None
 
 
-def read_graph(adjacency: Any) -> Graph:
+def read_graph(adjacency: GraphLike) -> Graph:
     """Check a graph and average the two directions of each edge."""
     matrix, labels, column_labels = _split_labels(adjacency)
     sources, targets, weights, n_nodes = _edges(matrix)
@@ -66,7 +71,7 @@ def _split_labels(adjacency: Any) -> tuple[Any, np.ndarray | None, np.ndarray | 
     return adjacency, None, None
 
 
-def _networkx_matrix(graph: Any) -> scipy.sparse.coo_array:
+def _networkx_matrix(graph: "networkx.Graph") -> scipy.sparse.coo_array:
     # NetworkX's converter adds parallel edges up, which would hide a negative one.
     index = {node: row for row, node in enumerate(graph)}
     edges = list(graph.edges(data="weight", default=1))
@@ -77,7 +82,7 @@ def _networkx_matrix(graph: Any) -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((weights, tuple(ends.T)), shape=(len(index),) * 2)
 
 
-def _frame_matrix(frame: Any) -> Any:
+def _frame_matrix(frame: "pandas.DataFrame") -> np.ndarray | scipy.sparse.coo_matrix:
     fills = {getattr(dtype, "fill_value", None) for dtype in frame.dtypes}
     if fills == {0}:
         return frame.sparse.to_coo()
@@ -157,7 +162,7 @@ def label_ranks(labels: np.ndarray) -> np.ndarray:
     return np.argsort(order)
 
 
-def _spelling(label: Any) -> str:
+def _spelling(label: object) -> str:
     if isinstance(label, frozenset):
         return repr(sorted(map(_spelling, label)))
     return repr(label)

@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 import scipy.sparse
@@ -14,7 +14,11 @@ from .._base.labels import mode_index, split_labels
 from .._base.limits import check_memory, machine_memory
 from .._base.optional import is_instance, require
 from .._base.sparse_input import cell_keys, is_sparse, stored_cells
+from .._base.types import Mode, Shaped, TensorLike
 from ._adjacency import label_ranks
+
+if TYPE_CHECKING:
+    import xarray
 
 _ENTRIES_PER_BLOCK = 2**22
 # A weight and an index, in the blocks and again in the assembled graph.
@@ -22,9 +26,24 @@ _BYTES_PER_EDGE = 32
 _SAMPLED_ROWS = 64
 
 
+class Labelled(Shaped, Protocol):
+    """A DataArray, told from other tensors even where xarray is not installed."""
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]: ...
+
+
+@overload
 def cooccurrence_graph(
-    tensor: Any, mode: int | str, n_neighbors: int | None = None
-) -> Any:
+    tensor: Labelled, mode: Mode, n_neighbors: int | None = None
+) -> "xarray.DataArray | scipy.sparse.csr_array": ...
+@overload
+def cooccurrence_graph(
+    tensor: TensorLike, mode: Mode, n_neighbors: int | None = None
+) -> scipy.sparse.csr_array: ...
+def cooccurrence_graph(
+    tensor: TensorLike, mode: Mode, n_neighbors: int | None = None
+) -> "xarray.DataArray | scipy.sparse.csr_array":
     """Link the indices of a mode by how often they are active together.
 
     The weight between ``i`` and ``j`` is the number of cells of the other modes in
@@ -59,20 +78,20 @@ def cooccurrence_graph(
            [2., 0., 1.],
            [0., 1., 0.]])
     """
-    tensor, labels = split_labels(tensor)
-    tensor = _checked_tensor(tensor)
-    axis = mode_index(mode, len(tensor.shape), labels, "mode")
-    n_nodes = int(tensor.shape[axis])
+    array, labels = split_labels(tensor)
+    array = _checked_tensor(array)
+    axis = mode_index(mode, len(array.shape), labels, "mode")
+    n_nodes = int(array.shape[axis])
     check_memory(64 * n_nodes, f"A graph of {n_nodes:,} nodes", "Use a shorter mode.")
     if n_neighbors is not None:
         n_neighbors = check_integer(n_neighbors, "n_neighbors")
-    counter = (_SparseCounter if is_sparse(tensor) else _DenseCounter)(tensor, axis)
+    counter = (_SparseCounter if is_sparse(array) else _DenseCounter)(array, axis)
     if labels is None or (names := labels.coords[axis]) is None:
         return _graph(counter, n_neighbors, np.arange(n_nodes))
-    sparse, xarray = require("sparse", "sparse"), require("xarray", "labels")
+    sparse, xr = require("sparse", "sparse"), require("xarray", "labels")
     graph = sparse.COO(_graph(counter, n_neighbors, label_ranks(names)))
     dim = labels.dims[axis]
-    return xarray.DataArray(graph, coords=[(dim, names), (f"{dim}_neighbor", names)])
+    return xr.DataArray(graph, coords=[(dim, names), (f"{dim}_neighbor", names)])
 
 
 def _checked_tensor(tensor: Any) -> Any:

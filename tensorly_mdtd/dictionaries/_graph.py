@@ -1,11 +1,10 @@
 """Dictionaries on the nodes of a graph, from its Laplacian."""
 
-from typing import Any
-
 import numpy as np
 
 from .._base.checks import check_choice, check_integer
 from .._base.limits import check_memory
+from .._base.types import GraphLike
 from .._base.warnings import warn
 from ._adjacency import Graph, read_graph
 from ._atoms import check_atom_count
@@ -16,7 +15,7 @@ _MAX_SCALES = 40
 
 
 def graph_fourier(
-    adjacency: Any, n_atoms: int | None = None, normalized: bool = False
+    adjacency: GraphLike, n_atoms: int | None = None, normalized: bool = False
 ) -> Dictionary:
     """Build the graph Fourier basis: the Laplacian's eigenvectors, smoothest first.
 
@@ -109,7 +108,7 @@ def split_message(value: float, n_below: int, n_atoms: int) -> str:
 
 
 def graph_wavelet(
-    adjacency: Any, n_scales: int = 3, normalized: bool = False
+    adjacency: GraphLike, n_scales: int = 3, normalized: bool = False
 ) -> Dictionary:
     """Build spectral graph wavelets: a bump and ripples around every node.
 
