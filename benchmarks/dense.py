@@ -1,14 +1,16 @@
 """Dense fits beside TensorLy and pyttb.
 
-    python benchmarks/dense.py [--pyspady FOLDER] [lab generator sweep backends]
+    python benchmarks/dense.py [--pyspady FOLDER] [lab generator sweep small backends]
 
 The lab's tensor needs a clone of github.com/petkobogdanov/pyspady (MIT licence).
 """
 
 import argparse
+import itertools
 import logging
 import statistics
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -135,6 +137,26 @@ def sweep() -> None:
         row(name, seconds, seconds / ours, peak / tensor.nbytes)
 
 
+def small() -> None:
+    """A plain sweep of small cubes, beside parafac's with its error test on."""
+    row("side", "rank", "our us", "parafac us", "x ours")
+    for side, rank in itertools.product((10, 20, 30, 50, 100), (3, 10)):
+        tensor = np.random.default_rng(0).standard_normal((side,) * 3)
+        ours, theirs = [], []
+        for _ in range(5):
+            ours.append(_tested_sweep(dictionary_parafac, tensor, rank))
+            theirs.append(_tested_sweep(parafac, tensor, rank))
+        row(side, rank, 1e6 * min(ours), 1e6 * min(theirs), min(theirs) / min(ours))
+
+
+def _tested_sweep(fit: Callable, tensor: np.ndarray, rank: int) -> float:
+    """A whole fit's seconds over its sweeps, at a tolerance that is rarely met."""
+    options = {"init": "random", "tol": 1e-14, "n_iter_max": 100, "random_state": 0}
+    with warnings.catch_warnings(action="ignore"):
+        (_, errors), seconds = timed(fit, tensor, rank, return_errors=True, **options)
+    return seconds / len(errors)
+
+
 def backends() -> None:
     """A sweep on PyTorch and JAX after compilation, and the backends' agreement."""
     data = make_synthetic(random_state=0)
@@ -158,14 +180,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--pyspady", type=Path)
     parser.add_argument(
-        "parts", nargs="*", default=["lab", "generator", "sweep", "backends"]
+        "parts", nargs="*", default=["lab", "generator", "sweep", "small", "backends"]
     )
     options = parser.parse_args()
     logging.disable(logging.WARNING)  # pyttb logs every copy that it makes
     describe_machine()
     if "lab" in options.parts and options.pyspady:
         lab(options.pyspady)
-    for part in (generator, sweep, backends):
+    for part in (generator, sweep, small, backends):
         if part.__name__ in options.parts:
             part()
 

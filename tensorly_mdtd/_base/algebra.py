@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .backend import Tensor, compiled
+from .backend import Tensor, compiled, is_column_major
 
 Factors: TypeAlias = Sequence[Tensor]
 
@@ -23,9 +23,12 @@ def khatri_rao(factors: Factors) -> Tensor:
 @compiled("skip")
 def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> Tensor:
     """Inner products of two models' components, leaving out mode ``skip``."""
-    pairs = enumerate(zip(left, right, strict=True))
-    grams = (a.T @ b for mode, (a, b) in pairs if mode != skip)
-    return functools.reduce(operator.mul, grams)
+    product = None
+    for mode, factor in enumerate(left):
+        if mode != skip:
+            gram = factor.T @ right[mode]
+            product = gram if product is None else product * gram
+    return product
 
 
 def model_mttkrp(model: Factors, factors: Factors, mode: int) -> Tensor:
@@ -34,8 +37,18 @@ def model_mttkrp(model: Factors, factors: Factors, mode: int) -> Tensor:
 
 
 def apply_gram(gram: Tensor, rows: Tensor) -> Tensor:
-    """Multiply each row by a symmetric matrix: a shared one, or its own."""
-    return rows @ gram if gram.ndim == 2 else (gram @ rows[:, :, None])[:, :, 0]
+    """``gram @ row`` for each row, with one matrix for all or one for each."""
+    if gram.ndim == 3:
+        return (gram @ rows[:, :, None])[:, :, 0]
+    # The result keeps the rows' layout, as arithmetic on mixed layouts is slow.
+    return (gram @ rows.T).T if is_column_major(rows) else rows @ gram.T
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """The sum of the entrywise product of two matrices."""
+    if is_column_major(left):
+        left, right = left.T, right.T
+    return left.ravel() @ right.ravel()
 
 
 def absorb(weights: Tensor, factors: Factors) -> list[Tensor]:

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
 import scipy.fft
+import scipy.linalg.lapack
 import tensorly as tl
 
 from .optional import is_instance
@@ -18,6 +19,9 @@ Tensor: TypeAlias = Any
 Context: TypeAlias = dict[str, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
+
+# Up to this rank, a call costs more than its arithmetic, and BLAS starts no threads.
+_SMALL = 32
 
 
 def backend_of(array: object) -> str:
@@ -129,6 +133,16 @@ def contiguous(tensor: Tensor) -> Tensor:
     return np.ascontiguousarray(tensor) if backend_of(tensor) == "numpy" else tensor
 
 
+def column_major(matrix: Tensor) -> Tensor:
+    """Lay a NumPy matrix out by columns. Its loops are slow along short rows."""
+    return np.asfortranarray(matrix) if isinstance(matrix, np.ndarray) else matrix
+
+
+def is_column_major(matrix: Tensor) -> bool:
+    """Whether ``matrix`` is a NumPy array that is laid out by columns."""
+    return isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous
+
+
 def concatenate(arrays: list[Tensor]) -> Tensor:
     """Join arrays along their first axis, on their own backend, active or not."""
     return _library(backend_of(arrays[0])).concatenate(arrays)
@@ -182,10 +196,11 @@ def _register_traceables() -> None:
             sys.modules["jax"].tree_util.register_dataclass(cls, arrays, fixed)
 
 
-def compiled(*static: str) -> Callable[[Function], Function]:
+def compiled(*static: str, by_array: bool = False) -> Callable[[Function], Function]:
     """Compile a pure function under JAX; other backends call it as it is.
 
-    Eager JAX compiles each operation apart and copies on every reshape.
+    Eager JAX compiles each operation apart and copies on every reshape. With
+    ``by_array``, the last argument's backend decides, whichever is active.
     """
 
     def decorate(function: Function) -> Function:
@@ -196,12 +211,23 @@ def compiled(*static: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            chosen = jitted() if tl.get_backend() == "jax" else function
+            backend = backend_of(args[-1]) if by_array else tl.get_backend()
+            chosen = jitted() if backend == "jax" else function
             return chosen(*args, **kwargs)
 
         return cast(Function, call)
 
     return decorate
+
+
+def shapes_may_vary() -> bool:
+    """Whether arrays of a new shape cost nothing; JAX would compile for each."""
+    return tl.get_backend() != "jax"
+
+
+def may_be_any(flags: Tensor) -> bool:
+    """Whether a flag is set. Only NumPy can tell for free, so the others say yes."""
+    return not isinstance(flags, np.ndarray) or bool(np.count_nonzero(flags))
 
 
 def repeat(step: Callable[[Any], Any], state: Any, times: int) -> Any:
@@ -226,7 +252,40 @@ def repeat_while(
 
 def inverse(matrices: Tensor) -> Tensor:
     """Invert one matrix or a stack of them; TensorLy has no such function."""
-    return _library(tl.get_backend()).linalg.inv(matrices)
+    if (
+        isinstance(matrices, np.ndarray)
+        and matrices.ndim == 2
+        and len(matrices) <= _SMALL
+    ):
+        # NumPy's checks take several times as long as a small inverse itself.
+        solve = (
+            scipy.linalg.lapack.sgesv
+            if matrices.itemsize == 4
+            else scipy.linalg.lapack.dgesv
+        )
+        *_, solved, singular = solve(matrices, identity_like(matrices))
+        if not singular:
+            return solved
+    return _library(backend_of(matrices)).linalg.inv(matrices)
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    """The identity of the size, backend and precision of these square matrices."""
+    if isinstance(matrices, np.ndarray) and matrices.shape[-1] <= _SMALL:
+        return _small_identity(matrices.shape[-1], matrices.dtype)
+    return tl.eye(matrices.shape[-1], **context_of(matrices))
+
+
+@functools.cache
+def _small_identity(size: int, dtype: np.dtype) -> np.ndarray:
+    return np.broadcast_to(np.eye(size, dtype=dtype), (size, size))  # read-only
+
+
+def column_norms(matrix: Tensor) -> Tensor:
+    """The Euclidean norm of each column."""
+    if isinstance(matrix, np.ndarray):  # one pass, where the general form takes two
+        return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    return (matrix * matrix).sum(0) ** 0.5
 
 
 def sum_of_squares(tensor: Tensor) -> float:

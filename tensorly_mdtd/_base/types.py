@@ -1,6 +1,6 @@
 """The types in public signatures, stated without importing optional packages."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
@@ -73,9 +73,14 @@ Seed: TypeAlias = int | np.integer | np.random.RandomState | np.random.Generator
 # A mode's number, counted from either end, or its name in a labelled tensor.
 Mode: TypeAlias = int | str
 
-Value = TypeVar("Value")
-# One value per mode, in a list or by mode. Mapping's keys are invariant, so each
-# kind of key is spelled out.
-ByMode: TypeAlias = (
-    Sequence[Value] | Mapping[int, Value] | Mapping[str, Value] | Mapping[Mode, Value]
-)
+Value = TypeVar("Value", covariant=True)
+
+
+class KeyedByMode(Protocol[Value]):
+    """A ``{mode: value}`` dict. Unlike ``Mapping``, it takes any mixture of keys."""
+
+    def items(self) -> Iterable[tuple[Mode, Value]]: ...
+
+
+# One value per mode, in a list or by mode.
+ByMode: TypeAlias = Sequence[Value] | KeyedByMode[Value]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from .._base.backend import Tensor, beside, sum_into_rows, traceable
+from .._base.backend import Tensor, beside, compiled, sum_into_rows, traceable
 from .linear import Convert, Matrix, Operator, Product
 
 
@@ -78,9 +78,11 @@ class _Entries(Operator):
     def shape(self) -> tuple[int, int]:
         return self.length, self.n_atoms
 
+    @compiled(by_array=True)
     def synthesise(self, codes: Tensor) -> Tensor:
         return sum_into_rows(self.rows, self.values * codes[self.atoms], self.length)
 
+    @compiled(by_array=True)
     def correlate(self, factor: Tensor) -> Tensor:
         return sum_into_rows(self.atoms, self.values * factor[self.rows], self.n_atoms)
 

@@ -7,7 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-from .._base.backend import Tensor, beside, concatenate, fft_of, float_dtype, traceable
+from .._base.backend import (
+    Tensor,
+    beside,
+    compiled,
+    concatenate,
+    fft_of,
+    float_dtype,
+    traceable,
+)
 from .linear import Operator
 
 
@@ -43,11 +51,13 @@ class _Waves(Operator):
     def _by_frequency(self, terms: Tensor) -> Tensor:
         """Add up the rows of atoms that make the same number of cycles."""
 
+    @compiled(by_array=True)
     def synthesise(self, codes: Tensor) -> Tensor:
         phasors = _phasors(self, float_dtype(codes.dtype))[0]
         spectrum = self._by_frequency(codes * beside(phasors, codes))
         return fft_of(codes).irfft(spectrum, self.span, 0)[: self.length]
 
+    @compiled(by_array=True)
     def correlate(self, factor: Tensor) -> Tensor:
         conjugates = _phasors(self, float_dtype(factor.dtype))[1]
         spectrum = fft_of(factor).rfft(factor, self.span, 0)
@@ -91,12 +101,12 @@ class Cosines(_Waves):
 
     def synthesise(self, codes: Tensor) -> Tensor:
         if isinstance(codes, np.ndarray):  # SciPy's own transform is twice as fast
-            return scipy.fft.idct(codes, n=self.length, axis=0, norm="ortho")
+            return scipy.fft.idct(codes.T, n=self.length, norm="ortho").T
         return super().synthesise(codes)
 
     def correlate(self, factor: Tensor) -> Tensor:
         if isinstance(factor, np.ndarray):
-            return scipy.fft.dct(factor, axis=0, norm="ortho")[: self.n_atoms]
+            return scipy.fft.dct(factor.T, norm="ortho").T[: self.n_atoms]
         return super().correlate(factor)
 
     def columns(self, atoms: np.ndarray) -> np.ndarray:

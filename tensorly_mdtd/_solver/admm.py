@@ -9,8 +9,15 @@ from typing import NamedTuple, TypeAlias
 
 import tensorly as tl
 
-from .._base.algebra import apply_gram
-from .._base.backend import Tensor, compiled, context_of, inverse, repeat
+from .._base.algebra import apply_gram, inner
+from .._base.backend import (
+    Tensor,
+    column_major,
+    compiled,
+    identity_like,
+    inverse,
+    repeat,
+)
 from .coding import Coding, Factorised
 from .penalty import BlockPenalty, non_zero
 
@@ -77,6 +84,47 @@ def code_split(
     if rho is None and isinstance(coding, Factorised):
         chosen = chosen * step_size(coding.singular**2)
     return CodeSplit(coding, chosen, coding.atoms.correlate(rhs), values, vectors)
+
+
+class PlainSplit(NamedTuple):
+    """``CodeSplit`` for the identity, with the update of ``Y`` multiplied out.
+
+    The point to threshold is ``offset + Z @ of_block + dual @ of_dual``, which takes
+    half as many passes over a long mode.
+    """
+
+    rho: Tensor
+    offset: Tensor
+    of_block: Tensor
+    of_dual: Tensor
+
+    def begin(self, block: Tensor, dual: Tensor | None) -> Iterate:
+        """The iterate at ``block``, with the last sweep's dual if there is one."""
+        return Iterate(
+            column_major(block), column_major(0 * block if dual is None else dual)
+        )
+
+    def step(self, penalty: BlockPenalty, state: Iterate) -> Iterate:
+        """Update ``Z`` and the dual."""
+        shifted = apply_gram(self.of_block, state.block)
+        shifted += apply_gram(self.of_dual, state.dual)
+        shifted += self.offset
+        block = penalty.prox(shifted, 1 / self.rho)
+        return Iterate(block, self.rho * (shifted - block))
+
+
+@compiled()
+def plain_split(rhs: Tensor, gram: Tensor) -> PlainSplit:
+    """Factorise a block with no atoms, whose rows share ``gram``."""
+    values, vectors = tl.eigh(gram)
+    rho, identity = step_size(values.clip(0)), identity_like(gram)
+    gains = (vectors * (_RELAXATION / (values.clip(0) + rho))) @ vectors.T
+    return PlainSplit(
+        rho,
+        apply_gram(gains, column_major(rhs)),
+        rho * gains + (1 - _RELAXATION) * identity,
+        identity / rho - gains,
+    )
 
 
 class FactorSplit(NamedTuple):
@@ -149,17 +197,20 @@ class DoubleSplit(NamedTuple):
 def factor_split(coding: Coding, rhs: Tensor, grams: Tensor) -> FactorSplit:
     """Factorise a block with one Gram matrix, or with one for each row."""
     rho = step_size(tl.eigh(grams if grams.ndim == 2 else grams.mean(0))[0])
-    identity = tl.eye(grams.shape[-1], **context_of(grams))
-    return FactorSplit(coding, rho, rhs, inverse(grams + rho * identity))
+    return FactorSplit(coding, rho, rhs, inverse(grams + rho * identity_like(grams)))
 
 
-System: TypeAlias = CodeSplit | FactorSplit | DoubleSplit
+System: TypeAlias = PlainSplit | CodeSplit | FactorSplit | DoubleSplit
 
 
 def choose_system(coding: Coding, rhs: Tensor, gram: Tensor) -> System:
     """Pick the split from the structure of the atoms and of the Gram matrices."""
     if gram.ndim == 2 and coding.direct:
-        return code_split(coding, rhs, gram)
+        return (
+            plain_split(rhs, gram)
+            if coding.is_identity
+            else code_split(coding, rhs, gram)
+        )
     rows = factor_split(coding, rhs, gram)
     return DoubleSplit(rows) if coding.direct and not coding.orthonormal else rows
 
@@ -175,5 +226,5 @@ def run_round(
 
     before = repeat(step, state, STEPS_PER_ROUND - 1)
     after = step(before)
-    primal, dual = after.block - before.block, (after.dual - before.dual) / system.rho
-    return after, (primal * primal).sum() + (dual * dual).sum()
+    primal, dual = after.block - before.block, after.dual - before.dual
+    return after, inner(primal, primal) + inner(dual, dual) / system.rho**2

@@ -2,15 +2,27 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import tensorly as tl
 
-from .._base.algebra import apply_gram
-from .._base.backend import Tensor, compiled, context_of, epsilon, inverse
+from .._base.algebra import apply_gram, inner
+from .._base.backend import (
+    Tensor,
+    column_major,
+    compiled,
+    context_of,
+    epsilon,
+    identity_like,
+    inverse,
+    shapes_may_vary,
+    to_numpy,
+)
 from . import admm
-from .coding import Coding
+from .coding import Coding, plain_coding
 from .penalty import BlockPenalty, non_zero
 
 _MAX_ROUNDS = 8
+_ROWS_WORTH_SCREENING = 512
 # ADMM stops once its last step is this small beside the whole move, both squared.
 _INNER_TOLERANCE = 1e-3
 
@@ -23,7 +35,7 @@ class Quadratic(NamedTuple):
 
     def value(self, factor: Tensor) -> Tensor:
         """The value at ``factor``."""
-        return (factor * (apply_gram(self.gram, factor) / 2 - self.rhs)).sum()
+        return inner(factor, apply_gram(self.gram, factor) / 2 - self.rhs)
 
     def descent(self, factor: Tensor) -> Tensor:
         """The negative gradient at ``factor``."""
@@ -49,15 +61,64 @@ def solve_block(
     shared = fit.gram.ndim == 2
     if shared and coding.orthonormal and not coding.is_identity:
         # As A.T A = I, the codes solve a plain mode's problem with A.T rhs.
-        fit, coding = (
-            Quadratic(_correlated(coding, fit.rhs), fit.gram),
-            coding.projected(),
-        )
-    full_span = coding.dimension == len(fit.rhs)
-    if penalty.absent and coding.direct and (shared or full_span):
+        fit = Quadratic(coding.atoms.correlate(fit.rhs), fit.gram)
+        coding = coding.projected()
+    if (
+        penalty.absent
+        and coding.direct
+        and (shared or coding.dimension == len(fit.rhs))
+    ):
         solved, gain = _least_squares(coding, fit, block)
         return Update(solved, None, float(gain))
+    if shared and coding.is_identity and len(block) >= _ROWS_WORTH_SCREENING:
+        return _screened(fit, penalty, block, dual)
+    return _by_admm(coding, fit, penalty, block, dual)
 
+
+def _screened(
+    fit: Quadratic, penalty: BlockPenalty, block: Tensor, dual: Tensor | None
+) -> Update:
+    """Solve only the rows that can be non-zero, which on a long mode are few.
+
+    A row is zero at the optimum if no entry of its ``rhs`` passes the threshold,
+    and its dual is then that ``rhs``. ADMM leaves such a row as it is.
+    """
+    fit = fit._replace(rhs=column_major(fit.rhs))
+    live, dual = _live_rows(
+        fit.rhs, penalty, block, 0 * block if dual is None else dual
+    )
+    rows = np.flatnonzero(to_numpy(live))
+    if not (shapes_may_vary() and 0 < len(rows) < 0.7 * len(block)):
+        return _by_admm(plain_coding(len(block)), fit, penalty, block, dual)
+    part = _by_admm(
+        plain_coding(len(rows)),
+        fit._replace(rhs=column_major(fit.rhs[rows])),
+        penalty.of_rows(rows),
+        column_major(block[rows]),
+        dual[rows],
+    )
+    block = tl.zeros_like(block)
+    block[rows], dual[rows] = part.block, part.dual
+    return Update(block, dual, part.gain)
+
+
+@compiled()
+def _live_rows(
+    rhs: Tensor, penalty: BlockPenalty, block: Tensor, dual: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Mark the rows to solve, and give the others their final dual in a new array."""
+    passing = penalty._replace(group=None).prox(rhs, 1.0)
+    live = ((passing != 0) | (block != 0)).any(1)
+    return live, tl.where(live[:, None], dual, rhs)
+
+
+def _by_admm(
+    coding: Coding,
+    fit: Quadratic,
+    penalty: BlockPenalty,
+    block: Tensor,
+    dual: Tensor | None,
+) -> Update:
     system = admm.choose_system(coding, *fit)
     state = system.begin(block, dual)
     for remaining in reversed(range(_MAX_ROUNDS)):
@@ -73,14 +134,9 @@ def solve_block(
 
 
 @compiled()
-def _correlated(coding: Coding, factor: Tensor) -> Tensor:
-    return coding.atoms.correlate(factor)
-
-
-@compiled()
 def _settled(last_step: Tensor, old: Tensor, new: Tensor) -> Tensor:
     move = new - old
-    return last_step <= _INNER_TOLERANCE * (move * move).sum()
+    return last_step <= _INNER_TOLERANCE * inner(move, move)
 
 
 @compiled()
@@ -92,24 +148,29 @@ def _gain(
         coding.atoms.synthesise(new - old),
         coding.atoms.synthesise((new + old) / 2),
     )
-    return (move * fit.descent(middle)).sum() - penalty.change(old, new)
+    return inner(move, fit.descent(middle)) - penalty.change(old, new)
 
 
 @compiled()
 def _least_squares(
     coding: Coding, fit: Quadratic, block: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Solve with a slight pull to the current block, so that singular is safe."""
-    context, rank = context_of(block), block.shape[1]
-    identity = tl.eye(rank, **context)
-    traces = non_zero((fit.gram * identity).sum((-2, -1)))
-    pull = epsilon(context) ** 0.6 * traces[..., None, None] / rank
-    inverses = inverse(fit.gram + pull * identity)
-    solved = block
-    for _ in range(2):  # the second step removes the pull's bias
-        step = apply_gram(inverses, fit.descent(coding.atoms.synthesise(solved)))
-        solved = solved + coding.encode(step)
-    return solved, _gain(coding, fit, BlockPenalty(), block, solved)
+    """Solve with a slight pull ``p`` to the current block, so that singular is safe.
+
+    For the descent ``d`` and ``X = inv(G + p)``, the step ``X (d + p X d)`` is left
+    with a bias of only ``p^2``. Also return the gain.
+    """
+    gram, share = fit.gram, epsilon(context_of(block)) ** 0.6 / block.shape[1]
+    if gram.ndim == 2:
+        pull = share * non_zero(gram.trace())
+        inverses = inverse(gram + pull * identity_like(gram))
+    else:
+        pull = share * non_zero(gram.diagonal(0, 1, 2).sum(1))[:, None]
+        inverses = inverse(gram + pull[:, None] * identity_like(gram))
+    descent = fit.descent(coding.atoms.synthesise(block))
+    step = apply_gram(inverses, descent + pull * apply_gram(inverses, descent))
+    move = coding.encode(step)
+    return block + move, inner(coding.atoms.synthesise(move), descent) / 2
 
 
 @compiled()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from .ao_admm import AOADMM
+from .duplicates import without_duplicates
 from .loss import Misfit
 from .paper import PaperSolver
 from .penalty import Penalty
@@ -48,6 +49,12 @@ class Run:
         self.squared_errors.append(misfit.squared_error)
         self.objective.append(self.value(penalty))
 
+    def revise(self, state: State, misfit: Misfit, change: float) -> None:
+        """Replace the last sweep's outcome; ``change`` is that in its objective."""
+        self.state, self.misfit = state, misfit
+        self.squared_errors[-1] = misfit.squared_error
+        self.objective[-1] += change
+
     def value(self, penalty: Penalty) -> float:
         """The objective of the current state."""
         return self.misfit.loss + penalty.value(*self.state[:2])
@@ -75,6 +82,7 @@ def solve(
                 best.stop_reason = "callback"
                 break
         assert best is not None
+        _merge_duplicates(problem, best, best.schedule.penalty())
         if refits and best.stop_reason != "callback":
             _refit(problem, settings, best, monitor)
     _sharpen_last_error(problem, best)
@@ -145,6 +153,7 @@ def _refit(problem: Problem, settings: Settings, run: Run, monitor: Monitor) -> 
     run.n_refit = len(run.objective) - done
     if reason != "converged":
         run.stop_reason = reason
+    _merge_duplicates(problem, run, penalty)
 
 
 def _sweep(
@@ -178,9 +187,17 @@ def _better(best: Run, other: Run) -> Run:
     return other if other.value(penalty) < (1 - 1e-9) * best.value(penalty) else best
 
 
+def _merge_duplicates(problem: Problem, run: Run, penalty: Penalty) -> None:
+    # With no sweep, or at a callback's word, the model is the one that the user saw.
+    if run.objective and run.stop_reason != "callback":
+        state, misfit = without_duplicates(problem, run.state, run.misfit, penalty)
+        if state is not run.state:
+            after = misfit.loss + penalty.value(*state[:2])
+            run.revise(state, misfit, after - run.value(penalty))
+
+
 def _sharpen_last_error(problem: Problem, run: Run) -> None:
     """Measure a small final error directly, so that all its digits are right."""
     if run.objective:
         precise = problem.loss.sharpened(run.misfit, run.state)
-        run.objective[-1] += precise.loss - run.misfit.loss
-        run.misfit, run.squared_errors[-1] = precise, precise.squared_error
+        run.revise(run.state, precise, precise.loss - run.misfit.loss)

@@ -5,11 +5,11 @@ import math
 import tensorly as tl
 
 from .._base.algebra import absorb, model_mttkrp
-from .._base.backend import Tensor, compiled
+from .._base.backend import Tensor, column_norms, compiled
 from . import admm
 from .block import Quadratic
 from .loss import Misfit
-from .penalty import BlockPenalty, Penalty, column_norms, non_zero
+from .penalty import BlockPenalty, Penalty, non_zero
 from .problem import Problem
 from .state import State
 

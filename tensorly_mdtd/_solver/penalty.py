@@ -1,14 +1,13 @@
 """The penalty of the whole model, and its share in one block."""
 
+import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._base.backend import Tensor, compiled
+import numpy as np
 
-
-def column_norms(matrix: Tensor) -> Tensor:
-    """The Euclidean norm of each column."""
-    return (matrix * matrix).sum(0) ** 0.5
+from .._base.backend import Tensor, column_major, column_norms, compiled
 
 
 def non_zero(values: Tensor) -> Tensor:
@@ -29,7 +28,15 @@ class BlockPenalty(NamedTuple):
     @property
     def absent(self) -> bool:
         """Whether the block is plain least squares."""
-        return all(term is None for term in self)
+        return self.thresholds is None and self.group is None and self.support is None
+
+    def of_rows(self, rows: np.ndarray) -> "BlockPenalty":
+        """The penalty of these rows, if all the others are zero."""
+        thresholds, support = (
+            term if term is None or len(term) == 1 else column_major(term[rows])
+            for term in (self.thresholds, self.support)
+        )
+        return BlockPenalty(thresholds, self.group, support)
 
     def change(self, old: Tensor, new: Tensor) -> Tensor:
         """The value at ``new`` minus that at ``old``, with little cancellation."""
@@ -55,30 +62,37 @@ class BlockPenalty(NamedTuple):
         return block
 
 
-class Penalty(NamedTuple):
+@dataclass(frozen=True)
+class Penalty:
     """``sum_r w_r (weight_reg + sum_i ||thresholds_i * y_ir||_1)``.
 
-    ``thresholds[i]`` has shape (n_atoms, 1) and is None on an unpenalised mode.
-    In the refit there are none, and ``supports[i]`` marks the entries that may vary.
+    ``thresholds[i]`` has shape (n_atoms, 1), or (1, 1) if all are equal, and is None
+    on an unpenalised mode. In the refit there are none, and ``supports[i]`` marks
+    the entries that may vary.
     """
 
     thresholds: Sequence[Tensor | None]
     weight_reg: float | None = None
     supports: Sequence[Tensor | None] | None = None
 
+    @functools.cached_property
+    def _priced(self) -> bool:
+        return any(term is not None for term in (*self.thresholds, self.weight_reg))
+
     def value(self, weights: Tensor, codes: Sequence[Tensor]) -> float:
         """The penalty of a model with unit-norm code columns."""
-        prices = _prices(self.thresholds, self.weight_reg, codes)
-        return 0.0 if prices is None else float((prices * weights).sum())
+        if not self._priced:
+            return 0.0
+        return float(_prices(self.thresholds, self.weight_reg, codes) @ weights)
 
     def block(self, mode: int, codes: Sequence[Tensor]) -> BlockPenalty:
         """The penalty as a function of one mode's codes times the weights."""
+        support = None if self.supports is None else self.supports[mode]
+        if not self._priced:
+            return BlockPenalty(None, None, support)
         others = [None if i == mode else t for i, t in enumerate(self.thresholds)]
-        return BlockPenalty(
-            self.thresholds[mode],
-            _prices(others, self.weight_reg, codes),
-            None if self.supports is None else self.supports[mode],
-        )
+        prices = _prices(others, self.weight_reg, codes)
+        return BlockPenalty(self.thresholds[mode], prices, support)
 
 
 @compiled()
@@ -86,10 +100,12 @@ def _prices(
     thresholds: Sequence[Tensor | None],
     weight_reg: float | None,
     codes: Sequence[Tensor],
-) -> Tensor | None:
-    """What one unit of weight costs, per component."""
+) -> Tensor:
+    """What one unit of weight costs, per component; None if nothing does."""
     terms = [
-        (threshold * abs(code)).sum(0)
+        threshold[0] * abs(code).sum(0)
+        if len(threshold) == 1
+        else threshold[:, 0] @ abs(code)
         for threshold, code in zip(thresholds, codes, strict=True)
         if threshold is not None
     ]

@@ -4,10 +4,10 @@ import math
 
 import tensorly as tl
 
-from .._base.backend import Tensor, compiled, to_backend
+from .._base.backend import Tensor, column_norms, compiled, to_backend
 from .ao_admm import AOADMM
 from .loss import Misfit
-from .penalty import Penalty, column_norms
+from .penalty import Penalty
 from .problem import Problem
 from .settings import Settings
 from .state import State

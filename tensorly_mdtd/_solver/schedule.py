@@ -22,13 +22,14 @@ class Schedule:
     ) -> None:
         self._problem, self._settings, self._rank = problem, settings, rank
         self._lowest = misfit
+        self._full: Penalty | None = None
         self.l1_reg = self._thresholds()  # each mode's, at full strength
-        weights = zip(problem.n_atoms, settings.atom_weights, strict=True)
         self._atom_weights = [
             to_backend(
-                (np.ones(n) if given is None else given)[:, None], problem.data.context
+                np.ones((1, 1)) if given is None else given[:, None],
+                problem.data.context,
             )
-            for n, given in weights
+            for given in settings.atom_weights
         ]
 
     def observe(self, misfit: Misfit) -> None:
@@ -36,7 +37,7 @@ class Schedule:
         # Small refinements would keep moving the target that the fit settles on.
         if misfit.loss < 0.98 * self._lowest.loss:
             self._lowest = misfit
-            self.l1_reg = self._thresholds()
+            self.l1_reg, self._full = self._thresholds(), None
 
     def _thresholds(self) -> list[float]:
         """The given ones, and ``noise * sqrt(2 log(n_atoms * rank))`` for the rest."""
@@ -56,6 +57,12 @@ class Schedule:
 
     def penalty(self, strength: float = 1.0) -> Penalty:
         """The penalty, at a share of its full strength."""
+        if strength != 1:
+            return self._penalty(strength)
+        self._full = self._full or self._penalty(1.0)
+        return self._full
+
+    def _penalty(self, strength: float) -> Penalty:
         thresholds = [
             weights * (value * strength) if value * strength else None
             for weights, value in zip(self._atom_weights, self.l1_reg, strict=True)

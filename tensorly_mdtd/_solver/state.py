@@ -4,12 +4,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import tensorly as tl
 
 from .._base.algebra import absorb
-from .._base.backend import Tensor, compiled, to_numpy
+from .._base.backend import Tensor, column_norms, compiled, may_be_any, to_numpy
 from .coding import Coding
-from .penalty import column_norms, non_zero
 
 
 class State(NamedTuple):
@@ -46,5 +44,9 @@ def split_block(
     An empty column keeps its previous direction, so that it can come back.
     """
     norms = column_norms(block)
-    codes = tl.where(norms > 0, block / non_zero(norms), previous)
+    empty = norms == 0
+    if may_be_any(empty):
+        codes = (block + previous * empty) / (norms + empty)
+    else:
+        codes = block / norms
     return norms, codes, coding.atoms.synthesise(codes)

@@ -9,8 +9,8 @@ from .._base.limits import check_memory
 
 # The matrix itself, a temporary, and the copy that a Dictionary keeps.
 _BYTES_PER_ENTRY = 24
-# An operator holds little, but a fit has a dozen arrays of codes, at a rank near ten.
-_BYTES_PER_ATOM, _BYTES_PER_ROW = 1024, 24
+# An operator holds little, but a fit has a dozen arrays as long, at a rank near ten.
+_BYTES_PER_ROW = 1024
 
 
 def check_atom_count(n_atoms: Any, length: int, unit: str = "samples") -> int:
@@ -34,8 +34,8 @@ def check_size(length: int, n_atoms: int, remedy: str = "Lower n_atoms.") -> Non
 def check_operator_size(length: int, n_atoms: int) -> None:
     """Refuse a dictionary that needs no matrix, but is still too large to use."""
     what = f"Using a dictionary of {length:,} rows and {n_atoms:,} atoms"
-    n_bytes = _BYTES_PER_ATOM * n_atoms + _BYTES_PER_ROW * length
-    check_memory(n_bytes, what, "Lower n_atoms.")
+    n_bytes = length * min(_BYTES_PER_ENTRY * n_atoms, _BYTES_PER_ROW)
+    check_memory(n_bytes, what, "Lower n_atoms, or shorten the mode.")
 
 
 def unit_columns(matrix: np.ndarray) -> np.ndarray:

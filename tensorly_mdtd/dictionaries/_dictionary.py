@@ -182,6 +182,11 @@ def operator_of(dictionary: Dictionary) -> Operator:
     return vars(dictionary)["operator"]
 
 
+def is_on_graph(dictionary: Dictionary | None) -> bool:
+    """Whether the rows are the nodes of a graph, and so have no order."""
+    return dictionary is not None and dictionary.kind.startswith(("graph", "spatial"))
+
+
 def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
     """Put the rows in another order."""
     if np.array_equal(rows, np.arange(len(rows))):

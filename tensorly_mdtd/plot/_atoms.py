@@ -1,7 +1,7 @@
 """A dictionary's atoms, and the codes that a model puts on them."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal, cast
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from .._base.types import Mode, TensorLike
 from .._model import ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title
 from ..dictionaries import Dictionary
-from ..dictionaries._dictionary import operator_of
+from ..dictionaries._dictionary import is_on_graph, operator_of
 from ._canvas import chosen, fit_scale, literal, mark_rows, one_panel, whole_ticks
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ def atoms(
     ['0: constant', '1: period 2', '2: period 3', '3: period 3']
     """
     if not isinstance(dictionary, Dictionary):
-        dictionary = Dictionary(cast(np.ndarray, dictionary))
+        dictionary = Dictionary(dictionary)
     length, n_atoms = dictionary.shape
     last = n_atoms if np.isfinite(dictionary.positions).any() else min(n_atoms, 8)
     default = np.unique(np.linspace(0, last - 1, 8).round().astype(int))
@@ -194,5 +194,5 @@ def _finish_atom_axis(
         whole_ticks(ax.xaxis)
     ax.autoscale_view()
     on_graph = against == "frequency" and np.isnan(dictionary.periods).all()
-    title = "graph frequency" if dictionary.kind.startswith("graph") else "frequency"
+    title = "graph frequency" if is_on_graph(dictionary) else "frequency"
     ax.set_xlabel(title if on_graph else _AXIS_TITLES[against])

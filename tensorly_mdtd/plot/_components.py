@@ -10,6 +10,7 @@ from .._base.labels import mode_index, per_mode
 from .._base.types import Mode
 from .._model import DictionaryCPTensor, ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title, row_labels
+from ..dictionaries._dictionary import is_on_graph
 from ._canvas import (
     MAX_TICK_LABELS,
     Key,
@@ -121,7 +122,7 @@ def _draw_mode(
     axes: np.ndarray, model: DictionaryCPTensor, mode: int, rows: list[int], part: slice
 ) -> None:
     factor, labels = to_numpy(model.factors[mode])[part], row_labels(model, mode)[part]
-    on_graph = getattr(model.dictionaries[mode], "kind", "").startswith("graph")
+    on_graph = is_on_graph(model.dictionaries[mode])
     places = None if on_graph or len(labels) < 3 else as_scale(labels)
     for ax, row in zip(axes, rows, strict=True):
         ax.axhline(0, color="0.75", linewidth=0.6, zorder=0)

@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import json
 import math
 import pickle
@@ -15,11 +16,13 @@ import tensorly as tl
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
+from tensorly_mdtd._base import limits
 from tensorly_mdtd.dictionaries import (
     Dictionary,
     concatenate,
     dct,
     fourier,
+    identity,
     ramanujan,
     spline,
     wavelet,
@@ -32,6 +35,7 @@ BUILDS = {
     "fourier": lambda: fourier(12),
     "ramanujan": lambda: ramanujan(12, np.int8(12)),
     "spline": lambda: spline(12, 5, degree=2),
+    "uneven spline": lambda: spline([0, 9, 1, 1.5, 4, 4], 4),
     "wavelet": lambda: wavelet(13, 9, name="sym2"),
     "concatenate": lambda: concatenate(dct(9, 2), concatenate(spline(9, 4), dct(9))),
 }
@@ -54,7 +58,7 @@ def assert_same(first, second):
 @pytest.mark.parametrize("kind", BUILDS)
 def test_builders_give_unit_atoms_that_a_json_recipe_rebuilds(kind):
     atoms = BUILDS[kind]()
-    assert atoms.kind == kind
+    assert atoms.kind == kind.split()[-1]
     assert_allclose(np.linalg.norm(atoms, axis=0), 1)
     assert np.isfinite(atoms.roughness).all()
     assert_same(from_recipe(json.loads(json.dumps(atoms.recipe))), atoms)
@@ -183,7 +187,8 @@ def test_wavelet_names_the_missing_extra(monkeypatch):
         (lambda: concatenate(np.eye(2, 3)), ValueError, "Atom 2 of parts"),
     ],
 )
-def test_bad_arguments_are_refused(call, error, message):
+def test_bad_arguments_are_refused(call, error, message, monkeypatch):
+    monkeypatch.setattr(limits, "machine_memory", lambda: 2**34)
     with pytest.raises(error, match=message):
         call()
 
@@ -292,3 +297,90 @@ def test_dictionary_accepts_sparse_matrices(convert):
 def test_bad_dictionaries_are_refused(matrix, options, error, message):
     with pytest.raises(error, match=message):
         Dictionary(matrix, **options)
+
+
+UNEVEN = np.array([0, 1, 2, 3, 5, 8, 200, 201, 90, 90, 400])
+DATES = pd.Timestamp("2024-03-01") + pd.to_timedelta(UNEVEN, "D")
+
+
+@pytest.mark.parametrize(
+    "coordinates",
+    [
+        UNEVEN.tolist(),
+        UNEVEN + 2**62,
+        -1e-9 * UNEVEN,
+        DATES,
+        DATES.tz_localize("UTC").tz_convert("Europe/Paris"),
+        DATES.to_period("D"),
+        DATES.date,
+        pd.Series(DATES - DATES[0]),
+        pd.array(UNEVEN, "Int64"),
+        xr.DataArray(DATES),
+    ],
+)
+def test_splines_on_coordinates_span_their_polynomials(coordinates):
+    atoms = spline(coordinates, 7)
+    assert_spans(atoms, np.vander(UNEVEN / 400, 4))
+    assert np.linalg.matrix_rank(atoms) == 7
+    assert {0, 10} <= set(spline(coordinates, 10, degree=1).positions)
+
+
+def test_even_coordinates_give_the_splines_of_their_number():
+    atoms, expected = spline(5 + 3 * np.arange(20), 7), spline(20, 7)
+    assert_allclose(atoms, expected, atol=1e-14)
+    assert_array_equal(atoms.positions, expected.positions)
+
+
+@pytest.mark.parametrize(
+    ("coordinates", "error", "message"),
+    [
+        ([0, 1, np.nan, 3], ValueError, "finite"),
+        (pd.to_datetime(["2024", None, "2025", "2026"]), ValueError, "finite"),
+        (np.ma.masked_equal([0, 1, 2, 3], 1), ValueError, "finite"),
+        (list("abcd"), TypeError, "numbers, dates or durations"),
+        (pd.Series(list("1234")), TypeError, "numbers, dates or durations"),
+        ([1, None, 3, 4], TypeError, "numbers, dates or durations"),
+        (np.eye(4), ValueError, "one coordinate per sample"),
+        ([0, 0, 1, 2], ValueError, "3 distinct samples"),
+    ],
+)
+def test_bad_coordinates_are_refused(coordinates, error, message):
+    with pytest.raises(error, match=message):
+        spline(coordinates, 4)
+
+
+@pytest.mark.parametrize("build", [dct, fourier, wavelet, identity])
+def test_long_dictionaries_multiply_as_their_matrices_do(backend, build):
+    atoms, codes = build(300), np.random.default_rng(0).random((300, 2))
+    for given in (codes, codes[:, 0], codes.astype(np.float32), codes[None]):
+        product = atoms @ tl.tensor(given)
+        assert product.dtype == tl.tensor(given).dtype
+        assert_allclose(tl.to_numpy(product), atoms.matrix @ given, atol=1e-5)
+    for given in (1j * codes, np.arange(300)):
+        assert_allclose(atoms @ given, atoms.matrix @ given, atol=1e-10)
+    assert not np.shares_memory(atoms @ codes, codes)
+    with pytest.raises(ValueError, match="one row per atom"):
+        atoms @ codes[1:]
+
+
+def test_a_matrix_beyond_memory_is_refused_only_when_it_is_read():
+    atoms = fourier(2_000_000)
+    assert_allclose((atoms @ np.eye(1, 2_000_000)[0]) ** 2, 1 / 2_000_000)
+    with pytest.raises(MemoryError, match="Fits need no matrix"):
+        np.asarray(atoms)
+
+
+def test_a_dictionary_is_a_frozen_dataclass_with_one_read_only_matrix():
+    atoms = dataclasses.replace(dct(5), kind="mine")
+    assert atoms.matrix is atoms.matrix and not atoms.matrix.flags.writeable
+    assert_array_equal(atoms.periods, dct(5).periods)
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        atoms.matrix = np.eye(5)
+
+
+def test_a_dictionary_pickled_with_its_matrix_still_works():
+    state = {**vars(dct(4)), "matrix": np.eye(4)}
+    del state["operator"]
+    atoms = Dictionary.__new__(Dictionary)
+    atoms.__setstate__(state)
+    assert_array_equal(atoms @ [1, 2, 3, 4], [1, 2, 3, 4])

@@ -13,6 +13,7 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import tensorly as tl
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -28,6 +29,7 @@ from tensorly_mdtd.dictionaries import (
     dct,
     fourier,
     graph_fourier,
+    identity,
     ramanujan,
     spline,
     wavelet,
@@ -107,6 +109,8 @@ def test_files_move_between_backends(backend, dtype, path):
         ramanujan(64, 9),
         spline(64, 8),
         wavelet(64),
+        identity(64),
+        spline(np.arange(64) ** 2, 8),
         concatenate(dct(64, 4), ramanujan(64, 7)),
         dataclasses.replace(dct(64), kind="mine", labels=np.arange(64) / 2),
     ],
@@ -353,3 +357,34 @@ def test_a_version_1_file_still_loads():
         list(CLOCK_CHANGE),
         [("A", 1), ("B", 2)],
     ]
+
+
+def mixed_atoms():
+    """One of every kind of operator, and no recipe."""
+    own = Dictionary(scipy.sparse.eye_array(8, 2, k=-3))
+    parts = dct(8, 2), fourier(8, 3), wavelet(8, 3, name="haar"), identity(8)
+    return concatenate(*parts, own, np.arange(8.0)[:, None])
+
+
+def test_operators_with_no_recipe_come_back_as_operators(path):
+    model = model_on(mixed_atoms(), 2)
+    save(path, model)
+    assert_same(load(path), model)
+    with np.load(path) as members:
+        assert "atoms_0" not in members
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda h, a: a.update(atoms_0_4_indices=np.array([0, 10**6])),
+        lambda h, a: a.update(atoms_0_4_data=np.array([1, np.nan])),
+        lambda h, a: a.update(atoms_0_5=np.ones((7, 1))),
+        lambda h, a: h["modes"][0]["dictionary"]["operator"].update(type="other"),
+    ],
+)
+def test_inconsistent_operators_are_refused(edit, path):
+    save(path, model_on(mixed_atoms(), 2))
+    rewrite(path, edit)
+    with pytest.raises(ValueError, match="is damaged"):
+        load(path)

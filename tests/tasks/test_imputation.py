@@ -351,9 +351,9 @@ def test_held_out_sparse_cells_stand_for_the_zeros_too():
     assert holdout.error(0) == pytest.approx(
         np.linalg.norm(tensor.data) / tensor.size**0.5, rel=0.08
     )
-    assert inputs.data.without(holdout.coords).n_observed == tensor.size - len(
-        holdout.values
-    )
+    assert observations_of(inputs.data).without(
+        holdout.coords
+    ).data.n_observed == tensor.size - len(holdout.values)
 
 
 def test_slices_of_very_different_sizes_are_balanced():

@@ -1,0 +1,69 @@
+"""Merge components that are the same in every mode.
+
+Twins can share their weight in any proportion at the same objective, so round-off
+would decide what the model looks like.
+"""
+
+import numpy as np
+
+from .._base.backend import to_backend, to_numpy
+from .loss import Misfit
+from .penalty import Penalty
+from .problem import Problem
+from .state import State
+
+# Only a screen: the objective decides.
+_ALIKE = 0.999
+
+
+def without_duplicates(
+    problem: Problem, state: State, misfit: Misfit, penalty: Penalty
+) -> tuple[State, Misfit]:
+    """Give each twin's weight to the other, wherever the objective does not rise."""
+    if len(problem.free_modes) < len(state.factors):
+        return state, misfit  # fixed factors say which components there are
+    for kept, dropped in _alike_pairs(state):
+        if (merged := _merged(problem, state, kept, dropped)) is None:
+            continue
+        after = problem.loss.measure(merged)
+        objective = misfit.loss + penalty.value(*state[:2])
+        slack = max(misfit.resolution, problem.loss.negligible(objective, 0))
+        if after.loss + penalty.value(*merged[:2]) <= objective + slack:
+            state, misfit = merged, after
+    return state, misfit
+
+
+def _alike_pairs(state: State) -> list[tuple[int, int]]:
+    """Pair each component with the first before it that is parallel in every mode."""
+    alive = to_numpy(state.weights) > 0
+    alike = np.triu(np.outer(alive, alive), 1)
+    for factor in state.factors:
+        if not alike.any():
+            return []
+        gram = to_numpy(factor.T @ factor).astype(float)
+        alike &= gram**2 > _ALIKE**2 * np.outer(np.diag(gram), np.diag(gram))
+    return [(int(alike[:, j].argmax()), int(j)) for j in np.flatnonzero(alike.any(0))]
+
+
+def _merged(problem: Problem, state: State, kept: int, dropped: int) -> State | None:
+    """Average two components by their sizes, which is exact to first order."""
+    pair, weights = [kept, dropped], to_numpy(state.weights).astype(float)
+    # These turn both columns of a mode into unit vectors that point the same way.
+    scales = []
+    for factor in state.factors:
+        columns = to_numpy(factor)[:, pair].astype(float)
+        scales.append(
+            np.copysign(np.linalg.norm(columns, axis=0), columns[:, 0] @ columns)
+        )
+    sizes = weights[pair] * np.prod(scales, axis=0)
+    if not weights[kept] or abs(total := sizes.sum()) < 1e-3 * np.abs(sizes).sum():
+        return None
+    codes = [to_numpy(code).astype(float) for code in state.codes]
+    for code, scale in zip(codes, scales, strict=True):
+        code[:, kept] = code[:, pair] @ (sizes / total / scale)
+    codes[0][:, kept] *= np.sign(total)
+    weights[pair] = abs(total), 0
+    context = problem.data.context
+    return problem.state_from(
+        to_backend(weights, context), [to_backend(code, context) for code in codes]
+    )

@@ -1,0 +1,96 @@
+"""Dictionaries given by name, or as a graph."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import distance, quiet_fit
+from numpy.testing import assert_allclose
+
+from tensorly_mdtd import dictionaries, estimate_rank, impute, penalty_path
+from tensorly_mdtd._arguments import entries
+
+TENSOR = np.random.default_rng(0).random((6, 6, 40))
+
+
+def atoms_of(tensor, given):
+    return quiet_fit(tensor, 1, given, n_iter_max=1).dictionaries
+
+
+@pytest.mark.parametrize("name", ["dct", "fourier", "wavelet", "identity"])
+def test_a_name_gives_the_complete_basis(name):
+    for found, length in zip(atoms_of(TENSOR, name), TENSOR.shape, strict=True):
+        assert found.recipe == getattr(dictionaries, name)(length).recipe
+
+
+@pytest.mark.parametrize(
+    ("length", "n_atoms"), [(1, 1), (2, 2), (4, 4), (36, 12), (400, 100)]
+)
+def test_splines_by_name_suit_any_length(length, n_atoms):
+    atoms = atoms_of(np.ones((2, length)), {1: "spline"})[1]
+    assert (atoms.kind, atoms.shape) == ("spline", (length, n_atoms))
+
+
+def test_splines_by_name_follow_uneven_dates():
+    hours = np.random.default_rng(0).exponential(5, 40).cumsum().round(2)
+    times = pd.Timestamp("2024-01-01", tz="UTC") + pd.to_timedelta(hours, "h")
+    values = np.outer([1, 2], hours**3)
+    model = quiet_fit(
+        xr.DataArray(values, {"t": times}, ["a", "t"]), 1, {"t": "spline"}, l1_reg=0
+    )
+    assert distance(model, values) < 1e-7
+    assert distance(quiet_fit(values, 1, {1: "spline"}, l1_reg=0), values) > 1e-3
+
+
+def test_a_graph_is_matched_by_label_and_solved_once():
+    graph = nx.path_graph("abcdef")
+    coords = {"from": list("abcdef"), "to": list("abcdef"), "t": np.arange(40)}
+    found = atoms_of(xr.DataArray(TENSOR, coords), [graph, graph, None])
+    assert found[0] is found[1]
+    found = atoms_of(
+        xr.DataArray(TENSOR, {**coords, "to": list("badcfe")}), [graph, graph, None]
+    )
+    assert_allclose(found[0], dictionaries.graph_fourier(graph))
+    assert_allclose(found[1], found[0].matrix[[1, 0, 3, 2, 5, 4]])
+
+
+def test_a_large_graph_keeps_its_smoothest_atoms_and_says_so(monkeypatch):
+    monkeypatch.setattr(entries, "_MOST_NODES_FOR_ALL_ATOMS", 10)
+    monkeypatch.setattr(entries, "_ATOMS_OF_A_LARGE_GRAPH", 5)
+    graph = nx.disjoint_union(nx.path_graph(23), nx.path_graph(17))
+    with pytest.warns(UserWarning, match="40 nodes, so only its 6 smoothest"):
+        found = entries.read_dictionaries({2: graph}, TENSOR.shape, None)
+    assert found[2].shape == (40, 6)
+    assert atoms_of(TENSOR, {2: nx.empty_graph(40)})[2].shape == (40, 40)
+
+
+@pytest.mark.filterwarnings("ignore:The estimated rank")
+def test_every_task_takes_names_and_graphs():
+    short = {0: nx.path_graph(6), 2: "dct"}
+    built = {0: dictionaries.graph_fourier(short[0]), 2: dictionaries.dct(40)}
+    options = {"n_iter_max": 2, "random_state": 0}
+    for task in (
+        lambda given: impute(
+            TENSOR, given, mask=TENSOR > 0.1, rank=1, n_init=1, **options
+        ),
+        lambda given: estimate_rank(TENSOR, [1], given, **options).model,
+        lambda given: penalty_path(TENSOR, 1, given, l1_regs=2, **options)[0],
+    ):
+        assert distance(task(short), task(built)) == 0
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ("cosine", "mode 0: no dictionary is named 'cosine'. Use one of .*'dct'"),
+        (
+            nx.path_graph(40),
+            "40 rows, but the mode has length 6. Was it meant for mode 2",
+        ),
+        (nx.Graph(), "mode 0: .*at least one node"),
+    ],
+)
+def test_bad_entries_are_refused(entry, message):
+    with pytest.raises(ValueError, match=message):
+        atoms_of(TENSOR, {0: entry})

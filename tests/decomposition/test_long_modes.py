@@ -1,0 +1,202 @@
+"""Fits with atoms that are never written out."""
+
+import pickle
+import tracemalloc
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import scipy.sparse
+import xarray as xr
+from helpers import (
+    distance,
+    full,
+    objective,
+    on_backend,
+    quiet_fit,
+    random_mask,
+    to_numpy,
+)
+
+from tensorly_mdtd import dictionary_parafac, load, plot, save
+from tensorly_mdtd._solver import analysis, block, visibility
+from tensorly_mdtd._solver.coding import MatrixFree
+from tensorly_mdtd.dictionaries import (
+    Dictionary,
+    concatenate,
+    dct,
+    fourier,
+    identity,
+    spline,
+    wavelet,
+)
+
+KINDS = {
+    "dct": dct,
+    "thin dct": lambda n: dct(n, n // 3),
+    "fourier": fourier,
+    "wavelet": wavelet,
+    "biorthogonal": lambda n: wavelet(n, name="bior4.4"),
+    "few splines": lambda n: spline(n, min(n // 4, 300)),
+    "splines": lambda n: spline(n, n // 4),
+    "identity": identity,
+    "waves and spikes": lambda n: concatenate(dct(n), identity(n)),
+    "waves and a step": lambda n: concatenate(
+        fourier(n), np.arange(n)[:, None] > n / 3
+    ),
+    "sparse": lambda n: Dictionary(
+        3 * scipy.sparse.eye_array(n) + scipy.sparse.eye_array(n, k=1)
+    ),
+}
+
+
+def planted_on(atoms, noise=0.01):
+    """A rank-2 tensor whose last factor has four of the first atoms in each column."""
+    rng = np.random.default_rng(0)
+    code = np.zeros((atoms.n_atoms, 2))
+    code[[1, 8, 15, 22], 0], code[[4, 11, 18, 25], 1] = [3, -2, 2, 3], [2, 3, -3, 2]
+    factors = [np.linalg.qr(rng.standard_normal((n, 2)))[0] for n in (5, 4)]
+    clean = full((np.array([1.5, 1]), [*factors, atoms @ code]))
+    return clean + noise * rng.standard_normal(clean.shape), clean, code
+
+
+def supports(code):
+    return sorted(np.flatnonzero(column).tolist() for column in to_numpy(code).T)
+
+
+@pytest.fixture
+def matrix_free(monkeypatch):
+    """Treat short modes as the long ones are."""
+    monkeypatch.setattr(analysis, "writes_out_faster", lambda atoms: False)
+    monkeypatch.setattr(analysis, "_MOST_ATOMS_TO_FACTORISE", 0)
+    for module in (analysis, visibility):
+        monkeypatch.setattr(module, "QUICK_SVD", 0)
+
+
+@pytest.mark.parametrize("gaps", [None, "exact", "fill"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_operators_reach_the_optimum_of_their_matrix(matrix_free, kind, gaps):
+    atoms = KINDS[kind](120)
+    tensor = planted_on(atoms)[0]
+    mask = random_mask(tensor.shape, 0.2 if gaps else 0)
+    options = {
+        "mask": mask,
+        "gaps": gaps or "auto",
+        "l1_reg": 0.05,
+        "refit": False,
+        "tol": 1e-11,
+    }
+    model, expected = (
+        quiet_fit(tensor, 2, {2: d}, **options) for d in (atoms, np.asarray(atoms))
+    )
+    assert objective(model, tensor, mask) == pytest.approx(
+        expected.report.objective[-1], rel=1e-6
+    )
+    assert np.all(np.diff(model.report.objective[model.report.n_ramp :]) < 1e-12)
+
+
+@pytest.mark.parametrize("options", [{"l1_reg": 0}, {"solver": "paper"}])
+def test_matrix_free_splines_without_a_penalty_or_by_the_paper(matrix_free, options):
+    atoms = spline(120, 30)
+    tensor = planted_on(atoms)[0]
+    assert isinstance(analysis.analyse(atoms).coding, MatrixFree)
+    model, expected = (
+        quiet_fit(tensor, 2, {2: d}, **options) for d in (atoms, np.asarray(atoms))
+    )
+    assert distance(model, expected) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("kind", "hidden"),
+    [("dct", 0), ("fourier", 0.2), ("splines", 0.2), ("waves and spikes", 0)],
+)
+def test_the_planted_atoms_are_found_on_every_backend(
+    backend, matrix_free, kind, hidden
+):
+    atoms = KINDS[kind](600)
+    tensor, clean, code = planted_on(atoms, noise=0.002)
+    model = quiet_fit(
+        on_backend(tensor),
+        2,
+        {2: atoms},
+        mask=random_mask(tensor.shape, hidden),
+        l1_reg={2: 0.02},
+    )
+    assert supports(model.codes[2]) == supports(code)
+    assert distance(model, clean) < 0.003
+
+
+@pytest.mark.parametrize("options", [{}, {"smoothness": 0.3, "weight_reg": 0.01}])
+def test_leaving_out_the_zero_rows_changes_nothing(monkeypatch, options):
+    tensor = planted_on(dct(600))[0]
+    model = quiet_fit(tensor, 2, {2: "dct"}, **options)
+    monkeypatch.setattr(block, "shapes_may_vary", lambda: False)
+    assert distance(model, quiet_fit(tensor, 2, {2: "dct"}, **options)) < 1e-9
+    monkeypatch.setattr(block, "_ROWS_WORTH_SCREENING", 10**6)
+    assert distance(model, quiet_fit(tensor, 2, {2: "dct"}, **options)) < 1e-5
+
+
+@pytest.mark.parametrize("kind", ["dct", "thin dct", "waves and a step"])
+def test_unobserved_steps_are_filled_from_sparse_codes(matrix_free, kind):
+    atoms = KINDS[kind](120)
+    tensor = planted_on(atoms, noise=0)[0]
+    mask = np.broadcast_to(np.arange(120) // 10 != 5, tensor.shape)
+    with warnings.catch_warnings(action="error"):
+        model = dictionary_parafac(tensor, 2, {2: atoms}, mask=mask, random_state=0)
+    assert distance(model, tensor) < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("kind", "l1_reg"),
+    [("dct", 0), ("splines", 0), ("splines", "auto"), ("identity", "auto")],
+)
+def test_steps_that_no_atom_reaches_are_named(matrix_free, kind, l1_reg):
+    atoms = KINDS[kind](120)
+    tensor = planted_on(atoms)[0]
+    tensor[:, :, 100:] = np.nan
+    with pytest.warns(UserWarning, match=r"Nothing determines index 10\d, 10\d"):
+        dictionary_parafac(
+            tensor, 2, {2: atoms}, l1_reg=l1_reg, tol=1e-3, random_state=0
+        )
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_nothing_writes_a_long_dictionary_out(kind, tmp_path):
+    length = 12_000
+    plt.close(plot.atoms(dct(4)).figure)  # loads what drawing needs
+    tracemalloc.start()
+    try:
+        atoms = KINDS[kind](length)
+        tensor = planted_on(atoms)[0][:2, :2]
+        tensor[0, 0, ::7] = tensor[:, :, 50] = np.nan
+        model = quiet_fit(
+            tensor, 1, {2: atoms}, n_iter_max=2, l1_reg={2: 0.05}, init="svd"
+        )
+        again = quiet_fit(tensor, 1, {2: KINDS[kind](length)}, init=model, n_iter_max=0)
+        save(tmp_path / "model.npz", model)
+        copies = [
+            again,
+            load(tmp_path / "model.npz"),
+            pickle.loads(pickle.dumps(model)),
+        ]
+        assert len(model.summary()) == 1
+        for ax in (plot.atoms(atoms), plot.codes(model, 2)):
+            plt.close(ax.figure)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < min(8 * length * atoms.n_atoms, 60e6)
+    for other in copies:
+        np.testing.assert_allclose(
+            other.dictionaries[2] @ other.codes[2], model.factors[2], atol=1e-12
+        )
+
+
+def test_a_long_dictionary_is_matched_to_the_labels():
+    atoms, order = dct(600), np.random.default_rng(0).permutation(600)
+    tensor, clean, code = planted_on(atoms, noise=0)
+    shuffled = xr.DataArray(tensor, {"t": np.arange(600)}, ["a", "b", "t"])[:, :, order]
+    model = quiet_fit(shuffled, 2, {"t": Dictionary(atoms, labels=range(600))})
+    assert supports(model.codes[2]) == supports(code)
+    assert distance(model, clean[:, :, order]) < 1e-6
