@@ -117,10 +117,11 @@ def dictionary_parafac(
         Float32 and narrower floats are fitted in float32, all else in float64.
     rank : int
         The number of components.
-    dictionaries : list or dict, optional
+    dictionaries : list, dict or str, optional
         One entry per mode, or ``{mode: entry}`` by number or dimension name. An
-        entry is a ``Dictionary``, a matrix of shape (I_i, n_atoms), or None for a
-        plain CP mode.
+        entry is a ``Dictionary``, a matrix of shape (I_i, n_atoms), a NetworkX
+        graph, None for a plain CP mode, or a name: ``"dct"``, ``"fourier"``,
+        ``"spline"``, ``"wavelet"`` or ``"identity"``. One name serves all modes.
     l1_reg : float, "auto", list or dict, default "auto"
         The thresholds :math:`\lambda_i`, in the data's units. One value applies
         to the modes that have a dictionary. ``"auto"`` follows the noise level.
