@@ -38,12 +38,13 @@ def mttkrp(
     rows, first_rows, last_rows = coords[mode], coords[first], coords[last]
     first_factor, last_factor = stacked[offsets[first] :], stacked[offsets[last] :]
     if len(others) == 2:
-        # Neighbouring cells often add to the same row, and would wait for each
+        # Neighbouring cells often add to the same short row, and would wait for each
         # other. Taking the two halves of the run in turn keeps both busy.
-        half = (stop - start) // np.uint64(2)
-        for early in range(start, start + half):
-            for part in range(2):
-                cell = early + np.uint64(part) * half
+        n_parts = 2 if len(vectors) <= 4 else 1
+        length = (stop - start) // np.uint64(n_parts)
+        for early in range(start, start + length):
+            for part in range(n_parts):
+                cell = early + np.uint64(part) * length
                 i, value = np.int64(rows[cell]) * width, values[cell]
                 j = np.int64(first_rows[cell]) * width
                 k = np.int64(last_rows[cell]) * width
@@ -52,7 +53,7 @@ def mttkrp(
                     add_product(
                         out, i + r, first_factor, j + r, last_factor, k + r, value
                     )
-        start += half + half
+        start += np.uint64(n_parts) * length
     row = np.empty(width)
     for rest in range(start, stop):
         row[:] = 1.0

@@ -33,7 +33,7 @@ def vector_count(rank: int) -> Sized:
     A tuple's length is part of its type, so short rows get an unrolled kernel.
     """
     count = -(-rank // LANES)
-    return (0,) * count if count <= 4 else np.empty(count)
+    return (0,) * count if count <= 16 else np.empty(count)
 
 
 @_numba.extending.intrinsic

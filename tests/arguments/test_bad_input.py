@@ -188,6 +188,7 @@ def test_a_mask_may_repeat_along_modes_of_length_one():
     assert distance(quiet_fit(TENSOR, 1, mask=mask), expected) == 0
 
 
+@pytest.mark.filterwarnings("ignore:Nothing determines")
 def test_requests_beyond_memory_are_refused_with_a_way_out(monkeypatch):
     monkeypatch.setattr(limits, "machine_memory", lambda: 10**9)
     cells = sparse.COO(

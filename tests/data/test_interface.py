@@ -129,6 +129,12 @@ def test_terms_at_other_orders(storage, shape, tmp_path):
     check_terms(open_data(STORAGES[storage](tensor, tmp_path)), tensor, rank=9)
 
 
+@pytest.mark.parametrize("rank", [50, 130])
+def test_terms_when_rows_are_long(rank):
+    tensor = example((6, 5, 7), 0.3)
+    check_terms(open_data(sparse.COO.from_numpy(tensor)), tensor, rank)
+
+
 @pytest.mark.parametrize("storage", ["coo", "coo, stored only"])
 def test_terms_when_kernels_run_in_threads_and_pieces(storage, monkeypatch):
     monkeypatch.setattr(cells, "_WORK_PER_THREAD", 10)
