@@ -8,6 +8,7 @@ from ._storage import load, save
 from ._table import factor_frame, tensor_from_table
 from ._tasks.consistency import core_consistency
 from ._tasks.imputation.imputer import MDTDImputer, impute
+from ._tasks.outliers import find_outliers
 from ._tasks.path import penalty_path
 from ._tasks.rank import RankEstimate, estimate_rank
 
@@ -28,6 +29,7 @@ __all__ = [
     "dictionary_parafac",
     "estimate_rank",
     "factor_frame",
+    "find_outliers",
     "impute",
     "load",
     "penalty_path",

@@ -33,7 +33,11 @@ class Given:
 
 
 def read_init(
-    init: Any, inputs: Inputs, rank: int, fixed: Collection[int]
+    init: Any,
+    inputs: Inputs,
+    rank: int,
+    fixed: Collection[int],
+    non_negative: Collection[int],
 ) -> Given | str:
     """Check ``init`` against the tensor, the rank and the fixed modes."""
     if isinstance(init, str):
@@ -49,6 +53,11 @@ def read_init(
     for mode in fixed:
         if not factors[mode].any(axis=0).all():
             raise ValueError(f"init has a zero column in mode {mode}, which is fixed.")
+        if mode in non_negative and factors[mode].min() < 0:
+            raise ValueError(
+                f"init has negative entries in mode {mode}, which is both fixed and "
+                "non-negative."
+            )
     warm = isinstance(init, DictionaryCPTensor) and all(c is not None for c in known)
     return Given(weights, factors, codes, fixed, warm)
 

@@ -132,7 +132,7 @@ def _positive(value: Any, name: str) -> float:
 
 
 def in_units(settings: Settings, unit: float, norm: float) -> Settings:
-    """Restate the penalties for data of this ``norm``, divided by ``unit``."""
+    """Restate the penalties for a gradient of this ``norm``, divided by ``unit``."""
     # Beyond this a penalty removes everything anyway, and might overflow.
     ceiling = 1e6 * norm or 1.0
     return replace(
@@ -142,13 +142,11 @@ def in_units(settings: Settings, unit: float, norm: float) -> Settings:
     )
 
 
-def read_fixed_modes(fixed_modes: Any, inputs: Inputs) -> set[int]:
-    """Resolve the modes that keep their starting factor."""
-    if fixed_modes is None:
+def read_modes(modes: Any, inputs: Inputs, name: str) -> set[int]:
+    """Resolve an option that is one mode, several, or None."""
+    if modes is None:
         return set()
-    if isinstance(fixed_modes, str) or not hasattr(fixed_modes, "__iter__"):
-        fixed_modes = [fixed_modes]
+    if isinstance(modes, str) or not hasattr(modes, "__iter__"):
+        modes = [modes]
     order = len(inputs.dictionaries)
-    return {
-        mode_index(mode, order, inputs.labels, "fixed_modes") for mode in fixed_modes
-    }
+    return {mode_index(mode, order, inputs.labels, name) for mode in modes}

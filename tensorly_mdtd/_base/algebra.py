@@ -46,7 +46,7 @@ def apply_gram(gram: Tensor, rows: Tensor) -> Tensor:
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """The sum of the entrywise product of two matrices."""
-    if is_column_major(left):
+    if left.ndim == 2 and is_column_major(left):
         left, right = left.T, right.T
     return left.ravel() @ right.ravel()
 

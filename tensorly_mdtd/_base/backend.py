@@ -145,13 +145,12 @@ def is_column_major(matrix: Tensor) -> bool:
 
 def concatenate(arrays: list[Tensor]) -> Tensor:
     """Join arrays along their first axis, on their own backend, active or not."""
-    return _library(backend_of(arrays[0])).concatenate(arrays)
+    return library_of(arrays[0]).concatenate(arrays)
 
 
 def fft_of(array: Tensor) -> Any:
     """The module with ``rfft`` and ``irfft`` for this array; TensorLy has none."""
-    backend = backend_of(array)
-    return scipy.fft if backend == "numpy" else _library(backend).fft
+    return scipy.fft if backend_of(array) == "numpy" else library_of(array).fft
 
 
 def sum_into_rows(rows: Tensor, terms: Tensor, length: int) -> Tensor:
@@ -161,7 +160,9 @@ def sum_into_rows(rows: Tensor, terms: Tensor, length: int) -> Tensor:
     return sys.modules["jax"].ops.segment_sum(terms, rows, length)
 
 
-def _library(backend: str) -> Any:
+def library_of(array: Tensor) -> Any:
+    """NumPy, PyTorch or ``jax.numpy``: the one that ``array`` belongs to."""
+    backend = backend_of(array)
     return sys.modules[{"pytorch": "torch", "jax": "jax.numpy"}.get(backend, "numpy")]
 
 
@@ -227,7 +228,9 @@ def shapes_may_vary() -> bool:
 
 def may_be_any(flags: Tensor) -> bool:
     """Whether a flag is set. Only NumPy can tell for free, so the others say yes."""
-    return not isinstance(flags, np.ndarray) or bool(np.count_nonzero(flags))
+    return not isinstance(flags, np.ndarray | np.generic) or bool(
+        np.count_nonzero(flags)
+    )
 
 
 def repeat(step: Callable[[Any], Any], state: Any, times: int) -> Any:
@@ -266,7 +269,7 @@ def inverse(matrices: Tensor) -> Tensor:
         *_, solved, singular = solve(matrices, identity_like(matrices))
         if not singular:
             return solved
-    return _library(backend_of(matrices)).linalg.inv(matrices)
+    return library_of(matrices).linalg.inv(matrices)
 
 
 def identity_like(matrices: Tensor) -> Tensor:

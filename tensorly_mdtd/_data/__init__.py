@@ -3,9 +3,11 @@
 from .interface import Bases, Data
 from .observations import Observations, observations_of
 from .opening import is_stored, open_data, sliceable_mask
+from .sums import Clip
 
 __all__ = [
     "Bases",
+    "Clip",
     "Data",
     "Observations",
     "is_stored",

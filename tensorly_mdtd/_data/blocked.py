@@ -13,9 +13,12 @@ from .._base.algebra import Factors
 from .._base.backend import Tensor, float_context, is_single, to_backend, to_numpy
 from .interface import Bases, Data, projected_shape
 from .memory import open_in_memory
+from .sums import Clip, CountSums, ResidualSums, Values
 
 # The start and stop of a block along each mode.
 Region: TypeAlias = tuple[tuple[int, int], ...]
+# The arguments of ``Data.cleaned`` that a block gets as it is read; None leaves it be.
+Cleaning: TypeAlias = tuple[Factors | None, Clip]
 
 
 class Blocks(ABC):
@@ -74,9 +77,27 @@ def _converted(matrices: Any, block: Data) -> Any:
     return [m if m is None else to_backend(m, block.context) for m in matrices]
 
 
-def _call(block: Data, method: str, *arguments: Any) -> np.ndarray:
-    result = getattr(block, method)(*(_converted(a, block) for a in arguments))
+def _call(block: Data, cleaning: Cleaning, method: str, *arguments: Any) -> np.ndarray:
+    result = getattr(_cleaned(block, cleaning), method)(
+        *(_converted(a, block) for a in arguments)
+    )
     return to_numpy(result).astype(np.float64)
+
+
+def _cleaned(block: Data, cleaning: Cleaning) -> Data:
+    model, clip = cleaning
+    return block if model is None else block.cleaned(_converted(model, block), clip)
+
+
+def _described(block: Data) -> Values:
+    return block.described
+
+
+def _cells_beyond(
+    block: Data, region: Region, model: Factors, threshold: float
+) -> list[np.ndarray]:
+    cells = block.cells_beyond(_converted(model, block), threshold)
+    return [cells + np.array(region)[:, :1]]
 
 
 def _rows(matrices: Any, region: Region) -> Any:
@@ -99,6 +120,7 @@ class Blocked(Data):
     def __init__(self, blocks: Blocks, divisor: float = 1.0) -> None:
         self.shape, self.context = blocks.shape, float_context(blocks.dtype)
         self._blocks, self._divisor = blocks, divisor
+        self._cleaning: Cleaning = None, Clip(math.inf)
 
     def __getattr__(self, name: str) -> Any:
         # Counting is put off, so that it can share the projection's pass.
@@ -140,9 +162,13 @@ class Blocked(Data):
     def _total(self, method: str, mode: int | None, *arguments: Any) -> np.ndarray:
         """Add up a method's results; with a ``mode``, they have one row per slice."""
         regions, on_host = self._blocks.regions, [_on_host(a) for a in arguments]
+        model, clip = self._cleaning
         totals = self._blocks.totals(
             _call,
-            [(method, *(_rows(a, region) for a in on_host)) for region in regions],
+            [
+                ((_rows(model, r), clip), method, *(_rows(a, r) for a in on_host))
+                for r in regions
+            ],
             [None if mode is None else region[mode] for region in regions],
             self._divisor,
         )
@@ -156,6 +182,39 @@ class Blocked(Data):
         return to_backend(
             self._total("mttkrp", mode, factors, mode, fill), self.context
         )
+
+    def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
+        if self.complete:
+            return super().mask_mttkrp(factors, mode)
+        return to_backend(self._total("mask_mttkrp", mode, factors, mode), self.context)
+
+    def ratio_mttkrp(self, model: Factors, mode: int, floor: float) -> Tensor:
+        product = self._total("ratio_mttkrp", mode, model, mode, floor)
+        return to_backend(product, self.context)
+
+    def count_sums(self, model: Factors, floor: float) -> CountSums:
+        return CountSums(*self._total("count_sums", None, model, floor).tolist())
+
+    def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
+        return ResidualSums(*self._total("residual_sums", None, model, clip).tolist())
+
+    def cleaned(self, model: Factors, clip: Clip) -> Data:
+        return _CleanedBlocks(self, model, clip)
+
+    def _gathered(
+        self, task: Callable[..., Any], arguments: list[tuple[Any, ...]]
+    ) -> Any:
+        keys = [None] * len(arguments)
+        return self._blocks.totals(task, arguments, keys, self._divisor)[None]
+
+    @functools.cached_property
+    def described(self) -> Values:
+        return self._gathered(_described, [()] * len(self._blocks.regions))
+
+    def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
+        factors, regions = _on_host(model), self._blocks.regions
+        arguments = [(region, _rows(factors, region), threshold) for region in regions]
+        return np.hstack(self._gathered(_cells_beyond, arguments))
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         return to_backend(self._total("row_grams", mode, factors, mode), self.context)
@@ -179,3 +238,20 @@ class Blocked(Data):
 
     def divided(self, divisor: float) -> Data:
         return Blocked(self._blocks, self._divisor * divisor)
+
+
+class _CleanedBlocks(Blocked):
+    """Data whose blocks are moved toward a model each time that they are read."""
+
+    def __init__(self, data: Blocked, model: Factors, clip: Clip) -> None:
+        super().__init__(data._blocks, data._divisor)
+        self._original, self.n_observed = data, data.n_observed
+        self._cleaning = _on_host(model), clip
+
+    def _read(self, bases: Bases | None) -> dict[Any, _Survey]:
+        nothing = [np.zeros((length, 1)) for length in self.shape]
+        self.norm = math.sqrt(self.squared_error(nothing))
+        return {}
+
+    def row_grams(self, factors: Factors, mode: int) -> Tensor:
+        return self._original.row_grams(factors, mode)

@@ -35,14 +35,23 @@ class Cells:
         """Other cells of the same tensor."""
         return Cells(coords, self.shape)
 
-    def mttkrp(self, values: np.ndarray, factors: Factors, mode: int) -> np.ndarray:
-        """The MTTKRP of the tensor that holds ``values`` in these cells."""
+    def mttkrp(
+        self,
+        values: np.ndarray,
+        factors: Factors,
+        mode: int,
+        floor: float | None = None,
+    ) -> np.ndarray:
+        """The MTTKRP of the tensor that holds ``values`` in these cells.
+
+        Given a ``floor``, it holds ``values / (model + floor)`` for these factors.
+        """
         length, rank = self.shape[mode], factors[0].shape[1]
         bounds = self._bounds(rank, most=len(self) // length)
         # Each thread has its own result, so the cells need no sorting.
         results = padded_zeros(len(bounds) - 1, length, rank)
         arguments = [
-            (values, mode, self._others(mode), vector_count(rank), out)
+            (values, mode, self._others(mode), vector_count(rank), floor, out)
             for out in results
         ]
         self._run(kernels.mttkrp, self.coords, factors, bounds, rank, arguments)
@@ -55,6 +64,17 @@ class Cells:
         arguments = [(out,)] * (len(bounds) - 1)
         self._run(kernels.model_values, self.coords, model, bounds, rank, arguments)
         return out
+
+    def rate_sums(
+        self, values: np.ndarray, model: Factors, floor: float
+    ) -> list[float]:
+        """The sums of ``x log(m + floor)``, ``x m``, ``m`` and ``m^2``."""
+        rank = model[0].shape[1]
+        bounds = self._bounds(rank, most=len(self))
+        sums = np.zeros((len(bounds) - 1, 4))
+        arguments = [(values, vector_count(rank), floor, out) for out in sums]
+        self._run(kernels.rate_sums, self.coords, model, bounds, rank, arguments)
+        return sums.sum(axis=0).tolist()
 
     def row_grams(self, factors: Factors, mode: int) -> np.ndarray:
         """Per slice, the Gram matrix of the other factors over its cells."""

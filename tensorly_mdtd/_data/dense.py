@@ -1,5 +1,7 @@
 """Dense tensors in memory: complete, projected or masked."""
 
+import copy
+import functools
 import math
 
 import numpy as np
@@ -21,6 +23,7 @@ from .._base.backend import (
 from .contraction import Contraction
 from .grams import RowGrams
 from .interface import Bases, Data, InMemory
+from .sums import Clip, CountSums, ResidualSums, Values, count_sums, residual_sums
 
 
 def dense_data(tensor: Tensor, observed: Tensor | None = None) -> "DenseData":
@@ -45,6 +48,41 @@ class DenseData(InMemory):
         self.shape, self.context = tuple(tensor.shape), context_of(tensor)
         self._values = Contraction(*in_memory_order(tensor))
         self.norm = frobenius_norm(self._values.array)
+
+    @functools.cached_property
+    def described(self) -> Values:
+        return Values.of(self._values.array)
+
+    def _observed_values(self, model: Factors) -> Tensor:
+        """The model's values, laid out as ``_values`` is and with zeros in the gaps."""
+        return reconstruct(self._values.by_axis(model))
+
+    def _in_mode_order(self, array: Tensor) -> Tensor:
+        return tl.transpose(array, np.argsort(self._values.modes).tolist())
+
+    def ratio_mttkrp(self, model: Factors, mode: int, floor: float) -> Tensor:
+        ratios = _ratios(self._values.array, self._values.by_axis(model), floor)
+        return Contraction(ratios, self._values.modes).mttkrp(model, mode)
+
+    def count_sums(self, model: Factors, floor: float) -> CountSums:
+        return count_sums(self._values.array, self._observed_values(model), floor)
+
+    def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
+        residuals = self._observed_values(model)
+        residuals -= self._values.array
+        return residual_sums(residuals, clip)
+
+    def cleaned(self, model: Factors, clip: Clip) -> Data:
+        array = _clipped(self._values.array, self._observed_values(model), clip)
+        return self._holding(self._in_mode_order(array))
+
+    def _holding(self, tensor: Tensor) -> Data:
+        """Data with the same gaps, and these values."""
+        return Dense(tensor)
+
+    def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
+        beyond = abs(self._values.array - self._observed_values(model)) > threshold
+        return np.stack(np.nonzero(to_numpy(self._in_mode_order(beyond))))
 
 
 class Dense(DenseData):
@@ -151,6 +189,24 @@ class Masked(DenseData):
         residual = self._residual_of(fill).mttkrp(factors, mode)
         return model_mttkrp(fill, factors, mode) + residual
 
+    def _observed_values(self, model: Factors) -> Tensor:
+        values = super()._observed_values(model)
+        values *= self._weights.array
+        return values
+
+    def _holding(self, tensor: Tensor) -> Data:
+        # The copy shares the mask, and the lists of cells that were made from it.
+        data = copy.copy(self)
+        vars(data).pop("described", None)
+        modes = self._values.modes
+        data._values = Contraction(contiguous(tl.transpose(tensor, modes)), modes)
+        data.tensor, data.norm = tensor, frobenius_norm(data._values.array)
+        data._model, data._residual = None, data._values
+        return data
+
+    def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
+        return self._weights.mttkrp(factors, mode)
+
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         return self._row_grams(factors, mode)
 
@@ -165,6 +221,18 @@ class Masked(DenseData):
 
     def divided(self, divisor: float) -> Data:
         return Masked(divided(self.tensor, divisor), self.observed)
+
+
+@compiled()
+def _ratios(values: Tensor, model: Factors, floor: float) -> Tensor:
+    rates = reconstruct(model)
+    rates += floor
+    return values / rates
+
+
+@compiled()
+def _clipped(values: Tensor, centres: Tensor, clip: Clip) -> Tensor:
+    return centres + clip(values - centres)
 
 
 @compiled()

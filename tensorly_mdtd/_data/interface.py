@@ -12,6 +12,7 @@ import tensorly as tl
 
 from .._base.algebra import Factors, cross_gram
 from .._base.backend import Context, Tensor, to_backend, to_numpy
+from .sums import Clip, CountSums, ResidualSums, Values
 
 # One matrix of shape (length, width) per mode, or None to leave the mode alone.
 Bases: TypeAlias = Sequence[Tensor | None]
@@ -77,6 +78,36 @@ class Data(ABC):
     @abstractmethod
     def divided(self, divisor: float) -> "Data":
         """The same data in other units."""
+
+    @property
+    @abstractmethod
+    def described(self) -> Values:
+        """The range and the total of the observed values."""
+
+    @abstractmethod
+    def ratio_mttkrp(self, model: Factors, mode: int, floor: float) -> Tensor:
+        """The MTTKRP of ``data / (model + floor)``, with the model's own factors."""
+
+    @abstractmethod
+    def count_sums(self, model: Factors, floor: float) -> CountSums:
+        """Compare the observed cells with a non-negative model, as counts."""
+
+    @abstractmethod
+    def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
+        """Add up the observed cells' residuals, apart on either side of a threshold."""
+
+    @abstractmethod
+    def cleaned(self, model: Factors, clip: Clip) -> "Data":
+        """The data whose observed cells are a model plus its clipped residual."""
+
+    @abstractmethod
+    def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
+        """The observed cells further than ``threshold`` from a model, in any order."""
+
+    def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
+        """Per slice, the other factors' products summed over its observed cells."""
+        sums = (factor.sum(0) for other, factor in enumerate(factors) if other != mode)
+        return tl.ones((self.shape[mode], 1), **self.context) * math.prod(sums)
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         """Per slice, the Gram matrix of the other factors over its observed cells."""

@@ -28,15 +28,18 @@ def mttkrp(
     mode: int,
     others: np.ndarray,
     vectors: Sized,
+    floor: float | None,
     out: np.ndarray,
 ) -> None:
     """Add each value times the other factors' rows to its row of ``out``.
 
-    ``vectors`` has one item per vector of a row; see ``simd.vector_count``.
+    ``vectors`` has one item per vector of a row; see ``simd.vector_count``. Given a
+    ``floor``, each value is first divided by the model's value there plus that.
     """
     width, first, last = LANES * len(vectors), others[0], others[-1]
     rows, first_rows, last_rows = coords[mode], coords[first], coords[last]
     first_factor, last_factor = stacked[offsets[first] :], stacked[offsets[last] :]
+    own_factor = stacked[offsets[mode] :]
     if len(others) == 2:
         # Neighbouring cells often add to the same short row, and would wait for each
         # other. Taking the two halves of the run in turn keeps both busy.
@@ -48,22 +51,89 @@ def mttkrp(
                 i, value = np.int64(rows[cell]) * width, values[cell]
                 j = np.int64(first_rows[cell]) * width
                 k = np.int64(last_rows[cell]) * width
+                if floor is not None:
+                    rate = _triple_sum(
+                        own_factor,
+                        rows[cell],
+                        first_factor,
+                        first_rows[cell],
+                        last_factor,
+                        last_rows[cell],
+                        width,
+                    )
+                    value /= rate + floor
                 for vector in range(len(vectors)):
                     r = vector * LANES
                     add_product(
                         out, i + r, first_factor, j + r, last_factor, k + r, value
                     )
         start += np.uint64(n_parts) * length
-    row = np.empty(width)
+    row = np.empty((1, width))
     for rest in range(start, stop):
         row[:] = 1.0
         for other in others[:-1]:
             place = offsets[other] + coords[other, rest]
             for r in range(width):
-                row[r] *= stacked[place, r]
+                row[0, r] *= stacked[place, r]
         i, k = np.int64(rows[rest]) * width, np.int64(last_rows[rest]) * width
+        value = values[rest]
+        if floor is not None:
+            rate = _triple_sum(
+                own_factor, rows[rest], row, 0, last_factor, last_rows[rest], width
+            )
+            value /= rate + floor
         for r in range(0, width, LANES):
-            add_product(out, i + r, row, r, last_factor, k + r, values[rest])
+            add_product(out, i + r, row, r, last_factor, k + r, value)
+
+
+@_kernel
+def _triple_sum(
+    a: np.ndarray, i: int, b: np.ndarray, j: int, c: np.ndarray, k: int, width: int
+) -> float:
+    total = 0.0
+    for r in range(width):
+        total += a[i, r] * b[j, r] * c[k, r]
+    return total
+
+
+@_kernel
+def rate_sums(
+    coords: np.ndarray,
+    stacked: np.ndarray,
+    offsets: np.ndarray,
+    start: np.uint64,
+    stop: np.uint64,
+    values: np.ndarray,
+    vectors: Sized,
+    floor: float,
+    out: np.ndarray,
+) -> None:
+    """Add the sums of ``x log(m + floor)``, ``x m``, ``m`` and ``m^2`` to ``out``."""
+    width = LANES * len(vectors)
+    second, last = stacked[offsets[1] :], stacked[offsets[-1] :]
+    row, product = np.empty((1, width)), 1.0
+    logs = overlap = total = energy = 0.0
+    for cell in range(start, stop):
+        i, k = coords[0, cell], coords[-1, cell]
+        if len(coords) == 3:
+            rate = _triple_sum(stacked, i, second, coords[1, cell], last, k, width)
+        else:
+            row[:] = 1.0
+            for mode in range(1, len(coords) - 1):
+                place = offsets[mode] + coords[mode, cell]
+                for r in range(width):
+                    row[0, r] *= stacked[place, r]
+            rate = _triple_sum(stacked, i, row, 0, last, k, width)
+        count = values[cell]
+        overlap, total, energy = overlap + count * rate, total + rate, energy + rate**2
+        if count == 1.0:
+            # Most counts are 1, and a logarithm costs more than the rest of a cell.
+            product *= rate + floor
+            if not 1e-100 < product < 1e100:
+                logs, product = logs + np.log(product), 1.0
+        else:
+            logs += count * np.log(rate + floor)
+    out += np.array([logs + np.log(product), overlap, total, energy])
 
 
 @_kernel

@@ -1,5 +1,6 @@
 """Turn a tensor in memory, and its mask, into the data object that fits them."""
 
+import importlib.util
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,16 @@ from .._base.backend import (
     context_of,
     float_context,
     to_backend,
+    to_numpy,
 )
 from .._base.limits import check_memory
 from .._base.sparse_input import StoredCells, among, is_sparse, merged, stored_cells
-from .dense import dense_data
-from .interface import InMemory
+from .dense import DenseData, dense_data
+from .interface import Data, InMemory
 from .masks import as_boolean, check_mask_shape, dense_mask
+
+# Below this many cells, a whole dense fit is quicker than loading the sparse kernels.
+_WORTH_LISTING = 2**18
 
 
 def open_in_memory(tensor: Any, mask: Any = None) -> InMemory:
@@ -32,6 +37,22 @@ def open_in_memory(tensor: Any, mask: Any = None) -> InMemory:
         tensor = tensor.data
     values = to_backend(tensor, context)
     return dense_data(values, None if observed is None else beside(observed, values))
+
+
+def without_zeros(data: Data) -> Data:
+    """List the cells of dense data that is nearly all zeros, if Numba is there."""
+    if not isinstance(data, DenseData) or data.size < _WORTH_LISTING:
+        return data
+    n_listed = data.described.n_non_zero + data.size - data.n_observed
+    if n_listed > data.size / 8 or not importlib.util.find_spec("numba"):
+        return data
+    values = to_numpy(data.tensor)
+    gaps = False if data.observed is None else ~to_numpy(data.observed)
+    cells = np.nonzero((values != 0) | gaps)
+    listed = np.where(np.broadcast_to(gaps, data.shape)[cells], np.nan, values[cells])
+    return _open_sparse(
+        StoredCells(np.stack(cells), listed, data.shape, 0), None, data.context
+    )
 
 
 def result_context(tensor: Any) -> Context:

@@ -1,12 +1,14 @@
 """Sparse tensors, in their two meanings: unstored cells are zero, or missing."""
 
 import copy
+import functools
 import math
 from abc import abstractmethod
 from contextlib import AbstractContextManager
 from typing import Self
 
 import numpy as np
+import scipy.special
 
 from .._base.algebra import Factors, cross_gram, model_mttkrp, same_values
 from .._base.backend import (
@@ -19,8 +21,12 @@ from .._base.backend import (
     to_backend,
     to_numpy,
 )
+from .._base.limits import check_memory
+from .._base.sparse_input import among
 from .cells import Cells
-from .interface import InMemory
+from .interface import Data, InMemory
+from .peaks import large_cells
+from .sums import Clip, CountSums, ResidualSums, Values, residual_sums
 from .threads import serial_blas
 
 # Projecting may cost as much as this many sweeps.
@@ -72,11 +78,53 @@ class Sparse(InMemory):
     def with_values(self, values: np.ndarray) -> Self:
         """The same cells, holding other values."""
         data = copy.copy(self)
+        for cached in ("described", "_entropy"):
+            vars(data).pop(cached, None)
         Sparse.__init__(data, self.stored, values, self.context)
         return data
 
     def divided(self, divisor: float) -> Self:
         return self.with_values(divided(self.values, divisor))
+
+    @functools.cached_property
+    def described(self) -> Values:
+        return Values.of(self.values)
+
+    @functools.cached_property
+    def _entropy(self) -> float:
+        """The sum of ``x log x - x``."""
+        logs = scipy.special.xlogy(self.values, self.values).sum()
+        return float(logs) - self.described.total
+
+    def ratio_mttkrp(self, model: Factors, mode: int, floor: float) -> Tensor:
+        product = self.stored.mttkrp(self.values, model, mode, floor)
+        return to_backend(product, self.context)
+
+    def count_sums(self, model: Factors, floor: float) -> CountSums:
+        logs, overlap, *stored = self.stored.rate_sums(self.values, model, floor)
+        total, energy = self._observed_moments(model, *stored)
+        error = max(self.squared_norm - 2 * overlap + energy, 0.0)
+        return CountSums(self._entropy - logs + total, error, energy)
+
+    def _observed_moments(
+        self, model: Factors, total: float, energy: float
+    ) -> tuple[float, float]:
+        """The observed cells' sums of ``m`` and ``m^2``, given the stored cells'."""
+        return total, energy
+
+    def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
+        return residual_sums(self.values - self.stored.values_of(model), clip)
+
+    def cleaned(self, model: Factors, clip: Clip) -> Data:
+        return self.with_values(self._clipped(model, clip))
+
+    def _clipped(self, model: Factors, clip: Clip) -> np.ndarray:
+        centres = self.stored.values_of(model)
+        return centres + clip(self.values - centres)
+
+    def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
+        beyond = np.abs(self.values - self.stored.values_of(model)) > threshold
+        return self.stored.coords[:, beyond].astype(np.int64)
 
 
 class StoredOnly(Sparse):
@@ -92,6 +140,10 @@ class StoredOnly(Sparse):
     def _filled_mttkrp(self, factors: Factors, mode: int, fill: Factors) -> Tensor:
         residual = self.stored.mttkrp(self._kept_values(fill), factors, mode)
         return model_mttkrp(fill, factors, mode) + to_backend(residual, self.context)
+
+    def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
+        sums = self.stored.mttkrp(np.ones(len(self.stored)), factors, mode)
+        return to_backend(sums, self.context)
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         return to_backend(self.stored.row_grams(factors, mode), self.context)
@@ -130,6 +182,60 @@ class ZeroFilled(Sparse):
         product += self.gaps.mttkrp(self._kept_values(fill), factors, mode)
         return to_backend(product, self.context)
 
+    def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
+        if self.complete:
+            return super().mask_mttkrp(factors, mode)
+        whole = _column_sums(factors, mode)
+        sums = whole - self.gaps.mttkrp(np.ones(len(self.gaps)), factors, mode)
+        # Round-off must not make an unobserved slice look observed.
+        return to_backend(sums * (np.abs(sums) > 1e-13 * np.abs(whole)), self.context)
+
+    def _observed_moments(
+        self, model: Factors, total: float, energy: float
+    ) -> tuple[float, float]:
+        hidden = self._kept_values(model)
+        total = float(_column_sums(model, None).sum() - hidden.sum())
+        return total, float(_gram(model, None).sum()) - sum_of_squares(hidden)
+
+    def _large_zeros(
+        self, model: Factors, threshold: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The unstored zeros where the model exceeds ``threshold``, andits value."""
+        found, count = [(np.empty((len(model), 0), np.int64), np.empty(0))], 0
+        for part in large_cells(model, threshold):
+            found.append(part)
+            count += len(part[1])
+            check_memory(
+                64.0 * len(model) * count,
+                f"Listing over {count:,} unstored zeros that are far from the model",
+                "If unstored cells are missing, not zero, use the fill value NaN.",
+            )
+        coords, values = (
+            np.concatenate(parts, -1) for parts in zip(*found, strict=True)
+        )
+        zeros = ~among(coords, self.stored.coords) & ~among(coords, self.gaps.coords)
+        return coords[:, zeros], values[zeros]
+
+    def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
+        centres, large = (
+            self.stored.values_of(model),
+            self._large_zeros(model, clip.threshold)[1],
+        )
+        listed = residual_sums(np.append(self.values - centres, large), clip)
+        energy = self._observed_moments(model, 0, 0)[1]
+        small = max(energy - sum_of_squares(centres) - sum_of_squares(large), 0.0)
+        return listed._replace(inner_squares=listed.inner_squares + small)
+
+    def cleaned(self, model: Factors, clip: Clip) -> Data:
+        coords, large = self._large_zeros(model, clip.threshold)
+        cells = Cells(np.hstack([self.stored.coords, coords]), self.shape)
+        values = np.append(self._clipped(model, clip), large - clip(large))
+        return ZeroFilled(cells, values, self.gaps, self.context)
+
+    def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
+        zeros = self._large_zeros(model, threshold)[0]
+        return np.hstack([super().cells_beyond(model, threshold), zeros])
+
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         grams = _gram(factors, mode) - self.gaps.row_grams(factors, mode)
         # Round-off must not make an unobserved slice look observed.
@@ -159,6 +265,11 @@ class ZeroFilled(Sparse):
         n_cells = math.prod(shape)
         cheap = n_cells // max(shape) <= _PROJECTION_SWEEPS * len(shape) * rank
         return self.complete and cheap and n_cells < min(len(self.stored), self.size)
+
+
+def _column_sums(factors: Factors, skip: int | None) -> np.ndarray:
+    sums = [to_numpy(factor).sum(axis=0, dtype=float) for factor in factors]
+    return np.prod([row for mode, row in enumerate(sums) if mode != skip], axis=0)
 
 
 def _gram(factors: Factors, skip: int | None) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from .._arguments.family import Family
 from .._arguments.init import Given
 from .._arguments.inputs import Inputs
 from .._arguments.options import in_units
@@ -14,12 +15,11 @@ from .._model import DictionaryCPTensor
 from .._solver.coding import Coding
 from .._solver.growth import grown
 from .._solver.loop import Run, Start, solve
-from .._solver.loss import SquaredLoss
 from .._solver.problem import Problem
 from .._solver.settings import Settings
 from .._solver.state import State
 from .gaps import undetermined_slices, warn_undetermined, with_gap_method
-from .posing import in_safe_units, projected
+from .posing import constrained_codings, in_safe_units, loss_on, projected
 from .result import model_of, relative_error, report_of
 from .starts import Init, starts, state_of
 
@@ -36,24 +36,35 @@ class Fitter:
     problem: Problem
     unit: float
     rng: np.random.RandomState
+    family: Family
 
     @classmethod
     def of(
-        cls, inputs: Inputs, rng: np.random.RandomState, rank: int | None = None
+        cls,
+        inputs: Inputs,
+        family: Family,
+        rng: np.random.RandomState,
+        rank: int | None = None,
     ) -> Self:
         """Prepare the tensor. Given the highest ``rank``, it may be projected."""
         data: Data = inputs.data
-        codings: Sequence[Coding] = inputs.codings
-        if rank is not None:
+        codings: Sequence[Coding] = constrained_codings(inputs, family)
+        if rank is not None and family.loss == "squared":
             data, codings = projected(data, codings, rank)
         data, unit = in_safe_units(data)
-        return cls(inputs, Problem.of(SquaredLoss(data), codings), unit, rng)
+        problem = Problem.of(loss_on(data, family, unit), codings)
+        return cls(inputs, problem, unit, rng, family)
 
     def on(self, data: Data, unit: float) -> Self:
         """Fit other data of the tensor's shape, already divided by ``unit``."""
-        return replace(
-            self, problem=Problem.of(SquaredLoss(data), self.inputs.codings), unit=unit
-        )
+        loss = loss_on(data, self.family, unit)
+        problem = Problem.of(loss, constrained_codings(self.inputs, self.family))
+        return replace(self, problem=problem, unit=unit)
+
+    @property
+    def penalty_unit(self) -> float:
+        """What the solver's thresholds are multiplied by to give the user's."""
+        return self.unit ** (self.problem.loss.degree - 1)
 
     def undetermined(self, penalised: Sequence[bool], outcome: str) -> list[np.ndarray]:
         """Per mode, the slices that nothing determines. A warning names them."""
@@ -91,7 +102,7 @@ class Fitter:
         def watch(run: Run) -> bool:
             return monitor is not None and monitor(Fit(self, settings, run, given))
 
-        scaled = in_units(settings, self.unit, problem.data.norm)
+        scaled = in_units(settings, self.penalty_unit, problem.loss.gradient_norm)
         beginnings = starts(problem, rank, init, n_init, self.rng)
         return Fit(self, settings, solve(problem, scaled, beginnings, watch), given)
 
@@ -121,18 +132,17 @@ class Fit:
         norm = self.fitter.problem.data.norm
         return relative_error(self.run.misfit.squared_error, norm)
 
+    @property
+    def badness(self) -> float:
+        """Orders fits of one tensor, the closest first, whatever their penalties."""
+        misfit = self.run.misfit
+        # Huber's losses have each their own threshold, and so cannot be compared.
+        return misfit.spread if self.fitter.family.loss == "huber" else misfit.loss
+
     def model(
         self, state: State | None = None, report: bool = True
     ) -> DictionaryCPTensor:
         """The model that users get, of the fit's state or of an edited one."""
-        inputs, problem, unit = (
-            self.fitter.inputs,
-            self.fitter.problem,
-            self.fitter.unit,
-        )
-        told = (
-            report_of(self.run, self.settings, unit, problem.data.norm)
-            if report
-            else None
-        )
-        return model_of(state or self.state, inputs, unit, told, self.given)
+        inputs, family, unit = self.fitter.inputs, self.fitter.family, self.fitter.unit
+        told = report_of(self.run, self.settings, family, unit) if report else None
+        return model_of(state or self.state, inputs, family, unit, told, self.given)

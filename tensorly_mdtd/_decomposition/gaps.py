@@ -11,6 +11,7 @@ from .._base.labels import describe_mode
 from .._base.limits import check_memory
 from .._base.warnings import warn
 from .._solver.coding import Coding
+from .._solver.losses import PoissonLoss
 from .._solver.problem import Problem
 from .._solver.visibility import probes, visibility
 
@@ -41,6 +42,9 @@ def fills_gaps(problem: Problem, rank: int, method: str = "auto") -> bool:
 def with_gap_method(problem: Problem, rank: int, method: str) -> Problem:
     """Set how the loss treats gaps, and check that there is memory for it."""
     fills = fills_gaps(problem, rank, method)
+    if isinstance(problem.loss, PoissonLoss):
+        # It leaves gaps out at no extra cost; only a least-squares start fills them.
+        fills = not problem.data.complete
     if not (fills or problem.data.complete):
         remedy = 'Lower the rank, or pass gaps="fill", which needs none.'
         check_row_grams(max(problem.data.shape), rank, remedy)

@@ -5,9 +5,10 @@ from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
 from .._arguments.entries import Dictionaries
+from .._arguments.family import LossName, NonNegative, read_family
 from .._arguments.init import CPLike, read_init
 from .._arguments.inputs import check_rank, read_inputs
-from .._arguments.options import Auto, PerMode, read_fixed_modes, read_settings
+from .._arguments.options import Auto, PerMode, read_modes, read_settings
 from .._base.backend import to_numpy
 from .._base.checks import check_choice, check_integer, check_random_state
 from .._base.estimator import Estimator
@@ -26,6 +27,8 @@ Callback = Callable[[DictionaryCPTensor, float], object]
 class FitOptions(TypedDict, total=False):
     """The keyword options of :func:`dictionary_parafac`, for its overloads."""
 
+    loss: LossName
+    non_negative: NonNegative
     l1_reg: PerMode
     smoothness: PerMode
     weight_reg: float
@@ -78,6 +81,8 @@ def dictionary_parafac(
     rank: int,
     dictionaries: Dictionaries = None,
     *,
+    loss: LossName = "squared",
+    non_negative: NonNegative = False,
     l1_reg: PerMode = "auto",
     smoothness: PerMode = 0.0,
     weight_reg: float = 0.0,
@@ -122,9 +127,16 @@ def dictionary_parafac(
         entry is a ``Dictionary``, a matrix of shape (I_i, n_atoms), a NetworkX
         graph, None for a plain CP mode, or a name: ``"dct"``, ``"fourier"``,
         ``"spline"``, ``"wavelet"`` or ``"identity"``. One name serves all modes.
+    loss : {"squared", "poisson", "huber"}, default "squared"
+        What replaces the first term. ``"poisson"`` suits counts, and makes every
+        factor non-negative. ``"huber"`` resists stray values, with a threshold that
+        follows the noise; :func:`find_outliers` then lists them.
+    non_negative : bool or list of int or str, default False
+        The modes whose factors have no negative entry; True is all of them.
     l1_reg : float, "auto", list or dict, default "auto"
-        The thresholds :math:`\lambda_i`, in the data's units. One value applies
-        to the modes that have a dictionary. ``"auto"`` follows the noise level.
+        The thresholds :math:`\lambda_i`, in the data's units, or with no unit
+        for the Poisson loss. One value applies to the modes that have a dictionary.
+        ``"auto"`` follows the noise level.
     smoothness : float, list or dict, default 0
         Sets :math:`\omega_i` to ``(1 + roughness) ** smoothness``, so that rough
         atoms cost more.
@@ -207,6 +219,12 @@ def dictionary_parafac(
     """
     inputs = read_inputs(tensor, dictionaries, mask)
     rank = check_rank(rank, inputs.data.shape)
+    family = read_family(loss, non_negative, inputs)
+    if solver == "paper" and not family.is_least_squares:
+        raise ValueError(
+            'solver="paper" is for squared error with no constraint. Use the default '
+            "solver with loss or non_negative."
+        )
     settings = read_settings(
         inputs,
         l1_reg=l1_reg,
@@ -220,14 +238,14 @@ def dictionary_parafac(
         tol=tol,
         linesearch=linesearch,
     )
-    fixed = read_fixed_modes(fixed_modes, inputs)
-    first = read_init(init, inputs, rank, fixed)
+    fixed = read_modes(fixed_modes, inputs, "fixed_modes")
+    first = read_init(init, inputs, rank, fixed, family.non_negative)
     n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
     check_choice(gaps, "gaps", GAP_METHODS)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
 
-    fitter = Fitter.of(inputs, rng, rank)
+    fitter = Fitter.of(inputs, family, rng, rank)
     penalised = [threshold != 0 for threshold in settings.l1_reg]
     fitter.undetermined(penalised, "The model's values there are arbitrary.")
     with progress_bar(verbose, n_init * settings.n_iter_max, "sweep") as advance:
@@ -299,6 +317,8 @@ class MDTD(Estimator):
         rank: int,
         dictionaries: Dictionaries = None,
         *,
+        loss: LossName = "squared",
+        non_negative: NonNegative = False,
         l1_reg: PerMode = "auto",
         smoothness: PerMode = 0.0,
         weight_reg: float = 0.0,
@@ -320,6 +340,8 @@ class MDTD(Estimator):
     ) -> None:
         self.rank = rank
         self.dictionaries = dictionaries
+        self.loss = loss
+        self.non_negative = non_negative
         self.l1_reg = l1_reg
         self.smoothness = smoothness
         self.weight_reg = weight_reg
@@ -385,9 +407,9 @@ class MDTD(Estimator):
         Returns
         -------
         tensor of shape (n, rank)
-            Least-squares rows on the scale of ``decomposition_.factors[mode]``.
-            A slice with fewer observed cells than components gets NaN, with a
-            warning.
+            The rows that fit best under the model's loss and constraints, on the
+            scale of ``decomposition_.factors[mode]``. A slice with fewer observed
+            cells than components gets NaN, with a warning.
         """
         return score_slices(
             self._fitted("decomposition_"), tensor, mode, mask

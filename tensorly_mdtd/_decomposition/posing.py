@@ -1,14 +1,20 @@
 """Turn checked inputs into the problem that the solver gets."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from .._arguments.family import Family
+from .._arguments.inputs import Inputs
 from .._base.backend import largest_number, power_of_two, to_backend
+from .._base.labels import describe_mode
 from .._base.limits import machine_memory
 from .._data import Data
 from .._data.dense import Projected
-from .._solver.coding import Coding
+from .._data.memory import without_zeros
+from .._solver.coding import Coding, cone_of
+from .._solver.losses import HuberLoss, Loss, PoissonLoss, SquaredLoss
 
 
 def in_safe_units(data: Data) -> tuple[Data, float]:
@@ -37,7 +43,11 @@ def projected(
     # The projection needs each basis written out, so it may not dwarf the data.
     room = max(2**22, min(data.n_visited // 4, machine_memory() // 128))
     shapes = [coding.span.shape for coding in codings]
-    thin = [width < length and width * length <= room for length, width in shapes]
+    # A constraint on a factor needs all its rows.
+    thin = [
+        width < length and width * length <= room and coding.cone is None
+        for (length, width), coding in zip(shapes, codings, strict=True)
+    ]
     shape = tuple(sides[is_thin] for sides, is_thin in zip(shapes, thin, strict=True))
     if not any(thin) or not data.gains_by_projection(shape, rank):
         return data, codings
@@ -52,3 +62,40 @@ def projected(
         return data, codings
     reduced = [coding.projected() if is_thin else coding for coding, is_thin in pairs]
     return Projected(core, data, bases), reduced
+
+
+def constrained_codings(inputs: Inputs, family: Family) -> list[Coding]:
+    """Each mode's coding, with a cone where its factor is non-negative."""
+    codings = inputs.codings
+    for mode in family.non_negative:
+        coding = codings[mode]
+        if (cone := cone_of(coding)) is None:
+            raise ValueError(
+                f"The factor of {describe_mode(mode, inputs.labels)} is to be "
+                "non-negative, but no combination of its atoms is positive throughout. "
+                "Add a constant atom with concatenate(atoms, dct(length, 1))."
+            )
+        codings[mode] = replace(coding, cone=cone)
+    return codings
+
+
+def loss_on(data: Data, family: Family, unit: float) -> Loss:
+    """The family's loss on data that is divided by ``unit``."""
+    if family.loss == "squared":
+        return SquaredLoss(data)
+    if family.loss == "poisson":
+        if (lowest := data.described.minimum) < 0:
+            raise ValueError(
+                f'loss="poisson" needs counts, but tensor holds {lowest * unit:g}. '
+                'Set markers of missing cells to NaN, or use loss="huber".'
+            )
+        return PoissonLoss(without_zeros(data))
+    if family.huber_threshold is not None:
+        return HuberLoss(data, threshold=family.huber_threshold / unit)
+    loss = HuberLoss(data).self_scaling()
+    if data.norm and loss.gradient_norm < largest_number(data.context) ** -0.3:
+        raise ValueError(
+            "tensor's largest values are so far above the others that its dtype cannot "
+            "hold the squares of both. Set them to NaN, or convert it to float64."
+        )
+    return loss

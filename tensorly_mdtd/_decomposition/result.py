@@ -4,14 +4,16 @@ import math
 
 import numpy as np
 
+from .._arguments.family import Family
 from .._arguments.init import Given
 from .._arguments.inputs import Inputs
 from .._base.algebra import peak_signs
 from .._base.backend import Tensor, largest_number, to_backend, to_numpy
 from .._model import DictionaryCPTensor, FitReport
 from .._solver.analysis import analyse
-from .._solver.coding import plain_coding
+from .._solver.coding import cone_of, plain_coding
 from .._solver.loop import Run
+from .._solver.losses import HuberLoss
 from .._solver.settings import Settings
 from .._solver.state import State
 from ..dictionaries import Dictionary
@@ -22,26 +24,35 @@ def relative_error(squared_error: float, norm: float) -> float:
     return math.sqrt(squared_error) / (norm or 1)
 
 
-def report_of(run: Run, settings: Settings, unit: float, norm: float) -> FitReport:
+def report_of(run: Run, settings: Settings, family: Family, unit: float) -> FitReport:
     """Describe a run in the data's own units; ``settings`` are in those already."""
-    chosen = zip(settings.l1_reg, run.schedule.l1_reg, strict=True)
+    loss, chosen = (
+        run.problem.loss,
+        zip(settings.l1_reg, run.schedule.l1_reg, strict=True),
+    )
+    slope = unit ** (loss.degree - 1)
     return FitReport(
         stop_reason=run.stop_reason,
-        errors=tuple(relative_error(error, norm) for error in run.squared_errors),
-        objective=tuple(value * unit * unit for value in run.objective),
+        errors=tuple(relative_error(e, loss.data.norm) for e in run.squared_errors),
+        objective=tuple(value * slope * unit for value in run.objective),
         n_ramp=min(run.n_ramp, len(run.objective)),
         n_refit=run.n_refit,
         l1_reg=tuple(
-            found * unit if given is None else given for given, found in chosen
+            found * slope if given is None else given for given, found in chosen
         ),
         smoothness=tuple(settings.smoothness),
         weight_reg=settings.weight_reg,
+        loss=family.loss,
+        losses=tuple(value * slope * unit for value in run.losses),
+        non_negative=family.non_negative,
+        huber_threshold=loss.threshold * unit if isinstance(loss, HuberLoss) else None,
     )
 
 
 def model_of(
     state: State,
     inputs: Inputs,
+    family: Family,
     unit: float,
     report: FitReport | None,
     init: Given | None,
@@ -50,9 +61,14 @@ def model_of(
     weights = to_numpy(state.weights).astype(float)
     kept = () if init is None else init.fixed_modes
     free = [mode for mode in range(len(state.codes)) if mode not in kept]
+    # The first of these takes the sign that remains. A non-negative one never has to.
+    free.sort(key=lambda mode: mode in family.non_negative)
     dead, codes, factors = weights == 0, [], []
     for mode, dictionary in enumerate(inputs.dictionaries):
-        code, factor = _in_given_atoms(to_numpy(state.codes[mode]), dictionary, dead)
+        positive = mode in family.non_negative
+        code, factor = _in_given_atoms(
+            to_numpy(state.codes[mode]), dictionary, dead, positive
+        )
         if init is not None and mode in kept:
             code, given = init.codes[mode], init.factors[mode]
             weights = weights * (factor * given).sum(axis=0) / (given**2).sum(axis=0)
@@ -91,7 +107,10 @@ def model_of(
 
 
 def _in_given_atoms(
-    unit_code: np.ndarray, dictionary: Dictionary | None, dead: np.ndarray
+    unit_code: np.ndarray,
+    dictionary: Dictionary | None,
+    dead: np.ndarray,
+    positive: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the code and the factor for the atoms at their original scale."""
     code = unit_code.astype(float)
@@ -103,5 +122,7 @@ def _in_given_atoms(
     # TensorLy's metrics refuse zero columns, so an empty component gets one atom.
     if (empty := dead | ~factor.any(axis=0)).any():
         code[:, empty] = (np.arange(len(code)) == first)[:, None]
+        if positive and (cone := cone_of(coding)) and not cone.on_codes:
+            code[:, empty] = cone.lift
         factor = coding.atoms.synthesise(code)
-    return code / norms[:, None], factor
+    return code / norms[:, None], factor.clip(0) if positive else factor

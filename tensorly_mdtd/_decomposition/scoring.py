@@ -1,19 +1,26 @@
 """Score new slices against a fitted model."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._arguments.family import family_of
 from .._arguments.inputs import Inputs, read_like
-from .._base.algebra import apply_gram, cross_gram
-from .._base.backend import Tensor, epsilon, to_backend, to_numpy
-from .._base.checks import preview
+from .._arguments.options import read_settings
+from .._base.algebra import apply_gram
+from .._base.backend import Tensor, column_norms, epsilon, to_backend, to_numpy
+from .._base.checks import check_random_state, preview
 from .._base.labels import describe_mode, mode_index, split_labels
 from .._base.warnings import warn
 from .._data import Data
 from .._model import DictionaryCPTensor
+from .._solver.loop import Start
+from .._solver.losses import quadratic
+from .fitter import Fitter
 from .gaps import check_row_grams
-from .posing import in_safe_units
+
+_MOST_SWEEPS = 2000
 
 
 class Scores(NamedTuple):
@@ -46,22 +53,16 @@ def score_slices(
     labels = model.labels or split_labels(tensor)[1]
     mode = mode_index(mode, len(model.factors), labels, "mode")
     inputs = _read_slices(model, tensor, mode, mask)
-    data, unit = in_safe_units(inputs.data)
-    weights = to_numpy(model.weights).astype(float)
+    family, weights = family_of(model), to_numpy(model.weights).astype(float)
+    # The new rows have no dictionary, and the other factors are given.
+    family = family._replace(non_negative=tuple({mode} & set(family.non_negative)))
+    fitter = Fitter.of(inputs, family, check_random_state(0))
+    data, unit, alive = fitter.problem.data, fitter.unit, weights != 0
     factors = [to_backend(factor, data.context) for factor in model.factors]
-    factors[mode] = to_backend(np.zeros((data.shape[mode], len(weights))), data.context)
-
-    rhs = to_numpy(data.mttkrp(factors, mode)).astype(float)
-    if data.complete:
-        gram = cross_gram(factors, factors, skip=mode)
+    if family.is_least_squares:
+        rows = _least_squares_rows(data, factors, mode, alive)
     else:
-        check_row_grams(data.shape[mode], len(weights), "Score fewer slices at a time.")
-        gram = data.row_grams(factors, mode)
-    alive = weights != 0
-    gram = to_numpy(gram).astype(float) * np.outer(alive, alive)
-    cutoff = 100 * epsilon(data.context)
-    rows = apply_gram(np.linalg.pinv(gram, cutoff, hermitian=True), rhs)
-
+        rows = _fitted_rows(fitter, factors, mode, weights)
     factors[mode] = to_backend(rows, data.context)
     counts = data.slice_counts(mode)
     if len(short := np.flatnonzero(counts < max(alive.sum(), 1))):
@@ -71,6 +72,46 @@ def score_slices(
         )
         counts[short] = np.nan
     return Scores(data, unit, mode, factors, weights, counts)
+
+
+def _least_squares_rows(
+    data: Data, factors: list[Tensor], mode: int, alive: np.ndarray
+) -> np.ndarray:
+    """The rows of smallest norm among those that fit best, weights included."""
+    if not data.complete:
+        check_row_grams(data.shape[mode], len(alive), "Score fewer slices at a time.")
+    blank = to_backend(np.zeros((data.shape[mode], len(alive))), data.context)
+    fit = quadratic(data, [*factors[:mode], blank, *factors[mode + 1 :]], mode, None)
+    rhs, gram = (to_numpy(part).astype(float) for part in fit)
+    cutoff = 100 * epsilon(data.context)
+    inverses = np.linalg.pinv(gram * np.outer(alive, alive), cutoff, hermitian=True)
+    return apply_gram(inverses, rhs)
+
+
+def _fitted_rows(
+    fitter: Fitter, factors: list[Tensor], mode: int, weights: np.ndarray
+) -> np.ndarray:
+    """The rows that minimise the model's own loss, which is convex in them."""
+    problem, alive = fitter.problem, np.flatnonzero(weights)
+    rows = np.zeros((problem.data.shape[mode], len(weights)))
+    if not len(alive):
+        return rows
+    # Every slice starts as the average one that the model was fitted to.
+    codes = [factor[:, alive] for factor in factors]
+    typical = abs(codes[mode]).mean(0) * to_backend(
+        weights[alive] / fitter.unit, problem.data.context
+    )
+    codes[mode] = to_backend(np.ones((len(rows), len(alive))), problem.data.context)
+    others = set(range(len(codes))) - {mode}
+    settings = read_settings(
+        fitter.inputs, n_iter_max=_MOST_SWEEPS, tol=1e-12, linesearch=True
+    )
+    start = Start(problem.state_from(typical, codes))
+    state = fitter.fit(len(alive), settings, start, fixed_modes=others).state
+    # The solver holds unit columns, which the model's own need not be.
+    norms = math.prod(column_norms(codes[other]) for other in others)
+    rows[:, alive] = to_numpy(state.factors[mode] * (state.weights / norms))
+    return rows
 
 
 def _read_slices(

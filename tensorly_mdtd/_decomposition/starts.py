@@ -10,7 +10,7 @@ from .._arguments.init import Given
 from .._arguments.inputs import Inputs
 from .._base.backend import largest_number, to_backend
 from .._solver.analysis import analyse
-from .._solver.initialization import STARTS, auto_start
+from .._solver.initialization import initial_state
 from .._solver.loop import Start
 from .._solver.problem import Problem
 from .._solver.state import State
@@ -30,7 +30,10 @@ def state_of(given: Given, inputs: Inputs, problem: Problem, unit: float) -> Sta
         codes.append(code / np.where(peaks > 0, peaks, 1))
     if not np.abs(weights).max() <= 1e-4 * largest_number(problem.data.context) ** 0.5:
         raise ValueError("init is far larger than the tensor. Rescale its weights.")
-    codes[0] = codes[0] * np.where(weights < 0, -1, 1)
+    # A negative weight gives its sign to a mode that may have one.
+    signed = [m for m, coding in enumerate(problem.codings) if coding.cone is None]
+    signed = signed or list(problem.free_modes) or [0]
+    codes[signed[0]] = codes[signed[0]] * np.where(weights < 0, -1, 1)
     context = problem.data.context
     return problem.state_from(
         to_backend(np.abs(weights), context), [to_backend(c, context) for c in codes]
@@ -49,11 +52,11 @@ def starts(
     unrestricted = replace(problem, free_modes=modes)
     if isinstance(first, str):
         for _ in range(n_init):
-            yield Start(STARTS[first](unrestricted, rank, rng))
+            yield Start(initial_state(unrestricted, first, rank, rng))
         return
     yield first
     for _ in range(n_init - 1 if problem.free_modes else 0):
-        fresh = auto_start(unrestricted, rank, rng)
+        fresh = initial_state(unrestricted, "auto", rank, rng)
         if len(problem.free_modes) < len(modes):
             sources = [fresh if m in problem.free_modes else first.state for m in modes]
             codes = [source.codes[mode] for mode, source in enumerate(sources)]

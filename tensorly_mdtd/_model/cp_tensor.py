@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base.backend import Tensor, concatenate, match, to_numpy
+from .._base.backend import Tensor, concatenate, context_of, epsilon, match, to_numpy
 from .._base.checks import check_coords, check_integer
 from .._base.labels import Labels
 from .._base.types import Array, Shaped, TensorLike
@@ -29,7 +29,7 @@ class FitReport:
         Relative error on the observed cells after each sweep.
     objective : tuple of float
         The objective after each sweep, with that sweep's penalty. Refit sweeps
-        have none, so theirs is half the squared error.
+        have none, so theirs is the loss.
     n_ramp, n_refit : int
         How many of the first sweeps had a reduced penalty, and how many of the
         last were the refit.
@@ -37,6 +37,15 @@ class FitReport:
         Each mode's final threshold, in the data's units, and smoothness.
     weight_reg : float
         The penalty on the sum of the weights.
+    loss : {"squared", "poisson", "huber"}
+        The loss that was minimised.
+    losses : tuple of float
+        Its value after each sweep, with no penalty. The Poisson loss is half the
+        deviance, ``sum(x log(x / m) - x + m)``.
+    non_negative : tuple of int
+        The modes whose factors were held non-negative.
+    huber_threshold : float or None
+        Where Huber's loss turns from a parabola into a line, in the data's units.
 
     Examples
     --------
@@ -52,6 +61,10 @@ class FitReport:
     l1_reg: tuple[float, ...] = ()
     smoothness: tuple[float, ...] = ()
     weight_reg: float = 0.0
+    loss: str = "squared"
+    losses: tuple[float, ...] = ()
+    non_negative: tuple[int, ...] = ()
+    huber_threshold: float | None = None
 
     @property
     def n_iter(self) -> int:
@@ -65,7 +78,7 @@ class DictionaryCPTensor(CPTensor):
     A fit returns unit-norm factor columns and weights in descending order. In
     every mode but the first, a column's largest entry in magnitude is positive
     (the earliest, if several are within 0.1%); the first mode takes the sign that
-    remains.
+    remains. Non-negative modes are passed over for that.
 
     Parameters
     ----------
@@ -120,6 +133,8 @@ class DictionaryCPTensor(CPTensor):
                 code if atoms is None else atoms @ code
                 for atoms, code in zip(self.dictionaries, codes, strict=True)
             ]
+            for mode in report.non_negative if report else ():
+                factors[mode] = _without_round_off(factors[mode])
         super().__init__((weights, list(factors)))
         self.report = report
         self.labels = labels
@@ -261,6 +276,12 @@ def fitted_model(model: Any) -> DictionaryCPTensor:
         "model must be the result of dictionary_parafac or a fitted MDTD, not "
         f"{type(model).__name__}."
     )
+
+
+def _without_round_off(factor: Tensor) -> Tensor:
+    """Clip the entries of a non-negative factor that a product left just below zero."""
+    slack = 1e3 * epsilon(context_of(factor)) * float(abs(factor).max())
+    return factor.clip(0) if float(factor.min()) >= -slack else factor
 
 
 _EDITED = (

@@ -1,7 +1,7 @@
-"""ADMM steps for one block: ``1/2 <F, F G> - <F, rhs> + penalty(Z)``, ``F = A Z``.
+"""ADMM steps for one block: ``fit(F) + penalty(Z)`` with ``F = A Z``.
 
-Each system splits that sum in the way that is cheapest for its Gram matrices and
-its atoms ``A``. Duals are unscaled and converge to gradients, so they stay useful
+Each system splits that sum in the way that is cheapest for its fit and its
+atoms ``A``. Duals are unscaled and converge to gradients, so they stay useful
 when ``rho`` changes between sweeps.
 """
 
@@ -14,12 +14,14 @@ from .._base.backend import (
     Tensor,
     column_major,
     compiled,
+    concatenate,
     identity_like,
     inverse,
     repeat,
 )
 from .coding import Coding, Factorised
 from .penalty import BlockPenalty, non_zero
+from .terms import EventBound, Quadratic, Term, positive_root
 
 STEPS_PER_ROUND = 4
 _RELAXATION = 1.6
@@ -127,91 +129,139 @@ def plain_split(rhs: Tensor, gram: Tensor) -> PlainSplit:
     )
 
 
-class FactorSplit(NamedTuple):
-    """The split ``F = A Z``, where row ``i`` of ``F`` solves ``(G_i + rho) f = c``.
+class QuadraticSide(NamedTuple):
+    """A copy of the factor that takes a quadratic: row ``i`` solves ``G_i + rho``."""
 
-    ``Z`` takes one proximal gradient step toward ``F``, which is exact if the atoms
-    are orthonormal. The iterate carries ``A Z``.
+    rhs: Tensor
+    inverses: Tensor
+
+    def solve(self, pull: Tensor, rho: Tensor) -> Tensor:
+        """Minimise this side's term plus ``rho/2 |F|^2 - <pull, F>``."""
+        return apply_gram(self.inverses, self.rhs + pull)
+
+
+class EventSide(NamedTuple):
+    """A copy of the factor that takes the Poisson bound, which keeps it positive."""
+
+    events: Tensor
+    exposure: Tensor
+
+    def solve(self, pull: Tensor, rho: Tensor) -> Tensor:
+        """Minimise this side's term plus ``rho/2 |F|^2 - <pull, F>``."""
+        return positive_root(rho, self.exposure - pull, self.events)
+
+
+class PositiveSide(NamedTuple):
+    """A copy of the factor that takes the constraint ``F >= 0``."""
+
+    def solve(self, pull: Tensor, rho: Tensor) -> Tensor:
+        """Minimise this side's term plus ``rho/2 |F|^2 - <pull, F>``."""
+        return pull.clip(0) / rho
+
+
+Side: TypeAlias = QuadraticSide | EventSide | PositiveSide
+
+
+class FactorSplit(NamedTuple):
+    """The splits ``F_j = A Z``, where each copy ``F_j`` takes one of the ``sides``.
+
+    ``Z`` takes one proximal gradient step toward the copies' mean, which is exact if
+    the atoms are orthonormal. The duals are stacked, and the iterate carries ``A Z``.
     """
 
     coding: Coding
     rho: Tensor
-    target: Tensor
-    inverses: Tensor
+    sides: tuple[Side, ...]
 
     def begin(self, block: Tensor, dual: Tensor | None) -> Iterate:
         """The iterate at ``block``, with the last sweep's dual if there is one."""
-        dual = tl.zeros_like(self.target) if dual is None else dual
-        return Iterate(block, dual, self.coding.atoms.synthesise(block))
+        factor = self.coding.atoms.synthesise(block)
+        if dual is None:
+            dual = concatenate([0 * factor[None]] * len(self.sides))
+        return Iterate(block, dual, factor)
 
-    def shifted_factor(self, factor: Tensor, dual: Tensor) -> Tensor:
-        """Update ``F``, and add the scaled dual to it."""
-        fitted = apply_gram(self.inverses, self.target - dual + self.rho * factor)
-        return _relaxed(fitted, factor) + dual / self.rho
+    def shifted_copies(self, factor: Tensor, duals: Tensor) -> tuple[Tensor, Tensor]:
+        """Update each copy and add its scaled dual. Return them, and their mean."""
+        rho, copies = self.rho, []
+        for side, dual in zip(self.sides, duals, strict=True):
+            fitted = side.solve(rho * factor - dual, rho)
+            copies.append(_relaxed(fitted, factor) + dual / rho)
+        if len(copies) == 1:
+            return copies[0][None], copies[0]
+        stacked = concatenate([copy[None] for copy in copies])
+        return stacked, stacked.mean(0)
 
     def step(self, penalty: BlockPenalty, state: Iterate) -> Iterate:
-        """Update ``F``, ``Z`` and the dual."""
+        """Update the copies, ``Z`` and the duals."""
         atoms, largest = self.coding.atoms, self.coding.largest
-        shifted = self.shifted_factor(state.carried, state.dual)
+        copies, mean = self.shifted_copies(state.carried, state.dual)
         if self.coding.orthonormal:
-            moved = atoms.correlate(shifted)
+            moved = atoms.correlate(mean)
         else:
-            moved = state.block + atoms.correlate(shifted - state.carried) / largest
-        block = penalty.prox(moved, 1 / (self.rho * largest))
+            moved = state.block + atoms.correlate(mean - state.carried) / largest
+        block = penalty.prox(moved, 1 / (len(copies) * self.rho * largest))
         factor = atoms.synthesise(block)
-        return Iterate(block, self.rho * (shifted - factor), factor)
+        return Iterate(block, self.rho * (copies - factor), factor)
 
 
 class DoubleSplit(NamedTuple):
-    """The splits ``F = A W`` and ``Z = W``, for factorised atoms and a ``G`` per row.
+    """The splits ``F_j = A W`` and ``Z = W``, for atoms that are factorised.
 
-    The iterate carries ``W``. Its update makes the dual of the second split equal
-    ``-A.T`` times that of the first, so only the first is kept.
+    The iterate carries ``W``. Its update makes the dual of the last split equal
+    ``-A.T`` times the sum of the others', so only those are kept.
     """
 
     rows: FactorSplit
 
     @property
     def rho(self) -> Tensor:
-        """The weight of both splits."""
+        """The weight of every split."""
         return self.rows.rho
 
     def begin(self, block: Tensor, dual: Tensor | None) -> Iterate:
         """The iterate at ``block``, with the last sweep's dual if there is one."""
-        dual = tl.zeros_like(self.rows.target) if dual is None else dual
-        return Iterate(block, dual, block)
+        return self.rows.begin(block, dual)._replace(carried=block)
 
     def step(self, penalty: BlockPenalty, state: Iterate) -> Iterate:
-        """Update ``Z`` and ``F``, then ``W`` by ``(A.T A + I) W = A.T F + Z``."""
-        coding, dense = self.rows.coding, state.carried
+        """Update ``Z``, the copies, and ``W`` by ``(m A.T A + I) W = A.T F + Z``."""
+        coding, dense, count = self.rows.coding, state.carried, len(state.dual)
         atoms = coding.atoms
-        pull = atoms.correlate(state.dual) / self.rho
+        pull = atoms.correlate(state.dual.sum(0)) / self.rho
         block = penalty.prox(dense + pull, 1 / self.rho)
-        shifted = self.rows.shifted_factor(atoms.synthesise(dense), state.dual)
-        both = atoms.correlate(shifted) + _relaxed(block, dense) - pull
-        dense = coding.ridge(both, 1.0, 1.0)
-        return Iterate(block, self.rho * (shifted - atoms.synthesise(dense)), dense)
+        copies, mean = self.rows.shifted_copies(atoms.synthesise(dense), state.dual)
+        both = count * atoms.correlate(mean) + _relaxed(block, dense) - pull
+        dense = coding.ridge(both, count, 1.0)
+        return Iterate(block, self.rho * (copies - atoms.synthesise(dense)), dense)
 
 
 @compiled()
-def factor_split(coding: Coding, rhs: Tensor, grams: Tensor) -> FactorSplit:
-    """Factorise a block with one Gram matrix, or with one for each row."""
+def factor_split(coding: Coding, fit: Term) -> FactorSplit:
+    """Give the fit a copy of the factor, and the constraint one if it needs that."""
+    if isinstance(fit, EventBound):
+        # The curvature is exposure / F. Entries well below the mean are the hard ones.
+        rho = 5 * non_zero(fit.exposure.sum(0)) / non_zero(fit.factor.sum(0))
+        return FactorSplit(coding, rho, (EventSide(fit.events, fit.exposure),))
+    grams = fit.gram
     rho = step_size(tl.eigh(grams if grams.ndim == 2 else grams.mean(0))[0])
-    return FactorSplit(coding, rho, rhs, inverse(grams + rho * identity_like(grams)))
+    fitted = QuadraticSide(fit.rhs, inverse(grams + rho * identity_like(grams)))
+    return FactorSplit(
+        coding, rho, (fitted, PositiveSide()) if coding.lifts else (fitted,)
+    )
 
 
 System: TypeAlias = PlainSplit | CodeSplit | FactorSplit | DoubleSplit
 
 
-def choose_system(coding: Coding, rhs: Tensor, gram: Tensor) -> System:
-    """Pick the split from the structure of the atoms and of the Gram matrices."""
-    if gram.ndim == 2 and coding.direct:
-        return (
-            plain_split(rhs, gram)
-            if coding.is_identity
-            else code_split(coding, rhs, gram)
-        )
-    rows = factor_split(coding, rhs, gram)
+def choose_system(coding: Coding, fit: Term) -> System:
+    """Pick the split from the structure of the atoms, the fit and the constraint."""
+    if (
+        isinstance(fit, Quadratic)
+        and fit.gram.ndim == 2
+        and coding.direct
+        and not coding.lifts
+    ):
+        return plain_split(*fit) if coding.is_identity else code_split(coding, *fit)
+    rows = factor_split(coding, fit)
     return DoubleSplit(rows) if coding.direct and not coding.orthonormal else rows
 
 
@@ -226,5 +276,5 @@ def run_round(
 
     before = repeat(step, state, STEPS_PER_ROUND - 1)
     after = step(before)
-    primal, dual = after.block - before.block, after.dual - before.dual
-    return after, inner(primal, primal) + inner(dual, dual) / system.rho**2
+    primal, dual = after.block - before.block, (after.dual - before.dual) / system.rho
+    return after, inner(primal, primal) + inner(dual, dual)

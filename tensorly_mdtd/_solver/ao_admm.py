@@ -1,13 +1,19 @@
 """The default solver: alternate between the modes, with safeguarded momentum."""
 
+import collections
 import math
 
 from .._base.backend import Tensor, compiled
 from .block import solve_block
-from .loss import LastBlock, Misfit
+from .coding import Coding
+from .losses import LastBlock, Misfit
 from .penalty import Penalty
 from .problem import Problem
 from .state import State
+
+# Momentum leaves this share of a non-negative entry, as zeros are slow to come back.
+_KEPT_SHARE = 0.2
+_PATIENCE = 5
 
 
 class AOADMM:
@@ -17,20 +23,25 @@ class AOADMM:
         self, problem: Problem, state: State, misfit: Misfit, extrapolate: bool
     ) -> None:
         self.state, self.misfit = state, misfit
-        self._problem, self._extrapolate = problem, extrapolate
+        self.problem, self._extrapolate = problem, extrapolate
         self._duals: list[Tensor | None] = [None] * len(problem.codings)
         self._previous = state
         self._streak = 0  # sweeps since the momentum was last dropped
         self._gain = math.inf
+        # A block may wait for its dual, so one idle sweep does not show convergence.
+        patience = _PATIENCE if any(coding.lifts for coding in problem.codings) else 1
+        self._recent = collections.deque([math.inf], maxlen=patience)
 
     def sweep(self, penalty: Penalty) -> float:
-        """Update every free mode, and return the decrease in the objective.
+        """Update every free mode, and return the objective's recent decrease.
 
-        A sweep whose momentum overshoots is undone, and returns infinity.
+        A bold sweep that overshoots is undone, and returns infinity.
         """
         measurable = self._gain > self.misfit.resolution
-        if self._extrapolate and self._streak > 1 and measurable:
-            state, misfit, _ = self._update(self._extrapolated(), penalty)
+        ventures = self._extrapolate or self.problem.loss.has_bold_steps
+        if ventures and self._streak > 1 and measurable:
+            start = self._extrapolated() if self._extrapolate else self.state
+            state, misfit, _ = self._update(start, penalty, bold=True)
             gain = self.misfit.loss - misfit.loss
             gain += penalty.value(*self.state[:2]) - penalty.value(*state[:2])
             if gain <= misfit.resolution:
@@ -40,28 +51,33 @@ class AOADMM:
             state, misfit, gain = self._update(self.state, penalty)
         self._previous, self.state, self.misfit = self.state, state, misfit
         self._streak, self._gain = self._streak + 1, gain
-        return gain
+        self._recent.append(gain)
+        return max(self._recent)
 
     def _extrapolated(self) -> State:
         """Nesterov's point: ``x + k / (k + 2) (x - x_before)`` after ``k`` sweeps."""
         momentum = self._streak / (self._streak + 2)
         now, before = self.state, self._previous
         state = now
-        for mode in self._problem.free_modes:
-            codes = _ahead(now.codes[mode], before.codes[mode], momentum)
-            state = state.with_block(mode, self._problem.codings[mode], codes)
-        return state._replace(
-            weights=_ahead(now.weights, before.weights, momentum).clip(0)
-        )
+        for mode in self.problem.free_modes:
+            coding = self.problem.codings[mode]
+            codes = _ahead(coding, now.codes[mode], before.codes[mode], momentum)
+            state = state.with_block(mode, coding, codes)
+        weights = now.weights + momentum * (now.weights - before.weights)
+        if self.problem.constrained:
+            weights = weights + (_KEPT_SHARE * now.weights - weights).clip(0)
+        return state._replace(weights=weights.clip(0))
 
-    def _update(self, state: State, penalty: Penalty) -> tuple[State, Misfit, float]:
+    def _update(
+        self, state: State, penalty: Penalty, bold: bool = False
+    ) -> tuple[State, Misfit, float]:
         """Return the state after a sweep, its misfit, and the sum of the gains."""
-        problem, gain = self._problem, 0.0
+        problem, gain = self.problem, 0.0
         if not problem.free_modes:
             return state, self.misfit, gain
-        anchor = problem.loss.anchor(state)
+        blocks = problem.loss.blocks(state, bold)
         for mode in problem.free_modes:
-            fit = problem.loss.block(state.factors, mode, anchor)
+            fit = blocks(state, mode)
             block, self._duals[mode], block_gain = solve_block(
                 problem.codings[mode],
                 fit,
@@ -75,5 +91,5 @@ class AOADMM:
 
 
 @compiled()
-def _ahead(now: Tensor, before: Tensor, momentum: float) -> Tensor:
-    return now + momentum * (now - before)
+def _ahead(coding: Coding, now: Tensor, before: Tensor, momentum: float) -> Tensor:
+    return coding.feasible(now + momentum * (now - before), now, _KEPT_SHARE)

@@ -9,37 +9,26 @@ from .._base.algebra import apply_gram, inner
 from .._base.backend import (
     Tensor,
     column_major,
+    column_norms,
     compiled,
     context_of,
     epsilon,
     identity_like,
     inverse,
+    may_be_any,
     shapes_may_vary,
     to_numpy,
 )
 from . import admm
 from .coding import Coding, plain_coding
 from .penalty import BlockPenalty, non_zero
+from .terms import EventBound, Quadratic, Term, positive_root
 
 _MAX_ROUNDS = 8
+_KEPT_SHARE = 1e-3
 _ROWS_WORTH_SCREENING = 512
 # ADMM stops once its last step is this small beside the whole move, both squared.
 _INNER_TOLERANCE = 1e-3
-
-
-class Quadratic(NamedTuple):
-    """``1/2 <F, F G> - <F, rhs>``, with one ``G`` for all rows or one for each."""
-
-    rhs: Tensor
-    gram: Tensor
-
-    def value(self, factor: Tensor) -> Tensor:
-        """The value at ``factor``."""
-        return inner(factor, apply_gram(self.gram, factor) / 2 - self.rhs)
-
-    def descent(self, factor: Tensor) -> Tensor:
-        """The negative gradient at ``factor``."""
-        return self.rhs - apply_gram(self.gram, factor)
 
 
 class Update(NamedTuple):
@@ -52,12 +41,19 @@ class Update(NamedTuple):
 
 def solve_block(
     coding: Coding,
-    fit: Quadratic,
+    fit: Term,
     penalty: BlockPenalty,
     block: Tensor,
     dual: Tensor | None = None,
 ) -> Update:
     """Lower ``fit(atoms @ V) + penalty(V)``, starting from ``V = block``."""
+    if coding.cone is not None and coding.cone.on_codes:
+        if isinstance(fit, EventBound):
+            solved, gain = _multiplicative(coding, fit, penalty, block)
+            return Update(solved, None, float(gain))
+        penalty = penalty._replace(lowest=0.0)
+    if isinstance(fit, EventBound) or coding.lifts:
+        return _by_admm(coding, fit, penalty, block, dual)
     shared = fit.gram.ndim == 2
     if shared and coding.orthonormal and not coding.is_identity:
         # As A.T A = I, the codes solve a plain mode's problem with A.T rhs.
@@ -73,6 +69,32 @@ def solve_block(
     if shared and coding.is_identity and len(block) >= _ROWS_WORTH_SCREENING:
         return _screened(fit, penalty, block, dual)
     return _by_admm(coding, fit, penalty, block, dual)
+
+
+@compiled()
+def _multiplicative(
+    coding: Coding, fit: EventBound, penalty: BlockPenalty, block: Tensor
+) -> tuple[Tensor, Tensor]:
+    """An EM step on non-negative codes of non-negative atoms, and its gain.
+
+    The threshold adds to the exposure. With ``|V| <= (|V|^2 / |V0| + |V0|) / 2`` for
+    the column norms, each entry solves a quadratic equation of its own.
+    """
+    pull, exposure = (
+        coding.atoms.correlate(fit.pull),
+        coding.atoms.correlate(fit.exposure),
+    )
+    slope = exposure if penalty.thresholds is None else exposure + penalty.thresholds
+    events = EventBound(block, pull, slope, fit.event).events
+    if penalty.group is None:
+        solved = events / non_zero(slope)
+    else:
+        curvature = penalty.group / non_zero(column_norms(block))
+        solved = positive_root(curvature, slope, events)
+    if penalty.support is not None:
+        solved = solved * penalty.support
+    gains = EventBound(block, pull, exposure).gains(solved - block)
+    return solved, (gains - penalty.change(block, solved)).sum()
 
 
 def _screened(
@@ -113,24 +135,28 @@ def _live_rows(
 
 
 def _by_admm(
-    coding: Coding,
-    fit: Quadratic,
-    penalty: BlockPenalty,
-    block: Tensor,
-    dual: Tensor | None,
+    coding: Coding, fit: Term, penalty: BlockPenalty, block: Tensor, dual: Tensor | None
 ) -> Update:
-    system = admm.choose_system(coding, *fit)
+    system = admm.choose_system(coding, fit)
     state = system.begin(block, dual)
     for remaining in reversed(range(_MAX_ROUNDS)):
         state, last_step = admm.run_round(system, penalty, state)
         if remaining and not _settled(last_step, block, state.block):
             continue
-        if (gain := float(_gain(coding, fit, penalty, block, state.block))) >= 0:
-            return Update(state.block, state.dual, gain)
-    # ADMM cut short need not descend; a proximal gradient step always does.
-    stepped = _gradient_step(coding, fit, penalty, block)
-    gain = float(_gain(coding, fit, penalty, block, stepped))
-    return Update(stepped, state.dual, max(gain, 0.0))
+        solved, *changes = _accepted(coding, fit, penalty, block, state.block)
+        gain, refused = map(float, changes)
+        if refused <= gain / 10:
+            break
+    if refused and isinstance(fit, Quadratic) and not coding.lifts:
+        # ADMM cut short need not descend; a proximal gradient step always does.
+        stepped = _gradient_step(coding, fit, penalty, block)
+        return Update(
+            stepped,
+            state.dual,
+            float(_accepted(coding, fit, penalty, block, stepped)[1]),
+        )
+    # Under a constraint on the factor, what was refused waits for a better dual.
+    return Update(solved, state.dual, gain)
 
 
 @compiled()
@@ -140,15 +166,24 @@ def _settled(last_step: Tensor, old: Tensor, new: Tensor) -> Tensor:
 
 
 @compiled()
-def _gain(
-    coding: Coding, fit: Quadratic, penalty: BlockPenalty, old: Tensor, new: Tensor
-) -> Tensor:
-    # Written in the difference, so that it stays accurate however small it is.
-    move, middle = (
-        coding.atoms.synthesise(new - old),
-        coding.atoms.synthesise((new + old) / 2),
-    )
-    return inner(move, fit.descent(middle)) - penalty.change(old, new)
+def _accepted(
+    coding: Coding, fit: Term, penalty: BlockPenalty, old: Tensor, new: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Make a new block feasible, and take as much of it as lowers the objective.
+
+    Return that block, the decrease, and the increase that the rest would have made.
+    """
+    atoms = coding.atoms
+    if isinstance(fit, EventBound):
+        # The logarithm must stay clear of zero. Columns do not interact in this bound.
+        new = coding.feasible(new, old, _KEPT_SHARE)
+        gains = fit.gains(atoms.synthesise(new - old)) - penalty.change(old, new)
+    else:
+        new = coding.feasible(new) if coding.lifts else new
+        gains = fit.gain(atoms.synthesise(old), atoms.synthesise(new - old))
+        gains = gains - penalty.change(old, new).sum()
+    taken = tl.where(gains >= 0, new, old) if may_be_any(gains < 0) else new
+    return taken, gains.clip(0).sum(), (-gains).clip(0).sum()
 
 
 @compiled()

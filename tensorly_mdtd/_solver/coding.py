@@ -2,15 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, ClassVar
+
+import numpy as np
 
 from .._base.backend import Tensor, context_of, epsilon, repeat_while, traceable
 from .._operators import Identity, Matrix, Operator
 from .._operators.linear import Convert
+from .cone import Cone, find_cone
 from .penalty import non_zero
 
 _MOST_CG_STEPS = 200
+# Keeps a start's codes small where a dictionary is badly conditioned.
+DAMPING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +23,7 @@ class Coding(ABC):
     """Unit-norm atoms ``A``, and the small problems that can be solved with them."""
 
     atoms: Operator
+    cone: Cone | None = field(default=None, kw_only=True)  # if it is constrained
 
     orthonormal: ClassVar[bool] = False
     # Whether ``encode`` and ``ridge`` are closed forms, rather than iterations.
@@ -27,6 +33,11 @@ class Coding(ABC):
     def is_identity(self) -> bool:
         """Whether each row of the factor stands alone."""
         return isinstance(self.atoms, Identity)
+
+    @property
+    def lifts(self) -> bool:
+        """Whether the factor has a constraint that is not one on the codes."""
+        return self.cone is not None and not self.cone.on_codes
 
     @property
     @abstractmethod
@@ -51,9 +62,27 @@ class Coding(ABC):
     def ridge(self, rhs: Tensor, scales: Tensor, rho: Tensor) -> Tensor:
         """Solve ``(scales[r] A.T A + rho) y = rhs[:, r]`` for each column."""
 
-    @abstractmethod
     def on(self, convert: Convert) -> "Coding":
         """Move from NumPy to the backend that ``convert`` gives."""
+        moved: dict[str, Any] = {}
+        for name in (entry.name for entry in fields(self)):
+            if isinstance(part := getattr(self, name), Operator | Cone):
+                moved[name] = part.on(convert)
+            elif isinstance(part, np.ndarray):
+                moved[name] = convert(part)
+        return replace(self, **moved)
+
+    def feasible(
+        self, block: Tensor, near: Tensor | None = None, share: float = 0
+    ) -> Tensor:
+        """Bring ``block`` into the cone, and keep ``share`` of the point ``near``."""
+        if self.cone is None:
+            return block
+        if near is not None and self.lifts:
+            near = self.atoms.synthesise(near).clip(0)
+        return self.cone.raised(
+            self.atoms, block, 0.0 if near is None else share * near
+        )
 
     def projected(self) -> "Coding":
         """The same atoms, for data that has been projected on ``span``."""
@@ -82,11 +111,14 @@ class Orthonormal(Coding):
     def ridge(self, rhs: Tensor, scales: Tensor, rho: Tensor) -> Tensor:
         return rhs / (scales + rho)
 
-    def on(self, convert: Convert) -> Coding:
-        return Orthonormal(self.atoms.on(convert))
-
     def projected(self) -> Coding:
         return plain_coding(self.atoms.shape[1])
+
+
+def cone_of(coding: Coding) -> Cone | None:
+    """How to keep a NumPy coding's factor non-negative; None if that cannot be done."""
+    flat = coding.encode(np.ones((coding.atoms.shape[0], 1)), DAMPING)
+    return find_cone(coding.atoms, flat)
 
 
 def plain_coding(length: int) -> Coding:
@@ -120,10 +152,6 @@ class Factorised(Coding):
         gains = 1 / (self.singular[:, None] ** 2 * scales + rho) - 1 / rho
         return rhs / rho + self.right @ (gains * (self.right.T @ rhs))
 
-    def on(self, convert: Convert) -> Coding:
-        atoms, left = self.atoms.on(convert), self.left.on(convert)
-        return Factorised(atoms, left, convert(self.singular), convert(self.right))
-
     def projected(self) -> Coding:
         atoms, span = (self.right * self.singular).T, Identity(len(self.singular))
         return Factorised(Matrix(atoms), span, self.singular, self.right)
@@ -154,9 +182,6 @@ class MatrixFree(Coding):
         return conjugate_gradients(
             lambda y: scales * atoms.correlate(atoms.synthesise(y)) + rho * y, rhs
         )
-
-    def on(self, convert: Convert) -> Coding:
-        return MatrixFree(self.atoms.on(convert), self.bound)
 
 
 def conjugate_gradients(product: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:

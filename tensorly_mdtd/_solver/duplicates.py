@@ -7,7 +7,7 @@ would decide what the model looks like.
 import numpy as np
 
 from .._base.backend import to_backend, to_numpy
-from .loss import Misfit
+from .losses import Misfit
 from .penalty import Penalty
 from .problem import Problem
 from .state import State
@@ -27,7 +27,10 @@ def without_duplicates(
             continue
         after = problem.loss.measure(merged)
         objective = misfit.loss + penalty.value(*state[:2])
-        slack = max(misfit.resolution, problem.loss.negligible(objective, 0))
+        slack = max(
+            misfit.resolution,
+            problem.loss.negligible(misfit, objective - misfit.loss, 0),
+        )
         if after.loss + penalty.value(*merged[:2]) <= objective + slack:
             state, misfit = merged, after
     return state, misfit
@@ -58,6 +61,8 @@ def _merged(problem: Problem, state: State, kept: int, dropped: int) -> State | 
     sizes = weights[pair] * np.prod(scales, axis=0)
     if not weights[kept] or abs(total := sizes.sum()) < 1e-3 * np.abs(sizes).sum():
         return None
+    if problem.constrained and sizes.min() < 0:
+        return None  # a difference of two columns may be negative
     codes = [to_numpy(code).astype(float) for code in state.codes]
     for code, scale in zip(codes, scales, strict=True):
         code[:, kept] = code[:, pair] @ (sizes / total / scale)

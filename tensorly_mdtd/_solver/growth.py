@@ -4,7 +4,7 @@ import numpy as np
 
 from .._base.algebra import cross_gram, model_mttkrp
 from .._base.backend import to_backend, to_numpy
-from .initialization import DAMPING
+from .coding import DAMPING
 from .problem import Problem
 from .state import State
 

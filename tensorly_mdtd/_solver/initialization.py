@@ -1,237 +1,133 @@
-"""Starting points, built from MTTKRPs so that every kind of data has them.
-
-Their small algebra is done in NumPy, in coordinates of each dictionary's span, and
-does not depend on the signs of singular vectors. So one seed gives one start,
-whatever the backend or the storage.
-"""
+"""The start that suits a problem's loss and constraints."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import tensorly as tl
 
-from .._base.algebra import Factors, cross_gram, peak_signs
-from .._base.backend import Tensor, epsilon, to_backend, to_numpy
+from .._base.algebra import cross_gram
+from .._base.backend import to_backend
 from .ao_admm import AOADMM
-from .loss import squared_misfit
+from .coding import DAMPING
+from .feasibility import made_feasible
+from .losses import HuberLoss, PoissonLoss
 from .penalty import Penalty
 from .problem import Problem
+from .sketch import auto_start, random_start, svd_start
 from .state import State
-
-_OVERSAMPLING = 6
-_SKETCH_SWEEPS = 2
-_N_SLICES = 4
-_N_PENCILS = 6
-_WARM_UP_SWEEPS = 3
-_LONGEST_WARM_UP = 25
-_WARM_UP_SHRINKAGE = 0.3
-# Keeps the codes of a badly conditioned dictionary small.
-DAMPING = 1e-4
-
-
-def random_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State:
-    """Uniform codes, as in the paper and in ``parafac``, scaled to fit the data."""
-    data = problem.data
-    codes = [
-        to_backend(rng.random_sample((n, rank)), data.context) for n in problem.n_atoms
-    ]
-    state = problem.state_from(tl.ones(rank, **data.context), codes)
-    model = state.model
-    overlap = float(tl.sum(data.mttkrp(model, 0) * model[0]))
-    energy = float(tl.sum(cross_gram(model, model))) * problem.data.observed_share
-    return state._replace(weights=state.weights * (abs(overlap) / (energy or 1)))
-
-
-def svd_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State:
-    """Each mode's leading singular vectors, from a randomised sketch."""
-    sketch = _Sketch(problem, None, rng)
-    return sketch.state(sketch.subspaces(rank), rank)
-
-
-def auto_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State:
-    """Solve the leading subspaces by algebra, unless another start does better."""
-    sketch = _Sketch(problem, None, rng)
-    subspaces = sketch.subspaces(rank)
-    best = _warmed_up(problem, sketch.state(sketch.pencil(subspaces), rank))
-    if len(subspaces) > 2:
-        best = _better(problem, best, sketch.state(subspaces, rank))
-    if not problem.data.complete:
-        # Zeros in the gaps blurred the first sketch; the model fills them better.
-        sketch = _Sketch(problem, best.state.model, rng)
-        best = _better(
-            problem, best, sketch.state(sketch.pencil(sketch.subspaces(rank)), rank)
-        )
-    if problem.data.observed_share < 0.5:
-        best = _better(problem, best, random_start(problem, rank, rng))
-    return best.state
-
 
 STARTS = {"auto": auto_start, "svd": svd_start, "random": random_start}
 
-
-def _better(problem: Problem, best: AOADMM, state: State) -> AOADMM:
-    """Ties go to the earlier start, so that round-off decides nothing."""
-    other = _warmed_up(problem, state)
-    return (
-        other
-        if other.misfit.squared_error
-        < 0.999 * best.misfit.squared_error - problem.error_floor
-        else best
-    )
+_RACING_SWEEPS = 20
+_MOST_RACERS = 6
+# The racing starts together may visit about this many cells and components a sweep.
+_RACING_WORK = 2**24
 
 
-def _warmed_up(problem: Problem, state: State) -> AOADMM:
-    """Take a few sweeps; more, and with shrinkage, the less is observed."""
-    data, no_thresholds = problem.data, [None] * len(problem.codings)
-    error = data.squared_norm
-    if not data.complete:
-        error = min(error, data.squared_error(state.model))
-    solver = AOADMM(
-        problem, state, squared_misfit(error), extrapolate=not data.complete
-    )
-    most = min(
-        round(_WARM_UP_SWEEPS / problem.data.observed_share**1.5), _LONGEST_WARM_UP
-    )
-    for sweep in range(most):
-        shrinkage = None
-        if not data.complete:
-            # Rows with few observed cells would blow up. The shrinkage is a share of
-            # the largest component that the current residual could fake.
-            faked = solver.misfit.squared_error / data.size * sum(problem.span_sizes)
-            shrinkage = _WARM_UP_SHRINKAGE * math.sqrt(faked)
-        gain = solver.sweep(Penalty(no_thresholds, shrinkage))
+def initial_state(
+    problem: Problem, name: str, rank: int, rng: np.random.RandomState
+) -> State:
+    """Build the start that ``init`` names. It may still need ``made_feasible``."""
+    if isinstance(problem.loss, HuberLoss):
+        return _robust_start(problem, name, rank, rng)
+    if isinstance(problem.loss, PoissonLoss) and name == "auto":
+        # Counts have many local minima, and squared error is a poor guide to them.
+        work = max(problem.data.described.n_non_zero, 1) * rank
+        count = min(max(_RACING_WORK // work, 1), _MOST_RACERS)
+        return _race(
+            problem, [_level_start(problem, rank, rng, 0.1) for _ in range(count)]
+        )
+    return _squared_start(problem, name, rank, rng)
+
+
+def _squared_start(
+    problem: Problem, name: str, rank: int, rng: np.random.RandomState
+) -> State:
+    if not problem.constrained:
+        return STARTS[name](problem, rank, rng)
+    if name == "random":
+        return _level_start(problem, rank, rng, 1.0)
+    state = STARTS[name](problem.relaxed(), rank, rng)
+    if name == "svd":
+        return state
+    # Algebra is exact if the constraints are slack, but can be far off if they bind.
+    return _race(problem, [state, _level_start(problem, rank, rng, 1.0)])
+
+
+def _level_start(
+    problem: Problem, rank: int, rng: np.random.RandomState, jitter: float
+) -> State:
+    """Positive factors of the data's size, which vary by the share ``jitter``.
+
+    From nearly equal components, the strongest patterns split off first.
+    """
+    data, codes = problem.data, []
+    for coding in problem.numpy_codings:
+        length, n_atoms = coding.atoms.shape
+        drawn = 1 - jitter * rng.random_sample(
+            (length if coding.lifts else n_atoms, rank)
+        )
+        if coding.cone is not None and coding.lifts:
+            drawn = coding.cone.raised(
+                coding.atoms, coding.encode(drawn, DAMPING), 0.05
+            )
+        codes.append(to_backend(drawn, data.context))
+    state = problem.state_from(tl.ones(rank, **data.context), codes)
+    norm = math.sqrt(float(tl.sum(cross_gram(state.model, state.model))))
+    size = data.norm / math.sqrt(data.observed_share)
+    if isinstance(problem.loss, PoissonLoss):
+        size = data.described.total / data.n_observed * math.sqrt(data.size)
+    return state._replace(weights=state.weights * (size / (norm or 1)))
+
+
+def _race(problem: Problem, states: list[State]) -> State:
+    """Sweep a little from each start. Ties go to the earlier one."""
+    if len(states) == 1:
+        return states[0]
+    best = None
+    for state in states:
+        solver = _swept(problem, made_feasible(problem, state), _RACING_SWEEPS)
         if (
-            sweep >= _WARM_UP_SWEEPS
-            and gain < 1e-3 * solver.misfit.squared_error + problem.error_floor
+            best is None
+            or solver.misfit.loss
+            < (1 - 1e-4) * best.misfit.loss - 1e3 * best.misfit.resolution
         ):
+            best = solver
+    assert best is not None
+    return best.state
+
+
+def _swept(problem: Problem, state: State, count: int) -> AOADMM:
+    solver = AOADMM(problem, state, problem.loss.measure(state), extrapolate=True)
+    penalty = Penalty([None] * len(problem.codings))
+    for _ in range(count):
+        if solver.sweep(penalty) <= solver.misfit.resolution:
             break
     return solver
 
 
-class _Sketch:
-    """The data seen through a few vectors per mode."""
+def _robust_start(
+    problem: Problem, name: str, rank: int, rng: np.random.RandomState
+) -> State:
+    """Start on data that ever larger models have cleaned of outliers.
 
-    def __init__(
-        self, problem: Problem, fill: Factors | None, rng: np.random.RandomState
-    ) -> None:
-        self._problem, self._fill, self._rng = problem, fill, rng
-        self._sizes = [coding.span.shape[1] for coding in problem.codings]
-
-    def _factor(self, mode: int, coordinates: np.ndarray) -> Tensor:
-        converted = to_backend(coordinates, self._problem.data.context)
-        return self._problem.codings[mode].span.synthesise(converted)
-
-    def _product(self, factors: Factors, mode: int) -> np.ndarray:
-        product = self._problem.data.mttkrp(factors, mode, self._fill)
-        found = to_numpy(self._problem.codings[mode].span.correlate(product)).astype(
-            float
-        )
-        # Entries near underflow depend on the data's units, and could break a tie.
-        negligible = epsilon(self._problem.data.context) ** 2 * np.abs(found).max()
-        return np.where(np.abs(found) > negligible, found, 0.0)
-
-    def _draw(
-        self, mode: int, width: int, basis: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Random unit vectors, inside the span of ``basis`` if given."""
-        vectors = self._rng.standard_normal((self._sizes[mode], width))
-        if basis is not None:
-            vectors = basis @ (basis.T @ vectors)
-        return vectors / np.linalg.norm(vectors, axis=0)
-
-    def subspaces(self, rank: int) -> list[np.ndarray]:
-        """Per mode, up to ``rank`` leading left singular vectors."""
-        width, modes = rank + _OVERSAMPLING, range(len(self._sizes))
-        factors = [self._factor(mode, self._draw(mode, width)) for mode in modes]
-        floor, found = max(100 * epsilon(self._problem.data.context), 1e-10), []
-        for mode in [*modes] * _SKETCH_SWEEPS:
-            left, values, _ = np.linalg.svd(self._product(factors, mode), False)
-            count = max(1, min(rank, np.count_nonzero(values > floor * values[0])))
-            found.append(_signed(left[:, :count]))
-            factors[mode] = self._factor(mode, self._draw(mode, width, left[:, :count]))
-        return found[-len(modes) :]
-
-    def pencil(self, bases: list[np.ndarray]) -> list[np.ndarray]:
-        """Find the components that diagonalise a few mixtures of slices at once.
-
-        For an exact CP tensor with two factors of full rank, this is the answer.
-        """
-        if len(bases) == 2:
-            return bases
-        first, second, *rest = sorted(
-            range(len(bases)), key=lambda m: -bases[m].shape[1]
-        )
-        count = bases[second].shape[1]
-        rows, columns = bases[first][:, :count], bases[second]
-        factors, slices = [self._factor(second, columns)] * len(bases), []
-        factors[first] = self._factor(first, rows)
-        for _ in range(_N_SLICES):
-            for mode in rest:
-                probe = self._draw(mode, 1, bases[mode])
-                factors[mode] = self._factor(mode, np.repeat(probe, count, axis=1))
-            slices.append(rows.T @ self._product(factors, first))
-        left, right = _diagonalise(np.array(slices), self._rng)
-        found = {first: rows @ left, second: columns @ right}
-        # Dual vectors see one component each, which gives the remaining modes.
-        for mode, mixture, basis in ((first, left, rows), (second, right, columns)):
-            factors[mode] = self._factor(mode, basis @ np.linalg.pinv(mixture, 1e-6).T)
-        for mode in rest:
-            found[mode] = _unit(self._product(factors, mode))
-            factors[mode] = self._factor(mode, found[mode])
-        return [found[mode] for mode in range(len(bases))]
-
-    def state(self, columns: list[np.ndarray], rank: int) -> State:
-        """Pad the columns with random ones, and fit the weights."""
-        problem, codes = self._problem, []
-        for mode, given in enumerate(columns):
-            padded = np.hstack([_unit(given), self._draw(mode, rank - given.shape[1])])
-            codes.append(
-                problem.codings[mode].encode(self._factor(mode, padded), DAMPING)
-            )
-        state = problem.state_from(tl.ones(rank, **problem.data.context), codes)
-        factors = state.factors
-        overlaps = to_numpy(
-            (problem.data.mttkrp(factors, 0, self._fill) * factors[0]).sum(0)
-        )
-        gram = to_numpy(cross_gram(factors, factors)).astype(float)
-        weights = np.linalg.solve(
-            gram + 1e-3 * np.diag(np.diag(gram) + 1e-12), overlaps
-        )
-        if self._fill is None:
-            weights = weights / problem.data.observed_share
-        codes = [
-            state.codes[0] * to_backend(weights, problem.data.context),
-            *state.codes[1:],
-        ]
-        return problem.state_from(tl.ones(rank, **problem.data.context), codes)
+    A component that is fitted to an outlier would never let go of it.
+    """
+    context = problem.data.context
+    zeros = [tl.zeros((n_atoms, 1), **context) for n_atoms in problem.n_atoms]
+    state = problem.state_from(tl.zeros(1, **context), zeros)
+    for size in _ladder(rank):
+        loss = problem.begun(state)[0].loss
+        assert isinstance(loss, HuberLoss)
+        cleaned = replace(problem, loss=loss.bound(state))
+        state = _squared_start(cleaned, name if size == rank else "auto", size, rng)
+        state = _swept(
+            replace(problem, loss=loss), made_feasible(problem, state), 3
+        ).state
+    return state
 
 
-def _unit(columns: np.ndarray) -> np.ndarray:
-    norms = np.linalg.norm(columns, axis=0)
-    return columns / np.where(norms > 0, norms, 1)
-
-
-def _signed(columns: np.ndarray) -> np.ndarray:
-    return columns * peak_signs(columns)
-
-
-def _diagonalise(
-    slices: np.ndarray, rng: np.random.RandomState
-) -> tuple[np.ndarray, np.ndarray]:
-    """Find ``A`` and ``B`` with ``slices[k] ~ A diag(c_k) B.T``, in a few tries."""
-    identity = np.eye(slices.shape[1])
-    best, lowest = (identity, identity), math.inf
-    slices = slices / (np.abs(slices).max() or 1)
-    for mixtures in rng.standard_normal((_N_PENCILS, 2, len(slices))):
-        one, other = np.tensordot(mixtures, slices, 1)
-        values, vectors = np.linalg.eig(one @ np.linalg.pinv(other, 1e-10))
-        # A complex pair stands for the real plane that it spans.
-        left = np.where(values.imag < 0, vectors.imag, vectors.real)
-        left = _unit(left[:, np.lexsort((values.imag, values.real))])
-        separated = np.einsum("ri,kij->rkj", np.linalg.pinv(left, 1e-6), slices)
-        mix, strength, rights = np.linalg.svd(separated, False)
-        right, profile = rights[:, 0].T, mix[:, :, 0] * strength[:, :1]
-        misfit = np.linalg.norm(slices - (left * profile.T[:, None]) @ right.T)
-        if misfit < 0.99 * lowest - 1e-6:
-            best, lowest = (left, right), float(misfit)
-    return best
+def _ladder(rank: int) -> Iterable[int]:
+    return [*sorted({1, math.ceil(rank / 2), rank}), rank]

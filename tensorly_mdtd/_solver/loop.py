@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from .ao_admm import AOADMM
 from .duplicates import without_duplicates
-from .loss import Misfit
+from .feasibility import made_feasible
+from .losses import Misfit, SquaredLoss
 from .paper import PaperSolver
 from .penalty import Penalty
 from .problem import Problem, Solver
@@ -32,6 +33,7 @@ class Start(NamedTuple):
 class Run:
     """One start's progress."""
 
+    problem: Problem  # its loss may follow the noise
     state: State
     misfit: Misfit
     schedule: Schedule
@@ -41,18 +43,20 @@ class Run:
     before_refit: State | None = None
     stop_reason: str = "n_iter_max"
     squared_errors: list[float] = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)
     objective: list[float] = field(default_factory=list)
 
     def record(self, state: State, misfit: Misfit, penalty: Penalty) -> None:
         """Note the outcome of a sweep."""
         self.state, self.misfit = state, misfit
         self.squared_errors.append(misfit.squared_error)
+        self.losses.append(misfit.loss)
         self.objective.append(self.value(penalty))
 
     def revise(self, state: State, misfit: Misfit, change: float) -> None:
         """Replace the last sweep's outcome; ``change`` is that in its objective."""
         self.state, self.misfit = state, misfit
-        self.squared_errors[-1] = misfit.squared_error
+        self.squared_errors[-1], self.losses[-1] = misfit.squared_error, misfit.loss
         self.objective[-1] += change
 
     def value(self, penalty: Penalty) -> float:
@@ -69,7 +73,8 @@ def solve(
 ) -> Run:
     """Fit from each start, keep the lowest objective, and refit that one."""
     if settings.extrapolate is None:
-        settings = replace(settings, extrapolate=not problem.data.complete)
+        plain = isinstance(problem.loss, SquaredLoss) and not problem.constrained
+        settings = replace(settings, extrapolate=not (plain and problem.data.complete))
     total = settings.n_iter_max
     refits = settings.refit and settings.penalised and total > 1
     budget = total - (settings.n_refit_kept or max(1, total // 5)) if refits else total
@@ -82,16 +87,17 @@ def solve(
                 best.stop_reason = "callback"
                 break
         assert best is not None
-        _merge_duplicates(problem, best, best.schedule.penalty())
+        _merge_duplicates(best, best.schedule.penalty())
         if refits and best.stop_reason != "callback":
-            _refit(problem, settings, best, monitor)
-    _sharpen_last_error(problem, best)
+            _refit(settings, best, monitor)
+    _sharpen_last_error(best)
     return best
 
 
 def _new_run(problem: Problem, settings: Settings, start: Start, budget: int) -> Run:
-    misfit, tol = problem.loss.measure(start.state), settings.tol
-    schedule = Schedule(problem, settings, len(start.state.weights), misfit)
+    state, tol = made_feasible(problem, start.state), settings.tol
+    problem, misfit = problem.begun(state)
+    schedule = Schedule(problem, settings, len(state.weights), misfit)
     if tol and settings.tol_of_error:
         share = math.sqrt(misfit.squared_error) / (problem.data.norm or 1)
         tol = max(tol * share, 1e-9)
@@ -99,7 +105,7 @@ def _new_run(problem: Problem, settings: Settings, start: Start, budget: int) ->
     if start.warm:
         # One free sweep shows the noise level, whatever data the start came from.
         n_ramp = min(n_ramp, int(None in settings.l1_reg))
-    return Run(start.state, misfit, schedule, tol, n_ramp)
+    return Run(problem, state, misfit, schedule, tol, n_ramp)
 
 
 def _penalised_fit(
@@ -107,7 +113,7 @@ def _penalised_fit(
 ) -> Run:
     run = _new_run(problem, settings, start, budget)
     schedule, n_ramp = run.schedule, run.n_ramp
-    solver = _new_solver(problem, settings, run.state, run.misfit)
+    solver = _new_solver(run.problem, settings, run.state, run.misfit)
     monitor(run)
 
     def penalty_at(sweep: int) -> tuple[Penalty, bool]:
@@ -119,12 +125,12 @@ def _penalised_fit(
     pause = _SWEEPS_PER_PURSUIT if start.warm else n_ramp
     while True:
         until = min(pause, budget)
-        run.stop_reason = _sweep(problem, solver, run, penalty_at, until, monitor)
+        run.stop_reason = _sweep(solver, run, penalty_at, until, monitor)
         if run.stop_reason == "callback" or len(run.objective) == budget:
             return run
-        state = sparser(problem, run.state, run.misfit, schedule.penalty())
+        state = sparser(run.problem, run.state, run.misfit, schedule.penalty())
         if state is not run.state:
-            solver = _new_solver(problem, settings, state, run.misfit)
+            solver = _new_solver(run.problem, settings, state, run.misfit)
         elif run.stop_reason == "converged":
             return run
         pause = len(run.objective) + _SWEEPS_PER_PURSUIT
@@ -138,9 +144,9 @@ def _new_solver(
     return AOADMM(problem, state, misfit, bool(settings.extrapolate))
 
 
-def _refit(problem: Problem, settings: Settings, run: Run, monitor: Monitor) -> None:
+def _refit(settings: Settings, run: Run, monitor: Monitor) -> None:
     """Fit the chosen atoms' coefficients again, with no shrinkage."""
-    done, run.before_refit = len(run.objective), run.state
+    problem, done, run.before_refit = run.problem, len(run.objective), run.state
     state = without_noise_atoms(
         problem, settings, run.state, run.misfit, run.schedule.penalty()
     )
@@ -148,16 +154,15 @@ def _refit(problem: Problem, settings: Settings, run: Run, monitor: Monitor) -> 
     # The first sweep has no momentum, so it does not rely on the old misfit.
     solver = AOADMM(problem, state, run.misfit, bool(settings.extrapolate))
     reason = _sweep(
-        problem, solver, run, lambda _: (penalty, True), settings.n_iter_max, monitor
+        solver, run, lambda _: (penalty, True), settings.n_iter_max, monitor
     )
     run.n_refit = len(run.objective) - done
     if reason != "converged":
         run.stop_reason = reason
-    _merge_duplicates(problem, run, penalty)
+    _merge_duplicates(run, penalty)
 
 
 def _sweep(
-    problem: Problem,
     solver: Solver,
     run: Run,
     penalty_at: Callable[[int], tuple[Penalty, bool]],
@@ -168,36 +173,51 @@ def _sweep(
 
     ``penalty_at`` gives a sweep's penalty, and whether that has stopped changing.
     """
-    negligible = problem.loss.negligible
     for sweep in range(len(run.objective), budget):
         penalty, steady = penalty_at(sweep)
+        problem, misfit = run.problem.adapted(solver.state, solver.misfit)
+        if problem is not run.problem:
+            run.problem, solver.problem, solver.misfit = problem, problem, misfit
+            steady = False
         gain = solver.sweep(penalty)
         run.record(solver.state, solver.misfit, penalty)
         if monitor(run):
             return "callback"
-        if run.tol and steady and gain <= negligible(run.objective[-1], run.tol):
+        priced = run.objective[-1] - run.misfit.loss
+        if (
+            run.tol
+            and steady
+            and gain <= problem.loss.negligible(run.misfit, priced, run.tol)
+        ):
             return "converged"
     return "n_iter_max"
 
 
 def _better(best: Run, other: Run) -> Run:
-    """Compare two runs under one penalty, though each estimated its own noise."""
-    schedule = min(best.schedule, other.schedule, key=lambda s: sum(s.l1_reg))
-    penalty = schedule.penalty()
-    return other if other.value(penalty) < (1 - 1e-9) * best.value(penalty) else best
+    """Compare two runs by one objective, though each estimated its own noise."""
+    judge = min(
+        best, other, key=lambda run: (sum(run.schedule.l1_reg), run.misfit.spread)
+    )
+    loss, penalty = judge.problem.loss, judge.schedule.penalty()
+
+    def value(run: Run) -> float:
+        misfit = run.misfit if run.problem.loss is loss else loss.measure(run.state)
+        return misfit.loss + penalty.value(*run.state[:2])
+
+    return other if value(other) < (1 - 1e-9) * value(best) else best
 
 
-def _merge_duplicates(problem: Problem, run: Run, penalty: Penalty) -> None:
+def _merge_duplicates(run: Run, penalty: Penalty) -> None:
     # With no sweep, or at a callback's word, the model is the one that the user saw.
     if run.objective and run.stop_reason != "callback":
-        state, misfit = without_duplicates(problem, run.state, run.misfit, penalty)
+        state, misfit = without_duplicates(run.problem, run.state, run.misfit, penalty)
         if state is not run.state:
             after = misfit.loss + penalty.value(*state[:2])
             run.revise(state, misfit, after - run.value(penalty))
 
 
-def _sharpen_last_error(problem: Problem, run: Run) -> None:
+def _sharpen_last_error(run: Run) -> None:
     """Measure a small final error directly, so that all its digits are right."""
     if run.objective:
-        precise = problem.loss.sharpened(run.misfit, run.state)
+        precise = run.problem.loss.sharpened(run.misfit, run.state)
         run.revise(run.state, precise, precise.loss - run.misfit.loss)

@@ -7,11 +7,11 @@ import tensorly as tl
 from .._base.algebra import absorb, model_mttkrp
 from .._base.backend import Tensor, column_norms, compiled
 from . import admm
-from .block import Quadratic
-from .loss import Misfit
+from .losses import Misfit, quadratic
 from .penalty import BlockPenalty, Penalty, non_zero
 from .problem import Problem
 from .state import State
+from .terms import Quadratic
 
 
 class PaperSolver:
@@ -30,7 +30,7 @@ class PaperSolver:
         mask_weight: float,
     ) -> None:
         self.state, self.misfit = state, misfit
-        self._problem, self._rho = problem, rho
+        self.problem, self._rho = problem, rho
         # The share of the data, beside the model, in the observed cells of D.
         self._trust = 1 if mask_weight == math.inf else mask_weight / (1 + mask_weight)
         peaks = [_peaks(code) for code in state.codes]
@@ -45,11 +45,11 @@ class PaperSolver:
 
     def sweep(self, penalty: Penalty) -> float:
         """Run steps 8 to 25, and return the largest recent change in the objective."""
-        problem = self._problem
+        problem = self.problem
         before = self.misfit.loss + penalty.value(*self.state[:2])
         fill = None if problem.data.complete else absorb(self._scale, self._factors)
         for mode in problem.free_modes:
-            fit = problem.loss.block(self._factors, mode, fill)
+            fit = quadratic(problem.data, self._factors, mode, fill)
             if fill is not None and self._trust < 1:
                 modelled = model_mttkrp(fill, self._factors, mode)
                 fit = fit._replace(rhs=modelled + self._trust * (fit.rhs - modelled))
@@ -62,7 +62,7 @@ class PaperSolver:
         return max(self._changes)
 
     def _update(self, mode: int, fit: Quadratic, thresholds: Tensor | None) -> None:
-        coding = self._problem.codings[mode]
+        coding = self.problem.codings[mode]
         if thresholds is not None:
             # l1_reg is stated for unit-norm codes, as in the default solver.
             others = self._dense[:mode] + self._dense[mode + 1 :]

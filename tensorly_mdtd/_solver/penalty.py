@@ -24,11 +24,13 @@ class BlockPenalty(NamedTuple):
     thresholds: Tensor | None = None
     group: Tensor | None = None
     support: Tensor | None = None
+    lowest: float | None = None  # 0 where no code may be negative
 
     @property
     def absent(self) -> bool:
         """Whether the block is plain least squares."""
-        return self.thresholds is None and self.group is None and self.support is None
+        thresholds, group, support, lowest = self
+        return thresholds is group is support is lowest is None
 
     def of_rows(self, rows: np.ndarray) -> "BlockPenalty":
         """The penalty of these rows, if all the others are zero."""
@@ -36,23 +38,25 @@ class BlockPenalty(NamedTuple):
             term if term is None or len(term) == 1 else column_major(term[rows])
             for term in (self.thresholds, self.support)
         )
-        return BlockPenalty(thresholds, self.group, support)
+        return self._replace(thresholds=thresholds, support=support)
 
     def change(self, old: Tensor, new: Tensor) -> Tensor:
-        """The value at ``new`` minus that at ``old``, with little cancellation."""
-        total = 0.0
+        """Each column's value at ``new`` less that at ``old``, taken accurately."""
+        total = 0 * old[0]
         if self.thresholds is not None:
-            total = total + (self.thresholds * (abs(new) - abs(old))).sum()
+            total = total + (self.thresholds * (abs(new) - abs(old))).sum(0)
         if self.group is not None:
             squares = ((new - old) * (new + old)).sum(0)
             both = non_zero(column_norms(new) + column_norms(old))
-            total = total + (self.group * squares / both).sum()
+            total = total + self.group * squares / both
         return total
 
     def prox(self, block: Tensor, step: Tensor) -> Tensor:
         """Soft-threshold each entry, then shrink each column."""
         if self.support is not None:
             block = block * self.support
+        if self.lowest is not None:
+            block = block.clip(self.lowest)
         if self.thresholds is not None:
             bound = self.thresholds * step
             block = block - block.clip(-bound, bound)

@@ -1,8 +1,9 @@
 """What is being fitted."""
 
 import functools
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -11,7 +12,7 @@ import tensorly as tl
 from .._base.backend import Tensor, epsilon, to_backend
 from .._data import Data
 from .coding import Coding
-from .loss import Loss, Misfit
+from .losses import Loss, Misfit, SquaredLoss
 from .penalty import Penalty
 from .state import State, split_block
 from .visibility import Visibility, visibility
@@ -40,6 +41,17 @@ class Problem:
         return self.loss.data
 
     @property
+    def constrained(self) -> bool:
+        """Whether any factor is held non-negative."""
+        return any(coding.cone is not None for coding in self.codings)
+
+    def relaxed(self, loss: SquaredLoss | None = None) -> Self:
+        """The problem that algebra can start on: squared error, and no constraint."""
+        loss = loss or SquaredLoss(self.data, self.loss.fills_gaps)
+        codings = [replace(coding, cone=None) for coding in self.codings]
+        return replace(self, loss=loss, codings=codings)
+
+    @property
     def n_atoms(self) -> list[int]:
         """The number of code rows of each mode."""
         return [coding.atoms.shape[1] for coding in self.codings]
@@ -61,8 +73,8 @@ class Problem:
 
     @property
     def error_floor(self) -> float:
-        """Squared errors below this differ only by round-off, or by when fits stop."""
-        return max(epsilon(self.data.context) / 10, 1e-10) * self.data.squared_norm
+        """Spreads below this differ only by round-off, or by when fits stop."""
+        return max(epsilon(self.data.context) / 10, 1e-10) * self.loss.gradient_norm**2
 
     def n_parameters(self, rank: int) -> int:
         """The degrees of freedom of a model without penalties."""
@@ -83,16 +95,31 @@ class Problem:
             factors.append(factor)
         return State(weights, unit_codes, factors)
 
+    def freedom(self, rank: int) -> float:
+        """The share of the observed cells that a model's parameters do not use up."""
+        return max(1 - self.n_parameters(rank) / self.data.n_observed, 1 / 4)
+
     def noise_level(self, rank: int, misfit: Misfit) -> float:
-        """Estimate the noise on one coefficient, from a model's residual."""
-        n_cells = self.data.n_observed
-        freedom = max(n_cells - self.n_parameters(rank), n_cells / 4)
-        return self.loss.noise(misfit, freedom)
+        """Estimate the noise in the gradient along one unit-norm component."""
+        return math.sqrt(misfit.spread / (self.freedom(rank) * self.data.size))
+
+    def begun(self, start: State) -> tuple[Self, Misfit]:
+        """The problem for a fit that begins at ``start``, and the misfit there."""
+        loss = self.loss.around(start)
+        return replace(self, loss=loss).adapted(start, loss.measure(start))
+
+    def adapted(self, state: State, misfit: Misfit) -> tuple[Self, Misfit]:
+        """Let the loss follow a model's noise, and measure the model by the result."""
+        loss = self.loss.adapted(misfit, self.freedom(len(state.weights)))
+        if loss is self.loss:
+            return self, misfit
+        return replace(self, loss=loss).adapted(state, loss.measure(state))
 
 
 class Solver(Protocol):
     """Something that improves ``state`` one sweep at a time."""
 
+    problem: Problem
     state: State
     misfit: Misfit
 

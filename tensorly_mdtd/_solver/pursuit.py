@@ -8,7 +8,7 @@ to it, so on clean data they would stop far from the sparsest codes.
 import tensorly as tl
 
 from .._base.backend import Tensor, compiled, repeat
-from .loss import Misfit
+from .losses import Misfit
 from .penalty import BlockPenalty, Penalty
 from .problem import Problem
 from .state import State
@@ -23,11 +23,12 @@ def sparser(problem: Problem, state: State, misfit: Misfit, penalty: Penalty) ->
         thresholds = penalty.thresholds[mode]
         if thresholds is None or (visible := problem.visibility(mode)) is None:
             continue
-        block = _pursuit(visible, state.codes[mode], thresholds) * state.weights
-        moved = state.with_block(mode, problem.codings[mode], block)
+        coding = problem.codings[mode]
+        codes = coding.feasible(_pursuit(visible, state.codes[mode], thresholds))
+        moved = state.with_block(mode, coding, codes * state.weights)
         before, after = penalty.value(*state[:2]), penalty.value(*moved[:2])
-        if not visible.exact:
-            # Directions that are barely seen count as unseen, and do change the fit.
+        if not visible.exact or coding.cone:
+            # Barely seen directions, and a return to the cone, do change the fit.
             after += problem.loss.measure(moved).loss - misfit.loss - misfit.resolution
         if after < 0.9999 * before:
             state = moved

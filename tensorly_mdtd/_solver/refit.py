@@ -1,29 +1,33 @@
 """The atoms that the refit may use."""
 
-import math
-
 import tensorly as tl
 
-from .._base.backend import Tensor, column_norms, compiled, to_backend
+from .._base.backend import Tensor, compiled, to_backend
 from .ao_admm import AOADMM
-from .loss import Misfit
+from .losses import Misfit, PoissonLoss
 from .penalty import Penalty
 from .problem import Problem
 from .settings import Settings
 from .state import State
 
 _TRIAL_SWEEPS = 2
+_KEPT_RATE = 0.1
 
 
 def support_of(problem: Problem, settings: Settings, state: State) -> Penalty:
     """No penalty, but the zeros of the penalised modes and dead components stay."""
     alive = state.weights > 0
-    supports = [
-        None
-        if value == 0 and alive.all()
-        else to_backend(((code != 0) | (value == 0)) & alive, problem.data.context)
-        for code, value in zip(state.codes, settings.l1_reg, strict=True)
-    ]
+    supports = []
+    for coding, code, value in zip(
+        problem.codings, state.codes, settings.l1_reg, strict=True
+    ):
+        used = (code != 0) | (value == 0)
+        if coding.cone is not None and coding.lifts:
+            used = used | (coding.cone.lift != 0)
+        whole = value == 0 and alive.all()
+        supports.append(
+            None if whole else to_backend(used & alive, problem.data.context)
+        )
     return Penalty([None] * len(supports), supports=supports)
 
 
@@ -52,15 +56,18 @@ def without_noise_atoms(
         solver.sweep(support)
     state = solver.state
     for mode in modes:
-        if (thresholds := penalty.thresholds[mode]) is not None:
-            others = [f for other, f in enumerate(state.factors) if other != mode]
-            curvature = (
-                problem.data.observed_share * math.prod(map(column_norms, others)) ** 2
-            )
-            block = _significant(
-                state.codes[mode] * state.weights, curvature, thresholds
-            )
-            state = state.with_block(mode, problem.codings[mode], block)
+        coding, thresholds = problem.codings[mode], penalty.thresholds[mode]
+        counts = isinstance(problem.loss, PoissonLoss)
+        # A bump may be the only cause of some counts, however small its code is.
+        if thresholds is None or (counts and not coding.lifts):
+            continue
+        block = state.codes[mode] * state.weights
+        kept = _significant(block, problem.loss.curvature(state, mode), thresholds)
+        if coding.lifts:
+            # Where a column's small atoms keep it non-negative, they are no noise.
+            lifted = coding.feasible(kept, block, _KEPT_RATE if counts else 0)
+            kept = tl.where((lifted == kept).all(0), kept, block)
+        state = state.with_block(mode, coding, kept)
     return state
 
 

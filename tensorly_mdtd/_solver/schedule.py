@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._base.backend import epsilon, to_backend
-from .loss import Misfit
+from .losses import Misfit
 from .penalty import Penalty
 from .problem import Problem
 from .settings import Settings
@@ -35,7 +35,7 @@ class Schedule:
     def observe(self, misfit: Misfit) -> None:
         """Take note of a model's error."""
         # Small refinements would keep moving the target that the fit settles on.
-        if misfit.loss < 0.98 * self._lowest.loss:
+        if misfit.spread < 0.98 * self._lowest.spread:
             self._lowest = misfit
             self.l1_reg, self._full = self._thresholds(), None
 
@@ -45,7 +45,7 @@ class Schedule:
         noise = problem.noise_level(rank, self._lowest)
         floor = (
             max(_SMALLEST_THRESHOLD, 8 * epsilon(problem.data.context))
-            * problem.data.norm
+            * problem.loss.gradient_norm
         )
         # Noise alone is unlikely to lift any of a mode's coefficients above this.
         return [

@@ -49,4 +49,6 @@ def split_block(
         codes = (block + previous * empty) / (norms + empty)
     else:
         codes = block / norms
-    return norms, codes, coding.atoms.synthesise(codes)
+    factor = coding.atoms.synthesise(codes)
+    # Codes inside a cone can still give entries a round-off below zero.
+    return norms, codes, factor if coding.cone is None else factor.clip(0)

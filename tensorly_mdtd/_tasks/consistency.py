@@ -8,7 +8,7 @@ from .._base.algebra import absorb, reconstruct
 from .._base.backend import Tensor, epsilon, to_backend, to_numpy
 from .._base.limits import check_memory
 from .._base.types import TensorLike
-from .._data import Data
+from .._data import Clip, Data
 from .._decomposition.posing import in_safe_units
 from .._model import ModelLike
 
@@ -25,7 +25,8 @@ def core_consistency(
 
     Dead components are left out. Where collinear columns leave ``G`` open, the one
     nearest to ``I`` is taken. With gaps, ``G - I`` is estimated from the residual
-    on the observed cells, divided by their share.
+    on the observed cells, divided by their share. A model that was fitted with
+    Huber's loss has its residuals clipped at that loss's threshold.
 
     Parameters
     ----------
@@ -58,10 +59,16 @@ def core_consistency(
         "Lower the rank, or judge it by BIC.",
     )
     data, unit = in_safe_units(inputs.data)
-    return consistency_of(weights / unit, factors, data)
+    huber = getattr(getattr(model, "report", None), "huber_threshold", None)
+    return consistency_of(weights / unit, factors, data, huber and huber / unit)
 
 
-def consistency_of(weights: np.ndarray, factors: list[np.ndarray], data: Data) -> float:
+def consistency_of(
+    weights: np.ndarray,
+    factors: list[np.ndarray],
+    data: Data,
+    huber_threshold: float | None,
+) -> float:
     """Score a model held in NumPy."""
     norms = [np.linalg.norm(factor, axis=0) for factor in factors]
     weights = weights * np.prod(norms, axis=0)
@@ -76,6 +83,8 @@ def consistency_of(weights: np.ndarray, factors: list[np.ndarray], data: Data) -
     def converted(matrices: list[np.ndarray]) -> list[Tensor]:
         return [to_backend(matrix, data.context) for matrix in matrices]
 
+    if huber_threshold is not None:
+        data = data.cleaned(converted(model), Clip(huber_threshold))
     core = to_numpy(data.project(converted(duals), converted(model)))
     explained = to_numpy(
         reconstruct([dual.T @ f for dual, f in zip(duals, model, strict=True)])

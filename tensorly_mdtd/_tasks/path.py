@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._arguments.entries import Dictionaries
+from .._arguments.family import LossName, NonNegative, read_family
 from .._arguments.inputs import read_inputs, read_ranks
 from .._arguments.options import PerMode, read_settings
 from .._base.checks import check_integer, check_non_negative, check_random_state
@@ -22,6 +23,8 @@ def penalty_path(
     rank: int | Iterable[int],
     dictionaries: Dictionaries,
     *,
+    loss: LossName = "squared",
+    non_negative: NonNegative = False,
     l1_regs: int | Sequence[float] = 20,
     smoothness: PerMode = 0.0,
     refit: bool = True,
@@ -38,21 +41,26 @@ def penalty_path(
 
     Parameters
     ----------
-    tensor, dictionaries, mask, smoothness, refit, random_state, verbose
+    tensor, dictionaries, loss, non_negative, mask, smoothness, refit
         As in :func:`dictionary_parafac`. At least one mode needs a dictionary.
+    random_state, verbose
+        As in :func:`dictionary_parafac`.
     rank : int or iterable of int
         One path is traced for each. Dead components are dropped from the models.
     l1_regs : int or sequence of float, default 20
-        The thresholds for the modes that have a dictionary; or how many to space
-        evenly, in logarithm, from the noise level to where little remains.
+        How many thresholds to space evenly, in logarithm, from the noise level to
+        where little remains. They act on every mode, so plain factors become sparse
+        too. Thresholds that you list act only on the modes that have a dictionary;
+        give a plain mode ``"identity"`` to include it.
     n_iter_max, tol
         The limits of each fit, and again of its refit.
 
     Returns
     -------
     list of DictionaryCPTensor
-        By ascending ``nnz`` and descending ``report.errors[-1]``: no model found
-        is both smaller and better than one of these.
+        By ascending ``nnz`` and descending loss, which for squared error is also
+        ``report.errors[-1]``: no model found is both smaller and better than one
+        of these.
 
     Examples
     --------
@@ -65,6 +73,7 @@ def penalty_path(
     """
     inputs = read_inputs(tensor, dictionaries, mask)
     ranks = read_ranks(rank if isinstance(rank, Iterable) else [rank], inputs, "rank")
+    family = read_family(loss, non_negative, inputs)
     coded = [atoms is not None for atoms in inputs.dictionaries]
     if not any(coded):
         raise ValueError("penalty_path needs a dictionary on at least one mode.")
@@ -76,8 +85,9 @@ def penalty_path(
     base = read_settings(
         inputs, smoothness=smoothness, refit=refit, n_iter_max=n_iter_max, tol=tol
     )
-    fitter, models = Fitter.of(inputs, rng, ranks[-1]), []
-    fitter.undetermined(coded, "The models' values there are arbitrary.")
+    fitter, models = Fitter.of(inputs, family, rng, ranks[-1]), []
+    thresholded = [flag or isinstance(steps, int) for flag in coded]
+    fitter.undetermined(thresholded, "The models' values there are arbitrary.")
     unpenalised = replace(base, l1_reg=[0.0] * len(coded))
     if refit:
         base = replace(
@@ -89,11 +99,14 @@ def penalty_path(
         for size in ranks:
             fit = fitter.fit(size, unpenalised)
             for value in _spaced(fit, steps) if isinstance(steps, int) else steps:
-                settings = replace(base, l1_reg=[float(value) * flag for flag in coded])
+                settings = replace(
+                    base, l1_reg=[float(value) * flag for flag in thresholded]
+                )
                 fit = fitter.fit(size, settings, fit.continuation)
                 n_alive = max(1, int((fit.state.weights > 0).sum()))
-                models.append(fit.model(fit.state.strongest(n_alive)))
-                advance(1, f"rank={size}, nnz={models[-1].nnz}")
+                model = fit.model(fit.state.strongest(n_alive))
+                models.append((model, fit.badness))
+                advance(1, f"rank={size}, nnz={model.nnz}")
     return list(_pareto_front(models))
 
 
@@ -108,19 +121,19 @@ def _read_steps(l1_regs: Any) -> int | list[float]:
 def _spaced(fit: Fit, count: int) -> np.ndarray:
     """Thresholds from the noise level to where components keep few atoms."""
     problem, weights = fit.fitter.problem, fit.state.weights
-    strongest = float(weights.max()) * problem.data.observed_share
-    highest = strongest / (2 * len(problem.codings)) or 1
+    # The gradient that a whole component leaves if it is taken away.
+    pulls = weights * fit.run.problem.loss.curvature(fit.state, 0)
+    highest = float(pulls.max()) / (2 * len(problem.codings)) or 1
     noise = problem.noise_level(len(weights), fit.run.misfit)
     lowest = min(max(noise, 1e-5 * highest), highest / 10)
-    return fit.fitter.unit * np.geomspace(lowest, highest, count)
+    return fit.fitter.penalty_unit * np.geomspace(lowest, highest, count)
 
 
-def _pareto_front(models: Sequence[DictionaryCPTensor]) -> Iterator[DictionaryCPTensor]:
+def _pareto_front(
+    found: Sequence[tuple[DictionaryCPTensor, float]],
+) -> Iterator[DictionaryCPTensor]:
     lowest = math.inf
-    points = [
-        (model.nnz, model.report.errors[-1], model) for model in models if model.report
-    ]
-    for _, error, model in sorted(points, key=lambda point: point[:2]):
-        if error < lowest:
-            lowest = error
+    for model, badness in sorted(found, key=lambda pair: (pair[0].nnz, pair[1])):
+        if badness < lowest:
+            lowest = badness
             yield model

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 
 from .._arguments.entries import Dictionaries
+from .._arguments.family import LossName, NonNegative, read_family
 from .._arguments.inputs import Inputs, loaded, read_inputs, read_ranks
 from .._arguments.options import PerMode, read_settings
 from .._base.backend import to_numpy
@@ -20,9 +21,9 @@ from .._decomposition.fitter import Fit, Fitter
 from .._decomposition.posing import in_safe_units
 from .._model import DictionaryCPTensor
 from .._solver.loop import Start
+from .._solver.losses import HuberLoss, PoissonLoss
 from .._solver.problem import Problem
 from .._solver.settings import Settings
-from .._solver.state import State
 from .consistency import consistency_of
 from .validation.holdout import Splitter
 
@@ -45,7 +46,8 @@ class RankEstimate:
         The candidates, in ascending order.
     scores : dict of arrays of shape (len(ranks),)
         ``"bic"``, ``"core_consistency"`` and the relative ``"error"``; with
-        ``method="holdout"``, also the held-out RMSE as ``"holdout"``.
+        ``method="holdout"``, also ``"holdout"``: the root of twice the mean
+        held-out loss, which for squared error is the RMSE.
     model : DictionaryCPTensor
         The fit at the chosen rank.
 
@@ -75,6 +77,8 @@ def estimate_rank(
     *,
     mask: TensorLike | None = None,
     method: Literal["bic", "core_consistency", "holdout"] = "bic",
+    loss: LossName = "squared",
+    non_negative: NonNegative = False,
     l1_reg: PerMode = 0,
     n_init: int = 1,
     n_iter_max: int = 200,
@@ -86,7 +90,7 @@ def estimate_rank(
 
     Parameters
     ----------
-    tensor, dictionaries, mask
+    tensor, dictionaries, loss, non_negative, mask
         As in :func:`dictionary_parafac`.
     ranks : iterable of int
         The candidates.
@@ -128,11 +132,12 @@ def estimate_rank(
             "Core consistency needs a tensor of order 3 or more, and rank ** order of "
             f'at most {_LARGEST_CORE:,}. Use method="bic".'
         )
+    family = read_family(loss, non_negative, inputs)
     settings = read_settings(
         inputs, l1_reg=l1_reg, n_iter_max=n_iter_max, tol=tol, linesearch=True
     )
     n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
-    fitter = Fitter.of(inputs, rng, candidates[-1])
+    fitter = Fitter.of(inputs, family, rng, candidates[-1])
     problem = fitter.problem
     if method == "bic" and not settings.penalised:
         # With nothing to zero a parameter, their number is known before any fit.
@@ -191,46 +196,67 @@ def _fit_candidates(
         advance(1, f"rank={rank}")
     # A local minimum at the true rank would make the next one look necessary.
     challenged = {0}
-    while (best := int(np.argmin([_bic(fit) for fit in fits]))) not in challenged:
+    while (best := int(np.argmin(_bics(fits)))) not in challenged:
         challenged.add(best)
         rank = ranks[best - 1]
         pruned = Start(fits[best].state.strongest(rank))
         again = fitter.fit(rank, settings, pruned, 1 + _CHALLENGES)
-        fits[best - 1] = min(fits[best - 1], again, key=lambda fit: fit.error)
+        fits[best - 1] = min(fits[best - 1], again, key=lambda fit: fit.badness)
     return fits
 
 
-def _bic(fit: Fit) -> float:
-    """``n log(squared error) + k log n``, for ``n`` cells and ``k`` parameters."""
-    problem, settings, state = fit.fitter.problem, fit.settings, fit.state
-    n_cells = problem.data.n_observed
-    n_parameters = problem.n_parameters(len(state.weights))
+def _bics(fits: Sequence[Fit]) -> np.ndarray:
+    """``-2 log(likelihood) + k log n``, for ``n`` cells and ``k`` parameters."""
+    problem = fits[0].fitter.problem
+    data, counts = problem.data, np.array([_n_parameters(fit) for fit in fits])
+    n_cells = data.n_observed
+    if isinstance(problem.loss, PoissonLoss):
+        # Real counts vary more than Poisson's law says; the closest fit says how much.
+        spare = np.maximum(1 - counts / n_cells, 1 / 4)
+        errors = [
+            max(fit.run.misfit.squared_error, 1e-10 * data.squared_norm) for fit in fits
+        ]
+        dispersion = float(np.min(errors / spare)) / (data.described.total or 1) or 1
+        misfits = [2 * fit.run.misfit.loss / dispersion for fit in fits]
+        # Where counts are rare, it is they that carry the information, not the cells.
+        n_informative = max(data.described.n_non_zero, 2)
+    else:
+        scale = problem.loss.gradient_norm**2 or 1
+        spreads = [max(fit.run.misfit.spread, problem.error_floor) for fit in fits]
+        misfits = [n_cells * math.log(spread / scale or 1) for spread in spreads]
+        n_informative = n_cells
+    return np.where(
+        counts < n_cells, misfits + counts * math.log(n_informative), np.inf
+    )
+
+
+def _n_parameters(fit: Fit) -> int:
+    """Those of the unpenalised model, less the zeros in the penalised modes."""
+    problem, state = fit.fitter.problem, fit.state
+    count = problem.n_parameters(len(state.weights))
     for code, size, value in zip(
-        state.codes, problem.span_sizes, settings.l1_reg, strict=True
+        state.codes, problem.span_sizes, fit.settings.l1_reg, strict=True
     ):
         if value != 0:
             used = np.count_nonzero(to_numpy(code), axis=0)
-            n_parameters -= int(np.maximum(size - used, 0).sum())
-    if n_parameters >= n_cells:
-        return math.inf
-    error = max(fit.run.misfit.squared_error, problem.error_floor) / (
-        problem.data.squared_norm or 1
-    )
-    return n_cells * math.log(error or 1) + n_parameters * math.log(n_cells)
+            count -= int(np.maximum(size - used, 0).sum())
+    return count
 
 
 def _scores(fits: Sequence[Fit]) -> dict[str, np.ndarray]:
-    def consistency(state: State) -> float:
+    def consistency(fit: Fit) -> float:
+        state, loss = fit.state, fit.run.problem.loss
         if len(state.weights) ** len(state.factors) > _LARGEST_CORE:
             return math.nan
         weights, *factors = (
             to_numpy(a).astype(float) for a in (state.weights, *state.factors)
         )
-        return consistency_of(weights, factors, fits[0].fitter.problem.data)
+        huber = loss.threshold if isinstance(loss, HuberLoss) else None
+        return consistency_of(weights, factors, loss.data, huber)
 
     return {
-        "bic": np.array([_bic(fit) for fit in fits]),
-        "core_consistency": np.array([consistency(fit.state) for fit in fits]),
+        "bic": _bics(fits),
+        "core_consistency": np.array([consistency(fit) for fit in fits]),
         "error": np.array([fit.error for fit in fits]),
     }
 
@@ -246,7 +272,7 @@ def _highest_consistent(
         ):
             best = index
         # Every exact model is consistent, however many components it wastes.
-        if fit.run.misfit.squared_error <= problem.error_floor:
+        if fit.run.misfit.spread <= problem.error_floor:
             return index
     return best
 
@@ -262,14 +288,17 @@ def _held_out_errors(
             'Too few cells are observed to hold any out. Use method="bic".'
         )
     training = fitter.on(cells.without(holdout.coords).data, unit)
+    fits = fit_all(training)
+    # One loss judges all: that of the closest fit, where it follows the noise.
+    loss = min(fits, key=lambda fit: fit.badness).run.problem.loss
     squares = np.array(
-        [
-            (holdout.predict(fit.state) - holdout.values) ** 2
-            for fit in fit_all(training)
-        ]
+        [2 * loss.of_cells(holdout.values, holdout.predict(fit.state)) for fit in fits]
     )
     excess = squares - squares[np.argmin(squares @ holdout.weights)]
     mean = excess @ holdout.weights
     standard_error = np.sqrt((excess - mean[:, None]) ** 2 @ holdout.weights**2)
-    good = mean <= 2 * standard_error + training.problem.error_floor / data.n_observed
-    return unit * np.sqrt(squares @ holdout.weights), int(np.argmax(good))
+    floor = training.problem.error_floor / data.n_observed
+    good = mean <= 2 * standard_error + floor
+    return unit ** (loss.degree / 2) * np.sqrt(squares @ holdout.weights), int(
+        np.argmax(good)
+    )

@@ -8,10 +8,11 @@ from helpers import to_numpy
 from tensorly_mdtd._base.backend import float_context, to_backend
 from tensorly_mdtd._solver import admm
 from tensorly_mdtd._solver.analysis import analyse
-from tensorly_mdtd._solver.block import Quadratic, solve_block
+from tensorly_mdtd._solver.block import solve_block
 from tensorly_mdtd._solver.coding import MatrixFree, plain_coding
 from tensorly_mdtd._solver.paper import _admm_step
 from tensorly_mdtd._solver.penalty import BlockPenalty
+from tensorly_mdtd._solver.terms import Quadratic
 from tensorly_mdtd.dictionaries import concatenate, dct, spline
 from tensorly_mdtd.dictionaries._dictionary import operator_of
 
@@ -151,7 +152,7 @@ def test_block_solve_is_optimal_on_every_backend(backend, kind, masked):
 def test_admm_converges_without_the_safeguard(kind, masked):
     problem = Block(kind, masked, "l1 and group")
     coding, fit, penalty = problem.terms()
-    system = admm.choose_system(coding, *fit)
+    system = admm.choose_system(coding, fit)
     state = system.begin(np.zeros(problem.shape), None)
     for _ in range(150):
         state, _ = admm.run_round(system, penalty, state)

@@ -12,6 +12,7 @@ from typing import (
 import numpy as np
 
 from ..._arguments.entries import Dictionaries
+from ..._arguments.family import Family
 from ..._arguments.inputs import Inputs, loaded, read_inputs
 from ..._arguments.options import Auto, PerMode
 from ..._base.backend import Tensor, to_backend, to_numpy
@@ -275,7 +276,7 @@ class MDTDImputer(Estimator):
         return tensor, read_inputs(tensor, self.dictionaries, mask)
 
     def _fit(self, tensor: Tensor, inputs: Inputs, needed: bool = True) -> None:
-        base = Fitter.of(inputs, check_random_state(self.random_state))
+        base = Fitter.of(inputs, Family(), check_random_state(self.random_state))
         cells = observations_of(base.problem.data)
         slices = slice_sizes(cells.data, inputs)
         space = read_search_space(

@@ -1,0 +1,117 @@
+"""Huber's loss, for data with stray values."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import scipy.special
+import tensorly as tl
+
+from ..._base.backend import epsilon
+from ..._data import Clip
+from ..state import State
+from .interface import Blocks, LastBlock, Loss, Misfit
+from .squared import SquaredLoss
+
+# The threshold, in standard deviations of the noise. On Gaussian noise this loses 1%
+# of the precision of squared error, and the scale holds with up to 23% of outliers.
+DEVIATIONS = 2.0
+# The mean of min(z^2, DEVIATIONS^2) for a standard normal z.
+_CLIPPED_VARIANCE = 0.9205369256
+# The cutoff, as a multiple of the largest value that the data seems to need.
+_FAR = 10
+
+
+@dataclass(frozen=True)
+class HuberLoss(Loss):
+    """``r^2 / 2`` for residuals up to ``threshold``, and straight lines beyond.
+
+    The lines end at ``cutoff``. A value that far off, such as -9999, would otherwise
+    be worth a component of its own.
+    """
+
+    threshold: float = math.inf
+    cutoff: float = math.inf
+    # The data's own robust scale. Without it, the threshold stays as it is.
+    typical: float | None = None
+
+    def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
+        sums = self.data.residual_sums(state.model, Clip(self.threshold, self.cutoff))
+        threshold = self.threshold if sums.n_outer else 0.0
+        clipped = sums.n_outer * threshold**2
+        loss = (sums.inner_squares - clipped) / 2 + threshold * sums.outer_magnitudes
+        error, spread = (
+            sums.inner_squares + sums.outer_squares,
+            sums.inner_squares + clipped,
+        )
+        resolution = (
+            16
+            * epsilon(self.data.context)
+            * (loss + math.sqrt(spread) * self.gradient_norm)
+        )
+        return Misfit(loss, error, spread, resolution, sums.n_outer)
+
+    def blocks(self, start: State, bold: bool = False) -> Blocks:
+        return self.bound(start).blocks(start)
+
+    def bound(self, state: State) -> SquaredLoss:
+        """Squared error on cleaned data, which is an upper bound up to a constant."""
+        cleaned = self.data.cleaned(state.model, Clip(self.threshold, self.cutoff))
+        return SquaredLoss(cleaned, self.fills_gaps)
+
+    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        return scipy.special.huber(self.threshold, values - predicted)
+
+    @functools.cached_property
+    def _n_cells(self) -> int:
+        """Exact zeros are left out: where they are many, they would zero the scale."""
+        return max(self.data.described.n_non_zero, 1)
+
+    @property
+    def gradient_norm(self) -> float:
+        return (self.typical or self.threshold) * math.sqrt(self._n_cells)
+
+    def deviation(self, misfit: Misfit, freedom: float) -> float:
+        """One Newton step on Huber's equation ``mean(min(r^2, c^2 s^2)) = b s^2``."""
+        clipped = misfit.n_clipped and misfit.n_clipped * self.threshold**2
+        room = (
+            _CLIPPED_VARIANCE * freedom * self._n_cells
+            - DEVIATIONS**2 * misfit.n_clipped
+        )
+        if room <= 0:
+            return self.threshold / DEVIATIONS
+        return math.sqrt(max(misfit.spread - clipped, 0) / room)
+
+    def around(self, start: State) -> Self:
+        if self.typical is None:
+            return self
+        peaks = math.prod(tl.max(abs(factor), axis=0) for factor in start.factors)
+        largest = max(float((peaks * start.weights).max()), DEVIATIONS * self.typical)
+        cutoff = _FAR * largest
+        return replace(self, cutoff=cutoff, threshold=min(self.threshold, cutoff))
+
+    def adapted(self, misfit: Misfit, freedom: float) -> Self:
+        if self.typical is None:
+            return self
+        floor = max(1e-6, 100 * epsilon(self.data.context)) * self.typical
+        wanted = max(DEVIATIONS * self.deviation(misfit, freedom), floor)
+        # Small refinements would keep moving the target that the fit settles on.
+        return (
+            replace(self, threshold=wanted) if wanted < 0.97 * self.threshold else self
+        )
+
+    def self_scaling(self) -> Self:
+        """Measure the data's own scale, so that the threshold can follow the noise."""
+        context = self.data.context
+        nothing = [tl.zeros((length, 1), **context) for length in self.data.shape]
+        zero, loss = State(tl.zeros(1, **context), nothing, nothing), self
+        while (
+            0
+            < (wanted := DEVIATIONS * loss.deviation(loss.measure(zero), 1))
+            < 0.97 * loss.threshold
+        ):
+            loss = replace(loss, threshold=wanted)
+        typical = loss.threshold / DEVIATIONS
+        return replace(self, typical=typical if typical < math.inf else 1.0)

@@ -1,0 +1,96 @@
+"""What the solver may ask of a loss."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from ..._base.backend import Tensor, column_norms, epsilon
+from ..._data import Data
+from ..state import State
+from ..terms import Term
+
+# Gives the loss, or an upper bound on it, as a function of one mode's factor.
+Blocks: TypeAlias = Callable[[State, int], Term]
+
+
+class Misfit(NamedTuple):
+    """How far a model is from the data."""
+
+    loss: float
+    squared_error: float  # reported whatever the loss
+    # The sum of squares that the loss's gradient has over the cells.
+    spread: float
+    resolution: float = 0.0  # losses closer than this differ only by round-off
+    n_clipped: float = 0  # cells on the straight part of Huber's loss
+
+
+class LastBlock(NamedTuple):
+    """The block that a sweep updated last, which may spare a pass over the data."""
+
+    mode: int
+    fit: Term
+
+
+@dataclass(frozen=True)
+class Loss(ABC):
+    """A sum over the observed cells, which the solver lowers one factor at a time."""
+
+    data: Data
+    # Whether gaps are filled from the model, rather than left out exactly.
+    fills_gaps: bool = False
+
+    # Scaling the data and the model by c scales the loss by c ** degree.
+    degree: ClassVar[int] = 2
+    # Whether sweeps that the solver may undo are bolder than others.
+    has_bold_steps: ClassVar[bool] = False
+
+    @abstractmethod
+    def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
+        """The loss of a model."""
+
+    @abstractmethod
+    def blocks(self, start: State, bold: bool = False) -> Blocks:
+        """Prepare a sweep from ``start``. Only a ``bold`` one may raise the loss."""
+
+    @abstractmethod
+    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """The loss at single cells, such as those that were held out."""
+
+    @property
+    def gradient_norm(self) -> float:
+        """The size of the gradient with no model, beside which round-off is judged."""
+        return self.data.norm
+
+    def curvature(self, state: State, mode: int) -> Tensor:
+        """Per component, about the loss's second derivative along a unit atom."""
+        others = (f for other, f in enumerate(state.factors) if other != mode)
+        return self.data.observed_share * math.prod(map(column_norms, others)) ** 2
+
+    def negligible(self, misfit: Misfit, penalty: float, tol: float) -> float:
+        """The decrease of the objective in a sweep at which a fit has converged.
+
+        With squared error and no penalty, this is parafac's test on the change in
+        relative error.
+        """
+        norm, precision = self.gradient_norm, epsilon(self.data.context)
+        level = math.sqrt(max(misfit.spread + 2 * penalty, precision * norm**2))
+        return max(tol, 2 * precision) * level * norm
+
+    def around(self, start: State) -> Self:
+        """The loss for a fit that begins at ``start``."""
+        return self
+
+    def adapted(self, misfit: Misfit, freedom: float) -> Self:
+        """The loss to go on with: itself, or one that is nowhere higher.
+
+        ``freedom`` is the share of the observed cells that parameters do not use up.
+        """
+        return self
+
+    def sharpened(self, misfit: Misfit, state: State) -> Misfit:
+        """A fit's last misfit, at the price of one more pass if that adds digits."""
+        return misfit

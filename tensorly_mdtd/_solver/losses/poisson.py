@@ -1,0 +1,88 @@
+"""The Poisson loss, for counts."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import scipy.special
+
+from ..._base.backend import Tensor, epsilon
+from ..penalty import non_zero
+from ..state import State
+from ..terms import EventBound
+from .interface import Blocks, LastBlock, Loss, Misfit
+
+# Every rate gets this share of the mean count, which keeps the logarithm finite.
+_FLOOR = 1e-10
+
+
+@dataclass(frozen=True)
+class PoissonLoss(Loss):
+    """``x log(x / m) - x + m`` over the observed cells: half the Poisson deviance."""
+
+    degree: ClassVar[int] = 1
+    has_bold_steps: ClassVar[bool] = True
+
+    @functools.cached_property
+    def _floor(self) -> float:
+        return _FLOOR * (self.data.described.total / self.data.n_observed or 1)
+
+    @functools.cached_property
+    def _largest_variance(self) -> float:
+        """The counts' total variance under Poisson's law: one event times their sum.
+
+        Bursts give real counts a far larger residual, and thresholds set by that
+        would remove real structure. Values that are not counts have no clear event,
+        and get a hundredth of their mean.
+        """
+        values = self.data.described
+        if not values.n_non_zero:
+            return 0.0
+        return (
+            max(values.smallest, values.total / values.n_non_zero / 100) * values.total
+        )
+
+    def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
+        data = self.data
+        loss, error, energy = data.count_sums(state.model, self._floor)
+        # The gradient 1 - x / m has the variance var(x) / m^2, and a cell counts as
+        # much as the model is large there.
+        variance = min(error, self._largest_variance)
+        spread = data.n_observed * variance / (energy or data.squared_norm or 1)
+        resolution = 16 * epsilon(data.context) * (data.described.total + abs(loss))
+        return Misfit(max(loss, 0.0), error, spread, resolution)
+
+    def blocks(self, start: State, bold: bool = False) -> Blocks:
+        data = self.data
+        event = data.described.smallest if bold and data.described.total else None
+
+        def bound(state: State, mode: int) -> EventBound:
+            model = list(state.factors)
+            model[mode] = model[mode] * state.weights
+            pull = data.ratio_mttkrp(model, mode, self._floor)
+            return EventBound(
+                model[mode], pull, data.mask_mttkrp(state.factors, mode), event
+            )
+
+        return bound
+
+    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        return scipy.special.kl_div(values, predicted + self._floor)
+
+    @property
+    def gradient_norm(self) -> float:
+        return math.sqrt(self.data.n_observed)
+
+    def curvature(self, state: State, mode: int) -> Tensor:
+        # exposure / F, at the level sum(F^2) / sum(F) that carries the column.
+        sums = math.prod(factor.sum(0) for factor in state.factors)
+        level = state.weights * (state.factors[mode] ** 2).sum(0)
+        return self.data.observed_share * sums / non_zero(level)
+
+    def negligible(self, misfit: Misfit, penalty: float, tol: float) -> float:
+        # The total count stands where the squared norm does for squared error.
+        total, precision = self.data.described.total, epsilon(self.data.context)
+        level = max(2 * (misfit.loss + penalty), precision * total)
+        return max(tol, 2 * precision) * math.sqrt(level * total)
