@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 import tensorly as tl
 
 from tensorly_mdtd import dictionary_parafac
@@ -85,8 +86,16 @@ def objective(model, tensor, mask=None):
         norms = np.linalg.norm(code, axis=0)
         weights = weights * norms
         prices += report.l1_reg[mode] * np.abs(omega * code / norms).sum(axis=0)
-    seen = residual if mask is None else residual[mask]
-    return np.sum(seen**2) / 2 + np.abs(weights) @ prices
+    seen = np.ones(residual.shape, bool) if mask is None else mask
+    values, errors = np.asarray(tensor, float)[seen], residual[seen]
+    if report.loss == "poisson":
+        rates = full(model)[seen] + 1e-10 * (values.mean() or 1)
+        losses = scipy.special.kl_div(values, rates)
+    elif report.loss == "huber":
+        losses = scipy.special.huber(report.huber_threshold, errors)
+    else:
+        losses = errors**2 / 2
+    return losses.sum() + np.abs(weights) @ prices
 
 
 def on_backend(array):

@@ -70,6 +70,24 @@ def _observed(shape, pattern, rng):
     return mask
 
 
+def _in_any_family(draw, case, kinds):
+    """Draw the loss and the constraints, and leave out what they refuse."""
+    if case.options["solver"] == "paper":
+        return case
+    loss = draw(st.sampled_from(["squared", "poisson", "huber"]))
+    modes = [m for m in range(len(kinds)) if loss == "poisson" or draw(st.booleans())]
+    case.options.update(loss=loss, non_negative=modes)
+    if loss == "poisson":
+        case.tensor = np.abs(case.tensor)
+    for mode in modes:
+        if kinds[mode] in ("matrix", "repeated atoms"):  # may span nothing positive
+            level = builders.dct(case.tensor.shape[mode], 1)
+            case.dictionaries[mode] = builders.concatenate(
+                case.dictionaries[mode], level
+            )
+    return case
+
+
 @st.composite
 def wild_cases(draw, shapes=None, ranks=None):
     """Anything legal: modes of length 1, excess rank, degenerate values, any option."""
@@ -101,7 +119,7 @@ def wild_cases(draw, shapes=None, ranks=None):
     thresholds = st.sampled_from(["auto", 0, 1e-3, 0.1, 3.0])
     options = {
         "l1_reg": draw(thresholds | st.tuples(*[thresholds] * len(shape))),
-        "solver": draw(st.sampled_from(["ao_admm", "paper"])),
+        "solver": draw(st.sampled_from(["ao_admm", "ao_admm", "ao_admm", "paper"])),
         "init": draw(st.sampled_from(["auto", "svd", "random"])),
         "gaps": draw(st.sampled_from(["auto", "exact", "fill"])),
         "refit": draw(st.booleans()),
@@ -111,7 +129,8 @@ def wild_cases(draw, shapes=None, ranks=None):
     if "dct" in kinds:
         options["smoothness"] = draw(st.sampled_from([0, 1]))
     rank = draw(st.integers(1, 6) if ranks is None else ranks)
-    return Case(tensor, mask, rank, _dictionaries(kinds, shape, counts, rng), options)
+    atoms = _dictionaries(kinds, shape, counts, rng)
+    return _in_any_family(draw, Case(tensor, mask, rank, atoms, options), kinds)
 
 
 @st.composite

@@ -22,7 +22,7 @@ from ..dictionaries import (
 )
 from ..dictionaries._alignment import align_dictionary
 
-Name: TypeAlias = Literal["dct", "fourier", "spline", "wavelet", "identity"]
+Name: TypeAlias = Literal["auto", "dct", "fourier", "spline", "wavelet", "identity"]
 Entry: TypeAlias = Dictionary | GraphLike | Name | None
 Dictionaries: TypeAlias = ByMode[Entry] | Name | None
 
@@ -33,8 +33,11 @@ _ATOMS_OF_A_LARGE_GRAPH = 200
 
 def read_dictionaries(
     entries: Any, shape: tuple[int, ...], labels: Labels | None
-) -> list[Dictionary | None]:
-    """Give each mode its checked dictionary, or None."""
+) -> tuple[list[Dictionary | None], frozenset[int]]:
+    """Give each mode its checked dictionary or None, and list the ``"auto"`` modes.
+
+    Those hold cosines until the choice is made, so that options can be checked.
+    """
     if entries is None or isinstance(entries, str):
         entries = [entries] * len(shape)
     if not isinstance(entries, Mapping | list | tuple):
@@ -53,30 +56,38 @@ def read_dictionaries(
         return _fitting(built[id(entry)], mode, shape, labels)
 
     dictionaries: list[Dictionary | None] = []
-    for mode, entry in enumerate(
-        per_mode(entries, len(shape), labels, "dictionaries", None)
-    ):
+    given = per_mode(entries, len(shape), labels, "dictionaries", None)
+    for mode, entry in enumerate(given):
         try:
             dictionaries.append(None if entry is None else read(entry, mode))
         except (TypeError, ValueError) as error:
             where = f"dictionaries, {describe_mode(mode, labels)}"
             raise type(error)(f"In {where}: {error}") from None
-    return dictionaries
+    auto = (
+        m for m, entry in enumerate(given) if isinstance(entry, str) and entry == "auto"
+    )
+    return dictionaries, frozenset(auto)
+
+
+def uneven_places(coordinates: np.ndarray | None) -> np.ndarray | None:
+    """A mode's coordinates as numbers, if they have a scale and uneven steps."""
+    places = None if coordinates is None else as_numbers(coordinates)
+    if places is None or len(places) < 2:
+        return None
+    steps = np.diff(places)
+    return None if steps[0] and np.allclose(steps, steps[0], 1e-6, 0) else places
 
 
 def _sized_spline(length: int, coordinates: np.ndarray | None) -> Dictionary:
     """Cubic splines, one for every four samples or more on a short mode."""
-    places = None if coordinates is None else as_numbers(coordinates)
-    steps = np.ones(1) if places is None or length < 2 else np.diff(places)
-    if places is None or (steps[0] and np.allclose(steps, steps[0], 1e-6, 0)):
-        places, count = None, length
-    else:
-        count = len(np.unique(places))
+    places = uneven_places(coordinates)
+    count = length if places is None else len(np.unique(places))
     n_atoms = min(count, max(count // 4, round(2 * math.sqrt(count))))
     return spline(length if places is None else places, n_atoms, min(3, n_atoms - 1))
 
 
 _BUILDERS: dict[str, Callable[[int], Dictionary]] = {
+    "auto": dct,
     "dct": dct,
     "fourier": fourier,
     "wavelet": wavelet,

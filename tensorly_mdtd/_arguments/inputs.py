@@ -28,6 +28,7 @@ class Inputs:
     data: Data
     dictionaries: list[Dictionary | None]
     labels: Labels | None
+    auto_modes: frozenset[int] = frozenset()  # whose dictionaries the data chooses
 
     @property
     def codings(self) -> list[Coding]:
@@ -42,7 +43,8 @@ def read_inputs(tensor: Any, dictionaries: Any, mask: Any) -> Inputs:
     """Check that the tensor, the mask and the dictionaries belong together."""
     tensor, labels = split_labels(tensor)
     data = open_data(tensor, unlabelled_mask(mask, labels))
-    return Inputs(data, read_dictionaries(dictionaries, data.shape, labels), labels)
+    checked, auto_modes = read_dictionaries(dictionaries, data.shape, labels)
+    return Inputs(data, checked, labels, auto_modes)
 
 
 def unlabelled_mask(mask: Any, labels: Labels | None) -> Any:

@@ -60,7 +60,10 @@ def read_smoothness(
             raise ValueError(
                 f"smoothness is an exponent of at most {MAX_SMOOTHNESS}, got {value}."
             )
-        if value and not usable[mode] and not (np.isscalar(smoothness) and any(usable)):
+        excused = mode in inputs.auto_modes or (
+            np.isscalar(smoothness) and (any(usable) or bool(inputs.auto_modes))
+        )
+        if value and not usable[mode] and not excused:
             raise ValueError(
                 f"smoothness needs to know how rough the atoms of "
                 f"{describe_mode(mode, inputs.labels)} are. Use a builder such as "

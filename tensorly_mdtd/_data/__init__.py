@@ -3,13 +3,14 @@
 from .interface import Bases, Data
 from .observations import Observations, observations_of
 from .opening import is_stored, open_data, sliceable_mask
-from .sums import Clip
+from .sums import Clip, ResidualSums
 
 __all__ = [
     "Bases",
     "Clip",
     "Data",
     "Observations",
+    "ResidualSums",
     "is_stored",
     "observations_of",
     "open_data",

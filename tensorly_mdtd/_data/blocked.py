@@ -255,3 +255,11 @@ class _CleanedBlocks(Blocked):
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         return self._original.row_grams(factors, mode)
+
+    def divided(self, divisor: float) -> Data:
+        model, clip = self._cleaning
+        assert model is not None
+        scaled = Clip(clip.threshold / divisor, clip.cutoff / divisor)
+        return self._original.divided(divisor).cleaned(
+            [model[0] / divisor, *model[1:]], scaled
+        )

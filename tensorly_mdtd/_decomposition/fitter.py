@@ -18,7 +18,12 @@ from .._solver.loop import Run, Start, solve
 from .._solver.problem import Problem
 from .._solver.settings import Settings
 from .._solver.state import State
-from .gaps import undetermined_slices, warn_undetermined, with_gap_method
+from .gaps import (
+    undetermined_slices,
+    warn_undetermined,
+    warn_weak_loadings,
+    with_gap_method,
+)
 from .posing import constrained_codings, in_safe_units, loss_on, projected
 from .result import model_of, relative_error, report_of
 from .starts import Init, starts, state_of
@@ -138,6 +143,12 @@ class Fit:
         misfit = self.run.misfit
         # Huber's losses have each their own threshold, and so cannot be compared.
         return misfit.spread if self.fitter.family.loss == "huber" else misfit.loss
+
+    def warn_weak_loadings(self) -> None:
+        """Name the loadings that the observed cells barely determine."""
+        run = self.run
+        if run.objective:
+            warn_weak_loadings(self.fitter.inputs, run.problem, run.state, run.misfit)
 
     def model(
         self, state: State | None = None, report: bool = True

@@ -1,18 +1,21 @@
 """What the pattern of missing cells means for a fit."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from .._arguments.inputs import Inputs
+from .._base.backend import to_numpy
 from .._base.checks import preview
 from .._base.labels import describe_mode
 from .._base.limits import check_memory
 from .._base.warnings import warn
 from .._solver.coding import Coding
-from .._solver.losses import PoissonLoss
+from .._solver.losses import Misfit, PoissonLoss
 from .._solver.problem import Problem
+from .._solver.state import State
 from .._solver.visibility import probes, visibility
 
 GAP_METHODS = ("auto", "exact", "fill")
@@ -95,10 +98,50 @@ def warn_undetermined(
     """Name the slices that nothing determines."""
     for mode, indices in enumerate(slices):
         if len(indices):
-            coords = None if inputs.labels is None else inputs.labels.coords[mode]
-            named = "" if coords is None else f" ({preview(coords[indices])})"
             warn(
-                f"Nothing determines index {preview(indices)}{named} of "
-                f"{describe_mode(mode, inputs.labels)}: no cell there is observed, and "
-                f"no dictionary ties it to other slices. {outcome}"
+                f"Nothing determines {_named(inputs, mode, indices)}: no cell there "
+                f"is observed, and no dictionary ties it to other slices. {outcome}"
+            )
+
+
+def _named(inputs: Inputs, mode: int, indices: np.ndarray) -> str:
+    coords = None if inputs.labels is None else inputs.labels.coords[mode]
+    named = "" if coords is None else f" ({preview(coords[indices])})"
+    return f"index {preview(indices)}{named} of {describe_mode(mode, inputs.labels)}"
+
+
+def warn_weak_loadings(
+    inputs: Inputs, problem: Problem, state: State, misfit: Misfit
+) -> None:
+    """Name the loadings that are large although the observed cells barely show them.
+
+    That happens where a component lies almost wholly in a slice's gaps.
+    """
+    data = problem.data
+    if data.complete:
+        return
+    largest = max(data.described.maximum, -data.described.minimum)
+    noise = math.sqrt(misfit.squared_error / data.n_observed)
+    factors = [to_numpy(factor).astype(float) for factor in state.factors]
+    peaks = np.array([np.abs(factor).max(axis=0) for factor in factors])
+    energies = np.array([(factor**2).sum(axis=0) for factor in factors])
+    squares = [factor * factor for factor in state.factors]
+    for mode, (factor, counts) in enumerate(zip(factors, data.counts, strict=True)):
+        reach, energy = (np.delete(a, mode, 0).prod(axis=0) for a in (peaks, energies))
+        seen = to_numpy(data.mask_mttkrp(squares, mode)).astype(float)
+        shares = counts[:, None] / (data.size // len(counts))
+        height = np.abs(factor) * to_numpy(state.weights) * reach
+        weak = seen <= _BARELY_SEEN * shares * energy
+        if problem.codings[mode].is_identity:
+            # A loading's standard error is noise / sqrt(seen).
+            uncertain = (noise * reach) ** 2 > (_BARELY_SEEN * largest) ** 2 * seen
+            weak &= uncertain & (height > largest / 2) & (shares > 0)
+        else:
+            weak &= height > 3 * largest  # the atoms may well determine it
+        if len(rows := np.flatnonzero(weak.any(axis=1))):
+            warn(
+                "The observed cells barely determine the loadings at "
+                f"{_named(inputs, mode, rows)}: a component lies in the gaps there, "
+                f"and reaches {height[weak].max() / largest:.2g} times the largest "
+                "observed value. To damp it, pass a small weight_reg with refit=False."
             )

@@ -1,5 +1,6 @@
 """The decomposition, as a function and as a class."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
@@ -20,6 +21,7 @@ from .._solver.settings import Settings
 from .fitter import Fit, Fitter
 from .gaps import GAP_METHODS
 from .scoring import score_slices
+from .selection import with_chosen_dictionaries
 
 Callback = Callable[[DictionaryCPTensor, float], object]
 
@@ -126,7 +128,9 @@ def dictionary_parafac(
         One entry per mode, or ``{mode: entry}`` by number or dimension name. An
         entry is a ``Dictionary``, a matrix of shape (I_i, n_atoms), a NetworkX
         graph, None for a plain CP mode, or a name: ``"dct"``, ``"fourier"``,
-        ``"spline"``, ``"wavelet"`` or ``"identity"``. One name serves all modes.
+        ``"spline"``, ``"wavelet"`` or ``"identity"``. ``"auto"`` picks the one that
+        codes a plain fit's factor most briefly, or none; ``model.dictionaries``
+        shows the pick. One name serves all modes.
     loss : {"squared", "poisson", "huber"}, default "squared"
         What replaces the first term. ``"poisson"`` suits counts, and makes every
         factor non-negative. ``"huber"`` resists stray values, with a threshold that
@@ -198,7 +202,8 @@ def dictionary_parafac(
     ConvergenceWarning
         If ``tol`` is on and the sweeps run out.
     UserWarning
-        If a component ends with weight 0, or nothing determines a slice.
+        If a component ends with weight 0, nothing determines a slice, or the
+        observed cells barely determine some large loadings.
 
     References
     ----------
@@ -225,8 +230,8 @@ def dictionary_parafac(
             'solver="paper" is for squared error with no constraint. Use the default '
             "solver with loss or non_negative."
         )
-    settings = read_settings(
-        inputs,
+    settings_for = functools.partial(
+        read_settings,
         l1_reg=l1_reg,
         smoothness=smoothness,
         weight_reg=weight_reg,
@@ -239,11 +244,17 @@ def dictionary_parafac(
         linesearch=linesearch,
     )
     fixed = read_modes(fixed_modes, inputs, "fixed_modes")
-    first = read_init(init, inputs, rank, fixed, family.non_negative)
     n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
     check_choice(gaps, "gaps", GAP_METHODS)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
+
+    settings = settings_for(inputs)
+    first = read_init(init, inputs, rank, fixed, family.non_negative)
+    if inputs.auto_modes:
+        inputs = with_chosen_dictionaries(inputs, family, rank, rng)
+        settings = settings_for(inputs)
+        first = read_init(init, inputs, rank, fixed, family.non_negative)
 
     fitter = Fitter.of(inputs, family, rng, rank)
     penalised = [threshold != 0 for threshold in settings.l1_reg]
@@ -265,6 +276,7 @@ def dictionary_parafac(
             fixed_modes=fixed,
             monitor=monitor if verbose or callback is not None else None,
         )
+    fit.warn_weak_loadings()
     model = fit.model()
     assert model.report is not None
     _warn_about(model, model.report, settings)

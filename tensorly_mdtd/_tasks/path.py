@@ -1,5 +1,6 @@
 """The trade between a model's size and its error."""
 
+import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -15,6 +16,7 @@ from .._base.checks import check_integer, check_non_negative, check_random_state
 from .._base.progress import progress_bar
 from .._base.types import Seed, TensorLike
 from .._decomposition.fitter import Fit, Fitter
+from .._decomposition.selection import with_chosen_dictionaries
 from .._model import DictionaryCPTensor
 
 
@@ -74,17 +76,23 @@ def penalty_path(
     inputs = read_inputs(tensor, dictionaries, mask)
     ranks = read_ranks(rank if isinstance(rank, Iterable) else [rank], inputs, "rank")
     family = read_family(loss, non_negative, inputs)
-    coded = [atoms is not None for atoms in inputs.dictionaries]
-    if not any(coded):
-        raise ValueError("penalty_path needs a dictionary on at least one mode.")
-    steps = _read_steps(l1_regs)
-    n_iter_max, rng = (
-        check_integer(n_iter_max, "n_iter_max"),
-        check_random_state(random_state),
+    if all(atoms is None for atoms in inputs.dictionaries):
+        raise ValueError(
+            'penalty_path needs a dictionary on at least one mode. Pass "auto", or '
+            '"identity" for sparse plain factors.'
+        )
+    steps, n_iter_max = _read_steps(l1_regs), check_integer(n_iter_max, "n_iter_max")
+    rng = check_random_state(random_state)
+    settings_for = functools.partial(
+        read_settings,
+        smoothness=smoothness,
+        refit=refit,
+        n_iter_max=n_iter_max,
+        tol=tol,
     )
-    base = read_settings(
-        inputs, smoothness=smoothness, refit=refit, n_iter_max=n_iter_max, tol=tol
-    )
+    settings_for(inputs)  # refuses bad options before any fit
+    inputs = with_chosen_dictionaries(inputs, family, ranks[-1], rng)
+    base, coded = settings_for(inputs), [d is not None for d in inputs.dictionaries]
     fitter, models = Fitter.of(inputs, family, rng, ranks[-1]), []
     thresholded = [flag or isinstance(steps, int) for flag in coded]
     fitter.undetermined(thresholded, "The models' values there are arbitrary.")

@@ -1,5 +1,6 @@
 """Choose the rank among candidates."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from .._base.warnings import warn
 from .._data import observations_of
 from .._decomposition.fitter import Fit, Fitter
 from .._decomposition.posing import in_safe_units
+from .._decomposition.selection import with_chosen_dictionaries
 from .._model import DictionaryCPTensor
 from .._solver.loop import Start
 from .._solver.losses import HuberLoss, PoissonLoss
@@ -133,10 +135,15 @@ def estimate_rank(
             f'at most {_LARGEST_CORE:,}. Use method="bic".'
         )
     family = read_family(loss, non_negative, inputs)
-    settings = read_settings(
-        inputs, l1_reg=l1_reg, n_iter_max=n_iter_max, tol=tol, linesearch=True
+    settings_for = functools.partial(
+        read_settings, l1_reg=l1_reg, n_iter_max=n_iter_max, tol=tol, linesearch=True
     )
+    settings_for(inputs)  # refuses bad options before any fit
     n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
+    inputs = with_chosen_dictionaries(
+        inputs, family, candidates[len(candidates) // 2], rng
+    )
+    settings = settings_for(inputs)
     fitter = Fitter.of(inputs, family, rng, candidates[-1])
     problem = fitter.problem
     if method == "bic" and not settings.penalised:
@@ -167,6 +174,7 @@ def estimate_rank(
             f"The estimated rank, {rank}, is at the edge of the candidates. Widen "
             "ranks: the best may lie beyond."
         )
+    fits[best].warn_weak_loadings()
     return RankEstimate(rank, method, tuple(candidates), scores, fits[best].model())
 
 

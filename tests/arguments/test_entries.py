@@ -60,7 +60,7 @@ def test_a_large_graph_keeps_its_smoothest_atoms_and_says_so(monkeypatch):
     monkeypatch.setattr(entries, "_ATOMS_OF_A_LARGE_GRAPH", 5)
     graph = nx.disjoint_union(nx.path_graph(23), nx.path_graph(17))
     with pytest.warns(UserWarning, match="40 nodes, so only its 6 smoothest"):
-        found = entries.read_dictionaries({2: graph}, TENSOR.shape, None)
+        found = entries.read_dictionaries({2: graph}, TENSOR.shape, None)[0]
     assert found[2].shape == (40, 6)
     assert atoms_of(TENSOR, {2: nx.empty_graph(40)})[2].shape == (40, 40)
 

@@ -1,10 +1,13 @@
 """Every kind of storage gives the terms that plain einsum gives."""
 
+import dataclasses
+
 import dask.array as da
 import h5py
 import numpy as np
 import pytest
 import scipy.sparse
+import scipy.special
 import sparse
 import torch
 import zarr
@@ -18,7 +21,7 @@ from helpers import (
     to_numpy,
 )
 
-from tensorly_mdtd._data import cells, contraction, files, open_data
+from tensorly_mdtd._data import Clip, cells, contraction, files, open_data, peaks
 from tensorly_mdtd.dictionaries import dct, spline
 
 
@@ -105,6 +108,70 @@ def check_terms(data, tensor, rank=3):
             (data.divided(4.0).mttkrp(given, mode), plain @ columns / 4),
         ]:
             np.testing.assert_allclose(to_numpy(found), expected, atol=1e-9)
+
+
+def check_count_terms(data, tensor, rank=3):
+    observed, counts = ~np.isnan(tensor), np.nan_to_num(tensor)
+    model = [np.abs(factor) for factor in random_cp(tensor.shape, rank)[1]]
+    given, rates = [on_backend(f) for f in model], full((np.ones(rank), model))
+    seen, known = rates[observed], counts[observed]
+    assert data.count_sums(given, 0.1) == pytest.approx(
+        (
+            np.sum(scipy.special.rel_entr(known, seen + 0.1) - known + seen),
+            np.sum((known - seen) ** 2),
+            np.sum(seen**2),
+        )
+    )
+    assert dataclasses.astuple(data.described) == pytest.approx(
+        (0, known.max(), known[known > 0].min(), known.sum(), np.count_nonzero(known))
+    )
+    for mode, length in enumerate(tensor.shape):
+        for found, cells_ in [
+            (data.ratio_mttkrp(given, mode, 0.1), counts / (rates + 0.1)),
+            (data.mask_mttkrp(given, mode), observed),
+        ]:
+            expected = np.moveaxis(cells_, mode, 0).reshape(length, -1) @ products(
+                model, mode
+            )
+            np.testing.assert_allclose(to_numpy(found), expected, atol=1e-9)
+
+
+def check_robust_terms(data, tensor, rank=3):
+    model = random_cp(tensor.shape, rank)[1]
+    given, values = [on_backend(f) for f in model], full((np.ones(rank), model))
+    residuals = tensor - values
+    sizes = np.abs(residuals[~np.isnan(tensor)])
+    inner, outer = sizes[sizes <= 0.7], sizes[sizes > 0.7]
+    assert data.residual_sums(given, Clip(0.7, 2.0)) == pytest.approx(
+        (inner @ inner, len(outer), outer.clip(0, 2).sum(), outer @ outer)
+    )
+    found = sorted(data.cells_beyond(given, 0.7).T.tolist())
+    assert found == np.argwhere(np.abs(residuals) > 0.7).tolist()
+    cleaned = values + residuals.clip(-0.7, 0.7) * (np.abs(residuals) <= 2)
+    check_terms(data.cleaned(given, Clip(0.7, 2.0)), cleaned)
+
+
+def check_other_losses(store, shape, hidden, rank=3):
+    counts = np.ceil(np.abs(example(shape, hidden)))
+    check_count_terms(data := open_data(store(counts)), counts, rank)
+    check_robust_terms(data, counts, rank)
+
+
+@pytest.mark.parametrize("hidden", [0, 0.3])
+@pytest.mark.parametrize("storage", STORAGES)
+def test_terms_of_the_other_losses(storage, hidden, tmp_path):
+    check_other_losses(lambda a: STORAGES[storage](a, tmp_path), (6, 5, 7), hidden)
+
+
+@pytest.mark.parametrize("storage", ["rotated", "coo"])
+def test_terms_of_the_other_losses_on_every_backend(backend, storage):
+    check_other_losses(lambda a: STORAGES[storage](a, None), (6, 5, 7), 0.3)
+
+
+@pytest.mark.parametrize("shape", [(7, 9), (3, 4, 2, 5), (20, 30, 10)])
+def test_terms_of_the_other_losses_at_other_orders(shape, monkeypatch):
+    monkeypatch.setattr(peaks, "_ENTRIES_PER_BLOCK", 50)
+    check_other_losses(sparse.COO.from_numpy, shape, 0.3, rank=9)
 
 
 @pytest.mark.parametrize("hidden", [0, 0.3])

@@ -200,3 +200,14 @@ def test_the_path_takes_given_thresholds_and_drops_dead_components():
         penalty_path(tensor, 3, None)
     with pytest.raises(ValueError, match="l1_regs is empty"):
         penalty_path(tensor, 3, {0: dct(6)}, l1_regs=[])
+
+
+def test_the_path_thresholds_plain_modes_too():
+    weights, factors = random_cp((8, 6, 200), 2)
+    factors[0], factors[2][20:] = dct(8).matrix[:, :2], 0
+    clean = full((weights, factors))
+    tensor = clean + 0.01 * np.random.default_rng(0).standard_normal(clean.shape)
+    path = penalty_path(tensor, 2, {0: dct(8)}, random_state=0)
+    smallest = next(model for model in path if distance(model, clean) < 0.01)
+    assert smallest.dictionaries[2] is None
+    assert not smallest.factors[2][20:].any()

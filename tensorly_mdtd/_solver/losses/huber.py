@@ -51,7 +51,7 @@ class HuberLoss(Loss):
             * epsilon(self.data.context)
             * (loss + math.sqrt(spread) * self.gradient_norm)
         )
-        return Misfit(loss, error, spread, resolution, sums.n_outer)
+        return Misfit(loss, error, spread, resolution, sums)
 
     def blocks(self, start: State, bold: bool = False) -> Blocks:
         return self.bound(start).blocks(start)
@@ -75,14 +75,14 @@ class HuberLoss(Loss):
 
     def deviation(self, misfit: Misfit, freedom: float) -> float:
         """One Newton step on Huber's equation ``mean(min(r^2, c^2 s^2)) = b s^2``."""
-        clipped = misfit.n_clipped and misfit.n_clipped * self.threshold**2
+        sums = misfit.residuals
+        assert sums is not None
         room = (
-            _CLIPPED_VARIANCE * freedom * self._n_cells
-            - DEVIATIONS**2 * misfit.n_clipped
+            _CLIPPED_VARIANCE * freedom * self._n_cells - DEVIATIONS**2 * sums.n_outer
         )
         if room <= 0:
             return self.threshold / DEVIATIONS
-        return math.sqrt(max(misfit.spread - clipped, 0) / room)
+        return math.sqrt(sums.inner_squares / room)
 
     def around(self, start: State) -> Self:
         if self.typical is None:

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple, Self, TypeAlias
 import numpy as np
 
 from ..._base.backend import Tensor, column_norms, epsilon
-from ..._data import Data
+from ..._data import Data, ResidualSums
 from ..state import State
 from ..terms import Term
 
@@ -25,7 +25,7 @@ class Misfit(NamedTuple):
     # The sum of squares that the loss's gradient has over the cells.
     spread: float
     resolution: float = 0.0  # losses closer than this differ only by round-off
-    n_clipped: float = 0  # cells on the straight part of Huber's loss
+    residuals: ResidualSums | None = None  # what Huber's threshold follows
 
 
 class LastBlock(NamedTuple):

@@ -27,12 +27,16 @@ from ..._base.progress import progress_bar
 from ..._base.types import Array, HasDims, Labelled, Seed, TensorLike
 from ..._data import Observations, observations_of
 from ..._decomposition.fitter import Fitter
+from ..._decomposition.selection import with_chosen_dictionaries
 from ..._model import DictionaryCPTensor
 from .ensemble import fit_ensemble
 from .filling import filled_like
 from .scales import slice_sizes
 from .search_space import read_search_space
 from .trials import CandidateFitter
+
+# The rank of the fit from which "auto" dictionaries are chosen.
+_PILOT_RANK = 4
 
 
 class ImputeOptions(TypedDict, total=False):
@@ -276,7 +280,10 @@ class MDTDImputer(Estimator):
         return tensor, read_inputs(tensor, self.dictionaries, mask)
 
     def _fit(self, tensor: Tensor, inputs: Inputs, needed: bool = True) -> None:
-        base = Fitter.of(inputs, Family(), check_random_state(self.random_state))
+        rng = check_random_state(self.random_state)
+        if needed:
+            inputs = with_chosen_dictionaries(inputs, Family(), _PILOT_RANK, rng)
+        base = Fitter.of(inputs, Family(), rng)
         cells = observations_of(base.problem.data)
         slices = slice_sizes(cells.data, inputs)
         space = read_search_space(

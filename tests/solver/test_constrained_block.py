@@ -1,0 +1,181 @@
+"""Non-negative and Poisson blocks, against their optimality conditions and SciPy."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+import scipy.optimize
+import tensorly as tl
+from helpers import to_numpy
+
+from tensorly_mdtd._base.backend import float_context, to_backend
+from tensorly_mdtd._solver.analysis import analyse
+from tensorly_mdtd._solver.block import solve_block
+from tensorly_mdtd._solver.coding import MatrixFree, cone_of
+from tensorly_mdtd._solver.penalty import BlockPenalty
+from tensorly_mdtd._solver.terms import EventBound, Quadratic
+from tensorly_mdtd.dictionaries import (
+    Dictionary,
+    concatenate,
+    dct,
+    identity,
+    ramanujan,
+    spline,
+    wavelet,
+)
+
+ROWS, COLUMNS, RANK = 9, 25, 2
+KINDS = {
+    "identity": identity(ROWS),
+    "bumps": spline(ROWS, 6),
+    "orthonormal": dct(ROWS),
+    "band-limited": dct(ROWS, 5),
+    "general": ramanujan(ROWS, 4),
+    "overcomplete": concatenate(dct(ROWS, 4), identity(ROWS)),
+    "matrix-free": concatenate(dct(ROWS, 3), spline(ROWS, 4, 1).matrix[:, 1:3]),
+}
+
+
+class Block:
+    """A loss on ``atoms V K^T``, plus ``sum(t |V|) + sum(c |V_r|)``, written out."""
+
+    def __init__(self, kind, loss, masked, penalised):
+        rng, coding = np.random.default_rng(1), analyse(KINDS[kind]).coding
+        self.atoms, self.loss = KINDS[kind].matrix, loss
+        if kind == "matrix-free":
+            coding = MatrixFree(coding.atoms, np.linalg.norm(self.atoms, 2) ** 2)
+        self.coding = dataclasses.replace(coding, cone=cone_of(coding))
+        self.shape = self.atoms.shape[1], RANK
+        self.others = rng.random((COLUMNS, RANK)) ** 3 + 0.01
+        # Half of the true factor is zero, so the constraint binds.
+        rates = 8 * rng.standard_normal((ROWS, RANK)).clip(0) @ self.others.T
+        self.data = rng.poisson(rates) - (loss == "squared")
+        self.mask = rng.random(rates.shape) > 0.3 * masked
+        self.masked, self.penalised = masked, penalised
+        self.thresholds = rng.uniform(0.3, 1, (self.shape[0], 1)) * penalised
+        self.group = np.array([0.6, 0.2]) * penalised
+        # The constraint is that this, times the block, has no negative entry.
+        self.held = self.atoms if self.coding.lifts else np.eye(self.shape[0])
+        self.start = self.coding.cone.raised(coding.atoms, np.zeros(self.shape), 1.0)
+
+    def smooth(self, block):
+        """The value and the gradient of all but the thresholds."""
+        model, norms = self.atoms @ block @ self.others.T, np.linalg.norm(block, axis=0)
+        if self.loss == "squared":
+            cells, slopes = (model - self.data) ** 2 / 2, model - self.data
+        else:
+            rates = np.maximum(model, 1e-12)
+            cells, slopes = model - self.data * np.log(rates), 1 - self.data / rates
+        gradient = self.atoms.T @ (self.mask * slopes) @ self.others
+        value = cells[self.mask].sum() + self.group @ norms
+        return value, gradient + self.group * block / norms
+
+    def value(self, block):
+        return self.smooth(block)[0] + np.sum(self.thresholds * np.abs(block))
+
+    def reference(self):
+        """Sequential quadratic programming on the positive and the negative part."""
+
+        def function(parts):
+            plus, minus = parts.reshape(2, *self.shape)
+            value, gradient = self.smooth(plus - minus)
+            slopes = np.stack([self.thresholds + gradient, self.thresholds - gradient])
+            return value + np.sum(self.thresholds * (plus + minus)), slopes.ravel()
+
+        rows = np.kron(self.held, np.eye(RANK))
+        found = scipy.optimize.minimize(
+            function,
+            np.stack([self.start.clip(0), (-self.start).clip(0)]).ravel(),
+            jac=True,
+            method="SLSQP",
+            bounds=scipy.optimize.Bounds(0, np.inf),
+            constraints=scipy.optimize.LinearConstraint(np.hstack([rows, -rows]), 1e-9),
+            options={"maxiter": 2000, "ftol": 1e-13},
+        )
+        return found.fun
+
+    def violation(self, block):
+        """How far the gradient is from what thresholds and active rows can balance."""
+        gradient, worst = self.smooth(block)[1], 0
+        for column, slope in zip(block.T, gradient.T, strict=True):
+            t, zero = self.thresholds[:, 0], np.abs(column) < 1e-4
+            active = self.held[self.held @ column < 1e-3]
+            free = np.hstack([active.T, np.diag(t)[:, zero]])
+            lowest = np.append(np.zeros(len(active)), -np.ones(zero.sum()))
+            highest = np.append(np.full(len(active), np.inf), np.ones(zero.sum()))
+            target = slope + t * np.sign(column) * ~zero
+            if free.size:
+                target = scipy.optimize.lsq_linear(
+                    free, target, (lowest, highest), "bvls"
+                ).fun
+            worst = max(worst, np.abs(target).max())
+        return worst
+
+    def term(self, block):
+        if self.loss == "squared":
+            gram = np.einsum("ij,jr,js->irs", self.mask, self.others, self.others)
+            parts = (
+                (self.mask * self.data) @ self.others,
+                gram if self.masked else gram[0],
+            )
+            return Quadratic(*map(tl.tensor, parts))
+        factor = (self.atoms @ block).clip(0)
+        ratios = self.mask * self.data / (factor @ self.others.T + 1e-300)
+        return EventBound(
+            *map(tl.tensor, (factor, ratios @ self.others, self.mask @ self.others))
+        )
+
+    def solve(self, count=4000):
+        context = float_context(np.float64)
+        coding = self.coding.on(lambda array: to_backend(array, context))
+        terms = map(tl.tensor, (self.thresholds, self.group)) if self.penalised else ()
+        penalty, block, dual = BlockPenalty(*terms), self.start, None
+        idle = 0
+        while (count := count - 1) >= 0 and idle < 10:
+            before = self.value(block)
+            solved, dual, gain = solve_block(
+                coding, self.term(block), penalty, tl.tensor(block), dual
+            )
+            block = to_numpy(solved)
+            assert (self.held @ block).min() > -1e-12
+            # The Poisson gain is that of the bound, which understates it.
+            assert -1e-10 <= gain <= before - self.value(block) + 1e-9
+            idle = idle + 1 if gain < 1e-8 else 0
+        return block
+
+
+@pytest.mark.parametrize("penalised", [False, True])
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_constrained_block_reaches_the_optimum(kind, loss, masked, penalised):
+    problem = Block(kind, loss, masked, penalised)
+    block = problem.solve()
+    assert problem.value(block) == pytest.approx(problem.reference(), abs=1e-4)
+    assert problem.violation(block) < 1e-2
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+@pytest.mark.parametrize("kind", ["bumps", "general"])
+def test_the_same_block_on_every_backend(backend, kind, loss):
+    problem = Block(kind, loss, True, True)
+    with tl.backend_context("numpy"):
+        expected = problem.solve(4)
+    np.testing.assert_allclose(problem.solve(4), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "n_lifted"),
+    [
+        (dct(20), 1),
+        (Dictionary(-dct(20).matrix[:, ::-1]), 1),
+        (wavelet(64), 8),
+        (Dictionary([[1, -1], [1, -1], [0, 0], [1, 1]]), 1),
+        (Dictionary([[1, 0], [0, 1], [-30, 1], *[[1, 0]] * 50, *[[1, -0.01]] * 50]), 2),
+    ],
+)
+def test_a_lift_is_positive_and_has_few_atoms(atoms, n_lifted):
+    coding = analyse(atoms).coding
+    lift = cone_of(coding).lift
+    assert np.count_nonzero(lift) == n_lifted
+    assert coding.atoms.synthesise(lift)[atoms.matrix.any(axis=1)].min() > 0
