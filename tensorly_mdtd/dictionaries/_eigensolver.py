@@ -1,23 +1,39 @@
-"""The lowest positive eigenpairs of a connected graph's Laplacian."""
+"""The lowest positive eigenpairs of a connected graph's Laplacian.
 
-import inspect
+Which method is quickest depends on the graph:
+
+- meshes and trees, with or without hubs, have small separators: Lanczos on an LU;
+- expanders fill an LU in, but are well conditioned: Lanczos on a polynomial;
+- with uneven degrees they are so only once scaled by them: block Davidson;
+- the rest, such as an expander with a long tail: Lanczos on conjugate gradients.
+
+Every method verifies its pairs, and one that stalls hands over to the next.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from .._base.limits import check_memory
-from ._spectral_filters import NotConverged, Transform, choose_transform
+from ._accuracy import Eigenpairs, NotConverged, round_off
+from ._davidson import davidson
+from ._inverses import cg_inverse, find_hubs, lu_inverse, separator_size
+from ._lanczos import find_window, inverse_lanczos, polynomial_lanczos
 
-Eigenpairs = tuple[np.ndarray, np.ndarray]
+Method = Callable[[scipy.sparse.csr_array, np.ndarray, int], Eigenpairs]
 
 _ALWAYS_DENSE = 1000
 _DENSE_AS_LAST_RESORT = 10_000
-_MAX_RESTARTS = 100
-_MAX_RESIDUAL = 1e-10
-# Newer SciPy draws fresh start vectors from this argument, unseeded by default.
-_ARPACK_SEED = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
+_CHEAP_DEGREE = 45
+# Beyond this the probe is too coarse, and the degree understates the real cost.
+_TRUSTED_DEGREE = 300
+_CHEAP_SEPARATOR = 3000
+# How much scaling by the degrees must shrink the spectrum to pay for a block method.
+_WORTHWHILE_SCALING = 50
 
 
 def lowest_eigenpairs(
@@ -31,23 +47,65 @@ def lowest_eigenpairs(
     nearly_full = n_nodes <= _DENSE_AS_LAST_RESORT and laplacian.nnz > n_nodes**2 / 10
     if n_nodes <= _ALWAYS_DENSE or count > n_nodes / 10 or nearly_full:
         return _dense(laplacian, null, count)
-    try:
-        return _partial(laplacian, null, count)
-    except (ArpackError, NotConverged) as error:
-        if n_nodes <= _DENSE_AS_LAST_RESORT:
-            return _dense(laplacian, null, count)
-        raise RuntimeError(
-            f"The lowest eigenvectors of adjacency's component of {n_nodes:,} nodes "
-            "did not converge, as its lowest eigenvalues are too close together for "
-            "the range of its degrees. Try normalized=True, weights of a narrower "
-            "range, or dropping nodes that are linked to nearly all others."
-        ) from error
+    for method in _sparse_methods(laplacian, count):
+        with suppress(NotConverged):
+            return method(laplacian, null, count)
+    if n_nodes <= _DENSE_AS_LAST_RESORT:
+        return _dense(laplacian, null, count)
+    raise RuntimeError(
+        f"The lowest eigenvectors of adjacency's component of {n_nodes:,} nodes "
+        "did not converge with any method. Try weights of a narrower range."
+    )
 
 
-def uncertainty(values: np.ndarray, laplacian: scipy.sparse.csr_array) -> np.ndarray:
-    """Bound how far round-off may have moved computed eigenvalues."""
-    growth = 10 + min(laplacian.shape[0] ** 0.5, 100)
-    return 1e-12 * np.abs(values) + 2e-15 * growth * laplacian.diagonal().max()
+def _sparse_methods(laplacian: scipy.sparse.csr_array, count: int) -> Iterator[Method]:
+    """Offer the methods that may work, the likely quickest first."""
+    n_nodes, separator = laplacian.shape[0], separator_size(laplacian)
+    by_lu = partial(inverse_lanczos, invert=lu_inverse)
+    is_lu_cheap = separator**2 <= max(
+        _CHEAP_SEPARATOR**2, 100 * n_nodes, 2 * laplacian.nnz
+    )
+    degree, iterative = _iterative_methods(laplacian, count)
+    is_lu_first = is_lu_cheap and degree > _CHEAP_DEGREE
+    if is_lu_first:
+        yield by_lu
+    yield from iterative
+    if is_lu_cheap and not is_lu_first:
+        yield by_lu
+    yield partial(inverse_lanczos, invert=cg_inverse)
+    if not is_lu_cheap:
+        check_memory(
+            12 * separator**2,
+            f"Factorising the Laplacian of {n_nodes:,} connected nodes",
+            "Quicker methods did not converge: try weights of a narrower range.",
+        )
+        yield by_lu
+
+
+def _iterative_methods(
+    laplacian: scipy.sparse.csr_array, count: int
+) -> tuple[float, list[Method]]:
+    """Rate a graph by the polynomial degree it needs, and list methods without LU."""
+    is_hub = find_hubs(laplacian)
+    # Hubs move the low eigenvalues of the other nodes up, but not apart.
+    rest = _without(laplacian, is_hub) if is_hub.any() else laplacian
+    if rest.count_nonzero() == 0:
+        return np.inf, [davidson]
+    window = find_window(rest, count)
+    # Scaled by the degrees d, the spectrum has a width of about 2 d.
+    is_even = window.top <= _WORTHWHILE_SCALING * 2 * np.median(rest.diagonal())
+    if is_even and window.degree <= _TRUSTED_DEGREE and not is_hub.any():
+        return window.degree, [partial(polynomial_lanczos, window=window), davidson]
+    return window.degree, [davidson]
+
+
+def _without(
+    laplacian: scipy.sparse.csr_array, is_hub: np.ndarray
+) -> scipy.sparse.csr_array:
+    """Build the Laplacian of the links among the nodes that are not hubs."""
+    rest = laplacian[~is_hub][:, ~is_hub]
+    links = rest - scipy.sparse.diags_array(rest.diagonal(), format="csr")
+    return links - scipy.sparse.diags_array(links.sum(axis=1), format="csr")
 
 
 def _dense(
@@ -63,69 +121,8 @@ def _dense(
     matrix = np.outer(3 * laplacian.diagonal().max() * null, null)
     matrix += laplacian.toarray()
     values, vectors = scipy.linalg.eigh(matrix.T, overwrite_a=True, driver="evd")
+    errors = round_off(values, laplacian.diagonal().max(), n_nodes)
     # A repeated last eigenvalue comes whole, so its basis is that of a full solve.
-    last = values[min(count, n_nodes - 2)]
-    stop = np.searchsorted(values, last + 2 * uncertainty(last, laplacian), "right")
-    return values[:stop], vectors[:, :stop].copy()
-
-
-def _partial(
-    laplacian: scipy.sparse.csr_array, null: np.ndarray, count: int
-) -> Eigenpairs:
-    """Run Lanczos until a fresh start finds nothing below what is already known.
-
-    One run sees a single vector of each eigenspace, so it can miss repetitions.
-    """
-    random = np.random.RandomState(0)
-    transform = choose_transform(laplacian, null, count, random)
-    values, known, wanted = np.zeros(0), null[None], count
-    for _ in range(2 * count + 2):
-        found, vectors = _next_pairs(laplacian, transform, known, wanted, random)
-        # No unknown eigenvalue lies below the lowest of a run.
-        floor = found[0] + 2 * uncertainty(found[0], laplacian)
-        n_settled = np.count_nonzero(values <= floor)
-        values, known = np.append(values, found), np.vstack([known, vectors.T])
-        if n_settled >= count:
-            order = np.argsort(values, kind="stable")[: count + 1]
-            return values[order], known[1 + order].T
-        is_first_check = len(values) == len(found) == count
-        wanted = 1 if is_first_check else max(count - np.sum(values <= floor), 1)
-    raise NotConverged  # pragma: no cover (each run settles at least one pair)
-
-
-def _next_pairs(
-    laplacian: scipy.sparse.csr_array,
-    transform: Transform,
-    known: np.ndarray,
-    count: int,
-    random: np.random.RandomState,
-) -> Eigenpairs:
-    """Find from 1 to ``count`` verified pairs orthogonal to the rows of ``known``."""
-
-    def deflate(vectors: np.ndarray) -> np.ndarray:
-        return vectors - known.T @ (known @ vectors)
-
-    # Deflating the input too stops round-off along known vectors from growing.
-    operator = LinearOperator(
-        laplacian.shape, lambda v: deflate(transform(deflate(v))), dtype=float
-    )
-    _, vectors = eigsh(
-        operator,
-        count,
-        which="LA",
-        v0=deflate(random.standard_normal(known.shape[1:])),
-        ncv=2 * count + 30,
-        maxiter=_MAX_RESTARTS,
-        tol=_MAX_RESIDUAL / 100,
-        **_ARPACK_SEED,
-    )
-    vectors = deflate(vectors)
-    images = laplacian @ vectors
-    values, rotation = scipy.linalg.eigh(vectors.T @ images, vectors.T @ vectors)
-    vectors = vectors @ rotation
-    residuals = np.linalg.norm(images @ rotation - vectors * values, axis=0)
-    # A dominant pair spoils the accuracy of the rest, which the next run finds again.
-    verified = residuals <= 2 * _MAX_RESIDUAL * laplacian.diagonal().max()
-    if not verified[0]:
-        raise NotConverged
-    return values[verified], vectors[:, verified]
+    last = min(count, n_nodes - 2)
+    stop = np.searchsorted(values, values[last] + 2 * errors[last], "right")
+    return Eigenpairs(values[:stop], errors[:stop], vectors[:, :stop].copy())

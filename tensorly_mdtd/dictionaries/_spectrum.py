@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._base.algebra import peak_signs
-from ._eigensolver import lowest_eigenpairs, uncertainty
+from ._eigensolver import lowest_eigenpairs
 
 
 class Spectrum(NamedTuple):
@@ -68,8 +68,8 @@ def _solve(
     null /= np.linalg.norm(null)
     if count == 0:
         return _Piece(nodes, np.zeros(1), np.zeros(1), null[:, None])
-    values, vectors = lowest_eigenpairs(laplacian, null, min(count, len(nodes) - 1))
-    errors = uncertainty(values, laplacian)
+    count = min(count, len(nodes) - 1)
+    values, errors, vectors = lowest_eigenpairs(laplacian, null, count)
     for group in np.split(vectors, np.unique(_ranks(values, errors))[1:], axis=1):
         group[:] = _canonical_basis(group)
     # Round-off must not carry a positive eigenvalue down to the exact zeros.

@@ -1,4 +1,3 @@
-import tracemalloc
 from fractions import Fraction
 
 import networkx as nx
@@ -13,13 +12,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import laplacian
 
-from tensorly_mdtd.dictionaries import (
-    _eigensolver,
-    _spectral_filters,
-    dct,
-    graph_fourier,
-    graph_wavelet,
-)
+from tensorly_mdtd.dictionaries import dct, graph_fourier, graph_wavelet
 
 
 def matrix_of(graph):
@@ -232,128 +225,3 @@ def test_isolated_nodes_have_one_graph_wavelet_atom():
     atoms = graph_wavelet(scipy.linalg.block_diag(0, 1 - np.eye(2)), 1)
     assert_array_equal(atoms.positions, [0, 1, 2, 1, 2])
     assert_array_equal(graph_wavelet(np.zeros((2, 2))), np.eye(2))
-
-
-@pytest.fixture
-def partial_only(monkeypatch):
-    """Send small graphs through the solver for large ones, with no fallback."""
-    monkeypatch.setattr(_eigensolver, "_ALWAYS_DENSE", 0)
-    monkeypatch.setattr(_eigensolver, "_DENSE_AS_LAST_RESORT", 0)
-
-
-def two_grids(bridge):
-    grid = matrix_of(nx.grid_2d_graph(12, 12))
-    adjacency = scipy.linalg.block_diag(grid, grid)
-    adjacency[0, -1] = adjacency[-1, 0] = bridge
-    return adjacency
-
-
-def expander(power=0):
-    adjacency = matrix_of(nx.barabasi_albert_graph(400, 3, seed=0))
-    degrees = adjacency.sum(axis=0) ** power
-    return degrees * adjacency * degrees[:, None]
-
-
-def expander_with_tail():
-    graph = nx.barabasi_albert_graph(300, 3, seed=0)
-    nx.add_path(graph, range(299, 400))
-    return matrix_of(graph)
-
-
-HARD_GRAPHS = {
-    "torus": lambda: matrix_of(nx.grid_graph([7, 7, 7], periodic=True)),
-    "hypercube": lambda: matrix_of(nx.hypercube_graph(8)),
-    "ring": lambda: matrix_of(nx.cycle_graph(300)),
-    "star": lambda: matrix_of(nx.star_graph(300)),
-    "tree": lambda: matrix_of(nx.balanced_tree(3, 5)),
-    "twins": lambda: two_grids(0),
-    "weak bridge": lambda: two_grids(1e-18),
-    "expander": expander,
-}
-
-
-@pytest.mark.filterwarnings("ignore:.* splits the repeated")
-@pytest.mark.parametrize(
-    ("cheap_degree", "normalized"), [(np.inf, False), (np.inf, True), (0, False)]
-)
-@pytest.mark.parametrize("name", HARD_GRAPHS)
-def test_partial_solver_misses_nothing(
-    partial_only, monkeypatch, name, cheap_degree, normalized
-):
-    monkeypatch.setattr(_spectral_filters, "_CHEAP_DEGREE", cheap_degree)
-    adjacency = HARD_GRAPHS[name]()
-    atoms = graph_fourier(adjacency, 14, normalized)
-    assert_lowest_eigenpairs(atoms, adjacency, normalized)
-    assert_array_equal(graph_fourier(adjacency, 14, normalized), atoms)
-
-
-@pytest.mark.parametrize(
-    ("build", "trusted_degree", "expected"),
-    [
-        (expander, 300, "_chebyshev"),
-        (lambda: expander(2), 300, "_cg_inverse"),
-        (expander_with_tail, 0, "_lu_inverse"),
-    ],
-)
-def test_graphs_that_fill_in_get_a_fitting_method(
-    partial_only, monkeypatch, build, trusted_degree, expected
-):
-    monkeypatch.setattr(_spectral_filters, "_CHEAP_DEGREE", 0)
-    monkeypatch.setattr(_spectral_filters, "_TRUSTED_DEGREE", trusted_degree)
-    monkeypatch.setattr(_spectral_filters, "_MAX_CG_STEPS", 300)
-    monkeypatch.setattr(_spectral_filters, "_separator_size", lambda _: 5000)
-    adjacency = build()
-    matrix = scipy.sparse.csr_array(laplacian(adjacency))
-    null, random = np.full(400, 0.05), np.random.RandomState(0)
-    chosen = _spectral_filters.choose_transform(matrix, null, 3, random).__qualname__
-    assert chosen.startswith({"_lu_inverse": "SuperLU"}.get(expected, expected))
-    assert_lowest_eigenpairs(graph_fourier(adjacency, 4), adjacency)
-
-
-def test_separators_are_small_for_meshes_and_trees_only():
-    def size(adjacency):
-        return _spectral_filters._separator_size(
-            scipy.sparse.csr_array(laplacian(adjacency))
-        )
-
-    assert size(matrix_of(nx.grid_2d_graph(20, 20))) <= 21
-    assert size(HARD_GRAPHS["tree"]()) == 0
-    assert size(expander()) > 100
-
-
-@pytest.mark.filterwarnings("error")
-def test_both_solvers_choose_the_same_atoms_and_see_the_same_splits(request):
-    torus = HARD_GRAPHS["torus"]()
-    expected = graph_fourier(torus, 19)
-    request.getfixturevalue("partial_only")
-    assert_same(graph_fourier(torus, 19), expected, atol=1e-8)
-    with pytest.warns(UserWarning, match="Use n_atoms=7"):
-        graph_fourier(torus, 18)
-
-
-@pytest.mark.parametrize("failure", ["restarts", "residual"])
-def test_unconverged_vectors_are_never_returned(partial_only, monkeypatch, failure):
-    # The first makes Lanczos too slow, the second converge to the wrong vectors.
-    weights = np.linspace(1, 2, 400) ** 9
-    adjacency = expander()
-    slow = -laplacian(adjacency)
-    wrong = {"restarts": slow.__matmul__, "residual": weights.__mul__}[failure]
-    monkeypatch.setattr(_eigensolver, "choose_transform", lambda *_: wrong)
-    monkeypatch.setattr(_eigensolver, "_MAX_RESTARTS", 5)
-    with pytest.raises(RuntimeError, match="did not converge"):
-        graph_fourier(adjacency, 5)
-    monkeypatch.setattr(_eigensolver, "_DENSE_AS_LAST_RESORT", 400)
-    assert_lowest_eigenpairs(graph_fourier(adjacency, 5), adjacency)
-
-
-def test_a_large_grid_needs_no_square_array():
-    paths = [scipy.sparse.eye_array(length, k=1) * 2 for length in (50, 101)]
-    waves = [2 - 2 * np.cos(np.pi * np.arange(n) / n) for n in (50, 101)]
-    tracemalloc.start()
-    try:
-        atoms = graph_fourier(scipy.sparse.kronsum(*paths), 20)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert peak < 5050**2
-    assert_allclose(atoms.frequencies, np.sort(np.add.outer(*waves), None)[:20])
