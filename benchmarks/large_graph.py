@@ -58,12 +58,18 @@ def heavy_tailed(n_nodes: int) -> Adjacency:
     return nx.to_scipy_sparse_array(graph, dtype=float)
 
 
+def wheel(n_nodes: int) -> Adjacency:
+    """A ring and a hub linked to all of it, whose lowest eigenvalues crowd at 1."""
+    return nx.to_scipy_sparse_array(nx.wheel_graph(n_nodes), dtype=float)
+
+
 FAMILIES = {
     "grid": grid,
     "grid_3d": lambda n_nodes: grid(n_nodes, 3),
     "nearest_neighbors": nearest_neighbors,
     "block_model": block_model,
     "heavy_tailed": heavy_tailed,
+    "wheel": wheel,
 }
 
 
