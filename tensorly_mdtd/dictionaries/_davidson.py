@@ -30,7 +30,7 @@ _TOLERANCE = 1e-10
 _WIDTH = 16
 _MAX_DEGREE = 100
 # Rounds within which the worst residual must fall tenfold.
-_PATIENCE = 8
+_PATIENCE = 5
 # Each thread holds several arrays of _WIDTH columns.
 _MAX_THREADS = 4
 

@@ -33,7 +33,7 @@ Inverter = Callable[[float, "Found"], Operator]
 _MAX_RESIDUAL = 2e-10
 _POLYNOMIAL_RESTARTS = 40
 _INVERSE_RESTARTS = 5
-_PROBE_STEPS = 20
+_PROBE_STEPS = 12
 _DENSITY_STEPS = 200
 # A thread pays only if its share of a product takes a millisecond or so.
 _ENTRIES_PER_THREAD = 1_000_000
