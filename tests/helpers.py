@@ -89,8 +89,8 @@ def objective(model, tensor, mask=None):
     seen = np.ones(residual.shape, bool) if mask is None else mask
     values, errors = np.asarray(tensor, float)[seen], residual[seen]
     if report.loss == "poisson":
-        rates = full(model)[seen] + 1e-10 * (values.mean() or 1)
-        losses = scipy.special.kl_div(values, rates)
+        floored = full(model)[seen] + 1e-10 * values.mean()
+        losses = scipy.special.rel_entr(values, floored) - errors
     elif report.loss == "huber":
         losses = scipy.special.huber(report.huber_threshold, errors)
     else:

@@ -12,6 +12,7 @@ ROOT = Path(tensorly_mdtd.__file__).parent
 LAYERS = [
     "_base",
     "_operators",
+    "_eigensolver",
     "dictionaries",
     "_data",
     "_solver",

@@ -9,9 +9,9 @@ import numpy as np
 
 from .._base.algebra import Factors
 from .._base.backend import to_numpy
+from .._base.threads import n_threads
 from . import kernels
 from .simd import padded_zeros, vector_count
-from .threads import n_threads
 
 # Below this many multiplications, starting a thread costs more than it saves.
 _WORK_PER_THREAD = 2**21

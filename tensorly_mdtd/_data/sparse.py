@@ -23,11 +23,11 @@ from .._base.backend import (
 )
 from .._base.limits import check_memory
 from .._base.sparse_input import among
+from .._base.threads import serial_blas
 from .cells import Cells
 from .interface import Data, InMemory
 from .peaks import large_cells
 from .sums import Clip, CountSums, ResidualSums, Values, residual_sums
-from .threads import serial_blas
 
 # Projecting may cost as much as this many sweeps.
 _PROJECTION_SWEEPS = 30

@@ -93,7 +93,7 @@ def loss_on(data: Data, family: Family, unit: float) -> Loss:
     if family.huber_threshold is not None:
         return HuberLoss(data, threshold=family.huber_threshold / unit)
     loss = HuberLoss(data).self_scaling()
-    if data.norm and loss.gradient_norm < largest_number(data.context) ** -0.3:
+    if (loss.typical or 0) < largest_number(data.context) ** -0.35:
         raise ValueError(
             "tensor's largest values are so far above the others that its dtype cannot "
             "hold the squares of both. Set them to NaN, or convert it to float64."

@@ -35,7 +35,9 @@ def initial_state(
     if isinstance(problem.loss, PoissonLoss) and name == "auto":
         # Counts have many local minima, and squared error is a poor guide to them.
         work = max(problem.data.described.n_non_zero, 1) * rank
-        count = min(max(_RACING_WORK // work, 1), _MOST_RACERS)
+        # Atoms leave fewer minima, and make a sweep dearer.
+        most = 2 if any(coding.lifts for coding in problem.codings) else _MOST_RACERS
+        count = min(max(_RACING_WORK // work, 1), most)
         return _race(
             problem, [_level_start(problem, rank, rng, 0.1) for _ in range(count)]
         )

@@ -101,7 +101,8 @@ class Problem:
 
     def noise_level(self, rank: int, misfit: Misfit) -> float:
         """Estimate the noise in the gradient along one unit-norm component."""
-        return math.sqrt(misfit.spread / (self.freedom(rank) * self.data.size))
+        per_cell = misfit.spread / (self.freedom(rank) * self.data.n_observed)
+        return math.sqrt(per_cell * self.data.observed_share)
 
     def begun(self, start: State) -> tuple[Self, Misfit]:
         """The problem for a fit that begins at ``start``, and the misfit there."""

@@ -6,10 +6,10 @@ from .._base.checks import check_choice, check_integer
 from .._base.limits import check_memory
 from .._base.types import GraphLike
 from .._base.warnings import warn
+from .._eigensolver import Spectrum, laplacian_spectrum
 from ._adjacency import Graph, read_graph
 from ._atoms import check_atom_count
 from ._dictionary import Dictionary
-from ._spectrum import Spectrum, laplacian_spectrum
 
 _MAX_SCALES = 40
 

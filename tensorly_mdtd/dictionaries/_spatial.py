@@ -21,11 +21,11 @@ from .._base.optional import is_instance
 from .._base.sparse_input import is_sparse
 from .._base.types import TensorLike
 from .._base.warnings import warn
+from .._eigensolver import Spectrum, laplacian_spectrum
 from ._adjacency import label_ranks
 from ._atoms import check_atom_count
 from ._dictionary import Dictionary
 from ._graph import split_message
-from ._spectrum import Spectrum, laplacian_spectrum
 
 if TYPE_CHECKING:
     import pandas

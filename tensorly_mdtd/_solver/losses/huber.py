@@ -107,11 +107,10 @@ class HuberLoss(Loss):
         context = self.data.context
         nothing = [tl.zeros((length, 1), **context) for length in self.data.shape]
         zero, loss = State(tl.zeros(1, **context), nothing, nothing), self
-        while (
-            0
-            < (wanted := DEVIATIONS * loss.deviation(loss.measure(zero), 1))
-            < 0.97 * loss.threshold
-        ):
-            loss = replace(loss, threshold=wanted)
-        typical = loss.threshold / DEVIATIONS
-        return replace(self, typical=typical if typical < math.inf else 1.0)
+        if not self.data.norm:
+            return replace(self, typical=1.0)
+        while True:
+            deviation = loss.deviation(loss.measure(zero), 1)
+            if not 0 < DEVIATIONS * deviation < 0.97 * loss.threshold:
+                return replace(self, typical=deviation)
+            loss = replace(loss, threshold=DEVIATIONS * deviation)

@@ -15,15 +15,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from ._accuracy import (
+from .._base.backend import column_norms
+from .accuracy import (
     Eigenpairs,
     NotConverged,
-    column_norms,
     error_bounds,
     local_degrees,
 )
-from ._corrections import MIN_DEGREE, Corrector, Ritz, Split, split_nodes
-from ._workers import Map, Rows, split_rows, workers
+from .corrections import MIN_DEGREE, Corrector, Ritz, Split, split_nodes
+from .workers import Map, Rows, split_rows, workers
 
 _TOLERANCE = 1e-10
 # Columns multiplied at once: in single precision a row of them fills a cache line.

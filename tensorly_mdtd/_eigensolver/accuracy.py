@@ -25,11 +25,6 @@ def round_off(
     return 1e-12 * np.abs(values) + 2e-15 * growth * degree
 
 
-def column_norms(vectors: np.ndarray) -> np.ndarray:
-    """Measure columns without a temporary array of their size."""
-    return np.sqrt(np.einsum("ij,ij->j", vectors, vectors))
-
-
 def local_degrees(degrees: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """Find ``|D v|``, the size of the terms that cancel in ``L v``.
 

@@ -19,10 +19,10 @@ import scipy.linalg
 import scipy.sparse
 
 from .._base.limits import check_memory
-from ._accuracy import Eigenpairs, NotConverged, round_off
-from ._davidson import davidson
-from ._inverses import cg_inverse, find_hubs, lu_inverse, separator_size
-from ._lanczos import find_window, inverse_lanczos, polynomial_lanczos
+from .accuracy import Eigenpairs, NotConverged, round_off
+from .davidson import davidson
+from .inverses import cg_inverse, find_hubs, lu_inverse, separator_size
+from .lanczos import find_window, inverse_lanczos, polynomial_lanczos
 
 Method = Callable[[scipy.sparse.csr_array, np.ndarray, int], Eigenpairs]
 

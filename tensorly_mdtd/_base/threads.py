@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from .._base.optional import require
+from .optional import require
 
 
 def n_threads() -> int:

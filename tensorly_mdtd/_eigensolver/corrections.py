@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ._lanczos import quadrature
+from .lanczos import quadrature
 
 # A round aims to divide the slowest wanted residual by about exp(_GAIN).
 _GAIN = 5.0

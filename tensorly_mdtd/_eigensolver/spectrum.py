@@ -7,7 +7,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
 from .._base.algebra import peak_signs
-from ._eigensolver import lowest_eigenpairs
+from .methods import lowest_eigenpairs
 
 
 class Spectrum(NamedTuple):

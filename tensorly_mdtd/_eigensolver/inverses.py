@@ -11,8 +11,8 @@ from scipy.sparse.csgraph import (
 )
 from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
-from ._accuracy import NotConverged
-from ._lanczos import Found, Operator, ShiftTooHigh
+from .accuracy import NotConverged
+from .lanczos import Found, Operator, ShiftTooHigh
 
 _MAX_CG_STEPS = 5000
 

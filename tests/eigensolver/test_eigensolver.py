@@ -9,12 +9,14 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import laplacian
 
+from tensorly_mdtd._eigensolver import (
+    davidson,
+    inverses,
+    lanczos,
+    workers,
+)
+from tensorly_mdtd._eigensolver import methods as choice
 from tensorly_mdtd.dictionaries import (
-    _davidson,
-    _eigensolver,
-    _inverses,
-    _lanczos,
-    _workers,
     graph_fourier,
 )
 
@@ -43,8 +45,8 @@ def assert_same(first, second, atol=1e-10):
 @pytest.fixture
 def partial_only(monkeypatch):
     """Send small graphs through the solver for large ones, with no fallback."""
-    monkeypatch.setattr(_eigensolver, "_ALWAYS_DENSE", 0)
-    monkeypatch.setattr(_eigensolver, "_DENSE_AS_LAST_RESORT", 0)
+    monkeypatch.setattr(choice, "_ALWAYS_DENSE", 0)
+    monkeypatch.setattr(choice, "_DENSE_AS_LAST_RESORT", 0)
 
 
 def two_grids(bridge):
@@ -107,21 +109,21 @@ HARD_GRAPHS = {
 
 
 def polynomial(matrix, null, count):
-    window = _lanczos.find_window(matrix, count)
-    return _lanczos.polynomial_lanczos(matrix, null, count, window)
+    window = lanczos.find_window(matrix, count)
+    return lanczos.polynomial_lanczos(matrix, null, count, window)
 
 
 METHODS = {
-    "lu": partial(_lanczos.inverse_lanczos, invert=_inverses.lu_inverse),
-    "cg": partial(_lanczos.inverse_lanczos, invert=_inverses.cg_inverse),
+    "lu": partial(lanczos.inverse_lanczos, invert=inverses.lu_inverse),
+    "cg": partial(lanczos.inverse_lanczos, invert=inverses.cg_inverse),
     "polynomial": polynomial,
-    "davidson": _davidson.davidson,
+    "davidson": davidson.davidson,
 }
 
 
 def use_only(monkeypatch, *names):
     methods = [METHODS[name] for name in names]
-    monkeypatch.setattr(_eigensolver, "_sparse_methods", lambda *_: methods)
+    monkeypatch.setattr(choice, "_sparse_methods", lambda *_: methods)
 
 
 @pytest.mark.parametrize("normalized", [False, True])
@@ -181,10 +183,10 @@ def test_all_solvers_choose_the_same_atoms_and_see_the_same_splits(
 @pytest.mark.parametrize("method", ["davidson", "polynomial"])
 def test_threads_change_no_atom(partial_only, monkeypatch, method):
     use_only(monkeypatch, method)
-    monkeypatch.setattr(_lanczos, "_ENTRIES_PER_THREAD", 100)
+    monkeypatch.setattr(lanczos, "_ENTRIES_PER_THREAD", 100)
     found = []
     for n_threads in (1, 3):
-        for module in (_lanczos, _workers):
+        for module in (lanczos, workers):
             monkeypatch.setattr(module, "n_threads", lambda n=n_threads: n)
         found.append(graph_fourier(expander(), 20))
     assert_same(*found, atol=1e-8)
@@ -192,7 +194,7 @@ def test_threads_change_no_atom(partial_only, monkeypatch, method):
 
 def test_separators_are_small_for_meshes_and_trees_only_whatever_their_hubs():
     def size(adjacency):
-        return _inverses.separator_size(scipy.sparse.csr_array(laplacian(adjacency)))
+        return inverses.separator_size(scipy.sparse.csr_array(laplacian(adjacency)))
 
     grid = matrix_of(nx.grid_2d_graph(20, 20))
     assert size(grid) <= 21
@@ -201,13 +203,13 @@ def test_separators_are_small_for_meshes_and_trees_only_whatever_their_hubs():
     assert size(expander()) > 100
 
 
-@pytest.mark.parametrize("invert", [_inverses.lu_inverse, _inverses.cg_inverse])
+@pytest.mark.parametrize("invert", [inverses.lu_inverse, inverses.cg_inverse])
 def test_a_shift_past_an_unknown_eigenvalue_is_noticed(invert):
     matrix = scipy.sparse.csr_array(laplacian(expander()))
     first, second = np.linalg.eigvalsh(matrix.toarray())[1:3]
-    found = _lanczos.Found(matrix, np.full(400, 0.05))
+    found = lanczos.Found(matrix, np.full(400, 0.05))
     invert(0.99 * first, found)
-    with pytest.raises(_lanczos.ShiftTooHigh):
+    with pytest.raises(lanczos.ShiftTooHigh):
         invert((first + second) / 2, found)
 
 
@@ -218,17 +220,17 @@ def test_unconverged_vectors_are_never_returned(partial_only, monkeypatch, failu
     adjacency = expander()
     slow = -laplacian(adjacency)
     wrong = {"restarts": slow.__matmul__, "residual": weights.__mul__}[failure]
-    monkeypatch.setattr(_lanczos, "_chebyshev", lambda *_: wrong)
-    monkeypatch.setattr(_lanczos, "_POLYNOMIAL_RESTARTS", 5)
+    monkeypatch.setattr(lanczos, "_chebyshev", lambda *_: wrong)
+    monkeypatch.setattr(lanczos, "_POLYNOMIAL_RESTARTS", 5)
     use_only(monkeypatch, "polynomial")
     with pytest.raises(RuntimeError, match="did not converge"):
         graph_fourier(adjacency, 5)
-    monkeypatch.setattr(_eigensolver, "_DENSE_AS_LAST_RESORT", 400)
+    monkeypatch.setattr(choice, "_DENSE_AS_LAST_RESORT", 400)
     assert_lowest_eigenpairs(graph_fourier(adjacency, 5), adjacency)
 
 
 def test_a_method_that_stalls_hands_over(partial_only, monkeypatch):
-    monkeypatch.setattr(_davidson.Corrector, "correct", lambda _, rough, __: 0 * rough)
+    monkeypatch.setattr(davidson.Corrector, "correct", lambda _, rough, __: 0 * rough)
     use_only(monkeypatch, "davidson")
     with pytest.raises(RuntimeError, match="did not converge"):
         graph_fourier(expander(), 5)

@@ -15,16 +15,16 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigsh
 
-from .._data.threads import n_threads
-from ._accuracy import (
+from .._base.backend import column_norms
+from .._base.threads import n_threads
+from .accuracy import (
     Eigenpairs,
     NotConverged,
-    column_norms,
     error_bounds,
     local_degrees,
     round_off,
 )
-from ._workers import Map, Rows, split_rows, workers
+from .workers import Map, Rows, split_rows, workers
 
 Operator = Callable[[np.ndarray], np.ndarray]
 # Given a shift and the pairs known so far, the inverse of L - shift on the rest.
@@ -85,7 +85,7 @@ class Found:
 
     def start(self) -> np.ndarray:
         """Draw a fresh random mixture of the unknown eigenvectors."""
-        return self.deflate(self.random.standard_normal(self.rows.shape[1]))
+        return self.deflate(self.random.standard_normal(self.rows.shape[1:]))
 
     def add(self, vectors: np.ndarray, has_lowest: bool) -> bool:
         """Keep the accurate Ritz pairs in a span, and tell whether there were any."""
