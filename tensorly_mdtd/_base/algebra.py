@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .backend import Tensor, compiled, is_column_major
+from .backend import Tensor, compiled, times_rows
 
 Factors: TypeAlias = Sequence[Tensor]
 
@@ -40,15 +40,7 @@ def apply_gram(gram: Tensor, rows: Tensor) -> Tensor:
     """``gram @ row`` for each row, with one matrix for all or one for each."""
     if gram.ndim == 3:
         return (gram @ rows[:, :, None])[:, :, 0]
-    # The result keeps the rows' layout, as arithmetic on mixed layouts is slow.
-    return (gram @ rows.T).T if is_column_major(rows) else rows @ gram.T
-
-
-def inner(left: Tensor, right: Tensor) -> Tensor:
-    """The sum of the entrywise product of two matrices."""
-    if left.ndim == 2 and is_column_major(left):
-        left, right = left.T, right.T
-    return left.ravel() @ right.ravel()
+    return times_rows(gram, rows)
 
 
 def absorb(weights: Tensor, factors: Factors) -> list[Tensor]:

@@ -138,9 +138,32 @@ def column_major(matrix: Tensor) -> Tensor:
     return np.asfortranarray(matrix) if isinstance(matrix, np.ndarray) else matrix
 
 
-def is_column_major(matrix: Tensor) -> bool:
-    """Whether ``matrix`` is a NumPy array that is laid out by columns."""
-    return isinstance(matrix, np.ndarray) and matrix.flags.f_contiguous
+def times_rows(matrix: Tensor, rows: Tensor) -> Tensor:
+    """``matrix @ row`` for each row."""
+    if not isinstance(rows, np.ndarray):
+        return rows @ matrix.T
+    # The result keeps the layout, as arithmetic on mixed layouts is slow. On small
+    # arrays, ``dot`` takes half the time of ``@``.
+    return matrix.dot(rows.T).T if rows.flags.f_contiguous else rows.dot(matrix.T)
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """The sum of the entrywise product of two arrays."""
+    if isinstance(left, np.ndarray) and left.flags.f_contiguous:
+        left, right = left.T, right.T
+    return left.ravel().dot(right.ravel())
+
+
+def stacked_product(matrix: Tensor, stack: Tensor) -> Tensor:
+    """``matrix @ stack[i]`` for each ``i``, with the matrix's rows first."""
+    if not isinstance(stack, np.ndarray):
+        return tl.transpose(matrix[None] @ stack, [1, 0, 2])
+    # Writing in place spares a transposed copy, which can take half as long again.
+    out = np.empty(
+        (len(matrix), len(stack), stack.shape[2]), np.result_type(matrix, stack)
+    )
+    np.matmul(matrix, stack, out=out.transpose(1, 0, 2))
+    return out
 
 
 def concatenate(arrays: list[Tensor]) -> Tensor:
@@ -212,6 +235,8 @@ def compiled(*static: str, by_array: bool = False) -> Callable[[Function], Funct
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
+            if "jax" not in sys.modules:
+                return function(*args, **kwargs)
             backend = backend_of(args[-1]) if by_array else tl.get_backend()
             chosen = jitted() if backend == "jax" else function
             return chosen(*args, **kwargs)
@@ -281,7 +306,9 @@ def identity_like(matrices: Tensor) -> Tensor:
 
 @functools.cache
 def _small_identity(size: int, dtype: np.dtype) -> np.ndarray:
-    return np.broadcast_to(np.eye(size, dtype=dtype), (size, size))  # read-only
+    identity = np.eye(size, dtype=dtype, order="F")
+    identity.flags.writeable = False
+    return identity
 
 
 def column_norms(matrix: Tensor) -> Tensor:

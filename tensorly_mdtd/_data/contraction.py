@@ -1,17 +1,20 @@
-"""Products of a dense tensor with factors, with no unfolded copy of it."""
+"""Products of a dense tensor with factors, with no unfolded copy of a large one."""
 
 import functools
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import tensorly as tl
 
 from .._base.algebra import Factors, khatri_rao, same_objects
-from .._base.backend import Tensor, compiled
+from .._base.backend import Tensor, compiled, stacked_product
 from .interface import Bases
 
 # Temporaries up to this many entries are never worth splitting.
 _SMALL = 2**22
+# Up to this many cells times columns, calls cost more than sharing products saves.
+_TINY = 2**17
 
 
 class Contraction:
@@ -28,6 +31,7 @@ class Contraction:
         self._run = (0, 0)
         self._run_factors: Factors | None = None
         self._partial: Tensor = None
+        self._unfoldings: dict[int, np.ndarray] = {}
 
     def by_axis(self, per_mode: Factors) -> list[Tensor]:
         """Reorder one item per mode to one per axis of ``array``."""
@@ -36,6 +40,12 @@ class Contraction:
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
         """The unfolding along ``mode`` times the other factors' Khatri-Rao product."""
         axis, ordered = self.modes.index(mode), self.by_axis(factors)
+        if (
+            isinstance(self.array, np.ndarray)
+            and self.array.size * factors[0].shape[1] <= _TINY
+        ):
+            del ordered[axis]
+            return self._unfolded(axis).dot(khatri_rao(ordered))
         start, stop = self._run
         if start <= axis < stop or not same_objects(
             self._run_factors, ordered[start:stop]
@@ -50,6 +60,13 @@ class Contraction:
         rest = ordered[:start] + ordered[stop:]
         place = axis if axis < start else axis - (stop - start)
         return _contract_rest(self._partial, rest[:place], rest[place + 1 :])
+
+    def _unfolded(self, axis: int) -> np.ndarray:
+        if axis not in self._unfoldings:
+            others = (other for other in range(self.array.ndim) if other != axis)
+            moved = self.array.transpose(axis, *others)
+            self._unfoldings[axis] = moved.reshape(len(moved), -1)
+        return self._unfoldings[axis]
 
     def _in_column_blocks(self, factors: Factors, mode: int, width: int) -> Tensor:
         blocks = [
@@ -122,8 +139,7 @@ def _contract_run(array: Tensor, factors: Factors, start: int) -> Tensor:
         return matrix @ array.reshape(length, -1)
     if before * length == math.prod(array.shape):
         return matrix @ array.reshape(-1, length).T
-    stacked = matrix[None] @ array.reshape(before, length, -1)
-    return tl.transpose(stacked, [1, 0, 2]).reshape(width, -1)
+    return stacked_product(matrix, array.reshape(before, length, -1)).reshape(width, -1)
 
 
 @compiled()

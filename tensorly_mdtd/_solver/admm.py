@@ -9,13 +9,14 @@ from typing import NamedTuple, TypeAlias
 
 import tensorly as tl
 
-from .._base.algebra import apply_gram, inner
+from .._base.algebra import apply_gram
 from .._base.backend import (
     Tensor,
     column_major,
     compiled,
     concatenate,
     identity_like,
+    inner,
     inverse,
     repeat,
 )

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._base.algebra import apply_gram, inner
+from .._base.algebra import apply_gram
 from .._base.backend import (
     Tensor,
     column_major,
@@ -14,6 +14,7 @@ from .._base.backend import (
     context_of,
     epsilon,
     identity_like,
+    inner,
     inverse,
     may_be_any,
     shapes_may_vary,
@@ -197,8 +198,9 @@ def _least_squares(
     """
     gram, share = fit.gram, epsilon(context_of(block)) ** 0.6 / block.shape[1]
     if gram.ndim == 2:
-        pull = share * non_zero(gram.trace())
-        inverses = inverse(gram + pull * identity_like(gram))
+        identity = identity_like(gram)
+        pull = share * non_zero(inner(identity, gram))  # of the trace
+        inverses = inverse(gram + pull * identity)
     else:
         pull = share * non_zero(gram.diagonal(0, 1, 2).sum(1))[:, None]
         inverses = inverse(gram + pull[:, None] * identity_like(gram))

@@ -111,6 +111,8 @@ class Problem:
 
     def adapted(self, state: State, misfit: Misfit) -> tuple[Self, Misfit]:
         """Let the loss follow a model's noise, and measure the model by the result."""
+        if not self.loss.follows_noise:
+            return self, misfit
         loss = self.loss.adapted(misfit, self.freedom(len(state.weights)))
         if loss is self.loss:
             return self, misfit

@@ -44,8 +44,7 @@ def split_block(
     An empty column keeps its previous direction, so that it can come back.
     """
     norms = column_norms(block)
-    empty = norms == 0
-    if may_be_any(empty):
+    if may_be_any(empty := norms == 0):
         codes = (block + previous * empty) / (norms + empty)
     else:
         codes = block / norms

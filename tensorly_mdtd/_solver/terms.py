@@ -2,8 +2,8 @@
 
 from typing import NamedTuple, TypeAlias
 
-from .._base.algebra import apply_gram, inner
-from .._base.backend import Tensor, library_of
+from .._base.algebra import apply_gram
+from .._base.backend import Tensor, inner, library_of
 from .penalty import non_zero
 
 

@@ -61,6 +61,7 @@ STORAGES = {
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(files, "BLOCK_CELLS", 70)
+    monkeypatch.setattr(contraction, "_TINY", 200)
 
 
 def example(shape, hidden):

@@ -3,7 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import scipy.special
@@ -36,6 +36,8 @@ class HuberLoss(Loss):
     cutoff: float = math.inf
     # The data's own robust scale. Without it, the threshold stays as it is.
     typical: float | None = None
+
+    follows_noise: ClassVar[bool] = True
 
     def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
         sums = self.data.residual_sums(state.model, Clip(self.threshold, self.cutoff))

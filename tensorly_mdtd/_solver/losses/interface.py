@@ -47,6 +47,8 @@ class Loss(ABC):
     degree: ClassVar[int] = 2
     # Whether sweeps that the solver may undo are bolder than others.
     has_bold_steps: ClassVar[bool] = False
+    # Whether ``adapted`` may give another loss.
+    follows_noise: ClassVar[bool] = False
 
     @abstractmethod
     def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
