@@ -15,79 +15,103 @@ ROOT = Path(__file__).parents[1]
 
 # Per source file: the tests that should notice, then (name, correct text, fault).
 FAULTS = {
-    "_solver/admm.py": ("block", [
+    "_solver/admm.py": ("block constrained_block", [
         ("flip the dual's sign", "self.target - state.dual", "self.target + state.dual"),
-        ("flip the row dual's sign", "self.target - dual", "self.target + dual"),
-        ("forget the null space", "matrix / self.rho + self.right", "self.right"),
+        ("flip the row dual's sign", "side.solve(rho * factor - dual", "side.solve(rho * factor + dual"),
+        ("drop the constraint's copy", "return pull.clip(0) / rho", "return pull / rho"),
         ("flip the implied dual", "prox(dense + pull", "prox(dense - pull"),
     ]),
-    "_solver/penalty.py": ("block fit", [
+    "_solver/penalty.py": ("block parafac", [
         ("threshold without the step", "self.thresholds * step", "self.thresholds"),
         ("skip the column shrink", "norms - self.group * step", "norms"),
         ("ignore the support", "block = block * self.support", "pass"),
         ("charge a mode twice", "None if i == mode else t", "t"),
         ("drop weight_reg", "weight_reg + 0 *", "0 *"),
     ]),
-    "_solver/block.py": ("block", [
-        ("accept an ascent", "state.block))) >= 0", "state.block))) >= -1e300"),
+    "_solver/block.py": ("block constrained_block", [
+        ("accept an ascent", "tl.where(gains >= 0, new, old)", "tl.where(gains >= -1e300, new, old)"),
+        ("leave a block infeasible", "coding.feasible(new) if coding.lifts else new", "new"),
+        ("forget the threshold on counts", "else exposure + penalty.thresholds", "else exposure"),
         ("step uphill", "block + descent / curvature", "block - descent / curvature"),
     ]),
-    "_solver/ao_admm.py": ("fit properties", [
-        ("skip a mode", "free_modes:\n            coding, fit", "free_modes[1:] or problem.free_modes:\n            coding, fit"),
-        ("keep an overshoot", "if gain <= self._resolution:", "if False:"),
-        ("lose the momentum", "now + momentum *", "now + 0 *"),
-        ("report the filled error", "if problem.fills_gaps:", "if False:"),
+    "_solver/ao_admm.py": ("parafac properties", [
+        ("skip a mode", "free_modes:\n            fit = ", "free_modes[1:] or problem.free_modes:\n            fit = "),
+        ("keep an overshoot", "if gain <= misfit.resolution:", "if False:"),
+        ("lose the momentum", "(now + momentum *", "(now + 0 *"),
     ]),
-    "_solver/paper.py": ("block fit", [
+    "_solver/paper.py": ("block parafac", [
         ("print the paper's dual", "system.rho * sparse - dual", "system.rho * sparse + dual"),
         ("take the signed maximum", "tl.max(abs(codes)", "tl.max((codes)"),
         ("ignore mask_weight", "self._trust < 1", "False"),
         ("return the dense codes", "self._scale, self._sparse)", "self._scale, self._dense)"),
         ("misstate the threshold", "thresholds * math.prod(map(column_norms, others))", "thresholds"),
     ]),
-    "_solver/problem.py": ("fit", [
-        ("drop the mask", "self.data.complete or fill is not None", "True"),
+    "_solver/coding.py": ("block constrained_block", [
+        ("forget the null space", "rhs / rho + self.right", "self.right"),
     ]),
-    "_solver/schedule.py": ("fit", [
-        ("ignore the observed share", "freedom * problem.data.observed_share", "freedom"),
-        ("freeze the noise level", "< 0.98 * self._lowest_error", "< 1e-300 * self._lowest_error"),
+    "_solver/losses/squared.py": ("parafac", [
+        ("drop the mask", "data.complete or fill is not None", "True"),
+        ("report the filled error", "last is None or self.fills_gaps", "last is None"),
     ]),
-    "_solver/loop.py": ("fit", [
-        ("keep the worst start", "other.value(penalty) <", "other.value(penalty) >"),
-        ("converge during the ramp", "tol and steady and", "tol and"),
+    "_solver/losses/poisson.py": ("losses", [
+        ("never leave zero", "if bold and data.described.total", "if False"),
     ]),
-    "_solver/refit.py": ("fit", [
+    "_solver/losses/huber.py": ("losses", [
+        ("let sentinels pull", "_FAR = 10", "_FAR = 1e40"),
+        ("misjudge the noise", "_CLIPPED_VARIANCE = 0.92", "_CLIPPED_VARIANCE = 0.62"),
+    ]),
+    "_solver/duplicates.py": ("duplicates", [
+        ("keep twins", "_ALIKE = 0.999", "_ALIKE = 1.001"),
+        ("merge at any price", "<= objective + slack", "<= objective + 1e300"),
+    ]),
+    "_operators/waves.py": ("operators", [
+        ("flip the sines", "phases[2::2] = -1j", "phases[2::2] = -1"),
+    ]),
+    "_decomposition/selection.py": ("selection", [
+        ("trust any order", "if cost < np.mean(chance) - margin", "if True"),
+    ]),
+    "_solver/problem.py": ("parafac", [
+        ("ignore the observed share", "per_cell * self.data.observed_share", "per_cell"),
+    ]),
+    "_solver/schedule.py": ("parafac", [
+        ("freeze the noise level", "< 0.98 * self._lowest.spread", "< 1e-300 * self._lowest.spread"),
+    ]),
+    "_solver/loop.py": ("parafac", [
+        ("keep the worst start", "value(other) <", "value(other) >"),
+        ("converge during the ramp", "and steady\n", "\n"),
+    ]),
+    "_solver/refit.py": ("parafac", [
         ("keep noise atoms", "(evidence > 1)", "(evidence > 0)"),
     ]),
-    "_solver/pursuit.py": ("fit", [
+    "_solver/pursuit.py": ("parafac", [
         ("leave flat directions", "_STEPS = 300", "_STEPS = 0"),
     ]),
-    "_solver/start.py": ("fit", [
+    "_solver/sketch.py": ("parafac", [
         ("skip the algebra", "if len(bases) == 2:", "if True:"),
     ]),
-    "_data/kernels.py": ("data", [
+    "_data/kernels.py": ("interface", [
         ("read one row only", "np.int64(first_rows[cell]) * width", "0"),
         ("skip a mode in the kernel", "in others[:-1]", "in others[1:-1]"),
         ("merge two slices' runs", "coords[mode, following] != i", "False"),
         ("drop a factor from the values", "stacked[i, r] * stacked[j, r]", "stacked[j, r]"),
     ]),
-    "_data/sparse.py": ("data", [
+    "_data/sparse.py": ("interface", [
         ("add the gaps' Gram matrices", "mode) - self.gaps.row_grams", "mode) + self.gaps.row_grams"),
         ("leave the gaps unfilled", "product += self.gaps", "self.gaps"),
     ]),
-    "_data/dense.py": ("data", [
+    "_data/dense.py": ("interface", [
         ("unmask the residual", "residual *= weights", "pass"),
         ("reuse a stale fill", "not same_values(self._model, model)", "self._model is None"),
     ]),
-    "_data/contraction.py": ("data", [
+    "_data/contraction.py": ("interface", [
         ("reuse a stale product", "self._run_factors, ordered[start:stop]\n", "self._run_factors, []\n"),
     ]),
-    "_data/grams.py": ("data", [
+    "_data/grams.py": ("interface", [
         ("count the padding", "0 * first[:1]", "first[:1]"),
     ]),
     "_tasks/imputation/ensemble.py": ("imputation", [
-        ("train on held-out cells", "data.without(holdout.coords)", "data"),
-        ("leave slices balanced", "fitter.unbalanced(run.state, choice.scale)", "run.state"),
+        ("train on held-out cells", "cells.without(holdout.coords)", "cells"),
+        ("leave slices balanced", "fitter.unbalanced(fit.state, trial.candidate.scale)", "fit.state"),
     ]),
     "_tasks/imputation/intervals.py": ("imputation", [
         ("pool the kinds of gap", "self._by_kind.get(kind, self._pooled)", "self._pooled"),
@@ -105,7 +129,10 @@ def outcome(path, tests, correct, fault):
             shutil.copytree(ROOT / name, Path(folder, name), ignore=skipped)
         shutil.copy(ROOT / "pyproject.toml", folder)
         Path(folder, "tensorly_mdtd", path).write_text(source.replace(correct, fault))
-        modules = [f"tests/test_{name}.py" for name in tests.split()]
+        modules = [
+            str(next(Path(folder).glob(f"tests/**/test_{name}.py")))
+            for name in tests.split()
+        ]
         command = [sys.executable, "-m", "pytest", "-xq", "-k", "not jax and not torch"]
         threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         result = subprocess.run(

@@ -1,14 +1,13 @@
 """The ``loss`` and ``non_negative`` options: what kind of model is fitted."""
 
 from collections.abc import Iterable
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 
 from .._base.checks import check_choice
 from .._base.types import Mode
 from .._model import DictionaryCPTensor
-from .._solver.losses import LOSSES
 from .inputs import Inputs
 from .options import read_modes
 
@@ -38,7 +37,7 @@ def family_of(model: DictionaryCPTensor) -> Family:
 
 def read_family(loss: Any, non_negative: Any, inputs: Inputs) -> Family:
     """Check both options. The Poisson loss makes every mode non-negative."""
-    check_choice(loss, "loss", LOSSES)
+    check_choice(loss, "loss", get_args(LossName))
     every = set(range(len(inputs.dictionaries)))
     if isinstance(non_negative, bool | np.bool_):
         modes = every if non_negative else set()

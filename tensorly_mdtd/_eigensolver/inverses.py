@@ -74,18 +74,25 @@ def cg_inverse(shift: float, found: Found) -> Operator:
         def deflate(vector: np.ndarray) -> np.ndarray:
             return vector - (below @ vector) @ below
 
+        def completed(function: Operator) -> LinearOperator:
+            """The identity on those eigenvectors, so that round-off there dies out."""
+
+            def product(vector: np.ndarray) -> np.ndarray:
+                rest = deflate(vector)
+                return deflate(function(rest)) + (vector - rest)
+
+            return LinearOperator(matrix.shape, product, dtype=float)
+
         solution, failed = cg(
-            LinearOperator(matrix.shape, lambda v: deflate(apply(v)), dtype=float),
+            completed(apply),
             deflate(vector),
             rtol=1e-13,
             maxiter=_MAX_CG_STEPS,
-            M=LinearOperator(
-                matrix.shape, lambda v: deflate(forest.solve(v)), dtype=float
-            ),
+            M=completed(forest.solve),
         )
         if failed:
             raise NotConverged
-        return solution
+        return deflate(solution)
 
     # A first solve meets negative curvature if the shift is too high.
     inverse(found.start())

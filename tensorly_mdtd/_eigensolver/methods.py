@@ -23,6 +23,7 @@ from .accuracy import Eigenpairs, NotConverged, round_off
 from .davidson import davidson
 from .inverses import cg_inverse, find_hubs, lu_inverse, separator_size
 from .lanczos import find_window, inverse_lanczos, polynomial_lanczos
+from .workers import quiet_blas
 
 Method = Callable[[scipy.sparse.csr_array, np.ndarray, int], Eigenpairs]
 
@@ -48,7 +49,7 @@ def lowest_eigenpairs(
     if n_nodes <= _ALWAYS_DENSE or count > n_nodes / 10 or nearly_full:
         return _dense(laplacian, null, count)
     for method in _sparse_methods(laplacian, count):
-        with suppress(NotConverged):
+        with suppress(NotConverged), quiet_blas():
             return method(laplacian, null, count)
     if n_nodes <= _DENSE_AS_LAST_RESORT:
         return _dense(laplacian, null, count)

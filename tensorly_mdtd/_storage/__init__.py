@@ -52,7 +52,8 @@ numbers, booleans and null stand for themselves, and anything else is
 ``[type, part, ...]``, such as ``["tuple", 1, "a"]`` or
 ``["timestamp", "2013-01-01T00:00:00-05:00", "America/New_York"]``.
 
-Version 1 has no ``operator``: every dictionary with no recipe is a ``matrix``.
+Version 1 has no ``operator``: every dictionary with no recipe is a ``matrix``. Its
+report ends at ``weight_reg``, and the later fields take their defaults.
 """
 
 from .models import load, save

@@ -268,3 +268,12 @@ def test_a_large_grid_needs_no_square_array():
         tracemalloc.stop()
     assert peak < 5050**2
     assert_allclose(atoms.frequencies, np.sort(np.add.outer(*waves), None)[:20])
+
+
+def test_conjugate_gradients_cope_with_a_tail_that_is_barely_held(
+    partial_only, monkeypatch
+):
+    graph = nx.barabasi_albert_graph(300, 3, seed=0)
+    nx.add_path(graph, range(299, 600), weight=1e-5)
+    use_only(monkeypatch, "cg")
+    assert_lowest_eigenpairs(graph_fourier(graph, 8), nx.to_numpy_array(graph))

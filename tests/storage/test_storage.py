@@ -351,6 +351,7 @@ def test_a_version_1_file_still_loads():
     assert_array_equal(model.dictionaries[0].frequencies, [0, 2])
     assert model.dictionaries[1].recipe["builder"] == "ramanujan"
     assert model.report == REPORT
+    assert (model.report.loss, model.report.non_negative) == ("squared", ())
     assert model.labels.dims == ("airport", "time", "gate")
     assert [list(coords) for coords in model.labels.coords] == [
         ["JFK", "LGA"],
@@ -388,3 +389,14 @@ def test_inconsistent_operators_are_refused(edit, path):
     rewrite(path, edit)
     with pytest.raises(ValueError, match="is damaged"):
         load(path)
+
+
+def test_a_version_2_file_still_loads():
+    model = load(Path(__file__).parent / "model_v2.npz")
+    assert_allclose(model.dictionaries[0], mixed_atoms(), atol=1e-14)
+    assert_array_equal(model.codes[0][:, 0], np.arange(19) % 3)
+    assert_allclose(model.dictionaries[1], spline([0, 1, 3, 7, 15], 4), atol=1e-14)
+    assert_array_equal(model.factors[2], [[0.6], [0.8]])
+    assert model.report == dataclasses.replace(
+        REPORT, loss="huber", losses=(3.0, 0.25), non_negative=(2,), huber_threshold=0.5
+    )

@@ -5,14 +5,7 @@ from .interface import LastBlock, Loss, Misfit
 from .poisson import PoissonLoss
 from .squared import SquaredLoss, quadratic, squared_misfit
 
-LOSSES: dict[str, type[Loss]] = {
-    "squared": SquaredLoss,
-    "poisson": PoissonLoss,
-    "huber": HuberLoss,
-}
-
 __all__ = [
-    "LOSSES",
     "HuberLoss",
     "LastBlock",
     "Loss",
