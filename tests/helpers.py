@@ -90,7 +90,7 @@ def objective(model, tensor, mask=None):
     values, errors = np.asarray(tensor, float)[seen], residual[seen]
     if report.loss == "poisson":
         floored = full(model)[seen] + 1e-10 * values.mean()
-        losses = scipy.special.rel_entr(values, floored) - errors
+        losses = scipy.special.kl_div(values, floored)
     elif report.loss == "huber":
         losses = scipy.special.huber(report.huber_threshold, errors)
     else:

@@ -252,7 +252,7 @@ def dictionary_parafac(
     settings = settings_for(inputs)
     first = read_init(init, inputs, rank, fixed, family.non_negative)
     if inputs.auto_modes:
-        inputs = with_chosen_dictionaries(inputs, family, rank, rng)
+        inputs = with_chosen_dictionaries(inputs, family, rank, rng, fixed)
         settings = settings_for(inputs)
         first = read_init(init, inputs, rank, fixed, family.non_negative)
 

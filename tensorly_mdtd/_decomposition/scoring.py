@@ -12,7 +12,7 @@ from .._base.algebra import apply_gram
 from .._base.backend import Tensor, column_norms, epsilon, to_backend, to_numpy
 from .._base.checks import check_random_state, preview
 from .._base.labels import describe_mode, mode_index, split_labels
-from .._base.warnings import warn
+from .._base.warnings import ConvergenceWarning, warn
 from .._data import Data
 from .._model import DictionaryCPTensor
 from .._solver.loop import Start
@@ -104,10 +104,17 @@ def _fitted_rows(
     codes[mode] = to_backend(np.ones((len(rows), len(alive))), problem.data.context)
     others = set(range(len(codes))) - {mode}
     settings = read_settings(
-        fitter.inputs, n_iter_max=_MOST_SWEEPS, tol=1e-12, linesearch=True
+        fitter.inputs, n_iter_max=_MOST_SWEEPS, tol=1e-10, linesearch=True
     )
     start = Start(problem.state_from(typical, codes))
-    state = fitter.fit(len(alive), settings, start, fixed_modes=others).state
+    fit = fitter.fit(len(alive), settings, start, fixed_modes=others)
+    if fit.run.stop_reason != "converged":
+        warn(
+            f"The scores had not converged after {_MOST_SWEEPS} sweeps. Are the new "
+            "slices in the units of those that were fitted?",
+            ConvergenceWarning,
+        )
+    state = fit.state
     # The solver holds unit columns, which the model's own need not be.
     norms = math.prod(column_norms(codes[other]) for other in others)
     rows[:, alive] = to_numpy(state.factors[mode] * (state.weights / norms))

@@ -6,7 +6,7 @@ would give, such as one atom for a common level.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -33,9 +33,16 @@ _LONGEST_PERIOD = 31
 
 
 def with_chosen_dictionaries(
-    inputs: Inputs, family: Family, rank: int, rng: np.random.RandomState
+    inputs: Inputs,
+    family: Family,
+    rank: int,
+    rng: np.random.RandomState,
+    fixed_modes: Collection[int] = (),
 ) -> Inputs:
-    """Give each ``"auto"`` mode the dictionary that suits it, or none."""
+    """Give each ``"auto"`` mode the dictionary that suits it, or none.
+
+    A fixed mode stays plain, as its factor need not lie in any span.
+    """
     if not inputs.auto_modes:
         return inputs
     chosen = [
@@ -49,7 +56,7 @@ def with_chosen_dictionaries(
         plain, l1_reg=0, n_iter_max=_PILOT_SWEEPS, tol=_PILOT_TOL, linesearch=True
     )
     pilot = Fitter.of(plain, family, rng, rank).fit(rank, settings)
-    for mode in sorted(inputs.auto_modes):
+    for mode in sorted(inputs.auto_modes - set(fixed_modes)):
         coordinates = None if inputs.labels is None else inputs.labels.coords[mode]
         seen = np.flatnonzero(
             np.ones(inputs.data.shape[mode])

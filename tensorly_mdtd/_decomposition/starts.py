@@ -32,8 +32,12 @@ def state_of(given: Given, inputs: Inputs, problem: Problem, unit: float) -> Sta
         raise ValueError("init is far larger than the tensor. Rescale its weights.")
     # A negative weight gives its sign to a mode that may have one.
     signed = [m for m, coding in enumerate(problem.codings) if coding.cone is None]
-    signed = signed or list(problem.free_modes) or [0]
-    codes[signed[0]] = codes[signed[0]] * np.where(weights < 0, -1, 1)
+    if (weights < 0).any():
+        if not (signed := signed or list(problem.free_modes)):
+            raise ValueError(
+                "init has a negative weight, but every mode is fixed and non-negative."
+            )
+        codes[signed[0]] = codes[signed[0]] * np.where(weights < 0, -1, 1)
     context = problem.data.context
     return problem.state_from(
         to_backend(np.abs(weights), context), [to_backend(c, context) for c in codes]

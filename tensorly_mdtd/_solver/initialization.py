@@ -29,7 +29,7 @@ _RACING_WORK = 2**24
 def initial_state(
     problem: Problem, name: str, rank: int, rng: np.random.RandomState
 ) -> State:
-    """Build the start that ``init`` names. It may still need ``made_feasible``."""
+    """Build the start that ``init`` names."""
     if isinstance(problem.loss, HuberLoss):
         return _robust_start(problem, name, rank, rng)
     if isinstance(problem.loss, PoissonLoss) and name == "auto":
@@ -51,7 +51,7 @@ def _squared_start(
         return STARTS[name](problem, rank, rng)
     if name == "random":
         return _level_start(problem, rank, rng, 1.0)
-    state = STARTS[name](problem.relaxed(), rank, rng)
+    state = made_feasible(problem, STARTS[name](problem.relaxed(), rank, rng))
     if name == "svd":
         return state
     # Algebra is exact if the constraints are slack, but can be far off if they bind.
@@ -90,7 +90,7 @@ def _race(problem: Problem, states: list[State]) -> State:
         return states[0]
     best = None
     for state in states:
-        solver = _swept(problem, made_feasible(problem, state), _RACING_SWEEPS)
+        solver = _swept(problem, state, _RACING_SWEEPS)
         if (
             best is None
             or solver.misfit.loss
@@ -125,9 +125,7 @@ def _robust_start(
         assert isinstance(loss, HuberLoss)
         cleaned = replace(problem, loss=loss.bound(state))
         state = _squared_start(cleaned, name if size == rank else "auto", size, rng)
-        state = _swept(
-            replace(problem, loss=loss), made_feasible(problem, state), 3
-        ).state
+        state = _swept(replace(problem, loss=loss), state, 3).state
     return state
 
 

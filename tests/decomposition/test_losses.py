@@ -23,6 +23,7 @@ from helpers import (
 
 from tensorly_mdtd import (
     MDTD,
+    ConvergenceWarning,
     core_consistency,
     dictionary_parafac,
     estimate_rank,
@@ -226,6 +227,21 @@ def test_a_free_mode_takes_the_sign(init):
     assert distance(model, -RATES) < 1e-3
 
 
+@pytest.mark.parametrize("init", ["auto", "svd", "random"])
+def test_a_fixed_mode_starts_inside_its_constraint(init):
+    options = {"non_negative": True, "init": init, "fixed_modes": [1], "n_iter_max": 3}
+    model = quiet_fit(NOISY, 3, {1: dct(32)}, **options)
+    assert_constraints_hold(model)
+    assert model.report.errors[-1] == pytest.approx(distance(model, NOISY))
+
+
+def test_scores_that_run_out_of_sweeps_say_so(monkeypatch):
+    estimator = MDTD(3, loss="huber", random_state=0).fit(NOISY)
+    monkeypatch.setattr("tensorly_mdtd._decomposition.scoring._MOST_SWEEPS", 3)
+    with pytest.warns(ConvergenceWarning, match="scores had not converged"):
+        estimator.transform(100 * NOISY)
+
+
 def test_dead_components_are_non_negative_too():
     atoms = dct(32).matrix[:, ::-1]
     model = quiet_fit(-RATES, 2, {1: atoms}, non_negative=True)
@@ -367,6 +383,15 @@ def test_a_saved_model_keeps_its_loss_and_its_constraints(family, tmp_path):
             COUNTS,
             {"non_negative": True, "init": random_cp(SHAPE, 2), "fixed_modes": 1},
             "both fixed and non-negative",
+        ),
+        (
+            COUNTS,
+            {
+                "non_negative": True,
+                "init": (np.array([1, -1]), [f[:, :2] for f in FACTORS]),
+                "fixed_modes": [0, 1, 2],
+            },
+            "negative weight",
         ),
         (np.where(WILD, 1e35, NOISY).astype("f4"), {"loss": "huber"}, "convert it to"),
     ],

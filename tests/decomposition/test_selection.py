@@ -103,6 +103,14 @@ def test_every_task_and_loss_can_pick(loss):
     assert kinds(found) == kinds(path[0]) == [None, None, "dct"]
 
 
+def test_a_fixed_mode_stays_plain():
+    start = None, [*OTHERS, FACTORS["unordered"]]
+    model = quiet_fit(
+        tensor_with(FACTORS["periodic"]), 2, "auto", init=start, fixed_modes=2
+    )
+    assert kinds(model) == [None] * 3
+
+
 def test_bad_options_are_refused_before_the_choice(monkeypatch):
     monkeypatch.setattr("tensorly_mdtd._decomposition.selection.Fitter", None)
     with pytest.raises(ValueError, match="l1_reg"):

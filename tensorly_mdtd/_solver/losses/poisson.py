@@ -47,6 +47,7 @@ class PoissonLoss(Loss):
     def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
         data = self.data
         loss, error, energy = data.count_sums(state.model, self._floor)
+        loss += _FLOOR * data.described.total  # the floor counts in the last term too
         # The gradient 1 - x / m has the variance var(x) / m^2, and a cell counts as
         # much as the model is large there.
         variance = min(error, self._largest_variance)
