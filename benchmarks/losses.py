@@ -34,8 +34,9 @@ from tensorly.decomposition import non_negative_parafac_hals
 from tensorly_mdtd import dictionary_parafac, find_outliers, penalty_path
 from tensorly_mdtd.dictionaries import cooccurrence_graph, graph_fourier
 
-# A peer's run ends after the step that passes this.
+# cp_apr's run ends after the step that passes this.
 PEER_SECONDS = 60
+GENTEN_SECONDS = 20
 History = list[tuple[float, float]]
 
 
@@ -92,19 +93,19 @@ def cp_apr(tensor: sparse.COO, rank: int, step: int) -> History:
 
 
 def genten(tensor: sparse.COO, rank: int) -> tuple[float, float]:
-    """GenTen's stochastic solver for the Poisson loss, with its defaults."""
+    """GenTen's stochastic solver for the Poisson loss."""
     import pygenten
 
     cells = np.ascontiguousarray(tensor.coords.T, dtype=np.uint64)
     data = pygenten.Sptensor(tensor.shape, cells, tensor.data)
-    options = {
-        "rank": rank,
-        "type": "poisson",
-        "seed": 1,
-        "printitn": 0,
-        "maxsecs": PEER_SECONDS,
-    }
-    (model, *_), seconds = timed(pygenten.gcp_sgd, data, **options)
+    run = partial(
+        timed, pygenten.gcp_sgd, data, rank=rank, type="poisson", seed=1, printitn=0
+    )
+    run = partial(run, sampling="semi-stratified")  # needs no search for zeros
+    # It checks the clock only between long epochs, so a trial sets their number.
+    steps = round(GENTEN_SECONDS * 10 / run(maxiters=1, epoch_iters=10)[1])
+    length = min(steps, 1000)
+    (model, *_), seconds = run(maxiters=steps // length, epoch_iters=length)
     factors = [np.array(model[mode]) for mode in range(tensor.ndim)]
     return seconds, loss_per_event(tensor, np.array(model.weights), factors)
 

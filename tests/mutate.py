@@ -68,7 +68,7 @@ FAULTS = {
         ("flip the sines", "phases[2::2] = -1j", "phases[2::2] = -1"),
     ]),
     "_decomposition/selection.py": ("selection", [
-        ("trust any order", "if cost < np.mean(chance) - margin", "if True"),
+        ("trust any order", "if math.log(cost) <", "if -1e9 <"),
     ]),
     "_solver/problem.py": ("parafac", [
         ("ignore the observed share", "per_cell * self.data.observed_share", "per_cell"),

@@ -108,11 +108,9 @@ def _briefest(
     # Near ties go to the earlier, which is the safer at the ends and across gaps.
     cost, best = next(pair for pair in costs if pair[0] <= 1.03 * lowest)
     if cost < (1 - _SAVING) * _bits(identity(length), real, noise):
-        chance = [_bits(best, rows, noise) for rows in shuffled]
-        margin = max(
-            _SAVING * float(np.mean(chance)), _DEVIATIONS * float(np.std(chance))
-        )
-        if cost < np.mean(chance) - margin:
+        # In logarithms, as what thin atoms lose of shuffled rows varies manyfold.
+        chance = np.log([_bits(best, rows, noise) for rows in shuffled])
+        if math.log(cost) < chance.mean() - max(_SAVING, _DEVIATIONS * chance.std()):
             return best
     # Thresholds on the entries themselves pay if most of them are noise.
     sparse = np.mean(np.abs(observed) < 1) > 0.5 and (np.abs(observed).max(0) > 3).any()

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse
+from graph_checks import assert_lowest_eigenpairs, assert_same
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import laplacian
 
@@ -25,21 +26,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.* splits the repeated")
 
 def matrix_of(graph):
     return nx.to_numpy_array(graph)
-
-
-def assert_lowest_eigenpairs(atoms, adjacency, normalized=False):
-    matrix = laplacian(adjacency, normed=normalized)
-    scale, basis = matrix.diagonal().max(), atoms.matrix
-    expected = np.linalg.eigvalsh(matrix)[: atoms.n_atoms]
-    assert_allclose(atoms.frequencies, expected, rtol=1e-9, atol=1e-12 * scale)
-    assert_allclose(matrix @ basis, basis * atoms.frequencies, atol=1e-9 * scale)
-    assert_allclose(basis.T @ basis, np.eye(atoms.n_atoms), atol=1e-12)
-
-
-def assert_same(first, second, atol=1e-10):
-    assert_allclose(first, second, atol=atol)
-    assert_allclose(first.frequencies, second.frequencies)
-    assert_allclose(first.roughness, second.roughness)
 
 
 @pytest.fixture
