@@ -1,7 +1,7 @@
 """The tensor, its mask, its dictionaries and the rank, checked against each other."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,10 @@ import numpy as np
 from .._base.checks import check_integer
 from .._base.labels import (
     Labels,
-    align_like,
+    alignment,
+    is_labelled,
+    labels_of,
+    like,
     split_labels,
 )
 from .._base.limits import MAX_RANK, check_memory
@@ -47,12 +50,12 @@ def read_inputs(tensor: Any, dictionaries: Any, mask: Any) -> Inputs:
     return Inputs(data, checked, labels, auto_modes)
 
 
-def unlabelled_mask(mask: Any, labels: Labels | None) -> Any:
+def unlabelled_mask(mask: Any, labels: Labels | None, free: int | None = None) -> Any:
     """Order a labelled mask as the tensor is, and take its labels off."""
-    if labels is not None and split_labels(mask)[1] is not None:
-        absent = [dim for dim in labels.dims if dim not in mask.dims]
-        mask = align_like(mask.expand_dims(absent), labels, "mask")
-    return split_labels(mask)[0]
+    values, theirs = split_labels(mask, "mask")
+    if labels is None or theirs is None:
+        return values
+    return alignment(theirs, labels, "mask", free, repeats=True).of_values(values)
 
 
 def check_rank(rank: Any, shape: tuple[int, ...], name: str = "rank") -> int:
@@ -81,17 +84,22 @@ def read_like(
     labels: Labels | None, tensor: Any, mask: Any, free: int | None = None
 ) -> Inputs:
     """Read a tensor in the order of a fitted model's labels, except along ``free``."""
-    if labels is not None and split_labels(tensor)[1] is not None:
-        if mask is not None and split_labels(mask)[1] is None:
-            # Labelling the mask makes it move with the tensor.
-            mask = tensor.copy(data=sliceable_mask(mask, tensor.shape))
-        tensor = align_like(tensor, labels, "tensor", free)
-    return read_inputs(tensor, None, mask)
+    theirs = labels_of(tensor)
+    if labels is None:
+        return read_inputs(tensor, None, mask)
+    if theirs is None:
+        # A bare tensor is taken to be in the model's order.
+        loose = replace(labels, from_frame=True)
+        return read_inputs(tensor, None, unlabelled_mask(mask, loose, free))
+    order = alignment(theirs, labels, "tensor", free)
+    if mask is not None and order.moves and not is_labelled(mask):
+        mask = order.of_values(sliceable_mask(mask, tuple(tensor.shape)))
+    return read_inputs(order.of_labelled(tensor), None, mask)
 
 
 def loaded(tensor: Any) -> Any:
     """Read a stored tensor into memory, as validation has to hide single cells."""
-    values, labels = split_labels(tensor)
+    values = split_labels(tensor)[0]
     if not is_stored(values):
         return tensor
     if not is_sparse(getattr(values, "_meta", None)):
@@ -101,4 +109,4 @@ def loaded(tensor: Any) -> Any:
             "Fit it with dictionary_parafac, which reads blocks, and call values_at.",
         )
     values = values.compute() if hasattr(values, "compute") else np.array(values)
-    return values if labels is None else tensor.copy(data=values)
+    return like(tensor, values)

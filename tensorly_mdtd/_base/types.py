@@ -55,8 +55,23 @@ class HasDims(Shaped, Protocol):
     def dims(self) -> tuple[Hashable, ...]: ...
 
 
+class HasIndex(Shaped, Protocol):
+    """A pandas ``DataFrame`` or ``Series``."""
+
+    @property
+    def axes(self) -> Sequence[object]: ...
+
+
+class HasSchema(Shaped, Protocol):
+    """A Polars ``DataFrame`` or an Arrow ``Table``."""
+
+    @property
+    def schema(self) -> object: ...
+
+
+HasLabels: TypeAlias = HasDims | HasIndex | HasSchema
 # A labelled tensor comes back in the type that it came in.
-Labelled = TypeVar("Labelled", bound=HasDims)
+Labelled = TypeVar("Labelled", bound=HasLabels)
 
 
 class NodesAndEdges(Protocol):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.labels import Labels, describe_mode, positions_of
+from .._base.labels import Labels, describe_mode, matched_rows
 from ._dictionary import Dictionary, with_rows
 
 
@@ -13,11 +13,12 @@ def align_dictionary(
     given = dictionary.labels
     if given is None:
         return dictionary
-    wanted = None if labels is None else labels.coords[mode]
-    if wanted is None:
-        # Nodes named 0..n-1 are the mode's indices, whatever order they came in.
-        wanted = np.arange(len(given))
-        if set(given) != set(wanted):
-            return dictionary
-    what = f"the dictionary and of {describe_mode(mode, labels)}"
-    return with_rows(dictionary, positions_of(wanted, given, what))
+    # Nodes named 0..n-1 are the mode's indices, whatever order they came in.
+    numbered = set(given) == set(range(len(given)))
+    order = np.argsort(given) if numbered else np.arange(len(given))
+    if labels is not None and (wanted := labels.coords[mode]) is not None:
+        what = f"the dictionary and of {describe_mode(mode, labels)}"
+        given = np.arange(len(given)) if numbered else given
+        rows = matched_rows(wanted, given, what, labels.from_frame)
+        order = order if rows is None else order[rows]
+    return with_rows(dictionary, order)

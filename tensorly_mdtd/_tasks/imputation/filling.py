@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from ..._base.backend import backend_of, float_dtype, to_backend, to_numpy
-from ..._base.labels import split_labels
+from ..._base.labels import like, split_labels
 from ..._data.dense import DenseData
 
 
@@ -22,7 +22,7 @@ def filled_like(tensor: Any, data: Any, gaps: np.ndarray, values: np.ndarray) ->
         coords = np.concatenate([data.stored.coords, gaps], axis=1)
         merged = np.append(data.values, values).astype(float_dtype(original.dtype))
         filled = _sparse_like(original, coords, merged)
-    return filled if labels is None else tensor.copy(data=filled)
+    return like(tensor, filled)
 
 
 def _sparse_like(original: Any, coords: np.ndarray, values: np.ndarray) -> Any:

@@ -1,0 +1,67 @@
+"""Names of modes and of their indices, and options keyed by them."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..checks import check_integer
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labels:
+    """Each mode's name and coordinates; ``None`` where it has no coordinates.
+
+    A frame's axis that has no name goes by its number. A frame cannot be without
+    labels, so its own may mean nothing, and ``from_frame`` has them matched loosely.
+    ``levels`` pairs each mode that had a MultiIndex with the names of its levels.
+    """
+
+    dims: tuple[Hashable, ...]
+    coords: tuple[np.ndarray | None, ...]
+    from_frame: bool = False
+    levels: tuple[tuple[int, tuple[Hashable, ...]], ...] = ()
+
+
+def mode_index(mode: Any, order: int, labels: Labels | None, name: str) -> int:
+    """Resolve a mode given by number, counted from either end, or by name."""
+    if isinstance(mode, str):
+        if labels is not None and mode in labels.dims:
+            return labels.dims.index(mode)
+        named = labels and any(isinstance(dim, str) for dim in labels.dims)
+        known = (
+            f"are {labels.dims}" if labels and named else "have no names; use numbers"
+        )
+        raise ValueError(f"{name} names mode {mode!r}, but the modes {known}.")
+    if not -order <= check_integer(mode, f"A mode in {name}", -(2**63)) < order:
+        raise ValueError(
+            f"{name} names mode {mode}, but the tensor has modes 0 to {order - 1}."
+        )
+    return int(mode) % order
+
+
+def describe_mode(mode: int, labels: Labels | None) -> str:
+    """Refer to a mode in a message."""
+    if labels is None or labels.dims[mode] == mode:
+        return f"mode {mode}"
+    return f"mode {mode} ({labels.dims[mode]!r})"
+
+
+def per_mode(
+    option: Any, order: int, labels: Labels | None, name: str, default: Any
+) -> list[Any]:
+    """Expand a list or a ``{mode: value}`` mapping to one value per mode."""
+    if isinstance(option, Mapping):
+        modes = [mode_index(key, order, labels, name) for key in option]
+        if len(set(modes)) < len(modes):
+            raise ValueError(f"{name} names a mode twice: {list(option)}.")
+        given = dict(zip(modes, option.values(), strict=True))
+        return [given.get(mode, default) for mode in range(order)]
+    if len(option) != order:
+        raise ValueError(
+            f"{name} has {len(option)} entries, but the tensor has {order} modes. "
+            f"Give one entry per mode ({default!r} to skip one), or a "
+            "{mode: value} dict."
+        )
+    return list(option)

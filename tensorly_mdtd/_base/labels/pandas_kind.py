@@ -1,0 +1,138 @@
+"""pandas frames and series."""
+
+import copy
+import sys
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..backend import float_dtype
+from .kinds import Kind, holds_exactly, indexed_labels, not_numeric
+from .modes import Labels
+
+_NUMERIC_OBJECTS = {
+    "boolean",
+    "decimal",
+    "empty",
+    "floating",
+    "integer",
+    "integer-na",
+    "mixed-integer-float",
+}
+
+
+class PandasKind(Kind):
+    """Each axis has labels, and each column a dtype of its own."""
+
+    def labels(self, container: Any) -> Labels:
+        names = [index.name for index in container.axes]
+        dims = [
+            name if isinstance(name, str) and names.count(name) == 1 else mode
+            for mode, name in enumerate(names)
+        ]
+        return indexed_labels(dims, container.axes, from_frame=True)
+
+    def values(self, container: Any, name: str) -> np.ndarray:
+        frame = _as_frame(container)
+        dtypes = set(frame.dtypes)
+        common = float_dtype(np.result_type(bool, *map(_numpy_dtype, dtypes)))
+        if all(_is_plain(dtype) for dtype in dtypes):
+            return container.to_numpy(common)
+        values = np.empty(frame.shape, common, order="F")
+        for place, (label, column) in enumerate(frame.items()):
+            values[:, place] = _floats(column, label, name)
+        return values.reshape(container.shape)
+
+    def rebuilt(self, template: Any, values: Any, coords: Mapping[int, Any]) -> Any:
+        pd, values = sys.modules["pandas"], np.asarray(values)
+        axes = [
+            new_index(coords[mode], index, values.shape[mode])
+            if mode in coords
+            else index.copy()
+            for mode, index in enumerate(template.axes)
+        ]
+        if template.ndim == 1:
+            column = _column(values, template.dtype)
+            result = pd.Series(column, axes[0], name=template.name)
+        else:
+            dtypes = list(template.dtypes)
+            if 1 in coords:
+                known = dict(zip(template.columns, dtypes, strict=True))
+                usual = dtypes[0] if len(set(dtypes)) == 1 else values.dtype
+                dtypes = [known.get(label, usual) for label in axes[1]]
+            result = _frame(values, dtypes).set_axis(axes[0]).set_axis(axes[1], axis=1)
+        result.attrs = copy.deepcopy(template.attrs)
+        return result
+
+    def reordered(
+        self, container: Any, axes: Sequence[int], rows: Mapping[int, np.ndarray]
+    ) -> Any:
+        container = container.T if axes[0] else container
+        for mode, places in rows.items():
+            container = container.take(places, axis=mode)
+        return container
+
+
+def new_index(labels: Any, old: Any, length: int) -> Any:
+    """An index of ``labels``, or else of numbers, named as the ``old`` one is."""
+    pd = sys.modules["pandas"]
+    if labels is None:
+        return pd.RangeIndex(length, name=old.name)
+    if isinstance(old, pd.MultiIndex) and all(isinstance(x, tuple) for x in labels):
+        return pd.MultiIndex.from_tuples(list(labels), names=old.names)
+    return pd.Index(labels, name=old.name, tupleize_cols=False, copy=True)
+
+
+def _as_frame(container: Any) -> Any:
+    return container.to_frame() if container.ndim == 1 else container
+
+
+def _is_plain(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _numpy_dtype(dtype: Any) -> np.dtype:
+    """What lies beneath a nullable, Arrow or sparse dtype; float64 if not numbers."""
+    inner = getattr(dtype, "numpy_dtype", getattr(dtype, "subtype", dtype))
+    return inner if _is_plain(inner) else np.dtype(float)
+
+
+def _floats(column: Any, label: Hashable, name: str) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(float, na_value=np.nan)
+    known = column.notna().to_numpy()
+    objects = column.to_numpy(object)[known]
+    if sys.modules["pandas"].api.types.infer_dtype(objects) not in _NUMERIC_OBJECTS:
+        raise not_numeric(name, label, column.dtype)
+    values = np.full(len(column), np.nan)
+    values[known] = objects
+    return values
+
+
+def _frame(values: np.ndarray, dtypes: list[Any]) -> Any:
+    pd = sys.modules["pandas"]
+    if len(set(dtypes)) == 1 and _is_plain(dtypes[0]) and dtypes[0].kind == "f":
+        return pd.DataFrame(values.astype(dtypes[0]), copy=False)
+    columns = (_column(*pair) for pair in zip(values.T, dtypes, strict=True))
+    return pd.DataFrame(dict(enumerate(columns)), copy=False)
+
+
+def _column(values: np.ndarray, dtype: Any) -> Any:
+    """``values`` in ``dtype`` if it can hold them, or else in its family's float."""
+    pd, missing = sys.modules["pandas"], np.isnan(values)
+    inner = _numpy_dtype(dtype)
+    nullable = hasattr(dtype, "numpy_dtype")
+    if inner.kind != "f" and not (
+        holds_exactly(inner, values) and (nullable or not missing.any())
+    ):
+        inner = np.dtype(float)
+    if not nullable:
+        return values.astype(inner)
+    numbers = np.where(missing, 0, values).astype(inner)
+    if isinstance(dtype, pd.ArrowDtype):
+        array = sys.modules["pyarrow"].array(numbers, mask=missing)
+        return pd.arrays.ArrowExtensionArray(array)
+    column = pd.array(numbers)
+    column[missing] = pd.NA
+    return column
