@@ -1,0 +1,129 @@
+"""Numbers, quantities and ranges that are written as text."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+
+_DIGITS = r"(?:\d+(?:[.,'\u2019]\d+|\s\d{3}\b)*|(?<![^\W\d])[.,]\d+)(?:[eE][+-]\d+)?"
+# After a letter, a dash is a hyphen (Week-9) unless only a minus fits (t-1, t+1).
+_QUANTITIES = [
+    re.compile(rf"(\D*?)({sign}{_DIGITS})(\D*(?:(?<=[^\s\d.,])\d)?)")
+    for sign in (r"(?:(?<![^\W\d])[-+\u2212])?", r"[-+\u2212]?")
+]
+_END = r"(-?(?:\d+(?:\.\d+)?|inf))"
+_BETWEEN = re.compile(rf"\D*?{_END}\D*?(?:-|\u2013|\bto\b|, )\s*[^\w.-]?{_END}\D*")
+_BELOW = re.compile(rf"(?:<=?|\u2264|under|below|less than|up to)\D*?{_END}\D*")
+_ABOVE = re.compile(
+    rf"(?:>=?|\u2265|over|above|more than)\D*?{_END}\D*"
+    rf"|\D*?{_END}\D*(?:\+|over|more|older|above)\D*"
+)
+_PREFIXES = dict(zip("pn\xb5\u03bcumc", (-12, -9, -6, -6, -6, -3, -2), strict=True))
+_PREFIXES |= {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "T": 12}
+_BASE_UNITS = ("m", "g", "s", "l", "L", "M", "Hz", "V", "A", "W", "Pa", "B", "mol", "")
+_SECONDS = {
+    name: seconds
+    for names, seconds in {
+        "msec": 1e-3,
+        "s sec second": 1,
+        "min minute": 60,
+        "h hr hour": 3600,
+        "d day": 86_400,
+        "w wk week": 604_800,
+        "mo month": 2_629_800,
+        "y yr year": 31_557_600,
+    }.items()
+    for name in names.split()
+}
+
+
+def read_number(text: str, decimal: str, grouping: str) -> float | None:
+    """Read a number with the given marks, or return None if it is not one."""
+    text = text.replace("\N{MINUS SIGN}", "-")
+    gap = rf"[{grouping}\s'\u2019]"
+    whole = rf"(\d*|[1-9]\d{{0,2}}({gap}\d{{3}})+)"
+    if re.fullmatch(
+        rf"[+-]?(?=[{decimal}]?\d){whole}([{decimal}]\d*)?([eE][+-]?\d+)?", text
+    ):
+        return float(re.sub(gap, "", text).replace(decimal, "."))
+    return None
+
+
+def number_readings(texts: Sequence[str]) -> list[list[float]]:
+    """Read numbers with each decimal mark that suits all of them."""
+    # With no comma in sight, 1.250 is not a thousand and a quarter.
+    commas = any("," in text for text in texts)
+    readings: list[list[float]] = []
+    for marks in (".,", ",."):
+        read = [read_number(text, *marks) for text in texts]
+        if None not in read and (commas or not readings):
+            readings.append([number for number in read if number is not None])
+    return readings
+
+
+def quantity_readings(texts: Sequence[str]) -> list[list[float]]:
+    """Read one number amid words that all labels share, as in Week 9 or 950 nm."""
+    for form in _QUANTITIES:
+        found = list(itertools.takewhile(bool, map(form.fullmatch, texts)))
+        parts = [match.groups() for match in found if match]
+        if len(parts) < len(texts):
+            continue
+        if len({before.strip().casefold() for before, _, _ in parts}) == 1:
+            units = [after.strip() for _, _, after in parts]
+            return [
+                [n * scale[unit] for n, unit in zip(numbers, units, strict=True)]
+                for scale in _scales(set(units))
+                for numbers in number_readings([number for _, number, _ in parts])
+            ]
+    return []
+
+
+def _scales(units: set[str]) -> list[dict[str, float]]:
+    """The size of each unit, in every way in which they can be compared."""
+    for base in _BASE_UNITS:
+        sizes = {prefix + base: 10.0**power for prefix, power in _PREFIXES.items()}
+        # Alone, only k, M and the like are multipliers: 5m is not 0.005.
+        if units <= {unit for unit, size in sizes.items() if base or size >= 1}:
+            return [sizes]
+    stems = {unit: _stem(unit) for unit in units}
+    if len(set(stems.values())) == 1:
+        return [dict.fromkeys(units, 1.0)]
+    return [
+        {unit: seconds[stem] for unit, stem in stems.items()}
+        for seconds in (_SECONDS | {"m": _SECONDS[m]} for m in ("minute", "month"))
+        if seconds.keys() >= set(stems.values())
+    ]
+
+
+def _stem(unit: str) -> str:
+    """Drop the ending of an ordinal or a plural."""
+    unit = re.sub(r"^(st|nd|rd|th)\b", "", unit.casefold())
+    return "msec" if unit == "ms" else re.sub(r"(?<=\w)s\b", "", unit)
+
+
+def range_readings(texts: Sequence[str]) -> list[list[float]]:
+    """Rank ranges that do not overlap, such as <5, 5-9, 10-14 and 15+."""
+    spans = []
+    for text in texts:
+        if (span := _span(text.casefold())) is None:
+            return []
+        spans.append(span)
+    ranked = sorted(set(spans))
+    apart = all(a[1] <= b[0] for a, b in itertools.pairwise(ranked))
+    words = {re.split(r"[-\d]", t)[0] for t in texts if _BETWEEN.fullmatch(t)}
+    if not apart or all(low == high for low, high in spans) or len(words - {"["}) > 1:
+        return []
+    rank = {span: float(place) for place, span in enumerate(ranked)}
+    return [[rank[span] for span in spans]]
+
+
+def _span(text: str) -> tuple[float, float] | None:
+    text = re.sub(r"(?<=\d),(?=\d{3}\b)", "", text)
+    if found := _BETWEEN.fullmatch(text):
+        low, high = map(float, found.groups())
+        return (low, high) if low < high else None
+    if found := _BELOW.fullmatch(text):
+        return -math.inf, float(found[1])
+    if found := _ABOVE.fullmatch(text):
+        return float(found[1] or found[2]), math.inf
+    return (float(text),) * 2 if re.fullmatch(_END, text) else None
