@@ -6,7 +6,14 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from .._base.labels import Labels, as_numbers, describe_mode, labels_of_rows, per_mode
+from .._base.labels import (
+    Labels,
+    as_numbers,
+    check_coordinates,
+    describe_mode,
+    labels_of,
+    per_mode,
+)
 from .._base.optional import is_instance, require
 from .._base.types import ByMode, GraphLike
 from .._base.warnings import warn
@@ -21,6 +28,7 @@ from ..dictionaries import (
     wavelet,
 )
 from ..dictionaries._alignment import align_dictionary
+from ..dictionaries._dictionary import assumes_even_steps
 
 Name: TypeAlias = Literal["auto", "dct", "fourier", "spline", "wavelet", "identity"]
 Entry: TypeAlias = Dictionary | GraphLike | Name | None
@@ -63,10 +71,22 @@ def read_dictionaries(
         except (TypeError, ValueError) as error:
             where = f"dictionaries, {describe_mode(mode, labels)}"
             raise type(error)(f"In {where}: {error}") from None
-    auto = (
+    auto = frozenset(
         m for m, entry in enumerate(given) if isinstance(entry, str) and entry == "auto"
     )
-    return dictionaries, frozenset(auto)
+    for mode, dictionary in enumerate(dictionaries):
+        if mode not in auto:
+            check_steps(dictionary, mode, labels)
+    return dictionaries, auto
+
+
+def check_steps(
+    dictionary: Dictionary | None, mode: int, labels: Labels | None
+) -> None:
+    """Warn if the atoms assume even steps, and the mode's coordinates are not."""
+    if dictionary is not None and assumes_even_steps(dictionary):
+        kind = "the joined" if dictionary.kind == "concatenate" else dictionary.kind
+        check_coordinates(labels, mode, f"{kind} atoms")
 
 
 def uneven_places(coordinates: np.ndarray | None) -> np.ndarray | None:
@@ -113,13 +133,25 @@ def _as_dictionary(
     if isinstance(entry, Dictionary):
         return entry
     if not is_instance(entry, "networkx", "Graph"):
-        return Dictionary(entry, labels=labels_of_rows(entry))
+        return _from_matrix(entry, mode, labels)
     if len(entry):
         # Nodes that do not match the mode are refused before the costly part.
         _fitting(
             Dictionary(np.ones((len(entry), 1)), labels=entry), mode, shape, labels
         )
     return graph_fourier(entry, _graph_atom_count(entry))
+
+
+def _from_matrix(matrix: Any, mode: int, labels: Labels | None) -> Dictionary:
+    if labels is None or (own := labels_of(matrix)) is None or len(own.dims) != 2:
+        return Dictionary(matrix)
+    if isinstance(own.dims[1], str) and own.dims[1] == labels.dims[mode]:
+        return _from_matrix(matrix.T, mode, labels)
+    # pandas makes a RangeIndex of years, but also of a slice's row numbers.
+    ranged = is_instance(getattr(matrix, "index", None), "pandas", "RangeIndex")
+    # Two frames share their row numbers, as pandas would have it.
+    rows = own.coords[0] if labels.from_frame else own.naming(0)
+    return Dictionary(matrix, labels=rows, loose_labels=ranged)
 
 
 def _graph_atom_count(graph: Any) -> int | None:

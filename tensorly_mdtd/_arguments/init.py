@@ -8,8 +8,9 @@ import numpy as np
 from tensorly.cp_tensor import CPTensor
 
 from .._base.backend import epsilon, to_numpy
+from .._base.carriers import with_gaps_as_nan
 from .._base.checks import check_choice
-from .._base.labels import describe_mode, rows_in_order
+from .._base.labels import describe_mode
 from .._base.types import TensorLike
 from .._model import DictionaryCPTensor
 from .._operators import same_atoms
@@ -17,6 +18,7 @@ from .._solver.analysis import analyse
 from .._solver.initialization import STARTS
 from ..dictionaries._dictionary import operator_of
 from .inputs import Inputs
+from .model_order import component_orders, parts_of, row_orders
 
 CPLike: TypeAlias = CPTensor | tuple[TensorLike | None, Sequence[TensorLike]]
 
@@ -42,10 +44,14 @@ def read_init(
     """Check ``init`` against the tensor, the rank and the fixed modes."""
     if isinstance(init, str):
         return check_choice(init, "init", STARTS)
-    weights, factors = read_cp(init, inputs, "init")
+    weights, factors = _read_arrays(init, inputs, "init")
+    orders = row_orders(
+        init, inputs.labels, "init", set(range(len(factors))) - {*fixed}
+    )
+    factors = _in_order(factors, orders)
     if len(weights) != rank:
         raise ValueError(f"init has rank {len(weights)}, but rank is {rank}.")
-    known = _known_codes(init, inputs)
+    known = _known_codes(None if orders else init, inputs)
     codes = [
         _encode(factor, mode, inputs, mode in fixed) if code is None else code
         for mode, (factor, code) in enumerate(zip(factors, known, strict=True))
@@ -66,15 +72,28 @@ def read_cp(
     model: Any, inputs: Inputs, name: str
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """Copy a CP model of the tensor's shape to NumPy, matching rows by label."""
+    weights, factors = _read_arrays(model, inputs, name)
+    return weights, _in_order(factors, row_orders(model, inputs.labels, name))
+
+
+def _in_order(
+    factors: list[np.ndarray], orders: dict[int, np.ndarray]
+) -> list[np.ndarray]:
+    return [factor[orders.get(m, slice(None))] for m, factor in enumerate(factors)]
+
+
+def _read_arrays(
+    model: Any, inputs: Inputs, name: str
+) -> tuple[np.ndarray, list[np.ndarray]]:
     try:
-        weights, given = model
-        arrays = [to_numpy(factor) for factor in given]
+        scales, given = parts_of(model)
+        arrays = [with_gaps_as_nan(factor, name) for factor in given]
         rank = arrays[0].shape[1]
     except (TypeError, ValueError, IndexError):
         raise TypeError(
             f"{name} must be a CPTensor or a (weights, factors) pair."
         ) from None
-    arrays.append(np.ones(rank) if weights is None else to_numpy(weights))
+    arrays.append(np.ones(rank) if scales is None else with_gaps_as_nan(scales, name))
     if any(
         array.dtype.kind not in "biuf" or not np.isfinite(array).all()
         for array in arrays
@@ -87,18 +106,14 @@ def read_cp(
             f"{name} has factors of shapes {shapes} and weights of shape "
             f"{weights.shape}, which do not fit a tensor of shape {inputs.data.shape}."
         )
-    orders = rows_in_order(getattr(model, "labels", None), inputs.labels, name)
-    return weights, [
-        factor[orders.get(mode, slice(None))] for mode, factor in enumerate(factors)
-    ]
+    *columns, entries = component_orders([*given, scales], name)
+    return weights[entries], [f[:, c] for f, c in zip(factors, columns, strict=True)]
 
 
 def _known_codes(init: Any, inputs: Inputs) -> list[np.ndarray | None]:
     """The codes that ``init`` already has for these dictionaries."""
     known: list[np.ndarray | None] = [None] * len(inputs.dictionaries)
-    if not isinstance(init, DictionaryCPTensor) or rows_in_order(
-        init.labels, inputs.labels, "init"
-    ):
+    if not isinstance(init, DictionaryCPTensor):
         return known
     try:
         codes = init.codes

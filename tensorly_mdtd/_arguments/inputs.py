@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._base.carriers import as_array, with_gaps_as_nan
 from .._base.checks import check_integer
 from .._base.labels import (
     Labels,
     alignment,
+    bare_mask,
     is_labelled,
     labels_of,
     like,
@@ -52,10 +54,14 @@ def read_inputs(tensor: Any, dictionaries: Any, mask: Any) -> Inputs:
 
 def unlabelled_mask(mask: Any, labels: Labels | None, free: int | None = None) -> Any:
     """Order a labelled mask as the tensor is, and take its labels off."""
-    values, theirs = split_labels(mask, "mask")
-    if labels is None or theirs is None:
+    if labels is None or (theirs := labels_of(mask)) is None:
+        return bare_mask(mask)
+    order = alignment(theirs, labels, "mask", free, repeats=True)
+    values = bare_mask(order.of_labelled(mask))
+    if None not in order.axes:
         return values
-    return alignment(theirs, labels, "mask", free, repeats=True).of_values(values)
+    spread = tuple(None if axis is None else slice(None) for axis in order.axes)
+    return values[...][spread]
 
 
 def check_rank(rank: Any, shape: tuple[int, ...], name: str = "rank") -> int:
@@ -88,25 +94,30 @@ def read_like(
     if labels is None:
         return read_inputs(tensor, None, mask)
     if theirs is None:
-        # A bare tensor is taken to be in the model's order.
-        loose = replace(labels, from_frame=True)
+        # A bare tensor is in the model's order, whatever the mask calls its modes.
+        loose = replace(labels, source="pandas")
         return read_inputs(tensor, None, unlabelled_mask(mask, loose, free))
     order = alignment(theirs, labels, "tensor", free)
-    if mask is not None and order.moves and not is_labelled(mask):
+    if mask is not None and order.moves:
+        # The mask belongs to the tensor as it was given, so it moves with it.
+        mask = unlabelled_mask(mask, theirs)
         mask = order.of_values(sliceable_mask(mask, tuple(tensor.shape)))
     return read_inputs(order.of_labelled(tensor), None, mask)
 
 
 def loaded(tensor: Any) -> Any:
-    """Read a stored tensor into memory, as validation has to hide single cells."""
-    values = split_labels(tensor)[0]
+    """Read a stored tensor into memory, as validation has to hide single cells.
+
+    A labelled tensor keeps its type, and any other comes back as an array.
+    """
+    values = as_array(tensor, "tensor")
     if not is_stored(values):
-        return tensor
-    if not is_sparse(getattr(values, "_meta", None)):
-        check_memory(
-            10 * 8.0 * np.prod(values.shape, dtype=float),
-            f"Holding a tensor of shape {values.shape} for validation",
-            "Fit it with dictionary_parafac, which reads blocks, and call values_at.",
-        )
-    values = values.compute() if hasattr(values, "compute") else np.array(values)
-    return like(tensor, values)
+        return tensor if is_labelled(tensor) else values
+    if is_sparse(getattr(values, "_meta", None)):
+        return like(tensor, values.compute())
+    check_memory(
+        10 * 8.0 * np.prod(values.shape, dtype=float),
+        f"Holding a tensor of shape {values.shape} for validation",
+        "Fit it with dictionary_parafac, which reads blocks, and call values_at.",
+    )
+    return like(tensor, with_gaps_as_nan(values, "tensor"))

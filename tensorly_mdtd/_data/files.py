@@ -1,4 +1,4 @@
-"""Blocks read from a memmap, a Zarr array or an HDF5 dataset."""
+"""Blocks read from a memmap, or from a Zarr, HDF5 or netCDF array."""
 
 import itertools
 import math
@@ -15,7 +15,7 @@ BLOCK_CELLS = 2**21
 
 
 class FileBlocks(Blocks):
-    """Reads each block when it is needed, and keeps none."""
+    """Reads each block when it is needed, and keeps none unless it is the only one."""
 
     def __init__(self, array: Any, mask: Any) -> None:
         self._array, self._mask = array, mask
@@ -35,9 +35,11 @@ class FileBlocks(Blocks):
         for region, extra, key in zip(self.regions, arguments, keys, strict=True):
             place = tuple(slice(*bounds) for bounds in region)
             mask = None if self._mask is None else self._mask[place]
-            result = task(
-                open_block(np.asarray(self._array[place]), mask, divisor), *extra
-            )
+            part = self._array[place]
+            part = part if np.ma.isMaskedArray(part) else np.asarray(part)
+            if len(self.regions) == 1:
+                self._array = part
+            result = task(open_block(part, mask, divisor), *extra)
             totals[key] = totals[key] + result if key in totals else result
         return totals
 

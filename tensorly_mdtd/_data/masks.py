@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._base.backend import to_numpy
+from .._base.carriers import in_numpy
 from .._base.sparse_input import is_sparse, stored_cells
 
 ACCEPTED = (
     "an array of the active TensorLy backend, a NumPy (masked) array or memmap, a "
-    "sparse array (pydata/sparse, SciPy or PyTorch), a Zarr, HDF5 or Dask array, or "
-    "an xarray.DataArray"
+    "sparse array (pydata/sparse, SciPy or PyTorch), a Zarr, HDF5, netCDF or Dask "
+    "array, an xarray.DataArray, or a pandas, Polars or Arrow table"
 )
 
 
@@ -38,21 +38,22 @@ def check_mask_shape(mask_shape: Any, shape: tuple[int, ...], exact: bool) -> No
 
 
 def as_boolean(mask: Any) -> np.ndarray:
-    """Read the entries of a mask: True where observed."""
+    """Read the entries of a mask: True where observed. A masked entry is not."""
+    given = in_numpy(mask, "mask")
+    values = np.ma.filled(given, 0)
+    if values.dtype.kind == "b":
+        return values
+    if values.dtype.kind in "iuf" and np.all((values == 0) | (values == 1)):
+        return values == 1
     if np.ma.isMaskedArray(mask):
         raise TypeError(
             "mask is a NumPy masked array, which marks missing cells, while mask marks "
             "observed ones. Pass it as the tensor, or use mask=~np.ma.getmaskarray(a)."
         )
-    values = to_numpy(mask)
-    if values.dtype.kind == "b":
-        return values
-    if values.dtype.kind not in "iuf" or not np.all((values == 0) | (values == 1)):
-        raise ValueError(
-            "mask may hold only True or 1 (observed) and False or 0 (missing); NaN "
-            "and weights are not allowed."
-        )
-    return values == 1
+    raise ValueError(
+        "mask may hold only True or 1 (observed) and False or 0 (missing); NaN "
+        "and weights are not allowed."
+    )
 
 
 def dense_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:

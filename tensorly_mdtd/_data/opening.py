@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 
 from .._base.backend import backend_of
+from .._base.carriers import as_array
 from .._base.limits import MAX_ORDER
 from .._base.optional import is_instance, require
 from .._base.sparse_input import is_sparse, stored_cells
+from .._base.stored import is_stored
 from .blocked import Blocked
 from .cluster import DaskBlocks
 from .files import FileBlocks
@@ -20,19 +22,9 @@ def _is_dask(array: Any) -> bool:
     return is_instance(array, "dask.array", "Array")
 
 
-def is_stored(array: Any) -> bool:
-    """Whether ``array`` lies in a file or on a cluster, not in this process."""
-    return (
-        isinstance(array, np.memmap)
-        or _is_dask(array)
-        or is_instance(array, "zarr", "Array")
-        or is_instance(array, "h5py", "Dataset")
-    )
-
-
 def open_data(tensor: Any, mask: Any = None) -> Data:
     """Check a tensor's type and shape, and wrap it with its mask."""
-    tensor = _as_array(tensor)
+    tensor, mask = _as_array(tensor), as_array(mask, "mask")
     _check_shape(tuple(tensor.shape))
     check_real(tensor.dtype)
     if not is_stored(tensor):
@@ -43,12 +35,12 @@ def open_data(tensor: Any, mask: Any = None) -> Data:
     return Blocked(FileBlocks(tensor, mask))
 
 
-def _as_array(tensor: Any) -> Any:
-    if is_stored(tensor) or is_sparse(tensor) or backend_of(tensor) != "numpy":
+def _as_array(given: Any) -> Any:
+    tensor = as_array(given, "tensor")
+    known = isinstance(tensor, np.ndarray) or backend_of(tensor) != "numpy"
+    if known or is_stored(tensor) or is_sparse(tensor):
         return tensor
-    if isinstance(tensor, list | tuple) or hasattr(tensor, "__array__"):
-        return tensor if np.ma.isMaskedArray(tensor) else np.asarray(tensor)
-    raise TypeError(f"tensor cannot be a {type(tensor).__name__}. Pass {ACCEPTED}.")
+    raise TypeError(f"tensor cannot be a {type(given).__name__}. Pass {ACCEPTED}.")
 
 
 def _check_shape(shape: tuple[Any, ...]) -> None:
@@ -67,7 +59,10 @@ def sliceable_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     """Give a mask the tensor's full shape, without reading or densifying it."""
     if mask is None:
         return None
-    if not is_stored(mask) and not is_sparse(mask):
+    mask = as_array(mask, "mask")
+    # A stored mask that repeats along a mode is small enough to read.
+    repeats = is_stored(mask) and not _is_dask(mask) and tuple(mask.shape) != shape
+    if repeats or not (is_stored(mask) or is_sparse(mask)):
         return dense_mask(mask, shape)
     check_mask_shape(mask.shape, shape, exact=not _is_dask(mask))
     if _is_dask(mask):

@@ -105,7 +105,7 @@ def warn_undetermined(
 
 
 def _named(inputs: Inputs, mode: int, indices: np.ndarray) -> str:
-    coords = None if inputs.labels is None else inputs.labels.coords[mode]
+    coords = None if inputs.labels is None else inputs.labels.naming(mode)
     named = "" if coords is None else f" ({preview(coords[indices])})"
     return f"index {preview(indices)}{named} of {describe_mode(mode, inputs.labels)}"
 

@@ -20,6 +20,7 @@ from .._model import DictionaryCPTensor, FitReport
 from .._solver.settings import Settings
 from .fitter import Fit, Fitter
 from .gaps import GAP_METHODS
+from .rebuilding import rebuild_slices
 from .scoring import score_slices
 from .selection import with_chosen_dictionaries
 
@@ -119,8 +120,10 @@ def dictionary_parafac(
     Parameters
     ----------
     tensor : tensor of shape (I_1, ..., I_N)
-        Dense, sparse, memory-mapped, Zarr, HDF5, Dask or ``xarray.DataArray``, of
-        order 2 or more. NaN cells and a masked array's masked cells are missing.
+        Dense, sparse, memory-mapped, Zarr, HDF5, netCDF, Dask, ``xarray.DataArray``
+        or a pandas, Polars or Arrow table, of order 2 or more. Cells that are NaN,
+        null, masked or a declared fill value are missing. Labels are kept, and the
+        other arguments are matched to them.
         Float32 and narrower floats are fitted in float32, all else in float64.
     rank : int
         The number of components.
@@ -202,8 +205,9 @@ def dictionary_parafac(
     ConvergenceWarning
         If ``tol`` is on and the sweeps run out.
     UserWarning
-        If a component ends with weight 0, nothing determines a slice, or the
-        observed cells barely determine some large loadings.
+        If a component ends with weight 0, nothing determines a slice, the observed
+        cells barely determine some large loadings, or atoms that need even steps
+        get a mode whose coordinates are out of order or uneven.
 
     References
     ----------
@@ -421,11 +425,42 @@ class MDTD(Estimator):
         tensor of shape (n, rank)
             The rows that fit best under the model's loss and constraints, on the
             scale of ``decomposition_.factors[mode]``. A slice with fewer observed
-            cells than components gets NaN, with a warning.
+            cells than components gets NaN, with a warning. The rows are in the order
+            of the slices, and have no labels.
         """
         return score_slices(
             self._fitted("decomposition_"), tensor, mode, mask
         ).loadings()
+
+    def inverse_transform(self, scores: TensorLike, mode: Mode = 0) -> Array:
+        """Rebuild slices from their scores, which undoes :meth:`transform`.
+
+        Parameters
+        ----------
+        scores : matrix of shape (n, rank)
+            A row per slice, on the scale of ``decomposition_.factors[mode]``. A row
+            with NaN gives a slice of NaN. A frame's or a DataArray's rows label the
+            slices, and columns named 0 to ``rank - 1`` may come in any order.
+        mode : int or str, default 0
+            The mode along which the slices lie.
+
+        Returns
+        -------
+        tensor
+            The fitted shape, but with n slices along ``mode``. If the model was
+            fitted to a labelled tensor, this has that type and the model's labels.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> table = pd.DataFrame({"north": [1.0, 2.0], "south": [3.0, 6.0]})
+        >>> mdtd = MDTD(rank=1, random_state=0).fit(table)
+        >>> new = pd.DataFrame({"south": [12.0], "north": [None]})
+        >>> mdtd.inverse_transform(mdtd.transform(new)).round(3)
+           north  south
+        0    4.0   12.0
+        """
+        return rebuild_slices(self._fitted("decomposition_"), scores, mode)
 
     def residual_scores(
         self, tensor: TensorLike, mode: Mode = 0, mask: TensorLike | None = None

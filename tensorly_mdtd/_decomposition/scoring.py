@@ -11,7 +11,7 @@ from .._arguments.options import read_settings
 from .._base.algebra import apply_gram
 from .._base.backend import Tensor, column_norms, epsilon, to_backend, to_numpy
 from .._base.checks import check_random_state, preview
-from .._base.labels import describe_mode, mode_index, split_labels
+from .._base.labels import describe_mode, labels_of, mode_index
 from .._base.warnings import ConvergenceWarning, warn
 from .._data import Data
 from .._model import DictionaryCPTensor
@@ -50,7 +50,7 @@ def score_slices(
     model: DictionaryCPTensor, tensor: Any, mode: Any, mask: Any
 ) -> Scores:
     """Solve for the rows of one factor, holding the weights and other factors."""
-    labels = model.labels or split_labels(tensor)[1]
+    labels = model.labels or labels_of(tensor)
     mode = mode_index(mode, len(model.factors), labels, "mode")
     inputs = _read_slices(model, tensor, mode, mask)
     family, weights = family_of(model), to_numpy(model.weights).astype(float)

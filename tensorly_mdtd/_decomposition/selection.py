@@ -11,12 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arguments.entries import uneven_places
+from .._arguments.entries import check_steps, uneven_places
 from .._arguments.family import Family
 from .._arguments.inputs import Inputs
 from .._arguments.options import read_settings
 from .._base.algebra import cross_gram
 from .._base.backend import to_numpy
+from .._base.labels import Labels
 from .._solver.analysis import analyse
 from ..dictionaries import Dictionary, dct, fourier, identity, ramanujan, spline
 from ..dictionaries._dictionary import with_rows
@@ -64,7 +65,21 @@ def with_chosen_dictionaries(
             else inputs.data.counts[mode]
         )
         chosen[mode] = _briefest(*_in_steps(pilot, mode), seen, coordinates, rng)
+        check_steps(chosen[mode], mode, _as_followed(inputs.labels, chosen[mode], mode))
     return replace(inputs, dictionaries=chosen)
+
+
+def _as_followed(
+    labels: Labels | None, atoms: Dictionary | None, mode: int
+) -> Labels | None:
+    """The labels in the order that a candidate runs along them."""
+    # Only the candidates whose rows were moved into that order have lost their recipe.
+    if labels is None or atoms is None or atoms.recipe is not None:
+        return labels
+    coords = [
+        c if c is None or m != mode else np.sort(c) for m, c in enumerate(labels.coords)
+    ]
+    return replace(labels, coords=tuple(coords))
 
 
 def _in_steps(pilot: Fit, mode: int) -> tuple[np.ndarray, np.ndarray]:

@@ -37,7 +37,7 @@ def mode_title(name: Hashable) -> str:
 
 def row_labels(model: Model, mode: int) -> np.ndarray:
     """A mode's coordinates, or else its dictionary's labels, or else its indices."""
-    if model.labels is not None and (coords := model.labels.coords[mode]) is not None:
+    if model.labels is not None and (coords := model.labels.naming(mode)) is not None:
         return coords
     labels = getattr(model.dictionaries[mode], "labels", None)
     return np.arange(len(model.factors[mode])) if labels is None else labels

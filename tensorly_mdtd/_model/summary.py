@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class ComponentSummary:
-    """One component of a :class:`Summary`. Modes go by name, or else by number.
+    """One component of a :class:`Summary`. Modes go by name or by number.
 
     Attributes
     ----------
@@ -89,9 +89,21 @@ def _describe(rhythms: Sequence[Rhythm]) -> str:
     return ", ".join(f"period {period:.4g} ({share:.0%})" for period, share in rhythms)
 
 
+class _ByMode(dict[Hashable, Any]):
+    """Keyed by the modes' names, but it also answers to their numbers."""
+
+    def __missing__(self, key: Hashable) -> Any:
+        if isinstance(key, int | np.integer) and 0 <= key < len(self):
+            return list(self.values())[key]
+        raise KeyError(key)
+
+
 def summarize(model: Model, n_top: int) -> Summary:
     """Describe each component by its weight, top labels and dominant periods."""
-    components = [ComponentSummary(float(w), {}, {}) for w in to_numpy(model.weights)]
+    components = [
+        ComponentSummary(float(w), _ByMode(), _ByMode())
+        for w in to_numpy(model.weights)
+    ]
     for mode, (name, code) in enumerate(
         zip(mode_names(model), model.codes, strict=True)
     ):

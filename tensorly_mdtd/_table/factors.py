@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from .._base.backend import to_numpy
-from .._base.labels import mode_index
+from .._base.labels import as_index, mode_index
 from .._base.optional import require
 from .._base.types import Mode
 from .._model import ModelLike, fitted_model
@@ -26,7 +26,8 @@ def factor_frame(model: ModelLike, mode: Mode) -> "pandas.DataFrame":
     Returns
     -------
     pandas.DataFrame of shape (length, rank)
-        A copy, with a column per component. The weights are not applied.
+        A copy, with a column per component. The weights are not applied. A mode
+        that had a MultiIndex keeps it, with the names of its levels.
 
     Examples
     --------
@@ -39,6 +40,7 @@ def factor_frame(model: ModelLike, mode: Mode) -> "pandas.DataFrame":
     pd, model = require("pandas", "labels"), fitted_model(model)
     mode = mode_index(mode, len(model.factors), model.labels, "mode")
     name = mode_title(mode_names(model)[mode])
-    index = pd.Index(row_labels(model, mode), name=name, tupleize_cols=False, copy=True)
+    levels = dict(model.labels.levels).get(mode) if model.labels else None
+    index = as_index(row_labels(model, mode), name, levels)
     frame = pd.DataFrame(to_numpy(model.factors[mode]), index=index, copy=True)
     return frame.rename_axis(columns="component")

@@ -7,18 +7,24 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._base.backend import to_numpy
+from .._base.carriers import as_array, in_numpy
 from .._base.checks import preview
-from .._base.labels import positions_of
+from .._base.labels import labels_of, positions_of
 from .._base.limits import check_memory
 from .._base.optional import is_instance
 from .._base.sparse_input import is_sparse, stored_cells
 from .._base.types import GraphLike
+from .._base.warnings import warn
 from ._dictionary import label_array
 
 if TYPE_CHECKING:
     import networkx
-    import pandas
+
+
+class LabelledAdjacency(scipy.sparse.csr_array):
+    """A SciPy matrix that knows its nodes' names. What is computed from it does not."""
+
+    labels: np.ndarray | None = None
 
 
 class Graph(NamedTuple):
@@ -32,6 +38,7 @@ class Graph(NamedTuple):
     scale: float
     rows: np.ndarray
     labels: np.ndarray | None
+    loose_labels: bool
 
 
 def read_graph(adjacency: GraphLike) -> Graph:
@@ -53,22 +60,31 @@ def read_graph(adjacency: GraphLike) -> Graph:
         (weights[edge] / scale / 2, (ranks[sources[edge]], ranks[targets[edge]])),
         shape=(n_nodes, n_nodes),
     )
-    return Graph(half + half.T, scale, rows, labels)
+    if (by_columns := _names_only_columns(adjacency)) and (half != half.T).nnz:
+        warn(
+            "adjacency is not symmetric, and its rows have no labels, so they are "
+            "taken to be in the order of its columns. A pandas frame can label both."
+        )
+    loose = by_columns or isinstance(adjacency, LabelledAdjacency)
+    return Graph(half + half.T, scale, rows, labels, loose)
+
+
+def _names_only_columns(adjacency: Any) -> bool:
+    labels = labels_of(adjacency)
+    return labels is not None and labels.from_frame and labels.coords[0] is None
 
 
 def _split_labels(adjacency: Any) -> tuple[Any, np.ndarray | None, np.ndarray | None]:
     """Return the bare matrix, its rows' labels and any that its columns have."""
     if is_instance(adjacency, "networkx", "Graph"):
         return _networkx_matrix(adjacency), label_array(adjacency), None
-    if is_instance(adjacency, "pandas", "DataFrame"):
-        index, columns = map(label_array, adjacency.axes)
-        return _frame_matrix(adjacency), index, columns
-    if is_instance(adjacency, "xarray", "DataArray"):
-        named = [dim for dim in adjacency.dims if dim in adjacency.coords]
-        found = [label_array(adjacency.get_index(dim)) for dim in named]
-        first, second, *_ = *found, None, None
-        return adjacency.data, first, second
-    return adjacency, None, None
+    if isinstance(adjacency, LabelledAdjacency):
+        return adjacency, adjacency.labels, None
+    axes = getattr(labels_of(adjacency), "coords", ())
+    first, second, *_ = *(axis for axis in axes if axis is not None), None, None
+    if _is_sparse_frame(adjacency):
+        return adjacency.sparse.to_coo(), first, second
+    return as_array(adjacency, "adjacency"), first, second
 
 
 def _networkx_matrix(graph: "networkx.Graph") -> scipy.sparse.coo_array:
@@ -82,12 +98,10 @@ def _networkx_matrix(graph: "networkx.Graph") -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((weights, tuple(ends.T)), shape=(len(index),) * 2)
 
 
-def _frame_matrix(frame: "pandas.DataFrame") -> np.ndarray | scipy.sparse.coo_matrix:
-    fills = {getattr(dtype, "fill_value", None) for dtype in frame.dtypes}
-    if fills == {0}:
-        return frame.sparse.to_coo()
-    numeric = all(dtype.kind in "biuf" for dtype in frame.dtypes)
-    return frame.to_numpy(float, na_value=np.nan) if numeric else frame.to_numpy()
+def _is_sparse_frame(frame: Any) -> bool:
+    return is_instance(frame, "pandas", "DataFrame") and {
+        getattr(dtype, "fill_value", None) for dtype in frame.dtypes
+    } == {0}
 
 
 def _edges(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
@@ -100,9 +114,8 @@ def _edges(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
                 f"adjacency has the fill value {fill_value}. Use 0 for 'no edge'."
             )
         return sources, targets, _checked_weights(weights), n_nodes
-    if np.ma.is_masked(matrix):
+    if np.ma.is_masked(matrix := in_numpy(matrix, "adjacency")):
         raise ValueError("adjacency has masked entries. Use 0 for 'no edge'.")
-    matrix = to_numpy(matrix)
     n_nodes = _node_count(matrix.shape)
     matrix = _checked_weights(matrix)
     sources, targets = np.nonzero(matrix)

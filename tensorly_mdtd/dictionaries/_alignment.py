@@ -10,15 +10,21 @@ def align_dictionary(
     dictionary: Dictionary, mode: int, labels: Labels | None
 ) -> Dictionary:
     """Put a labelled dictionary's rows in the order of the mode's labels."""
-    given = dictionary.labels
-    if given is None:
+    if dictionary.labels is None:
         return dictionary
-    # Nodes named 0..n-1 are the mode's indices, whatever order they came in.
-    numbered = set(given) == set(range(len(given)))
-    order = np.argsort(given) if numbered else np.arange(len(given))
-    if labels is not None and (wanted := labels.coords[mode]) is not None:
-        what = f"the dictionary and of {describe_mode(mode, labels)}"
-        given = np.arange(len(given)) if numbered else given
-        rows = matched_rows(wanted, given, what, labels.from_frame)
-        order = order if rows is None else order[rows]
-    return with_rows(dictionary, order)
+    wanted = None if labels is None else labels.coords[mode]
+    what = f"the dictionary and of {describe_mode(mode, labels)}"
+    loose = dictionary.loose_labels or bool(labels and labels.from_frame)
+    return with_rows(dictionary, row_order(wanted, dictionary.labels, what, loose))
+
+
+def row_order(
+    wanted: np.ndarray | None, given: np.ndarray, what: str, loose: bool
+) -> np.ndarray:
+    """The order that matches a dictionary's rows, or a graph's nodes, to a mode."""
+    order = np.arange(len(given))
+    if set(given) == set(order):
+        # Nodes named 0..n-1 are the mode's indices, whatever order they came in.
+        given, order = order, np.argsort(given)
+    rows = None if wanted is None else matched_rows(wanted, given, what, loose)
+    return order if rows is None else order[rows]

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._base.labels import positions_of
-from .._base.optional import is_instance
 from .._base.types import TensorLike
 from .._operators import Joined, Matrix, Operator
 from ._atoms import check_size, recipe
@@ -56,6 +55,7 @@ def concatenate(*parts: TensorLike | Sequence[TensorLike]) -> Dictionary:
         _joined([operator_of(part).normalised()[0] for part in aligned]),
         kind="concatenate",
         labels=labels,
+        loose_labels=all(p.loose_labels for p in checked if p.labels is not None),
         recipe=recipe("concatenate", parts=recipes) if all(recipes) else None,
         **{
             name: np.concatenate([getattr(part, name) for part in aligned])
@@ -74,7 +74,7 @@ def _joined(parts: list[Operator]) -> Operator:
 
 def _checked_part(part: Any, index: int) -> Dictionary:
     try:
-        part = _as_dictionary(part)
+        part = part if isinstance(part, Dictionary) else Dictionary(part)
     except (TypeError, ValueError) as error:
         raise type(error)(f"parts[{index}] cannot be joined. {error}") from None
     empty = np.flatnonzero(operator_of(part).normalised()[1] == 0)
@@ -84,20 +84,6 @@ def _checked_part(part: Any, index: int) -> Dictionary:
             "to unit norm. Remove it."
         )
     return part
-
-
-def _as_dictionary(part: Any) -> Dictionary:
-    if isinstance(part, Dictionary):
-        return part
-    labels = None
-    if is_instance(part, "pandas", "DataFrame"):
-        # The index that pandas makes up when none is given names nothing.
-        numbered = is_instance(part.index, "pandas", "RangeIndex")
-        if not (numbered and np.array_equal(part.index, np.arange(len(part)))):
-            labels = part.index
-    elif is_instance(part, "xarray", "DataArray"):
-        part, labels = part.data, part.indexes.get(next(iter(part.dims), None))
-    return Dictionary(part, labels=labels)
 
 
 def _aligned(parts: list[Dictionary]) -> tuple[list[Dictionary], np.ndarray | None]:

@@ -2,20 +2,20 @@
 
 import itertools
 import math
-from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, Any, Protocol, overload
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import scipy.sparse
 
-from .._base.backend import to_numpy
+from .._base.carriers import as_array, in_numpy
 from .._base.checks import check_integer
 from .._base.labels import mode_index, split_labels
 from .._base.limits import check_memory, machine_memory
-from .._base.optional import is_instance, require
+from .._base.optional import require
 from .._base.sparse_input import cell_keys, is_sparse, stored_cells
-from .._base.types import Mode, Shaped, TensorLike
-from ._adjacency import label_ranks
+from .._base.types import HasDims, Mode, TensorLike
+from ._adjacency import LabelledAdjacency, label_ranks
 
 if TYPE_CHECKING:
     import xarray
@@ -26,16 +26,9 @@ _BYTES_PER_EDGE = 32
 _SAMPLED_ROWS = 64
 
 
-class Labelled(Shaped, Protocol):
-    """A DataArray, told from other tensors even where xarray is not installed."""
-
-    @property
-    def dims(self) -> tuple[Hashable, ...]: ...
-
-
 @overload
 def cooccurrence_graph(
-    tensor: Labelled, mode: Mode, n_neighbors: int | None = None
+    tensor: HasDims, mode: Mode, n_neighbors: int | None = None
 ) -> "xarray.DataArray | scipy.sparse.csr_array": ...
 @overload
 def cooccurrence_graph(
@@ -53,8 +46,8 @@ def cooccurrence_graph(
     Parameters
     ----------
     tensor : tensor of order 2 or more
-        Dense on any backend or on disk, sparse with fill value 0 or NaN, or a
-        DataArray of either.
+        Dense on any backend or on disk, sparse with fill value 0 or NaN, a
+        DataArray of either, or a frame.
     mode : int or str
         The mode whose indices are the nodes, or a DataArray's name for it.
     n_neighbors : int, optional
@@ -65,9 +58,10 @@ def cooccurrence_graph(
     Returns
     -------
     scipy.sparse.csr_array or DataArray of shape (length, length)
-        Symmetric, in float64, ready for :func:`graph_fourier`. If the mode has
-        labels, it is a DataArray that carries them and wraps a ``sparse.COO``,
-        which needs the ``sparse`` extra.
+        Symmetric, in float64, ready for :func:`graph_fourier`. A DataArray's labels
+        come back on a DataArray that wraps a ``sparse.COO``, which needs the
+        ``sparse`` extra. A frame's are the SciPy array's attribute ``labels``, where
+        the graph builders find them.
 
     Examples
     --------
@@ -86,8 +80,12 @@ def cooccurrence_graph(
     if n_neighbors is not None:
         n_neighbors = check_integer(n_neighbors, "n_neighbors")
     counter = (_SparseCounter if is_sparse(array) else _DenseCounter)(array, axis)
-    if labels is None or (names := labels.coords[axis]) is None:
+    if labels is None or (names := labels.naming(axis)) is None:
         return _graph(counter, n_neighbors, np.arange(n_nodes))
+    if labels.from_frame:
+        matrix = LabelledAdjacency(_graph(counter, n_neighbors, label_ranks(names)))
+        matrix.labels = names
+        return matrix
     sparse, xr = require("sparse", "sparse"), require("xarray", "labels")
     graph = sparse.COO(_graph(counter, n_neighbors, label_ranks(names)))
     dim = labels.dims[axis]
@@ -95,7 +93,7 @@ def cooccurrence_graph(
 
 
 def _checked_tensor(tensor: Any) -> Any:
-    if not hasattr(tensor, "dtype") or is_instance(tensor, "numpy", "matrix"):
+    if not hasattr(tensor := as_array(tensor, "tensor"), "dtype"):
         tensor = np.asarray(tensor)
     shape = tuple(tensor.shape)
     if len(shape) < 2 or 0 in shape:
@@ -106,7 +104,7 @@ def _checked_tensor(tensor: Any) -> Any:
 
 
 def _is_active(values: Any) -> np.ndarray:
-    values = to_numpy(values.filled(0) if np.ma.isMaskedArray(values) else values)
+    values = np.ma.filled(in_numpy(values, "tensor"), 0)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"tensor must hold real numbers, not {values.dtype}.")
     return (values != 0) & ~np.isnan(values)

@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._base.backend import Tensor, backend_of, match, to_numpy
+from .._base.backend import Tensor, backend_of, match
+from .._base.carriers import as_array, in_numpy, with_gaps_as_nan
+from .._base.labels import labels_of_rows
 from .._base.limits import check_memory
 from .._base.sparse_input import is_sparse, stored_cells
 from .._base.types import Array, Shaped, TensorLike
@@ -22,6 +24,7 @@ class _LazyMatrix:
 
     def __set__(self, owner: Any, atoms: "TensorLike | Operator") -> None:
         vars(owner)["operator"] = _checked_atoms(atoms)
+        vars(owner)["_own_labels"] = labels_of_rows(atoms)
 
     def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray:
         if owner is None:
@@ -40,7 +43,10 @@ class _PerAtom:
     def __set__(self, owner: Any, given: ArrayLike | None) -> None:
         values = np.full(owner.n_atoms, np.nan) if given is None else given
         vars(owner)[self._name] = _one_each(
-            np.array(values, float), self._name, owner.n_atoms, "atom"
+            np.array(with_gaps_as_nan(values, self._name), float),
+            self._name,
+            owner.n_atoms,
+            "atom",
         )
 
     def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray:
@@ -87,7 +93,11 @@ class Dictionary:
         About how often the atom changes sign along the mode. The ``smoothness``
         option weights an atom's penalty by ``(1 + roughness) ** smoothness``.
     labels : array_like of shape (length,), optional
-        The name of each row, matched against a labelled tensor's coordinates.
+        The name of each row, matched against a labelled tensor's coordinates. By
+        default, the labels of the rows of ``matrix``, if it is a frame or a DataArray.
+    loose_labels : bool, default False
+        Match by position, with a warning, if a mode has none of these labels. Labels
+        that come with ``matrix`` are always loose.
     recipe : dict, optional
         ``{"builder": name, "arguments": {...}}``, from which a saved model
         rebuilds the atoms. Set by the analytic builders.
@@ -116,9 +126,13 @@ class Dictionary:
     positions: _PerAtom = _PerAtom()
     roughness: _PerAtom = _PerAtom()
     labels: _PerRow = _PerRow()
+    loose_labels: bool = False
     recipe: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
+        own = vars(self).pop("_own_labels")
+        if self.labels is None and own is not None:
+            vars(self).update(labels=_read_only(own), loose_labels=True)
         if np.any(self.roughness < 0) or np.any(np.isinf(self.roughness)):
             raise ValueError("roughness must be finite and at least 0.")
         if np.any(self.positions < 0) or np.any(self.positions >= self.shape[0]):
@@ -187,6 +201,22 @@ def is_on_graph(dictionary: Dictionary | None) -> bool:
     return dictionary is not None and dictionary.kind.startswith(("graph", "spatial"))
 
 
+def assumes_even_steps(dictionary: Dictionary) -> bool:
+    """Whether the atoms take their rows, which have no labels, for equal steps."""
+    if dictionary.labels is not None:
+        return False
+    periodic = bool(np.isfinite(dictionary.periods).any())
+    return periodic or dictionary.kind == "wavelet" or _by_length(dictionary.recipe)
+
+
+def _by_length(recipe: dict[str, Any] | None) -> bool:
+    if recipe is None or recipe.get("builder") == "identity":
+        return False
+    arguments = recipe.get("arguments", {})
+    parts = arguments.get("parts", ())
+    return isinstance(arguments.get("length"), int) or any(map(_by_length, parts))
+
+
 def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
     """Put the rows in another order."""
     if np.array_equal(rows, np.arange(len(rows))):
@@ -238,6 +268,7 @@ def _checked_atoms(atoms: Any) -> Operator:
         return atoms
     if isinstance(atoms, Dictionary):
         return operator_of(atoms)
+    atoms = as_array(atoms, "the dictionary")
     if is_sparse(atoms):
         if getattr(atoms, "fill_value", 0) == 0:
             coords, values, shape, _ = stored_cells(atoms, "A dictionary")
@@ -249,9 +280,8 @@ def _checked_atoms(atoms: Any) -> Operator:
             n_bytes, f"A dictionary of shape {atoms.shape}", "Use fewer atoms."
         )
         atoms = atoms.todense()
-    if np.ma.is_masked(atoms):
+    if np.ma.is_masked(matrix := in_numpy(atoms, "the dictionary")):
         raise ValueError("A dictionary cannot have masked entries.")
-    matrix = to_numpy(atoms)
     _check_entries(matrix, matrix.shape)
     return Matrix(np.array(matrix, dtype=np.float64, order="C"))
 

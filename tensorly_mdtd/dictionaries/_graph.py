@@ -85,6 +85,7 @@ def graph_fourier(
         frequencies=frequencies,
         roughness=spectrum.ranks,
         labels=graph.labels,
+        loose_labels=graph.loose_labels,
     )
 
 
@@ -170,6 +171,7 @@ def graph_wavelet(
         positions=positions,
         roughness=ranks,
         labels=graph.labels,
+        loose_labels=graph.loose_labels,
     )
 
 

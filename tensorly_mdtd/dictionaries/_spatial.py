@@ -4,7 +4,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,11 +13,10 @@ from scipy.spatial import KDTree
 from scipy.special import cosdg, sindg
 
 from .._base.algebra import peak_signs
-from .._base.backend import to_numpy
+from .._base.carriers import with_gaps_as_nan
 from .._base.checks import check_choice, preview
-from .._base.labels import labels_of_rows
+from .._base.labels import labels_of, labels_of_rows
 from .._base.limits import check_memory
-from .._base.optional import is_instance
 from .._base.sparse_input import is_sparse
 from .._base.types import TensorLike
 from .._base.warnings import warn
@@ -26,9 +25,6 @@ from ._adjacency import label_ranks
 from ._atoms import check_atom_count
 from ._dictionary import Dictionary
 from ._graph import split_message
-
-if TYPE_CHECKING:
-    import pandas
 
 _NEIGHBORS = 8
 # A weight falls by exp(-_DECAY) from a site to its farthest neighbour.
@@ -135,26 +131,11 @@ def spatial(
 
 def _read_points(points: Any) -> tuple[np.ndarray, np.ndarray | None, list[Hashable]]:
     """Return finite coordinates in rows, and any names of the rows and columns."""
-    if is_instance(points, "pandas", "Series"):
-        points = points.to_frame()
-    labels, names = labels_of_rows(points), []
-    if is_instance(points, "pandas", "DataFrame"):
-        points, names = _frame_values(points), list(points.columns)
-    elif is_instance(points, "xarray", "DataArray") and points.ndim == 2:
-        points, names = points.data, list(points.get_index(points.dims[1]))
-    coordinates = _as_matrix(points)
+    coordinates, labels = _as_matrix(points), labels_of_rows(points)
     _check_rows(coordinates, labels)
-    return coordinates, labels, names
-
-
-def _frame_values(frame: "pandas.DataFrame") -> np.ndarray:
-    values = np.empty(frame.shape)
-    for place, (name, column) in enumerate(frame.items()):
-        entries = column.to_numpy()
-        if entries.dtype.kind == "O":
-            entries = np.where(column.isna(), np.nan, entries)
-        values[:, place] = _as_floats(entries, f"Column {name!r} of points")
-    return values
+    own = labels_of(points)
+    names = own.coords[1] if own and len(own.coords) == 2 else None
+    return coordinates, labels, [] if names is None else list(names)
 
 
 def _as_floats(values: np.ndarray, what: str) -> np.ndarray:
@@ -177,7 +158,7 @@ def _as_matrix(points: Any) -> np.ndarray:
             "matrix, use graph_fourier."
         )
     try:
-        values = to_numpy(points)
+        values = with_gaps_as_nan(points, "points")
     except ValueError as error:
         raise ValueError("points must all have equally many coordinates.") from error
     if values.ndim not in (1, 2) or values.size == 0:
@@ -186,8 +167,6 @@ def _as_matrix(points: Any) -> np.ndarray:
             f"coordinate, got {type(points).__name__} of shape {values.shape}."
         )
     values = _as_floats(values, "points")
-    if np.ma.is_masked(points):
-        values[points.mask] = np.nan
     return values.reshape(len(values), -1)
 
 

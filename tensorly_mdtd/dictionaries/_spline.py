@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._base.carriers import in_numpy
 from .._base.checks import check_integer
-from .._base.labels import as_numbers
+from .._base.labels import as_numbers, is_labelled, labels_of_rows
 from .._base.types import TensorLike
 from .._operators import SparseMatrix
 from ._atoms import check_atom_count, check_operator_size, recipe
@@ -23,7 +24,8 @@ def spline(length: int | TensorLike, n_atoms: int, degree: int = 3) -> Dictionar
     ----------
     length : int, or array_like of shape (length,)
         The number of evenly spaced samples. For uneven sampling, give the mode's
-        coordinates instead: numbers, dates or durations, in the mode's order.
+        coordinates instead: numbers, dates or durations, in the mode's order. A
+        Series or a DataArray gives its labels to the rows.
     n_atoms : int
         The number of splines, from ``degree + 1`` to the number of distinct
         samples. Fewer give smoother factors.
@@ -78,6 +80,8 @@ def spline(length: int | TensorLike, n_atoms: int, degree: int = 3) -> Dictionar
         kind="spline",
         positions=_nearest_rows(places, places @ matrix / matrix.sum(axis=0)),
         roughness=np.zeros(n_atoms),
+        labels=labels_of_rows(length),
+        loose_labels=True,
         recipe=recipe("spline", length=samples, n_atoms=n_atoms, degree=degree),
     )
 
@@ -91,7 +95,9 @@ def _read_coordinates(given: Any) -> np.ndarray | None:
             "spline takes a length, or one coordinate per sample, but got an array of "
             f"shape {np.shape(given)}."
         )
-    if (coordinates := as_numbers(given)) is None:
+    # A Series may hold dates, which are no tensor's values.
+    bare = given if is_labelled(given) else in_numpy(given, "length")
+    if (coordinates := as_numbers(bare)) is None:
         raise TypeError("spline's coordinates must be numbers, dates or durations.")
     if not np.isfinite(coordinates).all():
         raise ValueError("spline's coordinates must be finite, with none missing.")

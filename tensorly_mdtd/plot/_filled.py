@@ -5,10 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.backend import to_numpy
+from .._base.carriers import as_array, with_gaps_as_nan
 from .._base.checks import check_integer
-from .._base.labels import Labels, align_like, describe_mode, mode_index, split_labels
-from .._base.optional import is_instance
+from .._base.labels import (
+    Labels,
+    align_like,
+    bare_mask,
+    describe_mode,
+    index_of,
+    is_labelled,
+    labels_of,
+    mode_index,
+)
 from .._base.sparse_input import is_sparse, stored_cells
 from .._base.types import TensorLike
 from .._model.naming import mode_title
@@ -32,7 +40,7 @@ def filled(
 
     Parameters
     ----------
-    tensor : tensor of any backend, sparse array or DataArray
+    tensor : tensor of any backend, sparse array, DataArray or frame
         The data, with NaN in its gaps.
     filled : tensor of the same shape
         The data after imputation.
@@ -64,9 +72,8 @@ def filled(
     extras = {"lower": lower, "upper": upper, "mask": mask}
     arrays: dict[str, Any] = {"tensor": tensor, "filled": filled}
     arrays |= {name: array for name, array in extras.items() if array is not None}
-    labelled = (a for a in arrays.values() if is_instance(a, "xarray", "DataArray"))
-    reference = next(labelled, arrays["tensor"])
-    shape, labels = tuple(np.shape(reference)), split_labels(reference)[1]
+    reference = next(filter(is_labelled, arrays.values()), arrays["tensor"])
+    shape, labels = tuple(np.shape(reference)), labels_of(reference)
     if isinstance(index, Mapping):
         index = _from_labels(index, reference, labels)
     index, free = _checked_index(index, shape, labels)
@@ -107,7 +114,7 @@ def _from_labels(
         if labels is None or labels.coords[mode] is None:
             positions[mode] = label
             continue
-        known = reference.get_index(labels.dims[mode])
+        known = index_of(labels, mode)
         try:
             if isinstance(label, slice):
                 positions[mode] = known.slice_indexer(
@@ -159,8 +166,8 @@ def _fibre(
     free: int,
 ) -> np.ndarray:
     """Read one fibre, without converting or densifying the rest."""
-    if labels is not None and is_instance(array, "xarray", "DataArray"):
-        array = align_like(array, labels, name).data
+    array = array if labels is None else align_like(array, labels, name)
+    array = as_array(bare_mask(array) if name == "mask" else array, name)
     if hasattr(array, "factors") or tuple(np.shape(array)) != shape:
         raise ValueError(f"{name} must be an array of the data's shape, {shape}.")
     fixed = [mode for mode in range(len(shape)) if mode != free]
@@ -171,15 +178,13 @@ def _fibre(
         fibre = np.full(shape[free], float(cells.fill_value))
         fibre[cells.coords[free, inside]] = cells.values[inside]
     else:
-        array = array if hasattr(array, "shape") else np.asarray(array)
         part = array[(*index[:free], slice(None), *index[free + 1 :])]
-        fibre = to_numpy(part).astype(float)
-        fibre[np.ma.getmask(part)] = np.nan
+        fibre = with_gaps_as_nan(part, name).astype(float)
     return fibre[index[free]]
 
 
 def _draw(ax: "Axes", x: np.ndarray, fibres: dict[str, np.ndarray]) -> None:
-    gaps = np.isnan(fibres["tensor"]) | (fibres.get("mask", 1) == 0)
+    gaps = np.isnan(fibres["tensor"]) | (np.nan_to_num(fibres.get("mask", 1)) == 0)
     observed = np.where(gaps, np.nan, fibres["tensor"])
     # Reaching one step into the data on each side joins the lines up.
     reach = np.convolve(gaps, np.ones(3))[1:-1] > 0

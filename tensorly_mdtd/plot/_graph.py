@@ -7,13 +7,15 @@ import numpy as np
 import scipy.sparse
 
 from .._base.backend import to_numpy
+from .._base.carriers import with_gaps_as_nan
 from .._base.checks import check_integer, preview
-from .._base.labels import describe_mode, mode_index, positions_of
-from .._base.optional import is_instance, require
+from .._base.labels import describe_mode, is_numbering, labels_of, mode_index
+from .._base.optional import require
 from .._base.types import GraphLike, Mode, TensorLike
 from .._model import DictionaryCPTensor, ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title, row_labels
 from ..dictionaries._adjacency import Graph, read_graph
+from ..dictionaries._alignment import row_order
 from ._canvas import Key, chosen, literal, one_panel
 
 if TYPE_CHECKING:
@@ -88,10 +90,13 @@ def graph_factor(
 def _matching_nodes(graph: Graph, model: DictionaryCPTensor, mode: int) -> np.ndarray:
     """For each index of the mode, its node's place in the caller's graph."""
     labels, where = row_labels(model, mode), describe_mode(mode, model.labels)
-    named = model.labels is not None and model.labels.coords[mode] is not None
+    named = model.labels is not None and model.labels.naming(mode) is not None
     named = named or getattr(model.dictionaries[mode], "labels", None) is not None
     if graph.labels is not None and (named or set(graph.labels) == set(labels)):
-        return positions_of(labels, graph.labels, f"graph and of {where}")
+        loose = graph.loose_labels or bool(model.labels and model.labels.from_frame)
+        nodes = row_order(labels, graph.labels, f"graph and of {where}", loose)
+        if len(nodes) == len(labels):
+            return nodes
     if len(graph.rows) != len(labels):
         raise ValueError(
             f"graph has {len(graph.rows)} nodes, but {where} has length {len(labels)}."
@@ -109,13 +114,16 @@ def _points(
         # Heavy edges would pull the hubs into one clump.
         layout = networkx.spring_layout(drawn, weight=None, seed=0)
         return np.array([layout[row] for row in graph.rows[nodes]])
-    if is_instance(positions, "pandas", "DataFrame"):
-        positions = dict(zip(positions.index, positions.to_numpy(), strict=True))
+    rows = own.coords[0] if (own := labels_of(positions)) else None
+    # Nodes that are only numbered have no use for other labels.
+    if rows is not None and (not is_numbering(names) or set(names) <= set(rows)):
+        places = with_gaps_as_nan(positions, "positions")
+        positions = dict(zip(rows, places, strict=True))
     if isinstance(positions, Mapping):
         if lacking := [name for name in names if name not in positions]:
             raise ValueError(f"positions lacks the nodes {preview(lacking)}.")
         positions, nodes = [positions[name] for name in names], np.arange(len(nodes))
-    points = to_numpy(positions).astype(float)
+    points = with_gaps_as_nan(positions, "positions").astype(float)
     if points.shape != (len(nodes), 2) or not np.isfinite(points).all():
         raise ValueError(
             f"positions must give a finite (x, y) for each of {len(nodes)} nodes; got "

@@ -1,5 +1,7 @@
 """Every labelled type is taken apart and put together again without loss."""
 
+import importlib.util
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -102,3 +104,23 @@ def test_columns_are_put_in_order_in_their_own_type(make):
     shuffled = make({name: COLUMNS[name] for name in "cab"})
     aligned = align_like(shuffled, labels_of(make(COLUMNS)), "tensor")
     assert aligned.equals(make(COLUMNS))
+
+
+def test_a_record_batch_is_read_as_a_table():
+    values, labels = split_labels(pa.record_batch(COLUMNS))
+    np.testing.assert_array_equal(values, VALUES)
+    assert list(labels.coords[1]) == ["a", "b", "c"]
+
+
+def test_without_narwhals_a_table_is_an_array_and_says_so(monkeypatch):
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    table = pl.DataFrame(COLUMNS)
+    with pytest.warns(UserWarning, match="narwhals"):
+        values, labels = split_labels(table)
+    assert values is table and labels is None
+
+
+@pytest.mark.parametrize("make", TABLES.values(), ids=TABLES)
+def test_large_integers_are_rounded(make):
+    values = split_labels(make({"a": [2**60 + 1, None]}))[0]
+    np.testing.assert_array_equal(values, [[2.0**60], [np.nan]])

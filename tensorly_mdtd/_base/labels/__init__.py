@@ -1,27 +1,44 @@
 """The labels of every labelled type: read, matched and put back in one place."""
 
-from .aligning import Alignment, align_like, alignment, rows_in_order
-from .containers import is_labelled, labels_of, labels_of_rows, like, split_labels
+from .aligning import align_like, alignment, is_reordering, paired_axes
+from .containers import (
+    SOURCES,
+    bare_mask,
+    is_labelled,
+    labelled,
+    labels_of,
+    labels_of_rows,
+    like,
+    split_labels,
+)
+from .kinds import as_index, index_of
 from .matching import is_numbering, matched_rows, positions_of
 from .modes import Labels, describe_mode, mode_index, per_mode
 from .scales import as_numbers
+from .spacing import check_coordinates
 
 __all__ = [
-    "Alignment",
+    "SOURCES",
     "Labels",
     "align_like",
     "alignment",
+    "as_index",
     "as_numbers",
+    "bare_mask",
+    "check_coordinates",
     "describe_mode",
+    "index_of",
     "is_labelled",
     "is_numbering",
+    "is_reordering",
+    "labelled",
     "labels_of",
     "labels_of_rows",
     "like",
     "matched_rows",
     "mode_index",
+    "paired_axes",
     "per_mode",
     "positions_of",
-    "rows_in_order",
     "split_labels",
 ]

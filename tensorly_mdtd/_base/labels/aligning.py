@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .containers import kind_of
-from .matching import matched_rows
+from .matching import label_keys, matched_rows
 from .modes import Labels, describe_mode
 
 
@@ -36,17 +36,14 @@ class Alignment(NamedTuple):
         return kind.reordered(container, axes, rows)
 
     def of_values(self, values: Any) -> Any:
-        """Reorder an array that indexes as NumPy's do; absent modes get length 1."""
+        """Reorder a bare array that has every mode."""
         if not self.moves:
             return values
-        values = values.transpose([axis for axis in self.axes if axis is not None])
-        if None in self.axes:
-            values = values[
-                tuple(None if a is None else slice(None) for a in self.axes)
-            ]
+        array: Any = values if hasattr(values, "transpose") else values[...]
+        array = array.transpose(self.axes)
         for mode, places in self.rows.items():
-            values = values[(slice(None),) * mode + (places,)]
-        return values
+            array = array[(slice(None),) * mode + (places,)]
+        return array
 
 
 def alignment(
@@ -61,7 +58,7 @@ def alignment(
     With ``repeats``, what is absent or a frame's single row or column stands for all.
     """
     loose = theirs.from_frame or ours.from_frame
-    axes, rows = _axes(theirs, ours, name, repeats), {}
+    axes, rows = paired_axes(theirs, ours, name, repeats), {}
     for mode, (axis, wanted) in enumerate(zip(axes, ours.coords, strict=True)):
         given = None if axis is None else theirs.coords[axis]
         if mode == free or wanted is None or given is None:
@@ -75,8 +72,8 @@ def alignment(
     return Alignment(axes, rows)
 
 
-def _axes(
-    theirs: Labels, ours: Labels, name: str, repeats: bool
+def paired_axes(
+    theirs: Labels, ours: Labels, name: str, repeats: bool = False
 ) -> tuple[int | None, ...]:
     """Pair modes by name. A frame's axes need none, so those left pair in order."""
     loose = theirs.from_frame or ours.from_frame
@@ -105,18 +102,13 @@ def align_like(array: Any, labels: Labels, name: str, free: int | None = None) -
     return alignment(kind.labels(array), labels, name, free).of_labelled(array)
 
 
-def rows_in_order(
-    theirs: Labels | None, ours: Labels | None, name: str
-) -> dict[int, np.ndarray]:
-    """For each mode where a model's labels are in another order, the rows to take."""
-    if theirs is None or ours is None:
-        return {}
-    loose = theirs.from_frame or ours.from_frame
-    if loose or theirs.dims == ours.dims:
-        found = alignment(theirs, ours, name)
-        if found.axes == tuple(range(len(ours.dims))):
-            return found.rows
-    raise ValueError(
-        f"{name} has the dimensions {theirs.dims}, but the tensor has {ours.dims}. "
-        "Transpose or rename the tensor."
+def is_reordering(theirs: Labels, ours: Labels) -> bool:
+    """Whether some modes, or some mode's labels, are the same but in another order."""
+    if theirs.dims != ours.dims and set(theirs.dims) == set(ours.dims):
+        return True
+    pairs = (
+        (label_keys(one), label_keys(other))
+        for one, other in zip(theirs.coords, ours.coords, strict=False)
+        if one is not None and other is not None
     )
+    return any(one != other and set(one) == set(other) for one, other in pairs)

@@ -9,7 +9,6 @@ import numpy as np
 from ..optional import is_instance
 from ..warnings import warn
 from .kinds import Kind
-from .matching import is_numbering
 from .modes import Labels, mode_index
 from .pandas_kind import PandasKind
 from .table_kind import TableKind
@@ -21,7 +20,11 @@ _KINDS: dict[tuple[str, str], Kind] = {
     ("pandas", "Series"): PandasKind(),
     ("polars", "DataFrame"): TableKind(),
     ("pyarrow", "Table"): TableKind(),
+    ("pyarrow", "RecordBatch"): TableKind(),
 }
+
+
+SOURCES = frozenset(module for module, _ in _KINDS)
 
 
 def kind_of(container: Any) -> Kind | None:
@@ -56,7 +59,18 @@ def split_labels(container: Any, name: str = "tensor") -> tuple[Any, Labels | No
     """
     if (kind := kind_of(container)) is None:
         return container, None
-    return kind.values(container, name), kind.labels(container)
+    return kind.data(container, name), kind.labels(container)
+
+
+def bare_mask(mask: Any) -> Any:
+    """A mask's values. It often inherits its data's attributes, so none apply."""
+    return mask if (kind := kind_of(mask)) is None else kind.values(mask, "mask")
+
+
+def labelled(values: np.ndarray, labels: Labels) -> Any:
+    """Put ``values`` in the type that ``labels`` came from."""
+    kind = next(k for (module, _), k in _KINDS.items() if module == labels.source)
+    return kind.built(values, labels)
 
 
 def like(template: Any, values: Any, coords: Mapping[Any, Any] | None = None) -> Any:
@@ -79,6 +93,4 @@ def like(template: Any, values: Any, coords: Mapping[Any, Any] | None = None) ->
 def labels_of_rows(matrix: Any) -> np.ndarray | None:
     """The names of a labelled matrix's rows, unless a frame merely numbers them."""
     labels = labels_of(matrix)
-    if labels is None or not labels.coords or (rows := labels.coords[0]) is None:
-        return None
-    return None if labels.from_frame and is_numbering(rows) else rows
+    return labels.naming(0) if labels and labels.coords else None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..optional import is_instance
+from ..optional import is_instance, require
 from .modes import Labels
 
 
@@ -21,6 +21,14 @@ class Kind(ABC):
     def values(self, container: Any, name: str) -> Any:
         """The bare array, which may share the container's memory."""
 
+    def data(self, container: Any, name: str) -> Any:
+        """The ``values``, with NaN wherever the container's attributes ask for it."""
+        return self.values(container, name)
+
+    @abstractmethod
+    def built(self, values: np.ndarray, labels: Labels) -> Any:
+        """Make a container from labels alone."""
+
     @abstractmethod
     def rebuilt(self, template: Any, values: Any, coords: Mapping[int, Any]) -> Any:
         """Dress ``values`` as ``template``, with other labels for some modes."""
@@ -33,7 +41,7 @@ class Kind(ABC):
 
 
 def indexed_labels(
-    dims: Sequence[Hashable], indexes: Sequence[Any], from_frame: bool
+    dims: Sequence[Hashable], indexes: Sequence[Any], source: str
 ) -> Labels:
     """Copy one pandas index, or None, for each mode."""
     levels = tuple(
@@ -42,7 +50,25 @@ def indexed_labels(
         if is_instance(index, "pandas", "MultiIndex")
     )
     coords = tuple(None if index is None else np.array(index) for index in indexes)
-    return Labels(tuple(dims), coords, from_frame, levels)
+    return Labels(tuple(dims), coords, source, levels)
+
+
+def as_index(
+    coords: np.ndarray, name: Hashable, levels: Sequence[Hashable] | None
+) -> Any:
+    """A mode's coordinates as a pandas index, with several levels if they had them."""
+    pd = require("pandas", "labels")
+    if levels is not None:
+        return pd.MultiIndex.from_tuples(list(coords), names=levels)
+    return pd.Index(coords, name=name, tupleize_cols=False, copy=True)
+
+
+def index_of(labels: Labels, mode: int) -> Any:
+    """Undo ``indexed_labels`` for one mode."""
+    if (coords := labels.coords[mode]) is None:
+        return None
+    name = None if labels.dims[mode] == mode else labels.dims[mode]
+    return as_index(coords, name, dict(labels.levels).get(mode))
 
 
 def holds_exactly(dtype: np.dtype, values: np.ndarray) -> bool:

@@ -1,5 +1,6 @@
 """Find the order that turns one list of labels into another."""
 
+import contextlib
 import datetime
 from collections import Counter
 from collections.abc import Hashable
@@ -32,8 +33,10 @@ def matched_rows(
     Those are 0, 1, 2, ... beside other labels, which is how a frame says that it
     has none, and two sets with nothing in common, which deserve a warning.
     """
-    if wanted.dtype == given.dtype != object and np.array_equal(wanted, given):
-        return np.arange(len(given))
+    # Some labels, such as dates of two calendars, refuse to be compared.
+    with contextlib.suppress(TypeError, ValueError):
+        if wanted.dtype == given.dtype and np.array_equal(wanted, given):
+            return np.arange(len(given))
     ours, theirs = label_keys(wanted), label_keys(given)
     if ours == theirs:
         return np.arange(len(given))

@@ -7,21 +7,33 @@ from typing import Any
 import numpy as np
 
 from ..checks import check_integer
+from .matching import is_numbering
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
     """Each mode's name and coordinates; ``None`` where it has no coordinates.
 
-    A frame's axis that has no name goes by its number. A frame cannot be without
-    labels, so its own may mean nothing, and ``from_frame`` has them matched loosely.
-    ``levels`` pairs each mode that had a MultiIndex with the names of its levels.
+    A frame's axis that has no name goes by its number. ``source`` is the library that
+    the labels came from, and ``levels`` pairs each mode that had a MultiIndex with
+    the names of its levels.
     """
 
     dims: tuple[Hashable, ...]
     coords: tuple[np.ndarray | None, ...]
-    from_frame: bool = False
+    source: str = "xarray"
     levels: tuple[tuple[int, tuple[Hashable, ...]], ...] = ()
+
+    @property
+    def from_frame(self) -> bool:
+        """Whether to match loosely: a frame has labels even where it needs none."""
+        return self.source != "xarray"
+
+    def naming(self, mode: int) -> np.ndarray | None:
+        """A mode's coordinates, unless a frame merely numbers its rows or columns."""
+        coords = self.coords[mode]
+        numbered = coords is not None and self.from_frame and is_numbering(coords)
+        return None if numbered else coords
 
 
 def mode_index(mode: Any, order: int, labels: Labels | None, name: str) -> int:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..backend import float_dtype
-from .kinds import Kind, holds_exactly, indexed_labels, not_numeric
+from ..optional import require
+from .kinds import Kind, as_index, holds_exactly, index_of, indexed_labels, not_numeric
 from .modes import Labels
 
 _NUMERIC_OBJECTS = {
@@ -31,7 +32,7 @@ class PandasKind(Kind):
             name if isinstance(name, str) and names.count(name) == 1 else mode
             for mode, name in enumerate(names)
         ]
-        return indexed_labels(dims, container.axes, from_frame=True)
+        return indexed_labels(dims, container.axes, "pandas")
 
     def values(self, container: Any, name: str) -> np.ndarray:
         frame = _as_frame(container)
@@ -43,6 +44,14 @@ class PandasKind(Kind):
         for place, (label, column) in enumerate(frame.items()):
             values[:, place] = _floats(column, label, name)
         return values.reshape(container.shape)
+
+    def built(self, values: np.ndarray, labels: Labels) -> Any:
+        axes = index_of(labels, 0), index_of(labels, 1)
+        frame = require("pandas", "labels").DataFrame(values, *axes, copy=False)
+        names = [None if dim == mode else dim for mode, dim in enumerate(labels.dims)]
+        for axis, name in zip(frame.axes, names, strict=True):
+            axis.name = name
+        return frame
 
     def rebuilt(self, template: Any, values: Any, coords: Mapping[int, Any]) -> Any:
         pd, values = sys.modules["pandas"], np.asarray(values)
@@ -76,12 +85,10 @@ class PandasKind(Kind):
 
 def new_index(labels: Any, old: Any, length: int) -> Any:
     """An index of ``labels``, or else of numbers, named as the ``old`` one is."""
-    pd = sys.modules["pandas"]
     if labels is None:
-        return pd.RangeIndex(length, name=old.name)
-    if isinstance(old, pd.MultiIndex) and all(isinstance(x, tuple) for x in labels):
-        return pd.MultiIndex.from_tuples(list(labels), names=old.names)
-    return pd.Index(labels, name=old.name, tupleize_cols=False, copy=True)
+        return sys.modules["pandas"].RangeIndex(length, name=old.name)
+    nested = old.nlevels > 1 and all(isinstance(label, tuple) for label in labels)
+    return as_index(labels, old.name, old.names if nested else None)
 
 
 def _as_frame(container: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import float_dtype
-from ..optional import require
+from ..optional import is_instance, require
 from .kinds import Kind, holds_exactly, not_numeric
 from .modes import Labels
 
@@ -15,8 +15,9 @@ class TableKind(Kind):
     """The columns' names are labels, and the rows have none."""
 
     def labels(self, container: Any) -> Labels:
-        names = np.array(_wrapped(container).columns, dtype=object)
-        return Labels((0, 1), (None, names), from_frame=True)
+        table = _wrapped(container)
+        names = np.array(table.columns, dtype=object)
+        return Labels((0, 1), (None, names), str(table.implementation))
 
     def values(self, container: Any, name: str) -> np.ndarray:
         nw, table = require("narwhals", "labels"), _wrapped(container)
@@ -29,6 +30,11 @@ class TableKind(Kind):
             elif column.null_count() < len(column):
                 raise not_numeric(name, column.name, column.dtype)
         return values
+
+    def built(self, values: np.ndarray, labels: Labels) -> Any:
+        backend = require(labels.source, "labels")
+        empty = require("narwhals", "labels").from_dict({}, backend=backend)
+        return self.rebuilt(empty.to_native(), values, {1: labels.coords[1]})
 
     def rebuilt(self, template: Any, values: Any, coords: Mapping[int, Any]) -> Any:
         nw, table = require("narwhals", "labels"), _wrapped(template)
@@ -52,6 +58,8 @@ class TableKind(Kind):
 
 
 def _wrapped(table: Any) -> Any:
+    if is_instance(table, "pyarrow", "RecordBatch"):  # which Narwhals does not take
+        table = require("pyarrow", "labels").Table.from_batches([table])
     return require("narwhals", "labels").from_native(table, eager_only=True)
 
 
@@ -62,9 +70,10 @@ def _numpy_dtype(dtype: Any) -> np.dtype:
 
 
 def _floats(column: Any) -> np.ndarray:
-    if column.dtype.is_integer() and not column.null_count():
-        return column.to_numpy()  # Arrow refuses to round a large integer
-    return column.cast(require("narwhals", "labels").Float64).to_numpy()
+    if _numpy_dtype(column.dtype).kind not in "iu":
+        return column.cast(require("narwhals", "labels").Float64).to_numpy()
+    # Arrow refuses to round a large integer, so NumPy does.
+    return np.where(column.is_null().to_numpy(), np.nan, column.fill_null(0).to_numpy())
 
 
 def _column(values: np.ndarray, dtype: Any, backend: Any) -> Any:

@@ -3,12 +3,15 @@
 import copy
 import sys
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from ..optional import is_instance
-from .kinds import Kind, indexed_labels
+from ..optional import is_instance, require
+from ..sparse_input import is_sparse
+from ..stored import StoredArray, fill_values
+from .kinds import Kind, index_of, indexed_labels
 from .modes import Labels
 from .pandas_kind import new_index
 
@@ -21,10 +24,22 @@ class XarrayKind(Kind):
             container.get_index(dim) if dim in container.coords else None
             for dim in container.dims
         ]
-        return indexed_labels(container.dims, indexes, from_frame=False)
+        return indexed_labels(container.dims, indexes, "xarray")
 
     def values(self, container: Any, name: str) -> Any:
-        return container.data
+        return _array(container.variable, [])
+
+    def data(self, container: Any, name: str) -> Any:
+        # Decoding moves these attributes away, so any that remain are still due.
+        fills = fill_values(container.attrs, container.dtype)
+        return _array(container.variable, fills)
+
+    def built(self, values: np.ndarray, labels: Labels) -> Any:
+        result = require("xarray", "labels").DataArray(values, dims=labels.dims)
+        for mode, dim in enumerate(labels.dims):
+            if (index := index_of(labels, mode)) is not None:
+                result = result.assign_coords(_coordinate(index, dim, {}))
+        return result
 
     def rebuilt(self, template: Any, values: Any, coords: Mapping[int, Any]) -> Any:
         if not coords:
@@ -41,7 +56,10 @@ class XarrayKind(Kind):
         for mode, labels in coords.items():
             if labels is not None:
                 dim = template.dims[mode]
-                result = result.assign_coords(_coordinate(template, dim, labels))
+                index = new_index(labels, template.get_index(dim), len(labels))
+                result = result.assign_coords(
+                    _coordinate(index, dim, template[dim].attrs)
+                )
         return result
 
     def reordered(
@@ -54,8 +72,34 @@ class XarrayKind(Kind):
         return container
 
 
-def _coordinate(template: Any, dim: Any, labels: Any) -> Any:
-    index = new_index(labels, template.get_index(dim), len(labels))
+def _coordinate(index: Any, dim: Any, attrs: Mapping[Any, Any]) -> Any:
     if is_instance(index, "pandas", "MultiIndex"):
         return sys.modules["xarray"].Coordinates.from_pandas_multiindex(index, dim)
-    return {dim: (dim, index, template[dim].attrs)}
+    return {dim: (dim, index, attrs)}
+
+
+def _array(variable: Any, fills: list[Any]) -> Any:
+    """A variable's array, with NaN for ``fills``. One that is in a file stays there."""
+    if not _is_lazy(variable):
+        return _without(variable.data, fills)
+    preferred = variable.encoding.get("preferred_chunks", {})
+    chunks = [int(np.max(preferred.get(dim, 1))) for dim in variable.dims]
+    dtype = _without(np.empty(0, variable.dtype), fills).dtype
+    return StoredArray(partial(_part, variable, fills), variable.shape, dtype, chunks)
+
+
+def _is_lazy(variable: Any) -> bool:
+    # xarray has no public way to ask, and reading ``data`` would load it for good.
+    held = getattr(variable, "_data", None)
+    wrapped = is_instance(held, "xarray.core.indexing", "ExplicitlyIndexed")
+    return wrapped and not getattr(variable, "_in_memory", True)
+
+
+def _part(variable: Any, fills: list[Any], place: Any) -> np.ndarray:
+    return _without(variable[place].values, fills)
+
+
+def _without(array: Any, fills: list[Any]) -> Any:
+    if not fills or is_sparse(array):
+        return array
+    return np.where(np.isin(array, fills), np.nan, array)

@@ -1,0 +1,101 @@
+"""Unwrap whatever carries an array, without losing the cells that it masks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .backend import backend_of, to_numpy
+from .checks import preview
+from .labels import Labels, is_reordering, labels_of, split_labels
+from .optional import is_instance
+from .sparse_input import is_sparse
+from .stored import as_stored, is_stored, with_nan
+
+
+def as_array(given: Any, name: str) -> Any:
+    """Give a backend's tensor, or a masked, sparse or stored array, without labels.
+
+    Nothing stored is read, and what is no array at all comes back as it is.
+    """
+    given = split_labels(given, name)[0]
+    if is_instance(given, "torch.masked", "MaskedTensor"):
+        # PyTorch marks the cells that are there, and NumPy those that are not.
+        parts = given.get_data(), given.get_mask()
+        values, observed = (to_numpy(part.to_dense()) for part in parts)
+        return np.ma.array(values, mask=~observed)
+    if is_stored(given) or is_sparse(given) or backend_of(given) != "numpy":
+        return as_stored(given)
+    if type(given).__module__.partition(".")[0] == "pyttb":
+        return _from_pyttb(given, name)
+    if isinstance(given, list | tuple):
+        return _stacked(given, name)
+    return _with_own_mask(given) if hasattr(given, "__array__") else given
+
+
+def in_numpy(given: Any, name: str) -> np.ndarray:
+    """Read any dense array into NumPy, as a masked array if it masks any cells."""
+    array = as_array(given, name)
+    if is_stored(array):
+        array = array.compute() if hasattr(array, "compute") else array[...]
+    if np.ma.is_masked(array):
+        return array
+    array = to_numpy(array)
+    # NumPy does not know bfloat16 and its like for numbers.
+    foreign = array.dtype.kind == "V" and "float" in array.dtype.name
+    return array.astype(np.float32) if foreign else array
+
+
+def with_gaps_as_nan(given: Any, name: str) -> np.ndarray:
+    """Read any dense array into NumPy, with NaN in the cells that it masks."""
+    return with_nan(in_numpy(given, name))
+
+
+def _with_own_mask(given: Any) -> np.ndarray:
+    """Honour a ``mask`` attribute as NumPy and Astropy define it: True if missing."""
+    mask = getattr(given, "mask", None)
+    # Astropy's masked arrays refuse some conversions that their bare values allow.
+    array = np.asanyarray(getattr(given, "unmasked", given))
+    if isinstance(mask, np.ndarray | np.bool_ | bool):
+        return np.ma.array(np.asarray(array), mask=np.broadcast_to(mask, array.shape))
+    return array if np.ma.isMaskedArray(array) else np.asarray(array)
+
+
+def _from_pyttb(given: Any, name: str) -> Any:
+    kind = type(given).__name__
+    if kind == "tensor":
+        return given.data
+    if kind == "sptensor":
+        coords = given.subs.reshape(-1, len(given.shape)).T.astype(np.intp)
+        return scipy.sparse.coo_array((given.vals.ravel(), tuple(coords)), given.shape)
+    raise TypeError(
+        f"{name} is a pyttb {kind}, which does not hold a tensor's cells. Pass a pyttb "
+        "tensor or sptensor, such as its full()."
+    )
+
+
+def _stacked(items: Sequence[Any], name: str) -> np.ndarray:
+    if all(
+        issubclass(kind, int | float | np.generic) for kind in set(map(type, items))
+    ):
+        return np.asarray(items)
+    _check_same_order([labels_of(item) for item in items], name)
+    parts = [in_numpy(item, name) for item in items]
+    if len(shapes := list(dict.fromkeys(part.shape for part in parts))) > 1:
+        raise ValueError(
+            f"The items of {name} need equally many entries, but have the shapes "
+            f"{preview(shapes, 4)}. If they are series of different lengths, pad the "
+            "shorter ones with NaN, which marks missing cells."
+        )
+    return np.ma.stack(parts) if any(map(np.ma.is_masked, parts)) else np.stack(parts)
+
+
+def _check_same_order(labels: Sequence[Labels | None], name: str) -> None:
+    known = [entry for entry in labels if entry is not None]
+    if any(is_reordering(entry, known[0]) for entry in known[1:]):
+        raise ValueError(
+            f"The items of {name} have the same labels in different orders, and a list "
+            "is stacked by position. Put them in one order, or join them with "
+            "xarray.concat."
+        )

@@ -1,0 +1,144 @@
+"""Whether a mode's coordinates run in order and in even steps."""
+
+import contextlib
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+
+from ..natural_order import natural_order
+from ..warnings import warn
+from .modes import Labels, describe_mode
+from .scales import as_numbers
+
+# Steps count as even within this share, which admits months, and days of 23 hours.
+_SLACK = 0.25
+# So do places within this share of a step of an even grid, as rounded ones are.
+_DRIFT = 0.15
+_HOUR = np.timedelta64(1, "h")
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:[\d:.]+)?)?")
+_ORDER = "are out of order", "Sort the tensor along that mode."
+_MISSING = "are not all known", "Fill them in, or drop those slices."
+_REPEATS = "repeat", "Combine the slices that share a label."
+_UNEVEN = (
+    "are unevenly spaced",
+    "Reindex the tensor to even steps, with NaN in the new slices, or use "
+    '"spline", which follows the coordinates.',
+)
+
+
+def check_coordinates(labels: Labels | None, mode: int, user: str) -> bool:
+    """Warn unless a mode's coordinates are even steps, and say whether they are.
+
+    ``user`` names in the plural what takes them to be so, such as "dct atoms".
+    Labels with no order of their own pass, and so does a descending order.
+    """
+    if labels is None or (coordinates := labels.coords[mode]) is None:
+        return True
+    if len(coordinates) < 3 or (found := _fault(coordinates)) is None:
+        return True
+    (fault, remedy), step = found
+    warn(
+        f"The coordinates of {describe_mode(mode, labels)} {fault}: "
+        f"{coordinates[step + 1]} follows {coordinates[step]}. But {user} take the "
+        f"slices for equal steps, so periods and smoothness will be wrong. {remedy}"
+    )
+    return False
+
+
+def _fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None:
+    """What is wrong, if anything, and the first step that shows it."""
+    if all(isinstance(label, str) for label in coordinates):
+        if (parsed := _parsed(coordinates)) is None:
+            return _text_fault(coordinates)
+        coordinates = parsed
+    if (places := as_numbers(coordinates)) is None:
+        return None
+    steps = np.diff(places)
+    if not np.isfinite(steps).all():
+        return _MISSING, int(np.argmin(np.isfinite(steps)))
+    direction = -1 if np.sum(steps < 0) > np.sum(steps > 0) else 1
+    steps = steps * direction
+    if not (odd := _uneven(steps)).any() or _is_rounded_grid(places):
+        return None
+    clock = _wall_clock(coordinates)
+    if clock is not None and _follows_calendar(clock[::direction]):
+        return None
+    if (steps < 0).any():
+        return _ORDER, int(np.argmax(steps < 0))
+    if (steps == 0).any():
+        return _REPEATS, int(np.argmax(steps == 0))
+    return _UNEVEN, int(np.argmax(odd))
+
+
+def _uneven(steps: np.ndarray) -> np.ndarray:
+    usual = np.quantile(steps, 0.5, method="lower")
+    return (np.abs(steps - usual) > _SLACK * usual) | (steps <= 0)
+
+
+def _is_rounded_grid(places: np.ndarray) -> bool:
+    grid, step = np.linspace(places[0], places[-1], len(places), retstep=True)
+    return bool(np.abs(places - grid).max() < _DRIFT * abs(step))
+
+
+def _parsed(texts: np.ndarray) -> np.ndarray | None:
+    """Text that spells ISO dates or plain numbers, as those."""
+    dated = all(_ISO_DATE.fullmatch(text) for text in texts)
+    with contextlib.suppress(ValueError):
+        return np.array(texts.tolist(), "M8[us]" if dated else float)
+    return None
+
+
+def _text_fault(texts: np.ndarray) -> tuple[tuple[str, str], int] | None:
+    if (order := natural_order(texts)) is None:
+        return None
+    steps = np.diff(np.argsort(order))
+    if np.all(steps == 1) or np.all(steps == -1):
+        return None
+    return _ORDER, int(np.argmax(steps != 1))
+
+
+def _wall_clock(coordinates: np.ndarray) -> np.ndarray | None:
+    """Times as the local clock shows them; None for anything but times."""
+    if coordinates.dtype.kind == "M":
+        return coordinates.astype("M8[us]")
+    times: list[Any] = [getattr(label, "start_time", label) for label in coordinates]
+    if not all(isinstance(time, datetime.date) for time in times):
+        return None
+    local = [t.replace(tzinfo=None) if hasattr(t, "tzinfo") else t for t in times]
+    return np.array(local, "M8[us]")
+
+
+def _follows_calendar(clock: np.ndarray) -> bool:
+    """Whether only nights, weekends or changes of the clocks break the steps."""
+    days = clock.astype("M8[D]")
+    weekdays = (days.astype(np.int64) + 3) % 7  # from Monday
+    steps = np.diff(clock) / _HOUR
+    usual = np.median(steps)
+    # Clocks go an hour forward or back in the small hours of a Sunday.
+    months = clock.astype("M8[M]").astype(np.int64) % 12 + 1
+    may_change = (weekdays == 6) & (clock - days <= 4 * _HOUR)
+    may_change &= np.isin(months, (3, 4, 9, 10, 11))
+    shifted = may_change[1:] & np.isclose(np.abs(steps - usual), 1)
+    if not _uneven(np.where(shifted, usual, steps)).any():
+        return True
+    slots, slot = np.unique(clock - days, return_inverse=True)
+    if len(slots) > 2 and _uneven(np.diff(slots) / _HOUR).any():
+        return False
+    return any(
+        np.all(np.diff(np.busday_count(days[0], days, week) * len(slots) + slot) == 1)
+        for week in _working_weeks(weekdays, days)
+    )
+
+
+def _working_weeks(weekdays: np.ndarray, days: np.ndarray) -> list[list[bool]]:
+    """The sets of working days that could explain these dates."""
+    used = np.isin(np.arange(7), weekdays).tolist()
+    weeks = [[True] * 7]
+    if not any(used[5:]):
+        weeks.append([True] * 5 + [False] * 2)
+    # It takes a few weeks to tell another day of rest from a day that is absent.
+    if sum(used) >= 5 and np.ptp(days) >= np.timedelta64(20, "D"):
+        weeks.append(used)
+    return weeks

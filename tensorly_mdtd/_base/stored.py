@@ -1,0 +1,137 @@
+"""Arrays in files, read a part at a time and with their missing cells marked."""
+
+import base64
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .backend import float_dtype
+from .optional import is_instance
+
+
+@dataclass(frozen=True, eq=False)
+class StoredArray:
+    """What every file format looks like to the rest of the package.
+
+    Indexing gives a NumPy array, masked if the file marks any cells as missing.
+    """
+
+    read: Callable[[Any], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: Sequence[int] | None
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
+
+    def __getitem__(self, place: Any) -> np.ndarray:
+        part = self.read(place)
+        return part if np.ma.is_masked(part) else np.asarray(part)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(with_nan(self[...]), dtype)
+
+
+def is_stored(array: Any) -> bool:
+    """Whether ``array`` lies in a file or on a cluster, not in this process."""
+    return (
+        isinstance(array, np.memmap | StoredArray)
+        or is_instance(array, "dask.array", "Array")
+        or _is_raw(array)
+        or is_instance(array, "netCDF4", "Variable")
+    )
+
+
+def _is_raw(array: Any) -> bool:
+    """Whether ``array`` is of a library that leaves its attributes to the reader."""
+    return (
+        is_instance(array, "zarr", "Array")
+        or is_instance(array, "h5py", "Dataset")
+        or is_instance(array, "h5netcdf", "Variable")
+    )
+
+
+def as_stored(array: Any) -> Any:
+    """Wrap a netCDF, HDF5 or Zarr array without reading it; leave anything else."""
+    if is_instance(array, "netCDF4", "Variable"):
+        # The library unpacks as it reads, so only a read tells the dtype.
+        dtype = np.asanyarray(array[(slice(1),) * array.ndim]).dtype
+        chunks = array.chunking()
+        chunks = chunks if isinstance(chunks, list) else None
+        return StoredArray(array.__getitem__, array.shape, dtype, chunks)
+    if not _is_raw(array):
+        return array
+    attrs, dtype = array.attrs, np.dtype(array.dtype)
+    fills = fill_values(attrs, dtype)
+    if "_ARRAY_DIMENSIONS" in attrs and getattr(array, "fill_value", None) is not None:
+        # In Zarr's format 2, this is where xarray keeps _FillValue.
+        fills += fill_values({"_FillValue": array.fill_value}, dtype)
+    scale = np.ravel(attrs.get("scale_factor", 1))[0]
+    offset = np.ravel(attrs.get("add_offset", 0))[0]
+    if scale != 1 or offset != 0:
+        single = dtype.itemsize <= 2 and scale.dtype == np.float32
+        dtype = np.dtype(np.float32) if single else float_dtype(dtype)
+    read = partial(_unpacked, array, fills, float(scale), float(offset), dtype)
+    return StoredArray(read, tuple(array.shape), dtype, _chunks(array))
+
+
+def fill_values(attrs: Mapping[Any, Any], dtype: np.dtype) -> list[Any]:
+    """The values that the CF conventions' attributes declare missing, NaN aside."""
+    if dtype.kind not in "iuf":
+        return []
+    declared = [
+        _number(value)
+        for name in ("_FillValue", "missing_value")
+        for value in np.ravel(attrs.get(name, [])).tolist()
+    ]
+    numbers = [value for value in declared if not math.isnan(value)]
+    # An attribute is often more precise than the cells that it describes.
+    with np.errstate(over="ignore"):
+        return list(np.array(numbers, dtype)) if dtype.kind == "f" else numbers
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, int | float):
+        return value
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        # In Zarr's format 3, xarray writes a double's eight bytes as text.
+        if isinstance(value, str) and len(value) == 12 and value.endswith("="):
+            return float(np.frombuffer(base64.b64decode(value), "<f8")[0])
+        return math.nan
+
+
+def _unpacked(
+    array: Any,
+    fills: list[Any],
+    scale: float,
+    offset: float,
+    dtype: np.dtype,
+    place: Any,
+) -> np.ndarray:
+    part = np.asarray(array[place])
+    missing = np.isin(part, fills) if fills else np.False_
+    if scale != 1 or offset != 0:
+        part = np.where(missing, 0, part).astype(dtype) * scale + offset
+    return np.ma.array(part, mask=missing) if missing.any() else part
+
+
+def _chunks(array: Any) -> Sequence[int] | None:
+    try:
+        return array.chunks
+    except NotImplementedError:  # a rectilinear grid, whose chunks differ in size
+        sizes = getattr(array, "read_chunk_sizes", None)
+        return sizes and [max(lengths) for lengths in sizes]
+
+
+def with_nan(values: np.ndarray) -> np.ndarray:
+    """Turn masked numbers into NaN, in a copy."""
+    if not np.ma.is_masked(values) or values.dtype.kind not in "biuf":
+        return np.asarray(values)
+    return np.ma.filled(values.astype(float_dtype(values.dtype)), np.nan)
