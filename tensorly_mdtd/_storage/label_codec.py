@@ -2,15 +2,58 @@
 
 import datetime
 import decimal
+import math
 import uuid
 import zoneinfo
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from .._base.labels import SOURCES, Labels
 from .._base.optional import is_instance, require
+from .._base.warnings import warn
 from .archive import Arrays
+
+
+def pack_model_labels(labels: Labels | None, arrays: Arrays) -> dict[str, Any] | None:
+    """Return the header's entry for the labels of all a model's modes."""
+    if labels is None:
+        return None
+    coords = [_pack_mode(labels, mode, arrays) for mode in range(len(labels.dims))]
+    return {
+        "dims": [encode(dim) for dim in labels.dims],
+        "coords": coords,
+        "source": labels.source,
+        "levels": encode(tuple(p for p in labels.levels if coords[p[0]] is not None)),
+    }
+
+
+def _pack_mode(labels: Labels, mode: int, arrays: Arrays) -> Any:
+    try:
+        return pack_labels(labels.coords[mode], f"coords_{mode}", arrays)
+    except TypeError as error:
+        if not labels.from_frame:
+            raise
+        # A frame cannot be without labels, so odd ones must not cost the model.
+        warn(f"{error} The labels of mode {mode} are left out of the file.")
+        return None
+
+
+def unpack_model_labels(
+    entry: dict[str, Any] | None, lengths: Sequence[int], arrays: Arrays
+) -> Labels | None:
+    """Undo ``pack_model_labels``. Format 1 has only a DataArray's dims and coords."""
+    if entry is None:
+        return None
+    coords = tuple(
+        unpack_labels(values, arrays, length)
+        for values, length in zip(entry["coords"], lengths, strict=True)
+    )
+    if (source := entry.get("source", "xarray")) not in SOURCES:
+        raise ValueError(f"The labels come from the unknown library {source!r}.")
+    levels = decode(entry.get("levels", ["tuple"]))
+    return Labels(tuple(map(decode, entry["dims"])), coords, source, levels)
 
 
 def pack_labels(labels: np.ndarray | None, name: str, arrays: Arrays) -> Any:
@@ -38,6 +81,8 @@ def encode(label: Any) -> Any:
         return ["numpy", label.dtype.name, int(label.astype(np.int64))]
     if isinstance(label, np.generic):
         label = label.item()
+    if isinstance(label, float) and not math.isfinite(label):
+        return ["float", str(label)]  # JSON has no such numbers
     if label is None or isinstance(label, str | int | float):
         return label
     if isinstance(label, tuple | frozenset):
@@ -54,10 +99,16 @@ def encode(label: Any) -> Any:
         return ["bytes", label.hex()]
     if type(label) is datetime.timedelta:
         return ["timedelta", label.days, label.seconds, label.microseconds]
+    if is_instance(label, "cftime", "datetime"):
+        clock = label.hour, label.minute, label.second, label.microsecond
+        date = label.year, label.month, label.day
+        return ["cftime", label.calendar, label.has_year_zero, *date, *clock]
     return _encode_pandas(label)
 
 
 def _encode_pandas(label: Any) -> list[Any]:
+    if is_instance(label, "pandas.api.typing", "NAType"):
+        return ["na"]
     if is_instance(label, "pandas", "Timedelta"):
         return ["duration", encode(label.asm8)]
     if is_instance(label, "pandas", "Period"):
@@ -86,8 +137,28 @@ def _in_zone(time: datetime.datetime, zone: str | None) -> datetime.datetime:
     return time if zone is None else time.astimezone(zoneinfo.ZoneInfo(zone))
 
 
+def _model_time(calendar: str, has_year_zero: bool, *fields: int) -> Any:
+    """A cftime date, in the calendar's own class, which xarray needs for an index."""
+    cftime = require("cftime", "labels")
+    name = _CALENDARS.get(calendar)
+    if name is None:
+        return cftime.datetime(*fields, calendar=calendar, has_year_zero=has_year_zero)
+    return getattr(cftime, name)(*fields, has_year_zero=has_year_zero)
+
+
+_CALENDARS = {
+    "standard": "DatetimeGregorian",
+    "proleptic_gregorian": "DatetimeProlepticGregorian",
+    "julian": "DatetimeJulian",
+    "noleap": "DatetimeNoLeap",
+    "all_leap": "DatetimeAllLeap",
+    "360_day": "Datetime360Day",
+}
 _DECODERS: dict[str, Callable[..., Any]] = {
     "numpy": lambda dtype, count: np.int64(count).astype(dtype),
+    "float": float,
+    "na": lambda: _pandas().NA,
+    "cftime": _model_time,
     "tuple": lambda *items: items,
     "frozenset": lambda *items: frozenset(items),
     "datetime": lambda text, zone: _in_zone(
