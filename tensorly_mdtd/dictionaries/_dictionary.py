@@ -131,8 +131,9 @@ class Dictionary:
 
     def __post_init__(self) -> None:
         own = vars(self).pop("_own_labels")
-        if self.labels is None and own is not None:
-            vars(self).update(labels=_read_only(own), loose_labels=True)
+        if self.labels is None:
+            vars(self)["labels"] = None if own is None else _read_only(own)
+            vars(self)["loose_labels"] = own is not None
         if np.any(self.roughness < 0) or np.any(np.isinf(self.roughness)):
             raise ValueError("roughness must be finite and at least 0.")
         if np.any(self.positions < 0) or np.any(self.positions >= self.shape[0]):
