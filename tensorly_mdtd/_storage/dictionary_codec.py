@@ -22,6 +22,7 @@ def pack_dictionary(atoms: Dictionary, mode: int, arrays: Arrays) -> dict[str, A
     return {
         "kind": atoms.kind,
         "labels": pack_labels(atoms.labels, f"rows_{mode}", arrays),
+        "loose_labels": atoms.loose_labels,
         "recipe": atoms.recipe if faithful else None,
         "fingerprint": _fingerprint(operator).tolist() if faithful else None,
         "operator": None
@@ -35,10 +36,11 @@ def unpack_dictionary(
 ) -> Dictionary:
     """Undo ``pack_dictionary``; ``matches`` then checks a rebuilt one."""
     labels = unpack_labels(entry["labels"], arrays, length)
+    loose = bool(entry.get("loose_labels"))
     if entry["recipe"] is not None:
         atoms = from_recipe(entry["recipe"])
         return dataclasses.replace(
-            atoms, matrix=atoms, kind=entry["kind"], labels=labels
+            atoms, matrix=atoms, kind=entry["kind"], labels=labels, loose_labels=loose
         )
     properties = zip(ATOM_PROPERTIES, arrays[f"properties_{mode}"], strict=True)
     # Version 1 held every such dictionary as a matrix.
@@ -47,6 +49,7 @@ def unpack_dictionary(
         unpack_operator(record, f"atoms_{mode}", arrays),
         kind=entry["kind"],
         labels=labels,
+        loose_labels=loose,
         **dict(properties),
     )
 

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._base.backend import float_context, float_dtype, to_backend, to_numpy
-from .._base.labels import Labels
 from .._base.limits import check_memory
 from .._model import DictionaryCPTensor, FitReport, ModelLike, fitted_model
 from ..dictionaries import Dictionary
 from .archive import Arrays, read_archive, reading, write_archive
 from .dictionary_codec import matches, pack_dictionary, unpack_dictionary
-from .label_codec import decode, encode, pack_labels, unpack_labels
+from .label_codec import pack_model_labels, unpack_model_labels
 
 
 def save(path: str | os.PathLike[str], model: ModelLike) -> None:
@@ -60,7 +59,7 @@ def save(path: str | os.PathLike[str], model: ModelLike) -> None:
     header = {
         "modes": modes,
         "report": None if model.report is None else dataclasses.asdict(model.report),
-        "labels": _labels_entry(model.labels, arrays),
+        "labels": pack_model_labels(model.labels, arrays),
     }
     write_archive(path, header, arrays)
 
@@ -121,7 +120,9 @@ def load(path: str | os.PathLike[str]) -> DictionaryCPTensor:
             [to_backend(code, context) for code in codes],
             dictionaries,
             report=_read_report(header["report"]),
-            labels=_read_labels(header["labels"], modes, arrays),
+            labels=unpack_model_labels(
+                header["labels"], [mode["shape"][0] for mode in modes], arrays
+            ),
         )
 
 
@@ -141,16 +142,6 @@ def _dictionary_entry(
         return None
     first = dictionaries.index(atoms)
     return first if first < mode else pack_dictionary(atoms, mode, arrays)
-
-
-def _labels_entry(labels: Labels | None, arrays: Arrays) -> dict[str, Any] | None:
-    if labels is None:
-        return None
-    coords = [
-        pack_labels(values, f"coords_{mode}", arrays)
-        for mode, values in enumerate(labels.coords)
-    ]
-    return {"dims": [encode(dim) for dim in labels.dims], "coords": coords}
 
 
 def _check_size(modes: list[dict[str, Any]], rank: int, path: Path) -> None:
@@ -194,15 +185,3 @@ def _read_report(entry: dict[str, Any] | None) -> FitReport | None:
         for name, value in entry.items()
     }
     return FitReport(**fields)
-
-
-def _read_labels(
-    entry: dict[str, Any] | None, modes: list[dict[str, Any]], arrays: Arrays
-) -> Labels | None:
-    if entry is None:
-        return None
-    coords = tuple(
-        unpack_labels(values, arrays, mode["shape"][0])
-        for values, mode in zip(entry["coords"], modes, strict=True)
-    )
-    return Labels(tuple(map(decode, entry["dims"])), coords)

@@ -13,6 +13,7 @@ from helpers import quiet_fit
 from tensorly_mdtd import factor_frame, load, save
 from tensorly_mdtd._base.labels import labelled, labels_of
 from tensorly_mdtd._storage.label_codec import pack_model_labels, unpack_model_labels
+from tensorly_mdtd.dictionaries import Dictionary
 
 VALUES = np.outer([1.0, 2, 3, 4], [1, 2])
 INDEXES = {
@@ -58,3 +59,13 @@ def test_model_calendars_are_saved(calendar, tmp_path):
     save(tmp_path / "model.npz", model)
     loaded = factor_frame(load(tmp_path / "model.npz"), "day").index
     assert list(map(repr, loaded)) == list(map(repr, days))
+
+
+def test_a_model_of_a_frame_is_saved_whole(tmp_path):
+    frame = pd.DataFrame(VALUES, INDEXES["levels"], ["x", "y"])
+    atoms = Dictionary(pd.DataFrame(np.eye(2), ["y", "x"]))
+    save(tmp_path / "model.npz", quiet_fit(frame, 1, {1: atoms}))
+    loaded = load(tmp_path / "model.npz")
+    pd.testing.assert_index_equal(factor_frame(loaded, 0).index, frame.index)
+    assert loaded.labels.source == "pandas"
+    assert loaded.dictionaries[1].loose_labels
