@@ -62,13 +62,13 @@ class Moments:
 
 def calendar_readings(texts: Sequence[str]) -> Iterator[Moments]:
     """Read labels in every layout that makes a valid moment of each."""
-    split = []
+    split: list[tuple[str, float | None]] = []
     for text in texts:
         words, time = _split(text)
         if words is None or not (split or any(f.fullmatch(words) for f in _LAYOUTS)):
             return
         split.append((words, time))
-    for layout in _LAYOUTS:
+    for layout in _LAYOUTS if split else []:
         rows = []
         for words, time in split:
             if not (found := layout.fullmatch(words)) or (not words and time is None):

@@ -1,5 +1,6 @@
 """The order that a reader sees in text labels, such as months or ``Week 9``."""
 
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 
@@ -54,8 +55,27 @@ def likely_moments(texts: Sequence[str]) -> list[Moments]:
 
     So Nov-23, Dec-23 and Jan-24 are three months, and not three scattered days.
     """
-    readings = list(calendar_readings(texts))
+    readings = [*calendar_readings(texts)] or [*calendar_readings(_unshared(texts))]
     return [moments for moments in readings if _is_run(moments.places)] or readings
+
+
+def _unshared(texts: Sequence[str]) -> list[str]:
+    """Drop the words that all labels share, as in sales_jan, if other words remain."""
+    head, tail = _shared(texts), _shared([text[::-1] for text in texts])
+    cores = [text[head : len(text) - tail] for text in texts]
+    return cores if all(re.search(r"[^\W\d_]", core) for core in cores) else []
+
+
+def _shared(texts: Sequence[str]) -> int:
+    """Count the characters in the whole words that every label starts with."""
+    words = zip(
+        *(re.split(r"([\W_]+)", text) for text in (min(texts), max(texts))),
+        strict=False,
+    )
+    same = itertools.takewhile(
+        lambda w: w[0] == w[1] and not re.search(r"\d", w[0]), words
+    )
+    return sum(len(word) for word, _ in same)
 
 
 def _is_run(places: np.ndarray) -> bool:

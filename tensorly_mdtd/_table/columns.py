@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from .._base.checks import preview
-from .._base.optional import require
+from .._base.optional import is_instance, require
+from .frames import plain, plain_labels
 from .text import read_numbers, trim
 
 if TYPE_CHECKING:
@@ -37,14 +38,14 @@ def find_column(
         if isinstance(header, str) and trim(header) == name
     ]
     if len(found) == 1:
-        return frame.iloc[:, found[0]].rename(name)
+        return plain(frame.iloc[:, found[0]].rename(name))
     if found:
         raise ValueError(
             f"{argument} names {name!r}, but {len(found)} columns have that name. "
             "Rename or drop all but one."
         )
     if name is not None and name in frame.index.names:
-        return frame.index.get_level_values(name).to_series()
+        return plain(frame.index.get_level_values(name).to_series())
     raise ValueError(
         f"{argument} names the column {name!r}, but the table has "
         f"{preview([repr(header) for header in headers], 20)}. If those look wrong, "
@@ -55,6 +56,16 @@ def find_column(
 def is_text(labels: "pandas.Index") -> bool:
     """Whether an index holds only strings."""
     return labels.inferred_type == "string"
+
+
+def is_cftime(labels: "pandas.Index") -> bool:
+    """Whether an index holds only dates in the calendars of climate models."""
+    return len(labels) > 0 and all(is_instance(x, "cftime", "datetime") for x in labels)
+
+
+def is_dated(labels: "pandas.Index") -> bool:
+    """Whether an index holds dates, in any calendar."""
+    return labels.dtype.kind == "M" or is_cftime(labels)
 
 
 def distinct_keys(column: "pandas.Series") -> Keys:
@@ -70,9 +81,7 @@ def distinct_keys(column: "pandas.Series") -> Keys:
                 f"Column {column.name!r} holds entries that cannot be labels "
                 f"({error}). Give each item a row with DataFrame.explode."
             ) from error
-    if labels.dtype.kind not in "mM":
-        # Inferring the type again unwraps nullable and object columns.
-        labels = pd.Index(labels.tolist(), tupleize_cols=False)
+    labels = plain_labels(labels)
     keys = Keys(codes.astype(np.int64), labels)
     spelled = (str, numbers.Number, datetime.date)
     if labels.dtype.kind != "O" or not all(isinstance(x, spelled) for x in labels):

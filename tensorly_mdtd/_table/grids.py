@@ -10,6 +10,9 @@ import numpy as np
 
 from .._base.limits import check_memory
 from .._base.optional import require
+from .._base.warnings import warn
+from .calendars import calendar_grid, cftime_grid
+from .columns import is_cftime
 
 if TYPE_CHECKING:
     import pandas
@@ -20,6 +23,10 @@ Frequency: TypeAlias = (
 Step: TypeAlias = "Frequency | float | np.number"
 
 _BYTES_PER_STEP = 32
+# In nanoseconds: a second, and the most by which round-off moves a time.
+_SECOND, _HAIR = 10**9, 10**6
+# Stamps that all lie within this share of a step from the grid are aimed at it.
+_WANDER = 0.05
 
 
 def is_number(step: object) -> bool:
@@ -28,9 +35,9 @@ def is_number(step: object) -> bool:
 
 
 def on_grid(
-    labels: "pandas.Index", step: Any, column: Hashable
+    labels: "pandas.Index", step: Any, column: Hashable, snap: bool
 ) -> tuple[np.ndarray, "pandas.Index"]:
-    """Return each label's place on a grid of ``step``, and that grid."""
+    """Return each sorted label's place on a grid of ``step``, and that grid."""
     kind = labels.dtype.kind
     if is_number(step):
         if kind not in "iuf":
@@ -38,25 +45,68 @@ def on_grid(
                 f"freq for column {column!r} is the number {step}, but the column "
                 f"holds {labels.dtype}. For times, give a frequency such as 'D'."
             )
-        return _number_grid(labels.to_numpy(), step, column)
-    if kind not in "mM":
+        return _number_grid(labels.to_numpy(), step, column, snap)
+    if kind not in "mM" and not is_cftime(labels):
         raise TypeError(
             f"freq for column {column!r} is {step!r}, but the column holds "
             f"{labels.dtype} such as {labels[0]}. Give a number as the step, or "
             "convert the column with pandas.to_datetime(..., unit= or format=)."
         )
+    return _time_grid(labels, _offset(step, column), column, snap)
+
+
+def _time_grid(
+    times: "pandas.Index",
+    offset: "pandas.offsets.BaseOffset",
+    column: Hashable,
+    snap: bool,
+) -> tuple[np.ndarray, "pandas.Index"]:
     pd = require("pandas", "labels")
-    offset = _offset(step, column)
-    elapsed = isinstance(offset, pd.offsets.Tick)
-    if kind == "M" and (isinstance(offset, pd.offsets.Day) or not elapsed):
-        return _calendar_grid(labels, offset)
-    if not (elapsed or isinstance(offset, pd.offsets.Day)):
+    daily = isinstance(offset, pd.offsets.Day)
+    length = None
+    if daily or isinstance(offset, pd.offsets.Tick):
+        length = pd.Timedelta(days=offset.n) if daily else pd.Timedelta(offset)
+        _check_length((times[-1] - times[0]) / length, times, column)
+    elif times.dtype.kind == "m":
         raise ValueError(
-            f"freq for column {column!r} is {step!r}, but durations need a step of "
-            "fixed length, such as 'h' or '7D'."
+            f"freq for column {column!r} is {offset.freqstr!r}, but durations need a "
+            "step of fixed length, such as 'h' or '7D'."
         )
-    length = pd.Timedelta(offset) if elapsed else pd.Timedelta(days=offset.n)
-    return _elapsed_grid(labels, length, column)
+    times = _without_round_off(times, offset, length)
+    if is_cftime(times):
+        return cftime_grid(times, offset, column, snap)
+    if length is None or (daily and times.dtype.kind == "M"):
+        return calendar_grid(times, offset, column, snap)
+    return _elapsed_grid(times, length, column, snap)
+
+
+def _without_round_off(
+    times: "pandas.Index",
+    offset: "pandas.offsets.BaseOffset",
+    length: "pandas.Timedelta | None",
+) -> "pandas.Index":
+    """Round times that all lie a hair from whole seconds, or from finer steps.
+
+    Times that were once floats do. Those of events do not, and are left exact.
+    """
+    pd = require("pandas", "labels")
+    tick = _SECOND if length is None else math.gcd(length.value, _SECOND)
+    hair = min(_HAIR, tick // 1000)
+    if is_cftime(times):
+        within = np.array([1000 * time.microsecond for time in times])
+    else:
+        per_second = np.timedelta64(1, "s") // np.timedelta64(1, times.unit)
+        within = times.asi8 % per_second * (_SECOND // per_second)
+    errors = (within + tick // 2) % tick - tick // 2
+    if isinstance(offset, pd.offsets.Day) or length is None:
+        # The end of a day is often written as 23:59:59.999, or with more nines.
+        hair = 0 if (errors < 0).all() else hair // 2
+    if not 0 < np.abs(errors).max() <= hair:
+        return times
+    shifts = pd.to_timedelta(errors, unit="ns")
+    if is_cftime(times):
+        return pd.Index(times.to_numpy() - shifts.to_pytimedelta())
+    return times - shifts.as_unit(times.unit)
 
 
 def _offset(step: Frequency, column: Hashable) -> "pandas.offsets.BaseOffset":
@@ -86,7 +136,7 @@ def _check_length(
 
 
 def _number_grid(
-    labels: np.ndarray, step: Any, column: Hashable
+    labels: np.ndarray, step: Any, column: Hashable, snap: bool
 ) -> tuple[np.ndarray, "pandas.Index"]:
     if isinstance(step, bool) or not 0 < step < math.inf:
         raise ValueError(
@@ -97,11 +147,11 @@ def _number_grid(
     _check_length((float(labels.max()) - float(labels.min())) / step, labels, column)
     whole = isinstance(step, numbers.Integral)
     if whole and labels.dtype.kind != "f":
-        steps = labels // int(step)
+        steps, rest = np.divmod(labels, int(step))
+        steps += snap & (rest >= int(step) - rest)
     else:
-        # 0.3 / 0.1 falls just short of 3.
         ratio = labels / float(step)
-        steps = np.floor(ratio + 4 * np.spacing(np.abs(ratio)))
+        steps = np.floor(ratio + 0.5 * snap + _round_off(labels, ratio))
     places = (steps - steps.min()).astype(np.int64)
     grid = np.arange(places.max() + 1, dtype=steps.dtype) + steps.min()
     if whole:
@@ -111,36 +161,47 @@ def _number_grid(
     return places, require("pandas", "labels").Index(rounded)
 
 
+def _round_off(labels: np.ndarray, ratio: np.ndarray) -> np.ndarray:
+    """By how much of a step numbers may fall short, as 0.3 / 0.1 does of 3."""
+    slack = 4 * np.spacing(np.abs(ratio))
+    if labels.dtype.kind != "f":
+        return slack
+    # Numbers whose last 29 bits are all zero were once in single precision.
+    single = not (np.frexp(labels)[0] * 2**24 % 1).any() and (labels % 1).any()
+    return slack + 1e-9 + single * np.minimum(np.abs(ratio) * 2.0**-23, 1e-2)
+
+
 def _elapsed_grid(
     times: "pandas.DatetimeIndex | pandas.TimedeltaIndex",
     step: "pandas.Timedelta",
     column: Hashable,
+    snap: bool,
 ) -> tuple[np.ndarray, "pandas.Index"]:
     """Steps of equal length, whatever the clocks do."""
     pd = require("pandas", "labels")
     first = times.min()
-    _check_length((times.max() - first) / step, times, column)
     if times.dtype.kind == "m":
         origin = first - first % step
     else:
         clock = first.tz_localize(None)
         origin = first - (clock - clock.normalize()) % step
     places = np.asarray((times - origin) // step)
-    return places, origin + pd.Index(np.arange(places.max() + 1) * step.asm8)
+    shares = np.asarray((times - origin) % step / step)
+    if snap:
+        places = places + (shares >= 0.5)
+    else:
+        _warn_if_wandering(times, shares, column)
+    steps = np.arange(places.min(), places.max() + 1)
+    return places - steps[0], origin + pd.Index(steps * step.asm8)
 
 
-def _calendar_grid(
-    times: "pandas.DatetimeIndex", offset: "pandas.offsets.BaseOffset"
-) -> tuple[np.ndarray, "pandas.Index"]:
-    """Days, weeks or months on the local clock, however long each lasts."""
-    pd = require("pandas", "labels")
-    clock = times.tz_localize(None)
-    order = clock.argsort()
-    sizes = pd.Series(0, index=clock[order]).resample(offset).size()
-    places = np.empty(len(times), dtype=np.int64)
-    places[order] = np.repeat(np.arange(len(sizes)), sizes.to_numpy())
-    # Where clocks change at midnight, a day starts at its earliest instant.
-    grid = sizes.index.tz_localize(
-        times.tz, ambiguous=np.ones(len(sizes), bool), nonexistent="shift_forward"
-    )
-    return places, grid
+def _warn_if_wandering(
+    times: "pandas.Index", shares: np.ndarray, column: Hashable
+) -> None:
+    early, late = shares > 1 - _WANDER, shares < _WANDER
+    if len(times) > 2 and (early | late).all() and early.any() and late.any():
+        warn(
+            f"The times in column {column!r} wander around the steps of freq, and "
+            f"early ones such as {times[early.argmax()]} fell into the step before. "
+            "Pass snap=True to move each to the nearest step."
+        )

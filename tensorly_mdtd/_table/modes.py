@@ -1,5 +1,6 @@
 """From a column of keys to a mode: its labels, and each row's index along it."""
 
+import datetime
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from .._base.checks import preview
 from .._base.optional import require
-from .._base.warnings import warn
 from .columns import Keys, distinct_keys, is_text
+from .doubts import warn_if_alike, warn_if_uneven
+from .frames import plain_labels
 from .grids import Step, is_number, on_grid
-from .text import Zone, read_labels, read_numbers, read_times
+from .ordering import label_order, warn_if_alphabetical
+from .text import Zone, names_dates, read_labels, read_numbers, read_times
 
 if TYPE_CHECKING:
     import pandas
@@ -36,10 +39,19 @@ def read_keys(
             labels = read_labels(texts, name, timezone)
     elif step is not None and isinstance(labels, pd.PeriodIndex):
         labels = labels.to_timestamp()
+    elif step is not None and all(isinstance(x, datetime.time) for x in labels):
+        labels = read_times([time.isoformat() for time in labels], name, timezone)
     if timezone is not None and labels.dtype.kind == "M":
         labels = _in_zone(labels, timezone, name)
     # Different spellings of one number or instant are one key.
     return Keys(codes, labels).recoded(*labels.factorize())
+
+
+def could_be_dates(labels: "pandas.Index") -> bool:
+    """Whether labels that are kept as they are would be dates, given a frequency."""
+    if is_text(labels):
+        return names_dates(labels.tolist())
+    return isinstance(labels, require("pandas", "labels").PeriodIndex)
 
 
 def _in_zone(
@@ -62,27 +74,35 @@ def arrange(
     column: "pandas.Series",
     step: "Step | None",
     wanted: "pandas.Index | None",
+    snap: bool,
 ) -> Keys:
     """Put keys, none of them empty, in the order of the finished mode."""
-    if step is not None or wanted is not None or column.dtype != "category":
-        keys = _sorted(keys, column.name)
-        if step is not None:
-            keys = keys.recoded(*on_grid(keys.labels, step, column.name))
-        elif wanted is None:
-            _warn_if_uneven(keys.labels, column.name)
-    return keys if wanted is None else _placed(keys, wanted, column.name)
+    name = column.name
+    if step is not None:
+        keys = _sorted(_used(keys), name)
+        keys = keys.recoded(*on_grid(keys.labels, step, name, snap))
+        return keys if wanted is None else _placed(keys, wanted, name)
+    if wanted is not None:
+        return _placed(_used(keys), wanted, name)
+    if column.dtype != "category":
+        keys = _sorted(_used(keys), name)
+    elif column.cat.ordered:
+        return keys
+    else:
+        warn_if_alphabetical(keys.labels, name)
+    warn_if_alike(keys.labels, name)
+    warn_if_uneven(keys.labels, name)
+    return keys
 
 
 def _sorted(keys: Keys, column: Hashable) -> Keys:
-    """Sort the labels that some row uses, and drop the others."""
+    order = label_order(keys.labels, column)
+    return keys.recoded(np.argsort(order), keys.labels[order])
+
+
+def _used(keys: Keys) -> Keys:
+    """Drop the labels that no row uses."""
     used = np.flatnonzero(np.bincount(keys.codes))
-    try:
-        used = used[keys.labels[used].argsort()]
-    except TypeError as error:
-        raise TypeError(
-            f"Column {column!r} holds labels that cannot be sorted ({error}). Give "
-            "them one type, or an order with pandas.Categorical."
-        ) from error
     places = np.full(len(keys.labels), -1)
     places[used] = np.arange(len(used))
     labels = keys.labels[used]
@@ -93,20 +113,6 @@ def _sorted(keys: Keys, column: Hashable) -> Keys:
     return keys.recoded(places, labels)
 
 
-def _warn_if_uneven(labels: "pandas.Index", column: Hashable) -> None:
-    if labels.dtype.kind != "M":
-        return
-    # Steps may be equal in elapsed time, on the local clock or in months.
-    scales = labels.asi8, labels.tz_localize(None).asi8, 12 * labels.year + labels.month
-    gaps = [np.unique(np.diff(scale)) for scale in scales]
-    if not any(len(found) <= 1 and found.all() for found in gaps):
-        warn(
-            f"The times in column {column!r} are unevenly spaced, but periodic and "
-            "smooth atoms assume equal steps. Pass freq=, such as 'h' or 'D', to put "
-            "them on a regular grid."
-        )
-
-
 def read_coords(given: Iterable[Hashable], dim: Hashable) -> "pandas.Index":
     """Check the labels that the caller wants along a mode."""
     if isinstance(given, str) or not isinstance(given, Iterable):
@@ -114,8 +120,10 @@ def read_coords(given: Iterable[Hashable], dim: Hashable) -> "pandas.Index":
     pd = require("pandas", "labels")
     items = given if hasattr(given, "dtype") else list(given)
     wanted = pd.Index(items, tupleize_cols=False)
+    if isinstance(wanted.dtype, pd.ArrowDtype):
+        wanted = plain_labels(wanted)
     if isinstance(given, set | frozenset):
-        wanted = wanted.sort_values()
+        wanted = wanted[label_order(wanted, dim)]
     if not wanted.is_unique:
         repeated = preview(wanted[wanted.duplicated()].unique())
         raise ValueError(f"coords[{dim!r}] repeats {repeated}. List each label once.")
@@ -124,9 +132,8 @@ def read_coords(given: Iterable[Hashable], dim: Hashable) -> "pandas.Index":
 
 def _placed(keys: Keys, wanted: "pandas.Index", column: Hashable) -> Keys:
     places = wanted.get_indexer(keys.labels)
-    unknown = np.unique(keys.codes[places[keys.codes] < 0])
-    if unknown.size:
-        listed = preview([repr(label) for label in keys.labels[unknown].tolist()])
+    if unknown := keys.labels[places < 0].tolist():
+        listed = preview([repr(label) for label in unknown])
         raise ValueError(
             f"Column {column!r} holds labels that its coords lack: {listed}. Add "
             "them to coords, or drop those rows."

@@ -1,6 +1,7 @@
 """Rows gathered into cells, and cells into a labelled tensor."""
 
 import math
+import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import (
     TYPE_CHECKING,
@@ -18,9 +19,10 @@ from .._base.checks import check_choice
 from .._base.limits import MAX_ORDER, check_memory
 from .._base.optional import require
 from .._base.sparse_input import cell_keys
-from .columns import Keys, find_column, read_values
+from .columns import Keys, find_column, is_dated, read_values
+from .frames import Table, as_frame
 from .grids import Frequency, Step, is_number
-from .modes import arrange, read_coords, read_keys
+from .modes import arrange, could_be_dates, read_coords, read_keys
 from .text import Zone
 
 if TYPE_CHECKING:
@@ -35,13 +37,14 @@ Name = TypeVar("Name", bound=Hashable)
 
 
 def tensor_from_table(
-    frame: "pandas.DataFrame",
+    frame: Table,
     modes: Iterable[Hashable] | Mapping[Name, Hashable],
     values: Hashable | None = None,
     *,
     aggregate: Aggregate | None = None,
     absent: Literal["zero", "missing"] | None = None,
     freq: "Frequency | Mapping[Name, Step] | None" = None,
+    snap: bool | Iterable[Hashable] = False,
     timezone: Zone | None = None,
     coords: Mapping[Name, Iterable[Hashable]] | None = None,
     dropna: bool = False,
@@ -49,16 +52,19 @@ def tensor_from_table(
 ) -> "xarray.DataArray":
     """Turn a long table, with a row per event or measurement, into a tensor.
 
-    Labels are sorted, so the order of the rows never matters. A categorical
-    column keeps all its categories, in their order. Text is trimmed, and read as
-    numbers or dates where it plainly is; doubtful text is an error.
+    Labels are sorted, so the order of the rows never matters. Text is trimmed, and
+    read as numbers or dates where it plainly is. Other text with a natural order,
+    such as month names, ``Week 9`` or ``950 nm``, is put in that order. A categorical
+    column keeps all its categories, in their order. A doubtful number or date is an
+    error, and a doubtful order or spacing is a warning. See :doc:`/tables`.
 
     Parameters
     ----------
-    frame : pandas.DataFrame
+    frame : DataFrame of pandas or Polars, or Arrow table
         The table. Named index levels count as columns.
     modes : list of column names, or {mode name: column name}
-        The columns whose entries say which cell a row belongs to.
+        The columns whose entries say which cell a row belongs to. A number as a
+        mode's name becomes text, since numbers refer to modes by position.
     values : column name, optional
         The column of measurements. Without it, each cell counts its rows. NaN
         entries are skipped, and a cell that has only those is missing.
@@ -75,6 +81,10 @@ def tensor_from_table(
         dates. Steps given in hours or less are elapsed time, so a day on which the
         clocks change has 23 or 25 hourly steps. Days, weeks and months follow the
         local calendar, and are labelled as by ``DataFrame.resample``.
+    snap : bool or list of mode names
+        Move each key to the nearest step of ``freq``, in all its modes or in those
+        listed, as stamps such as 00:09:59 and 00:20:01 need. Otherwise a key belongs
+        to the step that it falls in, allowing only for round-off.
     timezone : str or tzinfo, optional
         Where days begin. Times with a zone or an offset are converted to this
         zone, and times without are taken to be in it.
@@ -106,41 +116,45 @@ def tensor_from_table(
     >>> tensor_from_table(sales, modes, "price", aggregate="mean", freq="D").values
     array([[nan, nan, 1.5],
            [4. , nan, nan]])
+    >>> visits = pd.DataFrame({"month": ["Mar", "Jan", "Feb", "Jan"]})
+    >>> tensor_from_table(visits, ["month"]).month.values.tolist()
+    ['Jan', 'Feb', 'Mar']
     """
     xr = require("xarray", "labels")
-    columns = _mode_columns(frame, modes)
+    table = as_frame(frame)
+    columns = _mode_columns(table, modes)
     fill_value = _fill_value(values, aggregate, absent)
     check_choice(dropna, "dropna", (False, True))
     check_choice(sparse, "sparse", (False, True))
-    axes, kept = _read_modes(frame, columns, freq, timezone, coords, dropna)
+    axes, kept = _read_modes(table, columns, freq, snap, timezone, coords, dropna)
     if values is None:
         cells, data = _count(axes)
     else:
-        measured = read_values(find_column(frame, values, "values")[kept])
+        measured = read_values(find_column(table, values, "values")[kept])
         cells, data = _combine(axes, measured, aggregate)
     shape = tuple(len(keys.labels) for keys in axes.values())
+    labels = {_dim(name): keys.labels for name, keys in axes.items()}
     return xr.DataArray(
         (_sparse if sparse else _dense)(cells, data, shape, fill_value),
-        dims=list(axes),
-        coords={dim: (dim, keys.labels.rename(dim)) for dim, keys in axes.items()},
+        dims=list(labels),
+        coords={dim: (dim, index.rename(dim)) for dim, index in labels.items()},
         name="count" if values is None else values,
     )
+
+
+def _dim(name: Hashable) -> Hashable:
+    return str(name) if isinstance(name, numbers.Number) else name
 
 
 def _mode_columns(
     frame: "pandas.DataFrame", modes: Iterable[Hashable]
 ) -> dict[Hashable, "pandas.Series"]:
-    if not isinstance(frame, require("pandas", "labels").DataFrame):
-        raise TypeError(
-            f"frame must be a pandas DataFrame, not {type(frame).__name__}. Read a "
-            "file with pandas first."
-        )
     if isinstance(modes, str | set) or not isinstance(modes, Iterable):
         raise TypeError(f"modes must be a list of column names, got {modes!r}.")
     dims = list(modes)
     if not 1 <= len(dims) <= MAX_ORDER:
         raise ValueError(f"modes must name 1 to {MAX_ORDER} columns, not {len(dims)}.")
-    if len(set(dims)) < len(dims):
+    if len(set(map(_dim, dims))) < len(dims):
         raise ValueError(
             f"modes names a column twice: {dims}. To use one for two modes, give "
             "a {mode name: column name} dict."
@@ -184,6 +198,7 @@ def _read_modes(
     frame: "pandas.DataFrame",
     columns: dict[Hashable, "pandas.Series"],
     freq: Any,
+    snap: bool | Iterable[Hashable],
     timezone: Zone | None,
     coords: Mapping[Name, Iterable[Hashable]] | None,
     dropna: bool,
@@ -199,20 +214,51 @@ def _read_modes(
         for dim, column in columns.items()
     }
     kept = _complete_rows(frame, columns, axes, dropna)
-    dated = [dim for dim, keys in axes.items() if keys.labels.dtype.kind == "M"]
-    if not dated and (lone or timezone is not None):
-        held = ", ".join(f"{d!r} holds {k.labels[0]}" for d, k in axes.items())
-        raise ValueError(
-            f"{'freq' if lone else 'timezone'} applies to dates, but no mode has any "
-            f"({held}). Convert a column with pandas.to_datetime, or name the mode "
-            "in freq={mode name: step}. Any coords for it must be dates too."
-        )
     if lone:
-        steps = dict.fromkeys(dated, freq)
+        for dim in _implied_dates(axes):
+            axes[dim] = read_keys(columns[dim], freq, wanted.get(dim), timezone)
+        steps = {dim: freq for dim, keys in axes.items() if is_dated(keys.labels)}
+        if not steps:
+            raise _no_dates("freq", axes)
+    if timezone is not None and all(k.labels.dtype.kind != "M" for k in axes.values()):
+        raise _no_dates("timezone", axes)
+    snapped = _snapped_modes(snap, steps)
     for dim, (codes, labels) in axes.items():
-        keys = Keys(codes[kept], labels)
-        axes[dim] = arrange(keys, columns[dim], steps.get(dim), wanted.get(dim))
+        options = steps.get(dim), wanted.get(dim), dim in snapped
+        axes[dim] = arrange(Keys(codes[kept], labels), columns[dim], *options)
     return axes, kept
+
+
+def _implied_dates(axes: dict[Hashable, Keys]) -> list[Hashable]:
+    """The modes of periods that a lone frequency means, if none holds dates."""
+    if any(is_dated(keys.labels) for keys in axes.values()):
+        return []
+    return [dim for dim, keys in axes.items() if could_be_dates(keys.labels)]
+
+
+def _no_dates(option: str, axes: dict[Hashable, Keys]) -> ValueError:
+    held = ", ".join(f"{dim!r} holds {keys.labels[0]}" for dim, keys in axes.items())
+    return ValueError(
+        f"{option} applies to dates, but no mode has any that can take it ({held}). "
+        "Convert a column with pandas.to_datetime, or name the mode in "
+        "freq={mode name: step}. Any coords for it must be dates too."
+    )
+
+
+def _snapped_modes(
+    snap: bool | Iterable[Hashable], steps: Mapping[Hashable, object]
+) -> list[Hashable]:
+    gridded = [dim for dim, step in steps.items() if step is not None]
+    if isinstance(snap, bool | np.bool_):
+        if snap and not gridded:
+            raise ValueError("snap needs freq, which gives the steps to snap to.")
+        return gridded if snap else []
+    if isinstance(snap, str | Mapping) or not isinstance(snap, Iterable):
+        raise TypeError(f"snap must be True, False or a list of modes, got {snap!r}.")
+    dims = list(snap)
+    if unknown := [dim for dim in dims if dim not in gridded]:
+        raise ValueError(f"snap names {unknown}, but freq gives steps for {gridded}.")
+    return dims
 
 
 def _check_timezone(timezone: Zone | None) -> None:

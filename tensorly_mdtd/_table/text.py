@@ -8,7 +8,11 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from .._base.calendar_text import Moments
+from .._base.natural_order import likely_moments
+from .._base.numerals import number_readings, read_number
 from .._base.optional import require
+from .._base.warnings import warn
 
 if TYPE_CHECKING:
     import pandas
@@ -16,6 +20,7 @@ if TYPE_CHECKING:
 Zone: TypeAlias = str | datetime.tzinfo
 
 _PADDING = re.compile(r"^[\s\0\u200b\ufeff]+|[\s\0\u200b\ufeff]+$")
+_SHORT = "whose year has only two digits, so that it has several readings"
 _NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 # Leading zeros and exponents mark identifiers, such as 007 or 1E5.
 _PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?")
@@ -57,40 +62,46 @@ def read_labels(
 
 def read_numbers(texts: Sequence[str], column: Hashable) -> np.ndarray:
     """Read numbers, with whichever decimal mark suits all of them."""
-    point, comma = (
-        [_number(text, decimal, grouping) for text in texts]
-        for decimal, grouping in (".,", ",.")
-    )
-    if None not in point and (None in comma or not any("," in t for t in texts)):
-        return np.array(point, dtype=float)
-    if None not in comma and None in point:
-        return np.array(comma, dtype=float)
-    for text, *readings in zip(texts, point, comma, strict=True):
-        if readings == [None, None]:
-            raise ValueError(
-                f"Column {column!r} holds {text!r}, which is not a number. Correct "
-                "it, or make such entries missing with pandas.to_numeric(..., "
-                "errors='coerce')."
-            )
-    doubtful = next(text for text in texts if "," in text)
-    raise ValueError(
-        f"Column {column!r} holds {doubtful!r}, and does not settle whether a comma "
-        "marks decimals or thousands. Pass decimal= or thousands= to pandas when "
-        "reading the file."
-    )
+    given = np.array([text.lower() not in _NO_VALUE for text in texts], dtype=bool)
+    spelled = [text for text, kept in zip(texts, given, strict=True) if kept]
+    readings = number_readings(spelled)
+    if len(readings) != 1:
+        raise _number_error(spelled, column)
+    numbers = np.full(len(texts), np.nan)
+    numbers[given] = readings[0]
+    return numbers
 
 
-def _number(text: str, decimal: str, grouping: str) -> float | None:
-    if text.lower() in _NO_VALUE:
-        return np.nan
-    text = text.replace("\N{MINUS SIGN}", "-")
-    gap = rf"[{grouping}\s'\u2019]"
-    whole = rf"(\d*|[1-9]\d{{0,2}}({gap}\d{{3}})+)"
-    if re.fullmatch(
-        rf"[+-]?(?=[{decimal}]?\d){whole}([{decimal}]\d*)?([eE][+-]?\d+)?", text
-    ):
-        return float(re.sub(gap, "", text).replace(decimal, "."))
-    return None
+def _number_error(texts: Sequence[str], column: Hashable) -> ValueError:
+    """Name the entry at fault, with a fix that loses no other entry's value."""
+    unread = [
+        text
+        for text in texts
+        if read_number(text, ".", ",") is None and read_number(text, ",", ".") is None
+    ]
+    if not unread:
+        doubtful = next(text for text in texts if "," in text)
+        return ValueError(
+            f"Column {column!r} holds {doubtful!r}, and does not settle whether a "
+            "comma marks decimals or thousands. Pass decimal= or thousands= to pandas "
+            "when reading the file."
+        )
+    text = unread[0]
+    if re.fullmatch(r"\D*\(.*\d.*\)\D*", text):
+        fix = (
+            "If brackets mark negatives, rewrite them with "
+            r".str.replace(r'\((.*)\)', r'-\1', regex=True)."
+        )
+    elif re.fullmatch(r".*\d ?[-\u2212]", text):
+        fix = (
+            "If the sign trails, move it with "
+            r".str.replace(r'(.*\d) ?\D$', r'-\1', regex=True)."
+        )
+    elif re.search(r"\d", text):
+        fix = "Remove units and symbols with .str.replace, then use pandas.to_numeric."
+    else:
+        fix = f"If it marks a gap, pass na_values=[{text!r}] when reading the file."
+    return ValueError(f"Column {column!r} holds {text!r}, which is not a number. {fix}")
 
 
 def _looks_like_date(text: str) -> bool:
@@ -106,13 +117,59 @@ def read_times(
     if all(map(_CLOCK.fullmatch, texts)):
         return pd.to_timedelta([t if t.count(":") == 2 else f"{t}:00" for t in texts])
     for text in texts:
-        if _SHORT_YEAR.fullmatch(text):
-            raise _date_error(column, text, "whose year has only two digits")
         if re.search(r"(UTC|GMT) ?[+-]", text, re.I):
             raise _date_error(column, text, "whose offset has two opposite readings")
-        if not (_looks_like_date(text) or _COMPACT.fullmatch(text)):
-            raise _date_error(column, text, "which is not a date in a known form")
+    for text in texts:
+        known = _looks_like_date(text) or _COMPACT.fullmatch(text)
+        if not known or _SHORT_YEAR.fullmatch(text):
+            return _calendar_times(texts, column, text)
     return _with_zone(_instants(texts, column), texts, column, timezone)
+
+
+def names_dates(texts: Sequence[str]) -> bool:
+    """Whether labels such as Q1 2024 or Nov-23 each name a part of some year."""
+    return any(moments.cycle is None for moments in likely_moments(texts))
+
+
+def _calendar_times(
+    texts: Sequence[str], column: Hashable, example: str
+) -> "pandas.Index":
+    """Read what pandas does not: quarters, weeks, short years, 9 AM and the like."""
+    pd = require("pandas", "labels")
+    readings = likely_moments(texts)
+    if readings and not readings[0].fields:
+        midnight = datetime.datetime(readings[0].starts[0].year, 1, 1)
+        return pd.to_timedelta([start - midnight for start in readings[0].starts])
+    if reason := _doubt(readings, texts, example):
+        raise _date_error(column, example, reason)
+    starts = readings[0].starts
+    if "short_year" in readings[0].fields:
+        warn(
+            f"Column {column!r} holds years of two digits, and {texts[0]!r} was read "
+            f"as {starts[0]:%Y-%m-%d}. To choose the reading, convert the column with "
+            "pandas.to_datetime(..., format=...)."
+        )
+    return pd.DatetimeIndex(starts)
+
+
+def _doubt(readings: list[Moments], texts: Sequence[str], example: str) -> str | None:
+    """Say why labels do not stand for one date each, unless they do."""
+    if not readings:
+        short = _SHORT_YEAR.fullmatch(example)
+        return _SHORT if short else "which is not a date in a known form"
+    first = readings[0]
+    if first.cycle is not None:
+        return "which may have no year" if readings[1:] else "which has no year"
+    if "fiscal" in first.fields:
+        return "whose fiscal year may begin in any month"
+    if "week" in first.fields and len(set(first.starts)) < len(texts):
+        return "but its weeks are not numbered as in ISO 8601"
+    numeric = "day" in first.fields and not re.match(r"\d*\W*[^\W\d]", example)
+    swappable = numeric and all(start.day <= 12 for start in first.starts)
+    if swappable or any(other.starts != first.starts for other in readings):
+        short = "short_year" in first.fields
+        return _SHORT if short else "in which the day or the month may come first"
+    return None
 
 
 def _instants(texts: Sequence[str], column: Hashable) -> "pandas.DatetimeIndex":

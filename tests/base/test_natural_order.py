@@ -11,6 +11,7 @@ IN_ORDER = [
     "JAN|feb.|Sept|October",
     "Januar|März|Mai|Okt",
     "févr.|août|déc.",
+    "sales_jan_eur|sales_feb_eur|sales_mar_eur",
     "Mo|Tu|We|Th|Fr",
     "lunes|martes|miércoles",
     "Spring|Summer|Fall|Winter",
