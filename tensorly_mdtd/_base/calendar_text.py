@@ -38,6 +38,7 @@ _TIME += r"(?: ?([ap])\.?m\.?)?"
 # A span of the day stands for its start.
 _CLOCK = re.compile(rf"(?:^|[ :]|(?<=\d)t){_TIME}(?: ?[-\u2013] ?{_TIME})?$")
 _NOT_CALENDAR = re.compile(r"[^a-z\d ,./'\u2019_-]|^-|\d,\d|^\d\d?\.\d\d?$")
+_ACCENTS = re.compile(r"[\u0300-\u036f]")
 _FILLERS = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b")
 # The months in each part of a year.
 _PARTS = {"month": 1, "quarter": 3, "season": 3, "half": 6}
@@ -65,7 +66,7 @@ def calendar_readings(texts: Sequence[str]) -> Iterator[Moments]:
     split: list[tuple[str, float | None]] = []
     for text in texts:
         words, time = _split(text)
-        if words is None or not (split or any(f.fullmatch(words) for f in _LAYOUTS)):
+        if words is None or not any(form.fullmatch(words) for form in _LAYOUTS):
             return
         split.append((words, time))
     for layout in _LAYOUTS if split else []:
@@ -81,8 +82,8 @@ def calendar_readings(texts: Sequence[str]) -> Iterator[Moments]:
 
 def _split(text: str) -> tuple[str | None, float | None]:
     """Return a label's words and numbers, evenly spaced, and its time in seconds."""
-    letters = unicodedata.normalize("NFKD", text.casefold().strip())
-    text = "".join(c for c in letters if not unicodedata.combining(c))
+    text = _ACCENTS.sub("", unicodedata.normalize("NFKD", text.casefold().strip()))
+    text = text.replace("noon", "12 pm").replace("midnight", "12 am")
     time = None
     if clock := _CLOCK.search(text):
         hour, minute, second = (float(part or 0) for part in clock.groups()[:3])

@@ -62,6 +62,8 @@ def likely_moments(texts: Sequence[str]) -> list[Moments]:
 def _unshared(texts: Sequence[str]) -> list[str]:
     """Drop the words that all labels share, as in sales_jan, if other words remain."""
     head, tail = _shared(texts), _shared([text[::-1] for text in texts])
+    if not head and not tail:
+        return []
     cores = [text[head : len(text) - tail] for text in texts]
     return cores if all(re.search(r"[^\W\d_]", core) for core in cores) else []
 

@@ -12,7 +12,9 @@ _QUANTITIES = [
     for sign in (r"(?:(?<![^\W\d])[-+\u2212])?", r"[-+\u2212]?")
 ]
 _END = r"(-?(?:\d+(?:\.\d+)?|inf))"
-_BETWEEN = re.compile(rf"\D*?{_END}\D*?(?:-|\u2013|\bto\b|, )\s*[^\w.-]?{_END}\D*")
+_BETWEEN = re.compile(
+    rf"\D*?{_END}\D*?(?:(?<!\de)-|\u2013|\bto\b|, )\s*[^\w.-]?{_END}\D*"
+)
 _BELOW = re.compile(rf"(?:<=?|\u2264|under|below|less than|up to)\D*?{_END}\D*")
 _ABOVE = re.compile(
     rf"(?:>=?|\u2265|over|above|more than)\D*?{_END}\D*"
@@ -39,6 +41,8 @@ _SECONDS = {
 
 def read_number(text: str, decimal: str, grouping: str) -> float | None:
     """Read a number with the given marks, or return None if it is not one."""
+    if text.isdecimal():
+        return float(text)
     text = text.replace("\N{MINUS SIGN}", "-")
     gap = rf"[{grouping}\s'\u2019]"
     whole = rf"(\d*|[1-9]\d{{0,2}}({gap}\d{{3}})+)"
@@ -55,8 +59,10 @@ def number_readings(texts: Sequence[str]) -> list[list[float]]:
     commas = any("," in text for text in texts)
     readings: list[list[float]] = []
     for marks in (".,", ",."):
+        if readings and not commas:
+            break
         read = [read_number(text, *marks) for text in texts]
-        if None not in read and (commas or not readings):
+        if None not in read:
             readings.append([number for number in read if number is not None])
     return readings
 

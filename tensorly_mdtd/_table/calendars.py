@@ -35,7 +35,7 @@ def calendar_grid(
             len(grid) + 1, grid[-1] + offset
         )
         places, grid = _nearest(clock, wider)
-    elif isinstance(offset, pd.offsets.BusinessDay | pd.offsets.BusinessHour):
+    elif offset.rule_code.upper().startswith(("B", "C")):
         _warn_if_closed(clock, grid[places], offset, column)
     # Where clocks change at midnight, a day starts at its earliest instant.
     return places, grid.tz_localize(
@@ -102,17 +102,27 @@ def _warn_if_closed(
     offset: "pandas.offsets.BaseOffset",
     column: Hashable,
 ) -> None:
-    """Name a time that falls on a weekend, on a holiday or out of hours."""
+    """Name a time that a weekend, a holiday or the night moves to another step."""
     pd = require("pandas", "labels")
     hourly = isinstance(offset, pd.offsets.BusinessHour)
     # pandas counts the very moment of closing as open.
     probes = clock.floor("min" if hourly else "D") + pd.Timedelta(seconds=1)
-    closed = probes.isin([t for t in probes.unique() if not offset.is_on_offset(t)])
+    closed = probes.isin([time for time in probes.unique() if _is_moved(time, offset)])
     if closed.any():
         time, step = clock[closed.argmax()], steps[closed.argmax()]
         warn(
             f"Column {column!r} holds times outside the business "
             f"{'hours' if hourly else 'days'} of freq={offset.freqstr!r}: "
             f"{time.day_name()} {time} was put with {step.day_name()} {step}. Drop "
-            f"such rows, or use freq={'h' if hourly else 'D'!r}."
+            "such rows, or use steps with no closed times, such as 'h', 'D' or 'MS'."
         )
+
+
+def _is_moved(time: "pandas.Timestamp", offset: "pandas.offsets.BaseOffset") -> bool:
+    pd = require("pandas", "labels")
+    if isinstance(offset, pd.offsets.BusinessDay | pd.offsets.BusinessHour):
+        return not offset.is_on_offset(time)
+    # A business month or year loses the closed days at its edge to its neighbour.
+    begins = type(offset).__name__.endswith("Begin")
+    edge = offset.rollforward(time) if begins else offset.rollback(time)
+    return edge != time and (edge.year, edge.month) == (time.year, time.month)

@@ -53,6 +53,15 @@ def find_column(
     )
 
 
+def blank_rows(frame: "pandas.DataFrame") -> np.ndarray:
+    """Mark the rows that hold nothing but space, as spreadsheets leave them."""
+    blank = frame.isna().to_numpy(copy=True)
+    for place, (_, column) in enumerate(frame.items()):
+        spaces = [isinstance(x, str) and not trim(x) for x in column.tolist()]
+        blank[:, place] |= np.array(spaces, dtype=bool)
+    return blank.all(axis=1)
+
+
 def is_text(labels: "pandas.Index") -> bool:
     """Whether an index holds only strings."""
     return labels.inferred_type == "string"

@@ -30,7 +30,9 @@ def as_frame(table: Table) -> "pandas.DataFrame":
             f"{type(table).__name__}. Read the data with one of those first."
         )
     # NumPy's types would round long integers in a column that has a gap.
-    return frame.to_arrow().to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
+    arrow = frame.to_arrow()
+    columns = dict(enumerate(map(pd.arrays.ArrowExtensionArray, arrow.columns)))
+    return pd.DataFrame(columns).set_axis(arrow.column_names, axis=1)
 
 
 def plain(column: "pandas.Series") -> "pandas.Series":
@@ -40,13 +42,17 @@ def plain(column: "pandas.Series") -> "pandas.Series":
         return column
     pa = require("pyarrow", "labels")
     array = pa.array(column)
-    if pa.types.is_dictionary(array.type) and not array.type.ordered:
-        # Such a dictionary only compresses, and lists labels as the rows met them.
-        decoded = pd.arrays.ArrowExtensionArray(array.cast(array.type.value_type))
-        return plain(pd.Series(decoded, column.index, name=column.name))
-    if pa.types.is_dictionary(array.type) or pa.types.is_temporal(array.type):
-        return array.to_pandas().set_axis(column.index).rename(column.name)
-    return column
+    if pa.types.is_dictionary(array.type):
+        # An unordered one only compresses, and lists labels as the rows met them.
+        kind = array.type.value_type
+        if not array.type.ordered:
+            decoded = pd.arrays.ArrowExtensionArray(array.cast(kind))
+            return plain(pd.Series(decoded, column.index, name=column.name))
+        # Polars' indices are unsigned, which older versions of PyArrow cannot convert.
+        array = array.cast(pa.dictionary(pa.int32(), kind, ordered=True))
+    elif not pa.types.is_temporal(array.type):
+        return column
+    return array.to_pandas().set_axis(column.index).rename(column.name)
 
 
 def plain_labels(labels: "pandas.Index") -> "pandas.Index":

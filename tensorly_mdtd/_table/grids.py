@@ -90,7 +90,8 @@ def _without_round_off(
     Times that were once floats do. Those of events do not, and are left exact.
     """
     pd = require("pandas", "labels")
-    tick = _SECOND if length is None else math.gcd(length.value, _SECOND)
+    fraction = 0 if length is None else 1000 * length.microseconds + length.nanoseconds
+    tick = math.gcd(fraction, _SECOND)
     hair = min(_HAIR, tick // 1000)
     if is_cftime(times):
         within = np.array([1000 * time.microsecond for time in times])

@@ -19,7 +19,7 @@ from .._base.checks import check_choice
 from .._base.limits import MAX_ORDER, check_memory
 from .._base.optional import require
 from .._base.sparse_input import cell_keys
-from .columns import Keys, find_column, is_dated, read_values
+from .columns import Keys, blank_rows, find_column, is_dated, read_values
 from .frames import Table, as_frame
 from .grids import Frequency, Step, is_number
 from .modes import arrange, could_be_dates, read_coords, read_keys
@@ -280,9 +280,7 @@ def _complete_rows(
     kept = np.logical_and.reduce(~empty)
     if not dropna and not kept.all():
         keyless = np.flatnonzero(empty.all(axis=0))
-        rest = frame.iloc[keyless].astype(object).fillna("").astype(str)
-        blank = np.char.strip(rest.to_numpy(dtype=str)) == ""
-        empty[:, keyless[blank.all(axis=1)]] = False
+        empty[:, keyless[blank_rows(frame.iloc[keyless])]] = False
         for column, rows in zip(columns.values(), empty, strict=True):
             if rows.any():
                 raise ValueError(

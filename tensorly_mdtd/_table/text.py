@@ -155,7 +155,7 @@ def _calendar_times(
 def _doubt(readings: list[Moments], texts: Sequence[str], example: str) -> str | None:
     """Say why labels do not stand for one date each, unless they do."""
     if not readings:
-        short = _SHORT_YEAR.fullmatch(example)
+        short = bool(_SHORT_YEAR.fullmatch(example))
         return _SHORT if short else "which is not a date in a known form"
     first = readings[0]
     if first.cycle is not None:

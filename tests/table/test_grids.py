@@ -101,6 +101,7 @@ def test_bad_snap(step, snap, error, message):
 def test_business_days_and_hours_skip_the_weekend():
     keys = ["2024-03-01 15:20", "2024-03-01 16:59", "2024-03-04 10:00"]
     assert counts_of(keys, "B").tolist() == [2, 1]
+    assert counts_of([*keys, "2024-03-16"], "BMS").tolist() == [4]
     hourly = counts_of(keys, "bh")
     assert (hourly.index.hour.tolist(), hourly.tolist()) == (
         [15, 16, 9, 10],
@@ -127,6 +128,8 @@ def test_business_days_and_hours_skip_the_weekend():
         ),
         ("2024-03-04 17:00", "bh", "17:00:00 was put with Monday 2024-03-04 16"),
         ("2024-03-04 08:00", "bh", "08:00:00 was put with Friday 2024-03-01 16"),
+        ("2024-08-31", "BME", "Saturday 2024-08-31.*Monday 2024-09-30"),
+        ("2024-06-01", "BMS", "Saturday 2024-06-01.*Wednesday 2024-05-01"),
         ("2024-03-02 10:00", "cbh", "Saturday.*Friday 2024-03-01 16"),
     ],
 )
