@@ -5,6 +5,8 @@ import math
 import re
 from collections.abc import Sequence
 
+# The true minus sign, and the full-width marks of East Asian keyboards.
+_MARKS = str.maketrans("\u2212\uff0d\uff0b\uff0e\uff0c", "--+.,")
 _DIGITS = r"(?:\d+(?:[.,'\u2019]\d+|\s\d{3}\b)*|(?<![^\W\d])[.,]\d+)(?:[eE][+-]\d+)?"
 # After a letter, a dash is a hyphen (Week-9) unless only a minus fits (t-1, t+1).
 _QUANTITIES = [
@@ -43,7 +45,7 @@ def read_number(text: str, decimal: str, grouping: str) -> float | None:
     """Read a number with the given marks, or return None if it is not one."""
     if text.isdecimal():
         return float(text)
-    text = text.replace("\N{MINUS SIGN}", "-")
+    text = text.translate(_MARKS)
     gap = rf"[{grouping}\s'\u2019]"
     whole = rf"(\d*|[1-9]\d{{0,2}}({gap}\d{{3}})+)"
     if re.fullmatch(

@@ -15,7 +15,7 @@ from .columns import is_cftime, is_text
 if TYPE_CHECKING:
     import pandas
 
-_SPACING = re.compile(r"[\s\xad\u200b-\u200f\u2060\ufeff]+")
+_SPACING = re.compile(r"[\s\xad\u200b-\u200f\u2060\ufeff]+|\.$")
 
 
 def warn_if_alike(labels: "pandas.Index", column: Hashable) -> None:
@@ -31,10 +31,9 @@ def warn_if_alike(labels: "pandas.Index", column: Hashable) -> None:
     if pairs:
         more = f", and {len(pairs) - 1:,} more such pairs" if pairs[1:] else ""
         warn(
-            f"Column {column!r} holds labels that differ only in case or spacing: "
-            f"{pairs[0]}{more}. They were kept apart. Merge them with "
-            ".str.casefold().str.split().str.join(' ') or .replace(), or list them "
-            "in coords if they do differ."
+            f"Column {column!r} holds labels that differ only in case or spacing, or "
+            f"by a final full stop: {pairs[0]}{more}. They were kept apart. Merge them "
+            "with .replace() or .str.casefold(), or list them in coords if they differ."
         )
 
 

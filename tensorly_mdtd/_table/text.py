@@ -97,7 +97,7 @@ def _number_error(texts: Sequence[str], column: Hashable) -> ValueError:
             "If the sign trails, move it with "
             r".str.replace(r'(.*\d) ?\D$', r'-\1', regex=True)."
         )
-    elif re.search(r"\d", text):
+    elif re.search(r"\d", text) and not text.startswith("#"):
         fix = "Remove units and symbols with .str.replace, then use pandas.to_numeric."
     else:
         fix = f"If it marks a gap, pass na_values=[{text!r}] when reading the file."

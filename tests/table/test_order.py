@@ -142,6 +142,7 @@ def test_periods_with_no_one_date_are_refused(keys, message):
     "pair",
     [
         ["Leeds", "leeds"],
+        ["Acme Inc", "Acme Inc."],
         ["New York", "New\xa0York"],
         ["New  York", "New York"],
         ["NewYork", "New\u200bYork"],

@@ -149,6 +149,7 @@ def test_blank_spreadsheet_rows_are_skipped():
     [
         ([" 1.5 ", "2e3", "N/A", "", None], [1.5, 2000, nan, nan, nan]),
         (["1.250", ".5"], [1.25, 0.5]),
+        (["\uff0d\uff11\uff0e\uff15", "2"], [-1.5, 2]),
         (["1,234.5", "1,000"], [1234.5, 1000]),
         (["1.234,5", "1,000"], [1234.5, 1]),
         (["0,125", "\u22122"], [0.125, -2]),
@@ -168,6 +169,7 @@ def test_values_left_as_text(entries, expected):
     [
         (["1", "$2"], ValueError, r"'amount' holds '\$2'.*to_numeric"),
         (["1", "-"], ValueError, "holds '-', which is not a number"),
+        (["1", "#DIV/0!"], ValueError, r"na_values=\['#DIV/0!'\]"),
         (["1,234", "5"], ValueError, "'1,234'.*decimal= or thousands="),
         (["1,5", "2.5"], ValueError, "'1,5'.*decimal="),
         ([1, np.inf], ValueError, "infinity, first in row 1"),
