@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST ?= .venv-oldest
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The tests run in two processes, which would fight over threads.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test test-long lint doc benchmark-env clean
+.PHONY: demo test test-long test-oldest lint doc benchmark-env clean
 
 demo: $(VENV)/.plot
 	$(BIN)/python examples/demo.py
@@ -17,6 +18,10 @@ test: $(VENV)/.dev
 test-long: $(VENV)/.dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal \
 		tests/test_properties.py --hypothesis-profile=long --hypothesis-show-statistics
+
+# The tests that need no PyTorch or JAX, at the lower bounds in pyproject.toml.
+test-oldest: $(OLDEST)/.test
+	$(ONE_THREAD) $(OLDEST)/bin/python -m pytest -q
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -34,6 +39,13 @@ $(BIN)/python:
 # The stamp's name is the extra to install.
 $(VENV)/.plot $(VENV)/.dev $(VENV)/.benchmark: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable ".[$(subst .,,$(@F))]"
+	touch $@
+
+$(OLDEST)/.test: pyproject.toml tests/oldest.py
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python tests/oldest.py > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/pins.txt \
+		--editable ".[test]"
 	touch $@
 
 clean:

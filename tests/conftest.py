@@ -1,10 +1,13 @@
 import os
 
+import absent
 import pytest
 import tensorly as tl
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# JAX shows the processor as two devices, which stand in for two GPUs.
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 
 _COMMON = {
     "deadline": None,
@@ -14,6 +17,10 @@ _COMMON = {
 settings.register_profile("quick", max_examples=40, derandomize=True, **_COMMON)
 settings.register_profile("long", max_examples=1000, print_blob=True, **_COMMON)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    config.pluginmanager.register(absent)
 
 
 @pytest.fixture(params=["numpy", "pytorch", "jax"])

@@ -6,24 +6,31 @@ import shutil
 import subprocess
 import sys
 import textwrap
+import tomllib
 import venv
 import zipfile
 from pathlib import Path
 
+import oldest
 import pytest
 
 ROOT = Path(__file__).parents[1]
 # The top-level module of each optional package.
 OPTIONAL = {
+    "cftime",
     "dask",
     "distributed",
     "h5py",
     "jax",
     "llvmlite",
     "matplotlib",
+    "narwhals",
+    "netCDF4",
     "networkx",
     "numba",
     "pandas",
+    "polars",
+    "pyarrow",
     "pywt",
     "sklearn",
     "sparse",
@@ -116,3 +123,13 @@ def test_import_loads_no_optional_package():
     loaded = set(run(sys.executable, "-c", script, cwd=ROOT).stdout.split())
     assert "tensorly_mdtd.plot" in loaded
     assert not loaded & OPTIONAL
+
+
+def test_each_package_has_one_lower_bound():
+    pins = oldest.pins(tomllib.loads(oldest.PYPROJECT.read_text("utf-8"))["project"])
+    names = [pin.partition("==")[0] for pin in pins]
+    assert len(names) == len(set(names))
+    assert {"numpy", "dask", "torch", "tensorly-viz"} <= set(names)
+    assert oldest.pin("dask[array]>=2024.8,<3000") == "dask==2024.8"
+    with pytest.raises(ValueError, match="no lower bound"):
+        oldest.pin("dask[array]")

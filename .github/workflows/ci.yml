@@ -19,3 +19,14 @@ jobs:
           python-version: "3.11"
       - name: Lint, build the manual and test
         run: .ci/run
+
+  oldest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - name: Test at the lower bounds
+        run: make test-oldest

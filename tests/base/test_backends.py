@@ -107,6 +107,7 @@ def test_half_precision_is_fitted_in_float32(name, dtype):
 
 @pytest.mark.parametrize("name", ["pytorch", "jax"])
 def test_the_environment_variable_chooses_the_backend(name):
+    pytest.importorskip(name.removeprefix("py"))
     program = (
         "import numpy as np, tensorly as tl, tensorly_mdtd as m;"
         "model = m.dictionary_parafac(np.full((2, 2), 3.0), 1, init='random');"
