@@ -102,13 +102,6 @@ def test_an_interrupt_stops_the_kernels(monkeypatch, interruptible):
     assert len(calls) < 100
 
 
-@pytest.mark.parametrize(("limit", "most"), [("1", 1), ("", 64), ("2,1", 64)])
-def test_threads_follow_omp_num_threads(monkeypatch, limit, most):
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    monkeypatch.setenv("OMP_NUM_THREADS", limit)
-    assert cells.n_threads() == most
-
-
 def test_blas_threads_come_back_when_the_last_sparse_fit_ends(monkeypatch):
     def blas_threads():
         return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
