@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 import sys
 import threading
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import scipy.fft
 import scipy.linalg.lapack
 import tensorly as tl
 
+from .devices import has_float64, is_sharded, jax_device
 from .optional import is_instance
 
 Tensor: TypeAlias = Any
@@ -22,6 +24,16 @@ Class = TypeVar("Class", bound=type)
 
 # Up to this rank, a call costs more than its arithmetic, and BLAS starts no threads.
 _SMALL = 32
+
+
+def active_backend() -> str:
+    """Name TensorLy's backend, or refuse one that the solver does not run on."""
+    if (backend := tl.get_backend()) not in ("numpy", "pytorch", "jax"):
+        raise NotImplementedError(
+            f"tensorly-mdtd does not support TensorLy's {backend!r} backend. Select "
+            "'numpy', 'pytorch' or 'jax' with tl.set_backend or tl.backend_context."
+        )
+    return backend
 
 
 def backend_of(array: object) -> str:
@@ -34,28 +46,51 @@ def backend_of(array: object) -> str:
 
 
 def to_numpy(array: Any) -> np.ndarray:
-    """View an array of any backend in NumPy. The result may share its memory."""
+    """View an array of any backend in NumPy. The result may share its memory.
+
+    Narrow numbers that NumPy lacks, such as bfloat16 and float8, become float32.
+    """
     if backend_of(array) == "pytorch":
-        array = array.detach().cpu()
-        return (array.float() if "bfloat" in str(array.dtype) else array).numpy()
-    return np.asarray(array)
+        foreign = str(array.dtype).startswith(("torch.bfloat", "torch.float8"))
+        return (array.cpu().float() if foreign else array).numpy(force=True)
+    array = np.asarray(array)
+    if array.dtype.type.__module__ == "ml_dtypes":
+        return array.astype(np.complex64 if "complex" in array.dtype.name else "f4")
+    return array
 
 
 def float_dtype(dtype: Any) -> np.dtype:
     """The precision in which data of ``dtype``, from any backend, is fitted."""
-    name = str(getattr(dtype, "name", dtype))
-    return np.dtype(np.float32 if name.endswith(("float32", "float16")) else np.float64)
+    narrow = re.search(r"float(\d|16|32)(_|$)", str(getattr(dtype, "name", dtype)))
+    return np.dtype(np.float32 if narrow else np.float64)
 
 
-def float_context(dtype: Any) -> Context:
-    """The active backend's context for data of ``dtype``."""
-    return {"dtype": getattr(tl.backend, float_dtype(dtype).name)}
+def float_context(dtype: Any, like: Any = None) -> Context:
+    """The active backend's context for data of ``dtype``.
+
+    The device is that of ``like``, if that is an array of the active backend.
+    """
+    backend = active_backend()
+    # With no device named, PyTorch would make some arrays on its default one.
+    place = {"device": "cpu"} if backend == "pytorch" else {}
+    if like is not None and backend_of(like) == backend:
+        place = context_of(like)
+    precision = _available(dtype, backend, place.get("device"))
+    return {**place, "dtype": getattr(tl.backend, precision.name)}
+
+
+def _available(dtype: Any, backend: str, device: Any) -> np.dtype:
+    """``float_dtype``, or float32 where there is nothing wider."""
+    return float_dtype(dtype if has_float64(backend, device) else "float32")
 
 
 def context_of(tensor: Tensor) -> Context:
     """Dtype and device. Autograd is left out, as a fit is not differentiable."""
-    if backend_of(tensor) == "pytorch":
+    backend = backend_of(tensor)
+    if backend == "pytorch":
         return {"dtype": tensor.dtype, "device": tensor.device}
+    if backend == "jax" and (device := jax_device(tensor)) is not None:
+        return {"dtype": tensor.dtype, "device": device}
     return {"dtype": tensor.dtype}
 
 
@@ -81,23 +116,31 @@ def _limits(dtype: Any) -> np.finfo:
 
 def to_backend(array: Any, context: Context) -> Tensor:
     """Convert to the active backend. The result may share memory with ``array``."""
-    backend = tl.get_backend()
+    backend = active_backend()
     if backend_of(array) != backend:
         array = to_numpy(array)
     if backend == "numpy":
         return np.asarray(array, **context)
     if backend == "jax":
-        if isinstance(array, np.ndarray):
-            return sys.modules["jax"].device_put(np.asarray(array, **context))
-        return array.astype(context["dtype"])
+        return _to_jax(array, **context)
     if isinstance(array, np.ndarray):
         array = _to_torch(np.asarray(array, _limits(context["dtype"]).dtype))
     return array.detach().to(**context)
 
 
+def _to_jax(array: Any, dtype: Any, device: Any = None) -> Tensor:
+    put = sys.modules["jax"].device_put
+    # A sharded array goes by the host, since a direct move leaves its mesh in its type.
+    if isinstance(array, np.ndarray) or is_sharded(array):
+        return put(np.asarray(array, dtype), device)
+    return (array if device is None else put(array, device)).astype(dtype)
+
+
 def _to_torch(array: np.ndarray) -> Tensor:
-    # PyTorch refuses negative strides and warns about read-only memory.
-    if not array.flags.writeable or any(stride < 0 for stride in array.strides):
+    # PyTorch warns about read-only memory, and refuses to step backwards or by part
+    # of an entry, as a field of a record array does.
+    odd = any(stride < 0 or stride % array.itemsize for stride in array.strides)
+    if odd or not (array.flags.writeable and array.flags.aligned):
         array = array.copy()
     return sys.modules["torch"].from_numpy(array)
 
@@ -107,13 +150,17 @@ def beside(array: np.ndarray, other: Tensor) -> Tensor:
     if backend_of(other) == "pytorch":
         return _to_torch(array).to(other.device)
     if backend_of(other) == "jax":
-        return sys.modules["jax"].device_put(array)
+        # An array that is tied to no device can meet a sharded one.
+        device = None if is_sharded(other) else jax_device(other)
+        return sys.modules["jax"].device_put(array, device)
     return array
 
 
 def match(array: np.ndarray, other: Tensor) -> Tensor:
     """Convert ``array`` to the backend and precision of ``other``, active or not."""
-    return beside(np.asarray(array, float_dtype(other.dtype)), other)
+    backend = backend_of(other)
+    device = other.device if backend == "pytorch" else None
+    return beside(np.asarray(array, _available(other.dtype, backend, device)), other)
 
 
 def in_memory_order(tensor: Tensor) -> tuple[Tensor, list[int]]:
@@ -295,6 +342,15 @@ def inverse(matrices: Tensor) -> Tensor:
         if not singular:
             return solved
     return library_of(matrices).linalg.inv(matrices)
+
+
+def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvalues and vectors; found on the host where a device cannot, as on MPS."""
+    try:
+        return tl.eigh(matrix)
+    except NotImplementedError:
+        values, vectors = np.linalg.eigh(to_numpy(matrix))
+        return beside(values, matrix), beside(vectors, matrix)
 
 
 def identity_like(matrices: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from typing import Any
 from uuid import uuid4
 
 from .._base.optional import is_instance, require
+from .._base.precision import full_precision
 from .._base.sparse_input import is_sparse
 from .blocked import Blocks, open_block
 
@@ -97,6 +98,7 @@ class _Job:
         return self._task(block, *self._arguments)
 
 
+@full_precision  # a worker has settings of its own
 def _on_block(block: Any, job: _Job) -> Any:
     return job(block)
 

@@ -1,21 +1,18 @@
 """Turn a tensor in memory, and its mask, into the data object that fits them."""
 
-import importlib.util
 from typing import Any
 
 import numpy as np
-import tensorly as tl
 
 from .._base.backend import (
     Context,
-    backend_of,
     beside,
-    context_of,
     float_context,
     to_backend,
     to_numpy,
 )
 from .._base.limits import check_memory
+from .._base.optional import require
 from .._base.sparse_input import StoredCells, among, is_sparse, merged, stored_cells
 from .dense import DenseData, dense_data
 from .interface import Data, InMemory
@@ -27,7 +24,7 @@ _WORTH_LISTING = 2**18
 
 def open_in_memory(tensor: Any, mask: Any = None) -> InMemory:
     """Wrap a dense or sparse tensor, on the active backend."""
-    context = result_context(tensor)
+    context = float_context(tensor.dtype, like=tensor)
     if is_sparse(tensor):
         return _open_sparse(stored_cells(tensor), mask, context)
     observed = None if mask is None else dense_mask(mask, tuple(tensor.shape))
@@ -44,7 +41,7 @@ def without_zeros(data: Data) -> Data:
     if not isinstance(data, DenseData) or data.size < _WORTH_LISTING:
         return data
     n_listed = data.described.n_non_zero + data.size - data.n_observed
-    if n_listed > data.size / 8 or not importlib.util.find_spec("numba"):
+    if n_listed > data.size / 8 or not _has_compiler():
         return data
     values = to_numpy(data.tensor)
     gaps = False if data.observed is None else ~to_numpy(data.observed)
@@ -55,12 +52,12 @@ def without_zeros(data: Data) -> Data:
     )
 
 
-def result_context(tensor: Any) -> Context:
-    """The precision and device in which ``tensor`` is fitted."""
-    context = float_context(tensor.dtype)
-    if backend_of(tensor) == tl.get_backend():
-        return {**context_of(tensor), **context}
-    return context
+def _has_compiler() -> bool:
+    """Whether Numba imports and is switched on; the kernels crawl without it."""
+    try:
+        return not require("numba", "sparse").config.DISABLE_JIT
+    except ImportError:
+        return False
 
 
 def _open_sparse(cells: StoredCells, mask: Any, context: Context) -> InMemory:

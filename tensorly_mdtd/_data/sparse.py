@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 import scipy.special
 
-from .._base.algebra import Factors, cross_gram, model_mttkrp, same_values
+from .._base.algebra import Factors, model_mttkrp, same_values
 from .._base.backend import (
     Context,
     Tensor,
@@ -273,5 +273,6 @@ def _column_sums(factors: Factors, skip: int | None) -> np.ndarray:
 
 
 def _gram(factors: Factors, skip: int | None) -> np.ndarray:
+    # Not by cross_gram, which JAX would run in float32 while its float64 is off.
     wide = [to_numpy(factor).astype(np.float64, copy=False) for factor in factors]
-    return to_numpy(cross_gram(wide, wide, skip=skip))
+    return np.prod([f.T @ f for mode, f in enumerate(wide) if mode != skip], axis=0)

@@ -15,6 +15,7 @@ from .._base.backend import (
     column_major,
     compiled,
     concatenate,
+    eigh,
     identity_like,
     inner,
     inverse,
@@ -81,7 +82,7 @@ def code_split(
     coding: Coding, rhs: Tensor, gram: Tensor, rho: float | None = None
 ) -> CodeSplit:
     """Factorise a block whose rows share ``gram``."""
-    values, vectors = tl.eigh(gram)
+    values, vectors = eigh(gram)
     values = values.clip(0)
     chosen = step_size(values) if rho is None else rho
     if rho is None and isinstance(coding, Factorised):
@@ -119,7 +120,7 @@ class PlainSplit(NamedTuple):
 @compiled()
 def plain_split(rhs: Tensor, gram: Tensor) -> PlainSplit:
     """Factorise a block with no atoms, whose rows share ``gram``."""
-    values, vectors = tl.eigh(gram)
+    values, vectors = eigh(gram)
     rho, identity = step_size(values.clip(0)), identity_like(gram)
     gains = (vectors * (_RELAXATION / (values.clip(0) + rho))) @ vectors.T
     return PlainSplit(
@@ -243,7 +244,7 @@ def factor_split(coding: Coding, fit: Term) -> FactorSplit:
         rho = 5 * non_zero(fit.exposure.sum(0)) / non_zero(fit.factor.sum(0))
         return FactorSplit(coding, rho, (EventSide(fit.events, fit.exposure),))
     grams = fit.gram
-    rho = step_size(tl.eigh(grams if grams.ndim == 2 else grams.mean(0))[0])
+    rho = step_size(eigh(grams if grams.ndim == 2 else grams.mean(0))[0])
     fitted = QuadraticSide(fit.rhs, inverse(grams + rho * identity_like(grams)))
     return FactorSplit(
         coding, rho, (fitted, PositiveSide()) if coding.lifts else (fitted,)

@@ -1,0 +1,37 @@
+"""Where PyTorch's and JAX's arrays lie, and what their devices can do."""
+
+import sys
+from typing import Any
+
+
+def jax_device(array: Any) -> Any:
+    """The one device for work on a JAX array; None where JAX's default serves.
+
+    That of a sharded array is its first, as the solver's steps are not partitioned.
+    """
+    jax = sys.modules["jax"]
+    if isinstance(array, jax.core.Tracer):
+        return None
+    first = min(array.sharding.addressable_devices, key=lambda device: device.id)
+    return first if array.committed or first != jax.local_devices()[0] else None
+
+
+def is_sharded(array: Any) -> bool:
+    """Whether a JAX array is laid over a mesh, be it of one device."""
+    jax = sys.modules["jax"]
+    return not isinstance(array, jax.core.Tracer) and not isinstance(
+        array.sharding, jax.sharding.SingleDeviceSharding
+    )
+
+
+def has_float64(backend: str, device: Any) -> bool:
+    """Apple's GPUs have none, and JAX has it only while it is switched on."""
+    if backend == "jax":
+        return bool(sys.modules["jax"].config.jax_enable_x64)
+    if backend == "pytorch":
+        torch = sys.modules["torch"]
+        try:
+            torch.ones(1, dtype=torch.float64, device=device)
+        except (TypeError, RuntimeError):
+            return False
+    return True
