@@ -5,16 +5,27 @@ compilation serves every order. Mode m starts at row ``offsets[m]``, and the
 rows are padded with zeros to whole vectors.
 """
 
-from collections.abc import Sized
+from collections.abc import Callable, Sized
+from typing import Any
 
 import numpy as np
 
 from .._base.optional import require
 from .simd import LANES, add_product
 
-_kernel = require("numba", "sparse").njit(
-    nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy"
-)
+
+def _kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile on first use, and keep the result on disk if there is a place for it."""
+    njit = require("numba", "sparse").njit
+    options = {
+        "nogil": True,
+        "fastmath": {"reassoc", "contract"},
+        "error_model": "numpy",
+    }
+    try:
+        return njit(function, cache=True, **options)
+    except RuntimeError:  # neither the package's folder nor the user's is writable
+        return njit(function, **options)
 
 
 @_kernel

@@ -36,11 +36,18 @@ def vector_count(rank: int) -> Sized:
     return (0,) * count if count <= 16 else np.empty(count)
 
 
+def _interpreted(
+    out: np.ndarray, i: int, a: np.ndarray, j: int, b: np.ndarray, k: int, scale: float
+) -> None:
+    """``out[i:] += a[j:] * b[k:] * scale`` on ``LANES`` entries, by flat index."""
+    out.flat[i : i + LANES] += a.flat[j : j + LANES] * b.flat[k : k + LANES] * scale
+
+
 @_numba.extending.intrinsic
-def add_product(
+def _vectorised(
     typing_context: Any, out: Any, i: Any, a: Any, j: Any, b: Any, k: Any, scale: Any
 ) -> Any:
-    """``out[i:] += a[j:] * b[k:] * scale`` on ``LANES`` entries, by flat index."""
+    """The same, as one instruction."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector, index = _ir.VectorType(_ir.DoubleType(), LANES), _ir.IntType(32)
@@ -63,3 +70,6 @@ def add_product(
         builder.store(total, address(0), align=8)
 
     return _numba.void(out, i, a, j, b, k, scale), generate
+
+
+add_product: Any = _interpreted if _numba.config.DISABLE_JIT else _vectorised
