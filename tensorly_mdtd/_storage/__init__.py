@@ -6,7 +6,7 @@ A model is one compressed ``.npz`` archive, which ``numpy.load`` reads without
 pickle. Its members are:
 
 ``header``
-    UTF-8 JSON, as an array of bytes. See below.
+    Strict UTF-8 JSON, as an array of bytes. See below.
 ``weights``
     Shape (rank,). Its dtype, float32 or float64, is the model's.
 ``support_<mode>``, ``values_<mode>``
@@ -51,6 +51,9 @@ A vector of labels is null, the name of a member, or a list. In a list, text,
 numbers, booleans and null stand for themselves, and anything else is
 ``[type, part, ...]``, such as ``["tuple", 1, "a"]`` or
 ``["timestamp", "2013-01-01T00:00:00-05:00", "America/New_York"]``.
+
+Anywhere in the header, a number that is not finite is ``{"$float": "inf"}``, or the
+same with ``"-inf"`` or ``"nan"``. A bare ``Infinity`` or ``NaN`` is read too.
 
 Version 1 has no ``operator``: every dictionary with no recipe is a ``matrix``. Its
 report ends at ``weight_reg``, and the later fields take their defaults.

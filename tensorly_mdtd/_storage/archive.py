@@ -1,21 +1,20 @@
-"""The container: a header and named arrays, written whole and read with care."""
+"""The container: a header and named arrays, with a checksum."""
 
 import contextlib
 import hashlib
 import io
-import json
 import os
-import shutil
-import uuid
 import zipfile
 import zlib
+import zoneinfo
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._base.limits import check_memory
+from .._base.limits import SettingError, check_memory
+from .strict_json import from_json, to_json
 
 FORMAT = "tensorly-mdtd"
 VERSION = 2
@@ -42,6 +41,14 @@ def reading(path: Path) -> Iterator[None]:
     """Report any failure to understand the file as one kind of error."""
     try:
         yield
+    except SettingError:
+        raise
+    except zoneinfo.ZoneInfoNotFoundError as error:
+        # Windows has no database of time zones.
+        raise ValueError(
+            f"{path} has labels in a time zone that this machine does not know "
+            f"({error}). Install or upgrade the package tzdata."
+        ) from error
     except _MALFORMED as error:
         raise ValueError(
             f"{path} is damaged, or is not a model saved by tensorly_mdtd.save "
@@ -50,28 +57,14 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def write_archive(path: Path, header: dict[str, Any], arrays: Arrays) -> None:
-    """Replace ``path`` in one step, so that a failure leaves the old file whole."""
-    target = Path(os.path.realpath(path))
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {path}: create its folder first.")
-    if target.exists() and not target.is_file():
-        raise ValueError(f"path must name a file, but {path} is a folder or a device.")
-    text = json.dumps(
-        {"format": FORMAT, "version": VERSION, **header}, default=lambda x: x.tolist()
-    )
+    """Write the header and the arrays, with their checksum, through to the disk."""
+    text = to_json({"format": FORMAT, "version": VERSION, **header})
     members: dict[str, Any] = {"header": np.frombuffer(text.encode(), "u1"), **arrays}
     members["checksum"] = _checksum(members)
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            np.savez_compressed(file, **members)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
+    with path.open("wb") as file:
+        np.savez_compressed(file, **members)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
@@ -84,7 +77,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], Arrays]:
                 f"Unpacking {path}",
                 "Load it on a larger machine, unless the file is damaged.",
             )
-            header = json.loads(_read_array(archive, "header.npy").tobytes())
+            header = from_json(_read_array(archive, "header.npy").tobytes())
             if header["format"] != FORMAT:
                 raise ValueError(f"its format is {header['format']!r}")
             newer = header["version"] > VERSION

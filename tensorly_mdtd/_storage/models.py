@@ -8,21 +8,25 @@ from typing import Any
 import numpy as np
 
 from .._base.backend import float_context, float_dtype, to_backend, to_numpy
-from .._base.limits import check_memory
+from .._base.limits import SettingError, check_memory
+from .._base.precision import full_precision
 from .._model import DictionaryCPTensor, FitReport, ModelLike, fitted_model
 from ..dictionaries import Dictionary
 from .archive import Arrays, read_archive, reading, write_archive
 from .dictionary_codec import matches, pack_dictionary, unpack_dictionary
 from .label_codec import pack_model_labels, unpack_model_labels
+from .replacement import replacing
 
 
+@full_precision
 def save(path: str | os.PathLike[str], model: ModelLike) -> None:
     """Write a model to one ``.npz`` file, without pickle.
 
     The file holds the weights, the non-zero codes, the labels, the fit's report
     and the dictionaries. Analytic dictionaries take only their recipe; graph bases
-    and your own atoms are stored as arrays, sparse if they were. If saving fails, a
-    file that was already at ``path`` is left whole.
+    and your own atoms are stored as arrays, sparse if they were. The new file is read
+    back before it takes the name, so if saving fails or is interrupted, a file that
+    was already at ``path`` is left whole.
 
     Parameters
     ----------
@@ -30,6 +34,11 @@ def save(path: str | os.PathLike[str], model: ModelLike) -> None:
         The file to write. The name is used as given: no suffix is added.
     model : DictionaryCPTensor or fitted MDTD
         Of an estimator, only ``decomposition_`` is saved.
+
+    Raises
+    ------
+    ValueError
+        If the model was edited in place so that its parts no longer fit together.
 
     Examples
     --------
@@ -61,9 +70,28 @@ def save(path: str | os.PathLike[str], model: ModelLike) -> None:
         "report": None if model.report is None else dataclasses.asdict(model.report),
         "labels": pack_model_labels(model.labels, arrays),
     }
-    write_archive(path, header, arrays)
+    with replacing(path) as draft:
+        write_archive(draft, header, arrays)
+        _check_loads(draft, [code.shape for code in codes])
 
 
+def _check_loads(draft: Path, shapes: list[tuple[int, ...]]) -> None:
+    """Read a new file back, since TensorLy lets a model be edited out of shape."""
+    try:
+        if [tuple(code.shape) for code in load(draft).codes] != shapes:
+            raise ValueError("the weights and the codes differ in rank")
+    except SettingError:
+        raise
+    except ValueError as error:
+        reason = error.__cause__ or error
+        raise ValueError(
+            f"model was not saved, as the file would not load ({reason}). Its weights, "
+            "factors, dictionaries and labels must fit together, which an edit in "
+            "place can undo: pass copy=True to TensorLy's functions."
+        ) from error
+
+
+@full_precision
 def load(path: str | os.PathLike[str]) -> DictionaryCPTensor:
     """Read a model that :func:`save` wrote, on any backend, to the active one.
 
@@ -75,8 +103,8 @@ def load(path: str | os.PathLike[str]) -> DictionaryCPTensor:
     Returns
     -------
     DictionaryCPTensor
-        In the precision in which it was saved. Weights and codes are exactly
-        those saved, and factors are the same up to round-off.
+        In the precision in which it was saved, if the backend has it. Weights and
+        codes are then exactly those saved, and factors the same up to round-off.
 
     Raises
     ------
