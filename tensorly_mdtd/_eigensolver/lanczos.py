@@ -4,7 +4,6 @@ A Chebyshev polynomial suits well-conditioned graphs of even degrees. An inverse
 ``L - shift`` suits any spectrum, as the shift can move up to just under a cluster.
 """
 
-import inspect
 import math
 from collections.abc import Callable
 from functools import partial
@@ -37,8 +36,6 @@ _PROBE_STEPS = 12
 _DENSITY_STEPS = 200
 # A thread pays only if its share of a product takes a millisecond or so.
 _ENTRIES_PER_THREAD = 1_000_000
-# Newer SciPy draws fresh start vectors from this argument, unseeded by default.
-_ARPACK_SEED = {"rng": 0} if "rng" in inspect.signature(eigsh).parameters else {}
 
 
 class Window(NamedTuple):
@@ -226,7 +223,7 @@ def _run(found: Found, function: Operator, count: int, max_restarts: int) -> boo
             ncv=2 * count + 30,
             maxiter=max_restarts,
             tol=1e-12,
-            **_ARPACK_SEED,
+            rng=0,  # for the fresh start vectors that ARPACK draws
         )
     except ArpackNoConvergence as error:
         if error.eigenvectors.size:
