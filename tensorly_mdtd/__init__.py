@@ -3,11 +3,12 @@
 from . import datasets, dictionaries, plot
 from ._base.warnings import ConvergenceWarning
 from ._decomposition.parafac import MDTD, dictionary_parafac
+from ._imputation.function import impute
+from ._imputation.imputer import MDTDImputer
 from ._model import ComponentSummary, DictionaryCPTensor, FitReport, Summary
 from ._storage import load, save
 from ._table import factor_frame, tensor_from_table
 from ._tasks.consistency import core_consistency
-from ._tasks.imputation.imputer import MDTDImputer, impute
 from ._tasks.outliers import find_outliers
 from ._tasks.path import penalty_path
 from ._tasks.rank import RankEstimate, estimate_rank

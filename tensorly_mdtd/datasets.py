@@ -13,6 +13,7 @@ import scipy.sparse
 from ._base.backend import float_context, to_backend
 from ._base.checks import check_integer, check_non_negative, check_random_state
 from ._base.limits import MAX_RANK, check_memory
+from ._base.precision import full_precision
 from ._base.types import Array, Seed, Shaped
 from ._model import DictionaryCPTensor
 from .dictionaries import Dictionary, graph_fourier, ramanujan
@@ -89,6 +90,7 @@ def make_synthetic(
     random_state: Seed = ...,
     out: Target,
 ) -> SyntheticData[Target]: ...
+@full_precision
 def make_synthetic(
     shape: tuple[int, int, int] = (200, 300, 400),
     rank: int = 10,

@@ -20,10 +20,12 @@ LAYERS = [
     "_arguments",
     "_decomposition",
     "_tasks",
+    "_imputation",
     "_storage",
     "_table",
     "datasets",
     "plot",
+    "sklearn",
 ]
 MODULES = {
     ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(
@@ -67,5 +69,6 @@ def test_a_private_module_has_one_underscore_on_its_path():
         for module in INNER
     }
     assert {module for module, count in counts.items() if count != 1} == {
-        f"tensorly_mdtd.{name}" for name in ("datasets", "dictionaries", "plot")
+        f"tensorly_mdtd.{name}"
+        for name in ("datasets", "dictionaries", "plot", "sklearn")
     }

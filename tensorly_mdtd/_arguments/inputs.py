@@ -44,9 +44,15 @@ class Inputs:
         ]
 
 
-def read_inputs(tensor: Any, dictionaries: Any, mask: Any) -> Inputs:
-    """Check that the tensor, the mask and the dictionaries belong together."""
-    tensor, labels = split_labels(tensor)
+def read_inputs(
+    tensor: Any, dictionaries: Any, mask: Any, labels: Labels | None = None
+) -> Inputs:
+    """Check that the tensor, the mask and the dictionaries belong together.
+
+    A tensor that has no labels of its own may be given ``labels``.
+    """
+    tensor, own = split_labels(tensor)
+    labels = own or labels
     data = open_data(tensor, unlabelled_mask(mask, labels))
     checked, auto_modes = read_dictionaries(dictionaries, data.shape, labels)
     return Inputs(data, checked, labels, auto_modes)
@@ -118,6 +124,6 @@ def loaded(tensor: Any) -> Any:
     check_memory(
         10 * 8.0 * np.prod(values.shape, dtype=float),
         f"Holding a tensor of shape {values.shape} for validation",
-        "Fit it with dictionary_parafac, which reads blocks, and call values_at.",
+        "To fill it, pass lazy=True or out to impute. dictionary_parafac reads blocks.",
     )
     return like(tensor, with_gaps_as_nan(values, "tensor"))

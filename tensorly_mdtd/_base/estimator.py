@@ -3,6 +3,27 @@
 import inspect
 from typing import Any, Self
 
+import numpy as np
+
+from .optional import is_instance
+
+
+def check_not_a_target(tensor: Any, mask: Any, adapter: str) -> None:
+    """Refuse scikit-learn's ``y`` where a mask belongs, and say what to use."""
+    if mask is None or is_instance(mask, "xarray", "DataArray"):
+        return
+    shape: Any = getattr(tensor, "shape", ())
+    flat = isinstance(mask, list | tuple) and all(map(np.isscalar, mask))
+    if (
+        len(shape) > 1
+        and ((len(mask),) if flat else getattr(mask, "shape", ())) == shape[:1]
+    ):
+        raise ValueError(
+            f"mask has shape ({shape[0]},), but the tensor has shape {tuple(shape)}. "
+            "If this is scikit-learn's y, use "
+            f"tensorly_mdtd.sklearn.{adapter}, whose fit takes (X, y)."
+        )
+
 
 class Estimator:
     """Stores its constructor's arguments unchanged, under their own names."""

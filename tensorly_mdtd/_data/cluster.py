@@ -61,7 +61,7 @@ class DaskBlocks(Blocks):
         if divisor in self._opened:
             return self._opened[divisor]
         blocks = self._each(open_block, [(*pair, divisor) for pair in self._chunks])
-        if not keep or _runs_locally():
+        if not keep or runs_locally():
             return blocks
         self._opened = {divisor: self._dask.persist(*blocks)}
         return self._opened[divisor]
@@ -107,7 +107,7 @@ def _add(*parts: Any) -> Any:
     return functools.reduce(operator.add, parts)
 
 
-def _runs_locally() -> bool:
+def runs_locally() -> bool:
     """Whether no cluster is in use, so that kept chunks would fill this process."""
     scheduler = require("dask.base", "dask").get_scheduler()
     return not is_instance(

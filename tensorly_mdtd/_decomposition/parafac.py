@@ -12,7 +12,8 @@ from .._arguments.inputs import check_rank, read_inputs
 from .._arguments.options import Auto, PerMode, read_modes, read_settings
 from .._base.backend import to_numpy
 from .._base.checks import check_choice, check_integer, check_random_state
-from .._base.estimator import Estimator
+from .._base.estimator import Estimator, check_not_a_target
+from .._base.precision import full_precision
 from .._base.progress import progress_bar
 from .._base.types import Array, Mode, Seed, TensorLike
 from .._base.warnings import ConvergenceWarning, warn
@@ -79,6 +80,7 @@ def dictionary_parafac(
     return_errors: bool,
     **options: Unpack[FitOptions],
 ) -> DictionaryCPTensor | tuple[DictionaryCPTensor, list[float]]: ...
+@full_precision
 def dictionary_parafac(
     tensor: TensorLike,
     rank: int,
@@ -392,6 +394,7 @@ class MDTD(Estimator):
         -------
         DictionaryCPTensor
         """
+        check_not_a_target(tensor, mask, "Decomposer")
         options: Any = self.get_params()
         if mask is not None:
             options["mask"] = mask
@@ -405,6 +408,7 @@ class MDTD(Estimator):
         self.fit_transform(tensor, mask)
         return self
 
+    @full_precision
     def transform(
         self, tensor: TensorLike, mode: Mode = 0, mask: TensorLike | None = None
     ) -> Array:
@@ -432,6 +436,7 @@ class MDTD(Estimator):
             self._fitted("decomposition_"), tensor, mode, mask
         ).loadings()
 
+    @full_precision
     def inverse_transform(self, scores: TensorLike, mode: Mode = 0) -> Array:
         """Rebuild slices from their scores, which undoes :meth:`transform`.
 
@@ -462,6 +467,7 @@ class MDTD(Estimator):
         """
         return rebuild_slices(self._fitted("decomposition_"), scores, mode)
 
+    @full_precision
     def residual_scores(
         self, tensor: TensorLike, mode: Mode = 0, mask: TensorLike | None = None
     ) -> Array:

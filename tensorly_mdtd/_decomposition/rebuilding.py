@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._base.algebra import absorb, reconstruct
-from .._base.backend import to_backend, to_numpy
+from .._base.backend import float_context, to_backend, to_numpy
 from .._base.carriers import with_gaps_as_nan
 from .._base.labels import Labels, labelled, labels_of, matched_rows, mode_index
 from .._base.limits import check_memory
-from .._data.memory import result_context
 from .._model import DictionaryCPTensor
 
 
@@ -27,7 +26,7 @@ def rebuild_slices(model: DictionaryCPTensor, scores: Any, mode: Any) -> Any:
         f"Slices of shape {shape}",
         "Rebuild fewer at a time.",
     )
-    context = result_context(model.weights)
+    context = float_context(model.weights.dtype, like=model.weights)
     slices = reconstruct([to_backend(f, context) for f in absorb(weights, factors)])
     if model.labels is None:
         return slices

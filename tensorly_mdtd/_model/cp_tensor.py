@@ -10,6 +10,7 @@ from tensorly.cp_tensor import CPTensor
 from .._base.backend import Tensor, concatenate, context_of, epsilon, match, to_numpy
 from .._base.checks import check_coords, check_integer
 from .._base.labels import Labels
+from .._base.precision import full_precision
 from .._base.types import Array, Shaped, TensorLike
 from ..dictionaries import Dictionary
 from .summary import Summary, summarize
@@ -112,6 +113,12 @@ class DictionaryCPTensor(CPTensor):
     shape: tuple[int, ...]
     rank: int
 
+    to_tensor = full_precision(CPTensor.to_tensor)
+    to_vec = full_precision(CPTensor.to_vec)
+    to_unfolded = full_precision(CPTensor.to_unfolded)
+    norm = full_precision(CPTensor.norm)
+
+    @full_precision
     def __init__(
         self,
         weights: Shaped,
@@ -290,6 +297,7 @@ _EDITED = (
 )
 
 
+@full_precision
 def cp_values_at(
     weights: Tensor, factors: Sequence[Tensor], coords: np.ndarray
 ) -> Tensor:

@@ -15,6 +15,8 @@ pickle. Its members are:
 ``atoms_<mode>``, ``properties_<mode>``
     For a dictionary with no recipe, its atoms (see below), and its frequencies,
     periods, positions and roughness as four rows.
+``points_<mode>``
+    The places of a spatial dictionary's rows.
 ``coords_<mode>``, ``rows_<mode>``
     A mode's coordinates and a dictionary's labels, where they have a NumPy dtype.
 ``checksum``
@@ -55,7 +57,21 @@ numbers, booleans and null stand for themselves, and anything else is
 Anywhere in the header, a number that is not finite is ``{"$float": "inf"}``, or the
 same with ``"-inf"`` or ``"nan"``. A bare ``Infinity`` or ``NaN`` is read too.
 
-Version 1 has no ``operator``: every dictionary with no recipe is a ``matrix``. Its
+An imputer's header has ``imputer`` and ``parameters`` in place of those three keys.
+Each is a tree, whose leaves are written as labels are and whose other nodes are:
+
+``{"record": name, "fields": {...}}``
+    One of the classes in ``imputers.RECORDS``, by its fields.
+``{"array": member}``, ``{"list": [...]}``, ``{"tuple": [...]}``, ``{"dict": pairs}``
+    What they say.
+``{"dictionary": {...}, "number": n, "length": rows}``
+    As for a mode, with ``n`` in the names of its members.
+``{"tensor": {...}}``
+    The fitted tensor's ``shape``, ``labels`` and ``values``, with NaN in its gaps.
+    A sparse one has ``coords`` too, and ``zeros`` if its other cells are observed.
+
+Version 1 has no imputers and no ``operator``:
+every dictionary with no recipe is a ``matrix``. Its
 report ends at ``weight_reg``, and the later fields take their defaults.
 """
 

@@ -19,6 +19,8 @@ def pack_dictionary(atoms: Dictionary, mode: int, arrays: Arrays) -> dict[str, A
     faithful, operator = _recipe_is_faithful(atoms), operator_of(atoms)
     if not faithful:
         arrays[f"properties_{mode}"] = _properties(atoms)
+        if atoms.points is not None:
+            arrays[f"points_{mode}"] = atoms.points
     return {
         "kind": atoms.kind,
         "labels": pack_labels(atoms.labels, f"rows_{mode}", arrays),
@@ -50,6 +52,7 @@ def unpack_dictionary(
         kind=entry["kind"],
         labels=labels,
         loose_labels=loose,
+        points=arrays.get(f"points_{mode}"),
         **dict(properties),
     )
 

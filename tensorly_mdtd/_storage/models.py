@@ -10,17 +10,19 @@ import numpy as np
 from .._base.backend import float_context, float_dtype, to_backend, to_numpy
 from .._base.limits import SettingError, check_memory
 from .._base.precision import full_precision
+from .._imputation.imputer import MDTDImputer
 from .._model import DictionaryCPTensor, FitReport, ModelLike, fitted_model
 from ..dictionaries import Dictionary
 from .archive import Arrays, read_archive, reading, write_archive
 from .dictionary_codec import matches, pack_dictionary, unpack_dictionary
+from .imputers import pack_imputer, unpack_imputer
 from .label_codec import pack_model_labels, unpack_model_labels
 from .replacement import replacing
 
 
 @full_precision
-def save(path: str | os.PathLike[str], model: ModelLike) -> None:
-    """Write a model to one ``.npz`` file, without pickle.
+def save(path: str | os.PathLike[str], model: ModelLike | MDTDImputer) -> None:
+    """Write a model or an imputer to one ``.npz`` file, without pickle.
 
     The file holds the weights, the non-zero codes, the labels, the fit's report
     and the dictionaries. Analytic dictionaries take only their recipe; graph bases
@@ -32,8 +34,9 @@ def save(path: str | os.PathLike[str], model: ModelLike) -> None:
     ----------
     path : str or path-like
         The file to write. The name is used as given: no suffix is added.
-    model : DictionaryCPTensor or fitted MDTD
-        Of an estimator, only ``decomposition_`` is saved.
+    model : DictionaryCPTensor, fitted MDTD or fitted MDTDImputer
+        Of an ``MDTD``, only ``decomposition_`` is saved. An imputer is saved whole,
+        and that includes the tensor that it was fitted to.
 
     Raises
     ------
@@ -53,7 +56,14 @@ def save(path: str | os.PathLike[str], model: ModelLike) -> None:
     ...     os.path.getsize(f"{folder}/model.npz") < 2000
     True
     """
-    path, model = _checked_path(path), fitted_model(model)
+    path = _checked_path(path)
+    if isinstance(model, MDTDImputer):
+        packed = pack_imputer(model)
+        with replacing(path) as draft:
+            write_archive(draft, *packed)
+            load(draft)
+        return
+    model = fitted_model(model)
     codes = [to_numpy(code) for code in model.codes]
     weights = to_numpy(model.weights)
     dtype = float_dtype(np.result_type(weights, *codes))
@@ -78,7 +88,7 @@ def save(path: str | os.PathLike[str], model: ModelLike) -> None:
 def _check_loads(draft: Path, shapes: list[tuple[int, ...]]) -> None:
     """Read a new file back, since TensorLy lets a model be edited out of shape."""
     try:
-        if [tuple(code.shape) for code in load(draft).codes] != shapes:
+        if [tuple(code.shape) for code in fitted_model(load(draft)).codes] != shapes:
             raise ValueError("the weights and the codes differ in rank")
     except SettingError:
         raise
@@ -92,8 +102,8 @@ def _check_loads(draft: Path, shapes: list[tuple[int, ...]]) -> None:
 
 
 @full_precision
-def load(path: str | os.PathLike[str]) -> DictionaryCPTensor:
-    """Read a model that :func:`save` wrote, on any backend, to the active one.
+def load(path: str | os.PathLike[str]) -> DictionaryCPTensor | MDTDImputer:
+    """Read a model or an imputer that :func:`save` wrote, for the active backend.
 
     Parameters
     ----------
@@ -102,7 +112,7 @@ def load(path: str | os.PathLike[str]) -> DictionaryCPTensor:
 
     Returns
     -------
-    DictionaryCPTensor
+    DictionaryCPTensor or MDTDImputer
         In the precision in which it was saved, if the backend has it. Weights and
         codes are then exactly those saved, and factors the same up to round-off.
 
@@ -127,6 +137,9 @@ def load(path: str | os.PathLike[str]) -> DictionaryCPTensor:
     """
     path = _checked_path(path)
     header, arrays = read_archive(path)
+    if "imputer" in header:
+        with reading(path):
+            return unpack_imputer(header, arrays)
     with reading(path):
         modes, weights = header["modes"], arrays["weights"]
         _check_size(modes, len(weights), path)

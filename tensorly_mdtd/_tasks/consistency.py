@@ -7,12 +7,14 @@ from .._arguments.inputs import read_like
 from .._base.algebra import absorb, reconstruct
 from .._base.backend import Tensor, epsilon, to_backend, to_numpy
 from .._base.limits import check_memory
+from .._base.precision import full_precision
 from .._base.types import TensorLike
 from .._data import Clip, Data
 from .._decomposition.posing import in_safe_units
 from .._model import ModelLike
 
 
+@full_precision
 def core_consistency(
     model: CPLike | ModelLike, tensor: TensorLike, *, mask: TensorLike | None = None
 ) -> float:

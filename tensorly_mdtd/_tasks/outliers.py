@@ -9,6 +9,7 @@ from .._arguments.inputs import read_like
 from .._base.algebra import absorb
 from .._base.backend import to_backend
 from .._base.checks import check_non_negative
+from .._base.precision import full_precision
 from .._base.types import TensorLike
 from .._decomposition.posing import in_safe_units
 from .._model import ModelLike, fitted_model
@@ -18,6 +19,7 @@ from .._solver.losses.huber import DEVIATIONS
 _FALSE_ALARM = 0.05
 
 
+@full_precision
 def find_outliers(
     model: ModelLike,
     tensor: TensorLike,

@@ -13,6 +13,7 @@ from .._arguments.family import LossName, NonNegative, read_family
 from .._arguments.inputs import read_inputs, read_ranks
 from .._arguments.options import PerMode, read_settings
 from .._base.checks import check_integer, check_non_negative, check_random_state
+from .._base.precision import full_precision
 from .._base.progress import progress_bar
 from .._base.types import Seed, TensorLike
 from .._decomposition.fitter import Fit, Fitter
@@ -20,6 +21,7 @@ from .._decomposition.selection import with_chosen_dictionaries
 from .._model import DictionaryCPTensor
 
 
+@full_precision
 def penalty_path(
     tensor: TensorLike,
     rank: int | Iterable[int],

@@ -14,6 +14,7 @@ from .._arguments.inputs import Inputs, loaded, read_inputs, read_ranks
 from .._arguments.options import PerMode, read_settings
 from .._base.backend import to_numpy
 from .._base.checks import check_choice, check_integer, check_random_state
+from .._base.precision import full_precision
 from .._base.progress import progress_bar
 from .._base.types import Seed, TensorLike
 from .._base.warnings import warn
@@ -72,6 +73,7 @@ class RankEstimate:
         return f"RankEstimate({choice}, ranks={self.ranks})"
 
 
+@full_precision
 def estimate_rank(
     tensor: TensorLike,
     ranks: Iterable[int],

@@ -98,6 +98,9 @@ class Dictionary:
     loose_labels : bool, default False
         Match by position, with a warning, if a mode has none of these labels. Labels
         that come with ``matrix`` are always loose.
+    points : ndarray of shape (length, n_dimensions), optional
+        Where each row lies, up to a common scale. Set by ``spatial``, and used by
+        :func:`~tensorly_mdtd.impute` to fill a silent sensor from those near it.
     recipe : dict, optional
         ``{"builder": name, "arguments": {...}}``, from which a saved model
         rebuilds the atoms. Set by the analytic builders.
@@ -128,8 +131,20 @@ class Dictionary:
     labels: _PerRow = _PerRow()
     loose_labels: bool = False
     recipe: dict[str, Any] | None = None
+    points: np.ndarray | None = None
 
     def __post_init__(self) -> None:
+        if self.points is not None:
+            points = np.array(in_numpy(self.points, "points"), float)
+            if (
+                points.ndim != 2
+                or len(points) != self.shape[0]
+                or not np.isfinite(points).all()
+            ):
+                raise ValueError(
+                    f"points needs {self.shape[0]} rows of finite coordinates."
+                )
+            vars(self)["points"] = _read_only(points)
         own = vars(self).pop("_own_labels")
         if self.labels is None:
             vars(self)["labels"] = None if own is None else _read_only(own)
@@ -229,6 +244,7 @@ def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
         matrix=take_rows(operator_of(dictionary), rows),
         labels=None if dictionary.labels is None else dictionary.labels[rows],
         positions=moved[np.nan_to_num(dictionary.positions, nan=-1).astype(int)],
+        points=None if dictionary.points is None else dictionary.points[rows],
         recipe=None,
     )
 

@@ -123,6 +123,7 @@ def spatial(
     return Dictionary(
         spectrum.vectors,
         kind="spatial",
+        points=places,
         frequencies=spectrum.values,
         roughness=spectrum.ranks,
         labels=labels,

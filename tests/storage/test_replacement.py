@@ -112,7 +112,7 @@ def test_numbers_that_are_not_finite(path, monkeypatch, strict):
     bare = []
     with np.load(path) as members:
         json.loads(members["header"].tobytes(), parse_constant=bare.append)
-    assert len(bare) == (0 if strict else 5)
+    assert len(bare) == (0 if strict else 3)  # labels are always written as text
     loaded = load(path)
     assert math.isnan(loaded.report.errors[0])
     assert loaded.report.objective == (math.inf, -math.inf)

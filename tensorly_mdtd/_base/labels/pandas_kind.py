@@ -46,8 +46,13 @@ class PandasKind(Kind):
         return values.reshape(container.shape)
 
     def built(self, values: np.ndarray, labels: Labels) -> Any:
-        axes = index_of(labels, 0), index_of(labels, 1)
-        frame = require("pandas", "labels").DataFrame(values, *axes, copy=False)
+        pd, axes = (
+            require("pandas", "labels"),
+            [index_of(labels, m) for m in range(values.ndim)],
+        )
+        frame = (pd.Series if values.ndim == 1 else pd.DataFrame)(
+            values, *axes, copy=False
+        )
         names = [None if dim == mode else dim for mode, dim in enumerate(labels.dims)]
         for axis, name in zip(frame.axes, names, strict=True):
             axis.name = name

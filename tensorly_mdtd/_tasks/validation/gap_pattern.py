@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Collection, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,26 +11,58 @@ import numpy as np
 _MOST_SUBSETS = 64
 _SCATTERED_SHARE, _CLUSTERED_SHARE = 0.1, 0.2
 _ENOUGH_SCATTERED = 100_000
+# Gaps cluster along an axis if the next cell is missing this much more than by chance.
+_CLUSTERED = 0.25
+# Patches are copied from the mask itself, if it has this many runs to copy.
+_MANY_RUNS = 30
+# Even a rare kind of gap gets a few runs, if that hides no more than this share.
+_FEWEST_RUNS, _SPARED_SHARE = 3, 0.03
 
 
 class GapPattern:
-    """The kinds of gap in a mask: single cells, runs, whole fibres or slices."""
+    """The kinds of gap in a mask: single cells, runs, patches, fibres or slices."""
 
-    def __init__(self, observed: np.ndarray, plain_modes: Collection[int]) -> None:
+    def __init__(
+        self,
+        observed: np.ndarray,
+        plain_modes: Collection[int],
+        gaps: np.ndarray | None = None,
+        n_non_zero: int | None = None,
+    ) -> None:
         self._observed, self._plain_modes = observed, plain_modes
-        found = list(_kinds_of_gap(observed, plain_modes))
+        found = list(
+            _kinds_of_gap(observed, ~observed if gaps is None else gaps, plain_modes)
+        )
         found = found or [((), np.zeros_like(observed), 1)]
-        n_gaps = sum(count for *_, count in found)
+        self._mix = np.array([count for *_, count in found], float)
+        self._mix /= self._mix.sum()
         self._kinds = np.full(observed.shape, len(found) - 1, dtype=np.int8)
+        # Zeros say little about a model, so only the other cells count as enough.
+        few = min(_SCATTERED_SHARE, _ENOUGH_SCATTERED / (n_non_zero or observed.sum()))
         self._recipes = []
-        for kind, (spanned, pattern, count) in reversed(list(enumerate(found))):
+        for kind, (spanned, pattern, _) in reversed(list(enumerate(found))):
             np.copyto(self._kinds, kind, where=pattern)
-            axis, lengths = _runs(pattern)
+            clustering = _clustering(pattern)
+            axis, lengths = _runs(pattern, clustering)
             # Cells that are lost together say less about the error, so more are taken.
-            share = _CLUSTERED_SHARE
-            if not spanned and lengths.max() == 1:
-                share = min(_SCATTERED_SHARE, _ENOUGH_SCATTERED / observed.sum())
-            recipe = pattern.shape, axis, lengths, share * count / n_gaps
+            scarce = spanned or (
+                lengths.max() > 1 and observed.size < 2 * _ENOUGH_SCATTERED
+            )
+            share = (
+                _CLUSTERED_SHARE
+                if scarce
+                else few
+                if lengths.max() == 1
+                else _SCATTERED_SHARE
+            )
+            share *= self._mix[kind] ** (0.5 if spanned else 1)
+            if (
+                np.count_nonzero(clustering > _CLUSTERED) > 1
+                and len(lengths) > _MANY_RUNS
+            ):
+                recipe = partial(_shifted_patches, pattern, clustering, share)
+            else:
+                recipe = partial(scattered_runs, pattern.shape, axis, lengths, share)
             self._recipes.append((kind, recipe))
 
     def draw(
@@ -42,21 +75,18 @@ class GapPattern:
         observed = self._observed
         kinds = np.full(observed.shape, -1, dtype=np.int8)
         for kind, recipe in self._recipes:
-            np.copyto(kinds, kind, where=_scatter_runs(*recipe, rng))
+            np.copyto(kinds, kind, where=recipe(rng))
         hidden = _spare_slices((kinds >= 0) & observed, observed, self._plain_modes)
         if hidden.sum() < 0.01 * min(observed.sum(), _ENOUGH_SCATTERED):
             scattered = rng.random_sample(observed.shape) < _SCATTERED_SHARE
             hidden = _spare_slices(scattered & observed, observed, self._plain_modes)
         drawn = np.where(kinds < 0, self._kinds, kinds)[hidden]
-        return np.stack(np.nonzero(hidden)), np.ones(len(drawn)), drawn
-
-    def kinds_at(self, coords: np.ndarray) -> np.ndarray:
-        """The kind of gap that each cell lies in; the last kind if it is observed."""
-        return self._kinds[tuple(coords)]
+        weights = self._mix[drawn] / np.bincount(drawn)[drawn]
+        return np.stack(np.nonzero(hidden)), weights, drawn
 
 
 def _kinds_of_gap(
-    observed: np.ndarray, plain_modes: Collection[int]
+    observed: np.ndarray, gaps: np.ndarray, plain_modes: Collection[int]
 ) -> Iterator[tuple[tuple[int, ...], np.ndarray, int]]:
     """Yield the modes that a kind of gap spans, where it lies, and its cell count.
 
@@ -70,7 +100,7 @@ def _kinds_of_gap(
         itertools.islice(subsets, _MOST_SUBSETS),
         key=lambda subset: -math.prod(observed.shape[mode] for mode in subset),
     )
-    unexplained = ~observed
+    unexplained = gaps.copy()
     for spanned in ordered:
         whole = ~observed.any(axis=spanned, keepdims=True)
         pattern = whole & unexplained.any(axis=spanned, keepdims=True)
@@ -81,23 +111,52 @@ def _kinds_of_gap(
             yield spanned, np.asarray(pattern), int(count)
 
 
-def _runs(pattern: np.ndarray) -> tuple[int, np.ndarray]:
+def _clustering(pattern: np.ndarray) -> np.ndarray:
+    """Per axis, 0 if gaps follow each other as by chance, up to 1 if they always do."""
+    density, excess = pattern.mean(), np.zeros(pattern.ndim)
+    for axis in range(pattern.ndim):
+        lines = np.moveaxis(pattern, axis, 0)
+        if n_gaps := np.count_nonzero(lines[:-1]):
+            followed = np.count_nonzero(lines[:-1] & lines[1:]) / n_gaps
+            excess[axis] = (followed - density) / max(1 - density, 1e-9)
+    return excess
+
+
+def _runs(pattern: np.ndarray, clustering: np.ndarray) -> tuple[int, np.ndarray]:
     """The axis along which gaps follow each other most, and their lengths there."""
-    best_axis, lengths, best = 0, np.ones(1, dtype=int), 0.25
-    density = pattern.mean()
-    for axis, length in enumerate(pattern.shape):
-        lines = np.moveaxis(pattern, axis, -1).reshape(-1, length)
-        n_gaps = np.count_nonzero(lines[:, :-1])
-        if n_gaps == 0:
-            continue
-        followed = np.count_nonzero(lines[:, :-1] & lines[:, 1:]) / n_gaps
-        if (excess := (followed - density) / max(1 - density, 1e-9)) > best:
-            edges = np.flatnonzero(np.diff(lines, prepend=False, append=False))
-            best_axis, lengths, best = axis, edges[1::2] - edges[::2], excess
-    return best_axis, lengths
+    if clustering[axis := int(np.argmax(clustering))] <= _CLUSTERED:
+        return 0, np.ones(1, dtype=int)
+    lines = np.moveaxis(pattern, axis, -1).reshape(-1, pattern.shape[axis])
+    edges = np.flatnonzero(np.diff(lines, prepend=False, append=False))
+    return axis, edges[1::2] - edges[::2]
 
 
-def _scatter_runs(
+def _shifted_patches(
+    pattern: np.ndarray,
+    clustering: np.ndarray,
+    share: float,
+    rng: np.random.RandomState,
+) -> np.ndarray:
+    """Cover about ``share`` of an array with slabs of its own gaps, moved elsewhere.
+
+    That lays one day's clouds over another day, whatever their shape.
+    """
+    runs = 1 / (1 - clustering.clip(0, 0.999))
+    axis = int(np.argmax(np.array(pattern.shape) / runs**2))
+    slabs = np.moveaxis(pattern, axis, 0)
+    width = min(math.ceil(4 * runs[axis] - 3.5), max(len(slabs) // 8, 1))
+    covered, wanted = np.zeros_like(slabs), share * pattern.size
+    places = rng.permutation(len(slabs) // width) * width
+    for target in np.tile(places, 8):
+        source = rng.randint(len(slabs) - width + 1)
+        patch = slabs[source : source + width]
+        covered[target : target + width] |= patch
+        if (wanted := wanted - np.count_nonzero(patch)) <= 0:
+            break
+    return np.moveaxis(covered, 0, axis)
+
+
+def scattered_runs(
     shape: tuple[int, ...],
     axis: int,
     lengths: np.ndarray,
@@ -106,9 +165,12 @@ def _scatter_runs(
 ) -> np.ndarray:
     """Cover about ``share`` of an array with runs of the given ``lengths``."""
     size, length = math.prod(shape), shape[axis]
-    drawn = rng.choice(lengths, round(share * size / lengths.mean()))
+    room = size / lengths.mean()
+    drawn = rng.choice(
+        lengths, max(round(share * room), min(_FEWEST_RUNS, int(_SPARED_SHARE * room)))
+    )
     drawn = np.minimum(drawn, max(1, length // 2) if size == length else length)
-    starts = rng.randint(size // length, size=len(drawn)) * length
+    starts = rng.randint(size // length, size=len(drawn), dtype=np.int64) * length
     starts += rng.randint(length - drawn + 1) if len(drawn) else 0
     steps = np.arange(drawn.sum()) - np.repeat(np.cumsum(drawn) - drawn, drawn)
     covered = np.zeros(size, dtype=bool)

@@ -1,5 +1,6 @@
 """Set some observed cells aside, to judge models by."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,9 @@ class Holdout(NamedTuple):
 
     def error(self, predicted: np.ndarray) -> float:
         """The root mean square error."""
-        return float(np.sqrt(self.weights @ (predicted - self.values) ** 2))
+        misses = np.abs(predicted - self.values)
+        unit = misses.max() or 1.0  # so that the squares cannot overflow
+        return float(unit * np.sqrt(self.weights @ (misses / unit) ** 2))
 
 
 def joined(holdouts: list[Holdout]) -> Holdout:
@@ -42,12 +45,26 @@ def joined(holdouts: list[Holdout]) -> Holdout:
 class Splitter:
     """Draws held-out cells in the pattern of the data's gaps."""
 
-    def __init__(self, cells: Observations, inputs: Inputs) -> None:
+    def __init__(
+        self,
+        cells: Observations,
+        inputs: Inputs,
+        ordered: Collection[int] = (),
+        gaps: np.ndarray | None = None,
+    ) -> None:
+        """``gaps`` flags the missing cells that matter, if not all of them do."""
         self._cells, mask = cells, cells.mask()
-        plain = [m for m, coding in enumerate(inputs.codings) if coding.is_identity]
-        self._pattern = (
-            SparsePattern(cells, plain) if mask is None else GapPattern(mask, plain)
-        )
+        plain = [
+            mode
+            for mode, coding in enumerate(inputs.codings)
+            if coding.is_identity and mode not in ordered
+        ]
+        self._pattern: SparsePattern | GapPattern
+        if mask is None:
+            self._pattern = SparsePattern(cells, plain)
+        else:
+            n_telling = cells.data.described.n_non_zero
+            self._pattern = GapPattern(mask, plain, gaps, n_telling)
 
     def draw(self, rng: np.random.RandomState) -> Holdout | None:
         """Choose cells, in row-major order, unless too few are observed."""
@@ -62,7 +79,3 @@ class Splitter:
         coords = self._cells.observed_cells()
         count, values = coords.shape[1], self._cells.values_at(coords)
         return Holdout(coords, values, np.full(count, 1 / count), np.zeros(count, int))
-
-    def kinds_at(self, coords: np.ndarray) -> np.ndarray:
-        """The kind of gap that each of these cells lies in."""
-        return self._pattern.kinds_at(coords)

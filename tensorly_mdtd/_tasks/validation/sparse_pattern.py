@@ -23,13 +23,6 @@ class SparsePattern:
             if mode not in plain_modes and not counts.all()
         }
 
-    def kinds_at(self, coords: np.ndarray) -> np.ndarray:
-        """The kind of gap that each cell lies in."""
-        kinds = np.zeros(coords.shape[1], dtype=int)
-        for mode, empty in self._empty.items():
-            kinds[empty[coords[mode]]] = mode + 1
-        return kinds
-
     def draw(
         self, rng: np.random.RandomState
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -76,6 +69,6 @@ class SparsePattern:
     def _zeros(self, count: int, rng: np.random.RandomState) -> np.ndarray:
         count = min(count, self._data.size // 10 + 1)
         cells = np.stack(
-            [rng.randint(length, size=count) for length in self._data.shape]
+            [rng.randint(n, size=count, dtype=np.int64) for n in self._data.shape]
         )
         return cells[:, self._cells.values_at(cells) == 0]

@@ -3,16 +3,15 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from ..._arguments.inputs import Inputs, check_rank
-from ..._arguments.options import PerMode, atom_weights, expand, read_smoothness
+from ..._arguments.options import atom_weights, expand, read_smoothness
 from ..._base.backend import to_numpy
 from ..._base.checks import check_choice, check_non_negative
 from ..._solver.state import State
-from .scales import Scale, SliceSizes, forward
+from ..options import Options, is_auto
 
 _STEP = 2.5
 _FIRST_SMOOTHNESS, _SMOOTHNESS_STEP, _MOST_SMOOTHNESS = 0.5, 0.5, 2.0
@@ -23,26 +22,13 @@ _SELECTIVE_L1 = 3.0
 
 @dataclass(frozen=True)
 class Candidate:
-    """Settings for one model. Penalties are in the units of the stabilised data."""
+    """Settings for one model. Penalties are in the units of the data in its form."""
 
-    stabilizer: str
-    balance: bool
     rank: int
     l1_reg: tuple[float, ...]
     smoothness: tuple[float, ...]
     weight_reg: float
     refit: bool
-
-    @property
-    def scale(self) -> Scale:
-        """The scale on which the data is modelled."""
-        return Scale(self.stabilizer, self.balance)
-
-    def in_units(self, unit: float) -> "Candidate":
-        """The same candidate for data that is ``unit`` times as large."""
-        factor = forward(unit, self.stabilizer)
-        l1_reg = tuple(value * factor for value in self.l1_reg)
-        return replace(self, l1_reg=l1_reg, weight_reg=self.weight_reg * factor)
 
 
 @dataclass(frozen=True)
@@ -54,18 +40,21 @@ class SearchSpace:
     """
 
     inputs: Inputs
-    scales: Sequence[Scale]
     rank: int | None
     l1_reg: Sequence[float | None]
     smoothness: Sequence[float | None]
     weight_reg: float | None
     refit: bool | None
 
-    def first(self, scale: Scale, rank: int, noise: float, spread: float) -> Candidate:
+    @property
+    def pins_a_penalty(self) -> bool:
+        """Whether a penalty is given. It is in the data's units, so those must stay."""
+        return any([*self.l1_reg, self.weight_reg])
+
+    def first(self, rank: int, noise: float, spread: float) -> Candidate:
         """Mild penalties for this noise on a coefficient, and ``spread`` times that."""
         weight_reg = _FIRST_WEIGHT_REG * noise * spread
         return Candidate(
-            *scale,
             rank,
             tuple(_FIRST_L1 * noise if pin is None else pin for pin in self.l1_reg),
             tuple(_FIRST_SMOOTHNESS if pin is None else pin for pin in self.smoothness),
@@ -75,7 +64,7 @@ class SearchSpace:
 
     def selective(self, candidate: Candidate, noise: float) -> Candidate:
         """Thresholds above the noise, then a refit, which suits truly sparse codes."""
-        mild = self.first(candidate.scale, candidate.rank, noise, 1)
+        mild = self.first(candidate.rank, noise, 1)
         flat = tuple(pin or 0.0 for pin in self.smoothness)
         return replace(
             self.times(mild, _SELECTIVE_L1 / _FIRST_L1), smoothness=flat, refit=True
@@ -128,66 +117,18 @@ class SearchSpace:
         return replace(moved, l1_reg=_with(candidate.l1_reg, mode, value))
 
 
-def read_search_space(
-    inputs: Inputs,
-    non_negative: bool,
-    slices: SliceSizes | None,
-    unit: float,
-    *,
-    rank: Any,
-    l1_reg: PerMode,
-    smoothness: PerMode,
-    weight_reg: Any,
-    refit: Any,
-    stabilizer: Any,
-    balance: Any,
-) -> SearchSpace:
-    """Check the settings, and restate them for the data divided by ``unit``."""
-    thresholds = expand(l1_reg, inputs, "l1_reg")
-    weight = (
-        None if _is_auto(weight_reg) else check_non_negative(weight_reg, "weight_reg")
-    )
-    # A given penalty is in the data's units, so those have to stay.
-    free = not any([*thresholds, weight])
-    stabilizers = _stabilizers(stabilizer, non_negative, free)
-    balances = _balances(balance, slices, free)
-    ceiling = 1e6 * forward(inputs.data.norm / unit, stabilizers[0])
-    *thresholds, weight = (
-        value and min(value / forward(unit, stabilizers[0]), ceiling)
-        for value in (*thresholds, weight)
-    )
+def read_search_space(inputs: Inputs, options: Options) -> SearchSpace:
+    """Check the settings against the tensor and its dictionaries."""
+    rank, weight, refit = options.rank, options.weight_reg, options.refit
     check_choice(refit, "refit", ("auto", True, False))
     return SearchSpace(
         inputs,
-        [Scale(name, flag) for flag in balances for name in stabilizers],
-        None if _is_auto(rank) else check_rank(rank, inputs.data.shape),
-        thresholds,
-        read_smoothness(smoothness, inputs, allow_auto=True),
-        weight,
-        None if _is_auto(refit) else bool(refit),
+        None if is_auto(rank) else check_rank(rank, inputs.data.shape),
+        expand(options.l1_reg, inputs, "l1_reg"),
+        read_smoothness(options.smoothness, inputs, allow_auto=True),
+        None if is_auto(weight) else check_non_negative(weight, "weight_reg"),
+        None if is_auto(refit) else bool(refit),
     )
-
-
-def _stabilizers(option: Any, non_negative: bool, free: bool) -> list[str]:
-    option = "none" if option is None else option
-    check_choice(option, "stabilizer", ("auto", "none", "sqrt"))
-    if option == "sqrt" and not non_negative:
-        raise ValueError('stabilizer="sqrt" needs data with no negative value.')
-    if option != "auto":
-        return [option]
-    return ["none", "sqrt"] if non_negative and free else ["none"]
-
-
-def _balances(option: Any, slices: SliceSizes | None, free: bool) -> list[bool]:
-    if check_choice(option, "balance", ("auto", True, False)) == "auto":
-        return [False, True] if slices and slices.uneven and free else [False]
-    if option and slices is None:
-        raise ValueError("balance=True needs a mode that has no dictionary.")
-    return [bool(option)]
-
-
-def _is_auto(value: Any) -> bool:
-    return isinstance(value, str) and value == "auto"
 
 
 def _threshold(

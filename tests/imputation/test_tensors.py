@@ -12,7 +12,7 @@ import sparse
 import torch
 from helpers import distance, full, planted, random_cp, random_mask
 
-from tensorly_mdtd import MDTDImputer, impute, save
+from tensorly_mdtd import MDTDImputer, impute
 from tensorly_mdtd._arguments.inputs import read_inputs
 from tensorly_mdtd._data import observations_of
 from tensorly_mdtd._tasks.validation.gap_pattern import GapPattern
@@ -194,7 +194,8 @@ def test_unseen_nodes_and_the_future_are_filled():
 
 
 def test_an_undetermined_slice_is_named_and_gets_the_average():
-    tensor = np.outer(np.arange(1.0, 21), np.linspace(1, 2, 15))
+    rows = np.random.default_rng(0).permutation(np.arange(1.0, 21))
+    tensor = np.outer(rows, np.linspace(1, 2, 15))
     tensor[3] = np.nan
     imputer = MDTDImputer(rank=1, stabilizer=None, random_state=0)
     with pytest.warns(UserWarning, match="index 3 of mode 0"):
@@ -363,7 +364,9 @@ def test_slices_of_very_different_sizes_are_balanced():
     mask = random_mask(clean.shape, 0.5)
     errors = {}
     for balance in (False, True):
-        imputer = MDTDImputer(rank=2, balance=balance, n_init=1, random_state=0)
+        imputer = MDTDImputer(
+            rank=2, balance=balance, local=False, n_init=1, random_state=0
+        )
         errors[balance] = distance(
             imputer.fit_transform(noisy * sizes, mask) / sizes, noisy
         )
@@ -419,8 +422,6 @@ def test_a_forecast_that_splines_cannot_make_is_flagged():
         filled = imputer.fit_transform(tensor)
     assert filled.min() > 1
     assert np.isinf(imputer.interval(0.5)[1][:, 57:]).all()
-    with pytest.raises(TypeError, match="one of its models_"):
-        save("unwritten.npz", imputer)
 
 
 def test_a_sparse_tensor_with_one_observed_zero_is_filled():

@@ -1,0 +1,1 @@
+"""Filling gaps: CP models and local methods, weighed by their held-out errors."""

@@ -1,0 +1,155 @@
+"""Work out how a tensor that is given to a fitted imputer relates to the fitted one."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._arguments.inputs import loaded, unlabelled_mask
+from .._base.labels import (
+    Labels,
+    alignment,
+    describe_mode,
+    labels_of,
+    mode_index,
+    paired_axes,
+)
+from .._base.labels.aligning import Alignment
+from .._data import sliceable_mask
+from .fitted import Completion, Fitted
+from .given import Given
+
+
+@dataclass(frozen=True)
+class Arrival:
+    """A tensor as it was given, and its completion in the order of the fitted one."""
+
+    given: Given
+    order: Alignment
+    completion: Completion
+
+    def in_fitted_order(self, coords: np.ndarray) -> np.ndarray:
+        """Move cells of the given tensor."""
+        moved = coords[np.array(self.order.axes)]
+        for mode, rows in self.order.rows.items():
+            moved[mode] = np.argsort(rows)[moved[mode]]
+        return moved
+
+    def returned(self, gaps: np.ndarray, values: np.ndarray) -> Any:
+        """The given tensor, with ``values`` in ``gaps`` of the fitted order."""
+        moved = gaps.copy()
+        for mode, rows in self.order.rows.items():
+            moved[mode] = rows[gaps[mode]]
+        return self.given.with_values(
+            moved[np.argsort(np.array(self.order.axes))], values
+        )
+
+
+def usual_new_mode(fitted: Fitted) -> int | None:
+    """The mode along which more data is to be expected: time, or a table's rows."""
+    layout = fitted.layout
+    if fitted.listed is None:
+        return None
+    if len(layout.shape) == 2:
+        return 1 - layout.series
+    return (
+        layout.time if layout.time is not None and layout.steps[layout.time] else None
+    )
+
+
+def read_arrival(
+    fitted: Fitted, tensor: Any, mask: Any, usual_mask: Any, mode: Any
+) -> Arrival:
+    """``usual_mask`` is the constructor's. No ``tensor`` stands for the fitted one."""
+    ours, shape = fitted.given.inputs.labels, fitted.given.inputs.data.shape
+    unmoved = Alignment(tuple(range(len(shape))), {})
+    if tensor is None:
+        return Arrival(fitted.given, unmoved, fitted.completion())
+    tensor = loaded(tensor)
+    given = Given.read(tensor, None, mask, blank=True)
+    theirs = given.inputs.labels
+    if len(given.inputs.data.shape) != len(shape):
+        raise ValueError(
+            f"tensor has shape {given.inputs.data.shape}, but the fitted one had "
+            f"{len(shape)} modes. Give a single new slice a mode of length 1."
+        )
+    new = (
+        _new_modes(fitted, given)
+        if mode is None
+        else [mode_index(mode, len(shape), ours or theirs, "mode")]
+    )
+    free = new[0] if new else None
+    order = alignment(theirs, ours, "tensor", free) if ours and theirs else unmoved
+    aligned = _aligned(given, mask, order)
+    if not new and mask is None and usual_mask is not None:
+        with_mask = Given.read(aligned.template, None, usual_mask)
+        aligned = with_mask if with_mask.is_same_as(fitted.given) else aligned
+    if (not new or mode is not None) and aligned.is_same_as(fitted.given):
+        return Arrival(
+            given if order.moves else aligned,
+            order,
+            fitted.completion()._replace(given=aligned),
+        )
+    free = _default_mode(fitted, theirs) if free is None else free
+    for other, (length, needed) in enumerate(
+        zip(aligned.inputs.data.shape, shape, strict=True)
+    ):
+        if other != free and length != needed:
+            raise ValueError(
+                f"In tensor, {describe_mode(other, ours)} has length {length}, but "
+                f"{needed} were fitted. Only {describe_mode(free, ours)} may be new."
+            )
+    return Arrival(given, order, fitted.completion_of(aligned, free))
+
+
+def _aligned(given: Given, mask: Any, order: Alignment) -> Given:
+    if not order.moves:
+        return given
+    if given.is_series:
+        order = Alignment(order.axes[:1], order.rows)
+    if mask is not None:
+        mask = unlabelled_mask(mask, labels_of(given.template))
+        mask = order.of_values(sliceable_mask(mask, tuple(given.template.shape)))
+    return Given.read(order.of_labelled(given.template), None, mask, blank=True)
+
+
+def _new_modes(fitted: Fitted, given: Given) -> list[int]:
+    """The modes whose lengths or labels are not those fitted, the likeliest first."""
+    ours, theirs = fitted.given.inputs.labels, given.inputs.labels
+    shape, other_shape = fitted.given.inputs.data.shape, given.inputs.data.shape
+    axes: Any = (
+        paired_axes(theirs, ours, "tensor") if ours and theirs else range(len(shape))
+    )
+
+    def differs(mode: int, axis: int) -> bool:
+        if shape[mode] != other_shape[axis]:
+            return True
+        old, own = (
+            labels.naming(m) if labels else None
+            for labels, m in ((ours, mode), (theirs, axis))
+        )
+        if old is None or own is None or np.array_equal(old, own):
+            return False
+        return set(old) != set(own) or len(set(own)) < len(own)
+
+    found = [mode for mode, axis in enumerate(axes) if differs(mode, axis)]
+    if found and ours and ours.from_frame:
+        return [_default_mode(fitted, theirs)]  # so that a lost column is an error
+    return sorted(found, key=lambda mode: mode != usual_new_mode(fitted))
+
+
+def _default_mode(fitted: Fitted, theirs: Labels | None) -> int:
+    """Where nothing shows which mode is new, only a labelled tensor has a usual one."""
+    ours, mode = fitted.given.inputs.labels, usual_new_mode(fitted)
+    if ours and ours.from_frame:
+        return (
+            1
+            if mode == 1 and fitted.layout.steps[1] and ours.naming(1) is not None
+            else 0
+        )
+    if ours and theirs and mode is not None:
+        return mode
+    raise ValueError(
+        "tensor or mask is not the one that was fitted. If it holds new slices, say "
+        "which mode is new, as in mode=0; otherwise use fit_transform."
+    )

@@ -1,0 +1,1 @@
+"""The low-rank part of a fill: CP models, tuned on held-out cells."""

@@ -1,0 +1,1 @@
+"""The steps after the last: simple rules, weighed on the end of the data."""

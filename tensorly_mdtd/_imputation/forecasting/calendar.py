@@ -1,0 +1,53 @@
+"""The labels of the steps after the last."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from ..._base.optional import require
+from ..order import is_time, places_of
+
+
+def coming_labels(coordinates: np.ndarray | None, steps: int) -> Any:
+    """Go on from a mode's coordinates as they went; None if they do not say how."""
+    if coordinates is None or isinstance(coordinates[0], str):
+        return None
+    if (places := places_of(coordinates)) is None or len(places) < 2:
+        return None
+    known, ahead = coordinates[np.argsort(places)], np.arange(1, steps + 1)
+    if not is_time(known):
+        return known[-1] + ahead * np.quantile(np.diff(known), 0.5, method="lower")
+    pd = require("pandas", "labels")
+    if isinstance(known[-1], pd.Period):
+        return pd.period_range(known[-1] + 1, periods=steps)
+    if (by_calendar := _by_calendar(known, steps)) is not None:
+        return by_calendar
+    step = sorted(np.diff(known))[(len(known) - 2) // 2]
+    return pd.Index(
+        [known[-1] + int(count) * step for count in ahead], tupleize_cols=False
+    )
+
+
+def _by_calendar(known: np.ndarray, steps: int) -> Any:
+    """Months and business days are no fixed step, so ask which frequency fits."""
+    if hasattr(known[0], "calendar"):
+        library = require("xarray", "labels")
+        index, options = (
+            library.CFTimeIndex(known),
+            {"use_cftime": True, "calendar": known[0].calendar},
+        )
+    elif known.dtype.kind == "M" or hasattr(known[0], "hour"):
+        library = require("pandas", "labels")
+        index, options = library.DatetimeIndex(known), {}
+        options["unit"] = index.unit
+    else:
+        return None
+    # Absent dates hide the frequency of the whole, but rarely that of its end.
+    for count in (len(index), 24, 8):
+        with contextlib.suppress(ValueError):
+            if frequency := library.infer_freq(index[-count:]):
+                return library.date_range(
+                    index[-1], periods=steps + 1, freq=frequency, **options
+                )[1:]
+    return None

@@ -1,0 +1,175 @@
+"""A tensor as the user gave it, and results in that same form."""
+
+import copy
+import functools
+import sys
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arguments.inputs import Inputs, loaded, read_inputs, unlabelled_mask
+from .._base.backend import (
+    Context,
+    Tensor,
+    backend_of,
+    float_context,
+    to_backend,
+    to_numpy,
+)
+from .._base.carriers import as_array
+from .._base.labels import Labels, is_labelled, labels_of, like, split_labels
+from .._base.limits import check_memory
+from .._data import Observations, observations_of
+from .._data.dense import DenseData
+from .._decomposition.posing import in_safe_units
+
+# A sparse tensor that lists this share of its cells is no smaller than an array.
+_AS_GOOD_AS_DENSE = 1 / 4
+
+
+@dataclass(frozen=True)
+class Given:
+    """``template`` supplies only a type and labels. A series gets a second mode."""
+
+    template: Any
+    inputs: Inputs
+    is_series: bool = False
+
+    @classmethod
+    def read(
+        cls, tensor: Any, dictionaries: Any, mask: Any, blank: bool = False
+    ) -> "Given":
+        """Check the arguments. Only a ``blank`` tensor may have no observed cell."""
+        tensor = loaded(tensor)
+        labels = labels_of(tensor)
+        if labels is None or len(labels.dims) != 1:
+            given = cls(tensor, read_inputs(tensor, dictionaries, mask))
+        else:
+            given = cls(tensor, _read_series(tensor, labels, dictionaries, mask), True)
+        if given.inputs.data.n_observed or not blank:
+            in_safe_units(given.inputs.data)
+        return given
+
+    @functools.cached_property
+    def cells(self) -> Observations:
+        """The cells, however they are stored."""
+        return observations_of(self.inputs.data)
+
+    @functools.cached_property
+    def values(self) -> np.ndarray | None:
+        """A float64 copy with NaN in the gaps, unless that would densify the data."""
+        data = self.inputs.data
+        n_listed = data.n_visited + len(getattr(data, "gaps", ()))
+        return (
+            self.dense_values() if n_listed >= _AS_GOOD_AS_DENSE * data.size else None
+        )
+
+    def dense_values(self) -> np.ndarray:
+        """The same, whatever the storage."""
+        data: Any = self.inputs.data
+        if isinstance(data, DenseData):
+            values = np.array(to_numpy(data.tensor), float, order="C")
+            return (
+                values
+                if data.observed is None
+                else np.where(to_numpy(data.observed), values, np.nan)
+            )
+        check_memory(
+            80.0 * data.size,
+            "Filling these slices as a dense array",
+            "Pass fewer at a time.",
+        )
+        gaps = getattr(data, "gaps", None)
+        values = np.full(data.shape, np.nan if gaps is None else 0.0)
+        values[tuple(data.stored.coords)] = data.values
+        if gaps is not None:
+            values[tuple(gaps.coords)] = np.nan
+        return values
+
+    @property
+    def context(self) -> Context:
+        """The precision and device of results, on the backend that is active now."""
+        array = as_array(self.template, "tensor")
+        return float_context(array.dtype, like=array)
+
+    def on_active_backend(self) -> "Given":
+        """A sparse tensor, ready for products on the backend that is active now."""
+        data: Any = copy.copy(self.inputs.data)
+        data.context = self.context
+        return replace(self, inputs=replace(self.inputs, data=data))
+
+    def vector(self, values: np.ndarray) -> Tensor:
+        """Values of single cells, as a tensor."""
+        return to_backend(values, self.context)
+
+    def with_values(self, gaps: np.ndarray, values: np.ndarray) -> Any:
+        """Put ``values`` in the ``gaps``, keeping the storage and labels."""
+        data: Any = self.inputs.data
+        if isinstance(data, DenseData):
+            filled = np.array(to_numpy(data.tensor))
+            filled[tuple(gaps)] = values
+            return self.dense(filled)
+        coords = np.concatenate([data.stored.coords, gaps], axis=1)
+        merged = np.append(data.values, values).astype(data.values.dtype)
+        original = as_array(self.template, "tensor")
+        return like(self.template, _sparse_like(original, coords, merged))
+
+    def dense(self, array: np.ndarray, coords: dict[int, Any] | None = None) -> Any:
+        """An array in the template's type, with other ``coords`` for some modes."""
+        if not is_labelled(self.template):
+            return to_backend(array, self.context)
+        return like(self.template, array[:, 0] if self.is_series else array, coords)
+
+    def is_same_as(self, other: "Given") -> bool:
+        """Whether two tensors have the same observed cells and values."""
+        one, two = self.inputs.data, other.inputs.data
+        if (one.shape, one.n_observed) != (two.shape, two.n_observed):
+            return False
+        return all(
+            np.array_equal(self.cells.values_at(cells), other.cells.values_at(cells))
+            for cells in (self.cells.listed_cells(), other.cells.listed_cells())
+        )
+
+
+def _read_series(series: Any, labels: Labels, dictionaries: Any, mask: Any) -> Inputs:
+    values = as_array(split_labels(series)[0], "tensor")
+    if mask is not None:
+        mask = as_array(unlabelled_mask(mask, labels), "mask")[:, None]
+    if isinstance(dictionaries, list | tuple):
+        dictionaries = [*dictionaries, None]
+    as_matrix = Labels(
+        (*labels.dims, 1), (*labels.coords, None), labels.source, labels.levels
+    )
+    return read_inputs(values[:, None], dictionaries, mask, as_matrix)
+
+
+def _sparse_like(original: Any, coords: np.ndarray, values: np.ndarray) -> Any:
+    shape = tuple(original.shape)
+    if backend_of(original) == "pytorch":
+        return _torch_sparse_like(original, coords, values)
+    if scipy.sparse.issparse(original):
+        return type(original)(scipy.sparse.coo_array((values, tuple(coords)), shape))
+    built = sys.modules["sparse"].COO(coords, values, shape)
+    return built.asformat(type(original).__name__.lower())
+
+
+def _torch_sparse_like(original: Any, coords: np.ndarray, values: np.ndarray) -> Any:
+    built = (
+        sys.modules["torch"]
+        .sparse_coo_tensor(
+            coords,
+            values,
+            tuple(original.shape),
+            device=original.device,
+            check_invariants=False,
+        )
+        .coalesce()
+    )
+    if original.is_sparse or original.ndim > 2:
+        # A compressed batch needs equally many entries in each matrix; a fill need not.
+        return built
+    in_blocks = original.values().ndim > 1
+    blocks = {"blocksize": tuple(original.values().shape[1:3])} if in_blocks else {}
+    return built.to_sparse(layout=original.layout, **blocks)

@@ -1,0 +1,411 @@
+"""An imputer that shows what it chose, and stays in service."""
+
+from typing import Any, Literal, Self, overload
+
+import numpy as np
+
+from .._arguments.entries import Dictionaries
+from .._arguments.family import LossName, NonNegative
+from .._arguments.options import Auto, PerMode
+from .._base.backend import to_numpy
+from .._base.checks import (
+    check_choice,
+    check_coords,
+    check_non_negative,
+    check_random_state,
+)
+from .._base.estimator import Estimator, check_not_a_target
+from .._base.labels import labels_of, like
+from .._base.precision import full_precision
+from .._base.types import Array, HasLabels, Labelled, Mode, Seed, Shaped, TensorLike
+from .._model import DictionaryCPTensor
+from .arrivals import read_arrival, usual_new_mode
+from .fitted import Completion, Fitted
+from .fitting import fitted_to, models_of, settings_of
+from .forecasting.forecast import forecast_of
+from .given import Given
+from .limits import Bounds, Limits, read_limits
+from .options import Options
+from .preparation import check_options
+from .stored.blocks import check_out, written
+from .stored.sampling import filled_lazily
+
+
+class MDTDImputer(Estimator):
+    """Fills gaps as :func:`impute` does, in the fitted tensor and in new slices.
+
+    Takes the arguments of :func:`impute`, apart from ``tensor`` and ``coords``.
+
+    Attributes
+    ----------
+    settings_ : dict
+        What was found and chosen: the ``ordered_modes``, their ``periods``, the
+        ``variable_mode`` whose slices have units of their own, ``n_ignored`` sentinels
+        and spikes, and the methods' mean ``weights`` in the fill. The other keys are
+        the first CP model's settings, and as ``n_init`` the number of CP models.
+    errors_ : dict
+        The root mean square error of each method alone, on the held-out cells.
+    error_ : float
+        The same for the fill. NaN if too few cells were observed to hold any out.
+    validation_ : list of dict
+        One row per CP fit, with its ``split``, its settings, its held-out ``rmse``,
+        and the ``loss`` that steered the search. ``pandas.DataFrame`` takes it.
+    models_ : list of DictionaryCPTensor
+        The CP models, whose average is the method ``"cp"``.
+    model_settings_ : list of dict
+        Each model's own settings. With the stabilizer ``"sqrt"``, the model is of
+        the square roots. With ``center``, it has one more component, for the means.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> tensor = np.outer(rng.random(30), rng.random(20)) + rng.normal(0, 0.1, (30, 20))
+    >>> imputer = MDTDImputer(rank=1, random_state=0)
+    >>> filled = imputer.fit_transform(tensor, mask=rng.random((30, 20)) > 0.2)
+    >>> round(imputer.error_, 1)
+    0.1
+    >>> lower, upper = imputer.interval(0.9)
+    >>> bool(np.all((lower <= filled) & (filled <= upper)))
+    True
+    """
+
+    settings_: dict[str, Any]
+    validation_: list[dict[str, Any]]
+    error_: float
+    errors_: dict[str, float]
+    models_: list[DictionaryCPTensor]
+    model_settings_: list[dict[str, Any]]
+
+    def __init__(
+        self,
+        dictionaries: Dictionaries = None,
+        *,
+        mask: TensorLike | None = None,
+        rank: int | Auto = "auto",
+        l1_reg: PerMode = "auto",
+        smoothness: PerMode = "auto",
+        weight_reg: float | Auto = "auto",
+        refit: bool | Auto = "auto",
+        stabilizer: Literal["auto", "none", "sqrt"] | None = "auto",
+        balance: bool | Auto = "auto",
+        loss: LossName | Auto = "auto",
+        non_negative: NonNegative = False,
+        local: bool | Auto = "auto",
+        bounds: Bounds = None,
+        where: TensorLike | None = None,
+        lazy: bool = False,
+        out: Shaped | None = None,
+        n_init: int = 12,
+        n_iter_max: int | None = None,
+        tol: float = 5e-5,
+        random_state: Seed = None,
+        verbose: bool | int = False,
+    ) -> None:
+        self.dictionaries = dictionaries
+        self.mask = mask
+        self.rank = rank
+        self.l1_reg = l1_reg
+        self.smoothness = smoothness
+        self.weight_reg = weight_reg
+        self.refit = refit
+        self.stabilizer = stabilizer
+        self.balance = balance
+        self.loss = loss
+        self.non_negative = non_negative
+        self.local = local
+        self.bounds = bounds
+        self.where = where
+        self.lazy = lazy
+        self.out = out
+        self.n_init = n_init
+        self.n_iter_max = n_iter_max
+        self.tol = tol
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _read(self, tensor: Any, mask: Any) -> Given:
+        check_not_a_target(tensor, mask, "Imputer")
+        return Given.read(
+            tensor, self.dictionaries, self.mask if mask is None else mask
+        )
+
+    def _options(self) -> Options:
+        return Options(*(getattr(self, name) for name in Options._fields)).checked()
+
+    def _tuned(self, given: Given, entries: Any, limits: Limits) -> Fitted:
+        options, rng = self._options(), check_random_state(self.random_state)
+        return fitted_to(given, entries, limits, options, rng, self.verbose)
+
+    def _fit(self, given: Given, needed: bool = True) -> None:
+        check_options(given, self._options())
+        check_random_state(self.random_state)
+        shape, labels = given.inputs.data.shape, given.inputs.labels
+        limits = read_limits(self.bounds, self.where, shape, labels)
+        if needed:
+            self._adopt(self._tuned(given, self.dictionaries, limits))
+
+    @property
+    def _in_blocks(self) -> bool:
+        return check_choice(self.lazy, "lazy", (True, False)) or self.out is not None
+
+    def _filled_in_blocks(self, tensor: Any, mask: Any) -> Any:
+        if self.out is not None:
+            check_out(self.out, tensor)
+        filled, sampled = filled_lazily(
+            tensor,
+            self.dictionaries,
+            self.mask if mask is None else mask,
+            self.bounds,
+            self.where,
+            self._options(),
+            self._tuned,
+        )
+        self._adopt(sampled)
+        del self._state  # it describes only the sample
+        if self.out is not None:
+            return written(filled, self.out)
+        labels = labels_of(tensor)
+        return filled if labels and labels.from_frame else like(tensor, filled)
+
+    def _fitted(self, attribute: str) -> Any:
+        if attribute not in vars(self) and "settings_" in vars(self):
+            raise AttributeError(
+                "With lazy or out, an imputer sees only a sample, and cannot be used "
+                "again. Fit one to a part of the data that fits in memory."
+            )
+        return super()._fitted(attribute)
+
+    def _adopt(self, fitted: Fitted) -> None:
+        trained, self._state = fitted.trained, fitted
+        self.settings_, self.validation_ = settings_of(fitted), trained.validation
+        self.error_, self.errors_ = trained.weighing.error, trained.weighing.errors
+        self.models_ = models_of(fitted)
+        self.model_settings_ = [member.settings for member in trained.members]
+
+    @full_precision
+    def _filled_at_once(self, tensor: Any, coords: Any) -> Any:
+        """What ``impute`` returns. Nothing is fitted if nothing is asked for."""
+        if self._in_blocks:
+            if coords is not None:
+                raise ValueError("lazy and out give the whole tensor, so drop coords.")
+            return self._filled_in_blocks(tensor, None)
+        given = self._read(tensor, None)
+        cells = given.cells.gap_cells() if coords is None else _checked(coords, given)
+        self._fit(given, needed=cells.size > 0)
+        if coords is not None:
+            return self.values_at(cells) if cells.size else given.vector(np.empty(0))
+        fill = self._state.completion().fill(cells) if cells.size else np.empty(0)
+        return given.with_values(cells, fill)
+
+    @full_precision
+    def fit(self, tensor: TensorLike, mask: TensorLike | None = None) -> Self:
+        """Choose the settings, and fit and weigh the methods.
+
+        Parameters
+        ----------
+        tensor : tensor of shape (I_1, ..., I_N)
+        mask : tensor of the same shape, optional
+            Used instead of the constructor's.
+
+        Returns
+        -------
+        self
+        """
+        if self._in_blocks:
+            raise ValueError(
+                "lazy and out say how to return a fill: use fit_transform."
+            )
+        self._fit(self._read(tensor, mask))
+        if (mode := usual_new_mode(self._state)) is not None:
+            self._state.extension(mode)  # so that the first transform is quick too
+        return self
+
+    @overload
+    def fit_transform(  # type: ignore[overload-overlap]
+        self, tensor: Labelled, mask: TensorLike | None = None
+    ) -> Labelled: ...
+    @overload
+    def fit_transform(
+        self, tensor: TensorLike, mask: TensorLike | None = None
+    ) -> Array: ...
+    @full_precision
+    def fit_transform(
+        self, tensor: TensorLike, mask: TensorLike | None = None
+    ) -> Array | HasLabels:
+        """Fit as :meth:`fit` does, and return the tensor with its gaps filled."""
+        if self._in_blocks:
+            return self._filled_in_blocks(tensor, mask)
+        given = self._read(tensor, mask)
+        gaps = given.cells.gap_cells()
+        self._fit(given)
+        return given.with_values(gaps, self._state.completion().fill(gaps))
+
+    @overload
+    def transform(  # type: ignore[overload-overlap]
+        self,
+        tensor: Labelled,
+        mask: TensorLike | None = None,
+        *,
+        mode: Mode | None = None,
+    ) -> Labelled: ...
+    @overload
+    def transform(
+        self,
+        tensor: TensorLike,
+        mask: TensorLike | None = None,
+        *,
+        mode: Mode | None = None,
+    ) -> Array: ...
+    @full_precision
+    def transform(
+        self,
+        tensor: TensorLike,
+        mask: TensorLike | None = None,
+        *,
+        mode: Mode | None = None,
+    ) -> Array | HasLabels:
+        """Fill the fitted tensor, or new slices of one mode, with no new search.
+
+        Parameters
+        ----------
+        tensor : tensor of order N
+            The fitted tensor; or new slices, such as later rows of a table. The other
+            modes must be those that were fitted, and are matched by label.
+        mask : tensor of the same shape, optional
+            True where observed. The constructor's applies only to the fitted tensor.
+        mode : int or str, optional
+            The mode that is new. Needed only if neither labels nor lengths tell.
+
+        Returns
+        -------
+        tensor like the given one, with its gaps filled
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> rows = np.outer(np.random.default_rng(0).normal(size=200), [1, 2, 3])
+        >>> imputer = MDTDImputer(random_state=0).fit(rows)
+        >>> imputer.transform([[1, np.nan, 3]]).round(1)
+        array([[1., 2., 3.]])
+        """
+        arrival = read_arrival(self._fitted("_state"), tensor, mask, self.mask, mode)
+        gaps = arrival.completion.given.cells.gap_cells()
+        return arrival.returned(gaps, arrival.completion.fill(gaps))
+
+    @full_precision
+    def forecast(self, steps: int, *, mode: Mode | None = None) -> Array:
+        """Continue the filled tensor past its end.
+
+        The last value, the last season, mean seasons and an autoregression each
+        forecast from several points near the end of the data, and are weighed by
+        their errors at each distance ahead. For bounds, use :meth:`interval`.
+
+        Parameters
+        ----------
+        steps : int
+            How many slices to add.
+        mode : int or str, optional
+            The mode of time. Needed only if neither dates nor the data single it out.
+
+        Returns
+        -------
+        tensor like the fitted one, with ``steps`` slices along ``mode``
+            Dates and numbers that label the mode are continued.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> days = pd.date_range("2024-01-01", periods=54)
+        >>> sales = pd.Series(10.0 + 20 * (days.day_of_week > 4), days)
+        >>> MDTDImputer(random_state=0).fit(sales).forecast(3).round()
+        2024-02-24    30.0
+        2024-02-25    30.0
+        2024-02-26    10.0
+        Freq: D, dtype: float64
+        """
+        coming = forecast_of(self._fitted("_state"), steps, mode)
+        return coming.tensor(coming.estimates.fill)
+
+    @full_precision
+    def values_at(self, coords: TensorLike) -> Array:
+        """The filled tensor at chosen cells.
+
+        Parameters
+        ----------
+        coords : integer array_like of shape (N, n)
+
+        Returns
+        -------
+        tensor of shape (n,)
+        """
+        completion: Completion = self._fitted("_state").completion()
+        cells = _checked(coords, completion.given)
+        known = completion.given.cells.values_at(cells)
+        known[np.isnan(known)] = completion.fill(cells[:, np.isnan(known)])
+        return completion.given.vector(known)
+
+    @full_precision
+    def interval(
+        self,
+        level: float = 0.9,
+        coords: TensorLike | None = None,
+        *,
+        tensor: TensorLike | None = None,
+        mask: TensorLike | None = None,
+        mode: Mode | None = None,
+        steps: int | None = None,
+    ) -> tuple[Array, Array]:
+        """Bounds that hold a missing value with probability ``level``.
+
+        They are calibrated on the held-out cells, so they hold as far as those
+        resemble the gaps. At an observed cell, both bounds are its value.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            Between 0 and 1.
+        coords : integer array_like of shape (N, n), optional
+            Return only these cells.
+        tensor, mask, mode : optional
+            New slices, as for :meth:`transform`. By default, the fitted tensor.
+        steps : int, optional
+            Bound the :meth:`forecast` of this many steps instead.
+
+        Returns
+        -------
+        lower, upper : tensors like the filled one, or of shape (n,) with ``coords``
+        """
+        fitted, level = self._fitted("_state"), _checked_level(level)
+        if steps is not None:
+            if any(other is not None for other in (coords, tensor, mask)):
+                raise ValueError(
+                    "steps asks for a forecast, so drop coords, tensor and mask."
+                )
+            coming = forecast_of(fitted, steps, mode)
+            lower, upper = coming.estimates.interval(coming.weighing, level)
+            return coming.tensor(lower), coming.tensor(upper)
+        arrival = read_arrival(fitted, tensor, mask, self.mask, mode)
+        completion = arrival.completion
+        if coords is None:
+            gaps = completion.given.cells.gap_cells()
+            lower, upper = completion.interval(gaps, level)
+            return arrival.returned(gaps, lower), arrival.returned(gaps, upper)
+        cells = arrival.in_fitted_order(_checked(coords, arrival.given))
+        ends = np.tile(completion.given.cells.values_at(cells), (2, 1))
+        missing = np.isnan(ends[0])
+        ends[:, missing] = completion.interval(cells[:, missing], level)
+        return arrival.given.vector(ends[0]), arrival.given.vector(ends[1])
+
+
+def _checked(coords: Any, given: Given) -> np.ndarray:
+    cells = to_numpy(coords)
+    if given.is_series and cells.ndim == 2 and len(cells) == 1:
+        cells = np.vstack([cells, 0 * cells])
+    return check_coords(cells, given.inputs.data.shape).astype(np.int64)
+
+
+def _checked_level(level: Any) -> float:
+    if not 0 < check_non_negative(level, "level") < 1:
+        raise ValueError(f"level must lie between 0 and 1, got {level}.")
+    return float(level)

@@ -1,0 +1,52 @@
+"""The options of an imputer that steer its search."""
+
+from typing import Any, NamedTuple
+
+from .._base.checks import check_choice, check_integer, check_non_negative
+
+
+class Options(NamedTuple):
+    """As the user gave them. Those that depend on the tensor are checked with it."""
+
+    rank: Any
+    l1_reg: Any
+    smoothness: Any
+    weight_reg: Any
+    refit: Any
+    stabilizer: Any
+    balance: Any
+    loss: Any
+    non_negative: Any
+    local: Any
+    n_init: Any
+    n_iter_max: Any
+    tol: Any
+
+    def checked(self) -> "Options":
+        """Check the others, and spell each one way."""
+        stabilizer = "none" if self.stabilizer is None else self.stabilizer
+        check_choice(stabilizer, "stabilizer", ("auto", "none", "sqrt"))
+        check_choice(self.loss, "loss", ("auto", "squared", "poisson", "huber"))
+        if (stabilizer, self.loss) == ("sqrt", "poisson"):
+            raise ValueError(
+                'loss="poisson" models the counts, so drop stabilizer="sqrt".'
+            )
+        most = self.n_iter_max
+        return self._replace(
+            stabilizer=stabilizer,
+            balance=_switch(self.balance, "balance"),
+            local=_switch(self.local, "local"),
+            n_init=check_integer(self.n_init, "n_init"),
+            n_iter_max=None if most is None else check_integer(most, "n_iter_max"),
+            tol=check_non_negative(self.tol or 0, "tol"),
+        )
+
+
+def _switch(value: Any, name: str) -> bool | str:
+    check_choice(value, name, ("auto", True, False))
+    return "auto" if is_auto(value) else bool(value)
+
+
+def is_auto(value: Any) -> bool:
+    """Whether an option, which may be an array, is left to the search."""
+    return isinstance(value, str) and value == "auto"

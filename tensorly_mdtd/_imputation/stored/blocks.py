@@ -1,0 +1,179 @@
+"""Stored data as a Dask array: reading it, mapping over it and writing it."""
+
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._base.backend import float_dtype, to_numpy
+from ..._base.carriers import as_array
+from ..._base.optional import is_instance, require
+from ..._base.sparse_input import is_sparse
+from ..._base.stored import with_nan
+from ..._data import sliceable_mask
+from ..._data.cluster import runs_locally
+from ..._data.masks import as_boolean
+
+BLOCK_CELLS = 2**21
+HALO = 48  # slices that a block borrows from either neighbour
+
+
+def as_dask(tensor: Any, mask: Any) -> Any:
+    """Floats in chunks, with NaN in every gap."""
+    da, array = require("dask.array", "dask"), as_array(tensor, "tensor")
+    if is_sparse(array) or is_sparse(getattr(array, "_meta", None)):
+        raise TypeError(
+            "lazy and out would make a sparse tensor dense. Use coords instead."
+        )
+    dtype, mask = float_dtype(array.dtype), sliceable_mask(mask, tuple(array.shape))
+
+    def chunked(values: Any, chunks: Any) -> Any:
+        if isinstance(values, da.Array):
+            return values
+        values = (
+            values
+            if hasattr(values, "chunks") or isinstance(values, np.ndarray)
+            else to_numpy(values)
+        )
+        chunks = da.core.normalize_chunks(
+            chunks,
+            values.shape,
+            8 * BLOCK_CELLS,
+            np.dtype(float),
+            getattr(values, "chunks", None),
+        )
+        return da.from_array(
+            values,
+            chunks,
+            asarray=False,
+            name=False,
+            meta=np.empty([0] * values.ndim, values.dtype),
+        )
+
+    array = chunked(array, "auto")
+    masks = [] if mask is None else [chunked(mask, array.chunks).rechunk(array.chunks)]
+    return da.map_blocks(
+        _with_nan,
+        array,
+        dtype,
+        *masks,
+        dtype=dtype,
+        meta=np.empty([0] * array.ndim, dtype),
+    )
+
+
+def _with_nan(block: Any, dtype: np.dtype, mask: Any = None) -> np.ndarray:
+    values = with_nan(block).astype(dtype, copy=False)
+    if mask is None:
+        return values
+    return np.where(
+        as_boolean(mask.todense() if is_sparse(mask) else mask),
+        values,
+        dtype.type(np.nan),
+    )
+
+
+def part(array: Any, rows: Sequence[np.ndarray]) -> np.ndarray:
+    """Read runs of indices by slices, so that only they leave the workers."""
+    for mode, some in enumerate(rows):
+        runs = np.split(some, np.flatnonzero(np.diff(some) > 1) + 1)
+        parts = [
+            array[(*[slice(None)] * mode, slice(run[0], run[-1] + 1))] for run in runs
+        ]
+        array = sys.modules["dask.array"].concatenate(parts, mode)
+    return array.compute()
+
+
+def mapped(
+    array: Any, mode: int | None, fill: Callable[[np.ndarray, Any], np.ndarray]
+) -> Any:
+    """Apply ``fill(block, index)`` to each block, with a halo along ``mode``."""
+    da, dask = sys.modules["dask.array"], sys.modules["dask"]
+    halo = 0 if mode is None else min(HALO, *array.chunks[mode])
+    depths = {axis: halo * (axis == mode) for axis in range(array.ndim)}
+    wide = (
+        da.overlap.overlap(array, depths, "none", allow_rechunk=False)
+        if halo
+        else array
+    )
+    edges = [np.cumsum([0, *lengths]) for lengths in array.chunks]
+    return da.map_blocks(
+        _filled_block,
+        wide,
+        dask.delayed(_Job(fill, edges, depths), traverse=False),
+        chunks=array.chunks,
+        dtype=array.dtype,
+        meta=array._meta,
+    )
+
+
+@dataclass(frozen=True)
+class _Job:
+    fill: Callable[[np.ndarray, Any], np.ndarray]
+    edges: Sequence[np.ndarray]
+    depths: dict[int, int]
+
+
+def _filled_block(
+    block: np.ndarray, job: _Job, block_id: Sequence[int] = ()
+) -> np.ndarray:
+    index, crop = [], []
+    for axis, number in enumerate(block_id):
+        start, stop = job.edges[axis][number : number + 2]
+        first = max(start - job.depths[axis], 0)
+        index.append(slice(first, first + block.shape[axis]))
+        crop.append(slice(start - first, stop - first))
+    if np.isinf(block).any():
+        raise ValueError(
+            "tensor has infinite observed cells. Set them to NaN, or mask them."
+        )
+    filled = job.fill(block, index) if np.isnan(block).any() else block
+    return filled[tuple(crop)].astype(block.dtype, copy=False)
+
+
+def check_out(out: Any, tensor: Any) -> None:
+    """Refuse an array that could not take the fill, before any work is done."""
+    if not (hasattr(out, "__setitem__") and hasattr(out, "shape")) or is_instance(
+        out, "dask.array", "Array"
+    ):
+        raise TypeError(
+            "out must be an array that can be written to, such as a Zarr, HDF5 or "
+            f"memory-mapped one, not a {type(out).__name__}. For a Dask array, "
+            "pass lazy=True."
+        )
+    source = as_array(tensor, "tensor")
+    if tuple(out.shape) != tuple(source.shape):
+        raise ValueError(
+            f"out has shape {out.shape}, but the tensor has shape {source.shape}."
+        )
+    if np.dtype(out.dtype).kind != "f":
+        raise TypeError(f"out must hold floats, not {out.dtype}.")
+    in_memory = isinstance(out, np.ndarray) and isinstance(source, np.ndarray)
+    if out is tensor or (in_memory and np.may_share_memory(out, source)):
+        raise ValueError(
+            "out must not be the tensor: a failure would leave it half filled."
+        )
+
+
+def written(filled: Any, out: Any) -> Any:
+    """Compute a fill into ``out``."""
+    on_disk = (
+        is_instance(out, "zarr", "Array") and "Memory" not in type(out.store).__name__
+    )
+    if on_disk:
+        # Whole chunks can be written side by side.
+        whole = getattr(out, "shards", None) or out.chunks
+        sides = [
+            max(have[0] // side, 1) * side
+            for have, side in zip(filled.chunks, whole, strict=True)
+        ]
+        filled.rechunk(sides).store(out, lock=False)
+    elif runs_locally():
+        filled.store(out, lock=True)
+    else:  # a worker would write to a copy of its own
+        places = sys.modules["dask.array"].core.slices_from_chunks(filled.chunks)
+        for place, block in zip(places, filled.to_delayed().ravel(), strict=True):
+            out[place] = block.compute()
+    return out

@@ -1,0 +1,135 @@
+"""Tune on a sample of stored data, and fill the rest to match."""
+
+import math
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..._arguments.inputs import Inputs, read_inputs, unlabelled_mask
+from ..._base.backend import to_numpy
+from ..._base.labels import check_coordinates
+from ...dictionaries._dictionary import is_on_graph
+from ..fitted import Fitted
+from ..given import Given
+from ..limits import Limits, read_limits
+from ..options import Options
+from ..order import ORDERED_KINDS, is_time
+from ..preparation import check_values
+from .blocks import BLOCK_CELLS, HALO, as_dask, mapped, part
+from .one_model import by_one_model
+
+SAMPLE_CELLS = 400_000
+_STRETCHES, _FEWEST_SLICES = 4, 100
+
+# Fits an imputer to a sample, given its dictionaries and limits.
+Tune = Callable[[Given, Any, Limits], Fitted]
+
+
+def filled_lazily(
+    tensor: Any,
+    entries: Any,
+    mask: Any,
+    bounds: Any,
+    where: Any,
+    options: Options,
+    tune: Tune,
+) -> tuple[Any, Fitted]:
+    """Return a Dask array of the fill, and what was fitted to the sample."""
+    inputs = read_inputs(tensor, entries, mask)
+    array = as_dask(tensor, unlabelled_mask(mask, inputs.labels))
+    limits, shape = read_limits(bounds, where, array.shape, inputs.labels), array.shape
+    mode = _long_mode(inputs)
+    rows = _box(shape) if mode is None else _stretches(shape, mode)
+    # Atoms belong to a whole mode. A part of one gets cosines, if it is ordered.
+    whole = [len(some) == length for some, length in zip(rows, shape, strict=True)]
+    atoms = {
+        mode: atoms if whole[mode] else "dct"
+        for mode, atoms in enumerate(inputs.dictionaries)
+        if atoms is not None and (whole[mode] or atoms.kind in ORDERED_KINDS)
+    }
+    sample = Given.read(part(array, rows), atoms, None)
+    check_values(sample, options)
+    fitted = tune(sample, atoms, limits.within(rows))
+    limits = replace(limits, floor=fitted.limits.floor.min(mode, keepdims=True))
+    for ordered in set(fitted.layout.ordered) - {fitted.layout.series}:
+        check_coordinates(inputs.labels, ordered, "fills of stored data")
+    if all(whole):
+        gaps = sample.cells.gap_cells()
+        filled = to_numpy(sample.with_values(gaps, fitted.completion().fill(gaps)))
+        return sys.modules["dask.array"].from_array(filled, array.chunks), fitted
+    if mode is None:
+        return by_one_model(array, inputs, fitted, limits, options), fitted
+    return _as_new_slices(array, mode, fitted, limits), fitted
+
+
+def _long_mode(inputs: Inputs) -> int | None:
+    """A mode whose slices are small enough for the sample to hold many: time, if so."""
+    shape, coords = inputs.data.shape, inputs.labels.coords if inputs.labels else None
+    modes = [
+        mode
+        for mode, length in enumerate(shape)
+        if _FEWEST_SLICES * (inputs.data.size // length) <= SAMPLE_CELLS
+        and not is_on_graph(inputs.dictionaries[mode])
+    ]
+    return max(
+        modes,
+        key=lambda m: (bool(coords and is_time(coords[m])), shape[m]),
+        default=None,
+    )
+
+
+def _stretches(shape: Sequence[int], mode: int) -> list[np.ndarray]:
+    rows, length = [np.arange(n) for n in shape], shape[mode]
+    if math.prod(shape) > SAMPLE_CELLS:
+        each = SAMPLE_CELLS // (math.prod(shape) // length) // _STRETCHES
+        starts = np.linspace(0, length - each, _STRETCHES).astype(int)
+        rows[mode] = (starts[:, None] + np.arange(each)).ravel()
+    return rows
+
+
+def _box(shape: Sequence[int]) -> list[np.ndarray]:
+    """The middle of the tensor, with its short modes whole."""
+    sides = list(shape)
+    while math.prod(sides) > SAMPLE_CELLS:
+        longest = int(np.argmax(sides))
+        sides[longest] = int(0.9 * sides[longest])
+    return [
+        (n - side) // 2 + np.arange(side) for n, side in zip(shape, sides, strict=True)
+    ]
+
+
+def _as_new_slices(array: Any, mode: int, fitted: Fitted, limits: Limits) -> Any:
+    fitted.extension(mode)
+    most = max(BLOCK_CELLS // 2 // (array.size // array.shape[mode]), 1)
+    fits = (
+        min(array.chunks[mode][:-1], default=0) >= HALO
+        and max(array.chunks[mode]) <= most
+    )
+    chunks = [
+        (array.chunks[mode] if fits else most) if m == mode else -1
+        for m in range(array.ndim)
+    ]
+    return mapped(
+        array.rechunk(chunks),
+        mode if mode in fitted.layout.ordered else None,
+        _Slices(fitted, mode, limits),
+    )
+
+
+@dataclass(frozen=True)
+class _Slices:
+    fitted: Fitted
+    mode: int
+    limits: Limits
+
+    def __call__(self, block: np.ndarray, index: Sequence[slice]) -> np.ndarray:
+        given = Given.read(block, None, None, blank=True)
+        completion = self.fitted.completion_of(
+            given, self.mode, self.limits.within(index)
+        )
+        gaps, filled = np.nonzero(np.isnan(block)), block.copy()
+        filled[gaps] = completion.fill(np.stack(gaps))
+        return filled

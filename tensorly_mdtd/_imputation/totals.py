@@ -1,0 +1,59 @@
+"""Make filled counts add up.
+
+Square roots and small errors both favour fills that are too low where counts are
+rare. The gaps' total has two estimates: the fill's, corrected by its bias on the
+held-out cells, and that of the product of means, which has none unless the held-out
+cells show one. They are weighed by their variances.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .judge import Judge
+
+# A total that is this close, or within a standard error, is left alone.
+_CLOSE = 0.01
+
+
+class Correction(NamedTuple):
+    """The corrected fill is ``scale * fill + extra * product of means``."""
+
+    scale: float = 1.0
+    extra: float = 0.0
+
+
+def correction_of(
+    judge: Judge,
+    shares: np.ndarray,
+    held: tuple[np.ndarray, np.ndarray],
+    gaps: tuple[np.ndarray, np.ndarray],
+    n_observed: int,
+) -> Correction:
+    """``held`` and ``gaps`` each have the fill, and the product of means."""
+    weights, unit = judge.holdout.weights, judge.units.sizes[0]
+    truth = weights @ judge.holdout.values / unit
+    fill, means = (float(np.mean(part / unit)) for part in gaps)
+    if min(truth, means) <= 0:
+        return Correction()
+    misses = [judge.misses(part) for part in held]
+    biases = [weights @ part for part in misses]
+    noises = [(weights * part) ** 2 @ (1 / shares) for part in misses]
+    # Sampling blurs the held-out cells' total, the gaps' and the observed cells'.
+    in_gaps, in_observed = len(weights) / len(gaps[0]), len(weights) / n_observed
+    of_fill = noises[0] * (1 + in_gaps)
+    of_means = noises[1] * (in_gaps + in_observed) + max(
+        biases[1] ** 2 - 4 * noises[1], 0
+    )
+    trust = of_fill / (of_fill + of_means or 1)
+    target = trust * means + (1 - trust) * max(
+        fill - biases[0] * means / (truth + biases[1] or 1), 0
+    )
+    if abs(target - fill) <= max(_CLOSE * fill, (trust * of_means) ** 0.5):
+        return Correction()
+    # A shortfall is spread as the means are, which adds the least error.
+    return (
+        Correction(target / fill)
+        if target < fill
+        else Correction(1, (target - fill) / means)
+    )

@@ -1,0 +1,203 @@
+"""A fitted imputer as a tree of records and arrays, and back."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .._base.backend import float_dtype
+from .._base.carriers import as_array
+from .._base.labels import labelled, labels_of, per_mode
+from .._base.optional import require
+from .._data.dense import DenseData
+from .._imputation.answer import Estimates, Listed
+from .._imputation.blend import Blend
+from .._imputation.cp.forms import Draft
+from .._imputation.cp.trials import Member
+from .._imputation.fitted import Fitted
+from .._imputation.given import Given
+from .._imputation.imputer import MDTDImputer
+from .._imputation.intervals import Calibration, Difficulty
+from .._imputation.layout import Layout
+from .._imputation.limits import Limits
+from .._imputation.local.bands import Axis
+from .._imputation.local.field import Field
+from .._imputation.local.gaussian import Gaussian, Standard, Variant
+from .._imputation.local.graph import Graph
+from .._imputation.new_slices import Extension
+from .._imputation.totals import Correction
+from .._imputation.training import Trained, Weighing
+from .._imputation.units import Units
+from .._model import FitReport
+from ..dictionaries import Dictionary
+from .archive import Arrays
+from .dictionary_codec import matches, pack_dictionary, unpack_dictionary
+from .label_codec import decode, encode, pack_model_labels, unpack_model_labels
+
+# A file can name only these. Their names and fields are part of the format.
+RECORDS: dict[str, Any] = {
+    kind.__name__: kind
+    for kind in (
+        *(Fitted, Layout, Units, Limits, Graph, Listed, Estimates, Extension),
+        *(Trained, Member, Draft, FitReport, Gaussian, Variant, Standard, Field, Axis),
+        *(Weighing, Blend, Correction, Difficulty, Calibration),
+    )
+}
+
+
+def pack_imputer(imputer: MDTDImputer) -> tuple[dict[str, Any], Arrays]:
+    """Return the header and the arrays of a fitted imputer."""
+    fitted, packer = imputer._fitted("_state"), _Packer()
+    header = {
+        "imputer": packer(fitted),
+        "parameters": packer(_parameters(imputer, fitted)),
+    }
+    return header, packer.arrays
+
+
+def unpack_imputer(header: dict[str, Any], arrays: Arrays) -> MDTDImputer:
+    """Undo ``pack_imputer``."""
+    imputer = MDTDImputer(**_unpacked(header["parameters"], arrays))
+    imputer._adopt(_unpacked(header["imputer"], arrays))
+    return imputer
+
+
+def _parameters(imputer: MDTDImputer, fitted: Fitted) -> dict[str, Any]:
+    """The constructor's arguments, with other libraries' objects as they were read."""
+    parameters, inputs, limits = (
+        imputer.get_params(),
+        fitted.given.inputs,
+        fitted.limits,
+    )
+    entries = imputer.dictionaries
+    if entries is not None and not isinstance(entries, str):
+        order = len(inputs.dictionaries)
+        # The mode that a series is given does not count.
+        listed = entries if isinstance(entries, Mapping) else dict(enumerate(entries))  # type: ignore[arg-type]
+        parameters["dictionaries"] = {
+            mode: entry
+            if isinstance(entry, str | Dictionary)
+            else inputs.dictionaries[mode]
+            for mode, entry in enumerate(
+                per_mode(listed, order, inputs.labels, "", ...)
+            )
+            if entry is not ...
+        }
+    shape: Any = slice(None), *[0] * fitted.given.is_series
+    if imputer.mask is not None:
+        parameters["mask"] = (
+            None if (seen := fitted.given.cells.mask()) is None else seen[shape]
+        )
+    if imputer.where is not None:
+        parameters["where"] = limits.exists
+    if imputer.bounds is not None:
+        ends = limits.lower, limits.upper
+        parameters["bounds"] = tuple(
+            end if end.size > 1 else end.item() for end in ends
+        )
+    if not isinstance(imputer.random_state, int | np.integer):
+        parameters["random_state"] = None
+    if isinstance(imputer.non_negative, range | set):
+        parameters["non_negative"] = list(imputer.non_negative)
+    return parameters
+
+
+class _Packer:
+    """Describes a value in JSON's terms, and collects its arrays, each only once."""
+
+    def __init__(self) -> None:
+        self.arrays: Arrays = {}
+        self._done: dict[int, tuple[Any, Any]] = {}
+
+    def __call__(self, value: Any) -> Any:
+        if id(value) not in self._done:
+            # Holding the value keeps its id from being used again.
+            self._done[id(value)] = value, self._entry(value)
+        return self._done[id(value)][1]
+
+    def _entry(self, value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            self.arrays[name := f"array_{len(self.arrays)}"] = np.atleast_1d(value)
+            return {"array": name}
+        if isinstance(value, Dictionary):
+            number = len(self._done)
+            entry = pack_dictionary(value, number, self.arrays)
+            return {"dictionary": entry, "number": number, "length": value.shape[0]}
+        if isinstance(value, Given):
+            return {"tensor": self._tensor(value)}
+        if RECORDS.get(name := type(value).__name__) is type(value):
+            names = getattr(value, "_fields", None) or [
+                f.name for f in dataclasses.fields(value)
+            ]
+            return {
+                "record": name,
+                "fields": {n: self(getattr(value, n)) for n in names},
+            }
+        if isinstance(value, Mapping):
+            return {"dict": [[self(key), self(item)] for key, item in value.items()]}
+        if isinstance(value, list | tuple):
+            return {"list" if isinstance(value, list) else "tuple": [*map(self, value)]}
+        return encode(value)
+
+    def _tensor(self, given: Given) -> dict[str, Any]:
+        data: Any = given.inputs.data
+        dtype = float_dtype(as_array(given.template, "tensor").dtype)
+        entry = {
+            "shape": tuple(data.shape[:1] if given.is_series else data.shape),
+            "labels": pack_model_labels(labels_of(given.template), self.arrays),
+        }
+        if isinstance(data, DenseData):
+            return {**entry, "values": self(given.dense_values().astype(dtype))}
+        gaps = data.gaps.coords if hasattr(data, "gaps") else data.stored.coords[:, :0]
+        values = np.append(data.values, np.full(gaps.shape[1], np.nan)).astype(dtype)
+        coords = np.concatenate([data.stored.coords, gaps], axis=1).astype(np.int64)
+        return {
+            **entry,
+            "values": self(values),
+            "coords": self(coords),
+            "zeros": hasattr(data, "gaps"),
+        }
+
+
+def _unpacked(entry: Any, arrays: Arrays) -> Any:
+    def inner(part: Any) -> Any:
+        return _unpacked(part, arrays)
+
+    match entry:
+        case {"array": name}:
+            return arrays[name].copy()
+        case {"dictionary": record, "number": number, "length": length}:
+            atoms = unpack_dictionary(record, number, arrays, length)
+            if not matches(atoms, record):
+                raise ValueError("a recipe no longer gives the atoms that were saved")
+            return atoms
+        case {"tensor": record}:
+            return _tensor(record, arrays)
+        case {"record": name, "fields": fields}:
+            return RECORDS[name](
+                **{field: inner(part) for field, part in fields.items()}
+            )
+        case {"dict": pairs}:
+            return {inner(key): inner(item) for key, item in pairs}
+        case {"list": items}:
+            return [*map(inner, items)]
+        case {"tuple": items}:
+            return tuple(map(inner, items))
+    return decode(entry)
+
+
+def _tensor(entry: dict[str, Any], arrays: Arrays) -> Given:
+    shape, values = tuple(entry["shape"]), _unpacked(entry["values"], arrays)
+    if "coords" in entry:
+        coords, fill = (
+            _unpacked(entry["coords"], arrays),
+            0 if entry["zeros"] else np.nan,
+        )
+        values = require("sparse", "sparse").COO(coords, values, shape, fill_value=fill)
+    else:
+        values = values.reshape(shape)
+    labels = unpack_model_labels(entry["labels"], shape, arrays)
+    return Given.read(
+        values if labels is None else labelled(values, labels), None, None
+    )

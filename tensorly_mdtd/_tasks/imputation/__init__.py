@@ -1,1 +1,0 @@
-"""Filling gaps with settings chosen from the observed cells."""

@@ -1,0 +1,206 @@
+"""scikit-learn estimators, whose rows are samples and whose ``fit`` takes ``(X, y)``.
+
+This module needs the ``sklearn`` extra, and has to be imported by name.
+"""
+
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import tensorly as tl
+from numpy.typing import ArrayLike
+
+from ._arguments.entries import Dictionaries
+from ._arguments.family import LossName, NonNegative
+from ._arguments.options import Auto, PerMode
+from ._base.carriers import with_gaps_as_nan
+from ._base.labels import is_labelled, like
+from ._base.optional import require
+from ._base.types import Seed, TensorLike
+from ._decomposition.parafac import MDTD
+from ._imputation.imputer import MDTDImputer
+from ._imputation.limits import Bounds
+
+if not TYPE_CHECKING:
+    require("sklearn", "sklearn")
+
+from sklearn.base import (
+    BaseEstimator,
+    ClassNamePrefixFeaturesOutMixin,
+    OneToOneFeatureMixin,
+    TransformerMixin,
+)
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, check_non_negative, validate_data
+
+__all__ = ["Decomposer", "Imputer"]
+
+
+class _Adapter(TransformerMixin, BaseEstimator):
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        """Apply scikit-learn's checks, but keep the labels that they would drop."""
+        if not reset:
+            check_is_fitted(self)
+        values = validate_data(
+            self,
+            X.astype(float).filled(np.nan) if np.ma.is_masked(X) else X,
+            reset=reset,
+            dtype=[np.float64, np.float32],
+            ensure_all_finite="allow-nan",
+            allow_nd=True,
+        )
+        return like(X, values) if is_labelled(X) else values
+
+
+class Imputer(OneToOneFeatureMixin, _Adapter):
+    """Fills gaps as :class:`~tensorly_mdtd.MDTDImputer` does, as a pipeline's step.
+
+    Rows are treated as a series if their dates or their values show an order. A fill
+    then draws on the rows before and after it in the same call.
+
+    Parameters
+    ----------
+    dictionaries, rank, loss, local, bounds, n_init, random_state
+        As in :func:`~tensorly_mdtd.impute`. A dictionary for the rows has to be given
+        by name, as folds differ in length.
+
+    Attributes
+    ----------
+    imputer_ : MDTDImputer
+        The fitted imputer, with its settings and intervals.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklearn.linear_model import Ridge
+    >>> from sklearn.pipeline import make_pipeline
+    >>> y = np.random.default_rng(0).normal(size=200)
+    >>> X = np.outer(y, [1, 2, 3])
+    >>> model = make_pipeline(Imputer(random_state=0), Ridge()).fit(X, y)
+    >>> model.predict([[2, np.nan, 6]]).round(1)
+    array([2.])
+    """
+
+    def __init__(
+        self,
+        dictionaries: Dictionaries = None,
+        *,
+        rank: int | Auto = "auto",
+        loss: LossName | Auto = "auto",
+        local: bool | Auto = "auto",
+        bounds: Bounds = None,
+        n_init: int = 12,
+        random_state: Seed = None,
+    ) -> None:
+        self.dictionaries = dictionaries
+        self.rank = rank
+        self.loss = loss
+        self.local = local
+        self.bounds = bounds
+        self.n_init = n_init
+        self.random_state = random_state
+
+    def fit(self, X: TensorLike, y: ArrayLike | None = None) -> Self:
+        """Learn from ``X``, of shape (n_samples, ...). ``y`` is ignored."""
+        with tl.backend_context("numpy", local_threadsafe=True):
+            imputer = MDTDImputer(**self.get_params(deep=False))
+            self.imputer_ = imputer.fit(self._checked(X, reset=True))
+        return self
+
+    def transform(self, X: TensorLike) -> np.ndarray:
+        """Return ``X`` with its gaps filled."""
+        given = self._checked(X, reset=False)
+        with tl.backend_context("numpy", local_threadsafe=True):
+            return with_gaps_as_nan(self.imputer_.transform(given, mode=0), "X")
+
+
+class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
+    """Turns each sample into its scores, as :class:`~tensorly_mdtd.MDTD` does.
+
+    Parameters
+    ----------
+    rank : int, default 2
+        The number of components, and so of features that come out.
+    dictionaries, loss, non_negative, l1_reg, smoothness, weight_reg, refit
+        As in :func:`~tensorly_mdtd.dictionary_parafac`. Mode 0 is that of the samples.
+    n_init, n_iter_max, tol, random_state
+        As there too.
+
+    Attributes
+    ----------
+    decomposition_ : DictionaryCPTensor
+        The fitted model.
+    n_iter_ : int
+        The number of sweeps.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.einsum("i,j,k->ijk", [1.0, 2, 2], np.ones(4), np.arange(5))
+    >>> Decomposer(rank=1, random_state=0).fit_transform(X).round(2).T
+    array([[0.33, 0.67, 0.67]])
+    """
+
+    def __init__(
+        self,
+        rank: int = 2,
+        dictionaries: Dictionaries = None,
+        *,
+        loss: LossName = "squared",
+        non_negative: NonNegative = False,
+        l1_reg: PerMode = "auto",
+        smoothness: PerMode = 0.0,
+        weight_reg: float = 0.0,
+        refit: bool = True,
+        n_init: int = 1,
+        n_iter_max: int = 500,
+        tol: float | None = 1e-8,
+        random_state: Seed = None,
+    ) -> None:
+        self.rank = rank
+        self.dictionaries = dictionaries
+        self.loss = loss
+        self.non_negative = non_negative
+        self.l1_reg = l1_reg
+        self.smoothness = smoothness
+        self.weight_reg = weight_reg
+        self.refit = refit
+        self.n_init = n_init
+        self.n_iter_max = n_iter_max
+        self.tol = tol
+        self.random_state = random_state
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.positive_only = self.loss == "poisson"
+        return tags
+
+    def fit(self, X: TensorLike, y: ArrayLike | None = None) -> Self:
+        """Fit to ``X``, of shape (n_samples, ...). ``y`` is ignored."""
+        given = self._checked(X, reset=True)
+        if self.loss == "poisson":
+            check_non_negative(
+                np.nan_to_num(with_gaps_as_nan(given, "X")), "Decomposer"
+            )
+        with tl.backend_context("numpy", local_threadsafe=True):
+            self._mdtd = MDTD(**self.get_params(deep=False)).fit(given)
+        self.decomposition_ = self._mdtd.decomposition_
+        self.n_iter_, self._n_features_out = self.decomposition_.n_iter, self.rank
+        return self
+
+    def transform(self, X: TensorLike) -> np.ndarray:
+        """Return the scores of ``X``, of shape (n_samples, rank)."""
+        given = self._checked(X, reset=False)
+        with tl.backend_context("numpy", local_threadsafe=True):
+            return np.asarray(self._mdtd.transform(given))
+
+    def inverse_transform(self, X: TensorLike) -> np.ndarray:
+        """Rebuild samples from their scores ``X``, of shape (n_samples, rank)."""
+        check_is_fitted(self)
+        with tl.backend_context("numpy", local_threadsafe=True):
+            return with_gaps_as_nan(self._mdtd.inverse_transform(np.asarray(X)), "X")

@@ -1,0 +1,136 @@
+"""Fills of data beyond memory: lazily, into an array, and on a cluster."""
+
+import os
+import signal
+
+import dask.array as da
+import h5py
+import numpy as np
+import pytest
+import sparse
+import xarray as xr
+import zarr
+from distributed import Client, LocalCluster, wait
+from helpers import full
+from series import drifting, gaps_in, rmse, sensors
+
+from tensorly_mdtd import MDTDImputer, impute
+
+QUICK = {"rank": 2, "n_init": 1, "random_state": 0}
+TABLE = sensors(3000).to_numpy()
+RNG = np.random.default_rng(0)
+CUBE = full((np.ones(2), [RNG.normal(size=(n, 2)) for n in (40, 36, 32)]))
+CUBE += RNG.normal(0, 0.1, CUBE.shape)
+
+
+@pytest.fixture(autouse=True)
+def small_samples(monkeypatch):
+    monkeypatch.setattr("tensorly_mdtd._imputation.stored.sampling.SAMPLE_CELLS", 6000)
+    monkeypatch.setattr("tensorly_mdtd._imputation.stored.sampling.BLOCK_CELLS", 8000)
+
+
+def gappy(truth):
+    return np.where(gaps_in(truth.shape, share=0.2), np.nan, truth)
+
+
+def check(filled, truth):
+    given = gappy(truth)
+    hidden = np.isnan(given)
+    np.testing.assert_array_equal(np.asarray(filled)[~hidden], truth[~hidden])
+    assert rmse(filled, truth, hidden) < 1.1 * rmse(
+        impute(given, **QUICK), truth, hidden
+    )
+
+
+@pytest.mark.parametrize(
+    "truth", [TABLE, TABLE[:900], CUBE], ids=["long", "small", "cube"]
+)
+def test_a_lazy_fill_is_as_good_as_one_in_memory(truth):
+    filled = impute(
+        da.from_array(gappy(truth), 500 if truth.ndim == 2 else 15), lazy=True, **QUICK
+    )
+    assert isinstance(filled, da.Array)
+    check(filled, truth)
+
+
+def test_a_cube_keeps_what_neighbours_know():
+    truth = 300 + CUBE + drifting(np.random.default_rng(1), CUBE.shape, 0.98)
+    hidden = np.isnan(gappy(truth))
+    filled = impute(da.from_array(gappy(truth), 15), {0: "dct"}, lazy=True, **QUICK)
+    assert rmse(filled, truth, hidden) < 0.4
+
+
+def test_files_are_filled_into_files(tmp_path):
+    hidden = np.isnan(gappy(TABLE))
+    with h5py.File(tmp_path / "in.h5", "w") as file:
+        source = file.create_dataset(
+            "v", data=np.where(hidden, -1, TABLE), chunks=(700, 2)
+        )
+        source.attrs["_FillValue"] = -1
+        out = zarr.create_array(
+            tmp_path / "out", shape=TABLE.shape, chunks=(130, 4), dtype="f8"
+        )
+        assert impute(source, out=out, **QUICK) is out
+    check(out[:], TABLE)
+    np.save(tmp_path / "in.npy", TABLE)
+    mapped = np.lib.format.open_memmap(tmp_path / "out.npy", "w+", float, TABLE.shape)
+    impute(np.load(tmp_path / "in.npy", "r"), mask=~hidden, out=mapped, **QUICK)
+    check(mapped, TABLE)
+
+
+@pytest.mark.parametrize("truth", [TABLE, CUBE], ids=["long", "cube"])
+def test_labels_and_limits_are_kept(truth):
+    given = xr.DataArray(
+        da.from_array(gappy(truth).astype("f4"), len(truth) // 3), name="v"
+    )
+    exists = (np.arange(len(truth)) % 7 > 0).reshape(-1, *[1] * (truth.ndim - 1))
+    imputer = MDTDImputer(bounds=(-1, 1), where=exists, lazy=True, **QUICK)
+    filled = imputer.fit_transform(given)
+    assert (filled.name, filled.dtype, type(filled.data)) == ("v", np.float32, da.Array)
+    values, hidden = filled.to_numpy(), np.isnan(gappy(truth))
+    np.testing.assert_array_equal(np.isnan(values), hidden & ~exists)
+    assert np.abs(values[hidden & exists]).max() == 1
+    with pytest.raises(AttributeError, match="sees only a sample"):
+        imputer.interval()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"out": np.empty((3, 3))}, "out has shape"),
+        ({"out": np.empty(CUBE.shape, int)}, "must hold floats"),
+        ({"out": "filled.zarr"}, "can be written to"),
+        ({"out": CUBE[:]}, "must not be the tensor"),
+        ({"lazy": True, "coords": [[0], [0], [0]]}, "drop coords"),
+        ({"lazy": True, "tensor": sparse.COO.from_numpy(CUBE)}, "sparse tensor dense"),
+        ({"lazy": True, "tensor": CUBE - 9, "stabilizer": "sqrt"}, "no negative value"),
+    ],
+)
+def test_bad_requests_are_refused(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        impute(**{"tensor": CUBE, **options})
+
+
+def test_a_cluster_fills_its_own_chunks_and_survives_a_lost_worker(tmp_path):
+    settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with (
+        LocalCluster(host="127.0.0.1", **settings) as cluster,
+        Client(cluster) as client,
+    ):
+        # A worker cannot write to this process's memory.
+        check(
+            impute(da.from_array(gappy(CUBE), 20), out=np.empty(CUBE.shape), **QUICK),
+            CUBE,
+        )
+        filled = impute(
+            da.from_array(gappy(TABLE), (500, 6)), lazy=True, **QUICK
+        ).persist()
+        wait(filled)
+        victim, held = max(client.has_what().items(), key=lambda item: len(item[1]))
+        assert held
+        os.kill(client.run(os.getpid, workers=[victim])[victim], signal.SIGKILL)
+        out = zarr.create_array(
+            tmp_path / "out", shape=TABLE.shape, chunks=(500, 6), dtype="f8"
+        )
+        filled.store(out, lock=False)
+        check(out[:], TABLE)
