@@ -109,12 +109,20 @@ FAULTS = {
     "_data/grams.py": ("interface", [
         ("count the padding", "0 * first[:1]", "first[:1]"),
     ]),
-    "_tasks/imputation/ensemble.py": ("imputation", [
-        ("train on held-out cells", "cells.without(holdout.coords)", "cells"),
-        ("leave slices balanced", "fitter.unbalanced(fit.state, trial.candidate.scale)", "fit.state"),
+    "_imputation/validation.py": ("tensors", [
+        ("train on held-out cells", "readings.without(holdout.coords)", "readings"),
     ]),
-    "_tasks/imputation/intervals.py": ("imputation", [
-        ("pool the kinds of gap", "self._by_kind.get(kind, self._pooled)", "self._pooled"),
+    "_imputation/cp/trials.py": ("tensors", [
+        ("leave slices balanced", "draft.factors[mode] * sizes[:, None]", "draft.factors[mode]"),
+    ]),
+    "_imputation/intervals.py": ("tables", [
+        ("ignore the usual error", "return np.exp(2 * total)", "return np.ones(len(total))"),
+    ]),
+    "_imputation/local/field.py": ("local", [
+        ("draw with the wrong variance", "roots.mT @ roots", "4 * roots.mT @ roots"),
+    ]),
+    "_imputation/totals.py": ("grids_and_counts", [
+        ("leave totals short", "(target - fill) / means", "0.0"),
     ]),
 }  # fmt: skip
 

@@ -17,13 +17,14 @@ from docutils.core import publish_doctree
 from numpydoc.docscrape import NumpyDocString
 
 import tensorly_mdtd as mdtd
+import tensorly_mdtd.sklearn
 from tensorly_mdtd.dictionaries import cooccurrence_graph, fourier, graph_fourier
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.rst", *sorted((ROOT / "doc").glob("*.rst"))]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (mdtd, mdtd.dictionaries, mdtd.plot, mdtd.datasets)
+    for module in (mdtd, mdtd.dictionaries, mdtd.plot, mdtd.datasets, mdtd.sklearn)
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }

@@ -8,6 +8,7 @@ from unittest import mock
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 import sparse
 import tensorly as tl
@@ -17,7 +18,14 @@ from hypothesis import strategies as st
 from strategies import tame_cases, wild_cases
 from tensorly.decomposition import parafac
 
-from tensorly_mdtd import core_consistency, estimate_rank, impute, load, save
+from tensorly_mdtd import (
+    MDTDImputer,
+    core_consistency,
+    estimate_rank,
+    impute,
+    load,
+    save,
+)
 from tensorly_mdtd._data import files
 from tensorly_mdtd._data.dense import Dense
 
@@ -277,3 +285,47 @@ def test_tasks_give_finite_answers(case, store):
     assert filled.min() >= 0 or np.nanmin(case.gappy) < 0
     assert not any(np.isnan(scores).any() for scores in found.scores.values())
     assert core_consistency(found.model, tensor) <= 100
+
+
+@st.composite
+def odd_tables(draw):
+    """Small tables with constant, rare, huge and empty columns, in any row order."""
+    rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
+    length = draw(st.sampled_from([1, 2, 3, 5, 9, 30, 200]))
+    columns = {
+        "walk": lambda: rng.normal(size=length).cumsum(),
+        "noise": lambda: rng.normal(size=length),
+        "constant": lambda: np.full(length, 0.1),
+        "zero": lambda: np.zeros(length),
+        "counts": lambda: rng.poisson(0.3, length) * 1.0,
+        "season": lambda: np.arange(length) % 7 * 1.0,
+        "huge": lambda: 1e12 + 1e9 * rng.lognormal(size=length),
+        "tiny": lambda: 1e-12 * rng.random(length),
+        "empty": lambda: np.full(length, np.nan),
+    }
+    kinds = draw(st.lists(st.sampled_from(list(columns)), min_size=1, max_size=4))
+    values = np.column_stack([columns[kind]() for kind in kinds])
+    values[rng.random(values.shape) < draw(st.sampled_from([0, 0.2, 0.8]))] = np.nan
+    values[0, 0] = 1
+    days = pd.Timestamp("2024") + pd.to_timedelta(
+        rng.permutation(2 * length)[:length], "D"
+    )
+    return pd.DataFrame(values, draw(st.sampled_from([None, days, days.sort_values()])))
+
+
+@settings(max_examples=max(10, EXAMPLES // 2))
+@given(odd_tables(), st.sampled_from(["auto", False]))
+def test_an_imputer_serves_any_table(tmp_path_factory, table, local):
+    path = tmp_path_factory.mktemp("imputer") / "file"
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        imputer = MDTDImputer(local=local, n_init=1, n_iter_max=3, random_state=0)
+        save(path, imputer.fit(table))
+        imputer, new = load(path), table.iloc[::2].mask(table.iloc[::2] > 0.5)
+        for gappy in (table, new):
+            filled = imputer.transform(gappy)
+            pd.testing.assert_frame_equal(filled.mask(gappy.isna()), gappy)
+            assert np.isfinite(filled).all(axis=None)
+        assert np.isfinite(imputer.forecast(3)).all(axis=None)
+        if np.isfinite(imputer.error_):
+            (lower, upper), filled = imputer.interval(0.5), imputer.transform(table)
+            assert ((lower <= filled) & (filled <= upper)).all(axis=None)

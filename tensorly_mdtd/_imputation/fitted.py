@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.labels import Labels
+from .._base.labels import Labels, as_meant
 from .answer import Estimates, Listed
 from .cp.trials import average
 from .given import Given
@@ -209,4 +209,5 @@ class Fitted:
 
 
 def _coordinates(labels: Labels | None, mode: int) -> np.ndarray | None:
-    return None if labels is None else labels.naming(mode)
+    names = None if labels is None else labels.naming(mode)
+    return None if names is None else as_meant(names)

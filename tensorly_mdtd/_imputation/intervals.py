@@ -97,7 +97,7 @@ def _regression(
     """Gamma regression of the errors' roots, which outliers move little."""
     knots, kinds = np.quantile(fill, [0, *_KNOTS, 0.995]), np.unique(around.kinds)
     roots = errors**0.5
-    roots = roots + 0.01 * (roots.mean() or 1e-150)
+    roots = roots + 0.01 * roots.mean() + 1e-8
     features = np.array(_features(fill, others, around, knots, kinds))
     centres, sizes = features.mean(axis=1), features.std(axis=1)
     sizes[sizes < 1e-9] = np.inf

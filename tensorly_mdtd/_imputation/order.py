@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.labels import Labels, as_numbers
+from .._base.labels import Labels, as_meant, as_numbers
 from .._base.natural_order import natural_order
 from ..dictionaries import Dictionary
 from .layout import Layout
@@ -80,6 +80,7 @@ def is_time(coordinates: np.ndarray | None) -> bool:
     """Whether coordinates are dates, times or durations."""
     if coordinates is None or not len(coordinates):
         return False
+    coordinates = as_meant(coordinates)
     first = coordinates[0]
     return coordinates.dtype.kind in "mM" or any(
         hasattr(first, name) for name in ("year", "total_seconds")
@@ -130,7 +131,7 @@ def places_of(coordinates: np.ndarray | None) -> np.ndarray | None:
     """Distinct numbers for a mode's indices, if its coordinates imply any."""
     if coordinates is None:
         return None
-    if (places := as_numbers(coordinates)) is None:
+    if (places := as_numbers(as_meant(coordinates))) is None:
         order = natural_order(coordinates)
         return None if order is None else np.argsort(order).astype(float)
     distinct = np.isfinite(places).all() and len(np.unique(places)) == len(places)

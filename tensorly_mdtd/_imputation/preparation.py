@@ -129,9 +129,7 @@ def _variables_of(values: np.ndarray) -> int | None:
 
 def screened(values: np.ndarray, given: Given, mode: int | None) -> np.ndarray:
     """Blank the cells that look like codes for missing readings, and name them."""
-    flags = sentinel_cells(values, None)
-    if mode is not None:
-        flags |= sentinel_cells(np.where(flags, np.nan, values), mode)
+    flags = sentinel_cells(values, mode)
     warn_of_sentinels(np.stack(np.nonzero(flags)), values[flags], given.inputs.labels)
     return np.where(flags, np.nan, values)
 

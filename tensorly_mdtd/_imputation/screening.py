@@ -56,11 +56,11 @@ def _is_sentinel(value: float, rest: np.ndarray) -> bool:
 
 
 def sentinel_cells(values: np.ndarray, mode: int | None) -> np.ndarray:
-    """Flag sentinels, looking at each slice of ``mode`` apart, if one is given."""
+    """Flag sentinels, looking at each slice of ``mode`` apart, if it is long enough."""
     flags = np.zeros(values.shape, bool)
     pairs = (
         [(values, flags)]
-        if mode is None
+        if mode is None or values.size < _FEWEST_CELLS * values.shape[mode]
         else zip(np.moveaxis(values, mode, 0), np.moveaxis(flags, mode, 0), strict=True)
     )
     for part, part_flags in pairs:

@@ -192,7 +192,13 @@ class Dictionary:
         given: Tensor = codes if hasattr(codes, "dtype") else np.asarray(codes)
         atoms = operator_of(self)
         if writes_out_faster(atoms) or not _is_plain(given):
-            return match(self.matrix, given) @ given
+            matrix = match(self.matrix, given)
+            # PyTorch multiplies no matrices of two dtypes.
+            return matrix @ (
+                given.to(matrix.dtype)
+                if backend_of(given) == "pytorch" and _is_plain(given)
+                else given
+            )
         if len(given) != self.n_atoms:
             raise ValueError(
                 f"codes need one row per atom ({self.n_atoms}), but have shape "

@@ -121,6 +121,12 @@ def test_the_environment_variable_chooses_the_backend(name):
     assert output.split() == [name, "True", "6.0"]
 
 
+def test_atoms_combine_integer_codes(backend):
+    atoms = DATA.dictionaries[0]
+    codes = np.arange(atoms.n_atoms)
+    assert distance(atoms @ tl.tensor(codes), atoms.matrix @ codes) < 1e-12
+
+
 def test_tasks_run_on_every_backend(backend):
     tensor = on_backend(np.where(MASK, DATA.tensor, np.nan))
     filled = impute(tensor, DATA.dictionaries, rank=3, n_init=1, random_state=0)

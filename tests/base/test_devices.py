@@ -50,6 +50,7 @@ def estimator_of(model):
 
 
 # Each takes a tensor and a model of it, and returns numbers.
+QUICK = {"rank": 2, "n_init": 1, "n_iter_max": 3, "local": False, "random_state": 0}
 ENTRY_POINTS = {
     "fit": lambda x, m: full(fit(x, n_iter_max=3, tol=0)),
     "transform": lambda x, m: estimator_of(m).transform(x),
@@ -62,6 +63,10 @@ ENTRY_POINTS = {
     ),
     "core_consistency": lambda x, m: mdtd.core_consistency(m, x),
     "find_outliers": lambda x, m: mdtd.find_outliers(m, x, threshold=1e-3),
+    "impute": lambda x, m: mdtd.impute(x, mask=MASK, **QUICK),
+    "imputer": lambda x, m: (
+        mdtd.MDTDImputer(**QUICK).fit(x[:-3]).transform(x[-3:], MASK[-3:])
+    ),
     "values_at": lambda x, m: m.values_at(CELLS),
     "to_tensor": lambda x, m: m.to_tensor(),
     "constructor": lambda x, m: full(type(m)(m.weights, m.codes, m.dictionaries)),
@@ -79,12 +84,11 @@ def unsupported_backend():
         yield
 
 
-@pytest.mark.parametrize("name", [*ENTRY_POINTS, "impute", "save", "load"])
+@pytest.mark.parametrize("name", [*ENTRY_POINTS, "save", "load"])
 def test_an_unsupported_backend_is_named(name, tmp_path):
     model, path = fit(SINGLE), tmp_path / "model.npz"
     mdtd.save(path, model)
     calls = ENTRY_POINTS | {
-        "impute": lambda x, m: mdtd.impute(x, mask=MASK),
         "save": lambda x, m: mdtd.save(path, m),
         "load": lambda x, m: mdtd.load(path),
     }

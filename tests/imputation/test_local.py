@@ -11,6 +11,7 @@ from series import drifting, gaps_in
 from tensorly_mdtd._imputation.blend import _best_weights
 from tensorly_mdtd._imputation.local.bands import banded_axes
 from tensorly_mdtd._imputation.local.field import Field, learned_field
+from tensorly_mdtd._imputation.local.gaussian import _window
 from tensorly_mdtd._imputation.local.graph import graph_of
 from tensorly_mdtd._imputation.local.lines import interpolated
 from tensorly_mdtd._imputation.order import layout_of
@@ -78,6 +79,14 @@ def test_a_covariance_is_learned_through_the_gaps():
         rows * ~gaps, gaps, ["identity"], (), 20, np.random.RandomState(0)
     )
     np.testing.assert_allclose(field.covariances[0], covariance, atol=0.12)
+
+
+def test_a_long_series_is_learned_from_its_best_stretch():
+    gaps = np.ones((300_000, 10), bool)
+    gaps[150_000:260_000] = False
+    (window,) = _window(gaps, ["cosines"], 1)
+    assert gaps[window].shape == (100_000, 10)
+    assert not gaps[window].any()
 
 
 @pytest.mark.parametrize("mode", [0, 1])

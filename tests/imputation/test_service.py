@@ -197,6 +197,13 @@ def test_a_forecast_is_labelled_with_what_comes(index):
     assert list(MDTDImputer(**QUICK).fit(series).forecast(3).index) == list(index[30:])
 
 
+def test_a_forecast_of_business_days_steps_over_the_weekend():
+    days = pd.bdate_range("2024-01-01", periods=63)
+    series = pd.Series(np.array([5.0, 1, 2, 3, 9])[days.day_of_week], days)
+    coming = MDTDImputer(**QUICK).fit(series[:58]).forecast(5)
+    pd.testing.assert_series_equal(coming, series[58:], atol=0.01, check_freq=False)
+
+
 def test_a_tensor_with_two_orders_needs_to_be_told_which_is_time():
     days = np.tile([1.0, 1, 1, 1, 1, 3, 3], 5)
     tensor = np.einsum(

@@ -151,9 +151,10 @@ def test_dates_put_shuffled_rows_in_order():
     np.testing.assert_allclose(filled.sort_index(), impute(SMALL, **QUICK), atol=1e-6)
 
 
-def test_absent_dates_do_not_close_up():
+@pytest.mark.parametrize("index", [GAPPY.index, GAPPY.index.astype(str)])
+def test_absent_dates_do_not_close_up(index):
     kept = np.random.default_rng(0).random(len(GAPPY)) > 0.3
-    imputer = MDTDImputer(**QUICK).fit(GAPPY[kept])
+    imputer = MDTDImputer(**QUICK).fit(GAPPY.set_axis(index)[kept])
     assert imputer.settings_["periods"] == (24,)
     assert imputer.models_[0].shape == (kept.sum(), 6)
 
@@ -244,6 +245,7 @@ def test_sentinels_are_named_and_do_not_spread(code):
         np.random.default_rng(0).lognormal(0, 1.5, (200, 3)),
         np.random.default_rng(0).integers(0, 1000, (2000, 3)) * 1.0,
         (np.random.default_rng(0).random((200, 3)) < 0.02) * 50.0,
+        np.random.default_rng(0).normal(size=(200, 3)) * [0, 1, 1] + [9999, 0, 0],
     ],
 )
 def test_ordinary_extremes_are_no_sentinels(values):

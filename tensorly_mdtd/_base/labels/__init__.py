@@ -15,7 +15,7 @@ from .kinds import as_index, index_of
 from .matching import is_numbering, matched_rows, positions_of
 from .modes import Labels, describe_mode, mode_index, per_mode
 from .scales import as_numbers
-from .spacing import check_coordinates
+from .spacing import as_meant, check_coordinates
 
 __all__ = [
     "SOURCES",
@@ -23,6 +23,7 @@ __all__ = [
     "align_like",
     "alignment",
     "as_index",
+    "as_meant",
     "as_numbers",
     "bare_mask",
     "check_coordinates",

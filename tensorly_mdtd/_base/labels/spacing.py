@@ -49,10 +49,9 @@ def check_coordinates(labels: Labels | None, mode: int, user: str) -> bool:
 
 def _fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None:
     """What is wrong, if anything, and the first step that shows it."""
+    coordinates = as_meant(coordinates)
     if all(isinstance(label, str) for label in coordinates):
-        if (parsed := _parsed(coordinates)) is None:
-            return _text_fault(coordinates)
-        coordinates = parsed
+        return _text_fault(coordinates)
     if (places := as_numbers(coordinates)) is None:
         return None
     steps = np.diff(places)
@@ -80,6 +79,13 @@ def _uneven(steps: np.ndarray) -> np.ndarray:
 def _is_rounded_grid(places: np.ndarray) -> bool:
     grid, step = np.linspace(places[0], places[-1], len(places), retstep=True)
     return bool(np.abs(places - grid).max() < _DRIFT * abs(step))
+
+
+def as_meant(coordinates: np.ndarray) -> np.ndarray:
+    """Coordinates, read as dates or numbers if they are text that spells those."""
+    is_text = all(isinstance(label, str) for label in coordinates)
+    parsed = _parsed(coordinates) if is_text else None
+    return coordinates if parsed is None else parsed
 
 
 def _parsed(texts: np.ndarray) -> np.ndarray | None:

@@ -5,13 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ..._base.labels import as_meant
 from ..._base.optional import require
 from ..order import is_time, places_of
 
 
 def coming_labels(coordinates: np.ndarray | None, steps: int) -> Any:
     """Go on from a mode's coordinates as they went; None if they do not say how."""
-    if coordinates is None or isinstance(coordinates[0], str):
+    if coordinates is None or isinstance(
+        (coordinates := as_meant(coordinates))[0], str
+    ):
         return None
     if (places := places_of(coordinates)) is None or len(places) < 2:
         return None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._base.checks import check_integer
-from ..._base.labels import describe_mode, mode_index
+from ..._base.labels import as_meant, describe_mode, mode_index
 from ..._base.limits import check_memory
 from ..._tasks.validation.holdout import Holdout
 from ..answer import Estimates
@@ -23,7 +23,7 @@ from .calendar import coming_labels
 from .rules import continuations
 
 _MOST_ORIGINS, _MOST_CELLS = 24, 400_000
-_SHORTEST_HISTORY, _FEWEST_IN_PHASE = 3, 2
+_SHORTEST_HISTORY, _FEWEST_CELLS_IN_PHASE = 3, 500
 
 
 @dataclass(frozen=True)
@@ -104,7 +104,7 @@ def _horizons(fitted: Fitted, mode: int, labels: Any, steps: int) -> np.ndarray:
     if labels is None or not (given and step) or fitted.layout.rows[mode] is None:
         return ahead
     places = places_of(
-        np.concatenate([np.asarray(given.coords[mode]), np.asarray(labels)])
+        np.concatenate([as_meant(np.asarray(given.coords[mode])), np.asarray(labels)])
     )
     if places is None:
         return ahead
@@ -176,10 +176,9 @@ class _History:
         """Points to forecast from: at the time of day of the end, if enough are."""
         length, period = len(self.rows), min(self.periods, default=1)
         in_phase = np.arange(length, first - 1, -period)
-        if (
-            len(in_phase := in_phase[in_phase <= length - reach]) >= _FEWEST_IN_PHASE
-            and reach > 1
-        ):
+        in_phase = in_phase[in_phase <= length - reach]
+        n_cells = len(in_phase) * reach * self.rows.shape[1]
+        if len(in_phase) > 1 and reach > 1 and n_cells >= _FEWEST_CELLS_IN_PHASE:
             return in_phase[:_MOST_ORIGINS]
         first = max(first, length - _MOST_ORIGINS * max(reach, 4))
         return np.unique(np.linspace(first, length - reach, _MOST_ORIGINS).astype(int))
