@@ -140,6 +140,8 @@ class Search:
             noise = min(noise, latest.noise)
             latest = self._from(latest, space.first(rank, noise, spread))
             best = latest if space.rank else _better(best, latest)
+            if problem.constrained and best is not latest:
+                break  # each rank needs a costly start of its own
         return best
 
     def at_pinned_rank(self, trial: Trial) -> Trial:

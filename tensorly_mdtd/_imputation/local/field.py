@@ -16,7 +16,7 @@ from .bands import Axis, Bands, banded_axes, padded
 from .covariance import band_covariances
 
 # A draw continues from the one before, and so needs fewer steps than a mean.
-_STEPS_OF_A_DRAW, _STEPS_OF_A_MEAN = 10, 25
+_STEPS_OF_A_DRAW, _STEPS_OF_A_MEAN = 10, 40
 # Small arrays can afford to converge.
 _CELLS_TIMES_STEPS, _MOST_STEPS = 2 * 10**6, 200
 
