@@ -32,6 +32,11 @@ def as_frame(table: Table) -> "pandas.DataFrame":
     # NumPy's types would round long integers in a column that has a gap.
     arrow = frame.to_arrow()
     columns = dict(enumerate(map(pd.arrays.ArrowExtensionArray, arrow.columns)))
+    for place, column in enumerate(frame.iter_columns()):
+        if column.dtype == nw.Enum:  # Polars 1 does not tell Arrow that it has an order
+            columns[place] = pd.Categorical(
+                column.to_list(), column.dtype.categories, ordered=True
+            )
     return pd.DataFrame(columns).set_axis(arrow.column_names, axis=1)
 
 

@@ -23,7 +23,7 @@ def row_order(
 ) -> np.ndarray:
     """The order that matches a dictionary's rows, or a graph's nodes, to a mode."""
     order = np.arange(len(given))
-    if set(given) == set(order):
+    if given.dtype.kind != "m" and set(given) == set(order):
         # Nodes named 0..n-1 are the mode's indices, whatever order they came in.
         given, order = order, np.argsort(given)
     rows = None if wanted is None else matched_rows(wanted, given, what, loose)
