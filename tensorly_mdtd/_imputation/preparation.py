@@ -24,7 +24,13 @@ from .local.lines import along, interpolated, or_else, other_modes
 from .options import Options
 from .order import bare_layout, is_time, layout_of
 from .readings import Readings
-from .screening import sentinel_cells, spikes_of, warn_of_land, warn_of_sentinels
+from .screening import (
+    sentinel_cells,
+    spikes_of,
+    warn_of_land,
+    warn_of_sentinels,
+    warn_of_unlabelled_slices,
+)
 from .task import Task
 from .units import units_of, units_of_listed
 
@@ -93,6 +99,7 @@ def prepared(
         )
     values = screened(values, given, _variables_of(values))
     layout = layout_of(values, inputs.dictionaries, inputs.labels)
+    warn_of_unlabelled_slices(inputs.labels, layout)
     gaps = layout.on_grid(np.isnan(given.values) & exists, False)
     task, readings = _dense_task(
         layout.on_grid(values, np.nan), inputs, layout, entries, options, rng

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._base.checks import preview
 from .._base.labels import Labels, describe_mode
+from .._base.labels.matching import label_keys
 from .._base.warnings import warn
 from .layout import Layout, folded, unfolded
 from .local.lines import along, or_else, other_modes
@@ -90,6 +91,19 @@ def warn_of_sentinels(
         f"Cells that hold one: {len(found):,}, the first at ({first}). They are left "
         "out of the fit, and returned as they are. Set them to NaN to have them filled."
     )
+
+
+def warn_of_unlabelled_slices(labels: Labels | None, layout: Layout) -> None:
+    """Name slices with no label, such as blank rows, in ordered modes."""
+    for mode in layout.ordered if labels else ():
+        coords = labels.coords[mode] if labels else None
+        keys = [] if coords is None else label_keys(coords)
+        if blank := [index for index, key in enumerate(keys) if key is None]:
+            warn(
+                f"Index {preview(blank)} of {describe_mode(mode, labels)} has no "
+                "label, so all slices are taken as equal steps, in the order given. "
+                "Drop such slices, or label them."
+            )
 
 
 def spikes_of(values: np.ndarray, layout: Layout) -> np.ndarray:

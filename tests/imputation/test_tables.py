@@ -159,6 +159,13 @@ def test_absent_dates_do_not_close_up(index):
     assert imputer.models_[0].shape == (kept.sum(), 6)
 
 
+@pytest.mark.parametrize("index", [SMALL.index, SMALL.index.astype(str)])
+def test_a_row_with_no_date_is_named(index):
+    table = SMALL.set_axis(index.where(np.arange(96) != 40))
+    with pytest.warns(UserWarning, match="Index 40 of mode 0 .* has no label"):
+        impute(table, **QUICK)
+
+
 def test_uneven_times_are_interpolated_by_the_clock():
     seconds = np.random.default_rng(0).exponential(60, 300).cumsum()
     series = pd.Series(seconds, pd.to_datetime(seconds, unit="s"))
