@@ -17,6 +17,7 @@ from .._base.labels import (
     like,
     split_labels,
 )
+from .._base.labels.aligning import Alignment
 from .._base.limits import MAX_RANK, check_memory
 from .._base.sparse_input import is_sparse
 from .._data import Data, is_stored, open_data, sliceable_mask
@@ -104,11 +105,16 @@ def read_like(
         loose = replace(labels, source="pandas")
         return read_inputs(tensor, None, unlabelled_mask(mask, loose, free))
     order = alignment(theirs, labels, "tensor", free)
+    tensor, mask = reordered(tensor, mask, order)
+    return read_inputs(tensor, None, mask)
+
+
+def reordered(tensor: Any, mask: Any, order: Alignment) -> tuple[Any, Any]:
+    """Put a labelled tensor in another order, and its mask with it."""
     if mask is not None and order.moves:
-        # The mask belongs to the tensor as it was given, so it moves with it.
-        mask = unlabelled_mask(mask, theirs)
+        mask = unlabelled_mask(mask, labels_of(tensor))
         mask = order.of_values(sliceable_mask(mask, tuple(tensor.shape)))
-    return read_inputs(order.of_labelled(tensor), None, mask)
+    return order.of_labelled(tensor), mask
 
 
 def loaded(tensor: Any) -> Any:

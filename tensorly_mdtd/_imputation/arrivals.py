@@ -5,17 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments.inputs import loaded, unlabelled_mask
+from .._arguments.inputs import reordered
 from .._base.labels import (
     Labels,
     alignment,
     describe_mode,
-    labels_of,
     mode_index,
     paired_axes,
 )
 from .._base.labels.aligning import Alignment
-from .._data import sliceable_mask
 from .fitted import Completion, Fitted
 from .given import Given
 
@@ -65,7 +63,6 @@ def read_arrival(
     unmoved = Alignment(tuple(range(len(shape))), {})
     if tensor is None:
         return Arrival(fitted.given, unmoved, fitted.completion())
-    tensor = loaded(tensor)
     given = Given.read(tensor, None, mask, blank=True)
     theirs = given.inputs.labels
     if len(given.inputs.data.shape) != len(shape):
@@ -107,10 +104,8 @@ def _aligned(given: Given, mask: Any, order: Alignment) -> Given:
         return given
     if given.is_series:
         order = Alignment(order.axes[:1], order.rows)
-    if mask is not None:
-        mask = unlabelled_mask(mask, labels_of(given.template))
-        mask = order.of_values(sliceable_mask(mask, tuple(given.template.shape)))
-    return Given.read(order.of_labelled(given.template), None, mask, blank=True)
+    tensor, mask = reordered(given.template, mask, order)
+    return Given.read(tensor, None, mask, blank=True)
 
 
 def _new_modes(fitted: Fitted, given: Given) -> list[int]:

@@ -139,8 +139,9 @@ class Fitted:
                 return Estimates.of(panel_of(readings, layout, coords=coords), weighing)
 
             return Completion(new, estimate, weighing, limits)
-        values = np.where(limits.exists, new.dense_values(), np.nan)
-        gaps = np.stack(np.nonzero(np.isnan(new.dense_values())))
+        values = new.dense_values()
+        gaps = np.stack(np.nonzero(np.isnan(values)))
+        values = np.where(limits.exists, values, np.nan)
         values, layout = self._on_grid(
             screened(values, new, self.units.mode), new, layout, mode
         )

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arguments.family import read_family
 from ..._arguments.inputs import Inputs
 from ..._arguments.options import read_settings
-from ..._base.algebra import absorb
+from ..._base.algebra import absorb, khatri_rao
 from ..._base.backend import to_numpy
 from ..._base.checks import check_random_state
 from ..._data import open_data
@@ -114,9 +114,7 @@ class _OneModel:
         first, *others = (
             factor[rows] for factor, rows in zip(self.factors, index, strict=True)
         )
-        product = others[0]
-        for factor in others[1:]:
-            product = (product[:, None] * factor).reshape(-1, factor.shape[1])
+        product = khatri_rao(others)
         centres, sizes = (
             part[
                 tuple(
