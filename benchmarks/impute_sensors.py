@@ -177,14 +177,10 @@ def weather(folder: Path) -> None:
     truth = new_york("weather.csv").loc[:, "temp":"visib"]
     hidden = np.random.default_rng(0).random(truth.shape) < 0.2
     imputer = MDTDImputer(random_state=0)
-    filled, (lower, upper) = (
-        imputer.fit_transform(truth.mask(hidden)),
-        imputer.interval(),
-    )
-    scored, lines = (
-        hidden & truth.notna(),
-        truth.mask(hidden).interpolate(limit_direction="both"),
-    )
+    filled = imputer.fit_transform(truth.mask(hidden))
+    (lower, upper) = imputer.interval()
+    scored = hidden & truth.notna()
+    lines = truth.mask(hidden).interpolate(limit_direction="both")
     errors = [((table - truth)[scored].abs()).mean() for table in (filled, lines)]
     covered = ((lower <= truth) & (truth <= upper))[scored].mean()
     row("variable", "MAE ratio", "covered")

@@ -13,7 +13,7 @@ from ._tasks.outliers import find_outliers
 from ._tasks.path import penalty_path
 from ._tasks.rank import RankEstimate, estimate_rank
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MDTD",

@@ -24,7 +24,7 @@ CPLike: TypeAlias = CPTensor | tuple[TensorLike | None, Sequence[TensorLike]]
 
 
 @dataclass(frozen=True)
-class Given:
+class GivenStart:
     """A user's start in NumPy, with codes for the dictionaries as they were given."""
 
     weights: np.ndarray
@@ -40,7 +40,7 @@ def read_init(
     rank: int,
     fixed: Collection[int],
     non_negative: Collection[int],
-) -> Given | str:
+) -> GivenStart | str:
     """Check ``init`` against the tensor, the rank and the fixed modes."""
     if isinstance(init, str):
         return check_choice(init, "init", STARTS)
@@ -65,7 +65,7 @@ def read_init(
                 "non-negative."
             )
     warm = isinstance(init, DictionaryCPTensor) and all(c is not None for c in known)
-    return Given(weights, factors, codes, fixed, warm)
+    return GivenStart(weights, factors, codes, fixed, warm)
 
 
 def read_cp(

@@ -1,11 +1,12 @@
-"""Share the cores between the sparse kernels and BLAS, and settings between threads."""
+"""Share the cores between our threads and BLAS's, and settings between threads."""
 
 import functools
 import math
 import os
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from importlib.util import find_spec
 
 from . import cgroups
 from .optional import require
@@ -49,5 +50,7 @@ class Shared:
 
 @Shared
 def serial_blas() -> AbstractContextManager[object]:
-    """Hold BLAS to one thread, whose others would spin while the kernels run."""
+    """Hold BLAS to one thread, whose others would spin while our own run."""
+    if find_spec("threadpoolctl") is None:
+        return nullcontext()
     return require("threadpoolctl", "sparse").threadpool_limits(1, user_api="blas")

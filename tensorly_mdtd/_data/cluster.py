@@ -51,10 +51,8 @@ class DaskBlocks(Blocks):
         Dask spreads a group that looks large beside its inputs over all workers,
         which would move the blocks.
         """
-        delayed, name = (
-            self._dask.delayed(function),
-            f"{function.__name__}-{uuid4().hex}",
-        )
+        delayed = self._dask.delayed(function)
+        name = f"{function.__name__}-{uuid4().hex}"
         return [delayed(*call, dask_key_name=(name, i)) for i, call in enumerate(calls)]
 
     def _blocks(self, divisor: float, keep: bool) -> Sequence[Any]:

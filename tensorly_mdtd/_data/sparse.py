@@ -217,10 +217,8 @@ class ZeroFilled(Sparse):
         return coords[:, zeros], values[zeros]
 
     def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
-        centres, large = (
-            self.stored.values_of(model),
-            self._large_zeros(model, clip.threshold)[1],
-        )
+        centres = self.stored.values_of(model)
+        large = self._large_zeros(model, clip.threshold)[1]
         listed = residual_sums(np.append(self.values - centres, large), clip)
         energy = self._observed_moments(model, 0, 0)[1]
         small = max(energy - sum_of_squares(centres) - sum_of_squares(large), 0.0)

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from .._arguments.family import Family
-from .._arguments.init import Given
+from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
 from .._arguments.options import in_units
 from .._data import Data
@@ -95,8 +95,8 @@ class Fitter:
         """Run the solver from ``n_init`` starts, and return the best fit."""
         free = [mode for mode in self.problem.free_modes if mode not in fixed_modes]
         problem = with_gap_method(replace(self.problem, free_modes=free), rank, gaps)
-        given = init if isinstance(init, Given) else None
-        if isinstance(init, Given):
+        given = init if isinstance(init, GivenStart) else None
+        if isinstance(init, GivenStart):
             init = Start(state_of(init, self.inputs, problem, self.unit), init.warm)
             dead = not bool((init.state.weights > 0).all())
             if dead and settings.n_iter_max and not fixed_modes:
@@ -119,7 +119,7 @@ class Fit:
     fitter: Fitter
     settings: Settings
     run: Run
-    given: Given | None
+    given: GivenStart | None
 
     @property
     def state(self) -> State:

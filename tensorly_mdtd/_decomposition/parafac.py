@@ -432,9 +432,8 @@ class MDTD(Estimator):
             cells than components gets NaN, with a warning. The rows are in the order
             of the slices, and have no labels.
         """
-        return score_slices(
-            self._fitted("decomposition_"), tensor, mode, mask
-        ).loadings()
+        model = self._fitted("decomposition_")
+        return score_slices(model, tensor, mode, mask).loadings()
 
     @full_precision
     def inverse_transform(self, scores: TensorLike, mode: Mode = 0) -> Array:
@@ -480,6 +479,5 @@ class MDTD(Estimator):
         tensor of shape (n,)
             The root mean square residual over each slice's observed cells.
         """
-        return score_slices(
-            self._fitted("decomposition_"), tensor, mode, mask
-        ).residuals()
+        model = self._fitted("decomposition_")
+        return score_slices(model, tensor, mode, mask).residuals()

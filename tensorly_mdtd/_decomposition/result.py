@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from .._arguments.family import Family
-from .._arguments.init import Given
+from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
 from .._base.algebra import peak_signs
 from .._base.backend import Tensor, largest_number, to_backend, to_numpy
@@ -26,10 +26,8 @@ def relative_error(squared_error: float, norm: float) -> float:
 
 def report_of(run: Run, settings: Settings, family: Family, unit: float) -> FitReport:
     """Describe a run in the data's own units; ``settings`` are in those already."""
-    loss, chosen = (
-        run.problem.loss,
-        zip(settings.l1_reg, run.schedule.l1_reg, strict=True),
-    )
+    loss = run.problem.loss
+    chosen = zip(settings.l1_reg, run.schedule.l1_reg, strict=True)
     slope = unit ** (loss.degree - 1)
     return FitReport(
         stop_reason=run.stop_reason,
@@ -55,7 +53,7 @@ def model_of(
     family: Family,
     unit: float,
     report: FitReport | None,
-    init: Given | None,
+    init: GivenStart | None,
 ) -> DictionaryCPTensor:
     """Normalise, sign and sort the components, leaving given fixed factors alone."""
     weights = to_numpy(state.weights).astype(float)
@@ -81,10 +79,8 @@ def model_of(
     if free:
         signs = np.where(weights < 0, -1.0, 1.0)
         weights = np.abs(weights)
-        codes[free[0]], factors[free[0]] = (
-            codes[free[0]] * signs,
-            factors[free[0]] * signs,
-        )
+        codes[free[0]] = codes[free[0]] * signs
+        factors[free[0]] = factors[free[0]] * signs
     context = inputs.data.context
     if np.abs(weights).max() >= largest_number(context) / unit:
         raise OverflowError(

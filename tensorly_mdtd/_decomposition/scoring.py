@@ -1,6 +1,7 @@
 """Score new slices against a fitted model."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ def score_slices(
     data, unit, alive = fitter.problem.data, fitter.unit, weights != 0
     factors = [to_backend(factor, data.context) for factor in model.factors]
     if family.is_least_squares:
-        rows = _least_squares_rows(data, factors, mode, alive)
+        rows = least_squares_rows(data, factors, mode, alive)
     else:
         rows = _fitted_rows(fitter, factors, mode, weights)
     factors[mode] = to_backend(rows, data.context)
@@ -74,8 +75,8 @@ def score_slices(
     return Scores(data, unit, mode, factors, weights, counts)
 
 
-def _least_squares_rows(
-    data: Data, factors: list[Tensor], mode: int, alive: np.ndarray
+def least_squares_rows(
+    data: Data, factors: Sequence[Tensor], mode: int, alive: np.ndarray
 ) -> np.ndarray:
     """The rows of smallest norm among those that fit best, weights included."""
     if not data.complete:

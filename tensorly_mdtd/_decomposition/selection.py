@@ -49,10 +49,8 @@ def with_chosen_dictionaries(
     chosen = [
         None if m in inputs.auto_modes else d for m, d in enumerate(inputs.dictionaries)
     ]
-    plain, rank = (
-        replace(inputs, dictionaries=list(chosen)),
-        min(rank, _HIGHEST_PILOT_RANK),
-    )
+    plain = replace(inputs, dictionaries=list(chosen))
+    rank = min(rank, _HIGHEST_PILOT_RANK)
     settings = read_settings(
         plain, l1_reg=0, n_iter_max=_PILOT_SWEEPS, tol=_PILOT_TOL, linesearch=True
     )

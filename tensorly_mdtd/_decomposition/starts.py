@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._arguments.init import Given
+from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
 from .._base.backend import largest_number, to_backend
 from .._solver.analysis import analyse
@@ -16,10 +16,10 @@ from .._solver.problem import Problem
 from .._solver.state import State
 
 # The name of a start, a user's model, or the state of an earlier fit.
-Init: TypeAlias = str | Given | Start
+Init: TypeAlias = str | GivenStart | Start
 
 
-def state_of(given: Given, inputs: Inputs, problem: Problem, unit: float) -> State:
+def state_of(given: GivenStart, inputs: Inputs, problem: Problem, unit: float) -> State:
     """Put a user's model in the solver's terms."""
     weights, codes = given.weights / unit, []
     for code, dictionary in zip(given.codes, inputs.dictionaries, strict=True):

@@ -56,7 +56,7 @@ class Listed:
         cls, gaps: np.ndarray, panel: Panel, layout: Layout, weighing: Weighing
     ) -> "Listed":
         """Pick a tensor's ``gaps`` from a panel of the whole grid."""
-        places = panel.places_of(layout.cells_on_grid(gaps))
+        places = panel.indices_of(layout.cells_on_grid(gaps))
         return cls(gaps, Estimates.of(panel, weighing).take(places))
 
     def at(self, coords: np.ndarray) -> Estimates:

@@ -105,7 +105,7 @@ def fitted_blend(
 
 
 def _discounted(misses: np.ndarray, emphasis: np.ndarray, n_cells: float) -> np.ndarray:
-    """Huber's weights for the best overall blend, so that a few cells cannot decide."""
+    """Huber's weights ``min(1, c / |error|)``, so that a few cells cannot decide."""
     size = np.abs(misses).mean(axis=1)
     for _ in range(4):
         huber = emphasis / np.maximum(size / (_LARGE_ERROR * size.mean() or 1), 1)
@@ -133,7 +133,11 @@ def _sums(
 
 
 def _smoothed(grams: np.ndarray, mass: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Mean error products, each leaning on those of the wider group around it."""
+    """Mean error products, each leaning on those of the wider group around it.
+
+    For a group of n cells that is ``(n own + b wider) / (n + b)``, where ``wider`` is
+    first brought to the size of ``own``.
+    """
     wider = grams.sum(axis=(0, 1, 2)) / mass.sum()
     # A kind of gap can be quite unlike the others, so it borrows little from them.
     for axes, borrowed in (((1, 2), 0.01), ((2,), _BORROWED), ((), _BORROWED)):
@@ -162,10 +166,8 @@ def _useful(grams: np.ndarray, counts: np.ndarray) -> Sequence[int]:
         return each.sum(axis=1)
 
     kept = list(range(grams.shape[-1]))
-    lowest, cells_per_group = (
-        errors(kept),
-        counts.sum(axis=1) / np.maximum((counts > 0).sum(axis=1), 1),
-    )
+    lowest = errors(kept)
+    cells_per_group = counts.sum(axis=1) / np.maximum((counts > 0).sum(axis=1), 1)
     # On few cells, chance alone lets a method gain more.
     chance = _BY_CHANCE / np.maximum(cells_per_group, 1)
     allowed = lowest * (1 + 2 * _WORTH_KEEPING + chance + (3 * chance) ** 2)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from .layout import Layout
 from .limits import Limits
 from .local.graph import Graph
 from .local.lines import other_modes
+from .local.simple import interpolation_along
 from .new_slices import Extension, rehearsed
 from .order import on_steps, places_of
 from .panel import CP, Panel
@@ -92,9 +93,8 @@ class Fitted:
         """The same with the gaps filled. Ignored and absent cells stay NaN."""
         if (values := self.trusted_values()) is not None and self.listed:
             gaps = self.listed.gaps
-            values[tuple(self.layout.cells_on_grid(gaps))] = self.completion().fill(
-                gaps
-            )
+            cells = tuple(self.layout.cells_on_grid(gaps))
+            values[cells] = self.completion().fill(gaps)
         return values
 
     def extension(self, mode: int) -> Extension:
@@ -121,16 +121,10 @@ class Fitted:
         self, new: Given, mode: int, limits: Limits | None = None
     ) -> Completion:
         """Of new slices of ``mode``, whose other modes are in the fitted order."""
-        limits, extension = (
-            limits or self.limits.for_new_slices(mode),
-            self.extension(mode),
-        )
-        if np.all(limits.floor == 0) and not new.cells.non_negative:
-            limits = replace(limits, floor=limits.floor - np.inf)
-        layout, weighing = (
-            self.layout.with_mode(mode, new.inputs.data.shape[mode]),
-            extension.weighing,
-        )
+        limits = limits or self.limits.for_new_slices(mode)
+        limits, extension = limits.given(new.cells.non_negative), self.extension(mode)
+        layout = self.layout.with_mode(mode, new.inputs.data.shape[mode])
+        weighing = extension.weighing
         panel_of = functools.partial(extension.panel, self.trained, graphs=self.graphs)
         if self.listed is None:
             readings = screened_sparse(new)
@@ -142,9 +136,8 @@ class Fitted:
         values = new.dense_values()
         gaps = np.stack(np.nonzero(np.isnan(values)))
         values = np.where(limits.exists, values, np.nan)
-        values, layout = self._on_grid(
-            screened(values, new, self.units.mode), new, layout, mode
-        )
+        values = screened(values, new, self.units.mode)
+        values, layout = self._on_grid(values, new, layout, mode)
         if self.has_spikes and mode in layout.ordered:
             values[spikes_of(values, layout)] = np.nan
         panel = panel_of(Readings.of(values, new.context), layout, coords=gaps)
@@ -157,24 +150,28 @@ class Fitted:
 
     def _trust_own_readings(self, panel: Panel, mode: int) -> None:
         """Interpolate series that were silent during the fit, and now speak."""
-        series, names = (
-            self.layout.series,
-            (n for n in panel.simple if n.startswith("interp")),
-        )
-        if series != mode and (name := next(names, None)):
-            counts = np.ones(self.layout.shape[series])
-            rows = self.layout.rows[series]
-            counts[slice(None) if rows is None else rows] = self.series_counts
-            speaks = panel.around.kinds & 2 ** int(name.rpartition("_")[2]) == 0
-            own = (counts[panel.coords[series]] == 0) & speaks
-            for estimate in panel.estimates.values():
-                estimate[own] = panel.estimates[name][own]
+        series, ordered = self.layout.series, self.layout.ordered
+        if series == mode or not ordered:
+            return
+        if (lines := panel.estimates.get(interpolation_along(ordered[0]))) is None:
+            return
+        counts, rows = np.ones(self.layout.shape[series]), self.layout.rows[series]
+        counts[slice(None) if rows is None else rows] = self.series_counts
+        speaks = panel.around.kinds & 2 ** ordered[0] == 0
+        own = (counts[panel.coords[series]] == 0) & speaks
+        for estimate in panel.estimates.values():
+            estimate[own] = lines[own]
 
     @functools.cached_property
     def series_counts(self) -> np.ndarray:
         """The number of observed cells in each series of a dense tensor."""
         seen = ~np.isnan(self.given.dense_values())
         return seen.sum(axis=other_modes(seen.ndim, self.layout.series))
+
+    @functools.cached_property
+    def _past(self) -> np.ndarray:
+        """The trusted cells of a dense tensor, in its own order."""
+        return self.layout.off_grid(np.asarray(self.trusted_values()))
 
     def _on_grid(
         self, values: np.ndarray, new: Given, layout: Layout, mode: int
@@ -197,16 +194,13 @@ class Fitted:
             before = joint[len(old) :].min() - joint[: len(old)]
             earlier = np.flatnonzero((before > 0) & (before <= _CONTEXT * step))
             places = np.append(joint[earlier], joint[len(old) :])
-        if len(earlier) and (trusted := self.trusted_values()) is not None:
-            values = np.concatenate(
-                [self.layout.off_grid(trusted).take(earlier, mode), values], mode
-            )
+        if len(earlier):
+            values = np.concatenate([self._past.take(earlier, mode), values], mode)
         line = on_steps(places, 1.0, True, step)
         rows = np.arange(line.length) if line.rows is None else line.rows
         values = layout.with_mode(mode, line.length, rows).on_grid(values, np.nan)
-        return values, layout.with_mode(
-            mode, line.length, rows[len(earlier) :], line.places
-        )
+        own_rows = rows[len(earlier) :]
+        return values, layout.with_mode(mode, line.length, own_rows, line.places)
 
 
 def _coordinates(labels: Labels | None, mode: int) -> np.ndarray | None:

@@ -159,6 +159,7 @@ class MDTDImputer(Estimator):
             self.bounds,
             self.where,
             self._options(),
+            check_random_state(self.random_state),
             self._tuned,
         )
         self._adopt(sampled)

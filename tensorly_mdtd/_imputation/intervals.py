@@ -94,7 +94,11 @@ def _regression(
     around: Surroundings,
     n_series: int,
 ) -> Difficulty:
-    """Gamma regression of the errors' roots, which outliers move little."""
+    """Gamma regression of the errors' roots y, which outliers move little.
+
+    The mean is ``m = exp(level + design @ slopes + terms[series])``. Fisher scoring
+    solves ``design' (y / m - 1) = ridge * slopes``, and the like for the other two.
+    """
     knots, kinds = np.quantile(fill, [0, *_KNOTS, 0.995]), np.unique(around.kinds)
     roots = errors**0.5
     roots = roots + 0.01 * roots.mean() + 1e-8
@@ -147,10 +151,8 @@ class Calibration:
     ) -> "Calibration":
         """Rare kinds and variables share the scores of the wider group."""
         kinds = np.unique(around.kinds)
-        strata, members = (
-            np.zeros((len(kinds) + 1, n_variables), int),
-            [np.arange(len(scores))],
-        )
+        strata = np.zeros((len(kinds) + 1, n_variables), int)
+        members = [np.arange(len(scores))]
         for row, kind in enumerate(kinds):
             cells = np.flatnonzero(around.kinds == kind)
             counts = np.bincount(variables[cells], around.shares[cells], n_variables)
@@ -172,7 +174,10 @@ class Calibration:
     def quantiles(
         self, level: float, kinds: np.ndarray, variables: np.ndarray
     ) -> np.ndarray:
-        """The multiple of its usual error that each cell stays within."""
+        """The multiple of its usual error that each cell stays within.
+
+        Of n scores, that is the quantile at ``level * (1 + 1 / n)``.
+        """
         if (count := self.counts[0]) < (needed := level / (1 - level) - 1e-9):
             raise ValueError(
                 f"Only {count} cells like these could be held out, and level={level} "

@@ -30,7 +30,8 @@ class Judge:
     def loss(self, predicted: np.ndarray) -> float:
         """The geometric mean of MAE and RMSE, and over the kinds of gap.
 
-        Neither a few outliers nor the hardest kind of gap can steer it alone.
+        That is ``prod_k (MAE_k RMSE_k) ** (share_k / 2)``, with the RMSE alone for rare
+        counts. Neither a few outliers nor the hardest kind of gap can steer it.
         """
         _, _, weights, kinds = self.holdout
         errors, shares = np.abs(self.misses(predicted)), np.bincount(kinds, weights)

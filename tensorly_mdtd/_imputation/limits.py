@@ -1,7 +1,7 @@
 """The ``bounds`` and ``where`` options: what a fill may be, and where."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,6 +46,12 @@ class Limits:
             at = (*[slice(None)] * mode, rows)
             parts = [part if part.shape[mode] == 1 else part[at] for part in parts]
         return Limits(*parts)
+
+    def given(self, non_negative: bool) -> "Limits":
+        """New data with a negative value shows that a floor of 0 for all was chance."""
+        if non_negative or not np.all(self.floor == 0):
+            return self
+        return replace(self, floor=self.floor - np.inf)
 
     def for_new_slices(self, mode: int) -> "Limits":
         """The same limits, provided that they do not depend on that mode's index."""

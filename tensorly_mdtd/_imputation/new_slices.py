@@ -251,9 +251,8 @@ def _stretch(readings: Readings, layout: Layout, mode: int) -> tuple[Readings, L
     length = max(_MOST_CELLS_TO_REHEARSE_ON * len(counts) // values.size, 8)
     last = np.flatnonzero(counts)[-1] + 1
     values = values.take(np.arange(max(last - length, 0), last), mode)
-    return Readings.of(values, readings.cells.data.context), layout.with_mode(
-        mode, values.shape[mode]
-    )
+    layout = layout.with_mode(mode, values.shape[mode])
+    return Readings.of(values, readings.cells.data.context), layout
 
 
 def _holdout(readings: Readings, layout: Layout, mode: int) -> Holdout | None:

@@ -23,6 +23,7 @@ class Panel:
         self.coords, self.around, self.units = coords, around, units
         self.estimates: dict[str, np.ndarray] = {}
         self.simple: list[str] = []  # the methods that cost next to nothing
+        self.means: Sequence[np.ndarray] | None = None
 
     @classmethod
     def sparse(cls, cells: Observations, coords: np.ndarray, units: Units) -> "Panel":
@@ -31,18 +32,19 @@ class Panel:
 
     def add_means(self, vectors: Sequence[np.ndarray] | None) -> None:
         """Add the product of means, if there is one."""
+        self.means = vectors
         if vectors is not None:
             columns = [vector[:, None] for vector in vectors]
             self.estimates[MEANS] = cp_values_at(np.ones(1), columns, self.coords)
             self.simple.append(MEANS)
 
-    def places_of(self, coords: np.ndarray) -> np.ndarray:
+    def indices_of(self, coords: np.ndarray) -> np.ndarray:
         """Where some of its cells come among all of them."""
         return np.arange(coords.shape[1])
 
     def of_cells(self, coords: np.ndarray) -> "Panel":
         """The estimates of some of its cells."""
-        return self.take(self.places_of(coords))
+        return self.take(self.indices_of(coords))
 
     def take(self, places: np.ndarray) -> "Panel":
         """The same, by their places."""
@@ -78,7 +80,7 @@ class DensePanel(Panel):
         coords = np.stack(np.unravel_index(self._keys, values.shape))
         super().__init__(coords, surroundings_of(self.values, layout, coords), units)
 
-    def places_of(self, coords: np.ndarray) -> np.ndarray:
+    def indices_of(self, coords: np.ndarray) -> np.ndarray:
         return np.searchsorted(
             self._keys, np.ravel_multi_index(tuple(coords), self.values.shape)
         )

@@ -76,21 +76,7 @@ def prepared(
     """``entries`` is the ``dictionaries`` argument, which tells the modes left open."""
     inputs = with_chosen_dictionaries(given.inputs, Family(), _PILOT_RANK, rng)
     if given.values is None:
-        readings = screened_sparse(given)
-        listed = readings.cells.values_at(readings.cells.listed_cells())
-        units = units_of_listed(listed, readings.cells.data.n_observed)
-        task = Task(
-            replace(inputs, data=readings.cells.data),
-            bare_layout(inputs.data.shape),
-            units,
-            {},
-            frozenset(),
-            readings.cells.non_negative,
-            options,
-            rng,
-        )
-        splitter = Splitter(readings.cells, task.inputs)
-        return Prepared(task, readings, splitter, splitter.draw(rng), False)
+        return _prepared_sparse(screened_sparse(given), inputs, options, rng)
     exists = np.broadcast_to(limits.exists, given.values.shape)
     values = np.where(exists, given.values, np.nan)
     if np.isnan(values).all():
@@ -112,14 +98,28 @@ def prepared(
     ordered = layout.ordered if options.local is not False else ()
     splitter = Splitter(readings.cells, task.inputs, ordered, gaps)
     holdout = splitter.draw(rng)
-    if (
-        holdout
-        and (cleaned := _without_spikes(task, readings.values, holdout)) is not None
-    ):
+    cleaned = _without_spikes(task, readings.values, holdout) if holdout else None
+    if cleaned is not None:
         task, readings = _dense_task(cleaned, inputs, layout, entries, options, rng)
         splitter = Splitter(readings.cells, task.inputs, ordered, gaps)
         return Prepared(task, readings, splitter, splitter.draw(rng), True)
     return Prepared(task, readings, splitter, holdout, False)
+
+
+def _prepared_sparse(
+    readings: Readings, inputs: Inputs, options: Options, rng: np.random.RandomState
+) -> Prepared:
+    """A sparse tensor is taken as it is: in one unit, and with no order."""
+    cells = readings.cells
+    units = units_of_listed(
+        cells.values_at(cells.listed_cells()), cells.data.n_observed
+    )
+    inputs, layout = replace(inputs, data=cells.data), bare_layout(inputs.data.shape)
+    task = Task(
+        inputs, layout, units, {}, frozenset(), cells.non_negative, options, rng
+    )
+    splitter = Splitter(cells, inputs)
+    return Prepared(task, readings, splitter, splitter.draw(rng), False)
 
 
 def _variables_of(values: np.ndarray) -> int | None:
@@ -177,9 +177,10 @@ def _dense_task(
     graphs = {m: graph for m in modes if (graph := graph_of(dictionaries[m]))}
     on_grid = Inputs(readings.cells.data, atoms, inputs.labels, inputs.auto_modes)
     non_negative = readings.cells.non_negative
-    return Task(
+    task = Task(
         on_grid, layout, units, graphs, frozenset(added), non_negative, options, rng
-    ), readings
+    )
+    return task, readings
 
 
 def _open_modes(entries: Any, inputs: Inputs) -> set[int]:

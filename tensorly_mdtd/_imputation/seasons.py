@@ -44,7 +44,11 @@ def periods_of(scaled: np.ndarray, mode: int, seconds: float | None) -> tuple[in
 
 
 def variogram_of(scaled: np.ndarray, mode: int) -> np.ndarray:
-    """At each lag, the mean squared difference of the observed pairs."""
+    """At each lag h, the mean of ``(x[t + h] - x[t]) ** 2`` over the observed pairs.
+
+    Expanded, it is a sum of correlations among x, its squares and its mask, which the
+    FFT gives for all lags at once.
+    """
     length = scaled.shape[mode]
     rows = np.moveaxis(scaled, mode, -1).reshape(-1, length)
     rows = rows[:: rows.size // _MOST_CELLS + 1]

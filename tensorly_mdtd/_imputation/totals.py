@@ -3,7 +3,9 @@
 Square roots and small errors both favour fills that are too low where counts are
 rare. The gaps' total has two estimates: the fill's, corrected by its bias on the
 held-out cells, and that of the product of means, which has none unless the held-out
-cells show one. They are weighed by their variances.
+cells show one. With the variances ``v_fill`` and ``v_means`` of the two::
+
+    target = t * means + (1 - t) * (fill - bias),    t = v_fill / (v_fill + v_means)
 """
 
 from typing import NamedTuple

@@ -14,11 +14,12 @@ from .cp.trials import Member, Modeller, Trial, average
 from .intervals import Calibration, Difficulty, difficulty_and_scores
 from .judge import Judge
 from .local.gaussian import Gaussian
+from .local.simple import interpolation_along
 from .panel import CP, MEANS, DensePanel, Panel
 from .readings import Readings
 from .task import Task
 from .totals import Correction, correction_of
-from .validation import Split, add_gaussian, means_of, panel_of, share_of
+from .validation import Split, add_gaussian, panel_of, share_of
 
 # Weights and intervals from few cells are noisy, so small tensors get more splits.
 _MOST_SPLITS, _ENOUGH_CELLS, _MOST_CELLS_TO_REPEAT = 3, 1500, 50_000
@@ -39,12 +40,10 @@ class Weighing:
     def fill(self, panel: Panel) -> np.ndarray:
         """The estimate of a panel's cells."""
         fill = self.blend(panel.estimates, panel.around)
+        if self.correction == Correction():
+            return fill
         scale, extra = self.correction
-        return (
-            scale * fill.clip(0) + extra * panel.estimates[MEANS]
-            if (scale, extra) != (1, 0)
-            else fill
-        )
+        return scale * fill.clip(0) + extra * panel.estimates[MEANS]
 
     def adding_up(
         self, held: Panel, judge: Judge, gaps: Panel, n_observed: int
@@ -118,10 +117,8 @@ def train(
     splits: list[Split] = []
 
     def report(trial: Trial, judge: Judge) -> None:
-        settings, error = (
-            dict(trial.member.settings),
-            judge.holdout.error(trial.predicted),
-        )
+        settings = dict(trial.member.settings)
+        error = judge.holdout.error(trial.predicted)
         settings["fitted_loss"] = settings.pop("loss")
         rows.append(
             {"split": len(splits), **settings, "rmse": error, "loss": trial.loss}
@@ -132,7 +129,10 @@ def train(
         return _unvalidated(task, readings, splitter.everything(), report, rows)
     while holdout is not None:
         split = Split.of(task, readings, holdout, report)
-        split.repeat(splits[0]) if splits else split.explore()
+        if splits:
+            split.repeat(splits[0])
+        else:
+            split.explore()
         splits.append(split)
         holdout = splitter.draw(task.rng) if _needs_more(splits, readings) else None
     held = Panel.joined([split.held() for split in splits])
@@ -158,9 +158,7 @@ def train(
     gaussians = _final_gaussians(task, splits[0], panel, weighing.blend)
     weighing = weighing.adding_up(held, judge, panel, readings.cells.data.n_observed)
     shares = {name: share_of(name, weighing.blend, panel) for name in held.estimates}
-    return Trained(
-        members, means_of(task, readings), gaussians, weighing, rows, shares
-    ), panel
+    return Trained(members, panel.means, gaussians, weighing, rows, shares), panel
 
 
 def _needs_more(splits: Sequence[Split], readings: Readings) -> bool:
@@ -173,10 +171,8 @@ def _on_all(
     task: Task, readings: Readings, trials: Sequence[Trial], effort: float
 ) -> list[Member]:
     """Continue each trial on every observed cell."""
-    modellers, members = (
-        functools.cache(functools.partial(Modeller, task, readings)),
-        [],
-    )
+    modellers = functools.cache(functools.partial(Modeller, task, readings))
+    members = []
     for trial in trials:
         modeller = modellers(trial.modeller.form)
         # Data at the ends of its dtype's range is rescaled, and by a unit of its own.
@@ -222,8 +218,7 @@ def _unvalidated(
     members = [search.tuned(search.race()[0]).member]
     panel = panel_of(task, readings, observed.coords)
     panel.estimates[CP] = average(members, panel.coords)
-    name = next((name for name in panel.simple if name.startswith("interpolation")), CP)
+    lines = map(interpolation_along, task.layout.ordered)
+    name = next((name for name in lines if name in panel.simple), CP)
     weighing = Weighing(Blend.of_one(name))
-    return Trained(
-        members, means_of(task, readings), [], weighing, rows, {name: 1.0}
-    ), panel
+    return Trained(members, panel.means, [], weighing, rows, {name: 1.0}), panel

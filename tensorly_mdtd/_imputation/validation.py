@@ -47,11 +47,11 @@ def panel_of(task: Task, readings: Readings, coords: np.ndarray) -> Panel:
         panel = DensePanel(readings.values, task.layout, task.units)
         if local:
             panel.add_simple(task.graphs)
-    panel.add_means(means_of(task, readings))
+    panel.add_means(_means_of(task, readings))
     return panel
 
 
-def means_of(task: Task, readings: Readings) -> list[np.ndarray] | None:
+def _means_of(task: Task, readings: Readings) -> list[np.ndarray] | None:
     """The product of means, for non-negative data in one unit."""
     suits = (
         task.non_negative

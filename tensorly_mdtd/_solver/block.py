@@ -81,10 +81,8 @@ def _multiplicative(
     The threshold adds to the exposure. With ``|V| <= (|V|^2 / |V0| + |V0|) / 2`` for
     the column norms, each entry solves a quadratic equation of its own.
     """
-    pull, exposure = (
-        coding.atoms.correlate(fit.pull),
-        coding.atoms.correlate(fit.exposure),
-    )
+    pull = coding.atoms.correlate(fit.pull)
+    exposure = coding.atoms.correlate(fit.exposure)
     slope = exposure if penalty.thresholds is None else exposure + penalty.thresholds
     events = EventBound(block, pull, slope, fit.event).events
     if penalty.group is None:
@@ -214,6 +212,7 @@ def _least_squares(
 def _gradient_step(
     coding: Coding, fit: Quadratic, penalty: BlockPenalty, block: Tensor
 ) -> Tensor:
+    """``prox(V - gradient / L)``, where row sums of ``|G|`` bound the curvature L."""
     curvature = non_zero(abs(fit.gram).sum(-1).max()) * coding.largest
     descent = coding.atoms.correlate(fit.descent(coding.atoms.synthesise(block)))
     return penalty.prox(block + descent / curvature, 1 / curvature)

@@ -36,7 +36,7 @@ def grown(
 def _residual_components(
     problem: Problem, state: State | None, count: int, rng: np.random.RandomState
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Run a few ridge ALS sweeps on the residual, taken as zero in the gaps."""
+    """Run a few sweeps of ``F = rhs (G + ridge I)^-1`` on the residual, 0 in gaps."""
     data, model = problem.data, None if state is None else state.model
     factors = []
     for coding in problem.codings:

@@ -1,7 +1,6 @@
 """The start that suits a problem's loss and constraints."""
 
 import math
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -120,14 +119,11 @@ def _robust_start(
     context = problem.data.context
     zeros = [tl.zeros((n_atoms, 1), **context) for n_atoms in problem.n_atoms]
     state = problem.state_from(tl.zeros(1, **context), zeros)
-    for size in _ladder(rank):
+    # The last rank comes twice, so that a model of that rank has cleaned the data.
+    for size in [*sorted({1, math.ceil(rank / 2), rank}), rank]:
         loss = problem.begun(state)[0].loss
         assert isinstance(loss, HuberLoss)
         cleaned = replace(problem, loss=loss.bound(state))
         state = _squared_start(cleaned, name if size == rank else "auto", size, rng)
         state = _swept(replace(problem, loss=loss), state, 3).state
     return state
-
-
-def _ladder(rank: int) -> Iterable[int]:
-    return [*sorted({1, math.ceil(rank / 2), rank}), rank]

@@ -45,9 +45,9 @@ class Problem:
         """Whether any factor is held non-negative."""
         return any(coding.cone is not None for coding in self.codings)
 
-    def relaxed(self, loss: SquaredLoss | None = None) -> Self:
+    def relaxed(self) -> Self:
         """The problem that algebra can start on: squared error, and no constraint."""
-        loss = loss or SquaredLoss(self.data, self.loss.fills_gaps)
+        loss = SquaredLoss(self.data, self.loss.fills_gaps)
         codings = [replace(coding, cone=None) for coding in self.codings]
         return replace(self, loss=loss, codings=codings)
 
@@ -77,7 +77,7 @@ class Problem:
         return max(epsilon(self.data.context) / 10, 1e-10) * self.loss.gradient_norm**2
 
     def n_parameters(self, rank: int) -> int:
-        """The degrees of freedom of a model without penalties."""
+        """``R (sum_i d_i - N + 1)`` for spans d_i; for a matrix, less its rotations."""
         sizes = self.span_sizes
         if len(sizes) == 2:
             rank = min(rank, *sizes)
@@ -100,7 +100,11 @@ class Problem:
         return max(1 - self.n_parameters(rank) / self.data.n_observed, 1 / 4)
 
     def noise_level(self, rank: int, misfit: Misfit) -> float:
-        """Estimate the noise in the gradient along one unit-norm component."""
+        """Estimate the noise in the gradient along one unit-norm component.
+
+        It is ``sqrt(p * spread / (n - k))``, for n observed cells that are the share p
+        of all, and k parameters.
+        """
         per_cell = misfit.spread / (self.freedom(rank) * self.data.n_observed)
         return math.sqrt(per_cell * self.data.observed_share)
 

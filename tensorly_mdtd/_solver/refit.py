@@ -73,5 +73,6 @@ def without_noise_atoms(
 
 @compiled()
 def _significant(block: Tensor, curvature: Tensor, thresholds: Tensor) -> Tensor:
+    """Keep the entries with ``curvature |v| > threshold``, and each column's best."""
     evidence = abs(block) * curvature / thresholds
     return block * ((evidence > 1) | (evidence == tl.max(evidence, axis=0)))

@@ -24,7 +24,7 @@ class Settings:
     n_refit_kept: int | None = None  # sweeps saved for the refit; None is a fifth
     tol: float = 1e-8
     tol_of_error: bool = False  # tol is a share of the start's error, not of the data
-    extrapolate: bool | None = True  # None is only where there are gaps
+    extrapolate: bool | None = True  # None leaves plain, complete CP without
 
     @property
     def penalised(self) -> bool:

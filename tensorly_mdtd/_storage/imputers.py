@@ -65,11 +65,9 @@ def unpack_imputer(header: dict[str, Any], arrays: Arrays) -> MDTDImputer:
 
 def _parameters(imputer: MDTDImputer, fitted: Fitted) -> dict[str, Any]:
     """The constructor's arguments, with other libraries' objects as they were read."""
-    parameters, inputs, limits = (
-        imputer.get_params(),
-        fitted.given.inputs,
-        fitted.limits,
-    )
+    parameters = imputer.get_params()
+    inputs = fitted.given.inputs
+    limits = fitted.limits
     entries = imputer.dictionaries
     if entries is not None and not isinstance(entries, str):
         order = len(inputs.dictionaries)
@@ -190,10 +188,8 @@ def _unpacked(entry: Any, arrays: Arrays) -> Any:
 def _tensor(entry: dict[str, Any], arrays: Arrays) -> Given:
     shape, values = tuple(entry["shape"]), _unpacked(entry["values"], arrays)
     if "coords" in entry:
-        coords, fill = (
-            _unpacked(entry["coords"], arrays),
-            0 if entry["zeros"] else np.nan,
-        )
+        coords = _unpacked(entry["coords"], arrays)
+        fill = 0 if entry["zeros"] else np.nan
         values = require("sparse", "sparse").COO(coords, values, shape, fill_value=fill)
     else:
         values = values.reshape(shape)

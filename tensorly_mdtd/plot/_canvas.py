@@ -84,10 +84,8 @@ def fit_scale(ax: "Axes", direction: str, values: ArrayLike) -> None:
         return
     ax.set(**{f"{direction}scale": "log"})
     if values.max() < 1000 * values.min():
-        ticker, axis = (
-            require("matplotlib.ticker", "plot"),
-            getattr(ax, f"{direction}axis"),
-        )
+        ticker = require("matplotlib.ticker", "plot")
+        axis = getattr(ax, f"{direction}axis")
         axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:,g}")
         axis.set_minor_formatter(ticker.NullFormatter())

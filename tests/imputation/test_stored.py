@@ -15,6 +15,7 @@ from helpers import full
 from series import drifting, gaps_in, rmse, sensors
 
 from tensorly_mdtd import MDTDImputer, impute
+from tensorly_mdtd._imputation.stored import one_model
 
 QUICK = {"rank": 2, "n_init": 1, "random_state": 0}
 TABLE = sensors(3000).to_numpy()
@@ -58,6 +59,39 @@ def test_a_cube_keeps_what_neighbours_know():
     hidden = np.isnan(gappy(truth))
     filled = impute(da.from_array(gappy(truth), 15), {0: "dct"}, lazy=True, **QUICK)
     assert rmse(filled, truth, hidden) < 0.4
+
+
+def test_a_cube_with_an_empty_middle_is_filled():
+    given = gappy(CUBE)
+    given[8:32, 7:29, 6:26] = np.nan
+    filled = impute(da.from_array(given, 15), lazy=True, **QUICK)
+    assert rmse(filled, CUBE, np.isnan(given)) < 0.12
+
+
+def test_counts_are_filled_from_a_poisson_model():
+    rng = np.random.default_rng(0)
+    rates = full((np.ones(2), [rng.gamma(2, 0.7, (n, 2)) for n in CUBE.shape]))
+    counts = rng.poisson(rates)
+    given, hidden = gappy(counts), np.isnan(gappy(counts))
+    filled = impute(da.from_array(given, 15), lazy=True, loss="poisson", **QUICK)
+    assert rmse(filled, counts, hidden) < 1.02 * rmse(rates, counts, hidden)
+    assert filled.compute()[hidden].sum() == pytest.approx(
+        rates[hidden].sum(), rel=0.02
+    )
+
+
+def test_the_seed_decides_the_start_of_a_blocked_fit(monkeypatch):
+    seen, taken = [], one_model.taken
+
+    def noting(array, rows):
+        if len(rows) == 3:
+            seen.append(rows[0].tolist())
+        return taken(array, rows)
+
+    monkeypatch.setattr(one_model, "taken", noting)
+    for seed in (0, 0, 1):
+        impute(da.from_array(gappy(CUBE)), lazy=True, **{**QUICK, "random_state": seed})
+    assert seen[0] == seen[1] != seen[2]
 
 
 def test_files_are_filled_into_files(tmp_path):

@@ -46,10 +46,8 @@ class PandasKind(Kind):
         return values.reshape(container.shape)
 
     def built(self, values: np.ndarray, labels: Labels) -> Any:
-        pd, axes = (
-            require("pandas", "labels"),
-            [index_of(labels, m) for m in range(values.ndim)],
-        )
+        pd = require("pandas", "labels")
+        axes = [index_of(labels, m) for m in range(values.ndim)]
         frame = (pd.Series if values.ndim == 1 else pd.DataFrame)(
             values, *axes, copy=False
         )

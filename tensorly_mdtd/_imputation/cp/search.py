@@ -173,10 +173,8 @@ class Search:
     def _settled(self, best: Trial) -> Trial:
         """Sweep on while that helps, or any change would seem to."""
         for _ in range(_LONGEST_WALK):
-            before, best = (
-                best,
-                _better(best, self._from(best, best.candidate, effort=2)),
-            )
+            before = best
+            best = _better(best, self._from(best, best.candidate, effort=2))
             if best.loss > (1 - _WORTH_A_MODEL) * before.loss:
                 break
         return best

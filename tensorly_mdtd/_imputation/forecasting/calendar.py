@@ -1,6 +1,6 @@
 """The labels of the steps after the last."""
 
-import contextlib
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,9 @@ from ..order import is_time, places_of
 
 def coming_labels(coordinates: np.ndarray | None, steps: int) -> Any:
     """Go on from a mode's coordinates as they went; None if they do not say how."""
-    if coordinates is None or isinstance(
-        (coordinates := as_meant(coordinates))[0], str
-    ):
+    if coordinates is None:
+        return None
+    if isinstance((coordinates := as_meant(coordinates))[0], str):
         return None
     if (places := places_of(coordinates)) is None or len(places) < 2:
         return None
@@ -36,21 +36,17 @@ def _by_calendar(known: np.ndarray, steps: int) -> Any:
     """Months and business days are no fixed step, so ask which frequency fits."""
     if hasattr(known[0], "calendar"):
         library = require("xarray", "labels")
-        index, options = (
-            library.CFTimeIndex(known),
-            {"use_cftime": True, "calendar": known[0].calendar},
-        )
+        index_of = library.CFTimeIndex
+        options = {"use_cftime": True, "calendar": known[0].calendar}
     elif known.dtype.kind == "M" or hasattr(known[0], "hour"):
         library = require("pandas", "labels")
-        index, options = library.DatetimeIndex(known), {}
-        options["unit"] = index.unit
+        index_of = functools.partial(library.DatetimeIndex, freq="infer")
+        options = {"unit": index_of(known[-1:]).unit}
     else:
         return None
     # Absent dates hide the frequency of the whole, but rarely that of its end.
-    for count in (len(index), 24, 8):
-        with contextlib.suppress(ValueError):
-            if frequency := library.infer_freq(index[-count:]):
-                return library.date_range(
-                    index[-1], periods=steps + 1, freq=frequency, **options
-                )[1:]
+    for count in (len(known), 24, 8):
+        if len(known) > 2 and (index := index_of(known[-count:])).freq:
+            options |= {"periods": steps + 1, "freq": index.freq}
+            return library.date_range(index[-1], **options)[1:]
     return None

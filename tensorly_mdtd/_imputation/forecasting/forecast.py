@@ -96,11 +96,9 @@ def _time_mode(fitted: Fitted, mode: Any) -> int:
 
 def _horizons(fitted: Fitted, mode: int, labels: Any, steps: int) -> np.ndarray:
     """How many rows of the grid each label lies ahead: Monday is three after Friday."""
-    ahead, given, step = (
-        np.arange(1, steps + 1),
-        fitted.given.inputs.labels,
-        fitted.layout.steps[mode],
-    )
+    ahead = np.arange(1, steps + 1)
+    given = fitted.given.inputs.labels
+    step = fitted.layout.steps[mode]
     if labels is None or not (given and step) or fitted.layout.rows[mode] is None:
         return ahead
     places = places_of(
@@ -219,13 +217,9 @@ class _History:
             held.coords, values, weights / weights.sum(), held.around.kinds
         )
         n_series = self.layout.shape[self.layout.series]
-        return weighed(
-            held,
-            Judge(holdout, self.units),
-            n_series,
-            self.units.mode == self.layout.series,
-            sparing=False,
-        ), reach
+        judge = Judge(holdout, self.units)
+        by_series = self.units.mode == self.layout.series
+        return weighed(held, judge, n_series, by_series, sparing=False), reach
 
 
 def _likely_periods(rows: np.ndarray, seconds: float | None) -> list[int]:

@@ -63,7 +63,8 @@ def _smoothed(season: np.ndarray) -> np.ndarray:
 def _analogues(history: np.ndarray, steps: int, period: int, lag: int) -> np.ndarray:
     """Average the seasons that are like the one ``lag`` steps before each coming one.
 
-    Working days are like each other, so that this takes the noise out of one of them.
+    A season at the squared distance d has the weight ``exp(-2 d / d_nearest)``. Working
+    days are like each other, so this takes the noise out of one of them.
     """
     period = min(period, len(history))
     count = min(len(history) // period, _MOST_ANALOGUES)

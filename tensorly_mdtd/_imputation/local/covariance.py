@@ -58,7 +58,11 @@ def band_covariances(
 
 
 def _deviations(bands: Bands, rows: np.ndarray) -> np.ndarray:
-    """Each series' standard deviation in each band."""
+    """Each series' deviation in each band: ``sqrt((S + b prior) / (n + b))``.
+
+    ``S`` sums the band's n squares. The ``prior`` is the band's level, times the
+    series' size beside the others in the neighbouring bands.
+    """
     counts, squares = bands.counts[:, None], bands.sums(rows * rows)
     levels = squares.mean(axis=1, keepdims=True) / counts + _LEAST_VARIANCE
     relative = (bands.closeness @ (squares / levels) + 1) / (

@@ -27,7 +27,7 @@ class Variant(NamedTuple):
 
     @property
     def name(self) -> str:
-        """What ``methods_`` calls it."""
+        """What ``errors_`` calls it."""
         return (
             "gaussian"
             + "_sqrt" * self.roots

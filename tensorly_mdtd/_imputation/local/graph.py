@@ -1,5 +1,6 @@
 """What a graph's Fourier basis says about which nodes are alike."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +23,7 @@ class Graph:
     points: np.ndarray | None = None
 
     def tapers(self, nodes: np.ndarray) -> list[np.ndarray]:
-        """Correlations among ``nodes`` that fade along the graph: heat kernels."""
+        """Correlations among ``nodes`` that fade along the graph: of ``exp(-t L)``."""
         kernels = []
         for time in _REACHES:
             roots = self.atoms[nodes] * np.exp(-time * self.eigenvalues / 2)
@@ -31,7 +32,7 @@ class Graph:
         return kernels
 
     def neighbour_mean(self, rows: np.ndarray) -> np.ndarray:
-        """Average the observed nodes near each one, in a matrix with a row per node."""
+        """``H (seen * rows) / H seen`` for ``H = exp(-L)``: the mean of near nodes."""
         seen, fading = ~np.isnan(rows), np.exp(-_NEAR * self.eigenvalues)[:, None]
         totals, weights = (
             self.atoms @ (fading * (self.atoms.T @ part))
@@ -39,6 +40,7 @@ class Graph:
         )
         return totals / np.where(weights > 0.01, weights, np.nan)
 
+    @functools.cached_property
     def _prior_roots(self) -> np.ndarray:
         """``R``, where ``R R'`` is the covariance of a smooth signal on the nodes.
 
@@ -56,10 +58,11 @@ class Graph:
     def kriged(self, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Extend complete ``rows`` of the ``known`` nodes to the others.
 
-        Each node has a noise of its own, whose size is chosen by leaving one node out
-        at a time.
+        With the prior covariance ``K``, that is ``K_uk (K_kk + s I)^-1 rows``, about
+        the mean. The nugget ``s``, each node's own noise, is chosen by leaving one node
+        out at a time.
         """
-        roots = self._prior_roots()
+        roots = self._prior_roots
         roots = roots - roots[known].mean(axis=0)
         roots /= np.sqrt((roots**2).sum() / len(roots)) or 1
         level = rows.mean(axis=0)

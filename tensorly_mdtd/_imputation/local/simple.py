@@ -15,6 +15,11 @@ from .lines import interpolated, observed_mean, or_else, other_modes
 _MOST_INTERPOLATED_MODES = 3
 
 
+def interpolation_along(mode: int) -> str:
+    """The name of the method that draws straight lines along a mode."""
+    return f"interpolation_{mode}"
+
+
 def simple_fills(
     values: np.ndarray, layout: Layout, graphs: Mapping[int, Graph], pooling: bool
 ) -> dict[str, Callable[[], np.ndarray]]:
@@ -37,7 +42,7 @@ def simple_fills(
         {"sum_of_means": means} if pooling else {}
     )
     for mode in layout.ordered[:_MOST_INTERPOLATED_MODES]:
-        fills[f"interpolation_{mode}"] = functools.partial(lines, mode)
+        fills[interpolation_along(mode)] = functools.partial(lines, mode)
     for mode in layout.ordered[:1] if pooling else ():
         fills[f"anomalies_{mode}"] = functools.partial(anomalies, mode)
     for mode in graphs:
@@ -46,7 +51,7 @@ def simple_fills(
 
 
 def _means(values: np.ndarray, layout: Layout) -> np.ndarray:
-    """Each series' own level, plus what all of them show at each place."""
+    """``x[t, s] ~ level[s] + common[t]``, for series s at place t, by alternating."""
     rest = other_modes(values.ndim, layout.series)
     levels = or_else(observed_mean(values, rest), 0)
     if values.shape[layout.series] < 3:
@@ -62,7 +67,8 @@ def _means(values: np.ndarray, layout: Layout) -> np.ndarray:
 def product_of_means(data: Data) -> list[np.ndarray]:
     """One vector per mode, whose product has the observed total in every slice.
 
-    This is the Poisson model of rank 1, for non-negative data in any storage.
+    This is the Poisson model of rank 1, for non-negative data in any storage. In turn,
+    ``a_i = sum x_ijk / sum b_j c_k``, with both sums over slice i's observed cells.
     """
     data, unit = in_safe_units(data)
     factors = [to_backend(np.ones((length, 1)), data.context) for length in data.shape]

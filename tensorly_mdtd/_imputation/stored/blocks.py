@@ -1,7 +1,7 @@
 """Stored data as a Dask array: reading it, mapping over it and writing it."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from ..._base.carriers import as_array
 from ..._base.optional import is_instance, require
 from ..._base.sparse_input import is_sparse
 from ..._base.stored import with_nan
+from ..._base.threads import serial_blas
 from ..._data import sliceable_mask
 from ..._data.cluster import runs_locally
 from ..._data.masks import as_boolean
@@ -75,15 +76,31 @@ def _with_nan(block: Any, dtype: np.dtype, mask: Any = None) -> np.ndarray:
     )
 
 
-def part(array: Any, rows: Sequence[np.ndarray]) -> np.ndarray:
-    """Read runs of indices by slices, so that only they leave the workers."""
-    for mode, some in enumerate(rows):
-        runs = np.split(some, np.flatnonzero(np.diff(some) > 1) + 1)
-        parts = [
-            array[(*[slice(None)] * mode, slice(run[0], run[-1] + 1))] for run in runs
-        ]
-        array = sys.modules["dask.array"].concatenate(parts, mode)
-    return array.compute()
+def taken(array: Any, rows: Mapping[int, np.ndarray]) -> Any:
+    """Some sorted ``rows`` of some modes, picked in each chunk where it lies."""
+    picks, chunks = {}, list(array.chunks)
+    for mode, some in rows.items():
+        edges = np.cumsum([0, *array.chunks[mode]])
+        parts = np.split(some, np.searchsorted(some, edges[1:-1]))
+        # Chunks that hold none of the rows are not read.
+        used = [number for number, part in enumerate(parts) if len(part)]
+        array = array.blocks[(*[slice(None)] * mode, used)]
+        picks[mode] = [parts[number] - edges[number] for number in used]
+        chunks[mode] = tuple(map(len, picks[mode]))
+    job = sys.modules["dask"].delayed(picks, traverse=False)
+    return sys.modules["dask.array"].map_blocks(
+        _picked, array, job, chunks=chunks, dtype=array.dtype, meta=array._meta
+    )
+
+
+def _picked(
+    block: np.ndarray,
+    picks: Mapping[int, Sequence[np.ndarray]],
+    block_id: Sequence[int] = (),
+) -> np.ndarray:
+    for mode, parts in picks.items():
+        block = block.take(parts[block_id[mode]], mode)
+    return block
 
 
 def mapped(
@@ -129,7 +146,8 @@ def _filled_block(
         raise ValueError(
             "tensor has infinite observed cells. Set them to NaN, or mask them."
         )
-    filled = job.fill(block, index) if np.isnan(block).any() else block
+    with serial_blas():  # Dask gives each core a block of its own
+        filled = job.fill(block, index) if np.isnan(block).any() else block
     return filled[tuple(crop)].astype(block.dtype, copy=False)
 
 

@@ -18,7 +18,7 @@ from ..limits import Limits, read_limits
 from ..options import Options
 from ..order import ORDERED_KINDS, is_time
 from ..preparation import check_values
-from .blocks import BLOCK_CELLS, HALO, as_dask, mapped, part
+from .blocks import BLOCK_CELLS, HALO, as_dask, mapped, taken
 from .one_model import by_one_model
 
 SAMPLE_CELLS = 400_000
@@ -35,6 +35,7 @@ def filled_lazily(
     bounds: Any,
     where: Any,
     options: Options,
+    rng: np.random.RandomState,
     tune: Tune,
 ) -> tuple[Any, Fitted]:
     """Return a Dask array of the fill, and what was fitted to the sample."""
@@ -42,7 +43,7 @@ def filled_lazily(
     array = as_dask(tensor, unlabelled_mask(mask, inputs.labels))
     limits, shape = read_limits(bounds, where, array.shape, inputs.labels), array.shape
     mode = _long_mode(inputs)
-    rows = _box(shape) if mode is None else _stretches(shape, mode)
+    rows = _sample_rows(shape, mode)
     # Atoms belong to a whole mode. A part of one gets cosines, if it is ordered.
     whole = [len(some) == length for some, length in zip(rows, shape, strict=True)]
     atoms = {
@@ -50,7 +51,7 @@ def filled_lazily(
         for mode, atoms in enumerate(inputs.dictionaries)
         if atoms is not None and (whole[mode] or atoms.kind in ORDERED_KINDS)
     }
-    sample = Given.read(part(array, rows), atoms, None)
+    sample = Given.read(taken(array, dict(enumerate(rows))).compute(), atoms, None)
     check_values(sample, options)
     fitted = tune(sample, atoms, limits.within(rows))
     limits = replace(limits, floor=fitted.limits.floor.min(mode, keepdims=True))
@@ -61,7 +62,7 @@ def filled_lazily(
         filled = to_numpy(sample.with_values(gaps, fitted.completion().fill(gaps)))
         return sys.modules["dask.array"].from_array(filled, array.chunks), fitted
     if mode is None:
-        return by_one_model(array, inputs, fitted, limits, options), fitted
+        return by_one_model(array, inputs, fitted, limits, options, rng), fitted
     return _as_new_slices(array, mode, fitted, limits), fitted
 
 
@@ -81,24 +82,17 @@ def _long_mode(inputs: Inputs) -> int | None:
     )
 
 
-def _stretches(shape: Sequence[int], mode: int) -> list[np.ndarray]:
-    rows, length = [np.arange(n) for n in shape], shape[mode]
-    if math.prod(shape) > SAMPLE_CELLS:
-        each = SAMPLE_CELLS // (math.prod(shape) // length) // _STRETCHES
-        starts = np.linspace(0, length - each, _STRETCHES).astype(int)
-        rows[mode] = (starts[:, None] + np.arange(each)).ravel()
-    return rows
-
-
-def _box(shape: Sequence[int]) -> list[np.ndarray]:
-    """The middle of the tensor, with its short modes whole."""
+def _sample_rows(shape: Sequence[int], long_mode: int | None) -> list[np.ndarray]:
+    """Cut the ``long_mode``, or else the longest ones, to a few stretches."""
     sides = list(shape)
     while math.prod(sides) > SAMPLE_CELLS:
-        longest = int(np.argmax(sides))
-        sides[longest] = int(0.9 * sides[longest])
-    return [
-        (n - side) // 2 + np.arange(side) for n, side in zip(shape, sides, strict=True)
-    ]
+        mode = int(np.argmax(sides)) if long_mode is None else long_mode
+        sides[mode] = int(0.95 * sides[mode])
+    rows = []
+    for length, side in zip(shape, sides, strict=True):
+        stretch = np.arange(side) * _STRETCHES // side
+        rows.append(np.arange(side) + stretch * (length - side) // (_STRETCHES - 1))
+    return rows
 
 
 def _as_new_slices(array: Any, mode: int, fitted: Fitted, limits: Limits) -> Any:

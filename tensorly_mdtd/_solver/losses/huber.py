@@ -44,10 +44,8 @@ class HuberLoss(Loss):
         threshold = self.threshold if sums.n_outer else 0.0
         clipped = sums.n_outer * threshold**2
         loss = (sums.inner_squares - clipped) / 2 + threshold * sums.outer_magnitudes
-        error, spread = (
-            sums.inner_squares + sums.outer_squares,
-            sums.inner_squares + clipped,
-        )
+        error = sums.inner_squares + sums.outer_squares
+        spread = sums.inner_squares + clipped
         resolution = (
             16
             * epsilon(self.data.context)
@@ -59,7 +57,7 @@ class HuberLoss(Loss):
         return self.bound(start).blocks(start)
 
     def bound(self, state: State) -> SquaredLoss:
-        """Squared error on cleaned data, which is an upper bound up to a constant."""
+        """Squared error on ``M + clip(X - M)``: an upper bound, up to a constant."""
         cleaned = self.data.cleaned(state.model, Clip(self.threshold, self.cutoff))
         return SquaredLoss(cleaned, self.fills_gaps)
 

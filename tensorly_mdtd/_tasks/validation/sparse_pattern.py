@@ -30,10 +30,8 @@ class SparsePattern:
         data, parts = self._data, []
         n_gaps, in_slices = max(data.size - data.n_observed, 1), 0.0
         for mode, empty in self._empty.items():
-            cells, share = (
-                self._slices(mode, rng),
-                float(empty.mean()) * data.size / n_gaps,
-            )
+            cells = self._slices(mode, rng)
+            share = float(empty.mean()) * data.size / n_gaps
             parts.append((cells, share, mode + 1))
             in_slices += share
         rest, n_stored = max(1 - in_slices, 0.01), self._stored.shape[1]
