@@ -10,11 +10,16 @@ def require(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise ImportError(
-            f"This feature needs the package {module.partition('.')[0]!r}. Install "
-            f'the "{extra}" extra: pip install ".[{extra}]" in a clone of '
-            "tensorly-mdtd."
-        ) from error
+        raise missing_extra(module, extra) from error
+
+
+def missing_extra(module: str, extra: str) -> ImportError:
+    """The error that says how to get ``module``."""
+    return ImportError(
+        f"This feature needs the package {module.partition('.')[0]!r}. Install "
+        f'the "{extra}" extra: pip install ".[{extra}]" in a clone of '
+        "tensorly-mdtd."
+    )
 
 
 def is_instance(value: object, module: str, name: str) -> bool:

@@ -140,17 +140,32 @@ def _by_label(
     labels: Labels | None,
     name: str,
 ) -> np.ndarray:
-    """One value per slice of the last mode that has all the keys as labels."""
+    """One value per slice of the last mode that has all the keys as labels.
+
+    As in pandas, the first levels of a label stand for all the labels under them.
+    """
     coords = labels.coords if labels else [*[None] * (len(shape) - 1), range(shape[-1])]
+    known: set[Any] = set()
     for mode, names in reversed(list(enumerate(coords))):
-        if names is not None and set(given) <= set(names):
-            values = np.array([given.get(label, default) for label in names], float)
-            return values.reshape(-1, *[1] * (len(coords) - mode - 1))
-    known = {label for names in coords if names is not None for label in names}
+        keys = [] if names is None else list(map(_keys_of, names))
+        known |= (own := {key for each in keys for key in each})
+        if names is not None and set(given) <= own:
+            values = [
+                next((given[key] for key in each if key in given), default)
+                for each in keys
+            ]
+            return np.array(values, float).reshape(-1, *[1] * (len(coords) - mode - 1))
     strange = [repr(key) for key in given if key not in known] or list(map(repr, given))
     raise ValueError(
         f"{name} names {preview(strange)}, but no one mode has such labels."
     )
+
+
+def _keys_of(label: Any) -> list[Any]:
+    """What a label answers to, the most exact first."""
+    if not isinstance(label, tuple) or not label:
+        return [label]
+    return [*(label[:count] for count in range(len(label), 0, -1)), label[0]]
 
 
 def _broadcasting(array: np.ndarray, shape: tuple[int, ...], name: str) -> np.ndarray:

@@ -333,3 +333,14 @@ def test_rain_gets_no_negative_fill_beside_signed_columns():
 def test_bad_options_are_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         impute(SMALL, **options)
+
+
+def test_a_bound_on_an_outer_level_holds_for_the_columns_under_it():
+    wave = 10 * np.sin(np.arange(200) / 5)
+    columns = pd.MultiIndex.from_product([["wind", "heat"], ["north", "south"]])
+    table = pd.DataFrame(np.tile(wave, (4, 1)).T, columns=columns)
+    table = table.mask(gaps_in(table.shape, share=0.2))
+    bounds = {"wind": (None, 2), ("wind", "south"): (None, 5)}
+    highest = impute(table, bounds=bounds, random_state=0)[table.isna()].max()
+    assert highest["wind"].tolist() == [2, 5]
+    assert highest["heat"].min() > 9

@@ -1,6 +1,6 @@
 """
-Filling gaps, with intervals
-============================
+Filling a four-way tensor
+=========================
 
 We cut a stretch out of each fluorescence curve of a four-way experiment.
 :class:`~tensorly_mdtd.MDTDImputer` chooses its settings from the cells that remain,

@@ -10,15 +10,13 @@ from typing import Any, Generic, TypeVar, overload
 import numpy as np
 import scipy.sparse
 
-from ._base.backend import float_context, to_backend
-from ._base.checks import check_integer, check_non_negative, check_random_state
-from ._base.limits import MAX_RANK, check_memory
-from ._base.precision import full_precision
-from ._base.types import Array, Seed, Shaped
-from ._model import DictionaryCPTensor
-from .dictionaries import Dictionary, graph_fourier, ramanujan
-
-__all__ = ["SyntheticData", "make_synthetic"]
+from .._base.backend import float_context, to_backend
+from .._base.checks import check_integer, check_non_negative, check_random_state
+from .._base.limits import MAX_RANK, check_memory
+from .._base.precision import full_precision
+from .._base.types import Array, Seed, Shaped
+from .._model import DictionaryCPTensor
+from ..dictionaries import Dictionary, graph_fourier, ramanujan
 
 _CELLS_PER_BLOCK = 2**21
 _MAX_CELLS_PER_BLOCK = 2**25
