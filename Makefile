@@ -6,15 +6,15 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The tests run in two processes, which would fight over threads.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test test-long test-oldest lint doc benchmark-env clean
+.PHONY: demo test test-long test-oldest lint doc benchmark clean
 
-demo: $(VENV)/.plot
+demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal --cov --cov-fail-under=95
 
-# Ten thousand drawn cases, and more.
+# Over 20,000 drawn cases.
 test-long: $(VENV)/.dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal \
 		tests/test_properties.py --hypothesis-profile=long --hypothesis-show-statistics
@@ -31,13 +31,15 @@ lint: $(VENV)/.dev
 doc: $(VENV)/.dev
 	$(BIN)/python -m sphinx -W --keep-going -q -b html doc doc/_build/html
 
-benchmark-env: $(VENV)/.benchmark
+# Rewrites the tables of doc/benchmarks.rst, which says what DATA and ONLY are.
+benchmark: $(VENV)/.benchmark
+	$(BIN)/python benchmarks/run.py $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # The stamp's name is the extra to install.
-$(VENV)/.plot $(VENV)/.dev $(VENV)/.benchmark: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.benchmark: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable ".[$(subst .,,$(@F))]"
 	touch $@
 

@@ -1,31 +1,85 @@
 """Timing, memory and tables, shared by the benchmarks."""
 
+import math
 import multiprocessing
 import os
 import platform
+import shutil
 import statistics
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
 import threadpoolctl
 
+# A benchmark yields its table's heading, and then its rows.
+Table = Iterator[Sequence[Any]]
 
-def describe_machine() -> None:
-    """Print what the figures were measured on."""
+
+class Unavailable(Exception):
+    """A benchmark lacks its data or its peer."""
+
+
+def clone(name: str) -> Path:
+    """The folder of a public repository, in the folder that ``DATA`` names."""
+    if not (folder := Path(os.environ.get("DATA", ""), name)).is_dir():
+        raise Unavailable(f"there is no clone of {name} in DATA")
+    return folder
+
+
+@contextmanager
+def scratch(gigabytes: float) -> Iterator[Path]:
+    """A temporary folder with this much room."""
+    with tempfile.TemporaryDirectory() as folder:
+        if shutil.disk_usage(folder).free < 1.1e9 * gigabytes:
+            raise Unavailable(f"TMPDIR has no room for {gigabytes:.0f} GB")
+        yield Path(folder)
+
+
+def machine() -> Table:
+    """What the figures were measured on."""
     pools = threadpoolctl.threadpool_info()
     kernels = {pool.get("architecture") for pool in pools} - {None}
-    print(
-        f"# {platform.machine()}, {os.cpu_count()} cores, "
-        f"load {os.getloadavg()[0]:.1f}, NumPy {np.__version__}, "
-        f"BLAS kernels {sorted(kernels)}",
-        flush=True,
-    )
+    memory = psutil.virtual_memory().total / 2**30
+    yield "Part", "Used"
+    yield "Machine", f"{platform.machine()}, {os.cpu_count()} cores, {memory:.0f} GiB"
+    yield "OpenBLAS kernels", ", ".join(sorted(kernels))
+    for part, names in {
+        "Backends": ("numpy", "torch", "jax"),
+        "Tensor peers": ("tensorly", "pyttb", "pygenten"),
+        "Other peers": ("pandas", "scikit-learn"),
+    }.items():
+        yield part, ", ".join(f"{name} {version(name)}" for name in names)
+
+
+def text(cell: Any) -> str:
+    """Write a cell, with three significant digits if it is a float."""
+    if isinstance(cell, int | np.integer):
+        return f"{cell:,}"
+    if not isinstance(cell, float):
+        return str(cell)
+    if not math.isfinite(cell):
+        return "none"
+    return f"{cell:,.0f}" if abs(cell) >= 99.95 else f"{cell:#.3g}"
+
+
+def beside(value: float, ours: float) -> str:
+    """A peer's figure, and how many times ours it is."""
+    ratio = value / ours
+    return f"{text(value)} ({ratio:.{int(ratio < 10)}f}\N{MULTIPLICATION SIGN})"
+
+
+def span(values: Sequence[Any]) -> str:
+    """The lowest and the highest."""
+    return f"{text(min(values))} to {text(max(values))}"
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:
@@ -75,12 +129,6 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
     """Run a measurement where earlier ones have left no memory or threads."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
-
-
-def row(*cells: Any) -> None:
-    """Print one line of a table."""
-    texts = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells)
-    print(" | ".join(f"{text:>10}" for text in texts), flush=True)
 
 
 def rmse(estimate: np.ndarray, truth: np.ndarray, scored: np.ndarray) -> float:

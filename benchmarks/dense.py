@@ -1,24 +1,23 @@
-"""Dense fits beside TensorLy and pyttb.
+"""Dense fits beside TensorLy and pyttb."""
 
-    python benchmarks/dense.py [--pyspady FOLDER] [lab generator sweep small backends]
-
-The lab's tensor needs a clone of github.com/petkobogdanov/pyspady (MIT licence).
-"""
-
-import argparse
-import itertools
-import logging
 import statistics
 import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pyttb
 import tensorly as tl
-from common import describe_machine, row, seconds_per_sweep, squared_distance, timed
+from common import (
+    Table,
+    beside,
+    clone,
+    seconds_per_sweep,
+    span,
+    squared_distance,
+    timed,
+)
 from tensorly.decomposition import parafac
 
 from tensorly_mdtd import dictionary_parafac
@@ -35,51 +34,44 @@ def cp_als(tensor: pyttb.tensor, seed: int, **options: float) -> tuple:
     return model.weights, model.factor_matrices
 
 
-def lab(folder: Path) -> None:
+def lab() -> Table:
     """The paper's own synthetic tensor, with new noise and a new start per seed."""
+    folder = clone("pyspady") / "mdtd_demo_data"
     atoms, factors = (
-        [
-            np.loadtxt(folder / f"mdtd_demo_data/{name}_{i}.csv", delimiter=",")
-            for i in range(3)
-        ]
+        [np.loadtxt(folder / f"{name}_{i}.csv", delimiter=",") for i in range(3)]
         for name in ("Phi", "PhiYg")
     )
     truth = np.ones(RANK), factors
     clean = tl.cp_to_tensor(truth)
-    row(
-        "seed",
-        "non-zeros",
-        "sq. error",
-        "congruence",
-        "seconds",
-        "parafac s",
-        "its error",
-    )
-    ours, theirs = [], []
+    options = {"init": "random", "tol": 1e-8, "n_iter_max": 300}
+    fits = {"This": [], "``parafac``": []}
     for seed in range(10):
         noise = np.random.default_rng(seed).standard_normal(clean.shape)
         tensor = clean + noise * np.sqrt(np.mean(clean**2) / 100)
-        model, seconds = timed(
-            dictionary_parafac, tensor, RANK, atoms, random_state=seed
-        )
-        congruence = tl.metrics.congruence_coefficient(factors, model.factors)[0]
-        ours.append(seconds)
-        peer_cells: tuple = ()
+        run = partial(timed, tensor=tensor, rank=RANK, random_state=seed)
+        fits["This"].append(run(dictionary_parafac, dictionaries=atoms))
         if seed < 5:
-            options = {"init": "random", "tol": 1e-8, "n_iter_max": 300}
-            peer, peer_seconds = timed(
-                parafac, tensor, RANK, random_state=seed, **options
-            )
-            theirs.append(peer_seconds)
-            peer_cells = peer_seconds, squared_distance(peer, truth)
-        error = squared_distance(model, truth)
-        row(seed, model.nnz, error, f"{congruence:.6f}", seconds, *peer_cells)
-    medians = statistics.median(ours), statistics.median(theirs)
-    print("median seconds: ours {:.3f}, parafac {:.2f}".format(*medians), end="; ")
-    print(f"{medians[1] / medians[0]:.1f} times faster")
+            fits["``parafac``"].append(run(parafac, **options))
+    yield "Method", "Median seconds", "Non-zeros", "Error", "Lowest congruence"
+    ours = statistics.median(seconds for _, seconds in fits["This"])
+    for name, found in fits.items():
+        models, times = zip(*found, strict=True)
+        congruence = min(
+            tl.metrics.congruence_coefficient(factors, model.factors)[0]
+            for model in models
+        )
+        yield (
+            name,
+            ours if name == "This" else beside(statistics.median(times), ours),
+            span([m.nnz for m in models])
+            if name == "This"
+            else RANK * sum(clean.shape),
+            span([squared_distance(model, truth) for model in models]),
+            f"{congruence:.6f}",
+        )
 
 
-def generator() -> None:
+def generator() -> Table:
     """The paper's generator, to convergence."""
     results: dict[str, list[tuple[float, float]]] = {}
     for seed in range(5):
@@ -91,25 +83,27 @@ def generator() -> None:
             "random_state": seed,
         }
         for name, fit in {
-            "ours": partial(
+            "This": partial(
                 dictionary_parafac,
                 data.tensor,
                 RANK,
                 data.dictionaries,
                 random_state=seed,
             ),
-            "parafac": partial(parafac, data.tensor, RANK, **options),
-            "cp_als": partial(cp_als, pyttb.tensor(data.tensor), seed, stoptol=1e-6),
+            "``parafac``": partial(parafac, data.tensor, RANK, **options),
+            "``cp_als``": partial(
+                cp_als, pyttb.tensor(data.tensor), seed, stoptol=1e-6
+            ),
         }.items():
             model, seconds = timed(fit)
             results.setdefault(name, []).append(
                 (seconds, squared_distance(model, data.model))
             )
-    row("generator", "median s", "x ours", "median err", "lowest err")
-    ours = np.median(results["ours"], axis=0)[0]
+    yield "Method", "Seconds", "Error"
+    ours = np.median(results["This"], axis=0)[0]
     for name, found in results.items():
         seconds, error = np.median(found, axis=0)
-        row(name, seconds, seconds / ours, error, min(error for _, error in found))
+        yield name, seconds if name == "This" else beside(seconds, ours), error
 
 
 def _sweeps(fit: Callable, tensor: np.ndarray, count: int) -> None:
@@ -117,36 +111,43 @@ def _sweeps(fit: Callable, tensor: np.ndarray, count: int) -> None:
     tl.to_numpy(model.factors[-1])  # waits for JAX
 
 
-def sweep() -> None:
+def sweep() -> Table:
     """Plain CP: the time of a sweep, and the memory beyond the input."""
     tensor = make_synthetic(random_state=0).tensor
     converted = pyttb.tensor(tensor)
-    row("sweep", "seconds", "x ours", "extra/input")
+    yield "Method", "Seconds a sweep", "Further memory, over the input"
     ours = 0.0
     for name, run in {
-        "ours": partial(_sweeps, dictionary_parafac, tensor),
-        "parafac": partial(_sweeps, parafac, tensor),
-        "cp_als": lambda count: cp_als(converted, 0, stoptol=0, maxiters=count),
+        "This": partial(_sweeps, dictionary_parafac, tensor),
+        "``parafac``": partial(_sweeps, parafac, tensor),
+        "``cp_als``": lambda count: cp_als(converted, 0, stoptol=0, maxiters=count),
     }.items():
         seconds = seconds_per_sweep(run, 2, 22)[0]
         ours = ours or seconds
         tracemalloc.start()
-        dictionary_parafac(tensor, RANK, random_state=0) if name == "ours" else run(2)
+        dictionary_parafac(tensor, RANK, random_state=0) if name == "This" else run(2)
         peak = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        row(name, seconds, seconds / ours, peak / tensor.nbytes)
+        yield (
+            name,
+            seconds if name == "This" else beside(seconds, ours),
+            peak / tensor.nbytes,
+        )
 
 
-def small() -> None:
+def small() -> Table:
     """A plain sweep of small cubes, beside parafac's with its error test on."""
-    row("side", "rank", "our us", "parafac us", "x ours")
-    for side, rank in itertools.product((10, 20, 30, 50, 100), (3, 10)):
-        tensor = np.random.default_rng(0).standard_normal((side,) * 3)
-        ours, theirs = [], []
-        for _ in range(5):
-            ours.append(_tested_sweep(dictionary_parafac, tensor, rank))
-            theirs.append(_tested_sweep(parafac, tensor, rank))
-        row(side, rank, 1e6 * min(ours), 1e6 * min(theirs), min(theirs) / min(ours))
+    yield "Side", "This, rank 3", "``parafac``", "This, rank 10", "``parafac``"
+    for side in (10, 20, 30, 50, 100):
+        tensor, cells = np.random.default_rng(0).standard_normal((side,) * 3), []
+        for rank in (3, 10):
+            times = [
+                [_tested_sweep(f, tensor, rank) for f in (dictionary_parafac, parafac)]
+                for _ in range(5)
+            ]
+            ours, theirs = 1e6 * np.min(times, axis=0)
+            cells += [ours, beside(theirs, ours)]
+        yield side, *cells
 
 
 def _tested_sweep(fit: Callable, tensor: np.ndarray, rank: int) -> float:
@@ -157,11 +158,11 @@ def _tested_sweep(fit: Callable, tensor: np.ndarray, rank: int) -> float:
     return seconds / len(errors)
 
 
-def backends() -> None:
+def backends() -> Table:
     """A sweep on PyTorch and JAX after compilation, and the backends' agreement."""
     data = make_synthetic(random_state=0)
     reference = dictionary_parafac(data.tensor, RANK, data.dictionaries, random_state=0)
-    row("backend", "sweep", "parafac", "x ours", "difference")
+    yield "Backend", "This", "``parafac``", "Factors differ from NumPy's by"
     for backend in ("pytorch", "jax"):
         with tl.backend_context(backend):
             tensor, seconds = tl.tensor(data.tensor), []
@@ -173,24 +174,4 @@ def backends() -> None:
             model = dictionary_parafac(tensor, RANK, data.dictionaries, random_state=0)
             pairs = zip(model.factors, reference.factors, strict=True)
             difference = max(np.abs(tl.to_numpy(a) - b).max() for a, b in pairs)
-        row(backend, *seconds, seconds[1] / seconds[0], difference)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pyspady", type=Path)
-    parser.add_argument(
-        "parts", nargs="*", default=["lab", "generator", "sweep", "small", "backends"]
-    )
-    options = parser.parse_args()
-    logging.disable(logging.WARNING)  # pyttb logs every copy that it makes
-    describe_machine()
-    if "lab" in options.parts and options.pyspady:
-        lab(options.pyspady)
-    for part in (generator, sweep, small, backends):
-        if part.__name__ in options.parts:
-            part()
-
-
-if __name__ == "__main__":
-    main()
+        yield backend, seconds[0], beside(seconds[1], seconds[0]), f"{difference:.0e}"

@@ -1,21 +1,11 @@
-"""Fill randomly hidden cells of Kinetic and Indian Pines, beside masked CP.
+"""Fill randomly hidden cells of Kinetic and Indian Pines, beside masked CP."""
 
-    python benchmarks/impute_bundled.py [--peers FILE] [--only-peers]
-
-The peers take about 20 minutes and are seeded. ``--peers`` keeps their errors in a
-JSON file and reuses them.
-"""
-
-import argparse
-import json
-import logging
 import time
-from pathlib import Path
 
 import numpy as np
 import pyttb
 import tensorly as tl
-from common import describe_machine, rmse, row, timed
+from common import Table, rmse, timed
 from pyttb.gcp.handles import Objectives
 from pyttb.gcp.optimizers import LBFGSB
 from tensorly.decomposition import parafac
@@ -23,8 +13,8 @@ from tensorly.decomposition import parafac
 import tensorly_mdtd as mdtd
 from tensorly_mdtd.dictionaries import dct
 
-RATES = (0.15, 0.3, 0.45, 0.6, 0.75, 0.95)
-RANKS = (5, 10, 20, 40)
+RATES = 0.3, 0.9
+RANKS = 10, 20, 40
 WOPT_RANK, WOPT_SECONDS = 10, 45
 
 
@@ -75,68 +65,25 @@ def cp_wopt(tensor: np.ndarray, kept: np.ndarray) -> np.ndarray | None:
     return model.full().data * scale
 
 
-def peer_errors(tensor: np.ndarray, kept: np.ndarray, scored: np.ndarray) -> dict:
-    """The RMSE of ``parafac`` at each rank, and of CP-WOPT."""
-    weighted = cp_wopt(tensor, kept)
-    return {
-        "parafac": [
-            rmse(masked_parafac(tensor, kept, r), tensor, scored) for r in RANKS
-        ],
-        "wopt": None if weighted is None else rmse(weighted, tensor, scored),
-    }
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", type=Path)
-    parser.add_argument("--only-peers", action="store_true")
-    options = parser.parse_args()
-    known = options.peers and options.peers.exists()
-    peers = json.loads(options.peers.read_text()) if known else {}
-    logging.disable(logging.WARNING)  # pyttb logs every copy that it makes
-    describe_machine()
-    row(
-        "data",
-        "hidden",
-        "ours",
-        "parafac",
-        "its rank",
-        "ratio",
-        "CP-WOPT",
-        "coverage",
-        "seconds",
-    )
+def fills() -> Table:
+    """``parafac`` gets the rank at which it does best on the scored cells."""
+    yield "Data", "Hidden", "This", "Covered", "Seconds", "``parafac``", "CP-WOPT"
     for name, (tensor, recorded, atoms) in data_sets().items():
         for rate in RATES:
             kept = recorded & (np.random.default_rng(0).random(tensor.shape) > rate)
-            scored, key = recorded & ~kept, f"{name} {rate}"
-            if key not in peers:
-                peers[key] = peer_errors(tensor, kept, scored)
-                if options.peers:
-                    options.peers.write_text(json.dumps(peers))
-            if options.only_peers:
-                continue
+            scored, gappy = recorded & ~kept, np.where(kept, tensor, np.nan)
             imputer = mdtd.MDTDImputer(atoms, random_state=0)
-            filled, seconds = timed(
-                imputer.fit_transform, np.where(kept, tensor, np.nan)
-            )
+            filled, seconds = timed(imputer.fit_transform, gappy)
             lower, upper = imputer.interval(0.9)
-            coverage = float(((lower <= tensor) & (tensor <= upper))[scored].mean())
-            ours, theirs = rmse(filled, tensor, scored), peers[key]["parafac"]
-            best = min(theirs)
-            rank, wopt = RANKS[theirs.index(best)], peers[key]["wopt"]
-            row(
+            covered = ((lower <= tensor) & (tensor <= upper))[scored].mean()
+            plain = (masked_parafac(tensor, kept, rank) for rank in RANKS)
+            weighted = cp_wopt(tensor, kept)
+            yield (
                 name,
-                rate,
-                ours,
-                best,
-                rank,
-                ours / best,
-                wopt or "-",
-                coverage,
+                f"{rate:.0%}",
+                rmse(filled, tensor, scored),
+                f"{covered:.0%}",
                 seconds,
+                min(rmse(fill, tensor, scored) for fill in plain),
+                "too slow" if weighted is None else rmse(weighted, tensor, scored),
             )
-
-
-if __name__ == "__main__":
-    main()

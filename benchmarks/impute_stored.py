@@ -1,18 +1,10 @@
-"""Fill one Zarr array into another, beside the fill of a part of it in memory.
+"""Fill one Zarr array into another, beside the fill of a part of it in memory."""
 
-    python benchmarks/impute_stored.py [--folder DIR] [--gigabytes 10] [cube table]
-
-It writes twice that many gigabytes in the folder, and deletes them.
-"""
-
-import argparse
-import shutil
-import tempfile
 from pathlib import Path
 
 import numpy as np
 import zarr
-from common import describe_machine, in_new_process, peak_memory, rmse, row, timed
+from common import Table, in_new_process, peak_memory, rmse, scratch, timed
 from scipy.signal import lfilter
 
 from tensorly_mdtd import impute
@@ -20,8 +12,8 @@ from tensorly_mdtd import impute
 RANK = 5
 # Per kind: the shape of a slice, the slices in a chunk, and the part filled in memory.
 KINDS = {
-    "cube": ((500, 500), 8, np.s_[:96, :100, :100]),
-    "table": ((50,), 20_000, np.s_[:20_000]),
+    "Cube": ((500, 500), 8, np.s_[:96, :100, :100]),
+    "Table": ((50,), 20_000, np.s_[:20_000]),
 }
 
 
@@ -36,7 +28,7 @@ def chunk_of(kind: str, number: int) -> tuple[np.ndarray, np.ndarray]:
         )
     times = np.arange(number * length, (number + 1) * length)[:, None]
     noise = own.normal(0, 0.1, (length, patterns.shape[1]))
-    noise = lfilter([1], [1, -0.9], noise, axis=0) if kind == "table" else noise
+    noise = lfilter([1], [1, -0.9], noise, axis=0) if kind == "Table" else noise
     truth = np.sin(times / shared.uniform(2, 30, RANK)) @ patterns + noise
     return truth.reshape(length, *shape), own.random((length, *shape)) < 0.2
 
@@ -51,7 +43,7 @@ def fill(source: Path, target: Path) -> tuple[float, float]:
     return seconds, memory["peak"]
 
 
-def measure(kind: str, gigabytes: float, folder: Path) -> None:
+def measure(kind: str, gigabytes: float, folder: Path) -> tuple:
     shape, length, part = KINDS[kind]
     n_chunks = round(gigabytes * 1e9 / 8 / length / np.prod(shape))
     given = zarr.create_array(
@@ -71,29 +63,14 @@ def measure(kind: str, gigabytes: float, folder: Path) -> None:
         zarr.open_array(folder / "filled")[part],
         impute(given[part], random_state=0),
     )
-    row(
-        kind,
-        given.nbytes / 1e9,
-        seconds,
-        peak,
-        *(rmse(f, truth, np.isnan(given[part])) for f in fills),
-    )
+    errors = (rmse(filled, truth, np.isnan(given[part])) for filled in fills)
+    sides = " \N{MULTIPLICATION SIGN} ".join(f"{side:,}" for side in given.shape)
+    return sides, given.nbytes / 1e9, seconds, peak, *(f"{e:.4f}" for e in errors)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("kinds", nargs="*", default=list(KINDS))
-    parser.add_argument("--folder", type=Path, default=tempfile.gettempdir())
-    parser.add_argument("--gigabytes", type=float, default=10)
-    arguments = parser.parse_args()
-    if shutil.disk_usage(arguments.folder).free < 2.2e9 * arguments.gigabytes:
-        parser.error(f"{arguments.folder} has too little room.")
-    describe_machine()
-    row("kind", "GB", "seconds", "peak GB", "RMSE", "in memory")
-    for kind in arguments.kinds:
-        with tempfile.TemporaryDirectory(dir=arguments.folder) as scratch:
-            measure(kind, arguments.gigabytes, Path(scratch))
-
-
-if __name__ == "__main__":
-    main()
+def zarr_to_zarr() -> Table:
+    """The table is smaller, as each of its blocks gets the costly local methods."""
+    yield "Shape", "GB", "Seconds", "Peak GB", "RMSE", "RMSE in memory"
+    for kind, gigabytes in {"Cube": 10, "Table": 1}.items():
+        with scratch(2 * gigabytes) as folder:
+            yield measure(kind, gigabytes, folder)

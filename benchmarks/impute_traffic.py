@@ -1,18 +1,14 @@
 """The twelve traffic cases, with one call for all, beside the published errors.
 
-    python benchmarks/impute_traffic.py PATH/TO/transdim
-
-The argument is a clone of github.com/xinychen/transdim (MIT licence). The published
-figures are the lowest RMSEs that its imputer notebooks print, at commit 99a3127.
+Those are the lowest RMSEs that the imputer notebooks of github.com/xinychen/transdim
+(MIT licence) print, at commit 99a3127.
 """
 
-import argparse
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import scipy.io
-from common import describe_machine, rmse, row, timed
+from common import Table, clone, rmse, timed
 from tensorly.decomposition import parafac
 
 from tensorly_mdtd import MDTDImputer
@@ -25,23 +21,21 @@ class Case(NamedTuple):
     rate: float
     n_scored: int
     best: float
-    bgcp: float | None = None
-    batf: float | None = None
 
 
 CASES = [
     Case("Hangzhou", "random_transposed", 0.3, 62659, 24.95),
-    Case("Hangzhou", "random", 0.4, 83869, 30.03, 33.68, 44.88),
-    Case("Hangzhou", "random", 0.6, 125907, 35.25, 37.73, 38.83),
+    Case("Hangzhou", "random", 0.4, 83869, 30.03),
+    Case("Hangzhou", "random", 0.6, 125907, 35.25),
     Case("Hangzhou", "random_transposed", 0.7, 146434, 28.25),
     Case("Hangzhou", "random_transposed", 0.9, 188639, 34.44),
     Case("Hangzhou", "days", 0.3, 63648, 47.38),
-    Case("Hangzhou", "days", 0.4, 84802, 37.86, 76.11, 40.49),
+    Case("Hangzhou", "days", 0.4, 84802, 37.86),
     Case("Hangzhou", "days", 0.7, 147145, 41.83),
     Case("Hangzhou", "blackout", 0.3, 68878, 28.64),
-    Case("Birmingham", "random", 0.4, 14150, 18.19, 25.57, 25.21),
-    Case("Birmingham", "random", 0.6, 21326, 25.9, 27.89, 29.74),
-    Case("Birmingham", "days", 0.4, 13879, 69.53, 74.29, 113.0),
+    Case("Birmingham", "random", 0.4, 14150, 18.19),
+    Case("Birmingham", "random", 0.6, 21326, 25.9),
+    Case("Birmingham", "days", 0.4, 13879, 69.53),
 ]
 
 
@@ -58,24 +52,10 @@ def kept_cells(shape: tuple[int, ...], pattern: str, rate: float) -> np.ndarray:
     return np.broadcast_to(uniform > rate, shape)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("transdim", type=Path)
-    folder = parser.parse_args().transdim / "datasets"
-    describe_machine()
-    row(
-        "case",
-        "ours",
-        "published",
-        "ratio",
-        "estimate",
-        "coverage",
-        "seconds",
-        "x parafac",
-        "rank",
-        "models",
-    )
-    ratios, beats_bayesian = [], []
+def fills() -> Table:
+    """The cost is in masked ``parafac`` fits, at rank 30 and with 100 sweeps."""
+    folder, ratios, total = clone("transdim") / "datasets", [], 0.0
+    yield "Case", "RMSE", "Published", "Ratio", "Covered", "Seconds", "Cost"
     for case in CASES:
         truth = scipy.io.loadmat(folder / f"{case.city}-data-set/tensor.mat")["tensor"]
         truth = np.ascontiguousarray(truth, dtype=float)
@@ -98,23 +78,12 @@ def main() -> None:
         coverage = float(((lower <= truth) & (truth <= upper))[scored].mean())
         error = rmse(filled, truth, scored)
         ratios.append(error / case.best)
-        if case.bgcp and case.batf:
-            beats_bayesian.append(error < min(case.bgcp, case.batf))
-        name = f"{case.city} {case.pattern} {case.rate}".ljust(32)
-        cost = (
+        total += seconds
+        yield (
+            f"{case.city}, {case.pattern.replace('_', ' ')} {case.rate}",
+            *(f"{value:.2f}" for value in (error, case.best, ratios[-1])),
+            f"{coverage:.0%}",
             seconds,
             seconds / peer_seconds,
-            imputer.settings_["rank"],
-            len(imputer.models_),
         )
-        row(name, error, case.best, ratios[-1], imputer.error_, coverage, *cost)
-    print(
-        f"geometric mean {np.exp(np.mean(np.log(ratios))):.3f}, "
-        f"won {sum(ratio < 1 for ratio in ratios)} of {len(ratios)}, "
-        f"worst {max(ratios):.3f}, "
-        f"better than BGCP and BATF in {sum(beats_bayesian)} of {len(beats_bayesian)}"
-    )
-
-
-if __name__ == "__main__":
-    main()
+    yield "Geometric mean; total", "", "", np.exp(np.mean(np.log(ratios))), "", total

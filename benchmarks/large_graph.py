@@ -1,22 +1,11 @@
-"""Time a partial graph Fourier basis on large sparse graphs of several families.
+"""Time a partial graph Fourier basis on large sparse graphs of several families."""
 
-    python benchmarks/large_graph.py [--nodes 100000] [--atoms 50] [family ...]
-
-Each family runs in a fresh process, so its peak memory, which includes the graph
-and the interpreter, is its own. The residual is the largest ``|L v - lambda v|``
-over the largest diagonal entry of ``L``.
-"""
-
-import argparse
-import resource
-import sys
-import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import networkx as nx
 import numpy as np
 import scipy.sparse
+from common import Table, in_new_process, peak_memory, timed
 from scipy.sparse.csgraph import laplacian
 from scipy.spatial import KDTree
 
@@ -64,53 +53,30 @@ def wheel(n_nodes: int) -> Adjacency:
 
 
 FAMILIES = {
-    "grid": grid,
-    "grid_3d": lambda n_nodes: grid(n_nodes, 3),
-    "nearest_neighbors": nearest_neighbors,
-    "block_model": block_model,
-    "heavy_tailed": heavy_tailed,
-    "wheel": wheel,
+    "Grid, 2-D": grid,
+    "Grid, 3-D": lambda n_nodes: grid(n_nodes, 3),
+    "Ten nearest neighbours": nearest_neighbors,
+    "Block model": block_model,
+    "Preferential attachment": heavy_tailed,
+    "Wheel": wheel,
 }
 
 
-def measure(family: str, n_nodes: int, n_atoms: int, normalized: bool) -> str:
-    """Build one basis and describe it in a row of the table."""
+def measure(family: str, n_nodes: int) -> tuple:
+    """The residual is the largest ``|L v - lambda v|`` over the largest degree."""
     graph = FAMILIES[family](n_nodes)
     warnings.filterwarnings("ignore", ".* splits the repeated eigenvalue")
-    start = time.perf_counter()
-    atoms = graph_fourier(graph, n_atoms, normalized)
-    seconds = time.perf_counter() - start
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    matrix, basis = laplacian(graph, normed=normalized), atoms.matrix
+    with peak_memory() as memory:
+        atoms, seconds = timed(graph_fourier, graph, 50)
+    matrix, basis = laplacian(graph), atoms.matrix
     residuals = np.linalg.norm(matrix @ basis - basis * atoms.frequencies, axis=0)
     residual = residuals.max() / matrix.diagonal().max()
-    overlap = np.abs(basis.T @ basis - np.eye(n_atoms)).max()
-    return (
-        f"{family:<18}{len(basis):>9,}{graph.nnz // 2:>11,}{seconds:>9.1f}"
-        f"{residual:>10.0e}{overlap:>11.0e}{peak:>9.2f}"
-    )
+    return family, len(basis), seconds, memory["peak"], f"{residual:.0e}"
 
 
-def main() -> None:
-    """Print one row per family."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("families", nargs="*", help=f"any of {', '.join(FAMILIES)}")
-    parser.add_argument("--nodes", type=int, default=100_000)
-    parser.add_argument("--atoms", type=int, default=50)
-    parser.add_argument("--normalized", action="store_true")
-    options = parser.parse_args()
-    if unknown := set(options.families) - set(FAMILIES):
-        parser.error(f"unknown families: {', '.join(sorted(unknown))}")
-    print(
-        f"{'family':<18}{'nodes':>9}{'edges':>11}{'seconds':>9}{'residual':>10}"
-        f"{'|VtV - I|':>11}{'peak GB':>9}"
-    )
-    for family in options.families or FAMILIES:
-        with ProcessPoolExecutor(1) as pool:
-            settings = options.nodes, options.atoms, options.normalized
-            print(pool.submit(measure, family, *settings).result(), flush=True)
-
-
-if __name__ == "__main__":
-    main()
+def bases() -> Table:
+    """Each graph gets a new process, so that its peak memory is its own."""
+    yield "Graph", "Nodes", "Seconds", "Peak GB", "Residual"
+    for family in FAMILIES:
+        yield in_new_process(measure, family, 100_000)
+    yield in_new_process(measure, "Wheel", 12_000)

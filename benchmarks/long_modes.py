@@ -1,22 +1,10 @@
-"""What a dictionary costs on a long mode, beside the same fit with none.
+"""What a dictionary costs on a long mode, beside the same fit with none."""
 
-python benchmarks/long_modes.py [sweep year growth backends]
-"""
-
-import sys
-import warnings
 from functools import partial
 
 import numpy as np
 import tensorly as tl
-from common import (
-    describe_machine,
-    in_new_process,
-    peak_memory,
-    row,
-    seconds_per_sweep,
-    timed,
-)
+from common import Table, beside, in_new_process, peak_memory, seconds_per_sweep, timed
 
 from tensorly_mdtd import dictionary_parafac
 from tensorly_mdtd.dictionaries import (
@@ -30,11 +18,12 @@ from tensorly_mdtd.dictionaries import (
 
 RANK = 10
 ATOMS = {
-    "dct": dct,
-    "fourier": fourier,
-    "wavelet": wavelet,
-    "spline": lambda length: spline(length, length // 4),
-    "dct + identity": lambda length: concatenate(dct(length), identity(length)),
+    "Cosines": (dct, "auto"),
+    "Cosines, ``l1_reg=0.001``": (dct, 1e-3),
+    "Fourier": (fourier, "auto"),
+    "Wavelets": (wavelet, "auto"),
+    "2,000 splines": (lambda length: spline(length, length // 4), "auto"),
+    "Cosines and the identity": (lambda n: concatenate(dct(n), identity(n)), "auto"),
 }
 
 
@@ -69,16 +58,17 @@ def sweep_seconds(tensor: np.ndarray, atoms: object, **options: object) -> float
     return seconds_per_sweep(run, 10, 40)[0]
 
 
-def sweep() -> None:
+def sweep() -> Table:
     """30 x 10 x 8000, with the automatic threshold and one that keeps every atom."""
-    row("hidden", "gaps", "atoms", "l1_reg", "ms a sweep", "x plain")
+    yield "Atoms", "Complete", "A fifth hidden, filled", "A fifth hidden, exact"
+    rows: dict[str, list[float]] = {}
     for hidden, gaps in [(0.0, "auto"), (0.2, "fill"), (0.2, "exact")]:
         time = partial(sweep_seconds, series((30, 10, 8000), hidden), gaps=gaps)
         plain = time(None)
-        row(hidden, gaps, "none", "", 1e3 * plain, 1.0)
-        for name, l1_reg in [("dct", 1e-3), *((name, "auto") for name in ATOMS)]:
-            seconds = time(ATOMS[name](8000), l1_reg=l1_reg)
-            row(hidden, gaps, name, l1_reg, 1e3 * seconds, seconds / plain)
+        rows.setdefault("None, in milliseconds", []).append(1e3 * plain)
+        for name, (build, l1_reg) in ATOMS.items():
+            rows.setdefault(name, []).append(time(build(8000), l1_reg=l1_reg) / plain)
+    yield from ((name, *cells) for name, cells in rows.items())
 
 
 def whole_fit(length: int, hidden: float, **options: object) -> tuple[float, ...]:
@@ -87,42 +77,28 @@ def whole_fit(length: int, hidden: float, **options: object) -> tuple[float, ...
         model, seconds = timed(
             dictionary_parafac, tensor, RANK, {1: "fourier"}, random_state=0, **options
         )
-    return seconds, model.n_iter, model.report.errors[-1], memory["peak"]
+    return seconds, model.n_iter, memory["peak"]
 
 
-def year() -> None:
-    """Twenty series of five-minute readings, with the defaults."""
-    row("hidden", "seconds", "sweeps", "error", "peak GB")
-    for hidden in (0.0, 0.2):
-        row(hidden, *in_new_process(whole_fit, 105_120, hidden))
-
-
-def growth() -> None:
-    """Ten times the length, for a whole fit of 50 sweeps."""
-    row("hidden", "10,512", "105,120", "ratio")
+def year() -> Table:
+    """Twenty series of five-minute readings, and 50 sweeps at a tenth of the length."""
+    yield "Hidden", "Seconds", "Sweeps", "Peak GB", "50 sweeps, a tenth", "And all"
     for hidden in (0.0, 0.2):
         short, long = (
-            min(whole_fit(n, hidden, n_iter_max=50, tol=0)[0] for _ in range(3))
+            min(whole_fit(n, hidden, n_iter_max=50, tol=0)[0] for _ in range(2))
             for n in (10_512, 105_120)
         )
-        row(hidden, short, long, long / short)
+        fit = in_new_process(whole_fit, 105_120, hidden)
+        yield f"{hidden:.0%}", *fit, short, beside(long, short)
 
 
-def backends() -> None:
+def backends() -> Table:
     """The complete tensor's sweep on PyTorch and JAX, after compilation."""
     values = series((30, 10, 8000))
-    row("backend", "plain ms", "dct ms", "x plain")
+    yield "Backend", "Plain, milliseconds", "Cosines"
     for backend in ("pytorch", "jax"):
         with tl.backend_context(backend):
             plain, coded = (
                 sweep_seconds(tl.tensor(values), d) for d in (None, dct(8000))
             )
-        row(backend, 1e3 * plain, 1e3 * coded, coded / plain)
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", UserWarning)
-    describe_machine()
-    for part in (sweep, year, growth, backends):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+        yield backend, 1e3 * plain, beside(1e3 * coded, 1e3 * plain)

@@ -1,19 +1,10 @@
-"""Counts, non-negative factors, outliers and chosen dictionaries, beside their peers.
+"""Counts, non-negative factors, outliers and chosen dictionaries, beside peers."""
 
-    python benchmarks/losses.py [--sociopatterns FOLDER] [part ...]
-
-The contacts need a clone of github.com/SocioPatterns/sociopatterns.
-"""
-
-import argparse
-import logging
 import math
 import statistics
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -21,11 +12,13 @@ import pyttb
 import sparse
 import tensorly as tl
 from common import (
-    describe_machine,
+    Table,
+    beside,
+    clone,
     in_new_process,
     peak_memory,
-    row,
     seconds_per_sweep,
+    span,
     timed,
 )
 from sparse_data import example, our_sweeps
@@ -40,9 +33,9 @@ GENTEN_SECONDS = 20
 History = list[tuple[float, float]]
 
 
-def contacts(folder: Path) -> tuple[sparse.COO, np.ndarray]:
+def contacts() -> tuple[sparse.COO, np.ndarray]:
     """An office's contacts as person x person x hour, and each person's department."""
-    data = folder / "assets" / "data"
+    data = clone("sociopatterns") / "assets" / "data"
     table = pd.read_csv(data / "workplace_InVS15_tij.dat.gz", sep=r"\s+", header=None)
     people, ends = np.unique(table[[1, 2]], return_inverse=True)
     hours = (table[0] - table[0].min()).to_numpy() // 3600
@@ -130,27 +123,29 @@ def first_time(history: History, level: float) -> float:
     return next((seconds for seconds, score in history if score <= level), math.inf)
 
 
-def poisson(folder: Path | None) -> None:
+def poisson() -> Table:
     """How soon each comes within 0.02 per event of the loss that cp_apr ends at."""
-    cases = {"planted": (planted_counts(), 10, 1)}
-    if folder:
-        cases["contacts"] = contacts(folder)[0], 12, 5
+    cases = {"Contacts": (contacts()[0], 12, 5), "Planted": (planted_counts(), 10, 1)}
     dictionary_parafac(example((80, 80, 80), 1000), 12, loss="poisson", n_iter_max=3)
-    row("data", "method", "seconds", "loss", "to level s")
+    yield "Data", "Method", "Loss", "Seconds", "Close, seconds"
     for name, (tensor, rank, step) in cases.items():
         theirs = cp_apr(tensor, rank, step)
         level = theirs[-1][1] + 0.02
-        row(name, "cp_apr", *theirs[-1], first_time(theirs, level))
-        row(name, "GenTen", *in_new_process(genten, tensor, rank))
-        for seed in range(3):
-            ours = our_history(
-                tensor,
-                rank,
-                lambda model, _, tensor=tensor: loss_per_event(tensor, *model),
-                loss="poisson",
-                random_state=seed,
-            )
-            row(name, "ours", *ours[-1], first_time(ours, level))
+
+        def score(model: tuple, _: float, tensor: sparse.COO = tensor) -> float:
+            return loss_per_event(tensor, *model)
+
+        runs = [
+            our_history(tensor, rank, score, loss="poisson", random_state=seed)
+            for seed in range(3)
+        ]
+        seconds, loss = np.median([run[-1] for run in runs], axis=0)
+        close = statistics.median(first_time(run, level) for run in runs)
+        yield name, "This", f"{loss:.3f}", seconds, close
+        (seconds, loss), later = theirs[-1], beside(first_time(theirs, level), close)
+        yield name, "``cp_apr``", f"{loss:.3f}", seconds, later
+        seconds, loss = in_new_process(genten, tensor, rank)
+        yield name, "GenTen", f"{loss:.3f}", seconds
 
 
 def time_sweep(loss: str) -> tuple[float, float]:
@@ -162,11 +157,13 @@ def time_sweep(loss: str) -> tuple[float, float]:
     return seconds, memory["peak"]
 
 
-def sweep(folder: Path | None) -> None:
+def sweep() -> Table:
     """Ten million non-zeros at rank 16."""
-    row("loss", "sweep", "peak GB")
-    for loss in ("squared", "poisson"):
-        row(loss, *in_new_process(time_sweep, loss))
+    yield "Loss", "Seconds a sweep", "Peak GB"
+    squared = in_new_process(time_sweep, "squared")
+    yield "Squared error", *squared
+    seconds, peak = in_new_process(time_sweep, "poisson")
+    yield "Poisson", beside(seconds, squared[0]), peak
 
 
 def overlap(loadings: np.ndarray, groups: np.ndarray) -> float:
@@ -185,31 +182,27 @@ def overlap(loadings: np.ndarray, groups: np.ndarray) -> float:
     )
 
 
-def departments(folder: Path | None) -> None:
+def departments() -> Table:
     """How well rank 12 finds the departments, with 30 atoms; medians of five seeds."""
-    if not folder:
-        return
-    tensor, groups = contacts(folder)
+    tensor, groups = contacts()
     graphs = {
-        "none": None,
-        "contacts": tensor.sum(axis=2),
-        "hours met": (tensor > 0).sum(axis=2),
-        "co-occurrence": cooccurrence_graph(tensor, 0, 10),
+        "None": None,
+        "Number of contacts": tensor.sum(axis=2),
+        "Co-occurrence, ten neighbours": cooccurrence_graph(tensor, 0, 10),
+        "Number of hours in which two people met": (tensor > 0).sum(axis=2),
     }
-    row("graph", "squared", "poisson", "seconds")
+    yield "Graph", "Squared error", "Poisson"
     for name, graph in graphs.items():
         atoms = None if graph is None else graph_fourier(graph, 30, normalized=True)
-        fit = partial(
-            timed, dictionary_parafac, tensor, 12, [atoms, atoms, None], tol=1e-5
-        )
+        fit = partial(dictionary_parafac, tensor, 12, [atoms, atoms, None], tol=1e-5)
         medians = []
         for loss in ("squared", "poisson"):
             fits = [fit(loss=loss, random_state=seed) for seed in range(5)]
-            medians.append(np.median([overlap(m.factors[0], groups) for m, _ in fits]))
-        row(name, *medians, np.median([seconds for _, seconds in fits]))
+            medians.append(np.median([overlap(m.factors[0], groups) for m in fits]))
+        yield name, *(f"{median:.2f}" for median in medians)
 
 
-def non_negative(folder: Path | None) -> None:
+def non_negative() -> Table:
     """How soon we come within a thousandth of the error of HALS with its defaults."""
     rng = np.random.default_rng(0)
     planted = tl.cp_to_tensor(
@@ -217,9 +210,9 @@ def non_negative(folder: Path | None) -> None:
     )
     cases = {
         "Indian Pines": np.ascontiguousarray(tl.datasets.load_indian_pines().tensor),
-        "planted": planted + 0.1 * planted.std() * rng.standard_normal(planted.shape),
+        "Planted": planted + 0.1 * planted.std() * rng.standard_normal(planted.shape),
     }
-    row("data", "HALS s", "its error", "to level s", "ours to it", "our s", "our error")
+    yield "Data", "Method", "Error", "Seconds", "Close, seconds"
     for name, tensor in cases.items():
         (_, errors), seconds = timed(
             non_negative_parafac_hals, tensor, 10, return_errors=True
@@ -229,12 +222,14 @@ def non_negative(folder: Path | None) -> None:
         ours = our_history(
             tensor, 10, lambda _, error: error, non_negative=True, random_state=0
         )
-        row(name, seconds, errors[-1], reached, first_time(ours, level), *ours[-1])
+        close = first_time(ours, level)
+        yield name, "This", *ours[-1][::-1], close
+        yield name, "HALS", errors[-1], seconds, beside(reached, close)
 
 
-def huber(folder: Path | None) -> None:
+def huber() -> Table:
     """Rank 5 with 20 dB of noise, and 2% of the cells off by 3 to 30 deviations."""
-    row("seed", "congruence", "squared's", "listed", "false", "clean ratio", "seconds")
+    found = []
     for seed in range(5):
         rng = np.random.default_rng(seed)
         factors = [rng.standard_normal((n, 5)) for n in (40, 50, 60)]
@@ -244,7 +239,7 @@ def huber(folder: Path | None) -> None:
         offsets = rng.choice([-1, 1], clean.shape) * rng.uniform(3, 30, clean.shape)
         spoiled = noisy + wild * offsets * clean.std()
         fit = partial(dictionary_parafac, rank=5, random_state=seed)
-        model, seconds = timed(fit, spoiled, loss="huber")
+        model = fit(spoiled, loss="huber")
         listed = wild[tuple(find_outliers(model, spoiled))]
         scores = [
             tl.metrics.congruence_coefficient(factors, m.factors)[0]
@@ -254,56 +249,38 @@ def huber(folder: Path | None) -> None:
             np.linalg.norm(fit(noisy, loss=loss).to_tensor() - clean)
             for loss in ("huber", "squared")
         ]
-        row(
-            seed,
-            *scores,
-            listed.sum() / wild.sum(),
-            np.sum(~listed),
-            errors[0] / errors[1],
-            seconds,
-        )
-
-
-def smallest(path: list, reference: object) -> float:
-    level = reference.report.errors[-1]
-    return next(
-        (model.nnz for model in path if model.report.errors[-1] <= level), math.nan
+        share, ratio = listed.sum() / wild.sum(), errors[0] / errors[1]
+        found.append((*scores, share, np.sum(~listed), ratio))
+    quantities = (
+        "Congruence of the factors",
+        "The same with squared error",
+        "Share of the wild cells that ``find_outliers`` lists",
+        "Other cells that it lists",
+        "With no wild cells, the error over that of squared error",
     )
+    yield "Quantity", "Over five tensors"
+    yield from zip(quantities, map(span, zip(*found, strict=True)), strict=True)
 
 
-def size(folder: Path | None) -> None:
+def smallest(path: list, reference: object) -> str:
+    level = reference.report.errors[-1]
+    size = next((model.nnz for model in path if model.report.errors[-1] <= level), None)
+    return f"{size:,} ({size / reference.nnz - 1:+.0%})" if size else "not reached"
+
+
+def size() -> Table:
     """The smallest model on a path that is as accurate as CP."""
-    row("data", "atoms", "CP rank", "CP size", "our size")
-    if folder:
-        tensor = contacts(folder)[0]
-        atoms = graph_fourier(tensor.sum(axis=2), normalized=True)
-        path = penalty_path(tensor, [12, 18, 24], [atoms, atoms, None], random_state=0)
-        reference = dictionary_parafac(tensor, 12, random_state=0)
-        row("contacts", "graph", 12, reference.nnz, smallest(path, reference))
+    yield "Data", "CP's rank", "CP", "Atoms", "This"
+    tensor = contacts()[0]
+    graph = graph_fourier(tensor.sum(axis=2), normalized=True)
     image = np.ascontiguousarray(tl.datasets.load_indian_pines().tensor)
-    references = [dictionary_parafac(image, rank, random_state=0) for rank in (5, 10)]
-    for name in ("dct", "auto"):
-        path = penalty_path(image, [10, 20], name, random_state=0)
-        kinds = "/".join(getattr(d, "kind", "none") for d in path[0].dictionaries)
-        for reference in references:
-            row(
-                "Pines", kinds, reference.rank, reference.nnz, smallest(path, reference)
-            )
-
-
-def main() -> None:
-    parts = poisson, sweep, departments, non_negative, huber, size
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sociopatterns", type=Path)
-    parser.add_argument("parts", nargs="*", default=[part.__name__ for part in parts])
-    options = parser.parse_args()
-    logging.disable(logging.WARNING)  # pyttb logs every copy that it makes
-    warnings.simplefilter("ignore", UserWarning)
-    describe_machine()
-    for part in parts:
-        if part.__name__ in options.parts:
-            part(options.sociopatterns)
-
-
-if __name__ == "__main__":
-    main()
+    for name, data, plain_ranks, ranks, choices in (
+        ("Contacts", tensor, [12], [12, 18, 24], {"None": None, "Graph": graph}),
+        ("Indian Pines", image, [5, 10], [10, 20], {"Cosines": "dct", "Auto": "auto"}),
+    ):
+        references = [dictionary_parafac(data, r, random_state=0) for r in plain_ranks]
+        for label, atoms in choices.items():
+            given = [atoms, atoms, None] if data is tensor else atoms
+            path = penalty_path(data, ranks, given, random_state=0)
+            for plain in references:
+                yield name, plain.rank, plain.nnz, label, smallest(path, plain)

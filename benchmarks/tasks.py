@@ -1,39 +1,34 @@
-"""The paper's other experiments: unseen slices, rank estimation and model size.
+"""The paper's other experiments: unseen slices, rank estimation and model size."""
 
-python benchmarks/tasks.py [unseen rank size]
-"""
-
-import sys
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 import tensorly as tl
 import tlviz
-from common import describe_machine, row, squared_distance, timed
+from common import Table, span, squared_distance, timed
 from tensorly.decomposition import parafac, tensor_train, tucker
 
 from tensorly_mdtd import dictionary_parafac, estimate_rank, impute, penalty_path
 from tensorly_mdtd.datasets import make_synthetic
 from tensorly_mdtd.dictionaries import dct
 
+DICTIONARIES = {3: "Three dictionaries", 2: "Two", 1: "One"}
 
-def unseen() -> None:
+
+def unseen() -> Table:
     """A tenth of the first mode's nodes and the last tenth of time, wholly hidden."""
-    row("seed", "all hidden", "nodes", "future", "seconds")
+    yield "Seed", "Hidden nodes", "The future", "Seconds"
     for seed in range(3):
-        data = make_synthetic(random_state=seed)
+        data = make_synthetic((100, 75, 100), random_state=seed)
         clean, tensor = data.model.to_tensor(), data.tensor
-        nodes = np.random.default_rng(seed).choice(200, 20, replace=False)
-        tensor[nodes] = tensor[:, :, 360:] = np.nan
+        nodes = np.random.default_rng(seed).choice(100, 10, replace=False)
+        tensor[nodes] = tensor[:, :, 90:] = np.nan
         filled, seconds = timed(impute, tensor, data.dictionaries, random_state=0)
         errors = (
-            float(
-                np.linalg.norm((filled - clean)[cells]) / np.linalg.norm(clean[cells])
-            )
-            for cells in (np.isnan(tensor), nodes, np.s_[:, :, 360:])
+            np.linalg.norm((filled - clean)[cells]) / np.linalg.norm(clean[cells])
+            for cells in (nodes, np.s_[:, :, 90:])
         )
-        row(seed, *errors, seconds)
+        yield seed, *errors, seconds
 
 
 def peer_rank(tensor: np.ndarray, ranks: Sequence[int]) -> tuple[int, int]:
@@ -55,12 +50,11 @@ def peer_rank(tensor: np.ndarray, ranks: Sequence[int]) -> tuple[int, int]:
     return ranks[best], ranks[max(np.flatnonzero(scores >= 90), default=best)]
 
 
-def rank() -> None:
+def rank() -> Table:
     """True ranks 5 to 25, five samples each, candidates within 5."""
-    row("true rank", "BIC", "consistency", "peer, max", "peer, >=90", "seconds")
-    totals = np.zeros(4, dtype=int)
+    totals, times = np.zeros(4, dtype=int), []
     for true in range(5, 26, 5):
-        ranks, picks, seconds = range(max(1, true - 5), true + 6), [], 0.0
+        ranks, picks = range(max(1, true - 5), true + 6), []
         for seed in range(5):
             data = make_synthetic(rank=true, random_state=100 * true + seed)
             arguments = data.tensor, ranks, data.dictionaries
@@ -69,11 +63,16 @@ def rank() -> None:
                 *arguments, method="core_consistency", random_state=seed
             )
             picks.append([default.rank, paper.rank, *peer_rank(data.tensor, ranks)])
-            seconds += taken / 5
-        right = (np.array(picks) == true).sum(axis=0)
-        totals += right
-        row(true, *right, seconds)
-    row("of 25", *totals)
+            times.append(taken)
+        totals += (np.array(picks) == true).sum(axis=0)
+    methods = (
+        f"BIC, the default; {span(times)} s for all candidates",
+        "Core consistency",
+        "``parafac``, the highest consistency",
+        "``parafac``, the last rank with a consistency of 90",
+    )
+    yield "Method", "Exactly right"
+    yield from ((name, f"{n} of 25") for name, n in zip(methods, totals, strict=True))
     # Held-out error cannot use the projection, so it gets smaller tensors.
     right = 0
     for true in range(5, 26, 5):
@@ -83,7 +82,7 @@ def rank() -> None:
             data.tensor, ranks, data.dictionaries, method="holdout", random_state=0
         )
         right += found.rank == true
-    print(f"held-out error, on one 80x60x80 sample per rank: {right} of 5")
+    yield "Held-out error, on one smaller tensor per rank", f"{right} of 5"
 
 
 def slice_by_slice(
@@ -100,32 +99,23 @@ def slice_by_slice(
     )
 
 
-def generator_size() -> None:
+def generator_size() -> Table:
     """The paper's Table I: size, and squared error against the clean tensor."""
     data = make_synthetic(random_state=0)
     tensor, atoms, clean = data.tensor, data.dictionaries, data.model.to_tensor()
-    row("generator", "non-zeros", "sq. error", "seconds")
-    for count in (3, 2, 1):
+    yield "Model", "Non-zeros", "Error"
+    for count, name in DICTIONARIES.items():
         given = dict(enumerate(atoms[:count]))
-        model, seconds = timed(dictionary_parafac, tensor, 10, given, random_state=0)
-        row(f"MDTD, {count}", model.nnz, squared_distance(model, data.model), seconds)
-    lowest = np.inf
-    for name, fit in {
-        "CP": lambda: parafac(
-            tensor, 10, init="random", n_iter_max=300, random_state=0
-        ),
-        "Tucker": lambda: tucker(tensor, [10] * 3, init="random", random_state=0),
-        "TT": lambda: tensor_train(tensor, [1, 10, 10, 1]),
+        model = dictionary_parafac(tensor, 10, given, random_state=0)
+        yield name, model.nnz, squared_distance(model, data.model)
+    for name, model in {
+        "CP": parafac(tensor, 10, init="random", n_iter_max=300, random_state=0),
+        "Tucker": tucker(tensor, [10] * 3, init="random", random_state=0),
+        "Tensor train": tensor_train(tensor, [1, 10, 10, 1]),
     }.items():
-        model, seconds = timed(fit)
-        error = float(np.sum((model.to_tensor() - clean) ** 2))
-        lowest = min(lowest, error)
-        row(name, n_entries(model), error, seconds)
-    (nnz, fitted), seconds = timed(slice_by_slice, tensor, 10, atoms, "auto")
-    row("TGSD", nnz, float(np.sum((fitted - clean) ** 2)), seconds)
-    path = penalty_path(tensor, 10, atoms, random_state=0)
-    equal = min(m.nnz for m in path if squared_distance(m, data.model) <= lowest)
-    print(f"MDTD, 3 needs {equal} non-zeros for the best peer's error")
+        yield name, n_entries(model), np.sum((model.to_tensor() - clean) ** 2)
+    nnz, fitted = slice_by_slice(tensor, 10, atoms, "auto")
+    yield "TGSD", nnz, np.sum((fitted - clean) ** 2)
 
 
 def n_entries(model: object) -> int:
@@ -140,12 +130,12 @@ def pines_curves(tensor: np.ndarray) -> Iterator[tuple[str, list[tuple[int, floa
     def point(size: int, fitted: np.ndarray) -> tuple[int, float]:
         return size, float(np.linalg.norm(tensor - fitted) / np.linalg.norm(tensor))
 
-    for count in (3, 2, 1):
+    for count, name in DICTIONARIES.items():
         ranks = (10, 20, 40, 60) if count == 3 else (6, 12, 24)
         path = penalty_path(
             tensor, ranks, dict(enumerate(atoms[:count])), random_state=0
         )
-        yield f"MDTD, {count}", [(model.nnz, model.report.errors[-1]) for model in path]
+        yield name, [(model.nnz, model.report.errors[-1]) for model in path]
     shapes = [(side, side, bands) for side in range(3, 28, 2) for bands in (2, 3, 4, 6)]
     fits = (
         tucker(tensor, shape, init="random", n_iter_max=4, random_state=0)
@@ -157,35 +147,26 @@ def pines_curves(tensor: np.ndarray) -> Iterator[tuple[str, list[tuple[int, floa
         for side, _, bands in shapes
         if bands < 5
     )
-    yield "TT", [point(n_entries(fit), fit.to_tensor()) for fit in fits]
+    yield "Tensor train", [point(n_entries(fit), fit.to_tensor()) for fit in fits]
     settings = [(1, 3000), (2, 3000), (2, 1000), (3, 1000), (3, 300)]
     yield "TGSD", [point(*slice_by_slice(tensor, r, atoms, l1)) for r, l1 in settings]
 
 
-def size() -> None:
+def pines_size() -> Table:
     """Non-zeros at equal error, with one, two and three dictionaries."""
-    generator_size()
     tensor = np.ascontiguousarray(tl.datasets.load_indian_pines().tensor)
     fits = [
         parafac(tensor, r, n_iter_max=300, return_errors=True, random_state=0)
         for r in (5, 10, 20)
     ]
     goals = [(n_entries(model), errors[-1]) for model, errors in fits]
-    row("Pines", *(f"error {error:.4f}" for _, error in goals))
-    row("CP", *(count for count, _ in goals))
+    yield "Model", *(f"Error {error:.3f}" for _, error in goals)
+    yield "CP", *(count for count, _ in goals)
     for name, points in pines_curves(tensor):
         cells = []
         for count, goal in goals:
             least = min((nnz for nnz, error in points if error <= goal), default=0)
             cells.append(
-                f"{least} ({least / count - 1:+.0%})" if least else "not reached"
+                f"{least:,} ({least / count - 1:+.0%})" if least else "not reached"
             )
-        row(name, *cells)
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    describe_machine()
-    for part in (unseen, rank, size):
-        if part.__name__ in sys.argv or len(sys.argv) == 1:
-            part()
+        yield name, *cells
