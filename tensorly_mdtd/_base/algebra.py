@@ -1,6 +1,6 @@
 """Small pieces of CP algebra, on the arrays of any backend."""
 
-import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import TypeAlias
@@ -22,7 +22,10 @@ def khatri_rao(factors: Factors) -> Tensor:
 
 @compiled("skip")
 def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> Tensor:
-    """Inner products of two models' components, leaving out mode ``skip``."""
+    """Inner products of two models' components, leaving out mode ``skip``.
+
+    Entry (r, s) is the product over the modes n of ``left[n][:, r] @ right[n][:, s]``.
+    """
     product = None
     for mode, factor in enumerate(left):
         if mode != skip:
@@ -32,7 +35,11 @@ def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> Tensor
 
 
 def model_mttkrp(model: Factors, factors: Factors, mode: int) -> Tensor:
-    """The MTTKRP of the tensor that ``model`` stands for, without building it."""
+    """The MTTKRP of the tensor that ``model`` stands for, without building it.
+
+    That is ``X_(n) K``, where ``X_(n)`` is the tensor unfolded along ``mode`` and ``K``
+    is the Khatri-Rao product of the other ``factors``.
+    """
     return model[mode] @ cross_gram(model, factors, skip=mode)
 
 
@@ -50,12 +57,14 @@ def absorb(weights: Tensor, factors: Factors) -> list[Tensor]:
 
 @compiled()
 def reconstruct(model: Factors) -> Tensor:
-    """Build the full tensor from two Khatri-Rao products of similar size."""
+    """Build the full tensor from two Khatri-Rao products of similar size.
+
+    ``X[i, j, ...] = sum_r model[0][i, r] * model[1][j, r] * ...``
+    """
     shape = [len(factor) for factor in model]
 
     def largest_side(split: int) -> int:
-        sides = shape[:split], shape[split:]
-        return max(functools.reduce(operator.mul, side) for side in sides)
+        return max(math.prod(shape[:split]), math.prod(shape[split:]))
 
     split = min(range(1, len(shape)), key=largest_side)
     return (khatri_rao(model[:split]) @ khatri_rao(model[split:]).T).reshape(shape)

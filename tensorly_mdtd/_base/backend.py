@@ -80,7 +80,7 @@ def float_context(dtype: Any, like: Any = None) -> Context:
 
 
 def _available(dtype: Any, backend: str, device: Any) -> np.dtype:
-    """``float_dtype``, or float32 where there is nothing wider."""
+    """``float_dtype``, or float32 if the backend or the device has no float64."""
     return float_dtype(dtype if has_float64(backend, device) else "float32")
 
 
@@ -206,9 +206,8 @@ def stacked_product(matrix: Tensor, stack: Tensor) -> Tensor:
     if not isinstance(stack, np.ndarray):
         return tl.transpose(matrix[None] @ stack, [1, 0, 2])
     # Writing in place spares a transposed copy, which can take half as long again.
-    out = np.empty(
-        (len(matrix), len(stack), stack.shape[2]), np.result_type(matrix, stack)
-    )
+    shape = len(matrix), len(stack), stack.shape[2]
+    out = np.empty(shape, np.result_type(matrix, stack))
     np.matmul(matrix, stack, out=out.transpose(1, 0, 2))
     return out
 
@@ -257,7 +256,7 @@ def traceable(cls: Class) -> Class:
 
 
 def _register_traceables() -> None:
-    """Tell JAX of them, which cannot be done before the user has imported it."""
+    """Register those classes with JAX, which must wait until JAX is imported."""
     with _REGISTERING:
         while _UNREGISTERED:
             cls = _UNREGISTERED.pop()
@@ -299,10 +298,13 @@ def shapes_may_vary() -> bool:
 
 
 def may_be_any(flags: Tensor) -> bool:
-    """Whether a flag is set. Only NumPy can tell for free, so the others say yes."""
-    return not isinstance(flags, np.ndarray | np.generic) or bool(
-        np.count_nonzero(flags)
-    )
+    """Whether a flag may be set, so that work can be skipped if none is.
+
+    Always true on PyTorch and JAX, where looking would wait for the device.
+    """
+    if isinstance(flags, np.ndarray | np.generic):
+        return bool(np.count_nonzero(flags))
+    return True
 
 
 def repeat(step: Callable[[Any], Any], state: Any, times: int) -> Any:
@@ -327,17 +329,11 @@ def repeat_while(
 
 def inverse(matrices: Tensor) -> Tensor:
     """Invert one matrix or a stack of them; TensorLy has no such function."""
-    if (
-        isinstance(matrices, np.ndarray)
-        and matrices.ndim == 2
-        and len(matrices) <= _SMALL
-    ):
+    one_in_numpy = isinstance(matrices, np.ndarray) and matrices.ndim == 2
+    if one_in_numpy and len(matrices) <= _SMALL:
         # NumPy's checks take several times as long as a small inverse itself.
-        solve = (
-            scipy.linalg.lapack.sgesv
-            if matrices.itemsize == 4
-            else scipy.linalg.lapack.dgesv
-        )
+        lapack = scipy.linalg.lapack
+        solve = lapack.sgesv if matrices.itemsize == 4 else lapack.dgesv
         *_, solved, singular = solve(matrices, identity_like(matrices))
         if not singular:
             return solved
@@ -403,7 +399,7 @@ def frobenius_norm(tensor: Tensor) -> float:
 
 
 def power_of_two(value: float) -> float:
-    """The largest one up to ``value``. Dividing by it loses no digit."""
+    """The largest power of two up to ``value``. Dividing by it loses no digit."""
     return 2.0 ** (math.frexp(value)[1] - 1)
 
 

@@ -10,6 +10,9 @@ import numpy as np
 
 from .calendar_names import MONTHS, SEASONS, WEEKDAYS
 
+# A letter for each part of a date. These match a label once ``_split`` has put one
+# space between its words and numbers. The weekday "A" stands beside a day of the month,
+# which makes it redundant, so it is not captured.
 _FIELDS = {
     "Y": r"(?P<fiscal>fy )?(?P<year>(?:1[6-9]|2[0-2])\d\d)",
     "y": r"(?P<fiscal>fy )?(?P<short_year>\d\d)",
@@ -33,6 +36,7 @@ _LAYOUTS = [
         *("dm", "md", "Adm", "Amd", "b", "a", "w", "q", "s", ""),
     )
 ]
+# Four groups: the hour, the minute, the second, and the "a" or "p" of AM or PM.
 _TIME = r"(\d\d?)(?=[:h]\d\d| ?[ap]\.?m\b)(?:[:h.]([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?)?"
 _TIME += r"(?: ?([ap])\.?m\.?)?"
 # A span of the day stands for its start.
@@ -42,6 +46,7 @@ _ACCENTS = re.compile(r"[\u0300-\u036f]")
 _FILLERS = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b")
 # The months in each part of a year.
 _PARTS = {"month": 1, "quarter": 3, "season": 3, "half": 6}
+# As in strptime, the year 68 is 2068, and 69 is 1969.
 _LAST_SHORT_YEAR = 2068
 
 Fields = dict[str, str | None]
@@ -81,7 +86,10 @@ def calendar_readings(texts: Sequence[str]) -> Iterator[Moments]:
 
 
 def _split(text: str) -> tuple[str | None, float | None]:
-    """Return a label's words and numbers, evenly spaced, and its time in seconds."""
+    """Return a label's words and numbers, evenly spaced, and its time in seconds.
+
+    The words are None if the label cannot be a moment, and the time if it has none.
+    """
     text = _ACCENTS.sub("", unicodedata.normalize("NFKD", text.casefold().strip()))
     text = text.replace("noon", "12 pm").replace("midnight", "12 am")
     time = None
@@ -89,7 +97,7 @@ def _split(text: str) -> tuple[str | None, float | None]:
         hour, minute, second = (float(part or 0) for part in clock.groups()[:3])
         if clock[4]:
             hour = hour % 12 + 12 * (clock[4] == "p")
-        elif clock[8]:
+        elif clock[8]:  # only a span's end says AM or PM, so its start is in doubt
             return None, None
         text, time = text[: clock.start()], 3600 * hour + 60 * minute + second
     if _NOT_CALENDAR.search(text):
@@ -98,6 +106,7 @@ def _split(text: str) -> tuple[str | None, float | None]:
 
 
 def _moments(rows: list[Fields], times: list[float]) -> Moments | None:
+    """Turn each label's fields into a moment; None if any is not a valid date."""
     fields = frozenset(name for row in rows for name in row if row[name])
     dated = bool(fields & {"year", "short_year"})
     # Without a year, take one that starts on a Monday, and is a leap year if need be.
@@ -120,6 +129,7 @@ def _years(rows: list[Fields]) -> list[int]:
     if "year" in rows[0]:
         return years
     known = np.unique(years)
+    # On a circle of 100 years, the series ends where the widest gap begins.
     last = int(known[np.diff(known, append=known[0] + 100).argmax()])
     latest = _LAST_SHORT_YEAR - (_LAST_SHORT_YEAR - last) % 100
     return [latest - (last - year) % 100 for year in years]

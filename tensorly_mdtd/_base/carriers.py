@@ -39,12 +39,7 @@ def in_numpy(given: Any, name: str) -> np.ndarray:
     array = as_array(given, name)
     if is_stored(array):
         array = array.compute() if hasattr(array, "compute") else array[...]
-    if np.ma.is_masked(array):
-        return array
-    array = to_numpy(array)
-    # NumPy does not know bfloat16 and its like for numbers.
-    foreign = array.dtype.kind == "V" and "float" in array.dtype.name
-    return array.astype(np.float32) if foreign else array
+    return array if np.ma.is_masked(array) else to_numpy(array)
 
 
 def with_gaps_as_nan(given: Any, name: str) -> np.ndarray:
@@ -76,9 +71,8 @@ def _from_pyttb(given: Any, name: str) -> Any:
 
 
 def _stacked(items: Sequence[Any], name: str) -> np.ndarray:
-    if all(
-        issubclass(kind, int | float | np.generic) for kind in set(map(type, items))
-    ):
+    kinds = set(map(type, items))
+    if all(issubclass(kind, int | float | np.generic) for kind in kinds):
         return np.asarray(items)
     _check_same_order([labels_of(item) for item in items], name)
     parts = [in_numpy(item, name) for item in items]

@@ -47,14 +47,14 @@ def _groups(controller: str) -> Iterator[Path]:
 def _mounts(controller: str | None) -> Iterator[tuple[PurePosixPath, Path]]:
     """Each mounted group of a hierarchy, and its folder. A container mounts its own."""
     layout = r"(?m)^(?:\S+ ){3}(\S+) (\S+) .* - (cgroup2?) \S+ (\S+)$"
-    for root, folder, kind, options in re.findall(
-        layout, _text(_PROCESS / "mountinfo")
-    ):
+    mounts = re.findall(layout, _text(_PROCESS / "mountinfo"))
+    for root, folder, kind, options in mounts:
         if controller in options.split(",") if controller else kind == "cgroup2":
             yield PurePosixPath(_unescaped(root)), Path(_unescaped(folder))
 
 
 def _unescaped(path: str) -> str:
+    """Undo the octal escapes with which Linux writes a space in a path."""
     return re.sub(r"\\([0-7]{3})", lambda octal: chr(int(octal[1], 8)), path)
 
 

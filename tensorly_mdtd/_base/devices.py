@@ -7,7 +7,7 @@ from typing import Any
 def jax_device(array: Any) -> Any:
     """The one device for work on a JAX array; None where JAX's default serves.
 
-    That of a sharded array is its first, as the solver's steps are not partitioned.
+    A sharded array gets its first device, as the solver's steps are not partitioned.
     """
     jax = sys.modules["jax"]
     if isinstance(array, jax.core.Tracer):
@@ -17,7 +17,7 @@ def jax_device(array: Any) -> Any:
 
 
 def is_sharded(array: Any) -> bool:
-    """Whether a JAX array is laid over a mesh, be it of one device."""
+    """Whether a JAX array is laid over a mesh, even a mesh of one device."""
     jax = sys.modules["jax"]
     return not isinstance(array, jax.core.Tracer) and not isinstance(
         array.sharding, jax.sharding.SingleDeviceSharding
@@ -25,7 +25,7 @@ def is_sharded(array: Any) -> bool:
 
 
 def has_float64(backend: str, device: Any) -> bool:
-    """Apple's GPUs have none, and JAX has it only while it is switched on."""
+    """Whether float64 exists: not on Apple's GPUs, nor in JAX unless switched on."""
     if backend == "jax":
         return bool(sys.modules["jax"].config.jax_enable_x64)
     if backend == "pytorch":

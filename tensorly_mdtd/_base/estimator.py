@@ -14,10 +14,8 @@ def check_not_a_target(tensor: Any, mask: Any, adapter: str) -> None:
         return
     shape: Any = getattr(tensor, "shape", ())
     flat = isinstance(mask, list | tuple) and all(map(np.isscalar, mask))
-    if (
-        len(shape) > 1
-        and ((len(mask),) if flat else getattr(mask, "shape", ())) == shape[:1]
-    ):
+    mask_shape = (len(mask),) if flat else getattr(mask, "shape", ())
+    if len(shape) > 1 and mask_shape == shape[:1]:
         raise ValueError(
             f"mask has shape ({shape[0]},), but the tensor has shape {tuple(shape)}. "
             "If this is scikit-learn's y, use "

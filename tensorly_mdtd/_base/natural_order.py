@@ -1,6 +1,5 @@
 """The order that a reader sees in text labels, such as months or ``Week 9``."""
 
-import itertools
 import re
 from collections.abc import Iterable, Sequence
 
@@ -70,14 +69,14 @@ def _unshared(texts: Sequence[str]) -> list[str]:
 
 def _shared(texts: Sequence[str]) -> int:
     """Count the characters in the whole words that every label starts with."""
-    words = zip(
-        *(re.split(r"([\W_]+)", text) for text in (min(texts), max(texts))),
-        strict=False,
-    )
-    same = itertools.takewhile(
-        lambda w: w[0] == w[1] and not re.search(r"\d", w[0]), words
-    )
-    return sum(len(word) for word, _ in same)
+    # What the first and the last in the alphabet share, all those between share too.
+    first, last = (re.split(r"([\W_]+)", text) for text in (min(texts), max(texts)))
+    count = 0
+    for word, other in zip(first, last, strict=False):
+        if word != other or re.search(r"\d", word):
+            break
+        count += len(word)
+    return count
 
 
 def _is_run(places: np.ndarray) -> bool:
@@ -87,6 +86,7 @@ def _is_run(places: np.ndarray) -> bool:
 
 
 def _goes_once_round(moments: Moments) -> bool:
+    """Whether the labels, as given, cover one cycle in equal steps from any start."""
     if moments.cycle is None or len(moments.places) < 4:
         return False
     steps = np.diff(moments.places, append=moments.places[0]) % moments.cycle
@@ -94,6 +94,7 @@ def _goes_once_round(moments: Moments) -> bool:
 
 
 def _calendar_places(texts: Sequence[str]) -> list[list[float]]:
+    """Place the labels in time, once for each way to read them as moments."""
     readings = []
     for moments in likely_moments(texts):
         places = moments.places
@@ -109,6 +110,7 @@ def _calendar_places(texts: Sequence[str]) -> list[list[float]]:
 
 
 def _amounts(texts: Sequence[str]) -> list[list[float]]:
+    """Read the labels as quantities, or failing that as counters such as 2.10."""
     readings = quantity_readings(texts)
     if readings and len(set(readings[0])) == len(set(texts)):
         return readings

@@ -13,6 +13,7 @@ _QUANTITIES = [
     re.compile(rf"(\D*?)({sign}{_DIGITS})(\D*(?:(?<=[^\s\d.,])\d)?)")
     for sign in (r"(?:(?<![^\W\d])[-+\u2212])?", r"[-+\u2212]?")
 ]
+# One end of a range, and then the three forms of a range: 5-9, <5 and 15+.
 _END = r"(-?(?:\d+(?:\.\d+)?|inf))"
 _BETWEEN = re.compile(
     rf"\D*?{_END}\D*?(?:(?<!\de)-|\u2013|\bto\b|, )\s*[^\w.-]?{_END}\D*"
@@ -22,6 +23,7 @@ _ABOVE = re.compile(
     rf"(?:>=?|\u2265|over|above|more than)\D*?{_END}\D*"
     rf"|\D*?{_END}\D*(?:\+|over|more|older|above)\D*"
 )
+# The power of ten of each SI prefix. Micro has two signs in Unicode, and a stand-in.
 _PREFIXES = dict(zip("pn\xb5\u03bcumc", (-12, -9, -6, -6, -6, -3, -2), strict=True))
 _PREFIXES |= {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "T": 12}
 _BASE_UNITS = ("m", "g", "s", "l", "L", "M", "Hz", "V", "A", "W", "Pa", "B", "mol", "")
@@ -48,16 +50,15 @@ def read_number(text: str, decimal: str, grouping: str) -> float | None:
     text = text.translate(_MARKS)
     gap = rf"[{grouping}\s'\u2019]"
     whole = rf"(\d*|[1-9]\d{{0,2}}({gap}\d{{3}})+)"
-    if re.fullmatch(
-        rf"[+-]?(?=[{decimal}]?\d){whole}([{decimal}]\d*)?([eE][+-]?\d+)?", text
-    ):
+    number = rf"[+-]?(?=[{decimal}]?\d){whole}([{decimal}]\d*)?([eE][+-]?\d+)?"
+    if re.fullmatch(number, text):
         return float(re.sub(gap, "", text).replace(decimal, "."))
     return None
 
 
 def number_readings(texts: Sequence[str]) -> list[list[float]]:
     """Read numbers with each decimal mark that suits all of them."""
-    # With no comma in sight, 1.250 is not a thousand and a quarter.
+    # Unless some label has a comma, 1.250 is read as 1.25 and not also as 1250.
     commas = any("," in text for text in texts)
     readings: list[list[float]] = []
     for marks in (".,", ",."):
@@ -126,6 +127,7 @@ def range_readings(texts: Sequence[str]) -> list[list[float]]:
 
 
 def _span(text: str) -> tuple[float, float] | None:
+    """The two ends of a range. A lone number is both; an open end is infinite."""
     text = re.sub(r"(?<=\d),(?=\d{3}\b)", "", text)
     if found := _BETWEEN.fullmatch(text):
         low, high = map(float, found.groups())

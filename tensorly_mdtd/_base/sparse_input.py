@@ -34,9 +34,8 @@ def stored_cells(tensor: Any, name: str = "tensor") -> StoredCells:
             raise TypeError(
                 f"{name} is a hybrid sparse tensor. Make every dimension sparse."
             )
-        return StoredCells(
-            to_numpy(tensor.indices()), to_numpy(tensor.values()), shape, 0
-        )
+        coords, values = to_numpy(tensor.indices()), to_numpy(tensor.values())
+        return StoredCells(coords, values, shape, 0)
     if scipy.sparse.issparse(tensor):
         tensor = tensor.tocoo(copy=True)
         tensor.sum_duplicates()
@@ -62,6 +61,7 @@ def _differs_from_previous(coords: np.ndarray) -> np.ndarray:
 
 
 def _strictly_ascending(coords: np.ndarray) -> bool:
+    """Whether the cells are in row-major order already, with none repeated."""
     ascending = np.zeros(max(coords.shape[1] - 1, 0), dtype=bool)
     for indices in coords[::-1]:
         before, after = indices[:-1], indices[1:]
@@ -79,6 +79,7 @@ def cell_keys(*coords: np.ndarray) -> list[np.ndarray]:
     for indices in joined:
         length = int(indices.max(initial=0)) + 1
         if span * length >= 2**63:
+            # Replace the keys by their ranks, which keep the order and are small.
             distinct, keys = np.unique(keys, return_inverse=True)
             span = len(distinct)
         keys *= length

@@ -48,7 +48,7 @@ def is_stored(array: Any) -> bool:
 
 
 def _is_raw(array: Any) -> bool:
-    """Whether ``array`` is of a library that leaves its attributes to the reader."""
+    """Whether ``array``'s library does not apply its fill values and scale itself."""
     return (
         is_instance(array, "zarr", "Array")
         or is_instance(array, "h5py", "Dataset")
@@ -115,6 +115,7 @@ def _unpacked(
     dtype: np.dtype,
     place: Any,
 ) -> np.ndarray:
+    """Read a part as ``stored * scale + offset``, with its fill values masked."""
     part = np.asarray(array[place])
     missing = np.isin(part, fills) if fills else np.False_
     if scale != 1 or offset != 0:

@@ -16,21 +16,24 @@ from .operator_codec import pack_operator, unpack_operator
 
 def pack_dictionary(atoms: Dictionary, mode: int, arrays: Arrays) -> dict[str, Any]:
     """Return the header's entry for ``atoms``, adding to ``arrays`` if need be."""
-    faithful, operator = _recipe_is_faithful(atoms), operator_of(atoms)
-    if not faithful:
-        arrays[f"properties_{mode}"] = _properties(atoms)
-        if atoms.points is not None:
-            arrays[f"points_{mode}"] = atoms.points
-    return {
+    operator = operator_of(atoms)
+    entry: dict[str, Any] = {
         "kind": atoms.kind,
         "labels": pack_labels(atoms.labels, f"rows_{mode}", arrays),
         "loose_labels": atoms.loose_labels,
-        "recipe": atoms.recipe if faithful else None,
-        "fingerprint": _fingerprint(operator).tolist() if faithful else None,
-        "operator": None
-        if faithful
-        else pack_operator(operator, f"atoms_{mode}", arrays),
+        "recipe": None,
+        "fingerprint": None,
+        "operator": None,
     }
+    if _recipe_is_faithful(atoms):
+        entry["recipe"] = atoms.recipe
+        entry["fingerprint"] = _fingerprint(operator).tolist()
+    else:
+        entry["operator"] = pack_operator(operator, f"atoms_{mode}", arrays)
+        arrays[f"properties_{mode}"] = _properties(atoms)
+        if atoms.points is not None:
+            arrays[f"points_{mode}"] = atoms.points
+    return entry
 
 
 def unpack_dictionary(
@@ -66,6 +69,7 @@ def matches(atoms: Dictionary, entry: dict[str, Any]) -> bool:
 
 
 def _fingerprint(atoms: Operator) -> np.ndarray:
+    """Four numbers ``u.T @ D @ v``, for the atoms D and fixed random u and v."""
     # NumPy promises that RandomState's stream will never change.
     rng = np.random.RandomState(0)
     left, right = (rng.uniform(-1, 1, (4, length)) for length in atoms.shape)
@@ -77,12 +81,13 @@ def _properties(atoms: Dictionary) -> np.ndarray:
 
 
 def _recipe_is_faithful(atoms: Dictionary) -> bool:
+    """Whether the recipe, once written as JSON, rebuilds this very dictionary."""
     if atoms.recipe is None:
         return False
     try:
         rebuilt = from_recipe(json.loads(json.dumps(atoms.recipe)))
     except (ImportError, LookupError, MemoryError, TypeError, ValueError):
         return False
-    return same_atoms(operator_of(rebuilt), operator_of(atoms)) and np.array_equal(
-        _properties(rebuilt), _properties(atoms), equal_nan=True
-    )
+    if not same_atoms(operator_of(rebuilt), operator_of(atoms)):
+        return False
+    return np.array_equal(_properties(rebuilt), _properties(atoms), equal_nan=True)

@@ -64,36 +64,36 @@ def unpack_imputer(header: dict[str, Any], arrays: Arrays) -> MDTDImputer:
 
 
 def _parameters(imputer: MDTDImputer, fitted: Fitted) -> dict[str, Any]:
-    """The constructor's arguments, with other libraries' objects as they were read."""
+    """The constructor's arguments, in a form that a file can hold.
+
+    Another library's object, such as a graph, is replaced by what the fit made of it.
+    """
     parameters = imputer.get_params()
     inputs = fitted.given.inputs
     limits = fitted.limits
     entries = imputer.dictionaries
     if entries is not None and not isinstance(entries, str):
         order = len(inputs.dictionaries)
-        # The mode that a series is given does not count.
+        # A series is fitted with an extra mode, which a list has no entry for.
         listed = entries if isinstance(entries, Mapping) else dict(enumerate(entries))  # type: ignore[arg-type]
-        parameters["dictionaries"] = {
-            mode: entry
-            if isinstance(entry, str | Dictionary)
-            else inputs.dictionaries[mode]
-            for mode, entry in enumerate(
-                per_mode(listed, order, inputs.labels, "", ...)
-            )
-            if entry is not ...
-        }
-    shape: Any = slice(None), *[0] * fitted.given.is_series
+        by_mode = per_mode(listed, order, inputs.labels, "", ...)
+        saved: dict[int, str | Dictionary | None] = {}
+        for mode, entry in enumerate(by_mode):
+            if isinstance(entry, str | Dictionary):
+                saved[mode] = entry
+            elif entry is not ...:
+                saved[mode] = inputs.dictionaries[mode]
+        parameters["dictionaries"] = saved
     if imputer.mask is not None:
-        parameters["mask"] = (
-            None if (seen := fitted.given.cells.mask()) is None else seen[shape]
-        )
+        seen = fitted.given.cells.mask()
+        if seen is not None and fitted.given.is_series:
+            seen = seen[:, 0]
+        parameters["mask"] = seen
     if imputer.where is not None:
         parameters["where"] = limits.exists
     if imputer.bounds is not None:
         ends = limits.lower, limits.upper
-        parameters["bounds"] = tuple(
-            end if end.size > 1 else end.item() for end in ends
-        )
+        parameters["bounds"] = tuple(e if e.size > 1 else e.item() for e in ends)
     if not isinstance(imputer.random_state, int | np.integer):
         parameters["random_state"] = None
     if isinstance(imputer.non_negative, range | set):
@@ -125,13 +125,8 @@ class _Packer:
         if isinstance(value, Given):
             return {"tensor": self._tensor(value)}
         if RECORDS.get(name := type(value).__name__) is type(value):
-            names = getattr(value, "_fields", None) or [
-                f.name for f in dataclasses.fields(value)
-            ]
-            return {
-                "record": name,
-                "fields": {n: self(getattr(value, n)) for n in names},
-            }
+            fields = {field: self(getattr(value, field)) for field in _fields(value)}
+            return {"record": name, "fields": fields}
         if isinstance(value, Mapping):
             return {"dict": [[self(key), self(item)] for key, item in value.items()]}
         if isinstance(value, list | tuple):
@@ -158,7 +153,16 @@ class _Packer:
         }
 
 
+def _fields(record: Any) -> list[str]:
+    """The names of the fields of a dataclass or a named tuple."""
+    if dataclasses.is_dataclass(record):
+        return [field.name for field in dataclasses.fields(record)]
+    return list(record._fields)
+
+
 def _unpacked(entry: Any, arrays: Arrays) -> Any:
+    """Undo ``_Packer``."""
+
     def inner(part: Any) -> Any:
         return _unpacked(part, arrays)
 
@@ -173,9 +177,7 @@ def _unpacked(entry: Any, arrays: Arrays) -> Any:
         case {"tensor": record}:
             return _tensor(record, arrays)
         case {"record": name, "fields": fields}:
-            return RECORDS[name](
-                **{field: inner(part) for field, part in fields.items()}
-            )
+            return RECORDS[name](**{key: inner(part) for key, part in fields.items()})
         case {"dict": pairs}:
             return {inner(key): inner(item) for key, item in pairs}
         case {"list": items}:
@@ -194,6 +196,5 @@ def _tensor(entry: dict[str, Any], arrays: Arrays) -> Given:
     else:
         values = values.reshape(shape)
     labels = unpack_model_labels(entry["labels"], shape, arrays)
-    return Given.read(
-        values if labels is None else labelled(values, labels), None, None
-    )
+    tensor = values if labels is None else labelled(values, labels)
+    return Given.read(tensor, None, None)

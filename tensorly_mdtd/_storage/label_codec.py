@@ -21,11 +21,12 @@ def pack_model_labels(labels: Labels | None, arrays: Arrays) -> dict[str, Any] |
     if labels is None:
         return None
     coords = [_pack_mode(labels, mode, arrays) for mode in range(len(labels.dims))]
+    levels = tuple(pair for pair in labels.levels if coords[pair[0]] is not None)
     return {
         "dims": [encode(dim) for dim in labels.dims],
         "coords": coords,
         "source": labels.source,
-        "levels": encode(tuple(p for p in labels.levels if coords[p[0]] is not None)),
+        "levels": encode(levels),
     }
 
 
@@ -35,7 +36,7 @@ def _pack_mode(labels: Labels, mode: int, arrays: Arrays) -> Any:
     except TypeError as error:
         if not labels.from_frame:
             raise
-        # A frame cannot be without labels, so odd ones must not cost the model.
+        # A frame always has labels, wanted or not, so save the model without them.
         warn(f"{error} The labels of mode {mode} are left out of the file.")
         return None
 

@@ -156,14 +156,13 @@ def load(path: str | os.PathLike[str]) -> DictionaryCPTensor | MDTDImputer:
             _read_code(arrays, mode, entry["shape"][1], len(weights))
             for mode, entry in enumerate(modes)
         ]
+        lengths = [entry["shape"][0] for entry in modes]
         return DictionaryCPTensor(
             to_backend(weights.copy(), context),
             [to_backend(code, context) for code in codes],
             dictionaries,
             report=_read_report(header["report"]),
-            labels=unpack_model_labels(
-                header["labels"], [mode["shape"][0] for mode in modes], arrays
-            ),
+            labels=unpack_model_labels(header["labels"], lengths, arrays),
         )
 
 
@@ -178,6 +177,7 @@ def _checked_path(path: Any) -> Path:
 def _dictionary_entry(
     dictionaries: list[Dictionary | None], mode: int, arrays: Arrays
 ) -> Any:
+    """A mode's dictionary for the header, or the earlier mode that shares it."""
     atoms = dictionaries[mode]
     if atoms is None:
         return None

@@ -30,16 +30,12 @@ def pack_operator(atoms: Operator, name: str, arrays: Arrays) -> dict[str, Any]:
     """Return the header's record of ``atoms``; its arrays are named for ``name``."""
     if isinstance(atoms, Joined | Product):
         parts = atoms.parts if isinstance(atoms, Joined) else (atoms.left, atoms.right)
-        return {
-            "type": "joined" if isinstance(atoms, Joined) else "product",
-            "parts": [
-                pack_operator(p, f"{name}_{i}", arrays) for i, p in enumerate(parts)
-            ],
-        }
+        kind = "joined" if isinstance(atoms, Joined) else "product"
+        records = [pack_operator(p, f"{name}_{i}", arrays) for i, p in enumerate(parts)]
+        return {"type": kind, "parts": records}
     if isinstance(atoms, SparseMatrix):
-        arrays.update(
-            {f"{name}_{part}": getattr(atoms.array, part) for part in _CSR_PARTS}
-        )
+        for part in _CSR_PARTS:
+            arrays[f"{name}_{part}"] = getattr(atoms.array, part)
         return {"type": "sparse", "shape": atoms.shape}
     for kind, family in {"identity": Identity, **_WAVES}.items():
         if isinstance(atoms, family):
@@ -58,15 +54,11 @@ def unpack_operator(record: dict[str, Any], name: str, arrays: Arrays) -> Operat
             unpack_operator(part, f"{name}_{i}", arrays)
             for i, part in enumerate(record["parts"])
         )
-        joined = kind == "joined"
-        sides = (
-            {p.shape[0] for p in parts}
-            if joined
-            else {parts[0].shape[1], parts[1].shape[0]}
-        )
-        if len(sides) != 1:
-            raise ValueError("the parts of a dictionary do not fit together")
-        return Joined(parts) if joined else Product(*parts)
+        if kind == "joined" and len({part.shape[0] for part in parts}) == 1:
+            return Joined(parts)
+        if kind == "product" and parts[0].shape[1] == parts[1].shape[0]:
+            return Product(*parts)
+        raise ValueError("the parts of a dictionary do not fit together")
     length, n_atoms = (check_integer(side, "A shape") for side in record["shape"])
     if kind == "sparse":
         layout = tuple(np.array(arrays[f"{name}_{part}"]) for part in _CSR_PARTS)

@@ -31,11 +31,9 @@ def calendar_grid(
         places, grid = np.empty(len(times), dtype=np.int64), sizes.index
         places[order] = np.repeat(np.arange(len(sizes)), sizes.to_numpy())
     if snap:
-        wider = grid.insert(0, grid[0] - offset).insert(
-            len(grid) + 1, grid[-1] + offset
-        )
-        places, grid = _nearest(clock, wider)
-    elif offset.rule_code.upper().startswith(("B", "C")):
+        before, after = grid[0] - offset, grid[-1] + offset
+        places, grid = _nearest(clock, grid.insert(len(grid), after).insert(0, before))
+    elif offset.rule_code.upper().startswith(("B", "C")):  # business frequencies
         _warn_if_closed(clock, grid[places], offset, column)
     # Where clocks change at midnight, a day starts at its earliest instant.
     return places, grid.tz_localize(
@@ -93,6 +91,7 @@ def _nearest(
 def _trimmed(
     places: np.ndarray, grid: "pandas.Index"
 ) -> tuple[np.ndarray, "pandas.Index"]:
+    """Drop the empty steps at both ends of a grid."""
     return places - places.min(), grid[places.min() : places.max() + 1]
 
 
@@ -119,6 +118,7 @@ def _warn_if_closed(
 
 
 def _is_moved(time: "pandas.Timestamp", offset: "pandas.offsets.BaseOffset") -> bool:
+    """Whether business is closed at ``time``, so that it joins another step."""
     pd = require("pandas", "labels")
     if isinstance(offset, pd.offsets.BusinessDay | pd.offsets.BusinessHour):
         return not offset.is_on_offset(time)

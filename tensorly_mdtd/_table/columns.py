@@ -32,11 +32,10 @@ def find_column(
 ) -> "pandas.Series":
     """Return the column or index level ``name``, whatever space pads its header."""
     headers = list(frame.columns)
-    found = [place for place, header in enumerate(headers) if header == name] or [
-        place
-        for place, header in enumerate(headers)
-        if isinstance(header, str) and trim(header) == name
-    ]
+    found = [place for place, header in enumerate(headers) if header == name]
+    if not found:
+        trimmed = [trim(x) if isinstance(x, str) else x for x in headers]
+        found = [place for place, header in enumerate(trimmed) if header == name]
     if len(found) == 1:
         return plain(frame.iloc[:, found[0]].rename(name))
     if found:

@@ -56,7 +56,7 @@ def _are_even(gaps: np.ndarray) -> bool:
 
 
 def _time_scales(labels: "pandas.Index") -> list[np.ndarray]:
-    """Measure times in each way in which their steps could be equal."""
+    """Measure times on each scale that may be even: elapsed, by clock or in months."""
     if is_text(labels):
         return [
             scale

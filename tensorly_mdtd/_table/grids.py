@@ -25,7 +25,7 @@ Step: TypeAlias = "Frequency | float | np.number"
 _BYTES_PER_STEP = 32
 # In nanoseconds: a second, and the most by which round-off moves a time.
 _SECOND, _HAIR = 10**9, 10**6
-# Stamps that all lie within this share of a step from the grid are aimed at it.
+# Times that all lie within this share of a step from the grid were meant to be on it.
 _WANDER = 0.05
 
 
@@ -85,9 +85,10 @@ def _without_round_off(
     offset: "pandas.offsets.BaseOffset",
     length: "pandas.Timedelta | None",
 ) -> "pandas.Index":
-    """Round times that all lie a hair from whole seconds, or from finer steps.
+    """Remove the round-off of times that were once stored as floats.
 
-    Times that were once floats do. Those of events do not, and are left exact.
+    Such times all lie within a ``hair`` of a multiple of ``tick``, the longest span
+    that divides both a second and the step. Any other times are left exact.
     """
     pd = require("pandas", "labels")
     fraction = 0 if length is None else 1000 * length.microseconds + length.nanoseconds
@@ -139,6 +140,7 @@ def _check_length(
 def _number_grid(
     labels: np.ndarray, step: Any, column: Hashable, snap: bool
 ) -> tuple[np.ndarray, "pandas.Index"]:
+    """Put ``x`` in step ``floor(x / step)``, or ``floor(x / step + 1/2)`` to snap."""
     if isinstance(step, bool) or not 0 < step < math.inf:
         raise ValueError(
             f"freq for column {column!r} must be a positive number, got {step}."
@@ -155,11 +157,12 @@ def _number_grid(
         steps = np.floor(ratio + 0.5 * snap + _round_off(labels, ratio))
     places = (steps - steps.min()).astype(np.int64)
     grid = np.arange(places.max() + 1, dtype=steps.dtype) + steps.min()
+    pd = require("pandas", "labels")
     if whole:
         grid = grid.astype(np.int64) if grid.dtype.kind == "f" else grid
-        return places, require("pandas", "labels").Index(grid * int(step))
-    rounded = [float(f"{edge:.15g}") for edge in grid * float(step)]
-    return places, require("pandas", "labels").Index(rounded)
+        return places, pd.Index(grid * int(step))
+    # At 15 digits, the label of 3 * 0.1 is 0.3.
+    return places, pd.Index([float(f"{edge:.15g}") for edge in grid * float(step)])
 
 
 def _round_off(labels: np.ndarray, ratio: np.ndarray) -> np.ndarray:

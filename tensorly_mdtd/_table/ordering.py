@@ -36,12 +36,14 @@ def label_order(labels: "pandas.Index", column: Hashable) -> np.ndarray:
 
 
 def _text_order(texts: list[str], column: Hashable) -> np.ndarray:
+    """Put alphabetical labels in their natural order, and warn if it is in doubt."""
     alphabetical, orders = np.arange(len(texts)), possible_orders(texts)
     if not orders:
         _warn_if_nearly_ordered(texts, column)
         return alphabetical
     if len(orders) == 1:
         return orders[0]
+    # Of several natural orders, prefer one that agrees with the alphabet.
     first, second, *_ = sorted(orders, key=lambda o: (o != alphabetical).any())
     # Codes of one width, such as R01C02, are made to be sorted as text.
     if len(set(map(len, texts))) > 1 or likely_moments(texts):

@@ -127,11 +127,14 @@ def tensor_from_table(
     check_choice(dropna, "dropna", (False, True))
     check_choice(sparse, "sparse", (False, True))
     axes, kept = _read_modes(table, columns, freq, snap, timezone, coords, dropna)
+    cells, cell_of_row = _occupied_cells(axes)
     if values is None:
-        cells, data = _count(axes)
+        data = np.bincount(cell_of_row).astype(float)
     else:
         measured = read_values(find_column(table, values, "values")[kept])
-        cells, data = _combine(axes, measured, aggregate)
+        if aggregate is None:
+            _check_one_row_each(axes, cells, cell_of_row)
+        data = _combine(measured, cell_of_row, aggregate)
     shape = tuple(len(keys.labels) for keys in axes.values())
     labels = {_dim(name): keys.labels for name, keys in axes.items()}
     return xr.DataArray(
@@ -204,6 +207,7 @@ def _read_modes(
     dropna: bool,
 ) -> tuple[dict[Hashable, Keys], np.ndarray]:
     """Return every mode's keys for the rows that are kept, and a mask of those."""
+    # A frequency that is given with no mode's name applies to every mode of dates.
     lone = freq is not None and not isinstance(freq, Mapping) and not is_number(freq)
     steps = {} if lone else _by_mode(freq, "freq", columns)
     given = _by_mode(coords, "coords", columns)
@@ -230,7 +234,7 @@ def _read_modes(
 
 
 def _implied_dates(axes: dict[Hashable, Keys]) -> list[Hashable]:
-    """The modes of periods that a lone frequency means, if none holds dates."""
+    """The modes of periods, such as Q1 2024, to read as dates if no mode has any."""
     if any(is_dated(keys.labels) for keys in axes.values()):
         return []
     return [dim for dim, keys in axes.items() if could_be_dates(keys.labels)]
@@ -276,6 +280,7 @@ def _complete_rows(
     axes: dict[Hashable, Keys],
     dropna: bool,
 ) -> np.ndarray:
+    """Mark the rows that have every key. Refuse the others, unless told or blank."""
     empty = np.array([keys.codes < 0 for keys in axes.values()])
     kept = np.logical_and.reduce(~empty)
     if not dropna and not kept.all():
@@ -294,42 +299,40 @@ def _complete_rows(
     return kept
 
 
-def _count(axes: dict[Hashable, Keys]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the occupied cells in row-major order, and their numbers of rows."""
+def _occupied_cells(axes: dict[Hashable, Keys]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the occupied cells in row-major order, and which of them each row has."""
     rows = np.stack([keys.codes for keys in axes.values()])
-    _, first, counts = np.unique(
-        cell_keys(rows)[0], return_index=True, return_counts=True
-    )
-    return rows[:, first], counts.astype(float)
+    (flat,) = cell_keys(rows)
+    _, first, cell_of_row = np.unique(flat, return_index=True, return_inverse=True)
+    return rows[:, first], cell_of_row
 
 
-def _combine(
-    axes: dict[Hashable, Keys], measured: np.ndarray, aggregate: Aggregate | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the occupied cells in row-major order, and the value of each."""
-    rows = np.stack([keys.codes for keys in axes.values()])
-    _, first, cell = np.unique(
-        cell_keys(rows)[0], return_index=True, return_inverse=True
-    )
-    if aggregate is None and len(first) < len(cell):
-        counts = np.bincount(cell)
-        example = {
-            dim: str(keys.labels[keys.codes[first[counts.argmax()]]])
-            for dim, keys in axes.items()
-        }
+def _check_one_row_each(
+    axes: dict[Hashable, Keys], cells: np.ndarray, cell_of_row: np.ndarray
+) -> None:
+    counts = np.bincount(cell_of_row)
+    if counts.max() > 1:
+        fullest = zip(axes, cells[:, counts.argmax()], strict=True)
+        example = {dim: str(axes[dim].labels[index]) for dim, index in fullest}
         raise ValueError(
             f"{counts.max()} rows belong to the cell {example}. Say how to combine "
             "them, as with aggregate='sum' or 'mean', or drop the duplicates."
         )
+
+
+def _combine(
+    measured: np.ndarray, cell_of_row: np.ndarray, aggregate: Aggregate | None
+) -> np.ndarray:
+    """Return the value of each occupied cell; NaN if its rows hold only NaN."""
     # Sorted values make even the round-off of a sum independent of row order.
     order = np.argsort(measured)[: np.count_nonzero(~np.isnan(measured))]
     series = require("pandas", "labels").Series(measured[order])
-    combined = series.groupby(cell[order]).agg(
-        "max" if aggregate is None else aggregate
-    )
-    data = np.full(len(first), np.nan)
+    # With no aggregate, a cell has one value, which is its own maximum.
+    statistic = "max" if aggregate is None else aggregate
+    combined = series.groupby(cell_of_row[order]).agg(statistic)
+    data = np.full(cell_of_row.max() + 1, np.nan)
     data[combined.index] = combined.to_numpy(dtype=float)
-    return rows[:, first], data
+    return data
 
 
 def _dense(

@@ -48,9 +48,8 @@ def read_labels(
 ) -> "pandas.Index":
     """Read distinct keys as what they plainly are: dates, numbers or text."""
     pd = require("pandas", "labels")
-    if 2 * sum(map(_looks_like_date, texts)) > len(texts):
-        return read_times(texts, column, timezone)
-    if all(map(_CLOCK.fullmatch, texts)):
+    mostly_dates = 2 * sum(map(_looks_like_date, texts)) > len(texts)
+    if mostly_dates or all(map(_CLOCK.fullmatch, texts)):
         return read_times(texts, column, timezone)
     if all(map(_PLAIN_NUMBER.fullmatch, texts)):
         numbers = pd.Index(pd.to_numeric(list(texts)))
@@ -174,9 +173,9 @@ def _doubt(readings: list[Moments], texts: Sequence[str], example: str) -> str |
 
 def _instants(texts: Sequence[str], column: Hashable) -> "pandas.DatetimeIndex":
     """Parse to UTC, in the one order of day and month that suits every date."""
-    readings = [_parse(texts, r"{3}-{0:0>2}-{2:0>2}{4}")]
+    readings = [_parse(texts, day_first=False)]
     if any(map(_YEAR_LAST.fullmatch, texts)):
-        readings.append(_parse(texts, r"{3}-{2:0>2}-{0:0>2}{4}"))
+        readings.append(_parse(texts, day_first=True))
     valid = [reading for reading in readings if not reading.hasnans]
     if not valid:
         failed = min((reading.isna() for reading in readings), key=np.sum)
@@ -188,12 +187,19 @@ def _instants(texts: Sequence[str], column: Hashable) -> "pandas.DatetimeIndex":
     return valid[0]
 
 
-def _parse(texts: Sequence[str], template: str) -> "pandas.DatetimeIndex":
+def _year_first(text: str, day_first: bool) -> str:
+    """Rewrite a date such as 3/4/2024 in ISO's order, and leave any other as it is."""
+    if not (found := _YEAR_LAST.fullmatch(text)):
+        return text
+    first, _, second, year, clock = found.groups("")
+    day, month = (first, second) if day_first else (second, first)
+    return f"{year}-{month:0>2}-{day:0>2}{clock}"
+
+
+def _parse(texts: Sequence[str], day_first: bool) -> "pandas.DatetimeIndex":
+    """Parse to UTC, with NaT for each text that is not a valid date."""
     pd = require("pandas", "labels")
-    spelled = [
-        template.format(*found.groups("")) if (found := _YEAR_LAST.fullmatch(t)) else t
-        for t in texts
-    ]
+    spelled = [_year_first(text, day_first) for text in texts]
     times = pd.to_datetime(spelled, format="ISO8601", utc=True, errors="coerce")
     if times.hasnans:
         times = pd.to_datetime(spelled, format="mixed", utc=True, errors="coerce")
@@ -212,6 +218,7 @@ def _with_zone(
     """Give times parsed as UTC the offset that their text had, or none."""
     pd = require("pandas", "labels")
     found = map(_OFFSET.search, texts)
+    # One text for each offset that occurs, and one under None if any has no offset.
     examples = {m and m[1].upper(): text for m, text in zip(found, texts, strict=True)}
     if None in examples:
         if len(examples) > 1:

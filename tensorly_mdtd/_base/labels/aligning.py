@@ -55,7 +55,8 @@ def alignment(
 ) -> Alignment:
     """Match ``theirs`` to ``ours``, except for the indices of the mode ``free``.
 
-    With ``repeats``, what is absent or a frame's single row or column stands for all.
+    With ``repeats``, ``theirs`` may be broadcast: along a mode that it lacks, or from a
+    frame's single row or column.
     """
     loose = theirs.from_frame or ours.from_frame
     axes, rows = paired_axes(theirs, ours, name, repeats), {}
@@ -84,7 +85,9 @@ def paired_axes(
     }
     left = [axis for axis, dim in enumerate(theirs.dims) if dim not in shared]
     n_open = len(ours.dims) - len(shared)
-    if not ((loose and len(left) == n_open) or (not left and (repeats or not n_open))):
+    pairs_in_order = loose and len(left) == n_open
+    pairs_by_name = not left and (repeats or not n_open)
+    if not (pairs_in_order or pairs_by_name):
         raise ValueError(
             f"{name} has the dimensions {theirs.dims}, but {ours.dims} are needed."
         )

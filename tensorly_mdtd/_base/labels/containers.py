@@ -22,16 +22,13 @@ _KINDS: dict[tuple[str, str], Kind] = {
     ("pyarrow", "Table"): TableKind(),
     ("pyarrow", "RecordBatch"): TableKind(),
 }
-
-
 SOURCES = frozenset(module for module, _ in _KINDS)
 
 
 def kind_of(container: Any) -> Kind | None:
     """The family that ``container`` belongs to, if it has labels that can be read."""
-    kind = next(
-        (k for name, k in _KINDS.items() if is_instance(container, *name)), None
-    )
+    kinds = (kind for name, kind in _KINDS.items() if is_instance(container, *name))
+    kind = next(kinds, None)
     if isinstance(kind, TableKind) and not importlib.util.find_spec("narwhals"):
         warn(
             "The names of this table's columns are ignored, because reading them needs "
@@ -63,7 +60,7 @@ def split_labels(container: Any, name: str = "tensor") -> tuple[Any, Labels | No
 
 
 def bare_mask(mask: Any) -> Any:
-    """A mask's values. It often inherits its data's attributes, so none apply."""
+    """A mask's values, ignoring any fill value that it inherited from its data."""
     return mask if (kind := kind_of(mask)) is None else kind.values(mask, "mask")
 
 

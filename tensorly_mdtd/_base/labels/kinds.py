@@ -73,17 +73,17 @@ def index_of(labels: Labels, mode: int) -> Any:
 
 def holds_exactly(dtype: np.dtype, values: np.ndarray) -> bool:
     """Whether an integer or Boolean dtype can hold all the values, NaN aside."""
-    low, high = (
-        (0, 1) if dtype.kind == "b" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    )
+    low, high = 0, 1
+    if dtype.kind != "b":
+        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
     known = values[~np.isnan(values)].astype(float)
-    return bool(
-        np.all((known == np.round(known)) & (known >= low) & (known < high + 1))
-    )
+    # As a float, the largest int64 rounds up to high + 1, which does not fit.
+    fits = (known == np.round(known)) & (known >= low) & (known < high + 1)
+    return bool(fits.all())
 
 
 def not_numeric(name: str, column: Hashable, dtype: object) -> TypeError:
-    """The refusal of a frame's column."""
+    """The error for a frame's column that does not hold numbers."""
     return TypeError(
         f"Column {column!r} of {name} holds {dtype}, not real numbers. Convert it or "
         "drop it; a column of labels belongs in the index of a pandas frame. For a "

@@ -92,7 +92,7 @@ def _key(label: Any) -> Hashable:
 
 
 def _date_key(date: Any) -> Hashable:
-    """A time with a zone is an instant, and never equals a reading of some clock."""
+    """Times with a zone are compared in UTC, and never equal a time without one."""
     zoned = getattr(date, "tzinfo", None) is not None
     if zoned:
         date = date.astimezone(datetime.UTC).replace(tzinfo=None)

@@ -41,10 +41,9 @@ def mode_index(mode: Any, order: int, labels: Labels | None, name: str) -> int:
     if isinstance(mode, str):
         if labels is not None and mode in labels.dims:
             return labels.dims.index(mode)
-        named = labels and any(isinstance(dim, str) for dim in labels.dims)
-        known = (
-            f"are {labels.dims}" if labels and named else "have no names; use numbers"
-        )
+        known = "have no names; use numbers"
+        if labels and any(isinstance(dim, str) for dim in labels.dims):
+            known = f"are {labels.dims}"
         raise ValueError(f"{name} names mode {mode!r}, but the modes {known}.")
     if not -order <= check_integer(mode, f"A mode in {name}", -(2**63)) < order:
         raise ValueError(

@@ -48,9 +48,8 @@ class PandasKind(Kind):
     def built(self, values: np.ndarray, labels: Labels) -> Any:
         pd = require("pandas", "labels")
         axes = [index_of(labels, m) for m in range(values.ndim)]
-        frame = (pd.Series if values.ndim == 1 else pd.DataFrame)(
-            values, *axes, copy=False
-        )
+        kind = pd.Series if values.ndim == 1 else pd.DataFrame
+        frame = kind(values, *axes, copy=False)
         names = [None if dim == mode else dim for mode, dim in enumerate(labels.dims)]
         for axis, name in zip(frame.axes, names, strict=True):
             axis.name = name
@@ -58,12 +57,9 @@ class PandasKind(Kind):
 
     def rebuilt(self, template: Any, values: Any, coords: Mapping[int, Any]) -> Any:
         pd, values = sys.modules["pandas"], np.asarray(values)
-        axes = [
-            new_index(coords[mode], index, values.shape[mode])
-            if mode in coords
-            else index.copy()
-            for mode, index in enumerate(template.axes)
-        ]
+        axes = [index.copy() for index in template.axes]
+        for mode, labels in coords.items():
+            axes[mode] = new_index(labels, axes[mode], values.shape[mode])
         if template.ndim == 1:
             column = _column(values, template.dtype)
             result = pd.Series(column, axes[0], name=template.name)
@@ -133,9 +129,8 @@ def _column(values: np.ndarray, dtype: Any) -> Any:
     pd, missing = sys.modules["pandas"], np.isnan(values)
     inner = _numpy_dtype(dtype)
     nullable = hasattr(dtype, "numpy_dtype")
-    if inner.kind != "f" and not (
-        holds_exactly(inner, values) and (nullable or not missing.any())
-    ):
+    gaps_fit = nullable or not missing.any()
+    if inner.kind != "f" and not (gaps_fit and holds_exactly(inner, values)):
         inner = np.dtype(float)
     if not nullable:
         return values.astype(inner)

@@ -30,8 +30,7 @@ def as_numbers(coordinates: Any) -> np.ndarray | None:
     starts: list[Any] = [getattr(value, "start_time", value) for value in values]
     try:
         steps = [start - starts[0] for start in starts]
-        return np.array(
-            [getattr(s, "total_seconds", lambda s=s: s)() for s in steps], float
-        )
+        steps = [s.total_seconds() if hasattr(s, "total_seconds") else s for s in steps]
+        return np.array(steps, float)
     except (TypeError, ValueError):
         return None

@@ -14,7 +14,7 @@ from .scales import as_numbers
 
 # Steps count as even within this share, which admits months, and days of 23 hours.
 _SLACK = 0.25
-# So do places within this share of a step of an even grid, as rounded ones are.
+# Rounded coordinates count as even too, within this share of a step of an even grid.
 _DRIFT = 0.15
 _HOUR = np.timedelta64(1, "h")
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:[\d:.]+)?)?")
@@ -31,7 +31,7 @@ _UNEVEN = (
 def check_coordinates(labels: Labels | None, mode: int, user: str) -> bool:
     """Warn unless a mode's coordinates are even steps, and say whether they are.
 
-    ``user`` names in the plural what takes them to be so, such as "dct atoms".
+    ``user`` is what assumes even steps, as a plural for the message: "dct atoms".
     Labels with no order of their own pass, and so does a descending order.
     """
     if labels is None or (coordinates := labels.coords[mode]) is None:
@@ -129,9 +129,11 @@ def _follows_calendar(clock: np.ndarray) -> bool:
     shifted = may_change[1:] & np.isclose(np.abs(steps - usual), 1)
     if not _uneven(np.where(shifted, usual, steps)).any():
         return True
+    # A slot is a time of day.
     slots, slot = np.unique(clock - days, return_inverse=True)
     if len(slots) > 2 and _uneven(np.diff(slots) / _HOUR).any():
         return False
+    # Number the slots of all working days in turn; the times must skip none of them.
     return any(
         np.all(np.diff(np.busday_count(days[0], days, week) * len(slots) + slot) == 1)
         for week in _working_weeks(weekdays, days)

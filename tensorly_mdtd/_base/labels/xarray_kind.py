@@ -30,7 +30,7 @@ class XarrayKind(Kind):
         return _array(container.variable, [])
 
     def data(self, container: Any, name: str) -> Any:
-        # Decoding moves these attributes away, so any that remain are still due.
+        # xarray removes these attributes as it applies them, so apply any that remain.
         fills = fill_values(container.attrs, container.dtype)
         return _array(container.variable, fills)
 
@@ -57,9 +57,8 @@ class XarrayKind(Kind):
             if labels is not None:
                 dim = template.dims[mode]
                 index = new_index(labels, template.get_index(dim), len(labels))
-                result = result.assign_coords(
-                    _coordinate(index, dim, template[dim].attrs)
-                )
+                coordinate = _coordinate(index, dim, template[dim].attrs)
+                result = result.assign_coords(coordinate)
         return result
 
     def reordered(
