@@ -79,11 +79,15 @@ def _number_error(texts: Sequence[str], column: Hashable) -> ValueError:
         if read_number(text, ".", ",") is None and read_number(text, ",", ".") is None
     ]
     if not unread:
-        doubtful = next(text for text in texts if "," in text)
+        commas = [text for text in texts if "," in text]
+        # With no comma to blame, name an entry that a decimal point does not suit.
+        misfits = [text for text in texts if read_number(text, ".", ",") is None]
+        doubtful = (commas or misfits)[0]
+        mark = "full stop" if "." in doubtful and "," not in doubtful else "comma"
         return ValueError(
             f"Column {column!r} holds {doubtful!r}, and does not settle whether a "
-            "comma marks decimals or thousands. Pass decimal= or thousands= to pandas "
-            "when reading the file."
+            f"{mark} marks decimals or thousands. Pass decimal= or thousands= to "
+            "pandas when reading the file."
         )
     text = unread[0]
     if re.fullmatch(r"\D*\(.*\d.*\)\D*", text):
