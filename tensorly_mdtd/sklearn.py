@@ -184,9 +184,8 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
         """Fit to ``X``, of shape (n_samples, ...). ``y`` is ignored."""
         given = self._checked(X, reset=True)
         if self.loss == "poisson":
-            check_non_negative(
-                np.nan_to_num(with_gaps_as_nan(given, "X")), "Decomposer"
-            )
+            counts = np.nan_to_num(with_gaps_as_nan(given, "X"))
+            check_non_negative(counts, "Decomposer")
         with tl.backend_context("numpy", local_threadsafe=True):
             self._mdtd = MDTD(**self.get_params(deep=False)).fit(given)
         self.decomposition_ = self._mdtd.decomposition_

@@ -78,15 +78,12 @@ def _converted(matrices: Any, block: Data) -> Any:
 
 
 def _call(block: Data, cleaning: Cleaning, method: str, *arguments: Any) -> np.ndarray:
-    result = getattr(_cleaned(block, cleaning), method)(
-        *(_converted(a, block) for a in arguments)
-    )
-    return to_numpy(result).astype(np.float64)
-
-
-def _cleaned(block: Data, cleaning: Cleaning) -> Data:
+    """Clean a block if asked, and call one of its ``Data`` methods by name."""
     model, clip = cleaning
-    return block if model is None else block.cleaned(_converted(model, block), clip)
+    if model is not None:
+        block = block.cleaned(_converted(model, block), clip)
+    result = getattr(block, method)(*(_converted(a, block) for a in arguments))
+    return to_numpy(result).astype(np.float64)
 
 
 def _described(block: Data) -> Values:
@@ -179,9 +176,8 @@ class Blocked(Data):
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
-        return to_backend(
-            self._total("mttkrp", mode, factors, mode, fill), self.context
-        )
+        product = self._total("mttkrp", mode, factors, mode, fill)
+        return to_backend(product, self.context)
 
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
         if self.complete:

@@ -30,13 +30,8 @@ class DaskBlocks(Blocks):
         masks = [None] * len(chunks)
         if mask is not None:
             masks = _chunked_like(mask, array).to_delayed().ravel()
-        held = [
-            (region, chunk, chunk_mask)
-            for region, chunk, chunk_mask in zip(
-                itertools.product(*cuts), chunks, masks, strict=True
-            )
-            if all(start < stop for start, stop in region)
-        ]
+        parts = zip(itertools.product(*cuts), chunks, masks, strict=True)
+        held = [part for part in parts if all(start < stop for start, stop in part[0])]
         self.regions = [region for region, *_ in held]
         self._chunks = [pair for _, *pair in held]
         self._opened: dict[float, Sequence[Any]] = {}
@@ -108,9 +103,8 @@ def _add(*parts: Any) -> Any:
 def runs_locally() -> bool:
     """Whether no cluster is in use, so that kept chunks would fill this process."""
     scheduler = require("dask.base", "dask").get_scheduler()
-    return not is_instance(
-        getattr(scheduler, "__self__", None), "distributed", "Client"
-    )
+    owner = getattr(scheduler, "__self__", None)
+    return not is_instance(owner, "distributed", "Client")
 
 
 def _chunked_like(mask: Any, array: Any) -> Any:

@@ -47,12 +47,8 @@ class FileBlocks(Blocks):
 def _regions(array: Any) -> list[Region]:
     """Cut the array into blocks that are contiguous, or made of whole chunks."""
     shape, order = array.shape, len(array.shape)
-    lengths = [
-        min(chunk, length)
-        for chunk, length in zip(
-            getattr(array, "chunks", None) or [1] * order, shape, strict=True
-        )
-    ]
+    chunks = getattr(array, "chunks", None) or [1] * order
+    lengths = [min(pair) for pair in zip(chunks, shape, strict=True)]
     strides = getattr(array, "strides", range(order, 0, -1))
     for mode in sorted(range(order), key=lambda mode: abs(strides[mode])):
         multiple = max(1, BLOCK_CELLS // math.prod(lengths))

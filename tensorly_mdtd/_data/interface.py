@@ -161,15 +161,13 @@ class Data(ABC):
                 self._columns(bases[mode], mode, pick)
                 for mode, pick in zip(rest, picks, strict=True)
             ]
-            factors.insert(
-                lead, tl.zeros((self.shape[lead], len(numbers)), **self.context)
-            )
+            unused = tl.zeros((self.shape[lead], len(numbers)), **self.context)
+            factors.insert(lead, unused)
             block, basis = self.mttkrp(factors, lead, fill), bases[lead]
             blocks.append(block if basis is None else basis.T @ block)
         core = tl.concatenate(blocks, axis=1)
-        return tl.moveaxis(
-            core.reshape(shape[lead], *(shape[m] for m in rest)), 0, lead
-        )
+        core = core.reshape(shape[lead], *(shape[mode] for mode in rest))
+        return tl.moveaxis(core, 0, lead)
 
     def _columns(self, basis: Tensor | None, mode: int, picks: np.ndarray) -> Tensor:
         if basis is not None:

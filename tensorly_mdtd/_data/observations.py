@@ -139,9 +139,13 @@ class _StoredObservations(Observations):
         return ()
 
     def mask(self) -> np.ndarray | None:
-        if self.data.size > _DENSE_ENOUGH * self.data.n_visited:
+        if self.data.size > _DENSE_ENOUGH * self._n_held():
             return None
         return self._full_mask()
+
+    def _n_held(self) -> int:
+        """The length of the longest list of cells that the data holds."""
+        return self.data.n_visited
 
     def _full_mask(self) -> np.ndarray:
         observed = np.zeros(self.data.shape, dtype=bool)
@@ -175,12 +179,12 @@ class _ZeroFilledObservations(_StoredObservations):
         gaps = self.data.gaps
         return (gaps.with_coords(merged(gaps.coords, coords)),)
 
-    def mask(self) -> np.ndarray | None:
-        data = self.data
-        if data.size > _DENSE_ENOUGH * max(data.n_visited, len(data.gaps)):
-            return None
-        observed = np.ones(data.shape, dtype=bool)
-        observed[tuple(data.gaps.coords)] = False
+    def _n_held(self) -> int:
+        return max(self.data.n_visited, len(self.data.gaps))
+
+    def _full_mask(self) -> np.ndarray:
+        observed = np.ones(self.data.shape, dtype=bool)
+        observed[tuple(self.data.gaps.coords)] = False
         return observed
 
     def gap_cells(self) -> np.ndarray:

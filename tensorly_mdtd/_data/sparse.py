@@ -193,14 +193,18 @@ class ZeroFilled(Sparse):
     def _observed_moments(
         self, model: Factors, total: float, energy: float
     ) -> tuple[float, float]:
-        hidden = self._kept_values(model)
-        total = float(_column_sums(model, None).sum() - hidden.sum())
-        return total, float(_gram(model, None).sum()) - sum_of_squares(hidden)
+        total = float(_column_sums(model, None).sum() - self._kept_values(model).sum())
+        return total, self._observed_energy(model)
+
+    def _observed_energy(self, model: Factors) -> float:
+        """The model's sum of squares over all cells, less that over the gaps."""
+        whole = float(_gram(model, None).sum())
+        return whole - sum_of_squares(self._kept_values(model))
 
     def _large_zeros(
         self, model: Factors, threshold: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The unstored zeros where the model exceeds ``threshold``, andits value."""
+        """The unstored zeros where the model exceeds ``threshold``, and its values."""
         found, count = [(np.empty((len(model), 0), np.int64), np.empty(0))], 0
         for part in large_cells(model, threshold):
             found.append(part)
@@ -210,9 +214,8 @@ class ZeroFilled(Sparse):
                 f"Listing over {count:,} unstored zeros that are far from the model",
                 "If unstored cells are missing, not zero, use the fill value NaN.",
             )
-        coords, values = (
-            np.concatenate(parts, -1) for parts in zip(*found, strict=True)
-        )
+        coords = np.hstack([cells for cells, _ in found])
+        values = np.concatenate([values for _, values in found])
         zeros = ~among(coords, self.stored.coords) & ~among(coords, self.gaps.coords)
         return coords[:, zeros], values[zeros]
 
@@ -220,7 +223,7 @@ class ZeroFilled(Sparse):
         centres = self.stored.values_of(model)
         large = self._large_zeros(model, clip.threshold)[1]
         listed = residual_sums(np.append(self.values - centres, large), clip)
-        energy = self._observed_moments(model, 0, 0)[1]
+        energy = self._observed_energy(model)
         small = max(energy - sum_of_squares(centres) - sum_of_squares(large), 0.0)
         return listed._replace(inner_squares=listed.inner_squares + small)
 
@@ -242,8 +245,8 @@ class ZeroFilled(Sparse):
 
     def squared_error(self, model: Factors) -> float:
         overlap = float(self.values @ self.stored.values_of(model))
-        energy = _gram(model, None).sum() - sum_of_squares(self._kept_values(model))
-        return max(self.squared_norm - 2 * overlap + float(energy), 0.0)
+        energy = self._observed_energy(model)
+        return max(self.squared_norm - 2 * overlap + energy, 0.0)
 
     def precise_squared_error(self, model: Factors) -> float | None:
         # The sums are in float64, which is precise beside float32 only.

@@ -44,9 +44,8 @@ class Split(NamedTuple):
     def diagonal(self, nodes: np.ndarray, shifts: np.ndarray) -> np.ndarray:
         """Find the scaled ``D - theta`` on some nodes, a column for each shift."""
         squares = self.scales[nodes, None] ** 2
-        return _single(self.degrees[nodes, None] * squares) - _single(
-            squares
-        ) * _single(shifts)
+        degrees = _single(self.degrees[nodes, None] * squares)
+        return degrees - _single(squares) * _single(shifts)
 
 
 def split_nodes(laplacian: scipy.sparse.csr_array, low: float, high: float) -> Split:

@@ -128,9 +128,8 @@ class _Block:
             self.residuals[:, columns] = corrector.correct(residuals, columns)
 
         # The highest columns take longest, so they start first.
-        self.run(
-            correct_part, np.array_split(active, math.ceil(len(active) / _WIDTH))[::-1]
-        )
+        groups = np.array_split(active, math.ceil(len(active) / _WIDTH))
+        self.run(correct_part, groups[::-1])
 
     def take_corrections(self, active: np.ndarray) -> np.ndarray:
         """Hand over the corrections in double precision, and free the residuals."""

@@ -46,9 +46,8 @@ def lu_inverse(shift: float, found: Found) -> Operator:
     except RuntimeError as error:
         raise ShiftTooHigh from error
     # By Sylvester's law there is a negative pivot for each eigenvalue below the shift.
-    if shift > 0 and np.sum(factors.U.diagonal() < 0) > 1 + np.sum(
-        found.values < shift
-    ):
+    n_known_below = 1 + np.sum(found.values < shift)
+    if shift > 0 and np.sum(factors.U.diagonal() < 0) > n_known_below:
         raise ShiftTooHigh
     if order is None:
         return factors.solve

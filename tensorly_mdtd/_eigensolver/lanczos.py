@@ -114,10 +114,9 @@ class Found:
         n_settled = int(np.count_nonzero(self.values <= self.floor))
         if n_settled > count:
             return 0
-        n_missing = count - (
-            len(self.values) if len(self.values) <= count else n_settled
-        )
-        return max(n_missing, 1)
+        n_found = len(self.values)
+        n_trusted = n_found if n_found <= count else n_settled
+        return max(count - n_trusted, 1)
 
     def lowest(self, count: int) -> Eigenpairs:
         """Return the lowest ``count`` pairs."""

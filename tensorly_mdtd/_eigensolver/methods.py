@@ -19,11 +19,11 @@ import scipy.linalg
 import scipy.sparse
 
 from .._base.limits import check_memory
+from .._base.threads import serial_blas
 from .accuracy import Eigenpairs, NotConverged, round_off
 from .davidson import davidson
 from .inverses import cg_inverse, find_hubs, lu_inverse, separator_size
 from .lanczos import find_window, inverse_lanczos, polynomial_lanczos
-from .workers import quiet_blas
 
 Method = Callable[[scipy.sparse.csr_array, np.ndarray, int], Eigenpairs]
 
@@ -49,7 +49,9 @@ def lowest_eigenpairs(
     if n_nodes <= _ALWAYS_DENSE or count > n_nodes / 10 or nearly_full:
         return _dense(laplacian, null, count)
     for method in _sparse_methods(laplacian, count):
-        with suppress(NotConverged), quiet_blas():
+        # ARPACK alternates between NumPy's BLAS and SciPy's, and the idle threads
+        # of one would spin on the cores that the other needs.
+        with suppress(NotConverged), serial_blas():
             return method(laplacian, null, count)
     if n_nodes <= _DENSE_AS_LAST_RESORT:
         return _dense(laplacian, null, count)
@@ -63,9 +65,8 @@ def _sparse_methods(laplacian: scipy.sparse.csr_array, count: int) -> Iterator[M
     """Offer the methods that may work, the likely quickest first."""
     n_nodes, separator = laplacian.shape[0], separator_size(laplacian)
     by_lu = partial(inverse_lanczos, invert=lu_inverse)
-    is_lu_cheap = separator**2 <= max(
-        _CHEAP_SEPARATOR**2, 100 * n_nodes, 2 * laplacian.nnz
-    )
+    affordable = max(_CHEAP_SEPARATOR**2, 100 * n_nodes, 2 * laplacian.nnz)
+    is_lu_cheap = separator**2 <= affordable
     degree, iterative = _iterative_methods(laplacian, count)
     is_lu_first = is_lu_cheap and degree > _CHEAP_DEGREE
     if is_lu_first:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
 from itertools import pairwise
@@ -18,24 +18,14 @@ Map = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 Rows = tuple[slice, scipy.sparse.csr_array]
 
 
-def _can_limit_blas() -> bool:
-    return find_spec("threadpoolctl") is not None
-
-
-def quiet_blas() -> AbstractContextManager[None]:
-    """Hold BLAS to one thread, if that can be done.
-
-    NumPy and SciPy each bring their own, and ARPACK's steps alternate between them.
-    The idle threads of one then spin on the cores that the other needs.
-    """
-    return serial_blas() if _can_limit_blas() else nullcontext()
-
-
 @contextmanager
 def workers(n_tasks: int) -> Iterator[Map]:
-    """Give a ``map`` that is parallel if BLAS can be kept from spinning meanwhile."""
+    """Give a ``map`` that runs on up to ``n_tasks`` threads.
+
+    It is serial without threadpoolctl, as BLAS's idle threads would take the cores.
+    """
     n_workers = min(n_threads(), n_tasks)
-    if n_workers < 2 or not _can_limit_blas():
+    if n_workers < 2 or find_spec("threadpoolctl") is None:
         yield lambda task, items: list(map(task, items))
         return
     with serial_blas(), ThreadPoolExecutor(n_workers - 1) as pool:

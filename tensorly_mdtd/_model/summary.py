@@ -104,9 +104,8 @@ def summarize(model: Model, n_top: int) -> Summary:
         ComponentSummary(float(w), _ByMode(), _ByMode())
         for w in to_numpy(model.weights)
     ]
-    for mode, (name, code) in enumerate(
-        zip(mode_names(model), model.codes, strict=True)
-    ):
+    named_codes = zip(mode_names(model), model.codes, strict=True)
+    for mode, (name, code) in enumerate(named_codes):
         atoms, labels = model.dictionaries[mode], row_labels(model, mode)
         factor, code = to_numpy(model.factors[mode]), to_numpy(code).astype(float)
         for index, component in enumerate(components):
@@ -114,9 +113,8 @@ def summarize(model: Model, n_top: int) -> Summary:
             component.top[name] = _top(labels, factor[:, index], n_top) if alive else []
             component.periods[name] = []
             if alive and atoms is not None:
-                component.periods[name] = dominant_periods(atoms, code[:, index])[
-                    :n_top
-                ]
+                rhythms = dominant_periods(atoms, code[:, index])
+                component.periods[name] = rhythms[:n_top]
     return Summary(components)
 
 

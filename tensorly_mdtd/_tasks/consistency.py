@@ -88,10 +88,7 @@ def consistency_of(
     if huber_threshold is not None:
         data = data.cleaned(converted(model), Clip(huber_threshold))
     core = to_numpy(data.project(converted(duals), converted(model)))
-    explained = to_numpy(
-        reconstruct([dual.T @ f for dual, f in zip(duals, model, strict=True)])
-    )
-    deviation = (core - explained).reshape(len(weights), -1) / (
-        data.observed_share * weights[:, None]
-    )
+    projected = [dual.T @ f for dual, f in zip(duals, model, strict=True)]
+    excess = (core - to_numpy(reconstruct(projected))).reshape(len(weights), -1)
+    deviation = excess / (data.observed_share * weights[:, None])
     return float(100 * (1 - np.sum(deviation**2) / len(weights)))

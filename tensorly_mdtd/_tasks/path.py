@@ -109,10 +109,8 @@ def penalty_path(
         for size in ranks:
             fit = fitter.fit(size, unpenalised)
             for value in _spaced(fit, steps) if isinstance(steps, int) else steps:
-                settings = replace(
-                    base, l1_reg=[float(value) * flag for flag in thresholded]
-                )
-                fit = fitter.fit(size, settings, fit.continuation)
+                l1_reg = [float(value) * flag for flag in thresholded]
+                fit = fitter.fit(size, replace(base, l1_reg=l1_reg), fit.continuation)
                 n_alive = max(1, int((fit.state.weights > 0).sum()))
                 model = fit.model(fit.state.strongest(n_alive))
                 models.append((model, fit.badness))

@@ -142,9 +142,8 @@ def estimate_rank(
     )
     settings_for(inputs)  # refuses bad options before any fit
     n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
-    inputs = with_chosen_dictionaries(
-        inputs, family, candidates[len(candidates) // 2], rng
-    )
+    middle = candidates[len(candidates) // 2]
+    inputs = with_chosen_dictionaries(inputs, family, middle, rng)
     settings = settings_for(inputs)
     fitter = Fitter.of(inputs, family, rng, candidates[-1])
     problem = fitter.problem
@@ -235,9 +234,8 @@ def _bics(fits: Sequence[Fit]) -> np.ndarray:
         spreads = [max(fit.run.misfit.spread, problem.error_floor) for fit in fits]
         misfits = [n_cells * math.log(spread / scale or 1) for spread in spreads]
         n_informative = n_cells
-    return np.where(
-        counts < n_cells, misfits + counts * math.log(n_informative), np.inf
-    )
+    bics = misfits + counts * math.log(n_informative)
+    return np.where(counts < n_cells, bics, np.inf)
 
 
 def _n_parameters(fit: Fit) -> int:
@@ -277,9 +275,8 @@ def _highest_consistent(
     """The highest score often lies at too low a rank, so take the last good one."""
     best = int(np.argmax(scores))
     for index, fit in enumerate(fits):
-        if scores[index] >= scores.max() - _CONSISTENCY_SLACK and bool(
-            (fit.state.weights > 0).all()
-        ):
+        is_close = scores[index] >= scores.max() - _CONSISTENCY_SLACK
+        if is_close and bool((fit.state.weights > 0).all()):
             best = index
         # Every exact model is consistent, however many components it wastes.
         if fit.run.misfit.spread <= problem.error_floor:
@@ -309,6 +306,5 @@ def _held_out_errors(
     standard_error = np.sqrt((excess - mean[:, None]) ** 2 @ holdout.weights**2)
     floor = training.problem.error_floor / data.n_observed
     good = mean <= 2 * standard_error + floor
-    return unit ** (loss.degree / 2) * np.sqrt(squares @ holdout.weights), int(
-        np.argmax(good)
-    )
+    errors = unit ** (loss.degree / 2) * np.sqrt(squares @ holdout.weights)
+    return errors, int(np.argmax(good))

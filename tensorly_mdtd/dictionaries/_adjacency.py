@@ -47,19 +47,15 @@ def read_graph(adjacency: GraphLike) -> Graph:
     sources, targets, weights, n_nodes = _edges(matrix)
     rows = np.arange(n_nodes)
     if labels is not None:
-        _check_distinct(labels)
+        check_distinct(labels, "adjacency", "node")
         rows = label_ranks(labels)
     if labels is not None and column_labels is not None:
         what = "adjacency's columns and of its rows"
         targets = positions_of(column_labels, labels, what)[targets]
     edge = (sources != targets) & (weights > 0)
     scale = float(weights[edge].max()) if edge.any() else 1.0
-    # Narrow indices speed up every product with the Laplacian.
-    ranks = rows.astype(scipy.sparse.get_index_dtype(maxval=n_nodes))
-    half = scipy.sparse.csr_array(
-        (weights[edge] / scale / 2, (ranks[sources[edge]], ranks[targets[edge]])),
-        shape=(n_nodes, n_nodes),
-    )
+    sources, targets = rows[sources[edge]], rows[targets[edge]]
+    half = edge_matrix(weights[edge] / scale / 2, sources, targets, n_nodes)
     if (by_columns := _names_only_columns(adjacency)) and (half != half.T).nnz:
         warn(
             "adjacency is not symmetric, and its rows have no labels, so they are "
@@ -67,6 +63,16 @@ def read_graph(adjacency: GraphLike) -> Graph:
         )
     loose = by_columns or isinstance(adjacency, LabelledAdjacency)
     return Graph(half + half.T, scale, rows, labels, loose)
+
+
+def edge_matrix(
+    weights: np.ndarray, sources: np.ndarray, targets: np.ndarray, n_nodes: int
+) -> scipy.sparse.csr_array:
+    """Put each directed edge's weight at ``[source, target]``. Repeats add up."""
+    # Narrow indices speed up every product with the Laplacian.
+    narrow = scipy.sparse.get_index_dtype(maxval=n_nodes)
+    ends = sources.astype(narrow), targets.astype(narrow)
+    return scipy.sparse.csr_array((weights, ends), shape=(n_nodes, n_nodes))
 
 
 def _names_only_columns(adjacency: Any) -> bool:
@@ -99,9 +105,9 @@ def _networkx_matrix(graph: "networkx.Graph") -> scipy.sparse.coo_array:
 
 
 def _is_sparse_frame(frame: Any) -> bool:
-    return is_instance(frame, "pandas", "DataFrame") and {
-        getattr(dtype, "fill_value", None) for dtype in frame.dtypes
-    } == {0}
+    if not is_instance(frame, "pandas", "DataFrame"):
+        return False
+    return {getattr(dtype, "fill_value", None) for dtype in frame.dtypes} == {0}
 
 
 def _edges(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
@@ -152,11 +158,12 @@ def _checked_weights(weights: np.ndarray) -> np.ndarray:
     return weights
 
 
-def _check_distinct(labels: np.ndarray) -> None:
+def check_distinct(labels: np.ndarray, name: str, unit: str) -> None:
+    """Refuse labels that give two rows of the argument ``name`` the same name."""
     repeated = [label for label, count in Counter(labels).items() if count > 1]
     if repeated:
         raise ValueError(
-            f"adjacency repeats the labels {preview(repeated)}. Name each node once."
+            f"{name} repeats the labels {preview(repeated)}. Name each {unit} once."
         )
 
 

@@ -42,12 +42,8 @@ class _PerAtom:
 
     def __set__(self, owner: Any, given: ArrayLike | None) -> None:
         values = np.full(owner.n_atoms, np.nan) if given is None else given
-        vars(owner)[self._name] = _one_each(
-            np.array(with_gaps_as_nan(values, self._name), float),
-            self._name,
-            owner.n_atoms,
-            "atom",
-        )
+        floats = np.array(with_gaps_as_nan(values, self._name), float)
+        vars(owner)[self._name] = _one_each(floats, self._name, owner.n_atoms, "atom")
 
     def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray:
         # Read from the class, this is the field's default.
@@ -58,11 +54,9 @@ class _PerRow:
     """A field that is set to labels or None, and holds one label for each row."""
 
     def __set__(self, owner: Any, given: Iterable[Hashable] | None) -> None:
-        vars(owner)["labels"] = (
-            None
-            if given is None
-            else _one_each(label_array(given), "labels", owner.shape[0], "row")
-        )
+        if given is not None:
+            given = _one_each(label_array(given), "labels", owner.shape[0], "row")
+        vars(owner)["labels"] = given
 
     def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray | None:
         return None if owner is None else vars(owner)["labels"]
@@ -136,11 +130,8 @@ class Dictionary:
     def __post_init__(self) -> None:
         if self.points is not None:
             points = np.array(in_numpy(self.points, "points"), float)
-            if (
-                points.ndim != 2
-                or len(points) != self.shape[0]
-                or not np.isfinite(points).all()
-            ):
+            one_per_row = points.ndim == 2 and len(points) == self.shape[0]
+            if not (one_per_row and np.isfinite(points).all()):
                 raise ValueError(
                     f"points needs {self.shape[0]} rows of finite coordinates."
                 )
@@ -162,9 +153,8 @@ class Dictionary:
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickled and copied arrays come back writable.
         for name, value in state.items():
-            vars(self)[name] = (
-                _read_only(value) if isinstance(value, np.ndarray) else value
-            )
+            is_array = isinstance(value, np.ndarray)
+            vars(self)[name] = _read_only(value) if is_array else value
         if "matrix" in state:  # pickled by release 0.1
             vars(self)["operator"] = Matrix(vars(self).pop("matrix"))
 
@@ -193,12 +183,9 @@ class Dictionary:
         atoms = operator_of(self)
         if writes_out_faster(atoms) or not _is_plain(given):
             matrix = match(self.matrix, given)
-            # PyTorch multiplies no matrices of two dtypes.
-            return matrix @ (
-                given.to(matrix.dtype)
-                if backend_of(given) == "pytorch" and _is_plain(given)
-                else given
-            )
+            if backend_of(given) == "pytorch" and _is_plain(given):
+                given = given.to(matrix.dtype)  # PyTorch does not promote in a product
+            return matrix @ given
         if len(given) != self.n_atoms:
             raise ValueError(
                 f"codes need one row per atom ({self.n_atoms}), but have shape "

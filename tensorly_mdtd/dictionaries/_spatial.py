@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from collections import Counter
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -21,7 +20,7 @@ from .._base.sparse_input import is_sparse
 from .._base.types import TensorLike
 from .._base.warnings import warn
 from .._eigensolver import Spectrum, laplacian_spectrum
-from ._adjacency import label_ranks
+from ._adjacency import check_distinct, edge_matrix, label_ranks
 from ._atoms import check_atom_count
 from ._dictionary import Dictionary
 from ._graph import split_message
@@ -101,9 +100,8 @@ def spatial(
     >>> atoms, atoms.labels[0]
     (Dictionary(spatial, 3 rows, 3 atoms), 'Suva')
     """
-    on_sphere = (
-        check_choice(metric, "metric", ("euclidean", "haversine")) != "euclidean"
-    )
+    metric = check_choice(metric, "metric", ("euclidean", "haversine"))
+    on_sphere = metric != "euclidean"
     coordinates, labels, names = _read_points(points)
     n_points = len(coordinates)
     n_atoms = check_atom_count(n_atoms, n_points, "points")
@@ -179,11 +177,8 @@ def _check_rows(coordinates: np.ndarray, labels: np.ndarray | None) -> None:
             f"{preview(unknown if labels is None else labels[unknown])}. Fill them "
             "in, or drop those points."
         )
-    counts = Counter(() if labels is None else labels)
-    if repeated := [label for label, count in counts.items() if count > 1]:
-        raise ValueError(
-            f"points repeats the labels {preview(repeated)}. Name each point once."
-        )
+    if labels is not None:
+        check_distinct(labels, "points", "point")
 
 
 def _scaled(coordinates: np.ndarray) -> np.ndarray:
@@ -265,9 +260,8 @@ def _neighbor_graph(places: np.ndarray, on_sphere: bool) -> scipy.sparse.csr_arr
         graph = graph + _bridges(sites, clusters)
     # Rounding makes weights that differ only by round-off equal, as on a grid.
     fractions, exponents = np.frexp(graph.data)
-    graph.data = np.ldexp(
-        np.rint(fractions * 2**_WEIGHT_BITS), exponents - _WEIGHT_BITS
-    )
+    leading_bits = np.rint(fractions * 2**_WEIGHT_BITS)
+    graph.data = np.ldexp(leading_bits, exponents - _WEIGHT_BITS)
     return graph
 
 
@@ -284,7 +278,7 @@ def _local_links(sites: _Sites, on_sphere: bool) -> scipy.sparse.csr_array:
     # A site of low degree would have one of the smoothest atoms to itself.
     received = np.bincount(targets, weights, len(everyone))
     weights *= np.maximum(2 - received, 1)[sources]
-    links = _matrix(weights, sources, targets, len(everyone))
+    links = edge_matrix(weights, sources, targets, len(everyone))
     return links + links.T
 
 
@@ -296,14 +290,6 @@ def _within(
     found = tree.query_ball_point(centres, radii * (1 + 1e-14))
     sources = np.repeat(np.arange(len(found)), list(map(len, found)))
     return sources, np.fromiter(itertools.chain.from_iterable(found), np.intp)
-
-
-def _matrix(
-    weights: np.ndarray, sources: np.ndarray, targets: np.ndarray, size: int
-) -> scipy.sparse.csr_array:
-    # Narrow indices speed up every product with the Laplacian.
-    ends = np.array([sources, targets], scipy.sparse.get_index_dtype(maxval=size))
-    return scipy.sparse.csr_array((weights, tuple(ends)), shape=(size, size))
 
 
 def _bridges(sites: _Sites, clusters: np.ndarray) -> scipy.sparse.csr_array:
@@ -320,12 +306,11 @@ def _bridges(sites: _Sites, clusters: np.ndarray) -> scipy.sparse.csr_array:
     ends = np.flatnonzero(facing)
     sources, targets = _tied_outside(sites, clusters, ends, (gaps + slack)[ends])
     sources = np.append(sources, shortest)
-    sources, targets = np.unique(
-        [sources, np.append(targets, partners[shortest])], axis=1
-    )
+    targets = np.append(targets, partners[shortest])
+    sources, targets = np.unique([sources, targets], axis=1)
     closeness = sites.reach[sources] * sites.reach[targets] / gaps[sources] ** 2
     weights = np.exp(-_DECAY) * np.maximum(closeness, _WEAKEST_BRIDGE)
-    links = _matrix(weights, sources, targets, size)
+    links = edge_matrix(weights, sources, targets, size)
     return links.maximum(links.T)
 
 

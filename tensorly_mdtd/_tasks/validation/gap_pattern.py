@@ -30,9 +30,9 @@ class GapPattern:
         n_non_zero: int | None = None,
     ) -> None:
         self._observed, self._plain_modes = observed, plain_modes
-        found = list(
-            _kinds_of_gap(observed, ~observed if gaps is None else gaps, plain_modes)
-        )
+        gaps = ~observed if gaps is None else gaps
+        found = list(_kinds_of_gap(observed, gaps, plain_modes))
+        # With no gap to imitate, single cells are drawn.
         found = found or [((), np.zeros_like(observed), 1)]
         self._mix = np.array([count for *_, count in found], float)
         self._mix /= self._mix.sum()
@@ -45,21 +45,14 @@ class GapPattern:
             clustering = _clustering(pattern)
             axis, lengths = _runs(pattern, clustering)
             # Cells that are lost together say less about the error, so more are taken.
-            scarce = spanned or (
-                lengths.max() > 1 and observed.size < 2 * _ENOUGH_SCATTERED
-            )
-            share = (
-                _CLUSTERED_SHARE
-                if scarce
-                else few
-                if lengths.max() == 1
-                else _SCATTERED_SHARE
-            )
+            has_runs = lengths.max() > 1
+            if spanned or (has_runs and observed.size < 2 * _ENOUGH_SCATTERED):
+                share = _CLUSTERED_SHARE
+            else:
+                share = _SCATTERED_SHARE if has_runs else few
             share *= self._mix[kind] ** (0.5 if spanned else 1)
-            if (
-                np.count_nonzero(clustering > _CLUSTERED) > 1
-                and len(lengths) > _MANY_RUNS
-            ):
+            has_patches = np.count_nonzero(clustering > _CLUSTERED) > 1
+            if has_patches and len(lengths) > _MANY_RUNS:
                 recipe = partial(_shifted_patches, pattern, clustering, share)
             else:
                 recipe = partial(scattered_runs, pattern.shape, axis, lengths, share)
@@ -166,9 +159,8 @@ def scattered_runs(
     """Cover about ``share`` of an array with runs of the given ``lengths``."""
     size, length = math.prod(shape), shape[axis]
     room = size / lengths.mean()
-    drawn = rng.choice(
-        lengths, max(round(share * room), min(_FEWEST_RUNS, int(_SPARED_SHARE * room)))
-    )
+    fewest = min(_FEWEST_RUNS, int(_SPARED_SHARE * room))
+    drawn = rng.choice(lengths, max(round(share * room), fewest))
     drawn = np.minimum(drawn, max(1, length // 2) if size == length else length)
     starts = rng.randint(size // length, size=len(drawn), dtype=np.int64) * length
     starts += rng.randint(length - drawn + 1) if len(drawn) else 0

@@ -43,9 +43,8 @@ class SparsePattern:
             parts.append((zeros, rest * self._n_zeros / data.n_observed, 0))
         sizes = [cells.shape[1] for cells, *_ in parts]
         coords = np.concatenate([cells for cells, *_ in parts], axis=1)
-        weights = np.repeat(
-            [share for _, share, _ in parts] / np.maximum(sizes, 1), sizes
-        )
+        shares = np.array([share for _, share, _ in parts])
+        weights = np.repeat(shares / np.maximum(sizes, 1), sizes)
         kinds = np.repeat([kind for *_, kind in parts], sizes)
         order = np.unique(cell_keys(coords)[0], return_index=True)[1]
         return coords[:, order], weights[order], kinds[order]
