@@ -52,6 +52,8 @@ def open_block(values: Any, mask: Any, divisor: float) -> Data:
 
 @dataclass(frozen=True)
 class _Survey:
+    """What one pass learns of a block; ``+`` joins the surveys of two."""
+
     n_observed: int
     norm: float
     core: np.ndarray | None = None
@@ -72,6 +74,7 @@ def _survey(block: Data, bases: Bases | None) -> _Survey:
 
 
 def _converted(matrices: Any, block: Data) -> Any:
+    """Move a list of matrices to a block's backend; leave anything else alone."""
     if not isinstance(matrices, list):
         return matrices
     return [m if m is None else to_backend(m, block.context) for m in matrices]

@@ -98,6 +98,7 @@ class Cells:
         return np.delete(np.arange(len(self.shape), dtype=np.uint64), mode)
 
     def _bounds(self, work_per_cell: int, most: int) -> np.ndarray:
+        """Cut the cells into one run per thread, and return the edges of the runs."""
         wanted = min(len(self) * work_per_cell // _WORK_PER_THREAD, most)
         parts = min(wanted, n_threads()) if wanted > 1 else 1
         return np.arange(parts + 1) * len(self) // parts
@@ -111,6 +112,7 @@ class Cells:
         work_per_cell: int,
         arguments: list[tuple[Any, ...]],
     ) -> None:
+        """Call a kernel on each run of cells in its own thread, with its arguments."""
         rank = factors[0].shape[1]
         stacked = padded_zeros(sum(self.shape), rank)
         np.concatenate([to_numpy(factor) for factor in factors], out=stacked[:, :rank])

@@ -106,7 +106,11 @@ class Contraction:
 def _plan(
     shape: tuple[int, ...], modes: tuple[int, ...], mode: int, width: int
 ) -> tuple[tuple[int, int], int]:
-    """Choose the axes to contract, and the most columns to take at once."""
+    """Choose the run of axes to contract, and the most columns to take at once.
+
+    Among runs with a small result, the best is the one whose factors a sweep will
+    change last, as it can be reused longest. Failing that, the smallest result wins.
+    """
     order, size = len(shape), math.prod(shape)
 
     def entries_per_column(run: tuple[int, int]) -> int:
@@ -144,6 +148,7 @@ def _contract_run(array: Tensor, factors: Factors, start: int) -> Tensor:
 
 @compiled()
 def _contract_rest(partial: Tensor, before: Factors, after: Factors) -> Tensor:
+    """Finish an MTTKRP: sum a partial product over the axes around the wanted one."""
     width = len(partial)
     if after:
         columns = khatri_rao(after).T

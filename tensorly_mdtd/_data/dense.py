@@ -125,7 +125,9 @@ class Dense(DenseData):
 class Projected(Dense):
     """The projection of complete data on orthonormal bases.
 
-    Counts, norms and errors remain those of the original.
+    For a model in their spans, ``|X - M|^2 = |core - projected M|^2 + constant``, so
+    a fit to the small core is a fit to ``X``. Counts, norms and errors remain those
+    of the original.
     """
 
     def __init__(
@@ -171,7 +173,7 @@ class Masked(DenseData):
         self._residual = self._values
 
     def _residual_of(self, model: Factors) -> Contraction:
-        """The residual, kept because a model just measured often fills next."""
+        """The masked residual, cached: filling gaps reuses the last one measured."""
         if not same_values(self._model, model):
             self._model, self._residual = None, self._values  # frees the last one
             arrays = self._values.array, self._weights.array

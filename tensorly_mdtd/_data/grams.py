@@ -16,7 +16,12 @@ _ENTRIES_PER_BLOCK = 2**18
 
 
 class RowGrams:
-    """Computes them for the 0/1 tensor ``weights``."""
+    """Computes ``Data.row_grams`` for the 0/1 tensor ``weights``, here ``W``.
+
+    ``G[i, r, s] = sum_jk W[i, j, k] (B[j, r] B[j, s]) (C[k, r] C[k, s])`` is an MTTKRP
+    of ``W`` with a column for each pair ``r <= s``. At a high rank with few observed
+    cells, it is cheaper to list those cells and add up their outer products.
+    """
 
     def __init__(self, weights: Contraction, n_observed: int) -> None:
         self._weights, self._n_observed = weights, n_observed

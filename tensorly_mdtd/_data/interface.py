@@ -66,9 +66,11 @@ class Data(ABC):
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
-        """The unfolding times the other factors' Khatri-Rao product.
+        """The matricised tensor times the Khatri-Rao product of the other factors.
 
-        Missing cells count as zero, or take the values of the model ``fill``.
+        For mode 0 of ``X`` with factors ``A, B, C``, that is the (length, rank) matrix
+        ``M[i, r] = sum_jk X[i, j, k] B[j, r] C[k, r]``. Missing cells count as zero,
+        or take the values of the model ``fill``.
         """
 
     @abstractmethod
@@ -105,17 +107,26 @@ class Data(ABC):
         """The observed cells further than ``threshold`` from a model, in any order."""
 
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
-        """Per slice, the other factors' products summed over its observed cells."""
+        """The MTTKRP of the tensor that is 1 where observed and 0 elsewhere."""
         sums = (factor.sum(0) for other, factor in enumerate(factors) if other != mode)
         return tl.ones((self.shape[mode], 1), **self.context) * math.prod(sums)
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
-        """Per slice, the Gram matrix of the other factors over its observed cells."""
+        """Per slice, the Gram matrix of the other factors over its observed cells.
+
+        For mode 0, ``G[i] = sum z z'`` over the observed ``(i, j, k)``, where
+        ``z = B[j] * C[k]``. Row ``i`` of the least-squares factor then solves
+        ``G[i] a = M[i]``, for the MTTKRP ``M``.
+        """
         ones = tl.ones((self.shape[mode], 1, 1), **self.context)
         return ones * cross_gram(factors, factors, skip=mode)
 
     def squared_error(self, model: Factors) -> float:
-        """The sum of squared residuals over the observed cells."""
+        """The sum of squared residuals over the observed cells.
+
+        For complete data ``X`` and a model ``M`` it is ``|X|^2 - 2 <X, M> + |M|^2``,
+        which needs no reconstruction, but loses digits when the fit is close.
+        """
         overlap = float(tl.sum(self.mttkrp(model, 0) * model[0]))
         energy = float(tl.sum(cross_gram(model, model)))
         return max(self.squared_norm - 2 * overlap + energy, 0.0)
@@ -149,7 +160,11 @@ class Data(ABC):
         return self.project(bases)
 
     def project(self, bases: Bases, fill: Factors | None = None) -> Tensor:
-        """Multiply each mode by its basis, transposed, using only MTTKRPs."""
+        """Multiply each mode by its basis, transposed, using only MTTKRPs.
+
+        ``core[a, b, c] = sum_ijk X[i, j, k] U[i, a] V[j, b] W[k, c]``. Each pair
+        ``(b, c)`` is one column of an MTTKRP along the core's longest mode.
+        """
         shape = projected_shape(self.shape, bases)
         lead = int(np.argmax(shape))
         rest = [mode for mode in range(len(shape)) if mode != lead]

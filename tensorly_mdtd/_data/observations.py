@@ -14,13 +14,17 @@ from .._base.sparse_input import among, cell_keys, merged
 from .dense import DenseData, dense_data
 from .interface import Data
 
-# A sparse tensor may be laid out in full if that takes this many times its cells.
+# A sparse tensor gets a full mask if it has at most this many cells per listed one.
 _DENSE_ENOUGH = 20
+# The gaps of a sparse tensor of up to this many cells can always be listed.
 _ALWAYS_LISTED = 2**20
 
 
 class Observations(ABC):
-    """Cells are given as ``coords`` of shape (order, n), in row-major order."""
+    """Lists, edits and hides the cells of ``data``, whatever its storage.
+
+    Cells are given as ``coords`` of shape (order, n), in row-major order.
+    """
 
     data: Data
 

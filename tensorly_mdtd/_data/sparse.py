@@ -54,7 +54,7 @@ class Sparse(InMemory):
         return self._filled_mttkrp(factors, mode, fill)
 
     def _kept_values(self, model: Factors) -> np.ndarray:
-        """``_values_for`` a model, kept because one just measured often fills next."""
+        """``_values_for``, cached: filling the gaps reuses the last model measured."""
         if not same_values(self._model, model):
             self._model_values = self._values_for(model)
         self._model = list(model)
@@ -62,7 +62,7 @@ class Sparse(InMemory):
 
     @abstractmethod
     def _values_for(self, fill: Factors) -> np.ndarray:
-        """The cell values that filling needs, which all modes share."""
+        """The residual at stored cells, or the model at the gaps, for any mode."""
 
     @abstractmethod
     def _filled_mttkrp(self, factors: Factors, mode: int, fill: Factors) -> Tensor:

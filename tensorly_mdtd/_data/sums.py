@@ -43,7 +43,7 @@ class Values:
 @traceable
 @dataclass(frozen=True)
 class Clip:
-    """Holds residuals to ``threshold``, and ignores those beyond ``cutoff``."""
+    """Maps ``r`` to ``clip(r, -threshold, threshold)``; 0 past ``cutoff``."""
 
     threshold: float
     cutoff: float = math.inf

@@ -51,6 +51,12 @@ def davidson(
 
 
 def _iterate(block: "_Block") -> Eigenpairs:
+    """Improve the Ritz pairs ``(theta, x)`` until the wanted ones are accurate.
+
+    Each round measures ``r = L x - theta x``, roughly solves ``(L - theta) w = r`` for
+    the pairs that miss their goal, and takes the lowest eigenpairs of ``V' L V``, for
+    an orthonormal basis ``V`` of all ``x`` and ``w`` (the Rayleigh-Ritz step).
+    """
     history: list[float] = []
     split_at = math.inf
     while True:

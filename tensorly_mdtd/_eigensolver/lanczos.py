@@ -129,7 +129,12 @@ class Found:
 def quadrature(
     operator: Operator, start: np.ndarray, n_steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sketch a spectrum by Lanczos: ascending nodes, and ``start``'s share in each."""
+    """Sketch a spectrum by Lanczos: ascending nodes, and ``start``'s share in each.
+
+    The steps ``b_k v_(k+1) = A v_k - a_k v_k - b_(k-1) v_(k-1)`` build a tridiagonal
+    matrix. Its eigenvalues are the nodes, and the squared first entries of its
+    eigenvectors are the shares.
+    """
     vector, previous = start / np.linalg.norm(start), np.zeros_like(start)
     diagonal: list[float] = []
     beside = [0.0]
@@ -162,7 +167,11 @@ def polynomial_lanczos(
 def inverse_lanczos(
     laplacian: scipy.sparse.csr_array, null: np.ndarray, count: int, invert: Inverter
 ) -> Eigenpairs:
-    """Find the lowest ``count + 1`` pairs, moving the shift up when they crowd."""
+    """Find the lowest ``count + 1`` pairs, moving the shift up when they crowd.
+
+    The inverse of ``L - shift`` has the eigenvalues ``1 / (lambda - shift)``, so those
+    just above the shift are the largest, and a nearer shift spreads them further.
+    """
     found = Found(laplacian, null)
     # This makes the matrix definite, however weak the graph's weakest cut.
     shift = -2e-14 * laplacian.diagonal().max()
@@ -247,7 +256,7 @@ def find_window(laplacian: scipy.sparse.csr_array, count: int) -> Window:
 
 
 def _upper_bound(laplacian: scipy.sparse.csr_array) -> float:
-    """Bound the largest eigenvalue by the Collatz-Wielandt formula."""
+    """Bound the eigenvalues by ``max(|L| v / v)`` for ``v > 0`` (Collatz-Wielandt)."""
     magnitudes, vector = abs(laplacian), np.ones(laplacian.shape[0])
     for _ in range(10):
         vector = magnitudes @ vector
@@ -258,7 +267,11 @@ def _upper_bound(laplacian: scipy.sparse.csr_array) -> float:
 def _chebyshev(
     laplacian: scipy.sparse.csr_array, window: Window, n_parts: int, run: Map
 ) -> Operator:
-    """A polynomial within [-1, 1] from the cutoff to the top that soars below."""
+    """Build ``T_k((top + cutoff - 2 L) / (top - cutoff))``, for the window's degree.
+
+    The Chebyshev polynomial ``T_k`` stays within [-1, 1] from the cutoff to the top
+    and soars below, so the lowest eigenvalues of ``L`` become the dominant ones.
+    """
     _, cutoff, top = window
     identity = scipy.sparse.eye_array(laplacian.shape[0], format="csr")
     doubled = ((top + cutoff) * identity - 2 * laplacian) * (2 / (top - cutoff))

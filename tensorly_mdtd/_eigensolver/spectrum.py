@@ -53,7 +53,11 @@ def laplacian_spectrum(
 def _solve(
     weights: scipy.sparse.csr_array, nodes: np.ndarray, count: int, normalized: bool
 ) -> _Piece:
-    """Find a component's null vector and at least ``count`` further eigenpairs."""
+    """Find a component's null vector and at least ``count`` further eigenpairs.
+
+    For weights ``W`` and degrees ``D``, ``L = D - W`` has the null vector ``1``, and
+    the normalised ``D^(-1/2) L D^(-1/2)`` has ``D^(1/2) 1``.
+    """
     if len(nodes) == 1:
         return _Piece(nodes, np.zeros(1), np.zeros(1), np.ones((1, 1)))
     scale = weights.data.max()

@@ -102,6 +102,7 @@ def _rounded(period: float, resolution: float) -> float:
 def _are_harmonics(
     periods: np.ndarray, bases: np.ndarray, resolution: float
 ) -> np.ndarray:
+    """Whether ``1 / period`` is close to ``k / base`` for a small whole ``k > 1``."""
     orders = np.round(bases / periods)
     plausible = (orders >= 2) & (orders <= _MAX_HARMONIC)
     # On a grid of frequencies, the slowest divide nearly all the others.

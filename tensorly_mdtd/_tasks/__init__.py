@@ -1,1 +1,1 @@
-"""What is built on many fits: filling gaps, choosing a rank, tracing a path."""
+"""What is built on fits: choosing a rank, tracing a path, and diagnostics."""

@@ -71,7 +71,12 @@ def consistency_of(
     data: Data,
     huber_threshold: float | None,
 ) -> float:
-    """Score a model held in NumPy."""
+    """Score a model held in NumPy: ``100 (1 - |G - I|^2 / rank)``.
+
+    ``G - I`` is the residual ``X - model``, multiplied along each mode by the
+    pseudo-inverse of that mode's unit-norm factor, and divided by the weights along
+    the first. With gaps it is also divided by the observed share.
+    """
     norms = [np.linalg.norm(factor, axis=0) for factor in factors]
     weights = weights * np.prod(norms, axis=0)
     alive = np.abs(weights) > epsilon(data.context) * np.abs(weights).max()

@@ -140,6 +140,7 @@ def _spaced(fit: Fit, count: int) -> np.ndarray:
 def _pareto_front(
     found: Sequence[tuple[DictionaryCPTensor, float]],
 ) -> Iterator[DictionaryCPTensor]:
+    """Yield, smallest first, each model that fits better than all smaller ones."""
     lowest = math.inf
     for model, badness in sorted(found, key=lambda pair: (pair[0].nnz, pair[1])):
         if badness < lowest:

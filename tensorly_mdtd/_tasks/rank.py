@@ -31,8 +31,10 @@ from .consistency import consistency_of
 from .validation.holdout import Splitter
 
 METHODS = ("bic", "core_consistency", "holdout")
+# Core consistencies within this many points of the best count as good.
 _CONSISTENCY_SLACK = 2
 _LARGEST_CORE = 2**24
+# Further starts for the rank just below the best one.
 _CHALLENGES = 3
 
 
@@ -199,6 +201,10 @@ def _fit_candidates(
     n_init: int,
     advance: Callable[[int, str], None],
 ) -> list[Fit]:
+    """Fit every rank, then retry the one below the best BIC until the best stands.
+
+    The retry starts from the best fit's strongest components, and from fresh starts.
+    """
     fits = []
     for rank in ranks:
         fits.append(fitter.fit(rank, settings, n_init=n_init))
@@ -215,7 +221,12 @@ def _fit_candidates(
 
 
 def _bics(fits: Sequence[Fit]) -> np.ndarray:
-    """``-2 log(likelihood) + k log n``, for ``n`` cells and ``k`` parameters."""
+    """``BIC = -2 log(likelihood) + k log n``, for ``n`` cells and ``k`` parameters.
+
+    Up to a constant, the first term is ``n log(squared error)``, or its robust form
+    under Huber's loss. For counts it is the deviance over the dispersion, and ``n``
+    counts the non-zero cells. A model with a parameter per observed cell scores inf.
+    """
     problem = fits[0].fitter.problem
     data, counts = problem.data, np.array([_n_parameters(fit) for fit in fits])
     n_cells = data.n_observed

@@ -219,6 +219,7 @@ def assumes_even_steps(dictionary: Dictionary) -> bool:
 
 
 def _by_length(recipe: dict[str, Any] | None) -> bool:
+    """Whether a recipe, or a part of it, spaces its samples evenly by a count."""
     if recipe is None or recipe.get("builder") == "identity":
         return False
     arguments = recipe.get("arguments", {})

@@ -103,6 +103,9 @@ def ramanujan(length: int, max_period: int) -> Dictionary:
     every ``q`` samples is a combination of the atoms of ``q``'s divisors, whether
     or not ``q`` divides ``length``.
 
+    ``c_q(t)`` is the sum of ``cos(2 pi k t / q)`` over the ``k`` from 1 to ``q``
+    that share no factor with ``q``.
+
     Parameters
     ----------
     length : int
@@ -149,7 +152,11 @@ def ramanujan(length: int, max_period: int) -> Dictionary:
 
 
 def _ramanujan_sums(max_period: int) -> list[np.ndarray]:
-    """One cycle of each, exactly: over q's divisors they add up to q, 0, ..., 0."""
+    """One cycle of each ``c_q``, in exact integers.
+
+    Over the divisors ``d`` of ``q``, ``sum c_d(t)`` is ``q`` at ``t = 0`` and 0 in the
+    rest of the cycle. So a sieve subtracts each finished cycle from its multiples.
+    """
     sums = [np.zeros(period, dtype=np.int64) for period in range(1, max_period + 1)]
     for period, cycle in enumerate(sums, start=1):
         cycle[0] += period

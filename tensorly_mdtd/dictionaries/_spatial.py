@@ -266,6 +266,7 @@ def _neighbor_graph(places: np.ndarray, on_sphere: bool) -> scipy.sparse.csr_arr
 
 
 def _local_links(sites: _Sites, on_sphere: bool) -> scipy.sparse.csr_array:
+    """Link each site to its neighbours, with the weights that ``spatial`` states."""
     everyone = np.arange(sites.tree.n)
     radii = sites.reach + sites.slack(everyone, sites.nearest)
     sources, targets = _within(sites.tree, sites.tree.data, radii)

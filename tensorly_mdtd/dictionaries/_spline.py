@@ -18,7 +18,10 @@ def spline(length: int | TensorLike, n_atoms: int, degree: int = 3) -> Dictionar
     """Build clamped B-splines, with equally many samples between their knots.
 
     The knots run from the first sample to the last, so the atoms span every
-    polynomial up to ``degree``, both ends included.
+    polynomial up to ``degree``, both ends included. With knots ``u``, atom ``i`` is
+    ``B(i, degree)`` at unit norm: ``B(i, 0)`` is 1 from ``u[i]`` to ``u[i + 1]``, and
+    ``B(i, d) = w(i, d) B(i, d - 1) + (1 - w(i + 1, d)) B(i + 1, d - 1)`` for the ramp
+    ``w(i, d) = (t - u[i]) / (u[i + d] - u[i])``.
 
     Parameters
     ----------

@@ -120,7 +120,12 @@ def _shifts(response: np.ndarray) -> scipy.sparse.coo_array:
 def _cascade(
     steps: list[tuple[csr_array, csr_array]], coarsest: int, n_atoms: int
 ) -> tuple[Operator, np.ndarray]:
-    """Chain the levels into the first unit-norm atoms. Also return their centres."""
+    """Chain the levels into the first unit-norm atoms. Also return their centres.
+
+    With ``(S_j, D_j)`` from ``_step``, coarsest first, the atoms are the columns of
+    ``S_J ... S_1``, then of ``S_J ... S_(j+1) D_j`` for each ``j``. The products stay
+    nested, so that applying them is the fast wavelet transform.
+    """
     bands = [scipy.sparse.eye_array(coarsest, format="csr"), *(d for _, d in steps)]
     smooths = [smooth for smooth, _ in steps]
     parts: tuple[Operator, ...] = ()
@@ -129,7 +134,7 @@ def _cascade(
         if level:
             parts = (Product(SparseMatrix(smooths[level - 1]), Joined(parts)),)
         if room := n_atoms - sum(map(len, centres)):
-            # One band's atoms at full length hold a few filters' worth for each row.
+            # The band is written out, which is sparse, only for its norms and centres.
             atoms = band = band[:, :room]
             for smooth in smooths[level:]:
                 atoms = smooth @ atoms

@@ -20,7 +20,13 @@ _FEWEST_RUNS, _SPARED_SHARE = 3, 0.03
 
 
 class GapPattern:
-    """The kinds of gap in a mask: single cells, runs, patches, fibres or slices."""
+    """The kinds of gap in a mask: single cells, runs, patches, fibres or slices.
+
+    A long gap is harder to fill than a lone cell, so a fair test hides cells in the
+    same shapes, and weights each kind by its share of the real gaps. ``plain_modes``
+    have nothing to fill an empty slice from, and ``gaps`` flags the missing cells
+    that matter, if not all of them do.
+    """
 
     def __init__(
         self,
@@ -105,7 +111,10 @@ def _kinds_of_gap(
 
 
 def _clustering(pattern: np.ndarray) -> np.ndarray:
-    """Per axis, 0 if gaps follow each other as by chance, up to 1 if they always do."""
+    """Per axis, 0 if gaps follow each other as by chance, up to 1 if they always do.
+
+    That is ``(P(gap | the cell before is a gap) - P(gap)) / (1 - P(gap))``.
+    """
     density, excess = pattern.mean(), np.zeros(pattern.ndim)
     for axis in range(pattern.ndim):
         lines = np.moveaxis(pattern, axis, 0)
@@ -174,6 +183,7 @@ def scattered_runs(
 def _spare_slices(
     hidden: np.ndarray, observed: np.ndarray, plain_modes: Collection[int]
 ) -> np.ndarray:
+    """Give back the hidden cells of any plain slice that would be left empty."""
     for mode in plain_modes:
         others = tuple(other for other in range(observed.ndim) if other != mode)
         hidden = hidden & (observed & ~hidden).any(axis=others, keepdims=True)

@@ -11,7 +11,10 @@ _SHARE, _ENOUGH = 0.1, 200_000
 
 
 class SparsePattern:
-    """Knows single cells, as kind 0, and whole slices of mode m, as kind m + 1."""
+    """Hides single cells (kind 0), and whole slices of a mode m that has empty ones.
+
+    Those slices are of kind m + 1. Other shapes of gap would need a mask to find.
+    """
 
     def __init__(self, cells: Observations, plain_modes: Collection[int]) -> None:
         data = cells.data
