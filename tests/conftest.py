@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 os.environ.setdefault("MPLBACKEND", "Agg")
 # JAX shows the processor as two devices, which stand in for two GPUs.
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
+# Most of a test's time on JAX would go to optimising code that runs a few times.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 _COMMON = {
     "deadline": None,

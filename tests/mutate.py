@@ -55,10 +55,20 @@ FAULTS = {
     ]),
     "_solver/losses/poisson.py": ("losses", [
         ("never leave zero", "if bold and data.described.total", "if False"),
+        ("overstate the exposure", "data.mask_mttkrp(state.factors, mode)", "1.1 * data.mask_mttkrp(state.factors, mode)"),
+        ("give counts' thresholds a unit", "degree: ClassVar[int] = 1", "degree: ClassVar[int] = 2"),
     ]),
     "_solver/losses/huber.py": ("losses", [
         ("let sentinels pull", "_FAR = 10", "_FAR = 1e40"),
+        ("misprice the straight lines", "(sums.inner_squares - clipped) / 2", "sums.inner_squares / 2"),
+        ("freeze Huber's threshold", "wanted < 0.97 * self.threshold", "wanted < 0"),
         ("misjudge the noise", "_CLIPPED_VARIANCE = 0.92", "_CLIPPED_VARIANCE = 0.62"),
+    ]),
+    "_solver/terms.py": ("constrained_block", [
+        ("take the wrong root", "4 * square * constant", "2 * square * constant"),
+    ]),
+    "_solver/cone.py": ("constrained_block", [
+        ("lift too little", "self.lift * library_of", "0.5 * self.lift * library_of"),
     ]),
     "_solver/duplicates.py": ("duplicates", [
         ("keep twins", "_ALIKE = 0.999", "_ALIKE = 1.001"),
@@ -66,6 +76,19 @@ FAULTS = {
     ]),
     "_operators/waves.py": ("operators", [
         ("flip the sines", "phases[2::2] = -1j", "phases[2::2] = -1"),
+        ("mirror the constant", "waves.span, 2, 1)", "waves.span, 2, 2)"),
+        ("keep all the cosines", '.T[: self.n_atoms]', ".T[-self.n_atoms :]"),
+    ]),
+    "_operators/linear.py": ("operators", [
+        ("drop a joined part", "functools.reduce(operator.add, terms)", "next(terms)"),
+        ("call any atoms the same", "difference <= 1e-12", "difference <= 1e12"),
+    ]),
+    "_operators/sparse.py": ("operators", [
+        ("misstate sparse norms", "self._holding(values), norms * peaks", "self._holding(values), norms"),
+        ("forget the energy's square", "self.array.power(2) @ atoms", "self.array @ atoms"),
+    ]),
+    "_decomposition/result.py": ("parafac", [
+        ("weigh an empty component", "np.where(empty, 0.0, weights)", "weights"),
     ]),
     "_decomposition/selection.py": ("selection", [
         ("trust any order", "if math.log(cost) <", "if -1e9 <"),
@@ -120,6 +143,51 @@ FAULTS = {
     ]),
     "_imputation/local/field.py": ("local", [
         ("draw with the wrong variance", "roots.mT @ roots", "4 * roots.mT @ roots"),
+    ]),
+    "_imputation/blend.py": ("local", [
+        ("blend by the wrong scale", "[0] / sizes\n", "[0] * sizes\n"),
+    ]),
+    "_imputation/local/lines.py": ("local", [
+        ("hold instead of bridging", "first + share * (last - first)", "first"),
+    ]),
+    "_imputation/local/graph.py": ("local", [
+        ("krige to the mean", "return level + (roots", "return level + 0 * (roots"),
+    ]),
+    "_imputation/seasons.py": ("local", [
+        ("miss the week", "_DAY, 7 * _DAY,", "_DAY, 6 * _DAY,"),
+    ]),
+    "_imputation/order.py": ("tables", [
+        ("close up absent dates", "np.maximum(np.round(intervals / step), 1)", "np.ones(len(intervals))"),
+    ]),
+    "_imputation/units.py": ("tables", [
+        ("give all columns one unit", "mixed or (table and not counts)", "False"),
+    ]),
+    "_imputation/screening.py": ("tables", [
+        ("believe sentinels", "part_flags[...] = np.isin(part, found)", "pass"),
+    ]),
+    "_imputation/limits.py": ("tables", [
+        ("ignore the upper bound", "values.clip(lower, upper)", "values.clip(lower)"),
+    ]),
+    "_imputation/answer.py": ("tables", [
+        ("halve the intervals", "self.fill - width, self.fill + width", "self.fill - width / 2, self.fill + width / 2"),
+    ]),
+    "_imputation/new_slices.py": ("service", [
+        ("give new slices the mean row", "others[mode] = rows\n", "others[mode] = mean + 0 * rows\n"),
+    ]),
+    "_imputation/arrivals.py": ("service", [
+        ("return columns in the fitted order", "moved[mode] = rows[gaps[mode]]", "pass"),
+    ]),
+    "_imputation/fitted.py": ("service", [
+        ("forget the fitted past", "_CONTEXT = 128", "_CONTEXT = 0"),
+    ]),
+    "_imputation/forecasting/rules.py": ("service", [
+        ("shift the seasons", "np.arange(steps) % period", "(np.arange(steps) + 3) % period"),
+    ]),
+    "_imputation/stored/blocks.py": ("stored", [
+        ("crop the halo off centre", "slice(start - first, stop - first)", "slice(0, stop - start)"),
+    ]),
+    "_imputation/stored/one_model.py": ("stored", [
+        ("forget the centres", " * self.sizes[own] + self.centres[own]", " * self.sizes[own]"),
     ]),
     "_imputation/totals.py": ("grids_and_counts", [
         ("leave totals short", "(target - fill) / means", "0.0"),

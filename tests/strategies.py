@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 
 import numpy as np
+import scipy.sparse
 from helpers import full, quiet_fit
 from hypothesis import strategies as st
 
@@ -30,6 +31,16 @@ KINDS = {
     "matrix": lambda n, k, rng: 5 * rng.standard_normal((n, k)),
     "repeated atoms": lambda n, k, rng: np.tile(rng.standard_normal((n, k)), 2),
 }
+WILD_KINDS = KINDS | {
+    "identity": lambda n, k, rng: builders.identity(n),
+    "places": lambda n, k, rng: builders.spatial(rng.random((n, 2)), k),
+    "uneven spline": lambda n, k, rng: builders.spline(
+        rng.permutation(rng.random(n).cumsum()), k, degree=min(k - 1, 3)
+    ),
+    "sparse matrix": lambda n, k, rng: builders.Dictionary(
+        scipy.sparse.csr_array(np.eye(n, k) + (rng.random((n, k)) < 0.3))
+    ),
+}
 
 
 @dataclasses.dataclass
@@ -54,7 +65,7 @@ def _dictionaries(kinds, shape, counts, rng):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         return [
-            KINDS[kind](n, k, rng)
+            WILD_KINDS[kind](n, k, rng)
             for kind, n, k in zip(kinds, shape, counts, strict=True)
         ]
 
@@ -114,7 +125,7 @@ def wild_cases(draw, shapes=None, ranks=None):
         shape, draw(st.sampled_from(["none", "few", "most", "fibres", "slice"])), rng
     )
     mask.flat[0] = True
-    kinds = [draw(st.sampled_from(list(KINDS))) for _ in shape]
+    kinds = [draw(st.sampled_from(list(WILD_KINDS))) for _ in shape]
     counts = [draw(st.integers(1, length)) for length in shape]
     thresholds = st.sampled_from(["auto", 0, 1e-3, 0.1, 3.0])
     options = {

@@ -1,4 +1,4 @@
-"""What a user gets from a wheel or a git URL, with no extra, outside the checkout."""
+"""What a user gets from a wheel or a git URL, outside the checkout."""
 
 import os
 import re
@@ -42,6 +42,7 @@ OPTIONAL = {
 NEEDS_EXTRA = {
     "plot": "mdtd.plot.atoms(mdtd.dictionaries.dct(8))",
     "wavelets": "mdtd.dictionaries.wavelet(8)",
+    "datasets": "mdtd.datasets.load_weather()",
     "labels": "mdtd.tensor_from_table(None, ['shop'])",
     "sparse": "mdtd.dictionary_parafac(scipy.sparse.eye_array(3), 1)",
 }
@@ -68,7 +69,7 @@ def source(tmp_path):
 
 
 def install(requirement, folder):
-    """Install into a new environment, and return its Python."""
+    """Install into the folder's own environment, and return its Python."""
     venv.create(folder / "env")
     python = folder / "env" / ("Scripts" if os.name == "nt" else "bin") / "python"
     pip = sys.executable, "-m", "pip", "--python", python
@@ -76,16 +77,27 @@ def install(requirement, folder):
     return python
 
 
-def check_readme_example(python, folder):
+def check_readme_examples(python, folder):
     readme = (ROOT / "README.rst").read_text("utf-8")
-    block = re.search(r"code-block:: python\n((?:\n| .*\n)+)", readme)[1]
+    blocks = re.findall(r"code-block:: python\n((?:\n| .*\n)+)", readme)
     checks = """
         import sys, tensorly_mdtd
         assert tensorly_mdtd.__file__.startswith(sys.prefix)
-        assert filled[:, :, -2:].mean() > 1.8 * filled[:, :, -7:-2].mean() > 0
+        misses = (filled - load_weather()[table.columns])[table.isna()]
+        assert misses["temp", "JFK"].abs().mean() < 2
     """
-    script = textwrap.dedent(block) + textwrap.dedent(checks)
+    script = "".join(map(textwrap.dedent, [*blocks, checks]))
     assert "period 7 (" in run(python, "-c", script, cwd=folder).stdout
+
+
+def check_bare_fill(python, folder):
+    script = """
+        import numpy as np, tensorly_mdtd as mdtd
+        table = np.outer(np.arange(1.0, 41), [1, 2, 3, 4])
+        table[9, 1] = np.nan
+        print(round(mdtd.impute(table, random_state=0)[9, 1]))
+    """
+    assert run(python, "-c", textwrap.dedent(script), cwd=folder).stdout.strip() == "20"
 
 
 def check_missing_extras(python, folder):
@@ -106,8 +118,9 @@ def test_wheel(source, tmp_path):
     assert shipped == {*expected, "tensorly_mdtd/py.typed"}
 
     python = install(wheel, tmp_path)
-    check_readme_example(python, tmp_path)
+    check_bare_fill(python, tmp_path)
     check_missing_extras(python, tmp_path)
+    check_readme_examples(install(f"{wheel}[datasets]", tmp_path), tmp_path)
 
 
 def test_git_url(source, tmp_path):
@@ -115,7 +128,8 @@ def test_git_url(source, tmp_path):
     git = ["git", *(word for setting in settings for word in ("-c", setting))]
     for command in (["init"], ["add", "."], ["commit", "-m", "Snapshot"]):
         run(*git, *command, cwd=source)
-    check_readme_example(install(f"git+{source.as_uri()}", tmp_path), tmp_path)
+    python = install(f"tensorly-mdtd[datasets] @ git+{source.as_uri()}", tmp_path)
+    check_readme_examples(python, tmp_path)
 
 
 def test_import_loads_no_optional_package():

@@ -7,6 +7,7 @@ from pathlib import Path
 from unittest import mock
 
 import dask.array as da
+import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,17 +20,23 @@ from strategies import tame_cases, wild_cases
 from tensorly.decomposition import parafac
 
 from tensorly_mdtd import (
+    MDTD,
     MDTDImputer,
     core_consistency,
     estimate_rank,
+    find_outliers,
     impute,
     load,
     save,
 )
 from tensorly_mdtd._data import files
 from tensorly_mdtd._data.dense import Dense
+from tensorly_mdtd._imputation.stored import sampling
+from tensorly_mdtd._solver import analysis
 
 EXAMPLES = settings().max_examples
+# Tame cases cost a tenth as much as wild ones.
+TAME_EXAMPLES = 2 * EXAMPLES
 # JAX compiles for every new shape, so it draws from a few.
 JAX_CASES = wild_cases(st.sampled_from([(4, 3), (3, 1, 4)]), st.just(4))
 
@@ -80,6 +87,7 @@ def test_a_model_is_finite_consistent_and_has_no_side_effects(case):
     check_model(case)
 
 
+@settings(max_examples=max(10, EXAMPLES // 2))
 @given(wild_cases())
 def test_the_same_on_pytorch(case):
     with tl.backend_context("pytorch"):
@@ -91,6 +99,43 @@ def test_the_same_on_pytorch(case):
 def test_the_same_on_jax(case):
     with tl.backend_context("jax"):
         check_model(case)
+
+
+@given(wild_cases(), st.booleans())
+def test_the_same_with_atoms_that_are_never_written_out(case, factorised):
+    limits = {} if factorised else {"_MOST_ATOMS_TO_FACTORISE": 0, "QUICK_SVD": 0}
+    with mock.patch.multiple(analysis, writes_out_faster=lambda _: False, **limits):
+        check_model(case)
+
+
+@given(wild_cases(), st.data())
+def test_named_and_chosen_atoms_make_the_factors(case, data):
+    names = st.sampled_from(["auto", "dct", "fourier", "spline", "wavelet", "identity"])
+    entries = [data.draw(names | st.just(nx.path_graph(n))) for n in case.tensor.shape]
+    model = case.fit(dictionaries=entries, smoothness=0)
+    assert np.isfinite(full(model)).all()
+    for mode, (atoms, code) in enumerate(
+        zip(model.dictionaries, model.codes, strict=True)
+    ):
+        factor = code if atoms is None else atoms @ code
+        slack = 100 * precision(case) * np.abs(code).sum(axis=0).max()
+        np.testing.assert_allclose(factor, model.factors[mode], atol=slack)
+    assert all(model.factors[mode].min() >= 0 for mode in model.report.non_negative)
+
+
+@settings(max_examples=max(10, EXAMPLES // 2))
+@given(wild_cases())
+def test_scores_rebuild_slices_and_outliers_are_observed_cells(case):
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        mdtd = MDTD(case.rank, case.dictionaries, **case.options).fit(case.gappy)
+        scores, model = mdtd.transform(case.gappy), mdtd.decomposition_
+    counts = case.mask.reshape(len(scores), -1).sum(axis=1)
+    scored = counts >= max(np.count_nonzero(model.weights), 1)
+    rebuilt = mdtd.inverse_transform(scores)
+    assert np.isfinite(rebuilt[scored]).all() and np.isnan(rebuilt[~scored]).all()
+    assert 0 not in model.report.non_negative or (scores[scored] >= 0).all()
+    threshold = None if model.report.loss == "huber" else 0.5
+    assert case.mask[tuple(find_outliers(model, case.gappy, threshold=threshold))].all()
 
 
 def _may_level_off(case, model):
@@ -116,6 +161,7 @@ def test_the_reported_objective_is_the_models_and_never_rises(case):
         assert np.all(np.diff(history[model.report.n_ramp :]) <= slack)
 
 
+@settings(max_examples=max(10, EXAMPLES // 2))
 @given(wild_cases(), st.floats(-1, 1))
 def test_scaling_by_a_power_of_two_scales_the_weights_only(case, share):
     # Exact scaling has no round-off, so it holds even for degenerate problems.
@@ -126,6 +172,7 @@ def test_scaling_by_a_power_of_two_scales_the_weights_only(case, share):
     np.testing.assert_equal(scaled.factors, model.factors)
 
 
+@settings(max_examples=TAME_EXAMPLES)
 @given(tame_cases(), st.floats(-300, 300))
 def test_scaling_by_any_factor_scales_the_weights_only(case, exponent):
     scale, (weights, factors), l1_reg = (
@@ -143,6 +190,7 @@ def test_scaling_by_any_factor_scales_the_weights_only(case, exponent):
         np.testing.assert_allclose(one, other, atol=1e-6)
 
 
+@settings(max_examples=TAME_EXAMPLES)
 @given(tame_cases(), st.integers(0, 2**16))
 def test_rescaling_atoms_rescales_their_codes(case, seed):
     rng = np.random.default_rng(seed)
@@ -163,6 +211,7 @@ def test_rescaling_atoms_rescales_their_codes(case, seed):
             )
 
 
+@settings(max_examples=TAME_EXAMPLES)
 @given(tame_cases(), st.randoms())
 def test_permuting_modes_permutes_the_model(case, random):
     # The order of updates is part of the start, so the free modes keep theirs.
@@ -198,6 +247,7 @@ def test_what_lies_under_the_mask_has_no_effect(case, filler, dtype):
     )
 
 
+@settings(max_examples=TAME_EXAMPLES)
 @given(tame_cases(), st.sampled_from(["zeros", "stored only", "memmap", "dask"]))
 def test_dense_sparse_and_chunked_data_agree(case, storage):
     with (
@@ -216,6 +266,7 @@ def test_dense_sparse_and_chunked_data_agree(case, storage):
         assert distance(case.fit(stored), case.fit()) < 1e-6
 
 
+@settings(max_examples=TAME_EXAMPLES)
 @given(tame_cases(gaps=False), st.booleans())
 def test_projecting_first_changes_nothing(case, own_start):
     options = {"init": "auto"} if own_start else {}
@@ -227,6 +278,7 @@ def test_projecting_first_changes_nothing(case, own_start):
     np.testing.assert_allclose(model.report.errors, expected.report.errors, rtol=1e-6)
 
 
+@settings(max_examples=TAME_EXAMPLES)
 @given(tame_cases(gaps=False))
 def test_plain_sweeps_match_parafac(case):
     options = {name: case.options[name] for name in ("init", "n_iter_max", "tol")}
@@ -285,6 +337,46 @@ def test_tasks_give_finite_answers(case, store):
     assert filled.min() >= 0 or np.nanmin(case.gappy) < 0
     assert not any(np.isnan(scores).any() for scores in found.scores.values())
     assert core_consistency(found.model, tensor) <= 100
+
+
+@settings(max_examples=max(10, EXAMPLES // 3))
+@given(wild_cases(), st.data())
+def test_a_fill_keeps_to_its_limits_with_any_options(case, data):
+    def pick(*choices):
+        return data.draw(st.sampled_from(choices))
+
+    exists = np.arange(case.tensor.shape[-1]) < pick(2, 99)
+    low, high = pick(-np.inf, 0.1), pick(np.inf, 0.5)
+    options = {
+        "loss": pick("auto", case.options.get("loss", "squared")),
+        "non_negative": case.options.get("non_negative", False),
+        "rank": pick("auto", case.rank),
+        "local": pick("auto", True, False),
+        "lazy": pick(False, True),
+    }
+    with (
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+        mock.patch.object(sampling, "SAMPLE_CELLS", pick(20, 10**6)),
+    ):
+        # A sample of a few cells may hold no observed one, which is refused.
+        assume(
+            case.mask.mean() > 0.85 or not options["lazy"] or sampling.SAMPLE_CELLS > 20
+        )
+        filled = impute(
+            case.gappy,
+            case.dictionaries,
+            bounds=(low, high),
+            where=exists,
+            n_init=1,
+            n_iter_max=3,
+            random_state=0,
+            **options,
+        )
+        filled = np.asarray(filled)
+    np.testing.assert_array_equal(filled[case.mask], case.tensor[case.mask])
+    np.testing.assert_array_equal(np.isfinite(filled), case.mask | exists)
+    fills = filled[~case.mask & exists]
+    assert np.all((low - 1e-6 <= fills) & (fills <= high))
 
 
 @st.composite

@@ -59,7 +59,7 @@ def read_number(text: str, decimal: str, grouping: str) -> float | None:
 def number_readings(texts: Sequence[str]) -> list[list[float]]:
     """Read numbers with each decimal mark that suits all of them."""
     # Unless some label has a comma, 1.250 is read as 1.25 and not also as 1250.
-    commas = any("," in text for text in texts)
+    commas = any("," in text.translate(_MARKS) for text in texts)
     readings: list[list[float]] = []
     for marks in (".,", ",."):
         if readings and not commas:

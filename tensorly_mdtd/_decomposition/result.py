@@ -64,9 +64,10 @@ def model_of(
     dead, codes, factors = weights == 0, [], []
     for mode, dictionary in enumerate(inputs.dictionaries):
         positive = mode in family.non_negative
-        code, factor = _in_given_atoms(
+        code, factor, empty = _in_given_atoms(
             to_numpy(state.codes[mode]), dictionary, dead, positive
         )
+        weights = np.where(empty, 0.0, weights)
         if init is not None and mode in kept:
             code, given = init.codes[mode], init.factors[mode]
             weights = weights * (factor * given).sum(axis=0) / (given**2).sum(axis=0)
@@ -107,8 +108,11 @@ def _in_given_atoms(
     dictionary: Dictionary | None,
     dead: np.ndarray,
     positive: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the code and the factor for the atoms at their original scale."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the code and the factor for the atoms at their original scale.
+
+    Also mark the empty components: the dead, and those whose atoms cancel out.
+    """
     code = unit_code.astype(float)
     if dictionary is None:
         coding, norms, first = plain_coding(len(code)), np.ones(1), 0
@@ -116,9 +120,9 @@ def _in_given_atoms(
         coding, norms, first = analyse(dictionary)
     factor = coding.atoms.synthesise(code)
     # TensorLy's metrics refuse zero columns, so an empty component gets one atom.
-    if (empty := dead | ~factor.any(axis=0)).any():
+    if (empty := dead | ~(factor > 0 if positive else factor).any(axis=0)).any():
         code[:, empty] = (np.arange(len(code)) == first)[:, None]
         if positive and (cone := cone_of(coding)) and not cone.on_codes:
             code[:, empty] = cone.lift
         factor = coding.atoms.synthesise(code)
-    return code / norms[:, None], factor.clip(0) if positive else factor
+    return code / norms[:, None], factor.clip(0) if positive else factor, empty

@@ -32,11 +32,13 @@ The header has these keys:
     plain mode, the number of an earlier mode that has the same one, or an object
     with ``kind``, ``labels``, and either ``recipe`` and ``fingerprint`` or
     ``operator``. The fingerprint is four random projections of the matrix, against
-    which rebuilt atoms are checked.
+    which rebuilt atoms are checked. With ``loose_labels``, the labels may be only
+    row numbers.
 ``report``
     The fields of the ``FitReport``, or null.
 ``labels``
-    ``dims`` and, per mode, ``coords``; or null.
+    ``dims``, per mode ``coords``, the library that was their ``source``, and the
+    names of the ``levels`` of each mode that has several; or null.
 
 An ``operator`` has a ``type``, and arrays whose names start with ``atoms_<mode>``:
 

@@ -79,11 +79,10 @@ def _number_error(texts: Sequence[str], column: Hashable) -> ValueError:
         if read_number(text, ".", ",") is None and read_number(text, ",", ".") is None
     ]
     if not unread:
-        commas = [text for text in texts if "," in text]
+        commas = [text for text in texts if re.search("[,\uff0c]", text)]
         # With no comma to blame, name an entry that a decimal point does not suit.
         misfits = [text for text in texts if read_number(text, ".", ",") is None]
-        doubtful = (commas or misfits)[0]
-        mark = "full stop" if "." in doubtful and "," not in doubtful else "comma"
+        doubtful, mark = (commas or misfits)[0], "comma" if commas else "full stop"
         return ValueError(
             f"Column {column!r} holds {doubtful!r}, and does not settle whether a "
             f"{mark} marks decimals or thousands. Pass decimal= or thousands= to "

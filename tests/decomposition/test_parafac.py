@@ -25,12 +25,13 @@ from helpers import (
 from tensorly_mdtd import (
     MDTD,
     ConvergenceWarning,
+    DictionaryCPTensor,
     MDTDImputer,
     dictionary_parafac,
     impute,
 )
 from tensorly_mdtd.datasets import make_synthetic
-from tensorly_mdtd.dictionaries import concatenate, dct, ramanujan
+from tensorly_mdtd.dictionaries import Dictionary, concatenate, dct, ramanujan
 
 CLEAN, NOISY = planted(), planted(noise=0.01)
 SOLVERS = ["ao_admm", "paper"]
@@ -507,3 +508,14 @@ def test_both_solvers_read_l1_reg_alike():
     )
     assert distance(paper, default) < 1e-6
     assert distance(default, CLEAN.tensor) > 0.1
+
+
+def test_a_component_whose_atoms_cancel_has_no_weight():
+    twins = Dictionary(np.tile(np.eye(3, 1), 2))
+    codes = [np.array([[1.0, 1], [0, -1]]), np.eye(4, 2)]
+    start = DictionaryCPTensor(np.array([2.0, 5]), codes, [twins, None])
+    with pytest.warns(UserWarning, match="1 of the 2 components are dead"):
+        model = dictionary_parafac(
+            np.ones((3, 4)), 2, [twins, None], init=start, n_iter_max=0
+        )
+    np.testing.assert_allclose(model.to_tensor(), start.to_tensor(), atol=1e-12)

@@ -174,6 +174,7 @@ def test_values_left_as_text(entries, expected):
         (["1,5", "2.5"], ValueError, "'1,5'.*decimal="),
         (["2.5", "1.234.567"], ValueError, "'1.234.567'.*full stop.*decimal="),
         (["2.5", "1\uff0c5"], ValueError, "'1\uff0c5'.*comma.*decimal="),
+        (["1\uff0c250", "5"], ValueError, "'1\uff0c250'.*decimal= or thousands="),
         ([1, np.inf], ValueError, "infinity, first in row 1"),
         ([1j], TypeError, "real numbers"),
         (pd.to_timedelta(["1h"]), TypeError, "total_seconds"),
