@@ -27,7 +27,8 @@ def test_the_page_has_a_place_for_each_benchmark_and_no_other(run):
 def test_a_table_replaces_its_own_and_leaves_the_rest(run):
     before = ".. benchmark: a.one\n\n==\nold\n==\n\nProse.\n\n.. benchmark: a.two\n"
     rows = [["Name", "N"], ["x", "1,000"], ["longer"]]
-    table = "======  =====\nName    N\n======  =====\nx       1,000\nlonger\n======  =====\n"
+    rule = "======  =====\n"
+    table = f"{rule}Name    N\n{rule}x       1,000\nlonger\n{rule}"
     once = run.with_table(before, "a.one", rows)
     assert once == f".. benchmark: a.one\n\n{table}\nProse.\n\n.. benchmark: a.two\n"
     assert run.with_table(once, "a.two", rows) == f"{once}\n{table}"

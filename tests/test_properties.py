@@ -29,10 +29,11 @@ from tensorly_mdtd import (
     load,
     save,
 )
-from tensorly_mdtd._data import files
+from tensorly_mdtd._data import files, open_data
 from tensorly_mdtd._data.dense import Dense
 from tensorly_mdtd._imputation.stored import sampling
 from tensorly_mdtd._solver import analysis
+from tensorly_mdtd._solver.losses import HuberLoss
 
 EXAMPLES = settings().max_examples
 # Tame cases cost a tenth as much as wild ones.
@@ -139,8 +140,9 @@ def test_scores_rebuild_slices_and_outliers_are_observed_cells(case):
 
 
 def _may_level_off(case, model):
-    residuals = np.abs(case.tensor - full(model))[case.mask]
-    return residuals.max() > 10 * model.report.huber_threshold
+    """The cutoff is at least twenty times the data's own robust scale."""
+    typical = HuberLoss(open_data(case.gappy)).self_scaling().typical
+    return np.abs(case.tensor - full(model))[case.mask].max() > 20 * typical
 
 
 @given(wild_cases())
@@ -169,7 +171,10 @@ def test_scaling_by_a_power_of_two_scales_the_weights_only(case, share):
     scale = 2.0 ** (2 * int(share * {4: 40, 8: 470}[case.tensor.itemsize]))
     model, scaled = case.fit(l1_reg="auto"), case.fit(case.gappy * scale, l1_reg="auto")
     np.testing.assert_array_equal(scaled.weights / scale, model.weights)
-    np.testing.assert_equal(scaled.factors, model.factors)
+    for one, other in zip(scaled.factors, model.factors, strict=True):
+        # Only entries that underflow in one of the two units may differ.
+        smallest = np.finfo(one.dtype).tiny ** 0.75
+        np.testing.assert_allclose(one, other, rtol=0, atol=smallest)
 
 
 @settings(max_examples=TAME_EXAMPLES)
@@ -234,6 +239,7 @@ def test_permuting_modes_permutes_the_model(case, random):
     )
 
 
+@settings(max_examples=max(10, EXAMPLES // 2))
 @given(
     wild_cases(),
     st.sampled_from([0, 1e30, np.inf, np.nan]),

@@ -79,6 +79,11 @@ def constrained_codings(inputs: Inputs, family: Family) -> list[Coding]:
     return codings
 
 
+def can_be_positive(inputs: Inputs) -> bool:
+    """Whether every mode's atoms allow a non-negative factor, as counts need."""
+    return all(cone_of(coding) is not None for coding in inputs.codings)
+
+
 def loss_on(data: Data, family: Family, unit: float) -> Loss:
     """The family's loss on data that is divided by ``unit``."""
     if family.loss == "squared":

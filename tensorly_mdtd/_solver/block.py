@@ -194,13 +194,16 @@ def _least_squares(
     For the descent ``d`` and ``X = inv(G + p)``, the step ``X (d + p X d)`` is left
     with a bias of only ``p^2``. Also return the gain.
     """
-    gram, share = fit.gram, epsilon(context_of(block)) ** 0.6 / block.shape[1]
+    gram, precision = fit.gram, epsilon(context_of(block))
+    share = precision**0.6 / block.shape[1]
     if gram.ndim == 2:
         identity = identity_like(gram)
         pull = share * non_zero(inner(identity, gram))  # of the trace
         inverses = inverse(gram + pull * identity)
     else:
-        pull = share * non_zero(gram.diagonal(0, 1, 2).sum(1))[:, None]
+        # A row that the other factors barely reach would have an infinite inverse.
+        traces = non_zero(gram.diagonal(0, 1, 2).sum(1)).clip(precision**2)
+        pull = share * traces[:, None]
         inverses = inverse(gram + pull[:, None] * identity_like(gram))
     descent = fit.descent(coding.atoms.synthesise(block))
     step = apply_gram(inverses, descent + pull * apply_gram(inverses, descent))

@@ -13,6 +13,7 @@ from series import gaps_in, rmse
 
 from tensorly_mdtd import MDTDImputer, impute
 from tensorly_mdtd._tasks.validation.gap_pattern import GapPattern
+from tensorly_mdtd.dictionaries import dct
 
 QUICK = {"rank": 2, "n_init": 1, "random_state": 0}
 
@@ -116,3 +117,11 @@ def test_the_models_can_be_held_non_negative():
         counts, ~gaps_in(counts.shape)
     )
     assert min(factor.min() for factor in imputer.models_[0].factors) >= 0
+
+
+def test_counts_get_no_poisson_model_if_the_atoms_cannot_be_positive():
+    rng = np.random.default_rng(0)
+    counts = np.where(rng.random((12, 30)) < 0.2, np.nan, rng.poisson(1, (12, 30)))
+    imputer = MDTDImputer({0: np.asarray(dct(12))[:, 1:4]}, n_init=1, random_state=0)
+    assert np.isfinite(imputer.fit_transform(counts)).all()
+    assert "poisson" not in {row["fitted_loss"] for row in imputer.validation_}

@@ -179,3 +179,13 @@ def test_the_papers_steps_solve_the_lasso(kind, rho):
         dense, sparse, dual = _admm_step(system, penalty, sparse, dual)
     assert problem.violation(sparse) < 1e-6
     np.testing.assert_allclose(dense, sparse, atol=1e-6)
+
+
+def test_a_row_with_a_vanishing_gram_matrix_stays_finite():
+    grams = np.stack([np.eye(2), 1e-40 * np.eye(2)]).astype("f4")
+    fit = Quadratic(np.array([[1, 2], [1e-20, 0]], "f4"), grams)
+    block = solve_block(
+        plain_coding(2), fit, BlockPenalty(), np.ones((2, 2), "f4")
+    ).block
+    np.testing.assert_allclose(block[0], [1, 2], rtol=1e-5)
+    assert np.abs(block[1]).max() < 10

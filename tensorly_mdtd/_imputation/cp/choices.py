@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..._decomposition.posing import can_be_positive
 from ..options import is_auto
 from ..task import Task
 from .forms import Form, constant_code, slice_sizes
@@ -71,8 +72,8 @@ def _roots(task: Task, form: Form, misses: np.ndarray) -> Form | None:
 
 
 def _poisson(task: Task, form: Form, misses: np.ndarray) -> Form | None:
-    suits = task.units.counts
-    if suits and is_auto(task.options.loss) and task.options.stabilizer != "sqrt":
+    is_open = is_auto(task.options.loss) and task.options.stabilizer != "sqrt"
+    if task.units.counts and is_open and can_be_positive(task.inputs):
         return form._replace(stabilizer="none", loss="poisson")
     return None
 

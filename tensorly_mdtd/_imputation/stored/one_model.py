@@ -15,6 +15,7 @@ from ..._base.backend import to_numpy
 from ..._data import open_data
 from ..._decomposition.fitter import Fitter
 from ..._decomposition.gaps import warn_undetermined
+from ..._decomposition.posing import can_be_positive
 from ..._decomposition.scoring import least_squares_rows
 from ...dictionaries import dct
 from ..cp.forms import backward, forward
@@ -49,7 +50,10 @@ def by_one_model(
     ]
     scaled = scale.forward(array)
     inputs = Inputs(open_data(scaled), atoms, inputs.labels)
-    family = read_family(settings["loss"], options.non_negative, inputs)
+    loss = settings["loss"]
+    if loss == "poisson" and is_auto(options.loss) and not can_be_positive(inputs):
+        loss = "squared"  # the sample was fitted without some of the atoms
+    family = read_family(loss, options.non_negative, inputs)
     fitter = Fitter.of(inputs, family, rng)
     start = _start(scaled, fitter, layout.shape, settings["rank"])
     factors = _factors(fitter, start, settings["rank"], options)
