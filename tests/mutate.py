@@ -189,6 +189,9 @@ FAULTS = {
     "_imputation/stored/one_model.py": ("stored", [
         ("forget the centres", " * self.sizes[own] + self.centres[own]", " * self.sizes[own]"),
     ]),
+    "_imputation/training.py": ("tables", [
+        ("trust a field that ran away", "_STRAY = 3", "_STRAY = 1e30"),
+    ]),
     "_imputation/totals.py": ("grids_and_counts", [
         ("leave totals short", "(target - fill) / means", "0.0"),
     ]),

@@ -128,7 +128,9 @@ def test_git_url(source, tmp_path):
     git = ["git", *(word for setting in settings for word in ("-c", setting))]
     for command in (["init"], ["add", "."], ["commit", "-m", "Snapshot"]):
         run(*git, *command, cwd=source)
-    python = install(f"tensorly-mdtd[datasets] @ git+{source.as_uri()}", tmp_path)
+    # Older releases of pip take extras only before a URL that has a host.
+    url = source.as_uri().replace("file://", "git+file://localhost")
+    python = install(f"tensorly-mdtd[datasets] @ {url}", tmp_path)
     check_readme_examples(python, tmp_path)
 
 

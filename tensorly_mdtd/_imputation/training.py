@@ -19,11 +19,12 @@ from .panel import CP, MEANS, DensePanel, Panel
 from .readings import Readings
 from .task import Task
 from .totals import Correction, correction_of
-from .validation import Split, add_gaussian, panel_of, share_of
+from .validation import Split, add_fill, add_gaussian, panel_of, share_of
 
 # Weights and intervals from few cells are noisy, so small tensors get more splits.
 _MOST_SPLITS, _ENOUGH_CELLS, _MOST_CELLS_TO_REPEAT = 3, 1500, 50_000
 _MOST_CATCHING_UP, _CAUGHT_UP = 6, 1.1
+_STRAY = 3  # times the held-out error
 
 
 @dataclass(frozen=True)
@@ -196,13 +197,30 @@ def _final_gaussians(
     """Learn the fields that are used from all the cells, and add their fills."""
     if not isinstance(panel, DensePanel) or split.start is None:
         return []
-    start = panel.filled(split.start)
-    return [
-        add_gaussian(task, panel, variant, start, split.effort)
-        if variant.name in blend.names
-        else model
-        for variant, model in split.gaussians.items()
-    ]
+    start, models = panel.filled(split.start), []
+    for variant, model in split.gaussians.items():
+        if variant.name in blend.names:
+            final = add_gaussian(task, panel, variant, start, split.effort)
+            if _strays(variant.name, panel, split):
+                add_fill(task, panel, model, start, split.effort)
+            else:
+                model = final
+        models.append(model)
+    return models
+
+
+def _strays(name: str, panel: Panel, split: Split) -> bool:
+    """Whether a fill is further from the validated one than that one's errors explain.
+
+    No held-out cell checks a field that is learned from all the cells, and where
+    series are exact copies of each other, its learning can run away.
+    """
+    if not panel.coords.size:
+        return False
+    earlier = split.panel.of_cells(panel.coords).estimates[name]
+    moves = panel.standardised(panel.estimates[name]) - panel.standardised(earlier)
+    misses = split.judge.misses(split.held().estimates[name])
+    return bool(np.mean(moves**2) > _STRAY**2 * np.mean(misses**2))
 
 
 def _unvalidated(

@@ -212,15 +212,27 @@ def add_gaussian(
     task: Task, panel: DensePanel, variant: Variant, start: np.ndarray, effort: Effort
 ) -> Gaussian:
     """Learn a field, and add its fill to the panel."""
-    values, layout, graphs = panel.values, task.layout, task.graphs
     model = learned_gaussian(
-        variant, values, start, layout, graphs, effort.n_rounds, task.rng
+        variant,
+        panel.values,
+        start,
+        task.layout,
+        task.graphs,
+        effort.n_rounds,
+        task.rng,
     )
-    panel.add(
-        variant.name,
-        model.filled(values, start, layout, graphs, n_steps=effort.n_steps),
-    )
+    add_fill(task, panel, model, start, effort)
     return model
+
+
+def add_fill(
+    task: Task, panel: DensePanel, model: Gaussian, start: np.ndarray, effort: Effort
+) -> None:
+    """Add a learned field's fill to the panel."""
+    filled = model.filled(
+        panel.values, start, task.layout, task.graphs, n_steps=effort.n_steps
+    )
+    panel.add(model.variant.name, filled)
 
 
 def share_of(name: str, blend: Blend, panel: Panel) -> float:

@@ -344,3 +344,10 @@ def test_a_bound_on_an_outer_level_holds_for_the_columns_under_it():
     highest = impute(table, bounds=bounds, random_state=0)[table.isna()].max()
     assert highest["wind"].tolist() == [2, 5]
     assert highest["heat"].min() > 9
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_gap_among_exact_multiples_is_filled_exactly(seed):
+    table = np.outer(np.arange(1.0, 41), [1, 2, 3, 4])
+    table[9, 1] = np.nan
+    assert impute(table, random_state=seed)[9, 1] == pytest.approx(20, abs=0.2)
