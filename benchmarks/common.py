@@ -78,8 +78,9 @@ def beside(value: float, ours: float) -> str:
 
 
 def span(values: Sequence[Any]) -> str:
-    """The lowest and the highest."""
-    return f"{text(min(values))} to {text(max(values))}"
+    """The lowest and the highest, or one of them if they read the same."""
+    low, high = text(min(values)), text(max(values))
+    return low if low == high else f"{low} to {high}"
 
 
 def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any, float]:

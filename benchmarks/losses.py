@@ -273,9 +273,10 @@ def size() -> Table:
     yield "Data", "CP's rank", "CP", "Atoms", "This"
     tensor = contacts()[0]
     graph = graph_fourier(tensor.sum(axis=2), normalized=True)
+    people = {"Identity": "identity", "Graph": graph}
     image = np.ascontiguousarray(tl.datasets.load_indian_pines().tensor)
     for name, data, plain_ranks, ranks, choices in (
-        ("Contacts", tensor, [12], [12, 18, 24], {"None": None, "Graph": graph}),
+        ("Contacts", tensor, [12], [12, 18, 24], people),
         ("Indian Pines", image, [5, 10], [10, 20], {"Cosines": "dct", "Auto": "auto"}),
     ):
         references = [dictionary_parafac(data, r, random_state=0) for r in plain_ranks]
