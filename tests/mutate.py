@@ -207,17 +207,28 @@ def outcome(path, tests, correct, fault):
         for name in ("tensorly_mdtd", "tests"):
             shutil.copytree(ROOT / name, Path(folder, name), ignore=skipped)
         shutil.copy(ROOT / "pyproject.toml", folder)
-        Path(folder, "tensorly_mdtd", path).write_text(source.replace(correct, fault))
+        copy = Path(folder, "tensorly_mdtd", path)
         modules = [
             str(next(Path(folder).glob(f"tests/**/test_{name}.py")))
             for name in tests.split()
         ]
-        command = [sys.executable, "-m", "pytest", "-xq", "-k", "not jax and not torch"]
-        threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        result = subprocess.run(
-            command + modules, cwd=folder, env=os.environ | threads, capture_output=True
-        )
-    return {0: "SURVIVED", 1: "caught"}.get(result.returncode, "BROKEN RUN")
+        copy.write_text(source.replace(correct, fault))
+        if (status := run_tests(folder, *modules)) != 1:
+            return "BROKEN RUN" if status else "SURVIVED"
+        # A test that fails without the fault too has caught nothing.
+        copy.write_text(source)
+        return "BROKEN RUN" if run_tests(folder, "--lf", *modules) else "caught"
+
+
+def run_tests(folder, *arguments):
+    command = [sys.executable, "-m", "pytest", "-xq", "-k", "not jax and not torch"]
+    threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    return subprocess.run(
+        [*command, *arguments],
+        cwd=folder,
+        env=os.environ | threads,
+        capture_output=True,
+    ).returncode
 
 
 def main(wanted):
