@@ -295,6 +295,17 @@ def test_a_callback_sees_each_model_and_can_stop(stop):
         assert error == pytest.approx(distance(shown, NOISY.tensor))
 
 
+@pytest.mark.parametrize("gaps", ["exact", "fill"])
+def test_every_sweeps_error_is_that_of_the_observed_cells(gaps):
+    mask, seen = random_mask(NOISY.tensor.shape, 0.4), []
+    options = {"gaps": gaps, "init": "random", "n_iter_max": 5, "tol": 0}
+    fit(mask=mask, callback=lambda *shown: seen.append(shown), **options)
+    assert len(seen) >= 5
+    for model, error in seen:
+        expected = distance(mask * full(model), mask * NOISY.tensor)
+        assert error == pytest.approx(expected)
+
+
 def test_a_callback_can_stop_the_refit():
     calls = iter(range(100))
     model = fit(callback=lambda *_: next(calls) == 9, tol=0, n_iter_max=10)

@@ -159,6 +159,16 @@ def test_absent_dates_do_not_close_up(index):
     assert imputer.models_[0].shape == (kept.sum(), 6)
 
 
+def test_a_daily_pattern_keeps_its_hours_across_absent_rows():
+    # Neighbouring hours are unrelated, so only the time of day can tell a value.
+    rng = np.random.default_rng(0)
+    values = np.tile(rng.standard_normal(24), 30) + 0.05 * rng.standard_normal(720)
+    series = pd.Series(values, pd.date_range("2024", periods=720, freq="h"))
+    series = series[rng.random(720) > 0.3]
+    hidden = rng.random(len(series)) < 0.2
+    assert rmse(impute(series.mask(hidden), **QUICK), series, hidden) < 0.1
+
+
 @pytest.mark.parametrize("index", [SMALL.index, SMALL.index.astype(str)])
 def test_a_row_with_no_date_is_named(index):
     table = SMALL.set_axis(index.where(np.arange(96) != 40))
