@@ -62,7 +62,7 @@ def decompose_flights() -> DictionaryCPTensor:
 
 def draw_fills(ax: Axes, tables: dict[str, pd.DataFrame]) -> None:
     truth, gappy, ours, lines = (
-        table.loc["2013-04-30":"2013-05-10", SHOWN] for table in tables.values()
+        table.loc["2013-04-28":"2013-05-08", SHOWN] for table in tables.values()
     )
     # A fill is drawn from the last reading before its gap to the first after it.
     near = gappy.isna().rolling(3, center=True, min_periods=1).max() > 0

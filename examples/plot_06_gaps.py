@@ -49,5 +49,7 @@ figure, axes = plt.subplots(2, figsize=(7.5, 5.5), layout="constrained")
 for ax, sample in zip(axes, (2, 9), strict=True):
     curve = {"sample": sample, "emission": 509.5, "excitation": 392}
     plot.filled(gappy, filled, curve, lower, upper, ax=ax)
-    ax.plot(truth.minutes, truth.where(hidden).sel(curve), "x", markersize=4)
+    lost = truth.where(hidden).sel(curve)
+    ax.plot(truth.minutes, lost, "x", markersize=4, label="truth")
+    ax.legend(loc="upper right", fontsize="small", ncols=4, frameon=False)
 plt.show()

@@ -35,6 +35,7 @@ for ax, (row, title) in zip(axes, titles.items(), strict=True):
     column = data.tensor[row].std(axis=1).argmax()
     plot.filled(gappy, filled, (row, column, slice(None)), ax=ax)
     hidden = np.flatnonzero(np.isnan(gappy[row, column]))
-    ax.plot(hidden, data.tensor[row, column, hidden], "x", markersize=4)
+    ax.plot(hidden, data.tensor[row, column, hidden], "x", markersize=4, label="truth")
+    ax.legend(loc="upper right", fontsize="small", ncols=4, frameon=False)
     ax.set(title=title, xlabel="time step")
 plt.show()
