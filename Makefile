@@ -11,8 +11,9 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
 
+# OPTIONS go to pytest. CI adds --cov, which slows every line of Python.
 test: $(VENV)/.dev
-	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal --cov --cov-fail-under=95
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal $(OPTIONS)
 
 # Over 20,000 drawn cases.
 test-long: $(VENV)/.dev

@@ -52,6 +52,8 @@ def run(*command, cwd, check=True):
     """Run a command, free of settings that would point it at this checkout."""
     leaks = ("PYTHONPATH", "TENSORLY_", "GIT_", "COV_CORE_", "COVERAGE_")
     env = {name: x for name, x in os.environ.items() if not name.startswith(leaks)}
+    # Or each run would compile SciPy and pandas again.
+    env.pop("PYTHONDONTWRITEBYTECODE", None)
     done = subprocess.run(command, cwd=cwd, env=env, capture_output=True, text=True)
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
