@@ -95,7 +95,8 @@ def objective(model, tensor, mask=None):
         losses = scipy.special.huber(report.huber_threshold, errors)
     else:
         losses = errors**2 / 2
-    return losses.sum() + np.abs(weights) @ prices
+    energy = np.sum(to_numpy(model.weights).astype(float) ** 2)
+    return losses.sum() + np.abs(weights) @ prices + report.damping * energy / 2
 
 
 def on_backend(array):

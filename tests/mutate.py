@@ -101,10 +101,34 @@ FAULTS = {
     ]),
     "_solver/loop.py": ("parafac", [
         ("keep the worst start", "value(other) <", "value(other) >"),
-        ("converge during the ramp", "and steady\n", "\n"),
+        ("converge during the ramp", "if not steady:", "if False:"),
     ]),
     "_solver/refit.py": ("parafac", [
         ("keep noise atoms", "(evidence > 1)", "(evidence > 0)"),
+    ]),
+    "_solver/damping.py": ("degeneracy", [
+        ("never press harder", "self._strength *= 2", "pass"),
+        ("damp components that add up", "(-gram / non_zero", "(gram / non_zero"),
+    ]),
+    "_solver/feasibility.py": ("losses", [
+        ("leave counts unexplained", "if not problem.loss.rules_out_data(state):", "if True:"),
+    ]),
+    "_decomposition/tuning/race.py": ("tuning", [
+        ("prefer the higher held-out loss", "other.losses - one.losses", "one.losses - other.losses"),
+        ("leave no penalty out of the race", "best if self.is_ahead(best, none, 0) else none", "best"),
+    ]),
+    "_decomposition/tuning/held_out.py": ("tuning", [
+        ("train on the held-out cells", "cells.without(holdout.coords).data", "cells.data"),
+    ]),
+    "_decomposition/diagnosis.py": ("tuning", [
+        ("count fitted noise as a gain", "losses[-1] / spare /", "losses[-1] /"),
+    ]),
+    "_decomposition/splines.py": ("splines", [
+        ("size splines by their error alone", " - 2 * math.log(max(spare, 1e-3))", ""),
+        ("stop climbing before a fast rhythm", "min(score, finest)", "score"),
+    ]),
+    "_model/red_noise.py": ("summary", [
+        ("forget what thresholds hid", " + self.hidden * gain", ""),
     ]),
     "_solver/pursuit.py": ("parafac", [
         ("leave flat directions", "_STEPS = 300", "_STEPS = 0"),

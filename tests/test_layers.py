@@ -18,6 +18,7 @@ LAYERS = [
     "_solver",
     "_model",
     "_arguments",
+    "_holdout",
     "_decomposition",
     "_tasks",
     "_imputation",

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._base.labels import (
     Labels,
+    as_meant,
     as_numbers,
     check_coordinates,
     describe_mode,
@@ -41,10 +42,11 @@ _ATOMS_OF_A_LARGE_GRAPH = 200
 
 def read_dictionaries(
     entries: Any, shape: tuple[int, ...], labels: Labels | None
-) -> tuple[list[Dictionary | None], frozenset[int]]:
-    """Give each mode its checked dictionary or None, and list the ``"auto"`` modes.
+) -> tuple[list[Dictionary | None], frozenset[int], frozenset[int]]:
+    """Give each mode its checked dictionary or None.
 
-    Those hold cosines until the choice is made, so that options can be checked.
+    Also list the modes named ``"auto"``, and those named ``"spline"``. They hold
+    stand-ins until the data has chosen, so that options can be checked.
     """
     if entries is None or isinstance(entries, str):
         entries = [entries] * len(shape)
@@ -71,13 +73,14 @@ def read_dictionaries(
         except (TypeError, ValueError) as error:
             where = f"dictionaries, {describe_mode(mode, labels)}"
             raise type(error)(f"In {where}: {error}") from None
-    auto = frozenset(
-        m for m, entry in enumerate(given) if isinstance(entry, str) and entry == "auto"
+    auto, splines = (
+        frozenset(m for m, e in enumerate(given) if isinstance(e, str) and e == name)
+        for name in ("auto", "spline")
     )
     for mode, dictionary in enumerate(dictionaries):
         if mode not in auto:
             check_steps(dictionary, mode, labels)
-    return dictionaries, auto
+    return dictionaries, auto, splines
 
 
 def check_steps(
@@ -91,19 +94,31 @@ def check_steps(
 
 def uneven_places(coordinates: np.ndarray | None) -> np.ndarray | None:
     """A mode's coordinates as numbers, if they have a scale and uneven steps."""
-    places = None if coordinates is None else as_numbers(coordinates)
+    places = None if coordinates is None else as_numbers(as_meant(coordinates))
     if places is None or len(places) < 2:
         return None
     steps = np.diff(places)
     return None if steps[0] and np.allclose(steps, steps[0], 1e-6, 0) else places
 
 
-def _sized_spline(length: int, coordinates: np.ndarray | None) -> Dictionary:
-    """Cubic splines, one for every four samples or more on a short mode."""
+def count_places(length: int, coordinates: np.ndarray | None) -> int:
+    """The number of distinct places along a mode."""
     places = uneven_places(coordinates)
-    count = length if places is None else len(np.unique(places))
-    n_atoms = min(count, max(count // 4, round(2 * math.sqrt(count))))
-    return spline(length if places is None else places, n_atoms, min(3, n_atoms - 1))
+    return length if places is None else len(np.unique(places))
+
+
+def sized_spline(
+    length: int, coordinates: np.ndarray | None, n_atoms: int | None = None
+) -> Dictionary:
+    """Cubic splines along a mode, by default twice the root of its places in number.
+
+    With one atom for each place they are straight pieces, which can take any values
+    and cannot swing between them.
+    """
+    places, count = uneven_places(coordinates), count_places(length, coordinates)
+    n_atoms = n_atoms or min(count, round(2 * math.sqrt(count)))
+    degree = min(1 if n_atoms == count > 4 else 3, n_atoms - 1)
+    return spline(length if places is None else places, n_atoms, degree)
 
 
 _BUILDERS: dict[str, Callable[[int], Dictionary]] = {
@@ -117,7 +132,7 @@ _BUILDERS: dict[str, Callable[[int], Dictionary]] = {
 
 def _named(name: str, length: int, coordinates: np.ndarray | None) -> Dictionary:
     if name == "spline":
-        return _sized_spline(length, coordinates)
+        return sized_spline(length, coordinates)
     if name not in _BUILDERS:
         known = ", ".join(map(repr, sorted([*_BUILDERS, "spline"])))
         raise ValueError(

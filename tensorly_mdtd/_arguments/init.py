@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
@@ -34,6 +34,12 @@ class GivenStart:
     warm: bool
 
 
+class Continued(NamedTuple):
+    """As ``init``, a model that the package fitted to the same slices."""
+
+    model: DictionaryCPTensor
+
+
 def read_init(
     init: Any,
     inputs: Inputs,
@@ -42,6 +48,8 @@ def read_init(
     non_negative: Collection[int],
 ) -> GivenStart | str:
     """Check ``init`` against the tensor, the rank and the fixed modes."""
+    if isinstance(init, Continued):
+        return start_from(init.model, inputs)
     if isinstance(init, str):
         return check_choice(init, "init", STARTS)
     weights, factors = _read_arrays(init, inputs, "init")
@@ -66,6 +74,18 @@ def read_init(
             )
     warm = isinstance(init, DictionaryCPTensor) and all(c is not None for c in known)
     return GivenStart(weights, factors, codes, fixed, warm)
+
+
+def start_from(model: DictionaryCPTensor, inputs: Inputs) -> GivenStart:
+    """Go on from an earlier fit to the same slices, whatever its atoms were."""
+    weights, *factors = (
+        to_numpy(array).astype(float) for array in (model.weights, *model.factors)
+    )
+    codes = [
+        _encode(factors[mode], mode, inputs, False) if code is None else code
+        for mode, code in enumerate(_known_codes(model, inputs))
+    ]
+    return GivenStart(weights, factors, codes, (), warm=True)
 
 
 def read_cp(

@@ -1,8 +1,8 @@
 """The tensor, its mask, its dictionaries and the rank, checked against each other."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -21,10 +21,18 @@ from .._base.labels.aligning import Alignment
 from .._base.limits import MAX_RANK, check_memory
 from .._base.sparse_input import is_sparse
 from .._data import Data, is_stored, open_data, sliceable_mask
+from .._operators import Operator
 from .._solver.analysis import analyse
 from .._solver.coding import Coding, plain_coding
 from ..dictionaries import Dictionary
 from .entries import read_dictionaries
+
+
+class Graded(NamedTuple):
+    """The user's splines, and the matrix that turns the solver's codes into theirs."""
+
+    bumps: Dictionary
+    change: Operator
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,14 @@ class Inputs:
     dictionaries: list[Dictionary | None]
     labels: Labels | None
     auto_modes: frozenset[int] = frozenset()  # whose dictionaries the data chooses
+    spline_modes: frozenset[int] = frozenset()  # whose splines the data sizes
+    graded: Mapping[int, Graded] = field(default_factory=dict)
+
+    def with_dictionary(self, mode: int, atoms: Dictionary | None) -> Self:
+        """The same inputs, with other atoms on one mode."""
+        dictionaries = list(self.dictionaries)
+        dictionaries[mode] = atoms
+        return replace(self, dictionaries=dictionaries)
 
     @property
     def codings(self) -> list[Coding]:
@@ -55,8 +71,8 @@ def read_inputs(
     tensor, own = split_labels(tensor)
     labels = own or labels
     data = open_data(tensor, unlabelled_mask(mask, labels))
-    checked, auto_modes = read_dictionaries(dictionaries, data.shape, labels)
-    return Inputs(data, checked, labels, auto_modes)
+    checked, auto, splines = read_dictionaries(dictionaries, data.shape, labels)
+    return Inputs(data, checked, labels, auto, splines)
 
 
 def unlabelled_mask(mask: Any, labels: Labels | None, free: int | None = None) -> Any:

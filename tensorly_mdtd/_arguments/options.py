@@ -15,13 +15,13 @@ from .._solver.settings import Settings
 from .inputs import Inputs
 
 Auto: TypeAlias = Literal["auto"]
-Amount: TypeAlias = float | Auto | None
+Amount: TypeAlias = float | Literal["auto", "cv"] | None
 # One value for the modes that have a dictionary, a list, or {mode: value}.
 PerMode: TypeAlias = Amount | ByMode[Amount] | np.ndarray
 
 
 def expand(option: PerMode, inputs: Inputs, name: str) -> list[float | None]:
-    """Give each mode a number, or None where the option is ``"auto"``."""
+    """Give each mode a number, or None where the option leaves it open."""
     if isinstance(option, Mapping | list | tuple) or getattr(option, "shape", None):
         values = per_mode(option, len(inputs.dictionaries), inputs.labels, name, 0)
     else:
@@ -35,10 +35,23 @@ def expand(option: PerMode, inputs: Inputs, name: str) -> list[float | None]:
 
 def _entry(value: Any, name: str) -> float | None:
     if isinstance(value, str):
-        if value != "auto":
-            raise ValueError(f'{name} must be a number or "auto", got {value!r}.')
+        if value not in ("auto", "cv"):
+            raise ValueError(
+                f'{name} must be a number or "auto" or "cv", got {value!r}.'
+            )
         return None
     return 0.0 if value is None else check_non_negative(value, name)
+
+
+def asks_for_cv(l1_reg: PerMode) -> bool:
+    """Whether any threshold is to be chosen on held-out cells."""
+    entries: Any = l1_reg.values() if isinstance(l1_reg, Mapping) else l1_reg
+    if isinstance(entries, str) or not np.iterable(entries):
+        entries = [entries]
+    words = {entry for entry in entries if isinstance(entry, str)}
+    if words == {"auto", "cv"}:
+        raise ValueError('l1_reg cannot mix "auto" and "cv". Use one, and numbers.')
+    return "cv" in words
 
 
 def has_roughness(inputs: Inputs, mode: int) -> bool:
@@ -54,7 +67,10 @@ def read_smoothness(
     values = expand(smoothness, inputs, "smoothness")
     usable = [has_roughness(inputs, mode) for mode in range(len(values))]
     if None in values and not allow_auto:
-        raise ValueError('smoothness must be a number here; only impute takes "auto".')
+        raise ValueError(
+            'smoothness must be a number here; only impute takes "auto". To have it '
+            'chosen, leave it out and pass l1_reg="cv".'
+        )
     for mode, value in enumerate(values):
         if value and value > MAX_SMOOTHNESS:
             raise ValueError(
@@ -88,13 +104,13 @@ def read_settings(
     inputs: Inputs,
     *,
     l1_reg: PerMode = "auto",
-    smoothness: PerMode = 0.0,
-    weight_reg: float = 0.0,
-    refit: bool = True,
+    smoothness: PerMode = None,
+    weight_reg: float | None = None,
+    refit: bool | None = None,
     solver: str = "ao_admm",
     rho: float | None = None,
     mask_weight: float = math.inf,
-    n_iter_max: int = 500,
+    n_iter_max: int = 1000,
     tol: float | None = 1e-8,
     linesearch: bool | str = "auto",
 ) -> Settings:
@@ -114,18 +130,22 @@ def read_settings(
         l1_reg=expand(l1_reg, inputs, "l1_reg"),
         smoothness=[power or 0.0 for power in powers],
         atom_weights=atom_weights(inputs, powers),
-        weight_reg=check_non_negative(weight_reg, "weight_reg"),
-        refit=bool(check_choice(refit, "refit", (True, False))),
+        weight_reg=0.0
+        if weight_reg is None
+        else check_non_negative(weight_reg, "weight_reg"),
+        refit=refit is None or bool(check_choice(refit, "refit", (True, False))),
         solver=solver,
         rho=rho,
         mask_weight=mask_weight,
         n_iter_max=check_integer(n_iter_max, "n_iter_max", 0),
         tol=0.0 if tol is None else check_non_negative(tol, "tol"),
     )
-    if linesearch != "auto":
-        return replace(settings, extrapolate=bool(linesearch))
     plain = not settings.penalised and all(d is None for d in inputs.dictionaries)
-    return replace(settings, extrapolate=None) if plain else settings
+    if linesearch == "auto" and plain and not settings.tol:
+        return replace(settings, extrapolate=None)
+    bold = bool(linesearch)
+    damps = solver != "paper" and (bold or settings.tol > 0)
+    return replace(settings, extrapolate=bold, damps=damps)
 
 
 def _positive(value: Any, name: str) -> float:
@@ -153,3 +173,8 @@ def read_modes(modes: Any, inputs: Inputs, name: str) -> set[int]:
         modes = [modes]
     order = len(inputs.dictionaries)
     return {mode_index(mode, order, inputs.labels, name) for mode in modes}
+
+
+def is_auto(value: Any) -> bool:
+    """Whether an option, which may be an array, is left to the search."""
+    return isinstance(value, str) and value == "auto"

@@ -12,6 +12,11 @@ from .backend import Tensor, compiled, times_rows
 Factors: TypeAlias = Sequence[Tensor]
 
 
+def non_zero(values: Tensor) -> Tensor:
+    """Replace zeros by ones, for use as a divisor."""
+    return values + (values == 0)
+
+
 def khatri_rao(factors: Factors) -> Tensor:
     """The column-wise Kronecker product, with the last factor varying fastest."""
     product = factors[0]

@@ -29,6 +29,10 @@ class Blocks(ABC):
     regions: list[Region]
     largest_projection: int  # in cells
 
+    def sparse_whole(self) -> tuple[Any, Any] | None:
+        """The tensor and its mask in memory, if its blocks are sparse."""
+        return None
+
     @abstractmethod
     def totals(
         self,
@@ -98,6 +102,23 @@ def _cells_beyond(
 ) -> list[np.ndarray]:
     cells = block.cells_beyond(_converted(model, block), threshold)
     return [cells + np.array(region)[:, :1]]
+
+
+def _sampled(
+    block: Any, region: Region, rows: Sequence[np.ndarray]
+) -> list[tuple[tuple[slice, ...], np.ndarray]]:
+    """A dense block's place in a sample, and its values there, with NaN in the gaps."""
+    place = tuple(
+        slice(*np.searchsorted(some, ends))
+        for some, ends in zip(rows, region, strict=True)
+    )
+    own = [
+        some[part] - ends[0]
+        for some, part, ends in zip(rows, place, region, strict=True)
+    ]
+    cells = np.ix_(*own)
+    seen = True if block.observed is None else to_numpy(block.observed)[cells]
+    return [(place, np.where(seen, to_numpy(block.tensor)[cells], np.nan))]
 
 
 def _rows(matrices: Any, region: Region) -> Any:
@@ -214,6 +235,15 @@ class Blocked(Data):
         factors, regions = _on_host(model), self._blocks.regions
         arguments = [(region, _rows(factors, region), threshold) for region in regions]
         return np.hstack(self._gathered(_cells_beyond, arguments))
+
+    def sample(self, rows: Sequence[np.ndarray]) -> Data:
+        if (whole := self._blocks.sparse_whole()) is not None:
+            return open_block(*whole, self._divisor)
+        parts = self._gathered(_sampled, [(r, rows) for r in self._blocks.regions])
+        values = np.empty(tuple(map(len, rows)), parts[0][1].dtype)
+        for place, part in parts:
+            values[place] = part
+        return open_in_memory(values)
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         return to_backend(self._total("row_grams", mode, factors, mode), self.context)

@@ -35,8 +35,12 @@ class DaskBlocks(Blocks):
         self.regions = [region for region, *_ in held]
         self._chunks = [pair for _, *pair in held]
         self._opened: dict[float, Sequence[Any]] = {}
+        self._sparse = (array, mask) if is_sparse(array._meta) else ()
         # The projection travels to the client, and sparse data is small already.
-        self.largest_projection = 0 if is_sparse(array._meta) else 2**24
+        self.largest_projection = 0 if self._sparse else 2**24
+
+    def sparse_whole(self) -> tuple[Any, Any] | None:
+        return self._dask.compute(*self._sparse) if self._sparse else None
 
     def _each(
         self, function: Callable[..., Any], calls: Iterable[Sequence[Any]]

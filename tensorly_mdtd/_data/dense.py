@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import tensorly as tl
@@ -10,6 +11,7 @@ import tensorly as tl
 from .._base.algebra import Factors, model_mttkrp, reconstruct, same_values
 from .._base.backend import (
     Tensor,
+    beside,
     compiled,
     context_of,
     contiguous,
@@ -52,6 +54,13 @@ class DenseData(InMemory):
     @functools.cached_property
     def described(self) -> Values:
         return Values.of(self._values.array)
+
+    def sample(self, rows: Sequence[np.ndarray]) -> Data:
+        if tuple(map(len, rows)) == self.shape:
+            return self
+        cells = tuple(beside(some, self.tensor) for some in np.ix_(*rows))
+        observed = None if self.observed is None else self.observed[cells]
+        return dense_data(self.tensor[cells], observed)
 
     def _observed_values(self, model: Factors) -> Tensor:
         """The model's values, laid out as ``_values`` is and with zeros in the gaps."""

@@ -106,6 +106,13 @@ class Data(ABC):
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
         """The observed cells further than ``threshold`` from a model, in any order."""
 
+    @abstractmethod
+    def sample(self, rows: Sequence[np.ndarray]) -> "Data":
+        """The cells at these ascending rows of each mode, in memory.
+
+        Sparse data gives all its cells, as a part would hold too few.
+        """
+
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
         """The MTTKRP of the tensor that is 1 where observed and 0 elsewhere."""
         sums = (factor.sum(0) for other, factor in enumerate(factors) if other != mode)
@@ -192,6 +199,9 @@ class Data(ABC):
 
 class InMemory(Data):
     """Data whose cells are held in this process."""
+
+    def sample(self, rows: Sequence[np.ndarray]) -> Data:
+        return self
 
     def __sizeof__(self) -> int:
         # Dask weighs this before it moves a block; the default makes that look free.

@@ -13,6 +13,7 @@ from .._arguments.options import in_units
 from .._data import Data
 from .._model import DictionaryCPTensor
 from .._solver.coding import Coding
+from .._solver.feasibility import made_feasible, reaching_all_counts
 from .._solver.growth import grown
 from .._solver.loop import Run, Start, solve
 from .._solver.problem import Problem
@@ -25,7 +26,7 @@ from .gaps import (
     with_gap_method,
 )
 from .posing import constrained_codings, in_safe_units, loss_on, projected
-from .result import model_of, relative_error, report_of
+from .result import huber_threshold_of, model_of, relative_error, report_of
 from .starts import Init, starts, state_of
 
 
@@ -103,6 +104,9 @@ class Fitter:
                 # They hold placeholder atoms, from which they rarely recover.
                 init = Start(grown(problem, init.state, rank, self.rng))
                 n_init = max(n_init, 2)
+            if settings.n_iter_max:
+                feasible = made_feasible(problem, init.state)
+                init = init._replace(state=reaching_all_counts(problem, feasible))
 
         def watch(run: Run) -> bool:
             return monitor is not None and monitor(Fit(self, settings, run, given))
@@ -144,6 +148,18 @@ class Fit:
         # Huber's losses have each their own threshold, and so cannot be compared.
         return misfit.spread if self.fitter.family.loss == "huber" else misfit.loss
 
+    @property
+    def noise(self) -> float:
+        """The noise on one coefficient, in the units of the penalties."""
+        level = self.run.problem.noise_level(len(self.state.weights), self.run.misfit)
+        return level * self.fitter.penalty_unit
+
+    @property
+    def held_family(self) -> Family:
+        """The family with Huber's threshold held, so that losses can be compared."""
+        threshold = huber_threshold_of(self.run, self.fitter.unit)
+        return self.fitter.family._replace(huber_threshold=threshold)
+
     def warn_weak_loadings(self) -> None:
         """Name the loadings that the observed cells barely determine."""
         run = self.run
@@ -155,5 +171,7 @@ class Fit:
     ) -> DictionaryCPTensor:
         """The model that users get, of the fit's state or of an edited one."""
         inputs, family, unit = self.fitter.inputs, self.fitter.family, self.fitter.unit
-        told = report_of(self.run, self.settings, family, unit) if report else None
-        return model_of(state or self.state, inputs, family, unit, told, self.given)
+        state, told = state or self.state, None
+        if report:
+            told = report_of(self.run, self.settings, family, unit, state)
+        return model_of(state, inputs, family, unit, told, self.given)

@@ -143,5 +143,5 @@ def warn_weak_loadings(
                 "The observed cells barely determine the loadings at "
                 f"{_named(inputs, mode, rows)}: a component lies in the gaps there, "
                 f"and reaches {height[weak].max() / largest:.2g} times the largest "
-                "observed value. To damp it, pass a small weight_reg with refit=False."
+                'observed value. To hold it back, pass l1_reg="cv".'
             )

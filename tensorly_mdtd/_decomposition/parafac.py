@@ -1,29 +1,26 @@
 """The decomposition, as a function and as a class."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative, read_family
-from .._arguments.init import CPLike, read_init
+from .._arguments.init import CPLike
 from .._arguments.inputs import check_rank, read_inputs
-from .._arguments.options import Auto, PerMode, read_modes, read_settings
-from .._base.backend import to_numpy
+from .._arguments.options import Auto, PerMode, read_modes
 from .._base.checks import check_choice, check_integer, check_random_state
 from .._base.estimator import Estimator, check_not_a_target
 from .._base.precision import full_precision
 from .._base.progress import progress_bar
 from .._base.types import Array, Mode, Seed, TensorLike
-from .._base.warnings import ConvergenceWarning, warn
-from .._model import DictionaryCPTensor, FitReport
-from .._solver.settings import Settings
-from .fitter import Fit, Fitter
+from .._model import DictionaryCPTensor
+from .fitter import Fit
 from .gaps import GAP_METHODS
 from .rebuilding import rebuild_slices
+from .request import Request
+from .route import decompose
 from .scoring import score_slices
-from .selection import with_chosen_dictionaries
 
 Callback = Callable[[DictionaryCPTensor, float], object]
 
@@ -35,8 +32,8 @@ class FitOptions(TypedDict, total=False):
     non_negative: NonNegative
     l1_reg: PerMode
     smoothness: PerMode
-    weight_reg: float
-    refit: bool
+    weight_reg: float | None
+    refit: bool | None
     mask: TensorLike | None
     gaps: Literal["auto", "exact", "fill"]
     solver: Literal["ao_admm", "paper"]
@@ -89,16 +86,16 @@ def dictionary_parafac(
     loss: LossName = "squared",
     non_negative: NonNegative = False,
     l1_reg: PerMode = "auto",
-    smoothness: PerMode = 0.0,
-    weight_reg: float = 0.0,
-    refit: bool = True,
+    smoothness: PerMode = None,
+    weight_reg: float | None = None,
+    refit: bool | None = None,
     mask: TensorLike | None = None,
     gaps: Literal["auto", "exact", "fill"] = "auto",
     solver: Literal["ao_admm", "paper"] = "ao_admm",
     rho: float | None = None,
     mask_weight: float = math.inf,
     n_init: int = 1,
-    n_iter_max: int = 500,
+    n_iter_max: int = 1000,
     tol: float | None = 1e-8,
     init: Literal["auto", "svd", "random"] | CPLike = "auto",
     linesearch: bool | Auto = "auto",
@@ -134,26 +131,30 @@ def dictionary_parafac(
         entry is a ``Dictionary``, a matrix of shape (I_i, n_atoms), a NetworkX
         graph, None for a plain CP mode, or a name: ``"dct"``, ``"fourier"``,
         ``"spline"``, ``"wavelet"`` or ``"identity"``. ``"auto"`` picks the one that
-        codes a plain fit's factor most briefly, or none; ``model.dictionaries``
-        shows the pick. One name serves all modes.
+        codes a plain fit's factor most briefly, or none, and ``"spline"`` takes as
+        many atoms as the data supports; ``model.dictionaries`` shows the result.
+        One name serves all modes.
     loss : {"squared", "poisson", "huber"}, default "squared"
         What replaces the first term. ``"poisson"`` suits counts, and makes every
         factor non-negative. ``"huber"`` resists stray values, with a threshold that
         follows the noise; :func:`find_outliers` then lists them.
     non_negative : bool or list of int or str, default False
         The modes whose factors have no negative entry; True is all of them.
-    l1_reg : float, "auto", list or dict, default "auto"
+    l1_reg : float, "auto", "cv", list or dict, default "auto"
         The thresholds :math:`\lambda_i`, in the data's units, or with no unit
         for the Poisson loss. One value applies to the modes that have a dictionary.
-        ``"auto"`` follows the noise level.
-    smoothness : float, list or dict, default 0
+        ``"auto"`` follows the noise level, and gives a brief model quickly. ``"cv"``
+        finds truer components: it chooses the thresholds on held-out cells, and
+        also each of the next three options that is left as None.
+    smoothness : float, list or dict, optional
         Sets :math:`\omega_i` to ``(1 + roughness) ** smoothness``, so that rough
-        atoms cost more.
-    weight_reg : float, default 0
+        atoms cost more. By default it is 0.
+    weight_reg : float, optional
         The penalty :math:`\gamma` on the sum of the weights. It needs no
-        dictionary.
-    refit : bool, default True
-        Once the atoms are chosen, fit their coefficients again with no penalty.
+        dictionary. By default it is 0.
+    refit : bool, optional
+        Once the atoms are chosen, fit their coefficients again with no penalty. By
+        default that is done.
     mask : tensor of shape (I_1, ..., I_N), optional
         True or 1 where observed. What lies under the mask has no effect.
     gaps : {"auto", "exact", "fill"}, default "auto"
@@ -168,7 +169,7 @@ def dictionary_parafac(
         they are, which is the paper's sparse scheme.
     n_init : int, default 1
         The number of starts. The one with the lowest objective is kept.
-    n_iter_max : int, default 500
+    n_iter_max : int, default 1000
         The most sweeps over the modes, of which a fifth is kept for the refit.
     tol : float, default 1e-8
         Stop when ``sqrt(2 * objective) / norm(tensor)`` changes by less than this
@@ -181,15 +182,16 @@ def dictionary_parafac(
         components, they are drawn again, and an automatic start is tried too.
     linesearch : bool or "auto", default "auto"
         Extrapolate between sweeps, undoing any that overshoots. ``"auto"`` does so
-        except in plain CP of complete data, whose sweeps then match ``parafac``'s.
+        except in plain CP of complete data with ``tol=0``, whose sweeps then match
+        ``parafac``'s.
     random_state : int, RandomState or Generator, optional
         Seeds the start. One seed gives the same model on every backend.
     fixed_modes : list of int or str, optional
         Modes that keep their starting factor. Factors from a given ``init`` come
         back unchanged, and the components then keep their order.
     callback : callable, optional
-        Called as ``callback(model, relative_error)`` on the start and after each
-        sweep. A true result after a sweep ends the fit there.
+        Called as ``callback(model, relative_error)`` on each start and after each
+        sweep, but not in trial fits. A true result after a sweep ends the fit there.
     verbose : bool, default False
         Show a progress bar.
     return_errors : bool, default False
@@ -207,9 +209,10 @@ def dictionary_parafac(
     ConvergenceWarning
         If ``tol`` is on and the sweeps run out.
     UserWarning
-        If a component ends with weight 0, nothing determines a slice, the observed
-        cells barely determine some large loadings, or atoms that need even steps
-        get a mode whose coordinates are out of order or uneven.
+        If components cancel each other or end with weight 0, atoms leave clearly more
+        error than plain CP would, nothing determines a slice, the observed cells
+        barely determine some large loadings, or atoms that need even steps get a
+        mode whose coordinates are out of order or uneven.
 
     References
     ----------
@@ -236,36 +239,33 @@ def dictionary_parafac(
             'solver="paper" is for squared error with no constraint. Use the default '
             "solver with loss or non_negative."
         )
-    settings_for = functools.partial(
-        read_settings,
-        l1_reg=l1_reg,
-        smoothness=smoothness,
-        weight_reg=weight_reg,
-        refit=refit,
-        solver=solver,
-        rho=rho,
-        mask_weight=mask_weight,
-        n_iter_max=n_iter_max,
-        tol=tol,
-        linesearch=linesearch,
-    )
-    fixed = read_modes(fixed_modes, inputs, "fixed_modes")
-    n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
-    check_choice(gaps, "gaps", GAP_METHODS)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
-
-    settings = settings_for(inputs)
-    first = read_init(init, inputs, rank, fixed, family.non_negative)
-    if inputs.auto_modes:
-        inputs = with_chosen_dictionaries(inputs, family, rank, rng, fixed)
-        settings = settings_for(inputs)
-        first = read_init(init, inputs, rank, fixed, family.non_negative)
-
-    fitter = Fitter.of(inputs, family, rng, rank)
-    penalised = [threshold != 0 for threshold in settings.l1_reg]
-    fitter.undetermined(penalised, "The model's values there are arbitrary.")
-    with progress_bar(verbose, n_init * settings.n_iter_max, "sweep") as advance:
+    options = {
+        "l1_reg": l1_reg,
+        "smoothness": smoothness,
+        "weight_reg": weight_reg,
+        "refit": refit,
+        "solver": solver,
+        "rho": rho,
+        "mask_weight": mask_weight,
+        "n_iter_max": n_iter_max,
+        "tol": tol,
+        "linesearch": linesearch,
+    }
+    request = Request(
+        inputs,
+        rank,
+        family,
+        options,
+        check_random_state(random_state),
+        init,
+        check_integer(n_init, "n_init"),
+        check_choice(gaps, "gaps", GAP_METHODS),
+        read_modes(fixed_modes, inputs, "fixed_modes"),
+    )
+    total = request.n_init * request.settings.n_iter_max
+    with progress_bar(verbose, total, "sweep") as advance:
 
         def monitor(fit: Fit) -> bool:
             advance(min(1, len(fit.run.objective)), f"error={fit.error:.6g}")
@@ -273,36 +273,9 @@ def dictionary_parafac(
                 callback(fit.model(report=False), fit.error)
             )
 
-        fit = fitter.fit(
-            rank,
-            settings,
-            first,
-            n_init,
-            gaps=gaps,
-            fixed_modes=fixed,
-            monitor=monitor if verbose or callback is not None else None,
-        )
-    fit.warn_weak_loadings()
-    model = fit.model()
+        model = decompose(request, monitor if verbose or callback is not None else None)
     assert model.report is not None
-    _warn_about(model, model.report, settings)
     return (model, list(model.report.errors)) if return_errors else model
-
-
-def _warn_about(
-    model: DictionaryCPTensor, report: FitReport, settings: Settings
-) -> None:
-    if report.stop_reason == "n_iter_max" and settings.tol and settings.n_iter_max:
-        warn(
-            f"The fit had not converged after {report.n_iter} sweeps (relative error "
-            f"{report.errors[-1]:.4g}). Raise n_iter_max or tol, or lower the rank.",
-            ConvergenceWarning,
-        )
-    if n_dead := int((to_numpy(model.weights) == 0).sum()):
-        warn(
-            f"{n_dead} of the {model.rank} components are dead and have weight 0: the "
-            "data does not support them at this penalty. Lower the rank or l1_reg."
-        )
 
 
 class MDTD(Estimator):
@@ -338,16 +311,16 @@ class MDTD(Estimator):
         loss: LossName = "squared",
         non_negative: NonNegative = False,
         l1_reg: PerMode = "auto",
-        smoothness: PerMode = 0.0,
-        weight_reg: float = 0.0,
-        refit: bool = True,
+        smoothness: PerMode = None,
+        weight_reg: float | None = None,
+        refit: bool | None = None,
         mask: TensorLike | None = None,
         gaps: Literal["auto", "exact", "fill"] = "auto",
         solver: Literal["ao_admm", "paper"] = "ao_admm",
         rho: float | None = None,
         mask_weight: float = math.inf,
         n_init: int = 1,
-        n_iter_max: int = 500,
+        n_iter_max: int = 1000,
         tol: float | None = 1e-8,
         init: Literal["auto", "svd", "random"] | CPLike = "auto",
         linesearch: bool | Auto = "auto",

@@ -1,6 +1,7 @@
 """Turn the solver's state into the model that users get."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,8 +25,19 @@ def relative_error(squared_error: float, norm: float) -> float:
     return math.sqrt(squared_error) / (norm or 1)
 
 
-def report_of(run: Run, settings: Settings, family: Family, unit: float) -> FitReport:
-    """Describe a run in the data's own units; ``settings`` are in those already."""
+def huber_threshold_of(run: Run, unit: float) -> float | None:
+    """The threshold that a run ended with, in the data's units, if it has one."""
+    loss = run.problem.loss
+    return loss.threshold * unit if isinstance(loss, HuberLoss) else None
+
+
+def report_of(
+    run: Run, settings: Settings, family: Family, unit: float, state: State
+) -> FitReport:
+    """Describe a run in the data's own units; ``settings`` are in those already.
+
+    Components are numbered as in ``state``.
+    """
     loss = run.problem.loss
     chosen = zip(settings.l1_reg, run.schedule.l1_reg, strict=True)
     slope = unit ** (loss.degree - 1)
@@ -43,7 +55,9 @@ def report_of(run: Run, settings: Settings, family: Family, unit: float) -> FitR
         loss=family.loss,
         losses=tuple(value * slope * unit for value in run.losses),
         non_negative=family.non_negative,
-        huber_threshold=loss.threshold * unit if isinstance(loss, HuberLoss) else None,
+        huber_threshold=huber_threshold_of(run, unit),
+        damping=run.damper.ridge,
+        degenerate=run.damper.degenerate(run.problem, state),
     )
 
 
@@ -88,6 +102,12 @@ def model_of(
             "The model's weights overflow the tensor's dtype. Rescale the tensor."
         )
     order = np.arange(len(weights)) if kept else np.argsort(-weights, kind="stable")
+    if report is not None:
+        named = np.flatnonzero(np.isin(order, report.degenerate))
+        report = replace(report, degenerate=tuple(named.tolist()))
+    dictionaries = list(inputs.dictionaries)
+    for mode, (bumps, change) in inputs.graded.items():
+        dictionaries[mode], codes[mode] = bumps, change.synthesise(codes[mode])
 
     def convert(array: np.ndarray) -> Tensor:
         # Adding zero turns negative zeros into plain ones.
@@ -96,7 +116,7 @@ def model_of(
     return DictionaryCPTensor(
         convert(weights * unit),
         [convert(code) for code in codes],
-        inputs.dictionaries,
+        dictionaries,
         factors=[convert(factor) for factor in factors],
         report=report,
         labels=inputs.labels,

@@ -11,17 +11,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arguments.entries import check_steps, uneven_places
+from .._arguments.entries import count_places, sized_spline, uneven_places
 from .._arguments.family import Family
 from .._arguments.inputs import Inputs
 from .._arguments.options import read_settings
 from .._base.algebra import cross_gram
 from .._base.backend import to_numpy
-from .._base.labels import Labels
+from .._base.labels import Labels, even_order, names_things
 from .._solver.analysis import analyse
-from ..dictionaries import Dictionary, dct, fourier, identity, ramanujan, spline
+from ..dictionaries import Dictionary, dct, fourier, identity, ramanujan
 from ..dictionaries._dictionary import with_rows
 from .fitter import Fit, Fitter
+from .splines import with_sized_splines
 
 _PILOT_SWEEPS, _PILOT_TOL, _HIGHEST_PILOT_RANK = 40, 1e-5, 32
 _SHORTEST_MODE = 8
@@ -40,44 +41,30 @@ def with_chosen_dictionaries(
     rng: np.random.RandomState,
     fixed_modes: Collection[int] = (),
 ) -> Inputs:
-    """Give each ``"auto"`` mode the dictionary that suits it, or none.
+    """Size each ``"spline"``, and give each ``"auto"`` mode its atoms, or none.
 
     A fixed mode stays plain, as its factor need not lie in any span.
     """
+    for mode in inputs.auto_modes:
+        inputs = inputs.with_dictionary(mode, None)
+    plain = inputs = with_sized_splines(inputs, family, rank, rng, fixed_modes)
     if not inputs.auto_modes:
         return inputs
-    chosen = [
-        None if m in inputs.auto_modes else d for m, d in enumerate(inputs.dictionaries)
-    ]
-    plain = replace(inputs, dictionaries=list(chosen))
+    chosen = list(inputs.dictionaries)
     rank = min(rank, _HIGHEST_PILOT_RANK)
     settings = read_settings(
         plain, l1_reg=0, n_iter_max=_PILOT_SWEEPS, tol=_PILOT_TOL, linesearch=True
     )
     pilot = Fitter.of(plain, family, rng, rank).fit(rank, settings)
     for mode in sorted(inputs.auto_modes - set(fixed_modes)):
-        coordinates = None if inputs.labels is None else inputs.labels.coords[mode]
         seen = np.flatnonzero(
             np.ones(inputs.data.shape[mode])
             if inputs.data.complete
             else inputs.data.counts[mode]
         )
-        chosen[mode] = _briefest(*_in_steps(pilot, mode), seen, coordinates, rng)
-        check_steps(chosen[mode], mode, _as_followed(inputs.labels, chosen[mode], mode))
+        candidates = _candidates(inputs.data.shape[mode], inputs.labels, mode)
+        chosen[mode] = _briefest(*_in_steps(pilot, mode), seen, list(candidates), rng)
     return replace(inputs, dictionaries=chosen)
-
-
-def _as_followed(
-    labels: Labels | None, atoms: Dictionary | None, mode: int
-) -> Labels | None:
-    """The labels in the order that a candidate runs along them."""
-    # Only the candidates whose rows were moved into that order have lost their recipe.
-    if labels is None or atoms is None or atoms.recipe is not None:
-        return labels
-    coords = [
-        c if c is None or m != mode else np.sort(c) for m, c in enumerate(labels.coords)
-    ]
-    return replace(labels, coords=tuple(coords))
 
 
 def _in_steps(pilot: Fit, mode: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,20 +90,23 @@ def _briefest(
     factor: np.ndarray,
     noise: np.ndarray,
     seen: np.ndarray,
-    coordinates: np.ndarray | None,
+    candidates: list[Dictionary],
     rng: np.random.RandomState,
 ) -> Dictionary | None:
     length = len(factor)
     if len(seen) < _SHORTEST_MODE or not factor.size:
         return None
     observed = factor[seen]
+    # Thresholds on the entries themselves pay if most of them are noise.
+    sparse = np.mean(np.abs(observed) < 1) > 0.5 and (np.abs(observed).max(0) > 3).any()
+    unordered = identity(length) if sparse else None
+    if not candidates:
+        return unordered
     real, *shuffled = (
         _bridged(rows, seen, length)
         for rows in (observed, *(rng.permutation(observed) for _ in range(_SHUFFLES)))
     )
-    costs = [
-        (_bits(atoms, real, noise), atoms) for atoms in _candidates(length, coordinates)
-    ]
+    costs = [(_bits(atoms, real, noise), atoms) for atoms in candidates]
     lowest = min(cost for cost, _ in costs)
     # Near ties go to the earlier, which is the safer at the ends and across gaps.
     cost, best = next(pair for pair in costs if pair[0] <= 1.03 * lowest)
@@ -125,9 +115,7 @@ def _briefest(
         chance = np.log([_bits(best, rows, noise) for rows in shuffled])
         if math.log(cost) < chance.mean() - max(_SAVING, _DEVIATIONS * chance.std()):
             return best
-    # Thresholds on the entries themselves pay if most of them are noise.
-    sparse = np.mean(np.abs(observed) < 1) > 0.5 and (np.abs(observed).max(0) > 3).any()
-    return identity(length) if sparse else None
+    return unordered
 
 
 def _bridged(rows: np.ndarray, seen: np.ndarray, length: int) -> np.ndarray:
@@ -146,20 +134,24 @@ def _bits(atoms: Dictionary, factor: np.ndarray, noise: np.ndarray) -> float:
     return float(np.log1p(codes**2).sum() + (lost**2).sum())
 
 
-def _candidates(length: int, coordinates: np.ndarray | None) -> Iterator[Dictionary]:
+def _candidates(length: int, labels: Labels | None, mode: int) -> Iterator[Dictionary]:
+    """The ordered atoms that a mode's coordinates allow."""
+    coordinates = None if labels is None else labels.coords[mode]
+    if labels is not None and names_things(labels, mode):
+        return
+    if (order := even_order(coordinates, length)) is not None:
+        waves = [dct(length), fourier(length)]
+        # There are about 0.3 p^2 atoms up to the period p; at most one for two samples.
+        period = min(_LONGEST_PERIOD, math.isqrt(3 * length // 2))
+        if period >= 4 and length * period**2 <= 2**23:
+            waves.append(ramanujan(length, period))
+        yield from (with_rows(atoms, np.argsort(order)) for atoms in waves)
     places = uneven_places(coordinates)
     if places is not None and not np.isfinite(places).all():
-        places = None
-    waves = [dct(length), fourier(length)]
-    # There are about 0.3 p^2 atoms up to the period p; at most one for two samples.
-    period = min(_LONGEST_PERIOD, math.isqrt(3 * length // 2))
-    if period >= 4 and length * period**2 <= 2**23:
-        waves.append(ramanujan(length, period))
-    yield from waves
-    if places is not None and (np.diff(places) < 0).any():
-        rows = np.argsort(np.argsort(places, kind="stable"))
-        yield from (with_rows(atoms, rows) for atoms in waves)
-    count = length if places is None else len(np.unique(places))
+        return
     for share in (4, 8, 16):
-        if count // share >= 4:
-            yield spline(length if places is None else places, count // share)
+        if (n_atoms := count_places(length, coordinates) // share) >= 4:
+            atoms = sized_spline(length, coordinates, n_atoms)
+            if places is None and order is not None:
+                atoms = with_rows(atoms, np.argsort(order))
+            yield atoms

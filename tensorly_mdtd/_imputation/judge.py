@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._tasks.validation.holdout import Holdout
+from .._holdout.holdout import Holdout
 from .units import Units
 
 _MOSTLY = 0.5

@@ -12,10 +12,10 @@ import numpy as np
 from .._base.backend import to_backend, to_numpy
 from .._data import Data
 from .._decomposition.gaps import check_row_grams
+from .._holdout.gap_pattern import GapPattern, scattered_runs
+from .._holdout.holdout import Holdout
+from .._holdout.sparse_pattern import SparsePattern
 from .._model import cp_values_at
-from .._tasks.validation.gap_pattern import GapPattern, scattered_runs
-from .._tasks.validation.holdout import Holdout
-from .._tasks.validation.sparse_pattern import SparsePattern
 from .blend import Blend, fitted_blend
 from .cp.forms import backward, forward
 from .cp.trials import Member

@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
+from .._arguments.inputs import Inputs, check_rank
+from .._arguments.options import is_auto
 from .._base.checks import check_choice, check_integer, check_non_negative
+from .._decomposition.tuning.search_space import SearchSpace, read_search_space
 
 
 class Options(NamedTuple):
@@ -21,6 +24,15 @@ class Options(NamedTuple):
     n_init: Any
     n_iter_max: Any
     tol: Any
+
+    def pinned_rank(self, inputs: Inputs) -> int | None:
+        """The rank, unless it is left to the search."""
+        return None if is_auto(self.rank) else check_rank(self.rank, inputs.data.shape)
+
+    def search_space(self, inputs: Inputs) -> SearchSpace:
+        """The penalties that are pinned, and those that are free."""
+        penalties = self.l1_reg, self.smoothness, self.weight_reg, self.refit
+        return read_search_space(inputs, *penalties)
 
     def checked(self) -> "Options":
         """Check the others, and spell each one way."""
@@ -45,8 +57,3 @@ class Options(NamedTuple):
 def _switch(value: Any, name: str) -> bool | str:
     check_choice(value, name, ("auto", True, False))
     return "auto" if is_auto(value) else bool(value)
-
-
-def is_auto(value: Any) -> bool:
-    """Whether an option, which may be an array, is left to the search."""
-    return isinstance(value, str) and value == "auto"

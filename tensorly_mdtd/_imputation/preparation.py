@@ -12,9 +12,8 @@ from .._base.labels import mode_index
 from .._decomposition.fitter import Fitter
 from .._decomposition.gaps import undetermined_slices, warn_undetermined
 from .._decomposition.selection import with_chosen_dictionaries
-from .._tasks.validation.holdout import Holdout, Splitter
+from .._holdout.holdout import Holdout, Splitter
 from ..dictionaries import dct
-from .cp.search_space import read_search_space
 from .given import Given
 from .layout import Layout
 from .limits import Limits
@@ -53,7 +52,8 @@ class Prepared(NamedTuple):
 def check_options(given: Given, options: Options) -> None:
     """Refuse options that do not suit the tensor, before any work is done."""
     inputs = given.inputs
-    read_search_space(inputs, options)
+    options.pinned_rank(inputs)
+    options.search_space(inputs)
     read_family("squared", options.non_negative, inputs)
     check_values(given, options)
     if options.balance is True and all(d is not None for d in inputs.dictionaries):
@@ -167,9 +167,7 @@ def _dense_task(
     candidates = [mode for mode in candidates if dictionaries[mode] is None]
     units = units_of(values, candidates, table=values.ndim == 2)
     # Pinned penalties and balancing are meant for the modes as the user left them.
-    as_given = (
-        read_search_space(inputs, options).pins_a_penalty or options.balance is True
-    )
+    as_given = options.search_space(inputs).pins_a_penalty or options.balance is True
     added = _open_modes(entries, inputs) & set(layout.ordered) - {units.mode}
     added = set() if as_given else added
     readings = Readings.of(values, inputs.data.context)
@@ -241,7 +239,7 @@ def unfillable_slices(task: Task, given: Given, limits: Limits) -> list[np.ndarr
     layout, inputs = task.layout, task.inputs
     if inputs.data.complete:
         return [np.empty(0, int)] * len(layout.shape)
-    penalised = [pin != 0 for pin in read_search_space(inputs, task.options).l1_reg]
+    penalised = [pin != 0 for pin in task.options.search_space(inputs).l1_reg]
     problem = Fitter.of(inputs, Family(), task.rng).problem
     local = task.options.local is not False and given.values is not None
     slices = []

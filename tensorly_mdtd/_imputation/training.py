@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._tasks.validation.holdout import Holdout, Splitter, joined
+from .._holdout.holdout import Holdout, Splitter, joined
 from .blend import Blend, fitted_blend
 from .cp.search import Search
 from .cp.trials import Member, Modeller, Trial, average

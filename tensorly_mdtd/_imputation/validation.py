@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._tasks.validation.holdout import Holdout
+from .._holdout.holdout import Holdout
 from .blend import Blend, fitted_blend
 from .cp.search import RACING_RANK, Search
 from .cp.trials import Modeller, Trial, average
@@ -147,7 +147,7 @@ class Split:
 
     def _has_room_to_grow(self, raced: Trial) -> bool:
         """Whether a tensor wants more components; a matrix's covariances have all."""
-        wanted = raced.modeller.space.rank or 2 * raced.candidate.rank
+        wanted = raced.modeller.pinned_rank or 2 * raced.candidate.rank
         return len(self.task.layout.shape) > 2 and wanted > RACING_RANK
 
     def repeat(self, first: "Split") -> None:

@@ -47,6 +47,14 @@ class FitReport:
         The modes whose factors were held non-negative.
     huber_threshold : float or None
         Where Huber's loss turns from a parabola into a line, in the data's units.
+    damping : float
+        The penalty on half the sum of the components' squared norms that held
+        cancelling ones back, or 0 if none was needed. It is part of ``objective``.
+    degenerate : tuple of int
+        The components that cancel each other, if they were damped or are too large.
+    holdout_error, plain_holdout_error : float or None
+        With ``l1_reg="cv"``, the error on held-out cells of the chosen penalties, and
+        of plain CP. It is the root of twice the mean loss: for squared error, the RMSE.
 
     Examples
     --------
@@ -66,6 +74,10 @@ class FitReport:
     losses: tuple[float, ...] = ()
     non_negative: tuple[int, ...] = ()
     huber_threshold: float | None = None
+    damping: float = 0.0
+    degenerate: tuple[int, ...] = ()
+    holdout_error: float | None = None
+    plain_holdout_error: float | None = None
 
     @property
     def n_iter(self) -> int:
@@ -213,10 +225,10 @@ class DictionaryCPTensor(CPTensor):
 
         Periods come from the atoms that have one, such as Ramanujan, Fourier or DCT
         atoms, and count steps along the mode. A period is listed if it comes round
-        at least twice and, with its harmonics up to the sixth, makes up a tenth or
-        more of the factor's variation about its mean. It is rounded to a whole
-        number where the mode is too short to tell the two apart. With Fourier or
-        DCT atoms, a period that comes round only a few times is approximate.
+        at least twice, stands out from red noise, and, with its harmonics up to the
+        sixth, makes up a tenth or more of the factor's variation about its mean. It
+        is rounded to a whole number where the mode is too short to tell the two
+        apart. A period that comes round only a few times is approximate.
 
         Parameters
         ----------

@@ -1,5 +1,6 @@
 """Each component's weight, top labels and rhythms."""
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._base.backend import to_numpy
+from .._base.labels import even_order
 from .._base.optional import require
 from .naming import Model, label_text, mode_names, mode_title, row_labels
 from .periods import Rhythm, dominant_periods
@@ -108,14 +110,29 @@ def summarize(model: Model, n_top: int) -> Summary:
     for mode, (name, code) in enumerate(named_codes):
         atoms, labels = model.dictionaries[mode], row_labels(model, mode)
         factor, code = to_numpy(model.factors[mode]), to_numpy(code).astype(float)
+        # Atoms whose rows were moved to follow the labels have lost their recipe.
+        moved = atoms is not None and atoms.recipe is None
+        order = even_order(labels, len(labels)) if moved else None
         for index, component in enumerate(components):
             alive = component.weight != 0
             component.top[name] = _top(labels, factor[:, index], n_top) if alive else []
             component.periods[name] = []
             if alive and atoms is not None:
-                rhythms = dominant_periods(atoms, code[:, index])
+                threshold = _threshold(model, mode, index)
+                rhythms = dominant_periods(atoms, code[:, index], threshold, order)
                 component.periods[name] = rhythms[:n_top]
     return Summary(components)
+
+
+def _threshold(model: Model, mode: int, index: int) -> float:
+    """About the smallest coefficient that the fit could keep in a factor's column."""
+    report = getattr(model, "report", None)
+    if report is None or not report.l1_reg:
+        return 0.0
+    size = abs(float(model.weights[index]))
+    if report.loss == "poisson":
+        size = math.prod(float(factor[:, index].sum()) for factor in model.factors)
+    return report.l1_reg[mode] / (size or 1)
 
 
 def _top(labels: np.ndarray, column: np.ndarray, n_top: int) -> list[tuple[Any, float]]:

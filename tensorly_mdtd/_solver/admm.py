@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import tensorly as tl
 
-from .._base.algebra import apply_gram
+from .._base.algebra import apply_gram, non_zero
 from .._base.backend import (
     Tensor,
     column_major,
@@ -22,7 +22,7 @@ from .._base.backend import (
     repeat,
 )
 from .coding import Coding, Factorised
-from .penalty import BlockPenalty, non_zero
+from .penalty import BlockPenalty
 from .terms import EventBound, Quadratic, Term, positive_root
 
 STEPS_PER_ROUND = 4

@@ -35,24 +35,26 @@ class AOADMM:
     def sweep(self, penalty: Penalty) -> float:
         """Update every free mode, and return the objective's recent decrease.
 
-        A bold sweep that overshoots is undone, and returns infinity.
+        A bold sweep that overshoots is undone, and shows nothing. But where only bold
+        steps can leave a zero, they alone can show convergence.
         """
+        needs_bold = self.problem.loss.has_bold_steps
         measurable = self._gain > self.misfit.resolution
-        ventures = self._extrapolate or self.problem.loss.has_bold_steps
-        if ventures and self._streak > 1 and measurable:
+        bold = self._streak > 1 and (needs_bold or (self._extrapolate and measurable))
+        if bold:
             start = self._extrapolated() if self._extrapolate else self.state
             state, misfit, _ = self._update(start, penalty, bold=True)
             gain = self.misfit.loss - misfit.loss
-            gain += penalty.value(*self.state[:2]) - penalty.value(*state[:2])
+            gain += penalty.value(self.state) - penalty.value(state)
             if gain <= misfit.resolution:
                 self._streak = 0
-                return math.inf
+                return max(self._recent) if needs_bold else math.inf
         else:
             state, misfit, gain = self._update(self.state, penalty)
         self._previous, self.state, self.misfit = self.state, state, misfit
         self._streak, self._gain = self._streak + 1, gain
         self._recent.append(gain)
-        return max(self._recent)
+        return math.inf if needs_bold and not bold else max(self._recent)
 
     def _extrapolated(self) -> State:
         """Nesterov's point: ``x + k / (k + 2) (x - x_before)`` after ``k`` sweeps."""
@@ -80,7 +82,7 @@ class AOADMM:
             fit = blocks(state, mode)
             block, self._duals[mode], block_gain = solve_block(
                 problem.codings[mode],
-                fit,
+                penalty.damped(fit, mode, state.factors),
                 penalty.block(mode, state.codes),
                 state.codes[mode] * state.weights,
                 self._duals[mode],

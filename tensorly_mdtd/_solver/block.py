@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorly as tl
 
-from .._base.algebra import apply_gram
+from .._base.algebra import apply_gram, non_zero
 from .._base.backend import (
     Tensor,
     column_major,
@@ -22,7 +22,7 @@ from .._base.backend import (
 )
 from . import admm
 from .coding import Coding, plain_coding
-from .penalty import BlockPenalty, non_zero
+from .penalty import BlockPenalty
 from .terms import EventBound, Quadratic, Term, positive_root
 
 _MAX_ROUNDS = 8

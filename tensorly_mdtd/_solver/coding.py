@@ -7,11 +7,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._base.algebra import non_zero
 from .._base.backend import Tensor, context_of, epsilon, repeat_while, traceable
 from .._operators import Identity, Matrix, Operator
 from .._operators.linear import Convert
 from .cone import Cone, find_cone
-from .penalty import non_zero
 
 _MOST_CG_STEPS = 200
 # Keeps a start's codes small where a dictionary is badly conditioned.

@@ -26,12 +26,12 @@ def without_duplicates(
         if (merged := _merged(problem, state, kept, dropped)) is None:
             continue
         after = problem.loss.measure(merged)
-        objective = misfit.loss + penalty.value(*state[:2])
+        objective = misfit.loss + penalty.value(state)
         slack = max(
             misfit.resolution,
             problem.loss.negligible(misfit, objective - misfit.loss, 0),
         )
-        if after.loss + penalty.value(*merged[:2]) <= objective + slack:
+        if after.loss + penalty.value(merged) <= objective + slack:
             state, misfit = merged, after
     return state, misfit
 

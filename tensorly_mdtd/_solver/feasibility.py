@@ -36,6 +36,23 @@ def made_feasible(problem: Problem, state: State) -> State:
     return problem.state_from(state.weights, [to_backend(c, context) for c in codes])
 
 
+def reaching_all_counts(problem: Problem, state: State) -> State:
+    """Raise a start's zeros, if it gives some counts no chance at all.
+
+    Where two factors are zero at a cell, no gradient leads away from that.
+    """
+    if not problem.loss.rules_out_data(state):
+        return state
+    codes = list(state.codes)
+    for mode in problem.free_modes:
+        coding = problem.codings[mode]
+        held = state.factors[mode] if coding.lifts else codes[mode]
+        assert coding.cone is not None
+        floor = _REMNANT * abs(held).mean(0)
+        codes[mode] = coding.cone.raised(coding.atoms, codes[mode], floor)
+    return problem.state_from(state.weights, codes)
+
+
 def _positive_part(coding: Coding, code: np.ndarray) -> np.ndarray:
     if not coding.lifts:
         return np.maximum(code, _REMNANT * np.abs(code).mean(axis=0))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from .ao_admm import AOADMM
+from .damping import Damper, can_diverge
 from .duplicates import without_duplicates
 from .feasibility import made_feasible
 from .losses import Misfit, SquaredLoss
@@ -13,13 +14,15 @@ from .paper import PaperSolver
 from .penalty import Penalty
 from .problem import Problem, Solver
 from .pursuit import sparser
-from .refit import support_of, without_noise_atoms
+from .refit import is_crowded, support_of, unshrunk, without_noise_atoms
 from .schedule import Schedule
 from .settings import Settings
 from .state import State
 
 _RAMP_SWEEPS = 10
 _SWEEPS_PER_PURSUIT = 50
+# Of the automatic threshold, where it cuts through the codes. Lower ones admit noise.
+_CROWDED_SHARE = 0.6
 
 
 class Start(NamedTuple):
@@ -34,9 +37,11 @@ class Run:
     """One start's progress."""
 
     problem: Problem  # its loss may follow the noise
+    start: Start
     state: State
     misfit: Misfit
     schedule: Schedule
+    damper: Damper
     tol: float
     n_ramp: int
     n_refit: int = 0
@@ -61,7 +66,7 @@ class Run:
 
     def value(self, penalty: Penalty) -> float:
         """The objective of the current state."""
-        return self.misfit.loss + penalty.value(*self.state[:2])
+        return self.misfit.loss + penalty.value(self.state)
 
 
 # Called on each start and after each sweep; a true result after a sweep stops.
@@ -74,23 +79,44 @@ def solve(
     """Fit from each start, keep the lowest objective, and refit that one."""
     if settings.extrapolate is None:
         plain = isinstance(problem.loss, SquaredLoss) and not problem.constrained
-        settings = replace(settings, extrapolate=not (plain and problem.data.complete))
+        bold = not (plain and problem.data.complete)
+        settings = replace(settings, extrapolate=bold, damps=bold)
     total = settings.n_iter_max
     refits = settings.refit and settings.penalised and total > 1
     budget = total - (settings.n_refit_kept or max(1, total // 5)) if refits else total
-    best: Run | None = None
     with problem.data.at_work():
-        for start in starts:
-            run = _penalised_fit(problem, settings, start, budget, monitor)
-            best = run if best is None else _better(best, run)
-            if run.stop_reason == "callback":
-                best.stop_reason = "callback"
-                break
-        assert best is not None
-        _merge_duplicates(best, best.schedule.penalty())
+        best = _best_run(problem, settings, starts, budget, monitor)
         if refits and best.stop_reason != "callback":
-            _refit(settings, best, monitor)
+            state = unshrunk(best.problem, settings, best.state, best.misfit)
+            if best.tol and is_crowded(
+                best.problem, settings, state, best.schedule.penalty()
+            ):
+                # The components have bent by now, so going on from here would not do.
+                settings = replace(settings, auto_share=_CROWDED_SHARE)
+                best = _best_run(problem, settings, [best.start], budget, monitor)
+                state = unshrunk(best.problem, settings, best.state, best.misfit)
+            if best.stop_reason != "callback":
+                _refit(settings, best, state, monitor)
     _sharpen_last_error(best)
+    return best
+
+
+def _best_run(
+    problem: Problem,
+    settings: Settings,
+    starts: Iterable[Start],
+    budget: int,
+    monitor: Monitor,
+) -> Run:
+    best: Run | None = None
+    for start in starts:
+        run = _penalised_fit(problem, settings, start, budget, monitor)
+        best = run if best is None else _better(best, run)
+        if run.stop_reason == "callback":
+            best.stop_reason = "callback"
+            break
+    assert best is not None
+    _merge_duplicates(best, best.schedule.penalty())
     return best
 
 
@@ -105,7 +131,8 @@ def _new_run(problem: Problem, settings: Settings, start: Start, budget: int) ->
     if start.warm:
         # One free sweep shows the noise level, whatever data the start came from.
         n_ramp = min(n_ramp, int(None in settings.l1_reg))
-    return Run(problem, state, misfit, schedule, tol, n_ramp)
+    damper = Damper(settings.damps and can_diverge(problem))
+    return Run(problem, start, state, misfit, schedule, damper, tol, n_ramp)
 
 
 def _penalised_fit(
@@ -144,12 +171,10 @@ def _new_solver(
     return AOADMM(problem, state, misfit, bool(settings.extrapolate))
 
 
-def _refit(settings: Settings, run: Run, monitor: Monitor) -> None:
-    """Fit the chosen atoms' coefficients again, with no shrinkage."""
+def _refit(settings: Settings, run: Run, state: State, monitor: Monitor) -> None:
+    """Fit the chosen atoms' coefficients again, from their ``unshrunk`` state."""
     problem, done, run.before_refit = run.problem, len(run.objective), run.state
-    state = without_noise_atoms(
-        problem, settings, run.state, run.misfit, run.schedule.penalty()
-    )
+    state = without_noise_atoms(problem, settings, state, run.schedule.penalty())
     penalty = support_of(problem, settings, state)
     # The first sweep has no momentum, so it does not rely on the old misfit.
     solver = AOADMM(problem, state, run.misfit, bool(settings.extrapolate))
@@ -179,15 +204,21 @@ def _sweep(
         if problem is not run.problem:
             run.problem, solver.problem, solver.misfit = problem, problem, misfit
             steady = False
-        gain = solver.sweep(penalty)
-        run.record(solver.state, solver.misfit, penalty)
+        ridge = run.damper.ridge
+        damped = replace(penalty, ridge=ridge) if ridge else penalty
+        gain = solver.sweep(damped)
+        run.record(solver.state, solver.misfit, damped)
         if monitor(run):
             return "callback"
+        if not steady:
+            continue
+        run.damper.observe(solver, run.objective[-1])
         priced = run.objective[-1] - run.misfit.loss
         if (
             run.tol
-            and steady
             and gain <= problem.loss.negligible(run.misfit, priced, run.tol)
+            and ridge == run.damper.ridge
+            and run.damper.allows_stop(solver)
         ):
             return "converged"
     return "n_iter_max"
@@ -202,7 +233,7 @@ def _better(best: Run, other: Run) -> Run:
 
     def value(run: Run) -> float:
         misfit = run.misfit if run.problem.loss is loss else loss.measure(run.state)
-        return misfit.loss + penalty.value(*run.state[:2])
+        return misfit.loss + penalty.value(run.state)
 
     return other if value(other) < (1 - 1e-9) * value(best) else best
 
@@ -212,7 +243,7 @@ def _merge_duplicates(run: Run, penalty: Penalty) -> None:
     if run.objective and run.stop_reason != "callback":
         state, misfit = without_duplicates(run.problem, run.state, run.misfit, penalty)
         if state is not run.state:
-            after = misfit.loss + penalty.value(*state[:2])
+            after = misfit.loss + penalty.value(state)
             run.revise(state, misfit, after - run.value(penalty))
 
 

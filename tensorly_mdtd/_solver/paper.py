@@ -4,11 +4,11 @@ import math
 
 import tensorly as tl
 
-from .._base.algebra import absorb, model_mttkrp
+from .._base.algebra import absorb, model_mttkrp, non_zero
 from .._base.backend import Tensor, column_norms, compiled
 from . import admm
 from .losses import Misfit, quadratic
-from .penalty import BlockPenalty, Penalty, non_zero
+from .penalty import BlockPenalty, Penalty
 from .problem import Problem
 from .state import State
 from .terms import Quadratic
@@ -46,7 +46,7 @@ class PaperSolver:
     def sweep(self, penalty: Penalty) -> float:
         """Run steps 8 to 25, and return the largest recent change in the objective."""
         problem = self.problem
-        before = self.misfit.loss + penalty.value(*self.state[:2])
+        before = self.misfit.loss + penalty.value(self.state)
         fill = None if problem.data.complete else absorb(self._scale, self._factors)
         for mode in problem.free_modes:
             fit = quadratic(problem.data, self._factors, mode, fill)
@@ -56,7 +56,7 @@ class PaperSolver:
             self._update(mode, fit, penalty.thresholds[mode])
         self.state = problem.state_from(self._scale, self._sparse)
         self.misfit = problem.loss.measure(self.state)
-        after = self.misfit.loss + penalty.value(*self.state[:2])
+        after = self.misfit.loss + penalty.value(self.state)
         # The objective may oscillate, so one small change is not enough.
         self._changes = [*self._changes[1:], abs(before - after)]
         return max(self._changes)

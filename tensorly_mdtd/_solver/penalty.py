@@ -1,18 +1,17 @@
 """The penalty of the whole model, and its share in one block."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._base.backend import Tensor, column_major, column_norms, compiled
-
-
-def non_zero(values: Tensor) -> Tensor:
-    """Replace zeros by ones, for use as a divisor."""
-    return values + (values == 0)
+from .._base.algebra import non_zero
+from .._base.backend import Tensor, column_major, column_norms, compiled, identity_like
+from .state import State
+from .terms import Quadratic, Term
 
 
 class BlockPenalty(NamedTuple):
@@ -72,22 +71,39 @@ class Penalty:
 
     ``thresholds[i]`` has shape (n_atoms, 1), or (1, 1) if all are equal, and is None
     on an unpenalised mode. In the refit there are none, and ``supports[i]`` marks
-    the entries that may vary.
+    the entries that may vary. Damping adds ``ridge / 2`` times each component's
+    squared norm.
     """
 
     thresholds: Sequence[Tensor | None]
     weight_reg: float | None = None
     supports: Sequence[Tensor | None] | None = None
+    ridge: float = 0.0
 
     @functools.cached_property
     def _priced(self) -> bool:
         return any(term is not None for term in (*self.thresholds, self.weight_reg))
 
-    def value(self, weights: Tensor, codes: Sequence[Tensor]) -> float:
-        """The penalty of a model with unit-norm code columns."""
-        if not self._priced:
-            return 0.0
-        return float(_prices(self.thresholds, self.weight_reg, codes) @ weights)
+    def value(self, state: State) -> float:
+        """The penalty of a model."""
+        total = 0.0
+        if self._priced:
+            total = (
+                _prices(self.thresholds, self.weight_reg, state.codes) @ state.weights
+            )
+        if self.ridge:
+            total = total + self.ridge / 2 * _energies(state.factors) @ state.weights**2
+        return float(total)
+
+    def damped(self, fit: Term, mode: int, factors: Sequence[Tensor]) -> Term:
+        """Add the ridge to the loss, as a function of one factor."""
+        if not self.ridge:
+            return fit
+        assert isinstance(fit, Quadratic)  # counts have no cancelling components
+        energies = _energies([*factors[:mode], *factors[mode + 1 :]])
+        return fit._replace(
+            gram=fit.gram + identity_like(fit.gram) * (self.ridge * energies)
+        )
 
     def block(self, mode: int, codes: Sequence[Tensor]) -> BlockPenalty:
         """The penalty as a function of one mode's codes times the weights."""
@@ -97,6 +113,11 @@ class Penalty:
         others = [None if i == mode else t for i, t in enumerate(self.thresholds)]
         prices = _prices(others, self.weight_reg, codes)
         return BlockPenalty(self.thresholds[mode], prices, support)
+
+
+@compiled()
+def _energies(factors: Sequence[Tensor]) -> Tensor:
+    return math.prod((factor * factor).sum(0) for factor in factors)
 
 
 @compiled()

@@ -26,7 +26,7 @@ def sparser(problem: Problem, state: State, misfit: Misfit, penalty: Penalty) ->
         coding = problem.codings[mode]
         codes = coding.feasible(_pursuit(visible, state.codes[mode], thresholds))
         moved = state.with_block(mode, coding, codes * state.weights)
-        before, after = penalty.value(*state[:2]), penalty.value(*moved[:2])
+        before, after = penalty.value(state), penalty.value(moved)
         if not visible.exact or coding.cone:
             # Barely seen directions, and a return to the cone, do change the fit.
             after += problem.loss.measure(moved).loss - misfit.loss - misfit.resolution

@@ -1,8 +1,9 @@
 """The atoms that the refit may use."""
 
+import numpy as np
 import tensorly as tl
 
-from .._base.backend import Tensor, compiled, to_backend
+from .._base.backend import Tensor, compiled, to_backend, to_numpy
 from .ao_admm import AOADMM
 from .losses import Misfit, PoissonLoss
 from .penalty import Penalty
@@ -12,6 +13,9 @@ from .state import State
 
 _TRIAL_SWEEPS = 2
 _KEPT_RATE = 0.1
+# Codes are close below this multiple of the threshold. A crowd is this share of a
+# mode's codes, and more than chance would give.
+_CLOSE, _CROWDED, _FEW = 3, 0.2, 4
 
 
 def support_of(problem: Problem, settings: Settings, state: State) -> Penalty:
@@ -31,31 +35,55 @@ def support_of(problem: Problem, settings: Settings, state: State) -> Penalty:
     return Penalty([None] * len(supports), supports=supports)
 
 
-def without_noise_atoms(
-    problem: Problem,
-    settings: Settings,
-    state: State,
-    misfit: Misfit,
-    penalty: Penalty,
-) -> State:
-    """Drop the atoms whose unshrunk coefficients fall below their threshold.
-
-    Where components are correlated, the lasso takes in spurious atoms to make up
-    for its own shrinkage. Without the shrinkage, they fall below the threshold.
-    """
-    modes = [
-        mode
-        for mode in problem.free_modes
-        if settings.prune or settings.l1_reg[mode] is None
+def _pruned_modes(problem: Problem, settings: Settings) -> list[int]:
+    return [
+        m for m in problem.free_modes if settings.prune or settings.l1_reg[m] is None
     ]
-    if not modes:
+
+
+def unshrunk(
+    problem: Problem, settings: Settings, state: State, misfit: Misfit
+) -> State:
+    """Roughly undo the penalty's shrinkage, if any mode's atoms are to be judged."""
+    if not _pruned_modes(problem, settings):
         return state
     solver = AOADMM(problem, state, misfit, extrapolate=False)
     support = support_of(problem, settings, state)
     for _ in range(_TRIAL_SWEEPS):
         solver.sweep(support)
-    state = solver.state
-    for mode in modes:
+    return solver.state
+
+
+def is_crowded(
+    problem: Problem, settings: Settings, state: State, penalty: Penalty
+) -> bool:
+    """Whether a mode has many ``unshrunk`` codes close to its automatic threshold.
+
+    A sparse factor's codes stand clear of it. Most real ones trail off through it,
+    and a model that cuts them there bends its components to make up for the loss.
+    """
+    for mode in problem.free_modes:
+        thresholds = penalty.thresholds[mode]
+        if settings.l1_reg[mode] is None and thresholds is not None:
+            block = abs(state.codes[mode]) * state.weights
+            evidence = to_numpy(
+                block * problem.loss.curvature(state, mode) / thresholds
+            )
+            kept = evidence[evidence > 1]
+            if np.sum(kept < _CLOSE) >= max(_CROWDED * len(kept), _FEW):
+                return True
+    return False
+
+
+def without_noise_atoms(
+    problem: Problem, settings: Settings, state: State, penalty: Penalty
+) -> State:
+    """Drop the atoms whose ``unshrunk`` coefficients fall below their threshold.
+
+    Where components are correlated, the lasso takes in spurious atoms to make up
+    for its own shrinkage. Without the shrinkage, they fall below the threshold.
+    """
+    for mode in _pruned_modes(problem, settings):
         coding, thresholds = problem.codings[mode], penalty.thresholds[mode]
         counts = isinstance(problem.loss, PoissonLoss)
         # A bump may be the only cause of some counts, however small its code is.

@@ -42,7 +42,7 @@ class Schedule:
     def _thresholds(self) -> list[float]:
         """The given ones, and ``noise * sqrt(2 log(n_atoms * rank))`` for the rest."""
         problem, rank = self._problem, self._rank
-        noise = problem.noise_level(rank, self._lowest)
+        noise = self._settings.auto_share * problem.noise_level(rank, self._lowest)
         floor = (
             max(_SMALLEST_THRESHOLD, 8 * epsilon(problem.data.context))
             * problem.loss.gradient_norm

@@ -15,16 +15,18 @@ class Settings:
     smoothness: Sequence[float]
     atom_weights: Sequence[np.ndarray | None]  # None is all ones
     weight_reg: float = 0.0
+    auto_share: float = 1.0  # of the threshold that noise alone would not pass
     refit: bool = True
     prune: bool = False  # drop weak atoms before the refit, as "auto" modes do
     solver: str = "ao_admm"
     rho: float | None = None
     mask_weight: float = math.inf
-    n_iter_max: int = 500
+    n_iter_max: int = 1000
     n_refit_kept: int | None = None  # sweeps saved for the refit; None is a fifth
     tol: float = 1e-8
     tol_of_error: bool = False  # tol is a share of the start's error, not of the data
-    extrapolate: bool | None = True  # None leaves plain, complete CP without
+    extrapolate: bool | None = True  # None leaves plain, complete CP as parafac's
+    damps: bool = False  # hold back components that diverge
 
     @property
     def penalised(self) -> bool:

@@ -2,9 +2,8 @@
 
 from typing import NamedTuple, TypeAlias
 
-from .._base.algebra import apply_gram
+from .._base.algebra import apply_gram, non_zero
 from .._base.backend import Tensor, inner, library_of
-from .penalty import non_zero
 
 
 class Quadratic(NamedTuple):

@@ -1,6 +1,6 @@
 """Saved models.
 
-Format, version 2
+Format, version 3
 -----------------
 A model is one compressed ``.npz`` archive, which ``numpy.load`` reads without
 pickle. Its members are:
@@ -26,7 +26,7 @@ pickle. Its members are:
 The header has these keys:
 
 ``format``, ``version``
-    ``"tensorly-mdtd"`` and 2. Every later version keeps these two.
+    ``"tensorly-mdtd"`` and 3. Every later version keeps these two.
 ``modes``
     Per mode, the ``shape`` (length, n_atoms) and the ``dictionary``: null on a
     plain mode, the number of an earlier mode that has the same one, or an object
@@ -72,9 +72,9 @@ Each is a tree, whose leaves are written as labels are and whose other nodes are
     The fitted tensor's ``shape``, ``labels`` and ``values``, with NaN in its gaps.
     A sparse one has ``coords`` too, and ``zeros`` if its other cells are observed.
 
-Version 1 has no imputers and no ``operator``:
-every dictionary with no recipe is a ``matrix``. Its
-report ends at ``weight_reg``, and the later fields take their defaults.
+A report ends at ``huber_threshold`` in version 2, and at ``weight_reg`` in version 1;
+the later fields take their defaults. Version 1 also has no imputers and no
+``operator``: every dictionary with no recipe is a ``matrix``.
 """
 
 from .models import load, save

@@ -17,7 +17,7 @@ from .._base.limits import SettingError, check_memory
 from .strict_json import from_json, to_json
 
 FORMAT = "tensorly-mdtd"
-VERSION = 2
+VERSION = 3
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 

@@ -18,6 +18,7 @@ from .._base.progress import progress_bar
 from .._base.types import Seed, TensorLike
 from .._decomposition.fitter import Fit, Fitter
 from .._decomposition.selection import with_chosen_dictionaries
+from .._decomposition.splines import with_graded_splines
 from .._model import DictionaryCPTensor
 
 
@@ -94,6 +95,7 @@ def penalty_path(
     )
     settings_for(inputs)  # refuses bad options before any fit
     inputs = with_chosen_dictionaries(inputs, family, ranks[-1], rng)
+    inputs = with_graded_splines(inputs, settings_for(inputs).smoothness)
     base, coded = settings_for(inputs), [d is not None for d in inputs.dictionaries]
     fitter, models = Fitter.of(inputs, family, rng, ranks[-1]), []
     thresholded = [flag or isinstance(steps, int) for flag in coded]

@@ -1,17 +1,16 @@
 """Choose the rank among candidates."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative, read_family
 from .._arguments.inputs import Inputs, loaded, read_inputs, read_ranks
-from .._arguments.options import PerMode, read_settings
+from .._arguments.options import PerMode, asks_for_cv, read_settings
 from .._base.backend import to_numpy
 from .._base.checks import check_choice, check_integer, check_random_state
 from .._base.precision import full_precision
@@ -19,16 +18,19 @@ from .._base.progress import progress_bar
 from .._base.types import Seed, TensorLike
 from .._base.warnings import warn
 from .._data import observations_of
+from .._decomposition.diagnosis import warn_degenerate
 from .._decomposition.fitter import Fit, Fitter
 from .._decomposition.posing import in_safe_units
+from .._decomposition.request import Request
+from .._decomposition.route import decompose
 from .._decomposition.selection import with_chosen_dictionaries
+from .._holdout.holdout import Splitter
 from .._model import DictionaryCPTensor
 from .._solver.loop import Start
 from .._solver.losses import HuberLoss, PoissonLoss
 from .._solver.problem import Problem
 from .._solver.settings import Settings
 from .consistency import consistency_of
-from .validation.holdout import Splitter
 
 METHODS = ("bic", "core_consistency", "holdout")
 # Core consistencies within this many points of the best count as good.
@@ -105,9 +107,10 @@ def estimate_rank(
         consistency is within 2 points of the best, which needs order 3 or more;
         or the lowest rank within two standard errors of the best error on held-out
         cells, which fits everything twice and holds the tensor in memory.
-    l1_reg : float, "auto", list or dict, default 0
+    l1_reg : float, "auto", "cv", list or dict, default 0
         As in :func:`dictionary_parafac`. With none, dictionaries only confine the
-        factors to their spans, and the parameters can be counted exactly.
+        factors to their spans, and the parameters can be counted exactly. ``"cv"``
+        compares the ranks in that way, and then tunes the model that it returns.
     n_init, n_iter_max, tol, random_state, verbose
         As in :func:`dictionary_parafac`, for each candidate.
 
@@ -139,14 +142,21 @@ def estimate_rank(
             f'at most {_LARGEST_CORE:,}. Use method="bic".'
         )
     family = read_family(loss, non_negative, inputs)
-    settings_for = functools.partial(
-        read_settings, l1_reg=l1_reg, n_iter_max=n_iter_max, tol=tol, linesearch=True
-    )
-    settings_for(inputs)  # refuses bad options before any fit
+    options: dict[str, Any] = {
+        "l1_reg": l1_reg,
+        "n_iter_max": n_iter_max,
+        "tol": tol,
+        "linesearch": True,
+    }
+    read_settings(inputs, **options)  # refuses bad options before any fit
+    tunes = asks_for_cv(l1_reg)
     n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
     middle = candidates[len(candidates) // 2]
     inputs = with_chosen_dictionaries(inputs, family, middle, rng)
-    settings = settings_for(inputs)
+    settings = read_settings(inputs, **options)
+    if tunes:
+        # A penalty that is tuned for each rank would hide the surplus components.
+        settings = replace(settings, l1_reg=[value or 0.0 for value in settings.l1_reg])
     fitter = Fitter.of(inputs, family, rng, candidates[-1])
     problem = fitter.problem
     if method == "bic" and not settings.penalised:
@@ -177,8 +187,14 @@ def estimate_rank(
             f"The estimated rank, {rank}, is at the edge of the candidates. Widen "
             "ranks: the best may lie beyond."
         )
-    fits[best].warn_weak_loadings()
-    return RankEstimate(rank, method, tuple(candidates), scores, fits[best].model())
+    if tunes:
+        settled = replace(inputs, auto_modes=frozenset(), spline_modes=frozenset())
+        model = decompose(Request(settled, rank, family, options, rng, n_init=n_init))
+    else:
+        model = fits[best].model()
+        fits[best].warn_weak_loadings()
+        warn_degenerate(model)
+    return RankEstimate(rank, method, tuple(candidates), scores, model)
 
 
 def _check_not_saturated(saturated: bool, candidates: Sequence[int]) -> None:

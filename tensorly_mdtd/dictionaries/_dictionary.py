@@ -14,7 +14,14 @@ from .._base.labels import labels_of_rows
 from .._base.limits import check_memory
 from .._base.sparse_input import is_sparse, stored_cells
 from .._base.types import Array, Shaped, TensorLike
-from .._operators import Matrix, Operator, SparseMatrix, take_rows, writes_out_faster
+from .._operators import (
+    Matrix,
+    Operator,
+    Product,
+    SparseMatrix,
+    take_rows,
+    writes_out_faster,
+)
 
 ATOM_PROPERTIES = ("frequencies", "periods", "positions", "roughness")
 
@@ -241,6 +248,16 @@ def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
         points=None if dictionary.points is None else dictionary.points[rows],
         recipe=None,
     )
+
+
+def some_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
+    """The atoms at some of the rows, scaled to about the norms that they had."""
+    if len(rows) == (length := dictionary.shape[0]):
+        return dictionary
+    picks = scipy.sparse.eye_array(length, format="csr")[rows]
+    scaled = SparseMatrix(picks * (length / len(rows)) ** 0.5)
+    atoms = Product(scaled, operator_of(dictionary).normalised()[0])
+    return Dictionary(atoms, roughness=dictionary.roughness)
 
 
 def label_array(labels: Any) -> np.ndarray:

@@ -39,7 +39,8 @@ def spline(length: int | TensorLike, n_atoms: int, degree: int = 3) -> Dictionar
     -------
     Dictionary of shape (length, n_atoms)
         Non-negative and not orthogonal. ``positions`` holds the row nearest to
-        each atom's centre of mass, and ``roughness`` is 0.
+        each atom's centre of mass, and ``roughness`` is 0. With ``smoothness``, a fit
+        prices waves of these splines instead, whose roughness is 0, 1, 2 and so on.
 
     Examples
     --------

@@ -113,7 +113,7 @@ def test_only_atoms_that_assume_steps_complain(atoms, count):
     assert len(complaints(GAPPY, atoms)) == count
 
 
-def test_automatic_atoms_complain_only_of_what_they_do_not_follow():
+def test_automatic_atoms_follow_the_coordinates_or_stand_aside():
     rng = np.random.default_rng(0)
     days = np.arange(84)
     values = np.outer(1 + (days % 7 > 4), [1, 2, 3]) + rng.normal(0, 0.01, (84, 3))
@@ -122,9 +122,10 @@ def test_automatic_atoms_complain_only_of_what_they_do_not_follow():
         warnings.simplefilter("error")
         model = dictionary_parafac(shuffled, 1, {0: "auto"}, random_state=0)
     assert model.summary()[0].periods[0][0].period == 7
-    with pytest.warns(UserWarning, match="unevenly spaced"):
+    with warnings.catch_warnings(action="error"):
         gap = pd.DataFrame(values, days + 7 * (days > 41))
-        dictionary_parafac(gap, 1, {0: "auto"}, random_state=0)
+        model = dictionary_parafac(gap, 1, {0: "auto"}, random_state=0)
+    assert model.dictionaries == [None, None]
 
 
 @pytest.mark.filterwarnings("ignore:The estimated rank")

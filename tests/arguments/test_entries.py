@@ -25,7 +25,7 @@ def test_a_name_gives_the_complete_basis(name):
 
 
 @pytest.mark.parametrize(
-    ("length", "n_atoms"), [(1, 1), (2, 2), (4, 4), (36, 12), (400, 100)]
+    ("length", "n_atoms"), [(1, 1), (2, 2), (4, 4), (36, 4), (400, 4)]
 )
 def test_splines_by_name_suit_any_length(length, n_atoms):
     atoms = atoms_of(np.ones((2, length)), {1: "spline"})[1]
@@ -40,7 +40,9 @@ def test_splines_by_name_follow_uneven_dates():
         xr.DataArray(values, {"t": times}, ["a", "t"]), 1, {"t": "spline"}, l1_reg=0
     )
     assert distance(model, values) < 1e-7
-    assert distance(quiet_fit(values, 1, {1: "spline"}, l1_reg=0), values) > 1e-3
+    # A cubic in the dates needs four atoms. In the row numbers it is no smooth curve.
+    assert model.dictionaries[1].n_atoms == 4
+    assert quiet_fit(values, 1, {1: "spline"}, l1_reg=0).dictionaries[1].n_atoms == 40
 
 
 def test_a_graph_is_matched_by_label_and_solved_once():

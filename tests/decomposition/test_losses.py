@@ -420,3 +420,37 @@ def test_loadings_that_lie_in_the_gaps_are_named_and_can_be_damped():
             tensor, 2, weight_reg=0.02, refit=False, random_state=0
         )
     assert distance(damped, clean) < 0.05
+
+
+@pytest.mark.parametrize("share", [0.05, 0.15])
+def test_huber_holds_when_stray_values_outnumber_the_cells_that_are_not_zero(share):
+    rng = np.random.default_rng(0)
+    rates = full((np.full(3, 12.0), [rng.random((n, 3)) ** 4 for n in (25, 25, 80)]))
+    clean = np.log2(1 + rng.poisson(rates))
+    wild = (rng.random(clean.shape) < share) * rng.choice([-30, 30], clean.shape)
+    alone, among = (quiet_fit(x, 3, loss="huber") for x in (clean, clean + wild))
+    assert distance(among, clean) < 1.2 * distance(alone, clean) < 0.9
+
+
+@pytest.mark.parametrize("atoms", [None, spline(32, 16)], ids=repr)
+@pytest.mark.parametrize("zeros", ["a slice", "a block", "an entry"])
+def test_poisson_leaves_the_zeros_of_its_start(zeros, atoms):
+    best = quiet_fit(COUNTS, 3, {1: atoms}, loss="poisson", l1_reg=0)
+    factors = [factor.copy() for factor in best.factors]
+    if zeros == "an entry":
+        factors[0][factors[0][:, 0].argmax(), 0] = 0
+    else:
+        factors[0][:3] = 0
+    if zeros == "a block":
+        factors[2][:2] = 0
+    start = best.weights, factors
+    model = quiet_fit(COUNTS, 3, {1: atoms}, loss="poisson", l1_reg=0, init=start)
+    assert model.report.losses[-1] == pytest.approx(best.report.losses[-1], rel=1e-3)
+
+
+def test_poisson_takes_up_counts_that_no_component_reaches():
+    counts = np.zeros((6, 6, 6))
+    counts[:3, :3, :3], counts[4:, 4:, 4:] = 5, 2
+    half = np.repeat([[1.0], [0]], 3, axis=0)
+    model = quiet_fit(counts, 1, loss="poisson", init=(None, [half] * 3))
+    assert full(model).sum() == pytest.approx(counts.sum(), rel=1e-3)

@@ -1,5 +1,7 @@
 """What the ``"auto"`` entry picks."""
 
+import warnings
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -115,3 +117,46 @@ def test_bad_options_are_refused_before_the_choice(monkeypatch):
     monkeypatch.setattr("tensorly_mdtd._decomposition.selection.Fitter", None)
     with pytest.raises(ValueError, match="l1_reg"):
         dictionary_parafac(tensor_with(FACTORS["smooth"]), 2, "auto", l1_reg=-1)
+
+
+def picked(name, labels):
+    coords = None if labels is None else {name: list(labels)}
+    tensor = xr.DataArray(tensor_with(FACTORS["smooth"]), coords, ["a", "b", name])
+    with warnings.catch_warnings(action="error"):
+        model = dictionary_parafac(tensor, 2, {name: "auto"}, random_state=0)
+    return kinds(model)[2]
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [
+        ("who", ["".join(_rng.choice(list("abcdefgh"), 9)) for _ in STEPS]),
+        ("who", [f"P{step:03}" for step in STEPS]),
+        ("who", [f"sample_{step}" for step in STEPS]),
+        ("patient", STEPS + 1000),
+        ("StationID", STEPS),
+        ("gene_id", STEPS.astype(str)),
+        ("subjects", None),
+    ],
+)
+def test_names_and_identifiers_get_no_ordered_atoms(name, labels):
+    assert picked(name, labels) is None
+
+
+@pytest.mark.parametrize(
+    ("name", "labels"),
+    [
+        ("x", None),
+        ("width", STEPS[::-1]),
+        ("x", [f"{300 + 2 * step} nm" for step in STEPS]),
+        ("x", [f"Week {step}" for step in STEPS]),
+        ("time", [f"V{step}" for step in STEPS]),
+        ("x", (np.datetime64("2024-01-01") + STEPS).astype(str)),
+    ],
+)
+def test_places_on_a_scale_get_them(name, labels):
+    assert picked(name, labels) == "dct"
+
+
+def test_uneven_steps_get_only_atoms_that_follow_them():
+    assert picked("day", STEPS + 0.6 * (STEPS > 30)) in ("spline", None)

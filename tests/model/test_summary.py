@@ -5,7 +5,9 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import quiet_fit
 from numpy.testing import assert_array_equal
+from scipy.signal import lfilter
 
 from tensorly_mdtd import factor_frame
 from tensorly_mdtd._base.backend import float_context, to_backend
@@ -193,3 +195,38 @@ def test_a_weak_week_keeps_its_harmonics_from_a_slower_multiple():
     week = 0.6 * wave(420, 7) + wave(420, 3.5) + wave(420, 7 / 3)
     found = periods_of(week + 0.8 * wave(420, 42), fourier(420))
     assert [period for period, _ in found] == [7, 42]
+
+
+def wandering(length, memory, seed):
+    return lfilter([1], [1, -memory], np.random.default_rng(seed).normal(size=length))
+
+
+@pytest.mark.parametrize("builder", [fourier, dct])
+@pytest.mark.parametrize("memory", [0.5, 0.9, 1])
+def test_red_noise_rarely_has_a_rhythm(builder, memory):
+    found = [periods_of(wandering(168, memory, s), builder(168)) for s in range(20)]
+    assert sum(map(bool, found)) <= 2
+
+
+@pytest.mark.parametrize("atoms", ["fourier", ramanujan(168, 12)], ids=repr)
+def test_nor_has_what_a_threshold_leaves_of_it(atoms):
+    found = 0
+    for seed in range(20):
+        table = np.outer(np.ones(5), wandering(168, 0.9, seed))
+        table += np.random.default_rng(seed).normal(0, 4, table.shape)
+        found += bool(quiet_fit(table, 1, {1: atoms}).summary()[0].periods[1])
+    assert found <= 2
+
+
+@pytest.mark.parametrize("builder", [fourier, dct])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_rhythm_stands_out_from_red_noise(builder, seed):
+    signal = 2 * wave(336, 24, seed) + 0.5 * wandering(336, 0.9, seed)
+    assert [period for period, _ in periods_of(signal, builder(336))] == [24]
+
+
+@pytest.mark.parametrize("builder", [fourier, dct])
+@pytest.mark.parametrize("period", [23, 24, 25])
+def test_a_rhythm_that_pauses_keeps_its_period(builder, period):
+    signal = wave(168, period) * (np.arange(168) < 120)
+    assert periods_of(signal, builder(168))[0].period == period

@@ -11,11 +11,12 @@ from .containers import (
     like,
     split_labels,
 )
+from .identifiers import names_things
 from .kinds import as_index, index_of
 from .matching import is_numbering, matched_rows, positions_of
 from .modes import Labels, describe_mode, mode_index, per_mode
 from .scales import as_numbers
-from .spacing import as_meant, check_coordinates
+from .spacing import as_meant, check_coordinates, even_order
 
 __all__ = [
     "SOURCES",
@@ -28,6 +29,7 @@ __all__ = [
     "bare_mask",
     "check_coordinates",
     "describe_mode",
+    "even_order",
     "index_of",
     "is_labelled",
     "is_numbering",
@@ -38,6 +40,7 @@ __all__ = [
     "like",
     "matched_rows",
     "mode_index",
+    "names_things",
     "paired_axes",
     "per_mode",
     "positions_of",

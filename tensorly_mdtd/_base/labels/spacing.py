@@ -47,6 +47,15 @@ def check_coordinates(labels: Labels | None, mode: int, user: str) -> bool:
     return False
 
 
+def even_order(coordinates: np.ndarray | None, length: int) -> np.ndarray | None:
+    """The order in which a mode's slices make even steps, if there is one."""
+    if coordinates is None or length < 3 or _fault(coordinates) is None:
+        return np.arange(length)
+    places = as_numbers(as_meant(coordinates))
+    order = natural_order(coordinates) if places is None else np.argsort(places)
+    return None if order is None or _fault(coordinates[order]) else order
+
+
 def _fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None:
     """What is wrong, if anything, and the first step that shows it."""
     coordinates = as_meant(coordinates)

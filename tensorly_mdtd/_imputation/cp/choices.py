@@ -4,11 +4,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..._arguments.options import is_auto
 from ..._decomposition.posing import can_be_positive
-from ..options import is_auto
 from ..task import Task
 from .forms import Form, constant_code, slice_sizes
-from .search_space import read_search_space
 
 # Errors have heavy tails if their root mean square is this many times their median.
 _HEAVY_TAILS = 5
@@ -40,7 +39,7 @@ def first_form(task: Task) -> Form:
 
 
 def _is_free(task: Task) -> bool:
-    return not read_search_space(task.inputs, task.options).pins_a_penalty
+    return not task.options.search_space(task.inputs).pins_a_penalty
 
 
 def changes(task: Task) -> Sequence[Change]:

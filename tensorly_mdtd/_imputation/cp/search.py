@@ -2,21 +2,22 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._decomposition.tuning.search_space import Candidate
+from ..._decomposition.tuning.walk import LONGEST_WALK, Walker
 from ..._solver.state import State
 from ..judge import Judge
 from ..readings import Readings
 from ..task import Task
 from .choices import changes, first_form
 from .forms import Form
-from .search_space import Candidate
 from .trials import Modeller, Trial, rank_ladder
 
-_MOST_ROUNDS, _LONGEST_WALK = 3, 8
+_MOST_ROUNDS = 3
 # A change must lower the loss by this share, so that noise does not steer.
 _MARGIN = 0.003
 # Weaker penalties must gain more, as the wild fills that they risk are rarely seen.
@@ -31,7 +32,7 @@ _MOST_FLOPS_PER_SWEEP, _FLOPS, _FLOPS_PER_CELL = 3e9, 3e11, 1e5
 
 
 @dataclass
-class Search:
+class Search(Walker[Trial]):
     """Runs trials on the training cells of one split, and reports each."""
 
     task: Task
@@ -41,7 +42,7 @@ class Search:
     spent: float = 0.0  # floating-point operations, roughly
 
     @property
-    def _is_spent(self) -> bool:
+    def is_spent(self) -> bool:
         """Whether to stop refining. Work is counted, as a clock would not repeat."""
         return (
             self.spent > _FLOPS + _FLOPS_PER_CELL * self.readings.cells.data.n_visited
@@ -58,7 +59,7 @@ class Search:
             misses = self.judge.misses(best.predicted)
             if form := change(self.task, best.modeller.form, misses):
                 raced.append(self._small_model(form))
-                best = _better(best, raced[-1])
+                best = self.better(best, raced[-1])
         close = [t for t in raced if t is not best and t.loss < _BEHIND * best.loss]
         alike = [
             t for t in close if t.modeller.form.period == best.modeller.form.period
@@ -74,14 +75,14 @@ class Search:
         trials, starts, loss = [best], [(best.modeller, best.candidate)], best.loss
         if rival:
             carried = rival.modeller.space.times(
-                best.candidate, rival.noise / (raced.noise or 1)
+                best.candidate, rival.fit.noise / (raced.fit.noise or 1)
             )
             starts.insert(0, (rival.modeller, carried))
         n_idle = 0
         for start in itertools.islice(
             itertools.cycle(starts), self.task.options.n_init - 1
         ):
-            if self._is_spent:
+            if self.is_spent:
                 break
             trial = self.fresh(*start)
             together = self.judge.loss(
@@ -120,8 +121,12 @@ class Search:
             state = modeller.fit(smaller, state, effort=0.5).state
         return self.trial(modeller, candidate, state, effort=3)
 
-    def _from(self, trial: Trial, candidate: Candidate, effort: float = 0.7) -> Trial:
-        return self.trial(trial.modeller, candidate, trial.fit.state, effort)
+    def attempt(self, start: Trial, candidate: Candidate, effort: float = 0.7) -> Trial:
+        return self.trial(start.modeller, candidate, start.fit.state, effort)
+
+    def better(self, best: Trial, other: Trial, weaker: bool = False) -> Trial:
+        margin = _MARGIN_TO_RELAX if weaker else _MARGIN
+        return other if other.loss < (1 - margin) * best.loss else best
 
     def _small_model(self, form: Form) -> Trial:
         """Grow a model cheaply, with penalties that follow its error down."""
@@ -130,51 +135,44 @@ class Search:
         spread = math.sqrt(sum(problem.span_sizes))
         # The penalties need a noise level, which a first fit at rank 1 shows.
         scout = modeller.fit(space.first(1, 0.0, spread), None, effort=0.2)
-        noise = problem.noise_level(1, scout.run.misfit) * modeller.fitter.penalty_unit
+        noise = scout.noise
         best = latest = self.trial(
             modeller, space.first(1, noise, spread), scout.state, 0.3
         )
         for rank in _ladder(modeller)[1:]:
             if rank > RACING_RANK:
                 break
-            noise = min(noise, latest.noise)
-            latest = self._from(latest, space.first(rank, noise, spread))
-            best = latest if space.rank else _better(best, latest)
+            noise = min(noise, latest.fit.noise)
+            latest = self.attempt(latest, space.first(rank, noise, spread))
+            best = latest if modeller.pinned_rank else self.better(best, latest)
             if problem.constrained and best is not latest:
                 break  # each rank needs a costly start of its own
         return best
 
     def at_pinned_rank(self, trial: Trial) -> Trial:
         """Grow a small model to the rank that the user asked for, if any."""
-        if (rank := trial.modeller.space.rank) in (None, trial.candidate.rank):
+        if (rank := trial.modeller.pinned_rank) in (None, trial.candidate.rank):
             return trial
-        return self._from(trial, replace(trial.candidate, rank=rank), effort=1)
+        return self.attempt(trial, replace(trial.candidate, rank=rank), effort=1)
 
     def tuned(self, best: Trial) -> Trial:
         """Walk along each setting in turn, always from the best model so far."""
         space = best.modeller.space
         for _ in range(_MOST_ROUNDS):
             before = self._settled(self._climb(best))
-            best = self._walk(before, space.all_penalties)
-            for move in space.single_settings():
-                best = self._walk(best, move)
+            best = self.along_penalties(before, space)
             if best.loss > (1 - _WORTH_A_ROUND) * before.loss:
                 break
         # Both suit data that is truly of low rank, and so is done with before the top.
-        if best.candidate.rank <= _TOP_RANKS[0] or space.rank:
-            if space.refit is None:
-                other = replace(best.candidate, refit=not best.candidate.refit)
-                best = _better(best, self._from(best, other, effort=2))
-            if space.refit is not False and None in space.l1_reg:
-                other = space.selective(best.candidate, best.noise)
-                best = _better(best, self._from(best, other, effort=2))
+        if best.candidate.rank <= _TOP_RANKS[0] or best.modeller.pinned_rank:
+            best = self.with_refits(best, space)
         return best
 
     def _settled(self, best: Trial) -> Trial:
         """Sweep on while that helps, or any change would seem to."""
-        for _ in range(_LONGEST_WALK):
+        for _ in range(LONGEST_WALK):
             before = best
-            best = _better(best, self._from(best, best.candidate, effort=2))
+            best = self.better(best, self.attempt(best, best.candidate, effort=2))
             if best.loss > (1 - _WORTH_A_MODEL) * before.loss:
                 break
         return best
@@ -183,42 +181,19 @@ class Search:
         """Raise the rank while that helps."""
         space, first = best.modeller.space, best.candidate.rank
         for rank in [rank for rank in _ladder(best.modeller) if rank > first]:
-            grown = self._from(best, replace(best.candidate, rank=rank), effort=1.5)
+            grown = self.attempt(best, replace(best.candidate, rank=rank), effort=1.5)
             enough = (1 - _WORTH_A_COMPONENT * rank / 2) * best.loss
             if grown.loss > enough:
                 # More components may only need stronger penalties.
-                grown = self._walk(grown, space.all_penalties, directions=(1,))
-            if grown.loss > enough and not space.rank:
+                grown = self.walk(grown, space.all_penalties, directions=(1,))
+            if grown.loss > enough and not best.modeller.pinned_rank:
                 break
             best = grown
         return best
 
-    def _walk(
-        self,
-        start: Trial,
-        move: Callable[[Candidate, State, int], Candidate],
-        directions: Sequence[int] = (1, -1),
-    ) -> Trial:
-        """Repeat a move in one direction while it helps, or else in the other."""
-        best = start
-        for direction in directions:
-            for _ in range(_LONGEST_WALK):
-                candidate = move(best.candidate, best.fit.state, direction)
-                if candidate == best.candidate or self._is_spent:
-                    break
-                margin = _MARGIN if direction > 0 else _MARGIN_TO_RELAX
-                if (
-                    moved := _better(best, self._from(best, candidate), margin)
-                ) is best:
-                    break
-                best = moved
-            if best is not start:
-                break
-        return best
-
 
 def _ladder(modeller: Modeller) -> list[int]:
-    return rank_ladder(modeller.space.rank or _top_rank(modeller))
+    return rank_ladder(modeller.pinned_rank or _top_rank(modeller))
 
 
 def _top_rank(modeller: Modeller) -> int:
@@ -233,7 +208,3 @@ def _top_rank(modeller: Modeller) -> int:
             break
         rank *= 2
     return rank
-
-
-def _better(best: Trial, other: Trial, margin: float = _MARGIN) -> Trial:
-    return other if other.loss < (1 - margin) * best.loss else best

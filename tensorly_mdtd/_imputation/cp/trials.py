@@ -10,19 +10,17 @@ import numpy as np
 
 from ..._arguments.family import read_family
 from ..._arguments.inputs import Inputs
-from ..._arguments.options import atom_weights
 from ..._decomposition.fitter import Fit, Fitter
 from ..._decomposition.gaps import fills_gaps, undetermined_slices
 from ..._decomposition.starts import Init
+from ..._decomposition.tuning.search_space import Candidate
 from ..._model import cp_values_at
-from ..._solver.settings import Settings
 from ..._solver.state import State
 from ...dictionaries import dct
 from ..layout import folded
 from ..readings import Readings
 from ..task import Task
 from .forms import Draft, Form, SliceSizes, backward, forward, slice_sizes
-from .search_space import Candidate, SearchSpace, read_search_space
 
 _SWEEPS = 15
 _LONG = 1000  # rows, from which a Gram matrix for each takes most of a sweep
@@ -67,12 +65,13 @@ class Modeller:
     def __init__(self, task: Task, readings: Readings, form: Form) -> None:
         self.task, self.form, self._sizes = task, form, _sizes(task, form)
         inputs = self._in_form(readings)
-        self.space: SearchSpace = read_search_space(inputs, task.options)
+        self.space = task.options.search_space(inputs)
+        self.pinned_rank = task.options.pinned_rank(inputs)
         if form.loss == "poisson":
             # It would shrink every rate, and so the totals.
             self.space = replace(self.space, weight_reg=self.space.weight_reg or 0.0)
         family = read_family(form.loss, task.options.non_negative, inputs)
-        self.fitter = Fitter.of(inputs, family, task.rng)
+        self.fitter = Fitter.of(self.space.inputs, family, task.rng)
 
     def _in_form(self, readings: Readings) -> Inputs:
         form, inputs, time = self.form, self.task.inputs, self.task.layout.time
@@ -96,12 +95,8 @@ class Modeller:
     def fit(self, candidate: Candidate, state: State | None, effort: float) -> Fit:
         """Continue from ``state``, with new components if the rank is higher."""
         fitter, options = self.fitter, self.task.options
-        settings = Settings(
-            candidate.l1_reg,
-            candidate.smoothness,
-            atom_weights(fitter.inputs, candidate.smoothness),
-            candidate.weight_reg,
-            candidate.refit,
+        settings = replace(
+            candidate.settings(fitter.inputs),
             n_iter_max=options.n_iter_max or round(effort * _SWEEPS),
             tol=options.tol,
             tol_of_error=True,
@@ -173,10 +168,3 @@ class Trial(NamedTuple):
     member: Member
     predicted: np.ndarray
     loss: float
-
-    @property
-    def noise(self) -> float:
-        """The noise on one coefficient, in the units of the penalties."""
-        run = self.fit.run
-        level = run.problem.noise_level(self.candidate.rank, run.misfit)
-        return level * self.fit.fitter.penalty_unit

@@ -8,7 +8,7 @@ import numpy as np
 from ..._base.checks import check_integer
 from ..._base.labels import as_meant, describe_mode, mode_index
 from ..._base.limits import check_memory
-from ..._tasks.validation.holdout import Holdout
+from ..._holdout.holdout import Holdout
 from ..answer import Estimates
 from ..blend import Blend
 from ..fitted import Fitted

@@ -9,7 +9,7 @@ import numpy as np
 from ..._arguments.family import read_family
 from ..._arguments.init import GivenStart, read_init
 from ..._arguments.inputs import Inputs
-from ..._arguments.options import read_settings
+from ..._arguments.options import is_auto, read_settings
 from ..._base.algebra import absorb, khatri_rao
 from ..._base.backend import to_numpy
 from ..._data import open_data
@@ -22,7 +22,7 @@ from ..cp.forms import backward, forward
 from ..fitted import Fitted
 from ..limits import Limits
 from ..local.lines import along, interpolated, or_else
-from ..options import Options, is_auto
+from ..options import Options
 from .blocks import mapped, taken
 
 _SWEEPS, _TOL = 30, 2e-3
@@ -50,6 +50,8 @@ def by_one_model(
     ]
     scaled = scale.forward(array)
     inputs = Inputs(open_data(scaled), atoms, inputs.labels)
+    if not is_auto(options.smoothness):
+        inputs = options.search_space(inputs).inputs
     loss = settings["loss"]
     if loss == "poisson" and is_auto(options.loss) and not can_be_positive(inputs):
         loss = "squared"  # the sample was fitted without some of the atoms

@@ -22,6 +22,8 @@ DEVIATIONS = 2.0
 _CLIPPED_VARIANCE = 0.9205369256
 # The cutoff, as a multiple of the largest value that the data seems to need.
 _FAR = 10
+# With this share of cells that are not zero, the zeros hardly move the scale.
+_FEW_ZEROS = 0.9
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class HuberLoss(Loss):
     cutoff: float = math.inf
     # The data's own robust scale. Without it, the threshold stays as it is.
     typical: float | None = None
+    # Where many cells are zero: about the lower quartile of the others' magnitudes.
+    small: float = math.inf
 
     follows_noise: ClassVar[bool] = True
 
@@ -74,12 +78,20 @@ class HuberLoss(Loss):
         return (self.typical or self.threshold) * math.sqrt(self._n_cells)
 
     def deviation(self, misfit: Misfit, freedom: float) -> float:
+        """The noise's scale, which zeros must not shrink, nor stray values swell.
+
+        A few stray cells can be most of those that are not zero. So those alone may
+        raise the scale of all the cells only as far as the data's small values.
+        """
+        of_all = self._scale(misfit, freedom * self.data.n_observed)
+        of_others = self._scale(misfit, freedom * self._n_cells)
+        return max(of_all, min(of_others, self.small))
+
+    def _scale(self, misfit: Misfit, n_cells: float) -> float:
         """One Newton step on Huber's equation ``mean(min(r^2, c^2 s^2)) = b s^2``."""
         sums = misfit.residuals
         assert sums is not None
-        room = (
-            _CLIPPED_VARIANCE * freedom * self._n_cells - DEVIATIONS**2 * sums.n_outer
-        )
+        room = _CLIPPED_VARIANCE * n_cells - DEVIATIONS**2 * sums.n_outer
         if room <= 0:
             return self.threshold / DEVIATIONS
         return math.sqrt(sums.inner_squares / room)
@@ -106,11 +118,22 @@ class HuberLoss(Loss):
         """Measure the data's own scale, so that the threshold can follow the noise."""
         context = self.data.context
         nothing = [tl.zeros((length, 1), **context) for length in self.data.shape]
-        zero, loss = State(tl.zeros(1, **context), nothing, nothing), self
+        zero = State(tl.zeros(1, **context), nothing, nothing)
         if not self.data.norm:
             return replace(self, typical=1.0)
+        typical = self._typical(zero)
+        if self._n_cells > _FEW_ZEROS * self.data.n_observed:
+            return replace(self, typical=typical)
+        small, most = typical, 0.75 * self._n_cells
+        while self.data.residual_sums(nothing, Clip(small / 2)).n_outer <= most:
+            small /= 2
+        loss = replace(self, small=small)
+        return replace(loss, typical=loss._typical(zero))
+
+    def _typical(self, zero: State) -> float:
+        loss = self
         while True:
             deviation = loss.deviation(loss.measure(zero), 1)
             if not 0 < DEVIATIONS * deviation < 0.97 * loss.threshold:
-                return replace(self, typical=deviation)
+                return deviation
             loss = replace(loss, threshold=DEVIATIONS * deviation)

@@ -82,6 +82,10 @@ class Loss(ABC):
         level = math.sqrt(max(misfit.spread + 2 * penalty, precision * norm**2))
         return max(tol, 2 * precision) * level * norm
 
+    def rules_out_data(self, state: State) -> bool:
+        """Whether a model makes some observed value impossible."""
+        return False
+
     def around(self, start: State) -> Self:
         """The loss for a fit that begins at ``start``."""
         return self

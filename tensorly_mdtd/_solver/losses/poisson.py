@@ -8,14 +8,16 @@ from typing import ClassVar
 import numpy as np
 import scipy.special
 
+from ..._base.algebra import non_zero
 from ..._base.backend import Tensor, epsilon
-from ..penalty import non_zero
 from ..state import State
 from ..terms import EventBound
 from .interface import Blocks, LastBlock, Loss, Misfit
 
 # Every rate gets this share of the mean count, which keeps the logarithm finite.
 _FLOOR = 1e-10
+# Predictions are moved toward the mean count by this share.
+_DOUBT = 0.01
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,19 @@ class PoissonLoss(Loss):
         return bound
 
     def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        return scipy.special.kl_div(values, predicted + self._floor)
+        # One count where the rate is zero must not outweigh all the other cells.
+        mean = self._floor / _FLOOR
+        return scipy.special.kl_div(values, predicted + _DOUBT * (mean - predicted))
+
+    def rules_out_data(self, state: State) -> bool:
+        if all(bool((factor > 0).all()) for factor in state.factors):
+            return False
+        # A count that rests on the floor alone gains log(10) when that is raised so.
+        low, high = (
+            self.data.count_sums(state.model, scale * self._floor).divergence
+            for scale in (1, 10)
+        )
+        return low - high > self.data.described.smallest
 
     @property
     def gradient_norm(self) -> float:

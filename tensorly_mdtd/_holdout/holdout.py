@@ -1,15 +1,16 @@
 """Set some observed cells aside, to judge models by."""
 
+import functools
 from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._arguments.inputs import Inputs
-from ..._base.backend import to_numpy
-from ..._data import Observations
-from ..._model import cp_values_at
-from ..._solver.state import State
+from .._arguments.inputs import Inputs
+from .._base.backend import to_numpy
+from .._data import Observations
+from .._model import cp_values_at
+from .._solver.state import State
 from .gap_pattern import GapPattern
 from .sparse_pattern import SparsePattern
 
@@ -26,6 +27,11 @@ class Holdout(NamedTuple):
         """A model's values at these cells."""
         values = cp_values_at(state.weights, state.factors, self.coords)
         return to_numpy(values).astype(float)
+
+    def mean_and_error(self, losses: np.ndarray) -> tuple[float, float]:
+        """The weighted mean of one number per cell, and its standard error."""
+        mean = float(losses @ self.weights)
+        return mean, float(np.linalg.norm((losses - mean) * self.weights))
 
     def error(self, predicted: np.ndarray) -> float:
         """The root mean square error."""
@@ -51,8 +57,12 @@ class Splitter:
         inputs: Inputs,
         ordered: Collection[int] = (),
         gaps: np.ndarray | None = None,
+        scattered: bool = False,
     ) -> None:
-        """``gaps`` flags the missing cells that matter, if not all of them do."""
+        """``gaps`` flags the missing cells that matter, if not all of them do.
+
+        With ``scattered``, only empty slices do, and single cells stand for the rest.
+        """
         self._cells, mask = cells, cells.mask()
         plain = [
             mode
@@ -63,6 +73,9 @@ class Splitter:
         if mask is None:
             self._pattern = SparsePattern(cells, plain)
         else:
+            if scattered:
+                counts = np.ix_(*cells.data.counts)
+                gaps = functools.reduce(np.logical_or, (n == 0 for n in counts))
             n_telling = cells.data.described.n_non_zero
             self._pattern = GapPattern(mask, plain, gaps, n_telling)
 

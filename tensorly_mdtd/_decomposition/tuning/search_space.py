@@ -1,28 +1,31 @@
-"""The settings that imputation chooses, and the steps it may take among them."""
+"""The settings that a search chooses, and the steps it may take among them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._arguments.inputs import Inputs, check_rank
-from ..._arguments.options import atom_weights, expand, read_smoothness
+from ..._arguments.inputs import Inputs
+from ..._arguments.options import atom_weights, expand, is_auto, read_smoothness
 from ..._base.backend import to_numpy
 from ..._base.checks import check_choice, check_non_negative
+from ..._solver.settings import Settings
 from ..._solver.state import State
-from ..options import Options, is_auto
+from ..splines import with_graded_splines
 
 _STEP = 2.5
 _FIRST_SMOOTHNESS, _SMOOTHNESS_STEP, _MOST_SMOOTHNESS = 0.5, 0.5, 2.0
 # The first penalties, as shares of the noise on a coefficient and on a component.
 _FIRST_L1, _FIRST_WEIGHT_REG = 0.15, 0.05
 _SELECTIVE_L1 = 3.0
+_CUT_OFF = 20  # the roughness beyond which real factors hold little but noise
 
 
 @dataclass(frozen=True)
 class Candidate:
-    """Settings for one model. Penalties are in the units of the data in its form."""
+    """Settings for one model. Penalties are in the units of the fitted data."""
 
     rank: int
     l1_reg: tuple[float, ...]
@@ -30,17 +33,32 @@ class Candidate:
     weight_reg: float
     refit: bool
 
+    def settings(self, inputs: Inputs, base: Settings | None = None) -> Settings:
+        """The solver's settings, with whatever is no penalty taken from ``base``."""
+        weights = atom_weights(inputs, self.smoothness)
+        return replace(
+            base or Settings((), (), ()),
+            l1_reg=self.l1_reg,
+            smoothness=self.smoothness,
+            atom_weights=weights,
+            weight_reg=self.weight_reg,
+            refit=self.refit,
+        )
+
+
+# Gives a candidate's neighbour, up (1) or down (-1), given its model.
+Move: TypeAlias = Callable[[Candidate, State, int], Candidate]
+
 
 @dataclass(frozen=True)
 class SearchSpace:
     """The settings that the user pinned, with None for those left to the search.
 
-    Its methods give the first candidate, and step from one to a neighbour, up (1)
-    or down (-1).
+    Its methods give the first candidate, and step from one to a neighbour. Fits must
+    use its ``inputs``, whose splines can be smoothed.
     """
 
     inputs: Inputs
-    rank: int | None
     l1_reg: Sequence[float | None]
     smoothness: Sequence[float | None]
     weight_reg: float | None
@@ -62,10 +80,38 @@ class SearchSpace:
             bool(self.refit),
         )
 
+    def steep(self, candidate: Candidate) -> Candidate:
+        """Tilt the free penalties toward rough atoms, about a typical cut-off.
+
+        That predicts about as well, and spares the smooth atoms, whose shrinkage
+        would turn components that are alike toward each other.
+        """
+        l1_reg, smoothness = list(candidate.l1_reg), list(candidate.smoothness)
+        for mode, pins in enumerate(zip(self.l1_reg, self.smoothness, strict=True)):
+            if pins == (None, None):
+                l1_reg[mode] *= _CUT_OFF ** (smoothness[mode] - _MOST_SMOOTHNESS)
+                smoothness[mode] = _MOST_SMOOTHNESS
+        return replace(candidate, l1_reg=tuple(l1_reg), smoothness=tuple(smoothness))
+
+    def none(self, rank: int) -> Candidate:
+        """No penalty but those that are pinned."""
+        return replace(
+            self.first(rank, 0.0, 0.0),
+            smoothness=tuple(
+                self._least_smoothness(mode) * bool(self.l1_reg[mode])
+                if pin is None
+                else pin
+                for mode, pin in enumerate(self.smoothness)
+            ),
+        )
+
     def selective(self, candidate: Candidate, noise: float) -> Candidate:
         """Thresholds above the noise, then a refit, which suits truly sparse codes."""
         mild = self.first(candidate.rank, noise, 1)
-        flat = tuple(pin or 0.0 for pin in self.smoothness)
+        flat = tuple(
+            self._least_smoothness(mode) if pin is None else pin
+            for mode, pin in enumerate(self.smoothness)
+        )
         return replace(
             self.times(mild, _SELECTIVE_L1 / _FIRST_L1), smoothness=flat, refit=True
         )
@@ -88,7 +134,7 @@ class SearchSpace:
         """Step along the penalty path."""
         return self.times(candidate, _STEP**direction)
 
-    def single_settings(self) -> Iterator[Callable[[Candidate, State, int], Candidate]]:
+    def single_settings(self) -> Iterator[Move]:
         """One move for each setting that is free."""
         for mode, pin in enumerate(self.l1_reg):
             if pin is None:
@@ -98,12 +144,16 @@ class SearchSpace:
         if self.weight_reg is None:
             yield _weight_reg
 
+    def _least_smoothness(self, mode: int) -> float:
+        # With none, thresholds would act on the splines themselves, not on the waves.
+        return _SMOOTHNESS_STEP if mode in self.inputs.graded else 0.0
+
     def _smoothness(
         self, mode: int, candidate: Candidate, state: State, direction: int
     ) -> Candidate:
         """Tilt a mode's penalty, keeping its size on the current components."""
         power = candidate.smoothness[mode] + direction * _SMOOTHNESS_STEP
-        if not 0 <= power <= _MOST_SMOOTHNESS:
+        if not self._least_smoothness(mode) <= power <= _MOST_SMOOTHNESS:
             return candidate
         moved = replace(candidate, smoothness=_with(candidate.smoothness, mode, power))
         if self.l1_reg[mode] is not None:
@@ -117,16 +167,22 @@ class SearchSpace:
         return replace(moved, l1_reg=_with(candidate.l1_reg, mode, value))
 
 
-def read_search_space(inputs: Inputs, options: Options) -> SearchSpace:
-    """Check the settings against the tensor and its dictionaries."""
-    rank, weight, refit = options.rank, options.weight_reg, options.refit
+def read_search_space(
+    inputs: Inputs, l1_reg: Any, smoothness: Any, weight_reg: Any, refit: Any
+) -> SearchSpace:
+    """Check the settings against the dictionaries. ``"auto"`` leaves one free."""
     check_choice(refit, "refit", ("auto", True, False))
+    thresholds = expand(l1_reg, inputs, "l1_reg")
+    powers = read_smoothness(smoothness, inputs, allow_auto=True)
+    powers = [
+        power or 0.0 if value == 0 else power
+        for value, power in zip(thresholds, powers, strict=True)
+    ]
     return SearchSpace(
-        inputs,
-        None if is_auto(rank) else check_rank(rank, inputs.data.shape),
-        expand(options.l1_reg, inputs, "l1_reg"),
-        read_smoothness(options.smoothness, inputs, allow_auto=True),
-        None if is_auto(weight) else check_non_negative(weight, "weight_reg"),
+        with_graded_splines(inputs, powers),
+        thresholds,
+        powers,
+        None if is_auto(weight_reg) else check_non_negative(weight_reg, "weight_reg"),
         None if is_auto(refit) else bool(refit),
     )
 

@@ -1,0 +1,86 @@
+"""The checked arguments of one decomposition."""
+
+import functools
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._arguments.family import Family
+from .._arguments.init import GivenStart, read_init
+from .._arguments.inputs import Inputs
+from .._arguments.options import read_settings
+from .._solver.settings import Settings
+from .fitter import Fit, Fitter
+from .sampling import sample_of
+from .splines import with_graded_splines
+
+NO_PENALTY = {"l1_reg": 0, "smoothness": 0, "weight_reg": 0, "refit": False}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to fit. ``options`` and ``init`` are read when the atoms are settled."""
+
+    inputs: Inputs
+    rank: int
+    family: Family
+    options: Mapping[str, Any]  # the keywords of ``read_settings``
+    rng: np.random.RandomState
+    init: Any = "auto"
+    n_init: int = 1
+    gaps: str = "auto"
+    fixed_modes: Collection[int] = ()
+
+    @property
+    def settings(self) -> Settings:
+        """The options, for the present dictionaries."""
+        return read_settings(self.inputs, **self.options)
+
+    @functools.cached_property
+    def start(self) -> GivenStart | str:
+        """``init``, for the present dictionaries."""
+        positive = self.family.non_negative
+        return read_init(self.init, self.inputs, self.rank, self.fixed_modes, positive)
+
+    def with_options(self, **options: Any) -> Self:
+        """The same request, with some options changed."""
+        return replace(self, options={**self.options, **options})
+
+    def sampled(self, n_cells: int) -> Self:
+        """The same request, of about ``n_cells`` of the tensor in memory."""
+        inputs, rows = sample_of(self.inputs, n_cells)
+        if isinstance(start := self.start, str):
+            return replace(self, inputs=inputs)
+        pairs = zip(start.factors, rows, strict=True)
+        init = start.weights, [factor[some] for factor, some in pairs]
+        return replace(self, inputs=inputs, init=init)
+
+    def without_atoms(self, thin: bool = True) -> Self:
+        """Make the modes plain; without ``thin``, only where atoms span everything."""
+        inputs = self.inputs
+        for mode, coding in enumerate(self.inputs.codings):
+            if thin or (coding.direct and coding.dimension == inputs.data.shape[mode]):
+                inputs = inputs.with_dictionary(mode, None)
+        return replace(self, inputs=inputs)
+
+    @functools.cached_property
+    def fitter(self) -> Fitter:
+        """The prepared tensor."""
+        inputs = with_graded_splines(self.inputs, self.settings.smoothness)
+        return Fitter.of(inputs, self.family, self.rng, self.rank)
+
+    def fit(self, monitor: Callable[[Fit], bool] | None = None) -> Fit:
+        """Fit with the penalties as they stand."""
+        inputs = self.fitter.inputs
+        graded = replace(self, inputs=inputs) if inputs.graded else self
+        return self.fitter.fit(
+            self.rank,
+            graded.settings,
+            graded.start,
+            self.n_init,
+            gaps=self.gaps,
+            fixed_modes=self.fixed_modes,
+            monitor=monitor,
+        )

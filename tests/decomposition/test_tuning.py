@@ -1,0 +1,236 @@
+"""``l1_reg="cv"``, and what the default does where atoms fit badly."""
+
+import warnings
+
+import dask.array
+import numpy as np
+import pytest
+import sparse
+import tensorly as tl
+from helpers import distance, full, on_backend, quiet_fit, random_mask
+
+from tensorly_mdtd import MDTD, dictionary_parafac, estimate_rank, load, save
+from tensorly_mdtd._decomposition.tuning import held_out
+from tensorly_mdtd.datasets import make_synthetic
+from tensorly_mdtd.dictionaries import dct, spline
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+_rng = np.random.default_rng(0)
+CURVES = np.exp(-(((np.arange(120)[:, None] - [40, 75]) / 14) ** 2))
+FACTORS = [_rng.random((8, 2)) ** 2, CURVES, _rng.random((7, 2)) ** 2]
+CLEAN = full((np.array([20.0, 15]), FACTORS))
+NOISE = _rng.standard_normal(CLEAN.shape)
+NOISY = CLEAN + 2 * NOISE
+SHUFFLED = _rng.permutation(120)
+
+
+def tuned(tensor, dictionaries, rank=2, **options):
+    options = {"l1_reg": "cv", "random_state": 0, **options}
+    return dictionary_parafac(tensor, rank, dictionaries, **options)
+
+
+def curve_error(model):
+    found = tl.to_numpy(model.factors[1])
+    return 1 - tl.metrics.congruence_coefficient(CURVES, np.asarray(found, float))[0]
+
+
+def test_atoms_that_suit_the_factor_find_it_better(backend):
+    model = tuned(on_backend(NOISY), {1: "dct"})
+    with tl.backend_context("numpy"):
+        assert curve_error(model) < 0.3 * curve_error(quiet_fit(NOISY, 2))
+    report = model.report
+    assert report.l1_reg[1] > 0 and report.smoothness[1] > 0
+    assert 1.9 < report.holdout_error < report.plain_holdout_error < 2.2
+
+
+@pytest.mark.parametrize(
+    ("tensor", "options"),
+    [
+        (NOISY, {"mask": random_mask(CLEAN.shape, 0.3)}),
+        (NOISY, {"mask": random_mask(CLEAN.shape, 0.6)}),
+        (NOISY, {"non_negative": True}),
+        (NOISY, {"solver": "paper"}),
+        (np.where(random_mask(CLEAN.shape, 0.03), NOISY, 300), {"loss": "huber"}),
+        (np.random.default_rng(1).poisson(CLEAN / 4), {"loss": "poisson"}),
+        (sparse.COO(np.random.default_rng(1).poisson(CLEAN / 9)), {"loss": "poisson"}),
+        (sparse.COO(NOISY * 1e150), {}),
+    ],
+    ids=["gaps", "mostly gaps", "signs", "paper", "huber", "counts", "sparse", "huge"],
+)
+def test_with_any_loss_constraint_and_storage(tensor, options):
+    model = tuned(tensor, {1: "dct"}, **options)
+    assert curve_error(model) < 0.5 * curve_error(quiet_fit(tensor, 2, **options))
+    assert model.report.holdout_error < model.report.plain_holdout_error
+
+
+def test_atoms_that_do_not_suit_the_factor_step_aside():
+    tensor = (CLEAN + 0.5 * NOISE)[:, SHUFFLED]
+    model, plain = tuned(tensor, {1: "dct"}), quiet_fit(tensor, 2)
+    truth = CLEAN[:, SHUFFLED]
+    assert distance(model, truth) < 1.05 * distance(plain, truth)
+    assert distance(quiet_fit(tensor, 2, {1: "dct"}), truth) > distance(model, truth)
+
+
+def test_exact_data_gets_no_penalty():
+    model = tuned(CLEAN[:, SHUFFLED], {1: "dct"})
+    assert (model.report.l1_reg, model.report.weight_reg) == ((0, 0, 0), 0)
+    assert distance(model, CLEAN[:, SHUFFLED]) < 1e-6
+
+
+def test_planted_atoms_keep_most_of_their_gain():
+    data = make_synthetic((100, 75, 100), rank=5, random_state=0)
+    model = tuned(data.tensor, data.dictionaries, rank=5)
+    plain = quiet_fit(data.tensor, 5)
+    assert distance(model, data.model) < 0.75 * distance(plain, data.model)
+
+
+def test_a_fast_rhythm_is_not_smoothed_away():
+    waves = np.cos(np.outer(np.arange(120), [2.1, 2.8]))
+    clean = full((np.array([10.0, 8]), [FACTORS[0], waves, FACTORS[2]]))
+    model, plain = tuned(clean + 2 * NOISE, {1: "dct"}), quiet_fit(clean + 2 * NOISE, 2)
+    assert distance(model, clean) < 1.1 * distance(plain, clean)
+
+
+@pytest.mark.parametrize("smoothness", [None, 1])
+def test_atoms_that_are_too_few_are_given_up(smoothness):
+    tensor = CLEAN + 0.1 * NOISE
+    with pytest.warns(UserWarning, match="atoms of mode 1 cannot follow its factor"):
+        model = tuned(tensor, {1: dct(120, 3), 2: "dct"}, smoothness=smoothness)
+    assert [atoms and atoms.kind for atoms in model.dictionaries] == [None, None, "dct"]
+    assert distance(model, CLEAN) < 0.02
+
+
+def test_empty_slices_are_filled_from_the_atoms():
+    seen = np.broadcast_to((np.arange(120) % 6 != 2)[:, None], CLEAN.shape)
+    assert distance(tuned(CLEAN + 0.1 * NOISE, {1: "dct"}, mask=seen), CLEAN) < 0.02
+
+
+@pytest.mark.parametrize(
+    "pins",
+    [
+        {"smoothness": 0},
+        {"smoothness": 1.25},
+        {"weight_reg": 0},
+        {"weight_reg": 0.7},
+        {"refit": True},
+        {"refit": False},
+        {"l1_reg": {0: 0.25, 1: "cv"}},
+    ],
+    ids=str,
+)
+def test_what_the_caller_sets_is_kept(pins):
+    report = tuned(NOISY, {1: "dct"}, **pins).report
+    found = {
+        "smoothness": report.smoothness[1],
+        "weight_reg": report.weight_reg,
+        "refit": report.n_refit > 0,
+        "l1_reg": {0: report.l1_reg[0], 1: report.l1_reg[1] > 0 and "cv"},
+    }
+    assert {name: found[name] for name in pins} == pins
+
+
+def test_the_reported_penalties_give_the_same_model():
+    model = tuned(NOISY, {1: spline(120, 30)})
+    names = "l1_reg", "smoothness", "weight_reg"
+    options = {name: getattr(model.report, name) for name in names}
+    refit = model.report.n_refit > 0
+    again = quiet_fit(NOISY, 2, {1: spline(120, 30)}, refit=refit, **options)
+    assert distance(again, model) < 2e-3
+
+
+def test_a_fixed_factor_comes_back_as_given():
+    model = tuned(NOISY, {1: "dct"}, init=(None, FACTORS), fixed_modes=0)
+    np.testing.assert_array_equal(model.factors[0], FACTORS[0])
+    assert curve_error(model) < 0.3 * curve_error(quiet_fit(NOISY, 2))
+
+
+def test_estimators_ranks_and_files(tmp_path):
+    model = MDTD(2, {1: "dct"}, l1_reg="cv", random_state=0).fit_transform(NOISY)
+    assert model.report == tuned(NOISY, {1: "dct"}).report
+    save(tmp_path / "model.npz", model)
+    assert load(tmp_path / "model.npz").report == model.report
+    found = estimate_rank(NOISY, [1, 2, 3], {1: "dct"}, l1_reg="cv", random_state=0)
+    assert found.rank == 2 and found.model.report.holdout_error is not None
+    assert curve_error(found.model) < 2 * curve_error(model)
+
+
+@pytest.mark.parametrize("n_cells", [30_000, 3000])
+@pytest.mark.parametrize("storage", ["memory", "file", "dask", "sparse dask"])
+def test_large_data_is_tuned_on_a_sample(storage, n_cells, tmp_path, monkeypatch):
+    rng = np.random.default_rng(0)
+    clean = full((np.array([20.0, 15]), [rng.random((60, 2)) ** 2, *FACTORS[1:]]))
+    tensor = clean + 4 * rng.standard_normal(clean.shape)
+    tensor[3, 5:50] = np.nan
+    np.save(tmp_path / "tensor.npy", tensor)
+    stored = {
+        "memory": tensor,
+        "file": np.load(tmp_path / "tensor.npy", "r"),
+        "dask": dask.array.from_array(tensor, (30, 70, 7)),
+        "sparse dask": dask.array.from_array(tensor).map_blocks(sparse.COO),
+    }[storage]
+    sizes, split = [], held_out._folds
+    monkeypatch.setattr(held_out, "_SAMPLE_CELLS", n_cells)
+    monkeypatch.setattr(
+        held_out, "_folds", lambda r, s: sizes.append(r.inputs.data.size) or split(r, s)
+    )
+    model = tuned(stored, {1: "dct"}, tol=1e-5)
+    assert sizes[0] == tensor.size if "sparse" in storage else sizes[0] <= n_cells
+    assert model.report.holdout_error == pytest.approx(4, rel=0.12)
+    assert curve_error(model) < 0.7 * curve_error(quiet_fit(tensor, 2))
+
+
+@pytest.mark.parametrize(
+    ("tensor", "l1_reg", "message"),
+    [
+        (NOISY, ["auto", "cv", 0], "cannot mix"),
+        (np.ones((1, 1, 1)), "cv", "Too few cells"),
+        (np.where(NOISE > 3, np.inf, NOISY), "cv", "infinite"),
+    ],
+)
+def test_what_cannot_be_tuned_is_refused(tensor, l1_reg, message):
+    with pytest.raises(ValueError, match=message):
+        tuned(tensor, None, l1_reg=l1_reg)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"dictionaries": {1: dct(120, 6)}},
+        {"dictionaries": {1: dct(120, 6)}, "l1_reg": 0, "loss": "huber"},
+        {"dictionaries": {1: "dct"}, "smoothness": 3},
+    ],
+)
+def test_a_fit_that_is_clearly_worse_than_plain_cp_says_so(options):
+    tensor = CLEAN + 0.1 * NOISE
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = dictionary_parafac(tensor, 2, random_state=0, **options)
+    (message,) = (str(warning.message) for warning in caught)
+    assert 'l1_reg="cv"' in message
+    promised = float(message.split("about ")[1].split()[0])
+    assert 0.9 * distance(CLEAN, tensor) < promised < distance(model, tensor) / 1.1
+
+
+def test_noise_that_plain_cp_would_fit_is_no_cause_for_a_warning():
+    small = NOISY[:3, :, :3]
+    model = dictionary_parafac(small, 2, {1: dct(120, 12)}, l1_reg=0, random_state=0)
+    assert model.report.errors[-1] > 1.1 * quiet_fit(small, 2).report.errors[-1]
+
+
+def test_a_chosen_threshold_is_no_cause_for_a_warning():
+    model = dictionary_parafac(CLEAN, 2, {1: "dct"}, l1_reg=10, random_state=0)
+    assert model.report.errors[-1] > 0.01
+
+
+def test_the_automatic_threshold_yields_to_codes_that_trail_off():
+    rng, atoms = np.random.default_rng(0), dct(120)
+    signs = rng.choice([-1, 1], (120, 2))
+    shares = {}
+    for name, codes in {
+        "trailing": signs / (1 + np.arange(120.0)[:, None]),
+        "sparse": signs * (rng.random((120, 2)) < 0.1) / 3,
+    }.items():
+        clean = full((np.full(2, 30.0), [FACTORS[0], atoms @ codes, FACTORS[2]]))
+        model = quiet_fit(clean + 0.3 * NOISE, 2, {1: atoms})
+        shares[name] = model.report.l1_reg[1] / (0.3 * np.sqrt(2 * np.log(240)))
+    assert shares == pytest.approx({"trailing": 0.6, "sparse": 1}, rel=0.1)
