@@ -153,6 +153,7 @@ def small() -> Table:
 def _tested_sweep(fit: Callable, tensor: np.ndarray, rank: int) -> float:
     """A whole fit's seconds over its sweeps, at a tolerance that is rarely met."""
     options = {"init": "random", "tol": 1e-14, "n_iter_max": 100, "random_state": 0}
+    options["linesearch"] = False
     with warnings.catch_warnings(action="ignore"):
         (_, errors), seconds = timed(fit, tensor, rank, return_errors=True, **options)
     return seconds / len(errors)

@@ -32,7 +32,7 @@ from tensorly_mdtd import (
 from tensorly_mdtd._data import files, open_data
 from tensorly_mdtd._data.dense import Dense
 from tensorly_mdtd._imputation.stored import sampling
-from tensorly_mdtd._solver import analysis
+from tensorly_mdtd._solver import analysis, loop
 from tensorly_mdtd._solver.losses import HuberLoss
 
 EXAMPLES = settings().max_examples
@@ -86,6 +86,20 @@ def check_model(case):
 @given(wild_cases())
 def test_a_model_is_finite_consistent_and_has_no_side_effects(case):
     check_model(case)
+
+
+@settings(max_examples=max(10, EXAMPLES // 10))
+@given(wild_cases(), st.sampled_from(["smoothness", "refit"]))
+def test_the_same_with_penalties_from_held_out_cells(case, free):
+    case.options.update({"l1_reg": "cv", free: None})
+    try:
+        model = case.fit()
+    except ValueError as error:
+        assert "Too few cells" in str(error) and case.mask.sum() < 100
+        return
+    assert np.isfinite([model.report.holdout_error, *full(model).ravel()]).all()
+    assert all(model.factors[mode].min() >= 0 for mode in model.report.non_negative)
+    assert len(model.summary()) == case.rank
 
 
 @settings(max_examples=max(10, EXAMPLES // 2))
@@ -147,6 +161,9 @@ def _may_level_off(case, model):
 
 @given(wild_cases())
 def test_the_reported_objective_is_the_models_and_never_rises(case):
+    # Smoothed splines are priced in a basis that the model does not hold.
+    kinds = [getattr(atoms, "kind", None) for atoms in case.dictionaries]
+    assume("spline" not in kinds or not case.options.get("smoothness"))
     model = case.fit(refit=False)
     history, slack = model.report.objective, round_off(case, model)
     expected = objective(model, case.tensor, case.mask)
@@ -160,7 +177,10 @@ def test_the_reported_objective_is_the_models_and_never_rises(case):
         )
     assert history[-1] == pytest.approx(expected, rel=1e3 * precision(case), abs=slack)
     if case.options["solver"] == "ao_admm":
-        assert np.all(np.diff(history[model.report.n_ramp :]) <= slack)
+        # Damping adds a term on the way, so the descent is checked without it.
+        with mock.patch.object(loop, "can_diverge", lambda _: False):
+            report = case.fit(refit=False).report
+        assert np.all(np.diff(report.objective[report.n_ramp :]) <= slack)
 
 
 @settings(max_examples=max(10, EXAMPLES // 2))

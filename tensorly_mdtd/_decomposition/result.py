@@ -56,7 +56,7 @@ def report_of(
         losses=tuple(value * slope * unit for value in run.losses),
         non_negative=family.non_negative,
         huber_threshold=huber_threshold_of(run, unit),
-        damping=run.damper.ridge,
+        damping=run.ridge,
         degenerate=run.damper.degenerate(run.problem, state),
     )
 

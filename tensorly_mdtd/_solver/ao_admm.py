@@ -13,7 +13,7 @@ from .state import State
 
 # Momentum leaves this share of a non-negative entry, as zeros are slow to come back.
 _KEPT_SHARE = 0.2
-_PATIENCE = 5
+_PATIENCE, _LONG = 5, 35
 
 
 class AOADMM:
@@ -27,7 +27,7 @@ class AOADMM:
         self._duals: list[Tensor | None] = [None] * len(problem.codings)
         self._previous = state
         self._streak = 0  # sweeps since the momentum was last dropped
-        self._gain = math.inf
+        self._gain, self._n_sweeps = math.inf, 0
         # A block may wait for its dual, so one idle sweep does not show convergence.
         patience = _PATIENCE if any(coding.lifts for coding in problem.codings) else 1
         self._recent = collections.deque([math.inf], maxlen=patience)
@@ -38,6 +38,7 @@ class AOADMM:
         A bold sweep that overshoots is undone, and shows nothing. But where only bold
         steps can leave a zero, they alone can show convergence.
         """
+        self._n_sweeps += 1
         needs_bold = self.problem.loss.has_bold_steps
         measurable = self._gain > self.misfit.resolution
         bold = self._streak > 1 and (needs_bold or (self._extrapolate and measurable))
@@ -52,13 +53,18 @@ class AOADMM:
         else:
             state, misfit, gain = self._update(self.state, penalty)
         self._previous, self.state, self.misfit = self.state, state, misfit
+        # With much momentum, a sweep may cross the valley and gain nothing by chance.
+        self._recent.append(max(gain, self._gain) if self._n_sweeps > _LONG else gain)
         self._streak, self._gain = self._streak + 1, gain
-        self._recent.append(gain)
         return math.inf if needs_bold and not bold else max(self._recent)
 
     def _extrapolated(self) -> State:
-        """Nesterov's point: ``x + k / (k + 2) (x - x_before)`` after ``k`` sweeps."""
-        momentum = self._streak / (self._streak + 2)
+        """Nesterov's point: ``x + k / (k + 2) (x - x_before)`` after ``k`` sweeps.
+
+        A fit that takes long is in a flat valley, where more momentum pays.
+        """
+        lag = 2 if self._n_sweeps <= _LONG else 0.5
+        momentum = self._streak / (self._streak + lag)
         now, before = self.state, self._previous
         state = now
         for mode in self.problem.free_modes:

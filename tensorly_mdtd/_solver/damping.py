@@ -22,12 +22,15 @@ _CEILING, _ABSURD = 2.5, 20
 # A component cancels if others together take away this share of it. Sound models get
 # that far too, so damping waits for one partner to take the second, or a slow fit.
 _CANCELLED, _OPPOSED = 0.35, 0.9
+_RECOVERED = 0.1  # a ridge alone does not bring the share down this far
 _SWEEPS_PER_LOOK, _PATIENCE = 5, 300
 _GROWTH = 1.1
 # Ridges, in squared relative errors. Growth that the second would stop is not worth
 # having. The first is put on then, and costs a few parts in 10,000 of the error.
 _FIRST, _WORTHWHILE = 1e-3, 5e-3
-_MOST_RELEASES = 2
+# A fit that settles within the patience can afford a weaker ridge, if the first one
+# costs more than about this share of its squared error.
+_DEAREST = 1e-3
 
 
 class Overlap(NamedTuple):
@@ -70,7 +73,8 @@ class Damper:
     """Watches one run, and sets its ``ridge``."""
 
     def __init__(self, active: bool) -> None:
-        self._active, self._n_sweeps, self._n_releases = active, 0, 0
+        self._active, self._n_sweeps = active, 0
+        self._has_let_go = self._has_eased = False
         self._strength, self._unit = 0.0, 0.0
         self._size, self._objective = math.inf, math.inf  # at the last decision
 
@@ -85,20 +89,26 @@ class Damper:
         if self._active and self._n_sweeps % _SWEEPS_PER_LOOK == 0:
             overlap = self._look(solver)
             if self._strength:
-                self._adjust(overlap.largest())
+                self._adjust(overlap)
             else:
                 self._watch(overlap, objective, solver.misfit)
 
     def allows_stop(self, solver: Solver) -> bool:
-        """Refuse to stop above the ceiling, unless the model is exact."""
+        """Refuse to stop above the ceiling, unless exact, or with too dear a ridge."""
         if not self._active:
             return True
-        size = self._look(solver).largest()
+        overlap = self._look(solver)
         exact = solver.misfit.spread <= solver.problem.error_floor
-        if size <= (_ABSURD if exact else _CEILING):
-            return True
-        self._strength = self._strength or _FIRST
-        return False
+        if overlap.largest() > (_ABSURD if exact else _CEILING):
+            self._strength = self._strength or _FIRST
+            return False
+        cost = self._strength * np.sum(overlap.sizes[overlap.cancelling(0)] ** 2)
+        may_ease = self._strength == _FIRST and not self._has_eased
+        if may_ease and cost > 1.5 * _DEAREST and self._n_sweeps < _PATIENCE:
+            # The components will grow, so that the cost falls as the ridge's root.
+            self._strength, self._has_eased = _FIRST * (_DEAREST / cost) ** 2, True
+            return False
+        return True
 
     def degenerate(self, problem: Problem, state: State) -> tuple[int, ...]:
         """The components that were held back, or that cancel and are too large."""
@@ -132,14 +142,11 @@ class Damper:
             return
         self._size, self._objective = size or math.inf, objective
 
-    def _adjust(self, size: float) -> None:
+    def _adjust(self, overlap: Overlap) -> None:
         """Press harder above the ceiling, and let go if the fit has left its swamp."""
+        size = overlap.largest()
         if size > max(_CEILING, self._size / _GROWTH):
             self._strength *= 2
         self._size = size or math.inf
-        if not size and self._n_releases < _MOST_RELEASES:
-            self._release()
-
-    def _release(self) -> None:
-        self._strength, self._size = 0.0, math.inf
-        self._n_releases += 1
+        if not overlap.cancelling(_RECOVERED).any() and not self._has_let_go:
+            self._strength, self._has_let_go = 0.0, True

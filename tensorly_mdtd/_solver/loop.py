@@ -45,6 +45,7 @@ class Run:
     tol: float
     n_ramp: int
     n_refit: int = 0
+    ridge: float = 0.0  # of the last sweep
     before_refit: State | None = None
     stop_reason: str = "n_iter_max"
     squared_errors: list[float] = field(default_factory=list)
@@ -53,7 +54,7 @@ class Run:
 
     def record(self, state: State, misfit: Misfit, penalty: Penalty) -> None:
         """Note the outcome of a sweep."""
-        self.state, self.misfit = state, misfit
+        self.state, self.misfit, self.ridge = state, misfit, penalty.ridge
         self.squared_errors.append(misfit.squared_error)
         self.losses.append(misfit.loss)
         self.objective.append(self.value(penalty))
@@ -243,6 +244,7 @@ def _merge_duplicates(run: Run, penalty: Penalty) -> None:
     if run.objective and run.stop_reason != "callback":
         state, misfit = without_duplicates(run.problem, run.state, run.misfit, penalty)
         if state is not run.state:
+            penalty = replace(penalty, ridge=run.ridge)
             after = misfit.loss + penalty.value(state)
             run.revise(state, misfit, after - run.value(penalty))
 

@@ -79,7 +79,9 @@ def test_damping_costs_little_on_real_data():
     assert model.weights[0] < 3 * np.sqrt(np.nansum(tensor**2))
     free = quiet_fit(tensor, 3, init=model, tol=0, linesearch=False, n_iter_max=300)
     assert free.report.damping == 0 and free.weights[0] > model.weights[0]
-    assert model.report.errors[-1] < 1.002 * free.report.errors[-1]
+    assert model.report.errors[-1] < 1.001 * free.report.errors[-1]
+    # Undamped fits creep toward 0.23630.
+    assert model.report.errors[-1] < 1.001 * 0.23630
 
 
 def test_the_report_holds_the_objective_that_was_minimised(tmp_path):

@@ -48,7 +48,8 @@ def test_more_noise_supports_fewer_splines():
 def test_a_fast_rhythm_gets_enough_splines():
     ripples = 0.2 * np.cos(np.outer(np.arange(300), [0.9, 0.8]))
     tensor, clean = measured(peaks(300, 0.2) * (1 + ripples), 0.1)
-    assert distance(quiet_fit(tensor, 2, {2: "spline"}, l1_reg=0), clean) < 0.03
+    model = quiet_fit(tensor, 2, {2: "spline"}, l1_reg=0)
+    assert distance(model, clean) < 0.03 and model.dictionaries[2].n_atoms < 250
 
 
 def test_splines_stay_wide_enough_to_bridge_empty_slices():

@@ -16,7 +16,7 @@ from ..request import NO_PENALTY, Request
 from .search_space import Candidate, SearchSpace
 from .walk import Walker
 
-_SWEEPS = 15
+_SWEEPS, _MOST_TRIALS = 15, 30
 # The standard errors that a change must gain, so that noise does not steer.
 _FOR_A_STEP = 1
 
@@ -86,6 +86,11 @@ class Race(Walker[Trial]):
         self._folds, self._space, self._first = folds, space, folds[0].fitter
         self._holdout = joined([fold.holdout for fold in folds])
         self._none = space.none(folds[0].training.rank)
+        self._n_trials = 0
+
+    @property
+    def is_spent(self) -> bool:
+        return self._n_trials >= _MOST_TRIALS
 
     def plain(self) -> Trial:
         """Plain CP, with no atoms and no penalty."""
@@ -132,7 +137,7 @@ class Race(Walker[Trial]):
         return self._first.problem.loss.degree
 
     def _judged(self, candidate: Candidate, fits: Iterable[Fit]) -> Trial:
-        made = list(fits)
+        made, self._n_trials = list(fits), self._n_trials + 1
         # Each fold's units are a power of two of its own.
         losses = [
             fold.losses(fit) * (fold.fitter.unit / self._first.unit) ** self._degree

@@ -1,0 +1,137 @@
+"""Convergence on real tensors, and how well their components are found under noise."""
+
+import statistics
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.io
+import tensorly as tl
+from common import Table, beside, clone, timed
+from scipy.optimize import linear_sum_assignment
+from tensorly.decomposition import parafac
+
+from tensorly_mdtd import dictionary_parafac
+from tensorly_mdtd.dictionaries import graph_fourier
+
+
+def _matlab(repository: str, path: str) -> dict:
+    return scipy.io.loadmat(clone(repository) / path, simplify_cells=True)
+
+
+def fluorescence(name: str) -> np.ndarray:
+    """Sample x emission x excitation, from the N-way toolbox."""
+    if name != "dorrit":
+        return _matlab("nway", f"{name}.mat")["X"].astype(float)
+    record = _matlab("nway", "dorrit.mat")["EEM"]
+    emission, excitation = np.ix_(
+        *(np.ravel(scale).astype(float) for scale in record["axisscale"][1:, 0])
+    )
+    scatter = (emission - excitation <= 12) | (abs(emission - 2 * excitation) <= 14)
+    spectra = np.where(scatter, np.nan, record["data"])
+    # Three samples are faulty, and so are the shortest excitations.
+    spectra = np.delete(spectra, [1, 2, 4], axis=0)[..., excitation[0] >= 230]
+    return spectra[:, np.isfinite(spectra).any(axis=(0, 2))]
+
+
+def slow_tensors() -> Iterator[tuple[str, np.ndarray, int]]:
+    """Tensors on which alternating least squares crawls, each with its rank."""
+    metro = _matlab("transdim", "datasets/Hangzhou-data-set/tensor.mat")["tensor"]
+    yield "Indian Pines", tl.datasets.load_indian_pines().tensor.astype(float), 10
+    yield "Hangzhou", metro.astype(float), 10
+    yield "Kinetic", np.asarray(tl.datasets.load_kinetic().tensor), 4
+    yield "Serology", tl.datasets.load_covid19_serology().tensor, 4
+    rng, cosines = np.random.default_rng(0), np.full((5, 5), 0.9) + np.eye(5) / 10
+    bases = (np.linalg.qr(rng.standard_normal((100, 5)))[0] for _ in range(3))
+    clean = tl.cp_to_tensor((None, [b @ np.linalg.cholesky(cosines).T for b in bases]))
+    yield "Collinear", clean + rng.normal(0, 0.03 * clean.std(), clean.shape), 5
+
+
+def convergence() -> Table:
+    """The default fit beside ``parafac`` with line search, over three seeds."""
+    warnings.simplefilter("ignore")
+    yield "Data", "Converged", "Weight", "Error", "Seconds", "``parafac``"
+    speeds = []
+    for name, tensor, rank in slow_tensors():
+        norm, rows = np.linalg.norm(tensor), []
+        for seed in range(3):
+            ours, seconds = timed(dictionary_parafac, tensor, rank, random_state=seed)
+            theirs, their_seconds = timed(
+                parafac,
+                tensor,
+                rank,
+                linesearch=True,
+                n_iter_max=500,
+                random_state=seed,
+            )
+            error = ours.report.errors[-1] * norm
+            error /= np.linalg.norm(tensor - theirs.to_tensor())
+            rows.append(
+                (ours.converged, ours.weights[0], error, seconds, their_seconds)
+            )
+        count, (_, weight, error, *_) = (
+            sum(row[0] for row in rows),
+            np.max(rows, axis=0),
+        )
+        ours, theirs = np.median(rows, axis=0)[3:]
+        speeds.append(theirs / ours)
+        yield (
+            name,
+            f"{count} of 3",
+            weight / norm,
+            f"{error:.4f}",
+            ours,
+            beside(theirs, ours),
+        )
+    yield (
+        "Geometric mean",
+        "",
+        "",
+        "",
+        "",
+        f"{statistics.geometric_mean(speeds):.1f}\N{MULTIPLICATION SIGN}",
+    )
+
+
+def _with_atoms() -> Iterator[tuple[str, np.ndarray, int, list]]:
+    yield "Amino acids", fluorescence("claus"), 3, [None, "dct", "dct"]
+    yield "Dorrit", fluorescence("dorrit"), 4, [None, "dct", "dct"]
+    yield "Sugar", fluorescence("sugar"), 4, [None, "dct", None]
+    folder = clone("T-GCN") / "T-GCN/T-GCN-PyTorch/data"
+    speeds = np.loadtxt(folder / "los_speed.csv", delimiter=",", skiprows=1)
+    hourly = speeds.T.reshape(-1, 7, 24, 12).mean(axis=3)
+    roads = graph_fourier(np.loadtxt(folder / "los_adj.csv", delimiter=","))
+    yield "Roads", hourly.max() - hourly, 3, [roads, None, "dct"]
+
+
+def factor_match(one: list, other: list) -> float:
+    """The mean product of the cosines of paired components, which have unit columns."""
+    products = np.prod([abs(a.T @ b) for a, b in zip(one, other, strict=True)], axis=0)
+    return float(products[linear_sum_assignment(products, maximize=True)].mean())
+
+
+def recovery() -> Table:
+    """The match with a tensor's own non-negative model, after noise is added."""
+    warnings.simplefilter("ignore")
+    options = {"non_negative": True, "tol": 1e-6, "n_init": 2, "random_state": 0}
+    yield "Data", "Noise", "Plain CP", '``"auto"``', '``"cv"``', "Cost"
+    mismatches = []
+    for name, tensor, rank, atoms in _with_atoms():
+        truth = dictionary_parafac(tensor, rank, **options).factors
+        size = np.sqrt(np.nanmean(tensor**2))
+        for level in (0, 1, 3):
+            found = []
+            for seed in range(3 if level else 1):
+                noise = np.random.default_rng(seed).standard_normal(tensor.shape)
+                noisy = tensor + level * size * noise
+                for given, l1_reg in ((None, 0), (atoms, "auto"), (atoms, "cv")):
+                    model, seconds = timed(
+                        dictionary_parafac, noisy, rank, given, l1_reg=l1_reg, **options
+                    )
+                    found.append((factor_match(model.factors, truth), seconds))
+            matches, seconds = np.reshape(found, (-1, 3, 2)).mean(axis=0).T
+            if level:
+                mismatches.append((1 - matches[1:]) / (1 - matches[0]))
+            yield name, level, *(f"{m:.3f}" for m in matches), seconds[2] / seconds[1]
+    yield "Mismatch, mean", "", 1, *np.exp(np.log(mismatches).mean(axis=0))
+    yield "Mismatch, worst", "", 1, *np.max(mismatches, axis=0)
