@@ -1,4 +1,4 @@
-"""Convergence on real tensors, and how well their components are found under noise."""
+"""Real tensors: convergence, components under noise, rank; and planted intervals."""
 
 import statistics
 import warnings
@@ -7,11 +7,11 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.io
 import tensorly as tl
-from common import Table, beside, clone, timed
+from common import Table, beside, clone, span, timed
 from scipy.optimize import linear_sum_assignment
 from tensorly.decomposition import parafac
 
-from tensorly_mdtd import dictionary_parafac
+from tensorly_mdtd import bootstrap, dictionary_parafac, estimate_rank
 from tensorly_mdtd.dictionaries import graph_fourier
 
 
@@ -135,3 +135,53 @@ def recovery() -> Table:
             yield name, level, *(f"{m:.3f}" for m in matches), seconds[2] / seconds[1]
     yield "Mismatch, mean", "", 1, *np.exp(np.log(mismatches).mean(axis=0))
     yield "Mismatch, worst", "", 1, *np.max(mismatches, axis=0)
+
+
+def ranks() -> Table:
+    """The default rank, and BIC's, on data whose rank is known."""
+    yield "Data", "Known", "Default", "BIC", "Seconds"
+    for title, name, known in (
+        ("Amino acids", "claus", 3),
+        ("Dorrit", "dorrit", 4),
+        ("Sugar", "sugar", 4),
+    ):
+        tensor = fluorescence(name)
+        runs = [
+            timed(estimate_rank, tensor, range(1, 10), random_state=s) for s in range(3)
+        ]
+        picks = [
+            (found.rank, found.ranks[found.scores["bic"].argmin()]) for found, _ in runs
+        ]
+        seconds = statistics.median(seconds for _, seconds in runs)
+        yield title, known, *map(span, zip(*picks, strict=True)), seconds
+
+
+def intervals() -> Table:
+    """How often the bootstrap's intervals hold the planted loadings."""
+    peaks = np.exp(-(((np.arange(60)[:, None] - [15, 30, 42]) / 7) ** 2))
+    yield "Fit", "Samples", "Smooth mode", "Features", "Width"
+    for name, atoms, l1_reg in (
+        ("Plain", None, 0),
+        ('Cosines, ``"auto"``', {1: "dct"}, "auto"),
+        ('Cosines, ``"cv"``', {1: "dct"}, "cv"),
+    ):
+        rows = []
+        for seed in range(8):
+            rng = np.random.default_rng(seed)
+            truth = [rng.random((30, 3)), peaks, rng.standard_normal((12, 3))]
+            clean = tl.cp_to_tensor((None, truth))
+            tensor = clean + rng.normal(0, clean.std() / 2, clean.shape)
+            model = dictionary_parafac(
+                tensor, 3, atoms, l1_reg=l1_reg, random_state=seed
+            )
+            bands = bootstrap(model, tensor, random_state=seed)
+            order = linear_sum_assignment(-abs(model.factors[1].T @ peaks))[1]
+            row = []
+            for mode, factor in enumerate(truth):
+                true = factor[:, order] / np.linalg.norm(factor[:, order], axis=0)
+                true *= np.sign(np.sum(true * model.factors[mode], axis=0))
+                lower, upper = bands.interval(mode, 0.9)
+                row.append(np.mean((lower <= true) & (true <= upper)))
+            rows.append([*row, np.ptp(bands.interval(1, 0.9), axis=0).mean()])
+        *covered, width = np.mean(rows, axis=0)
+        yield name, *(f"{share:.0%}" for share in covered), width

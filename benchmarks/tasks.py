@@ -66,7 +66,7 @@ def rank() -> Table:
             times.append(taken)
         totals += (np.array(picks) == true).sum(axis=0)
     methods = (
-        f"BIC, the default; {span(times)} s for all candidates",
+        f"The default; {span(times)} s for all candidates",
         "Core consistency",
         "``parafac``, the highest consistency",
         "``parafac``, the last rank with a consistency of 90",

@@ -8,15 +8,18 @@ from ._imputation.imputer import MDTDImputer
 from ._model import ComponentSummary, DictionaryCPTensor, FitReport, Summary
 from ._storage import load, save
 from ._table import factor_frame, tensor_from_table
+from ._tasks.bootstrap import Bootstrap, bootstrap
 from ._tasks.consistency import core_consistency
 from ._tasks.outliers import find_outliers
 from ._tasks.path import penalty_path
 from ._tasks.rank import RankEstimate, estimate_rank
+from ._tasks.validation import Validation, validate
 
 __version__ = "0.2.0"
 
 __all__ = [
     "MDTD",
+    "Bootstrap",
     "ComponentSummary",
     "ConvergenceWarning",
     "DictionaryCPTensor",
@@ -24,6 +27,8 @@ __all__ = [
     "MDTDImputer",
     "RankEstimate",
     "Summary",
+    "Validation",
+    "bootstrap",
     "core_consistency",
     "datasets",
     "dictionaries",
@@ -37,4 +42,5 @@ __all__ = [
     "plot",
     "save",
     "tensor_from_table",
+    "validate",
 ]

@@ -130,6 +130,16 @@ FAULTS = {
     "_model/red_noise.py": ("summary", [
         ("forget what thresholds hid", " + self.hidden * gain", ""),
     ]),
+    "_tasks/resampling.py": ("evidence", [
+        ("compare a half with itself", "(rows[::2], rows[1::2])", "(rows[::2], rows[::2])"),
+    ]),
+    "_tasks/bootstrap.py": ("evidence", [
+        ("resample without replacement", "rng.choice(samples, len(samples))", "samples"),
+        ("give scores no noise", "self._offset + noise", "self._offset"),
+    ]),
+    "_model/curves.py": ("curves", [
+        ("drop the sines", " + odd * np.sin(angles)", ""),
+    ]),
     "_solver/pursuit.py": ("parafac", [
         ("leave flat directions", "_STEPS = 300", "_STEPS = 0"),
     ]),

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 from .._base.backend import Tensor, beside, to_backend, to_numpy
 from .._base.sparse_input import among, cell_keys, merged
@@ -44,6 +45,10 @@ class Observations(ABC):
     @abstractmethod
     def without(self, coords: np.ndarray) -> "Observations":
         """The same data with these observed cells missing."""
+
+    @abstractmethod
+    def slices(self, mode: int, rows: np.ndarray) -> Data:
+        """The data made of these slices of a mode, which may repeat."""
 
     @abstractmethod
     def mask(self) -> np.ndarray | None:
@@ -98,6 +103,11 @@ class _DenseObservations(Observations):
         observed[tuple(coords)] = False
         return _DenseObservations(dense_data(tensor, beside(observed, tensor)))
 
+    def slices(self, mode: int, rows: np.ndarray) -> Data:
+        tensor, observed = self.data.tensor, self.data.observed
+        place = (slice(None),) * mode + (beside(rows, tensor),)
+        return dense_data(tensor[place], None if observed is None else observed[place])
+
     def mask(self) -> np.ndarray:
         if self.data.observed is None:
             return np.ones(self.data.shape, dtype=bool)
@@ -142,6 +152,12 @@ class _StoredObservations(Observations):
     def _gaps_with(self, coords: np.ndarray) -> tuple[Any, ...]:
         return ()
 
+    def slices(self, mode: int, rows: np.ndarray) -> Data:
+        data = self.data
+        stored, sources = _in_slices(data.stored, mode, rows)
+        gaps = [_in_slices(data.gaps, mode, rows)[0]] if hasattr(data, "gaps") else []
+        return type(data)(stored, data.values[sources], *gaps, data.context)
+
     def mask(self) -> np.ndarray | None:
         if self.data.size > _DENSE_ENOUGH * self._n_held():
             return None
@@ -174,6 +190,18 @@ class _StoredObservations(Observations):
         keys, stored_keys = cell_keys(coords[:, stored], cells)
         values[stored] = self.data.values[np.searchsorted(stored_keys, keys)]
         return values
+
+
+def _in_slices(cells: Any, mode: int, rows: np.ndarray) -> tuple[Any, np.ndarray]:
+    """The cells of these slices, in row-major order, and where each was listed."""
+    count, shape = len(cells), list(cells.shape)
+    places = cells.coords[mode].astype(np.int64), np.arange(count)
+    members = scipy.sparse.csr_array((np.ones(count), places), (shape[mode], count))
+    slices, sources = members[rows].nonzero()
+    coords, shape[mode] = cells.coords[:, sources].astype(np.int64), len(rows)
+    coords[mode] = slices
+    order = np.lexsort(coords[::-1])
+    return type(cells)(coords[:, order], tuple(shape)), sources[order]
 
 
 class _ZeroFilledObservations(_StoredObservations):

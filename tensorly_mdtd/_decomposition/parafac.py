@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
 from .._arguments.entries import Dictionaries
-from .._arguments.family import LossName, NonNegative, read_family
+from .._arguments.family import LossName, NonNegative, family_of, read_family
 from .._arguments.init import CPLike
 from .._arguments.inputs import check_rank, read_inputs
 from .._arguments.options import Auto, PerMode, read_modes
@@ -14,7 +14,7 @@ from .._base.estimator import Estimator, check_not_a_target
 from .._base.precision import full_precision
 from .._base.progress import progress_bar
 from .._base.types import Array, Mode, Seed, TensorLike
-from .._model import DictionaryCPTensor
+from .._model import DictionaryCPTensor, fitted_model
 from .fitter import Fit
 from .gaps import GAP_METHODS
 from .rebuilding import rebuild_slices
@@ -352,6 +352,29 @@ class MDTD(Estimator):
         self.callback = callback
         self.verbose = verbose
 
+    @classmethod
+    def from_model(cls, model: DictionaryCPTensor) -> Self:
+        """Make a fitted estimator of a model, such as one from :func:`load`.
+
+        Parameters
+        ----------
+        model : DictionaryCPTensor
+
+        Returns
+        -------
+        MDTD
+            It scores new slices, and has the model's rank, atoms, loss and constraints.
+        """
+        model = fitted_model(model)
+        loss: Any
+        loss, non_negative, _ = family_of(model)
+        estimator = cls(
+            model.rank, model.dictionaries, loss=loss, non_negative=non_negative
+        )
+        estimator.decomposition_ = model
+        estimator.errors_ = list(model.report.errors if model.report else ())
+        return estimator
+
     def fit_transform(
         self, tensor: TensorLike, mask: TensorLike | None = None
     ) -> DictionaryCPTensor:
@@ -391,7 +414,9 @@ class MDTD(Estimator):
         ----------
         tensor : tensor
             The fitted shape, but with any number n of slices along ``mode``. It
-            may have gaps.
+            may have gaps. If it is labelled, a mode with spline, cosine or Fourier
+            atoms may have coordinates of its own. Scores that those leave uncertain are
+            then drawn toward the fitted ones.
         mode : int or str, default 0
             The mode along which the slices are new. Its dictionary is not used.
         mask : tensor of the same shape, optional
@@ -402,8 +427,9 @@ class MDTD(Estimator):
         tensor of shape (n, rank)
             The rows that fit best under the model's loss and constraints, on the
             scale of ``decomposition_.factors[mode]``. A slice with fewer observed
-            cells than components gets NaN, with a warning. The rows are in the order
-            of the slices, and have no labels.
+            cells than components gets NaN, with a warning, and another warning names
+            scores that are undetermined. The rows are in the order of the slices, and
+            have no labels.
         """
         model = self._fitted("decomposition_")
         return score_slices(model, tensor, mode, mask).loadings()

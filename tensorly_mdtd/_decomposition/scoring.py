@@ -1,7 +1,9 @@
 """Score new slices against a fitted model."""
 
 import math
+import operator
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,16 +14,25 @@ from .._arguments.options import read_settings
 from .._base.algebra import apply_gram
 from .._base.backend import Tensor, column_norms, epsilon, to_backend, to_numpy
 from .._base.checks import check_random_state, preview
-from .._base.labels import describe_mode, labels_of, mode_index
+from .._base.labels import (
+    Labels,
+    as_meant,
+    as_numbers,
+    describe_mode,
+    labels_of,
+    mode_index,
+)
 from .._base.warnings import ConvergenceWarning, warn
 from .._data import Data
 from .._model import DictionaryCPTensor
+from .._model.curves import is_continuous
 from .._solver.loop import Start
 from .._solver.losses import quadratic
+from .._solver.losses.huber import DEVIATIONS
 from .fitter import Fitter
 from .gaps import check_row_grams
 
-_MOST_SWEEPS = 2000
+_MOST_SWEEPS, _MOST_COVARIANCES = 2000, 2**26
 
 
 class Scores(NamedTuple):
@@ -53,6 +64,7 @@ def score_slices(
     """Solve for the rows of one factor, holding the weights and other factors."""
     labels = model.labels or labels_of(tensor)
     mode = mode_index(mode, len(model.factors), labels, "mode")
+    fitted, model = model, _at_coordinates_of(model, labels_of(tensor), mode)
     inputs = _read_slices(model, tensor, mode, mask)
     family, weights = family_of(model), to_numpy(model.weights).astype(float)
     # The new rows have no dictionary, and the other factors are given.
@@ -72,7 +84,97 @@ def score_slices(
             "observed cells than the model has components, so its scores are NaN."
         )
         counts[short] = np.nan
+    affordable = data.shape[mode] * len(weights) ** 2 <= _MOST_COVARIANCES
+    if affordable and (model is not fitted or not data.complete):
+        covariances = _noise_of(fitted) ** 2 * score_covariances(data, factors, mode)
+        _warn_undetermined(fitted, mode, covariances, ~np.isnan(counts))
+        if model is not fitted:
+            # A few visits say little of some components, so other samples must help.
+            rows = (
+                _toward_the_fitted(
+                    rows * unit, covariances, _fitted_scores(fitted, mode)
+                )
+                / unit
+            )
+            rows = rows.clip(0) if family.non_negative else rows
+            factors[mode] = to_backend(rows, data.context)
     return Scores(data, unit, mode, factors, weights, counts)
+
+
+def _at_coordinates_of(
+    model: DictionaryCPTensor, theirs: Labels | None, free: int
+) -> DictionaryCPTensor:
+    """Evaluate each continuous factor where the new slices were observed."""
+    if (ours := model.labels) is None or theirs is None:
+        return model
+    factors, coords = list(model.factors), list(ours.coords)
+    for mode, (name, known) in enumerate(zip(ours.dims, ours.coords, strict=True)):
+        if mode == free or name not in theirs.dims or known is None:
+            continue
+        wanted = theirs.naming(theirs.dims.index(name))
+        if wanted is None or not is_continuous(model.dictionaries[mode]):
+            continue
+        on_a_scale = all(as_numbers(as_meant(c)) is not None for c in (known, wanted))
+        if on_a_scale and set(wanted.tolist()) != set(known.tolist()):
+            factors[mode], coords[mode] = model.factor_at(mode, wanted), wanted
+    if all(map(operator.is_, factors, model.factors)):
+        return model
+    plain, labels = [None] * len(factors), replace(ours, coords=tuple(coords))
+    return DictionaryCPTensor(
+        model.weights, factors, plain, report=model.report, labels=labels
+    )
+
+
+def score_covariances(data: Data, factors: Sequence[Any], mode: int) -> np.ndarray:
+    """Per slice, the covariance of its least-squares row under noise of variance 1."""
+    moved = [to_backend(factor, data.context) for factor in factors]
+    moved[mode] = to_backend(
+        np.zeros((data.shape[mode], moved[0].shape[1])), data.context
+    )
+    grams = to_numpy(data.row_grams(moved, mode)).astype(float)
+    floor = 100 * epsilon(data.context) * (np.abs(grams).max() or 1)
+    return np.linalg.inv(grams + floor * np.eye(grams.shape[1]))
+
+
+def _noise_of(model: DictionaryCPTensor) -> float:
+    """About the standard deviation of the fitted cells' residuals."""
+    report = model.report
+    if report and report.huber_threshold is not None:
+        return report.huber_threshold / DEVIATIONS
+    error = min(report.errors[-1], 0.9) if report and report.errors else 0.0
+    size = float(model.norm()) / math.prod(model.shape) ** 0.5
+    return size * max(error / math.sqrt(1 - error**2), 1e-5)
+
+
+def _warn_undetermined(
+    model: DictionaryCPTensor, mode: int, covariances: np.ndarray, scored: np.ndarray
+) -> None:
+    """Name the scores whose standard error is half the size of the fitted ones."""
+    typical = np.mean(_fitted_scores(model, mode) ** 2, axis=0)
+    vague = (np.diagonal(covariances, 0, 1, 2) > typical / 4) & (typical > 0)
+    if (vague := vague & scored[:, None]).any():
+        warn(
+            f"The observed cells of index {preview(np.flatnonzero(vague.any(axis=1)))} "
+            f"of {describe_mode(mode, model.labels)} cannot determine the scores of "
+            f"component {preview(np.flatnonzero(vague.any(axis=0)))}, which barely "
+            "shows there. Do not rely on those scores."
+        )
+
+
+def _fitted_scores(model: DictionaryCPTensor, mode: int) -> np.ndarray:
+    return to_numpy(model.factors[mode] * model.weights).astype(float)
+
+
+def _toward_the_fitted(
+    rows: np.ndarray, covariances: np.ndarray, fitted: np.ndarray
+) -> np.ndarray:
+    """The posterior mean of each row, under a Gaussian prior from the fitted rows."""
+    centre = fitted.mean(axis=0)
+    prior = (fitted - centre).T @ (fitted - centre) / len(fitted)
+    # A few fitted samples must not rule any direction out.
+    prior += np.diag(np.mean(fitted**2, axis=0)) / len(fitted)
+    pulls = np.linalg.solve(prior + covariances, (rows - centre)[..., None])[..., 0]
+    return centre + pulls @ prior
 
 
 def least_squares_rows(

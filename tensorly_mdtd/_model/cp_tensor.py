@@ -9,10 +9,11 @@ from tensorly.cp_tensor import CPTensor
 
 from .._base.backend import Tensor, concatenate, context_of, epsilon, match, to_numpy
 from .._base.checks import check_coords, check_integer
-from .._base.labels import Labels
+from .._base.labels import Labels, mode_index
 from .._base.precision import full_precision
-from .._base.types import Array, Shaped, TensorLike
+from .._base.types import Array, Mode, Shaped, TensorLike
 from ..dictionaries import Dictionary
+from .curves import factor_at
 from .summary import Summary, summarize
 
 _ENTRIES_PER_BLOCK = 2**20
@@ -219,6 +220,41 @@ class DictionaryCPTensor(CPTensor):
         """
         cells = check_coords(to_numpy(coords), [len(f) for f in self.factors])
         return cp_values_at(self.weights, self.factors, cells)
+
+    @full_precision
+    def factor_at(self, mode: Mode, positions: TensorLike) -> Array:
+        """Evaluate a factor at any coordinates, between the fitted ones too.
+
+        The mode needs spline, cosine or Fourier atoms. Fourier curves repeat beyond
+        the fitted range. The others are held level a little past it, with a warning.
+
+        Parameters
+        ----------
+        mode : int or str
+            The mode, by number or name.
+        positions : array_like of shape (n,)
+            Numbers, dates or durations, like the mode's coordinates. If it has none,
+            those that its splines were built on, or else row numbers.
+
+        Returns
+        -------
+        tensor of shape (n, rank)
+            On the scale of ``factors[mode]``.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from tensorly_mdtd.dictionaries import spline
+        >>> codes = [np.array([[0.0], [1.0]]), np.ones((1, 1))]
+        >>> model = DictionaryCPTensor(np.ones(1), codes, [spline([0, 8], 2, 1), None])
+        >>> model.factor_at(0, [2, 4]).ravel()
+        array([0.25, 0.5 ])
+        """
+        mode = mode_index(mode, len(self.factors), self.labels, "mode")
+        curves = factor_at(self, mode, positions)
+        if self.report is not None and mode in self.report.non_negative:
+            curves = curves.clip(0)
+        return match(curves, self.factors[mode])
 
     def summary(self, n_top: int = 3) -> Summary:
         """Describe each component: its weight, top labels and dominant periods.

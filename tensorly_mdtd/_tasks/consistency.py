@@ -9,9 +9,17 @@ from .._base.backend import Tensor, epsilon, to_backend, to_numpy
 from .._base.limits import check_memory
 from .._base.precision import full_precision
 from .._base.types import TensorLike
+from .._base.warnings import warn
 from .._data import Clip, Data
 from .._decomposition.posing import in_safe_units
 from .._model import ModelLike
+
+WHY_NOT = "Unless three modes are longer than 2, any rank can score 100."
+
+
+def is_telling(shape: tuple[int, ...]) -> bool:
+    """One or two slices can be made diagonal together, whatever they hold."""
+    return sum(length > 2 for length in shape) > 2 or sum(n > 1 for n in shape) > 3
 
 
 @full_precision
@@ -60,6 +68,8 @@ def core_consistency(
         f"The core of order {len(factors)} at rank {len(weights)}",
         "Lower the rank, or judge it by BIC.",
     )
+    if len(factors) > 2 and not is_telling(inputs.data.shape):
+        warn(f"Core consistency says little at shape {inputs.data.shape}. {WHY_NOT}")
     data, unit = in_safe_units(inputs.data)
     huber = getattr(getattr(model, "report", None), "huber_threshold", None)
     return consistency_of(weights / unit, factors, data, huber and huber / unit)

@@ -13,9 +13,10 @@ from .._arguments.inputs import Inputs, loaded, read_inputs, read_ranks
 from .._arguments.options import PerMode, asks_for_cv, read_settings
 from .._base.backend import to_numpy
 from .._base.checks import check_choice, check_integer, check_random_state
+from .._base.labels import mode_index
 from .._base.precision import full_precision
 from .._base.progress import progress_bar
-from .._base.types import Seed, TensorLike
+from .._base.types import Mode, Seed, TensorLike
 from .._base.warnings import warn
 from .._data import observations_of
 from .._decomposition.diagnosis import warn_degenerate
@@ -24,20 +25,22 @@ from .._decomposition.posing import in_safe_units
 from .._decomposition.request import Request
 from .._decomposition.route import decompose
 from .._decomposition.selection import with_chosen_dictionaries
-from .._holdout.holdout import Splitter
+from .._holdout.holdout import Splitter, joined
 from .._model import DictionaryCPTensor
 from .._solver.loop import Start
 from .._solver.losses import HuberLoss, PoissonLoss
 from .._solver.problem import Problem
 from .._solver.settings import Settings
-from .consistency import consistency_of
+from .consistency import WHY_NOT, consistency_of, is_telling
+from .rank_evidence import weigh_fits
 
-METHODS = ("bic", "core_consistency", "holdout")
+METHODS = ("auto", "bic", "core_consistency", "holdout")
 # Core consistencies within this many points of the best count as good.
 _CONSISTENCY_SLACK = 2
 _LARGEST_CORE = 2**24
 # Further starts for the rank just below the best one.
 _CHALLENGES = 3
+_MOST_FOLDS, _ENOUGH_COUNTS = 5, 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,16 +57,20 @@ class RankEstimate:
     scores : dict of arrays of shape (len(ranks),)
         ``"bic"``, ``"core_consistency"`` and the relative ``"error"``; with
         ``method="holdout"``, also ``"holdout"``: the root of twice the mean
-        held-out loss, which for squared error is the RMSE.
+        held-out loss, which for squared error is the RMSE. Where ``"auto"`` had to
+        compare halves of the samples, ``"halves"`` is the lowest agreement.
     model : DictionaryCPTensor
         The fit at the chosen rank.
+    reason : str
+        With ``method="auto"``, why that rank won and how sure that is. It is what
+        ``print`` shows.
 
     Examples
     --------
     >>> import tensorly as tl
     >>> tensor = tl.random.random_cp((6, 7, 8), 2, full=True, random_state=0)
     >>> estimate_rank(tensor, [1, 2, 3], random_state=0)
-    RankEstimate(rank=2, method='bic', ranks=(1, 2, 3))
+    RankEstimate(rank=2, method='auto', ranks=(1, 2, 3))
     """
 
     rank: int
@@ -71,6 +78,10 @@ class RankEstimate:
     ranks: tuple[int, ...]
     scores: dict[str, np.ndarray]
     model: DictionaryCPTensor
+    reason: str = ""
+
+    def __str__(self) -> str:
+        return self.reason or repr(self)
 
     def __repr__(self) -> str:
         choice = f"rank={self.rank}, method={self.method!r}"
@@ -84,7 +95,8 @@ def estimate_rank(
     dictionaries: Dictionaries = None,
     *,
     mask: TensorLike | None = None,
-    method: Literal["bic", "core_consistency", "holdout"] = "bic",
+    method: Literal["auto", "bic", "core_consistency", "holdout"] = "auto",
+    mode: Mode = 0,
     loss: LossName = "squared",
     non_negative: NonNegative = False,
     l1_reg: PerMode = 0,
@@ -102,11 +114,15 @@ def estimate_rank(
         As in :func:`dictionary_parafac`.
     ranks : iterable of int
         The candidates.
-    method : {"bic", "core_consistency", "holdout"}, default "bic"
-        The lowest Bayesian information criterion; the highest rank whose core
+    method : {"auto", "bic", "core_consistency", "holdout"}, default "auto"
+        ``"auto"`` weighs the fall in error, core consistency, degeneracy and the
+        agreement between halves of the samples. The others take one score:
+        the lowest Bayesian information criterion; the highest rank whose core
         consistency is within 2 points of the best, which needs order 3 or more;
         or the lowest rank within two standard errors of the best error on held-out
         cells, which fits everything twice and holds the tensor in memory.
+    mode : int or str, default 0
+        The mode that holds the samples, which ``"auto"`` may split in two.
     l1_reg : float, "auto", "cv", list or dict, default 0
         As in :func:`dictionary_parafac`. With none, dictionaries only confine the
         factors to their spans, and the parameters can be counted exactly. ``"cv"``
@@ -141,6 +157,10 @@ def estimate_rank(
             "Core consistency needs a tensor of order 3 or more, and rank ** order of "
             f'at most {_LARGEST_CORE:,}. Use method="bic".'
         )
+    if method == "core_consistency" and not is_telling(inputs.data.shape):
+        warn(f'Core consistency cannot choose here, so method="auto" did. {WHY_NOT}')
+        method = "auto"
+    mode = mode_index(mode, len(inputs.dictionaries), inputs.labels, "mode")
     family = read_family(loss, non_negative, inputs)
     options: dict[str, Any] = {
         "l1_reg": l1_reg,
@@ -159,7 +179,7 @@ def estimate_rank(
         settings = replace(settings, l1_reg=[value or 0.0 for value in settings.l1_reg])
     fitter = Fitter.of(inputs, family, rng, candidates[-1])
     problem = fitter.problem
-    if method == "bic" and not settings.penalised:
+    if method in ("auto", "bic") and not settings.penalised:
         # With nothing to zero a parameter, their number is known before any fit.
         saturated = problem.n_parameters(candidates[0]) >= problem.data.n_observed
         _check_not_saturated(saturated, candidates)
@@ -173,10 +193,12 @@ def estimate_rank(
             return _fit_candidates(fitter, settings, candidates, n_init, advance)
 
         fits = fit_all(fitter)
-        scores = _scores(fits)
-        if method == "bic":
+        scores, reason = _scores(fits), ""
+        if method in ("auto", "bic"):
             _check_not_saturated(bool(np.isinf(scores["bic"]).all()), candidates)
             best = int(np.argmin(scores["bic"]))
+            if method == "auto":
+                best, reason = weigh_fits(fits, scores, mode, advance)
         elif method == "core_consistency":
             best = _highest_consistent(problem, fits, scores["core_consistency"])
         else:
@@ -194,7 +216,7 @@ def estimate_rank(
         model = fits[best].model()
         fits[best].warn_weak_loadings()
         warn_degenerate(model)
-    return RankEstimate(rank, method, tuple(candidates), scores, model)
+    return RankEstimate(rank, method, tuple(candidates), scores, model, reason)
 
 
 def _check_not_saturated(saturated: bool, candidates: Sequence[int]) -> None:
@@ -317,17 +339,28 @@ def _held_out_errors(
     """Return each candidate's RMSE, and the first that is as good as the best."""
     data, unit = in_safe_units(fitter.inputs.data)
     cells = observations_of(data)
-    if (holdout := Splitter(cells, fitter.inputs).draw(fitter.rng)) is None:
-        raise ValueError(
-            'Too few cells are observed to hold any out. Use method="bic".'
+    splitter, holdouts, parts = Splitter(cells, fitter.inputs), [], []
+    for _ in range(_MOST_FOLDS):
+        if (holdout := splitter.draw(fitter.rng)) is None:
+            raise ValueError(
+                'Too few cells are observed to hold any out. Use method="bic".'
+            )
+        training = fitter.on(cells.without(holdout.coords).data, unit)
+        fits = fit_all(training)
+        # One loss judges all: that of the closest fit, where it follows the noise.
+        loss = min(fits, key=lambda fit: fit.badness).run.problem.loss
+        holdouts.append(holdout)
+        parts.append(
+            [loss.of_cells(holdout.values, holdout.predict(f.state)) for f in fits]
         )
-    training = fitter.on(cells.without(holdout.coords).data, unit)
-    fits = fit_all(training)
-    # One loss judges all: that of the closest fit, where it follows the noise.
-    loss = min(fits, key=lambda fit: fit.badness).run.problem.loss
-    squares = np.array(
-        [2 * loss.of_cells(holdout.values, holdout.predict(fit.state)) for fit in fits]
-    )
+        holdout = joined(holdouts)
+        # Where counts are rare, one split holds too few of them to tell ranks apart.
+        if np.count_nonzero(holdout.values) >= min(
+            _ENOUGH_COUNTS, len(holdout.values) / 4
+        ):
+            break
+    assert holdout is not None
+    squares = 2 * np.concatenate(parts, axis=1)
     excess = squares - squares[np.argmin(squares @ holdout.weights)]
     mean = excess @ holdout.weights
     standard_error = np.sqrt((excess - mean[:, None]) ** 2 @ holdout.weights**2)

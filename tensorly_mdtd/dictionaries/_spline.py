@@ -71,13 +71,11 @@ def spline(length: int | TensorLike, n_atoms: int, degree: int = 3) -> Dictionar
             f"{degree + 1}. Raise n_atoms or lower degree."
         )
     check_operator_size(n_rows, n_atoms)
-    knots = np.linspace(0, 1, n_atoms - degree + 1)
     if coordinates is None or n_distinct == 1:
-        places = np.linspace(0, 1, n_rows)
+        places, ends = np.linspace(0, 1, n_rows), np.array([0.0, 1.0])
     else:
-        # Knots at quantiles leave no atom without samples, however they are spread.
-        places, knots = coordinates, np.quantile(np.unique(coordinates), knots)
-    matrix = BSpline.design_matrix(places, np.pad(knots, degree, mode="edge"), degree)
+        places = ends = coordinates
+    matrix = BSpline.design_matrix(places, _knots(ends, n_atoms, degree), degree)
     samples = n_rows if coordinates is None else coordinates.tolist()
     return Dictionary(
         SparseMatrix(scipy.sparse.csr_array(matrix)).normalised()[0],
@@ -88,6 +86,25 @@ def spline(length: int | TensorLike, n_atoms: int, degree: int = 3) -> Dictionar
         loose_labels=True,
         recipe=recipe("spline", length=samples, n_atoms=n_atoms, degree=degree),
     )
+
+
+def _knots(places: np.ndarray, n_atoms: int, degree: int) -> np.ndarray:
+    # Knots at quantiles leave no atom without samples, however they are spread.
+    inner = np.quantile(np.unique(places), np.linspace(0, 1, n_atoms - degree + 1))
+    return np.pad(inner, degree, mode="edge")
+
+
+def spline_curve(
+    samples: np.ndarray, codes: np.ndarray, degree: int, places: np.ndarray
+) -> np.ndarray:
+    """The curves with these codes over the splines of ``samples``, at other places."""
+    from scipy.interpolate import BSpline
+
+    if not np.ptp(samples):
+        return np.repeat(codes / len(samples) ** 0.5, len(places), axis=0)
+    knots = _knots(samples, len(codes), degree)
+    norms = np.sqrt(BSpline.design_matrix(samples, knots, degree).power(2).sum(axis=0))
+    return BSpline(knots, codes / norms[:, None], degree)(places)
 
 
 def _read_coordinates(given: Any) -> np.ndarray | None:

@@ -10,6 +10,7 @@ from ._components import components
 from ._diagnostics import convergence, rank_scores, size_error
 from ._filled import filled
 from ._graph import graph_factor
+from ._validation import validation
 
 __all__ = [
     "atoms",
@@ -20,4 +21,5 @@ __all__ = [
     "graph_factor",
     "rank_scores",
     "size_error",
+    "validation",
 ]

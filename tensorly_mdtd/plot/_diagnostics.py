@@ -1,6 +1,7 @@
 """How a fit went, and how fits compare."""
 
 import itertools
+import textwrap
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol, overload
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 _SCORE_TITLES = {
     "bic": "BIC",
     "core_consistency": "core consistency",
+    "halves": "agreement of halves",
     "holdout": "held-out error",
     "error": "relative error",
 }
@@ -183,7 +185,7 @@ def rank_scores(
     """Draw every score of a rank estimate, and mark the rank that was chosen.
 
     Core consistency has no lower bound, so negative values are drawn as triangles
-    at zero.
+    at zero. The estimate's ``reason``, if it has one, is the title.
 
     Parameters
     ----------
@@ -221,9 +223,13 @@ def rank_scores(
         if name in ("holdout", "error"):
             fit_scale(ax, "y", scores)
         ax.axvline(estimate.rank, color="0.4", linestyle="--", linewidth=1, zorder=0)
+        if name == "halves":
+            ax.set_ylim(0, 1.05)
         verdict = f": chose rank {estimate.rank}" if name == estimate.method else ""
         ax.set(xlabel="rank", title=_SCORE_TITLES.get(name, name) + verdict)
         whole_ticks(ax.xaxis)
+    if reason := getattr(estimate, "reason", ""):
+        figure.suptitle(textwrap.fill(reason, 38 * count), fontsize="medium")
     return figure
 
 

@@ -139,5 +139,5 @@ def test_a_matrix_is_never_degenerate():
 
 def test_an_estimated_rank_says_that_its_model_is_degenerate():
     with warnings.catch_warnings(record=True, action="always") as caught:
-        estimate_rank(BORDER, [1, 2], random_state=0)
+        estimate_rank(BORDER, [1, 2], method="bic", random_state=0)
     assert sum("degenerate" in str(warning.message) for warning in caught) == 1

@@ -80,7 +80,7 @@ def test_the_planted_rank_is_found(form, method):
     assert distance(found.model, CLEAN.tensor) < 0.02
 
 
-@pytest.mark.parametrize("method", ["bic", "core_consistency", "holdout"])
+@pytest.mark.parametrize("method", ["auto", "bic", "core_consistency", "holdout"])
 def test_the_rank_of_noise_free_data_is_found(method):
     assert (
         estimate_rank(CLEAN.tensor, range(1, 6), method=method, random_state=0).rank

@@ -1,0 +1,142 @@
+"""Fit a model again to some of its samples, and pair the components of two fits."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._arguments.family import family_of
+from .._arguments.inputs import Inputs
+from .._base.algebra import non_zero
+from .._base.backend import to_numpy
+from .._data import observations_of
+from .._decomposition.request import Request
+from .._decomposition.sampling import Sample
+from .._model import DictionaryCPTensor
+
+# Each half needs more samples than components, and never fewer than this.
+_FEWEST_IN_A_HALF = 3
+_SWEEPS, _TOL = 200, 1e-7
+
+
+def unit_factors(model: DictionaryCPTensor) -> list[np.ndarray]:
+    """The factors in NumPy, with unit columns, or zeros for a dead component."""
+    alive = to_numpy(model.weights) != 0
+    factors = (to_numpy(factor).astype(float) * alive for factor in model.factors)
+    return [factor / non_zero(np.linalg.norm(factor, axis=0)) for factor in factors]
+
+
+def congruences(
+    one: Sequence[np.ndarray], other: Sequence[np.ndarray], skip: Collection[int] = ()
+) -> np.ndarray:
+    """For each pair of components, the product of their cosines over the modes."""
+    pairs = enumerate(zip(one, other, strict=True))
+    return np.prod([abs(a.T @ b) for m, (a, b) in pairs if m not in skip], axis=0)
+
+
+def pairing(
+    reference: Sequence[np.ndarray],
+    factors: Sequence[np.ndarray],
+    skip: Collection[int] = (),
+) -> np.ndarray:
+    """The order of the columns of ``factors`` that agrees best with ``reference``."""
+    # Loading scipy.optimize would slow every import of this package.
+    from scipy.optimize import linear_sum_assignment
+
+    return linear_sum_assignment(-congruences(reference, factors, skip))[1]
+
+
+def samples_needed(rank: int) -> int:
+    """The fewest samples that can be split in two at this rank."""
+    return 2 * max(rank + 1, _FEWEST_IN_A_HALF)
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """Repeats a fit with its own loss, constraints and penalties, in memory."""
+
+    request: Request
+    weights: np.ndarray
+    factors: list[np.ndarray]
+    mode: int  # that of the samples
+
+    @classmethod
+    def of(
+        cls,
+        model: DictionaryCPTensor,
+        inputs: Inputs,
+        mode: int,
+        rng: np.random.RandomState,
+    ) -> Self:
+        """``inputs`` holds the cells that ``model`` was fitted to."""
+        options: dict[str, object] = {"l1_reg": 0, "n_iter_max": _SWEEPS, "tol": _TOL}
+        if (report := model.report) is not None and report.l1_reg:
+            options |= {
+                "l1_reg": report.l1_reg,
+                "smoothness": report.smoothness,
+                "weight_reg": report.weight_reg,
+                "refit": report.n_refit > 0,
+            }
+        # A held threshold would take away the cutoff that guards against stray codes.
+        family = family_of(model)._replace(huber_threshold=None)
+        bare = Inputs(inputs.data, list(model.dictionaries), None)
+        request = Request(bare, model.rank, family, options, rng)
+        norms = [
+            np.linalg.norm(to_numpy(f).astype(float), axis=0) for f in model.factors
+        ]
+        weights = to_numpy(model.weights) * np.prod(norms, axis=0)
+        return cls(request, weights, unit_factors(model), mode)
+
+    def within(self, sample: Sample) -> Self:
+        """The same, for a sample of the cells."""
+        pairs = zip(self.factors, sample.rows, strict=True)
+        factors = [factor[rows] for factor, rows in pairs]
+        norms = [np.linalg.norm(factor, axis=0) for factor in factors]
+        inputs = Inputs(sample.inputs.data, sample.inputs.dictionaries, None)
+        return replace(
+            self,
+            request=replace(self.request, inputs=inputs),
+            weights=self.weights * np.prod(norms, axis=0),
+            factors=[
+                f / non_zero(norm) for f, norm in zip(factors, norms, strict=True)
+            ],
+        )
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The indices of the samples that have an observed cell."""
+        return np.flatnonzero(self.request.inputs.data.counts[self.mode])
+
+    def on(self, rows: np.ndarray, n_init: int = 1) -> DictionaryCPTensor:
+        """Fit these samples, from the model and from ``n_init - 1`` new starts.
+
+        Their mode is plain, as its atoms belong to all the samples in their order.
+        """
+        request, mode = self.request, self.mode
+        data = observations_of(request.inputs.data).slices(mode, rows)
+        inputs = replace(request.inputs, data=data).with_dictionary(mode, None)
+        settings, start = request.settings, list(self.factors)
+        start[mode] = start[mode][rows]
+        l1_reg, smoothness = list(settings.l1_reg), list(settings.smoothness)
+        l1_reg[mode] = smoothness[mode] = 0
+        changed = replace(
+            request, inputs=inputs, init=(self.weights, start), n_init=n_init
+        )
+        return changed.with_options(l1_reg=l1_reg, smoothness=smoothness).fit().model()
+
+    def paired(self, model: DictionaryCPTensor) -> list[np.ndarray]:
+        """Another fit's unit factors, in the order of this model's components."""
+        factors = unit_factors(model)
+        order = pairing(self.factors, factors, {self.mode})
+        return [factor[:, order] for factor in factors]
+
+    def agreement_of_halves(self, n_splits: int, n_init: int) -> Iterator[np.ndarray]:
+        """For each random split, each component's congruence between the halves."""
+        for _ in range(n_splits):
+            rows = self.request.rng.permutation(self.samples)
+            one, other = (
+                self.paired(self.on(np.sort(half), n_init))
+                for half in (rows[::2], rows[1::2])
+            )
+            yield np.diag(congruences(one, other, {self.mode})).clip(0, 1)
