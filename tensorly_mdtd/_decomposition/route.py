@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from .._arguments.entries import count_places, sized_spline
 from .._arguments.options import asks_for_cv
 from .._model import DictionaryCPTensor
 from .diagnosis import warn_about
@@ -17,6 +18,7 @@ def decompose(
 ) -> DictionaryCPTensor:
     """``monitor`` sees the sweeps of the last fit, and may end it."""
     tunes = asks_for_cv(request.options["l1_reg"])
+    request = _holding_fixed_curves(request)
     _ = request.start  # refuses a bad init before any work
     if request.inputs.auto_modes or request.inputs.spline_modes:
         inputs = with_chosen_dictionaries(
@@ -42,3 +44,20 @@ def decompose(
         )
     warn_about(fit, model, request)
     return model
+
+
+def _holding_fixed_curves(request: Request) -> Request:
+    """Give a fixed ``"spline"`` mode atoms that can hold its given factor."""
+    inputs = request.inputs
+    modes = inputs.spline_modes & set(request.fixed_modes)
+    if not modes or isinstance(request.init, str):
+        return request
+    theirs = dict(enumerate(getattr(request.init, "dictionaries", ())))
+    for mode in modes:
+        atoms, length = theirs.get(mode), inputs.data.shape[mode]
+        coordinates = None if inputs.labels is None else inputs.labels.coords[mode]
+        most = count_places(length, coordinates)
+        is_own = atoms is not None and atoms.kind == "spline" and atoms.n_atoms <= most
+        size = atoms.n_atoms if atoms is not None and is_own else most
+        inputs = inputs.with_dictionary(mode, sized_spline(length, coordinates, size))
+    return replace(request, inputs=inputs)

@@ -90,12 +90,8 @@ def score_slices(
         _warn_undetermined(fitted, mode, covariances, ~np.isnan(counts))
         if model is not fitted:
             # A few visits say little of some components, so other samples must help.
-            rows = (
-                _toward_the_fitted(
-                    rows * unit, covariances, _fitted_scores(fitted, mode)
-                )
-                / unit
-            )
+            known = _fitted_scores(fitted, mode)
+            rows = _toward_the_fitted(rows * unit, covariances, known) / unit
             rows = rows.clip(0) if family.non_negative else rows
             factors[mode] = to_backend(rows, data.context)
     return Scores(data, unit, mode, factors, weights, counts)

@@ -114,3 +114,13 @@ def test_smoothness_acts_in_paths_and_fills_too():
     )
     hidden = clean[:, :, 40:55]
     assert distance(smooth, hidden) < 0.5 * distance(rough, hidden)
+
+
+@pytest.mark.parametrize("as_pair", [False, True])
+def test_a_fitted_curve_can_be_held_fixed_under_the_same_name(as_pair):
+    tensor, _ = measured(peaks(100, 0.1), 0.05)
+    model = quiet_fit(tensor, 2, {2: "spline"})
+    init = tuple(model) if as_pair else model
+    again = quiet_fit(2 * tensor, 2, {2: "spline"}, init=init, fixed_modes=2)
+    np.testing.assert_array_equal(again.factors[2], model.factors[2])
+    assert distance(again, 2 * full(model)) < 0.01

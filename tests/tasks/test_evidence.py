@@ -137,6 +137,14 @@ def test_a_surplus_component_does_not():
     assert "Not found again in both halves" in check.verdict
 
 
+def test_a_compound_in_one_sample_comes_back_from_starts_but_not_in_halves():
+    tensor = TENSOR.copy()
+    tensor[5] += 3 * np.outer(peaks([27], width=2), np.arange(9) % 2)
+    check = validate(tensor, 4, random_state=0)
+    assert check.starts.min() > 0.99
+    assert np.sum(check.halves < 0.9) == 1 and check.unusual.tolist() == [5]
+
+
 def test_the_scores_agree_with_tlviz():
     check = validate(TENSOR, 3, random_state=0)
     cp, outliers = tuple(check.model), tlviz.outliers
