@@ -152,7 +152,11 @@ def weigh_fits(
 
     degenerate = np.array([_is_unsound(model) for model in models])
     evidence = Evidence(ranks, errors, scores["bic"], consistency, degenerate)
-    return weigh(evidence, find_halves)
+    verdict = weigh(evidence, find_halves)
+    ruled_out = degenerate | (np.arange(len(ranks)) > np.argmin(scores["bic"]))
+    scores["auto"] = 1.0 + ruled_out
+    scores["auto"][verdict.best] = 0
+    return verdict
 
 
 def _is_unsound(model: DictionaryCPTensor) -> bool:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure, SubFigure
 
 _SCORE_TITLES = {
+    "auto": "verdict",
     "bic": "BIC",
     "core_consistency": "core consistency",
     "halves": "agreement of halves",
@@ -223,6 +224,8 @@ def rank_scores(
         if name in ("holdout", "error"):
             fit_scale(ax, "y", scores)
         ax.axvline(estimate.rank, color="0.4", linestyle="--", linewidth=1, zorder=0)
+        if name == "auto":
+            ax.set_yticks([0, 1, 2], ["chosen", "weaker", "ruled out"])
         if name == "halves":
             ax.set_ylim(0, 1.05)
         verdict = f": chose rank {estimate.rank}" if name == estimate.method else ""

@@ -181,6 +181,7 @@ def test_rank_and_path_match_by_label():
             path = penalty_path(tensor, [1], {1: atoms}, l1_regs=2, **options)
         return [
             *estimate.scores[estimate.method],
+            *estimate.scores["bic"],
             *(model.report.errors[-1] for model in path),
         ]
 

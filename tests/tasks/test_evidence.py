@@ -58,6 +58,8 @@ def test_a_residual_with_structure_does_not_raise_the_rank(n_samples, seed):
     tensor, _ = mixtures(seed, n_samples, noise=0.01, shift=0.15)
     found = estimate_rank(tensor, range(1, 8), random_state=0)
     assert found.rank == 3 < found.ranks[found.scores["bic"].argmin()]
+    assert found.ranks[found.scores[found.method].argmin()] == 3
+    assert plot.rank_scores(found).axes[-1].get_title() == "verdict: chose rank 3"
     assert str(found).startswith("Rank 3: the error falls by a factor of")
     assert ("halves" in found.scores) == (n_samples == 24)
 
