@@ -77,9 +77,12 @@ def _warn_if_plain_is_better(
         n_init=1,
     ).without_atoms()
     # A sample is quick but flatters the free factors, so all the data decides.
-    for cells in (plain.sampled(_SAMPLE_CELLS), plain):
-        if (share := _share_of_error_left(cells)) * _CLEARLY >= 1:
-            return
+    sample = plain.sampled(_SAMPLE_CELLS)
+    share = _share_of_error_left(sample)
+    if share * _CLEARLY < 1 and sample.inputs.data.shape != plain.inputs.data.shape:
+        share = _share_of_error_left(plain)
+    if share * _CLEARLY >= 1:
+        return
     warn(
         f"The atoms and thresholds leave an error of {fit.error:.3g}, where plain CP "
         f"would leave about {share * fit.error:.2g} or less. They may distort the "

@@ -33,7 +33,7 @@ class Request:
     gaps: str = "auto"
     fixed_modes: Collection[int] = ()
 
-    @property
+    @functools.cached_property
     def settings(self) -> Settings:
         """The options, for the present dictionaries."""
         return read_settings(self.inputs, **self.options)

@@ -19,7 +19,7 @@ from .._data import Clip
 from .._decomposition.posing import in_safe_units
 from .._decomposition.scoring import least_squares_rows, score_covariances
 from .._model import DictionaryCPTensor, ModelLike, fitted_model
-from .resampling import Refitter, congruences, pairing, samples_needed, unit_factors
+from .resampling import Refitter, samples_needed
 
 _FEWEST_RESAMPLES = 10
 # Below this congruence, a resample has found some other component.
@@ -155,10 +155,7 @@ def bootstrap(
     with progress_bar(verbose, n_resamples, "fit") as advance:
         for _ in range(n_resamples):
             again = refitter.on(np.sort(rng.choice(samples, len(samples))))
-            factors = unit_factors(again)
-            order = pairing(refitter.factors, factors, {mode})
-            factors = [factor[:, order] for factor in factors]
-            agreement = np.diag(congruences(refitter.factors, factors, {mode}))
+            order, factors, agreement = refitter.match(again, {mode})
             n_lost += (agreement < _LOST) & (refitter.weights != 0)
             factors[mode] = refitter.factors[mode]
             factors = list(map(_scaled_like, factors, refitter.factors))

@@ -364,8 +364,7 @@ def _held_out_errors(
     assert holdout is not None
     squares = 2 * np.concatenate(parts, axis=1)
     excess = squares - squares[np.argmin(squares @ holdout.weights)]
-    mean = excess @ holdout.weights
-    standard_error = np.sqrt((excess - mean[:, None]) ** 2 @ holdout.weights**2)
+    mean, standard_error = np.transpose([holdout.mean_and_error(e) for e in excess])
     floor = training.problem.error_floor / data.n_observed
     good = mean <= 2 * standard_error + floor
     errors = unit ** (loss.degree / 2) * np.sqrt(squares @ holdout.weights)

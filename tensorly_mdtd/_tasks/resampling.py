@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -35,16 +35,12 @@ def congruences(
     return np.prod([abs(a.T @ b) for m, (a, b) in pairs if m not in skip], axis=0)
 
 
-def pairing(
-    reference: Sequence[np.ndarray],
-    factors: Sequence[np.ndarray],
-    skip: Collection[int] = (),
-) -> np.ndarray:
-    """The order of the columns of ``factors`` that agrees best with ``reference``."""
-    # Loading scipy.optimize would slow every import of this package.
-    from scipy.optimize import linear_sum_assignment
+class Match(NamedTuple):
+    """Another fit's components, paired with a model's and put in its order."""
 
-    return linear_sum_assignment(-congruences(reference, factors, skip))[1]
+    order: np.ndarray
+    factors: list[np.ndarray]  # with unit columns
+    agreement: np.ndarray
 
 
 def samples_needed(rank: int) -> int:
@@ -125,18 +121,24 @@ class Refitter:
         )
         return changed.with_options(l1_reg=l1_reg, smoothness=smoothness).fit().model()
 
-    def paired(self, model: DictionaryCPTensor) -> list[np.ndarray]:
-        """Another fit's unit factors, in the order of this model's components."""
-        factors = unit_factors(model)
-        order = pairing(self.factors, factors, {self.mode})
-        return [factor[:, order] for factor in factors]
+    def match(self, other: DictionaryCPTensor, skip: Collection[int] = ()) -> Match:
+        """Pair the components so that they agree best, on the modes not in ``skip``."""
+        # Loading scipy.optimize would slow every import of this package.
+        from scipy.optimize import linear_sum_assignment
+
+        factors = unit_factors(other)
+        scores = congruences(self.factors, factors, skip)
+        own, order = linear_sum_assignment(-scores)
+        return Match(
+            order, [factor[:, order] for factor in factors], scores[own, order]
+        )
 
     def agreement_of_halves(self, n_splits: int, n_init: int) -> Iterator[np.ndarray]:
         """For each random split, each component's congruence between the halves."""
         for _ in range(n_splits):
             rows = self.request.rng.permutation(self.samples)
             one, other = (
-                self.paired(self.on(np.sort(half), n_init))
+                self.match(self.on(np.sort(half), n_init), {self.mode}).factors
                 for half in (rows[::2], rows[1::2])
             )
             yield np.diag(congruences(one, other, {self.mode})).clip(0, 1)

@@ -18,7 +18,7 @@ from .._decomposition.parafac import FitOptions, dictionary_parafac
 from .._decomposition.posing import in_safe_units
 from .._model import DictionaryCPTensor
 from .._model.naming import label_text, row_labels
-from .resampling import Refitter, congruences, pairing, samples_needed, unit_factors
+from .resampling import Refitter, samples_needed
 
 AGREED = 0.9
 _N_STARTS, _N_SPLITS = 5, 5
@@ -174,12 +174,11 @@ def validate(
     refitter, starts = Refitter.of(model, inputs, mode, rng), []
     splits = _N_SPLITS * (len(refitter.samples) >= samples_needed(model.rank))
     halves = [] if splits else [np.full(model.rank, np.nan)]
+    from_random = replace(refitter.request, init="random")
     verbose = fit_options.get("verbose", False)
     with progress_bar(verbose, _N_STARTS + splits, "check") as advance:
         for _ in range(_N_STARTS):
-            fit = replace(refitter.request, init="random").fit()
-            found = congruences(refitter.factors, other := unit_factors(fit.model()))
-            starts.append(np.diag(found[:, pairing(refitter.factors, other)]))
+            starts.append(refitter.match(from_random.fit().model()).agreement)
             advance(1, "starts")
         for agreement in refitter.agreement_of_halves(splits, n_init=2):
             halves.append(agreement)
