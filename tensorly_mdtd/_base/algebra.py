@@ -1,5 +1,6 @@
 """Small pieces of CP algebra, on the arrays of any backend."""
 
+import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -7,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .backend import Tensor, compiled, times_rows
+from .backend import Tensor, times_rows
 
 Factors: TypeAlias = Sequence[Tensor]
 
@@ -25,7 +26,6 @@ def khatri_rao(factors: Factors) -> Tensor:
     return product
 
 
-@compiled("skip")
 def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> Tensor:
     """Inner products of two models' components, leaving out mode ``skip``.
 
@@ -60,18 +60,23 @@ def absorb(weights: Tensor, factors: Factors) -> list[Tensor]:
     return [factors[0] * weights, *factors[1:]]
 
 
-@compiled()
+@functools.lru_cache(maxsize=256)
+def balanced_split(shape: tuple[int, ...]) -> int:
+    """The number of leading axes that makes the squarest matrix of a tensor."""
+
+    def largest_side(split: int) -> int:
+        return max(math.prod(shape[:split]), math.prod(shape[split:]))
+
+    return min(range(1, len(shape)), key=largest_side)
+
+
 def reconstruct(model: Factors) -> Tensor:
     """Build the full tensor from two Khatri-Rao products of similar size.
 
     ``X[i, j, ...] = sum_r model[0][i, r] * model[1][j, r] * ...``
     """
-    shape = [len(factor) for factor in model]
-
-    def largest_side(split: int) -> int:
-        return max(math.prod(shape[:split]), math.prod(shape[split:]))
-
-    split = min(range(1, len(shape)), key=largest_side)
+    shape = tuple(len(factor) for factor in model)
+    split = balanced_split(shape)
     return (khatri_rao(model[:split]) @ khatri_rao(model[split:]).T).reshape(shape)
 
 

@@ -6,8 +6,9 @@ import math
 import re
 import sys
 import threading
-from collections.abc import Callable
-from typing import Any, TypeAlias, TypeVar, cast
+import typing
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import scipy.fft
@@ -18,12 +19,29 @@ from .devices import has_float64, is_sharded, jax_device
 from .optional import is_instance
 
 Tensor: TypeAlias = Any
-Context: TypeAlias = dict[str, Any]
 Function = TypeVar("Function", bound=Callable[..., Any])
 Class = TypeVar("Class", bound=type)
 
 # Up to this rank, a call costs more than its arithmetic, and BLAS starts no threads.
 _SMALL = 32
+_LIBRARIES = {"numpy": "numpy", "pytorch": "torch", "jax": "jax.numpy"}
+
+
+class Context(NamedTuple):
+    """Where arrays lie, and their precision. Autograd is left out of fits."""
+
+    backend: str
+    dtype: Any
+    device: Any = None  # None is JAX's default
+
+    @property
+    def of_factors(self) -> "Context":
+        """Where the solver works on the factors of data that lies here.
+
+        JAX would compile each of its many small steps anew for every shape, which
+        takes far longer than the host needs for them.
+        """
+        return Context("numpy", self.dtype) if self.backend == "jax" else self
 
 
 def active_backend() -> str:
@@ -72,11 +90,13 @@ def float_context(dtype: Any, like: Any = None) -> Context:
     """
     backend = active_backend()
     # With no device named, PyTorch would make some arrays on its default one.
-    place = {"device": "cpu"} if backend == "pytorch" else {}
+    device = "cpu" if backend == "pytorch" else None
     if like is not None and backend_of(like) == backend:
-        place = context_of(like)
-    precision = _available(dtype, backend, place.get("device"))
-    return {**place, "dtype": getattr(tl.backend, precision.name)}
+        device = context_of(like).device
+    precision = _available(dtype, backend, device)
+    if backend == "pytorch":
+        return Context(backend, getattr(sys.modules["torch"], precision.name), device)
+    return Context(backend, precision, device)
 
 
 def _available(dtype: Any, backend: str, device: Any) -> np.dtype:
@@ -85,28 +105,27 @@ def _available(dtype: Any, backend: str, device: Any) -> np.dtype:
 
 
 def context_of(tensor: Tensor) -> Context:
-    """Dtype and device. Autograd is left out, as a fit is not differentiable."""
+    """A tensor's backend, dtype and device."""
     backend = backend_of(tensor)
     if backend == "pytorch":
-        return {"dtype": tensor.dtype, "device": tensor.device}
-    if backend == "jax" and (device := jax_device(tensor)) is not None:
-        return {"dtype": tensor.dtype, "device": device}
-    return {"dtype": tensor.dtype}
+        return Context(backend, tensor.dtype, tensor.device)
+    device = jax_device(tensor) if backend == "jax" else None
+    return Context(backend, tensor.dtype, device)
 
 
 def epsilon(context: Context) -> float:
     """Machine precision, as a Python float so that it never promotes float32."""
-    return float(_limits(context["dtype"]).eps)
+    return float(_limits(context.dtype).eps)
 
 
 def largest_number(context: Context) -> float:
     """The largest finite number of this precision."""
-    return float(_limits(context["dtype"]).max)
+    return float(_limits(context.dtype).max)
 
 
 def is_single(context: Context) -> bool:
     """Whether the precision is float32."""
-    return _limits(context["dtype"]).bits == 32
+    return _limits(context.dtype).bits == 32
 
 
 @functools.cache  # spelling a dtype takes longer than a small tensor's product
@@ -115,20 +134,54 @@ def _limits(dtype: Any) -> np.finfo:
 
 
 def to_backend(array: Any, context: Context) -> Tensor:
-    """Convert to the active backend. The result may share memory with ``array``."""
-    backend = active_backend()
+    """Move an array to a context. The result may share memory with ``array``."""
+    backend, dtype, device = context
     if backend_of(array) != backend:
         array = to_numpy(array)
     if backend == "numpy":
-        return np.asarray(array, **context)
+        return np.asarray(array, dtype)
     if backend == "jax":
-        return _to_jax(array, **context)
+        return _to_jax(array, dtype, device)
     if isinstance(array, np.ndarray):
-        array = _to_torch(np.asarray(array, _limits(context["dtype"]).dtype))
-    return array.detach().to(**context)
+        array = _to_torch(np.asarray(array, _limits(dtype).dtype))
+    return array.detach().to(device, dtype)
 
 
-def _to_jax(array: Any, dtype: Any, device: Any = None) -> Tensor:
+def cast(array: Tensor, context: Context) -> Tensor:
+    """Give an array that lies in a context its precision, copying only if needed."""
+    if context.backend == "pytorch":
+        return array.to(context.dtype)
+    return array if array.dtype == context.dtype else array.astype(context.dtype)
+
+
+def zeros(shape: Sequence[int], context: Context) -> Tensor:
+    """An array of zeros."""
+    device = None if context.backend == "jax" else context.device
+    library = sys.modules[_LIBRARIES[context.backend]]
+    return library.zeros(tuple(shape), dtype=context.dtype, device=device)
+
+
+def ones(shape: Sequence[int], context: Context) -> Tensor:
+    """An array of ones."""
+    return zeros(shape, context) + 1
+
+
+def aligned_zeros(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
+    """Zeros that begin on a cache line, as vector instructions prefer."""
+    size = math.prod(shape)
+    buffer = np.zeros(size + 64 // dtype.itemsize, dtype)
+    skip = -buffer.ctypes.data % 64 // dtype.itemsize
+    return buffer[skip : skip + size].reshape(shape)
+
+
+def floats(numbers: Sequence[Tensor]) -> list[float]:
+    """Read numbers that lie on one device, waiting for it only once."""
+    if backend_of(numbers[0]) == "pytorch":
+        return sys.modules["torch"].stack(list(numbers)).tolist()
+    return [float(number) for number in numbers]
+
+
+def _to_jax(array: Any, dtype: Any, device: Any) -> Tensor:
     put = sys.modules["jax"].device_put
     # A sharded array goes by the host, since a direct move leaves its mesh in its type.
     if isinstance(array, np.ndarray) or is_sharded(array):
@@ -145,8 +198,11 @@ def _to_torch(array: np.ndarray) -> Tensor:
     return sys.modules["torch"].from_numpy(array)
 
 
-def beside(array: np.ndarray, other: Tensor) -> Tensor:
+def beside(array: Any, other: Tensor) -> Tensor:
     """Move ``array``, with its dtype, to the backend and device of ``other``."""
+    if backend_of(array) == backend_of(other):
+        return array
+    array = to_numpy(array)
     if backend_of(other) == "pytorch":
         return _to_torch(array).to(other.device)
     if backend_of(other) == "jax":
@@ -170,7 +226,16 @@ def in_memory_order(tensor: Tensor) -> tuple[Tensor, list[int]]:
         return tensor, axes
     strides = tensor.stride() if backend == "pytorch" else tensor.strides
     axes.sort(key=lambda axis: -abs(strides[axis]))
-    return contiguous(tl.transpose(tensor, axes)), axes
+    return contiguous(permuted(tensor, axes)), axes
+
+
+def permuted(tensor: Tensor, axes: list[int] | tuple[int, ...]) -> Tensor:
+    """Reorder the axes. JAX would copy even if their order stays."""
+    if list(axes) == sorted(axes):
+        return tensor
+    return (
+        tensor.permute(axes) if hasattr(tensor, "permute") else tensor.transpose(axes)
+    )
 
 
 def contiguous(tensor: Tensor) -> Tensor:
@@ -201,15 +266,43 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
     return left.ravel().dot(right.ravel())
 
 
-def stacked_product(matrix: Tensor, stack: Tensor) -> Tensor:
-    """``matrix @ stack[i]`` for each ``i``, with the matrix's rows first."""
-    if not isinstance(stack, np.ndarray):
-        return tl.transpose(matrix[None] @ stack, [1, 0, 2])
-    # Writing in place spares a transposed copy, which can take half as long again.
-    shape = len(matrix), len(stack), stack.shape[2]
-    out = np.empty(shape, np.result_type(matrix, stack))
-    np.matmul(matrix, stack, out=out.transpose(1, 0, 2))
-    return out
+def zeroed(array: Tensor, observed: Tensor | None) -> Tensor:
+    """The array with zeros where ``observed`` is false, even in place of NaN."""
+    if observed is None:
+        return array
+    if not isinstance(array, np.ndarray):
+        return library_of(array).where(observed, array, 0)
+    # Clearing bits takes no branches, and so a fifth of the time of ``np.where``.
+    bits = array.view(f"i{array.itemsize}") & np.negative(observed, dtype=np.int8)
+    return bits.view(array.dtype)
+
+
+def window(array: Tensor, start: Sequence[Any], size: Sequence[int]) -> Tensor:
+    """A box of an array. Under JAX its start need not be known when compiling."""
+    if backend_of(array) == "jax":
+        return sys.modules["jax"].lax.dynamic_slice(array, _indices(start), size)
+    return array[tuple(slice(i, i + n) for i, n in zip(start, size, strict=True))]
+
+
+def added_at(array: Tensor, start: Sequence[Any], piece: Tensor) -> Tensor:
+    """Add ``piece`` to a box of ``array``: in place, unless that belongs to JAX."""
+    box = window(array, start, piece.shape)
+    box += piece
+    if backend_of(array) == "jax":
+        return sys.modules["jax"].lax.dynamic_update_slice(array, box, _indices(start))
+    return array
+
+
+def _indices(start: Sequence[Any]) -> list[Tensor]:
+    return [sys.modules["jax.numpy"].asarray(index, int) for index in start]
+
+
+def fold(step: Callable[[Tensor, Any], Tensor], array: Tensor, items: Any) -> Tensor:
+    """``functools.reduce``, for which JAX compiles the step only once."""
+    if backend_of(array) != "jax":
+        return functools.reduce(step, items, array)
+    scan = sys.modules["jax"].lax.scan
+    return scan(lambda a, item: (step(a, tuple(item)), None), array, np.array(items))[0]
 
 
 def concatenate(arrays: list[Tensor]) -> Tensor:
@@ -231,11 +324,10 @@ def sum_into_rows(rows: Tensor, terms: Tensor, length: int) -> Tensor:
 
 def library_of(array: Tensor) -> Any:
     """NumPy, PyTorch or ``jax.numpy``: the one that ``array`` belongs to."""
-    backend = backend_of(array)
-    return sys.modules[{"pytorch": "torch", "jax": "jax.numpy"}.get(backend, "numpy")]
+    return sys.modules[_LIBRARIES[backend_of(array)]]
 
 
-def take_columns(matrix: Tensor, columns: np.ndarray) -> Tensor:
+def take_columns(matrix: Tensor, columns: Tensor) -> Tensor:
     """Gather columns into a row-major matrix, which NumPy's indexing does not."""
     if isinstance(matrix, np.ndarray):
         return np.ascontiguousarray(matrix).take(columns, axis=1)
@@ -266,65 +358,37 @@ def _register_traceables() -> None:
             sys.modules["jax"].tree_util.register_dataclass(cls, arrays, fixed)
 
 
-def compiled(*static: str, by_array: bool = False) -> Callable[[Function], Function]:
-    """Compile a pure function under JAX; other backends call it as it is.
+def compiled(*static: int) -> Callable[[Function], Function]:
+    """Compile a pure function if its last argument is JAX's, or begins with such.
 
-    Eager JAX compiles each operation apart and copies on every reshape. With
-    ``by_array``, the last argument's backend decides, whichever is active.
+    Eager JAX compiles each operation apart and copies on every reshape. The arguments
+    at the ``static`` places are fixed at compilation.
     """
 
     def decorate(function: Function) -> Function:
         @functools.cache
         def jitted() -> Callable[..., Any]:
             _register_traceables()
-            return sys.modules["jax"].jit(function, static_argnames=static)
+            return sys.modules["jax"].jit(function, static_argnums=static)
 
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            if "jax" not in sys.modules:
-                return function(*args, **kwargs)
-            backend = backend_of(args[-1]) if by_array else tl.get_backend()
-            chosen = jitted() if backend == "jax" else function
-            return chosen(*args, **kwargs)
+        def call(*args: Any) -> Any:
+            array = args[-1][0] if isinstance(args[-1], tuple) else args[-1]
+            return (jitted() if backend_of(array) == "jax" else function)(*args)
 
-        return cast(Function, call)
+        return typing.cast(Function, call)
 
     return decorate
-
-
-def shapes_may_vary() -> bool:
-    """Whether arrays of a new shape cost nothing; JAX would compile for each."""
-    return tl.get_backend() != "jax"
 
 
 def may_be_any(flags: Tensor) -> bool:
     """Whether a flag may be set, so that work can be skipped if none is.
 
-    Always true on PyTorch and JAX, where looking would wait for the device.
+    Always true on PyTorch, where looking would wait for the device.
     """
     if isinstance(flags, np.ndarray | np.generic):
         return bool(np.count_nonzero(flags))
     return True
-
-
-def repeat(step: Callable[[Any], Any], state: Any, times: int) -> Any:
-    """Apply ``step`` repeatedly. JAX would otherwise compile every repetition."""
-    if tl.get_backend() == "jax":
-        return sys.modules["jax"].lax.fori_loop(0, times, lambda _, s: step(s), state)
-    for _ in range(times):
-        state = step(state)
-    return state
-
-
-def repeat_while(
-    going: Callable[[Any], Tensor], step: Callable[[Any], Any], state: Any
-) -> Any:
-    """Apply ``step`` as long as ``going`` holds of the state, even when compiled."""
-    if backend_of(state[0]) == "jax":
-        return sys.modules["jax"].lax.while_loop(going, step, state)
-    while going(state):
-        state = step(state)
-    return state
 
 
 def inverse(matrices: Tensor) -> Tensor:
@@ -337,13 +401,16 @@ def inverse(matrices: Tensor) -> Tensor:
         *_, solved, singular = solve(matrices, identity_like(matrices))
         if not singular:
             return solved
-    return library_of(matrices).linalg.inv(matrices)
+    if backend_of(matrices) == "pytorch":
+        # Checking for a singular matrix would wait for the device, and ours are not.
+        return library_of(matrices).linalg.inv_ex(matrices).inverse
+    return np.linalg.inv(matrices)
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Eigenvalues and vectors; found on the host where a device cannot, as on MPS."""
     try:
-        return tl.eigh(matrix)
+        return library_of(matrix).linalg.eigh(matrix)
     except NotImplementedError:
         values, vectors = np.linalg.eigh(to_numpy(matrix))
         return beside(values, matrix), beside(vectors, matrix)
@@ -353,7 +420,8 @@ def identity_like(matrices: Tensor) -> Tensor:
     """The identity of the size, backend and precision of these square matrices."""
     if isinstance(matrices, np.ndarray) and matrices.shape[-1] <= _SMALL:
         return _small_identity(matrices.shape[-1], matrices.dtype)
-    return tl.eye(matrices.shape[-1], **context_of(matrices))
+    _, dtype, device = context_of(matrices)
+    return library_of(matrices).eye(matrices.shape[-1], dtype=dtype, device=device)
 
 
 @functools.cache
@@ -383,7 +451,20 @@ def sum_of_squares(tensor: Tensor) -> float:
 
 @compiled()
 def _fused_sum_of_squares(tensor: Tensor) -> Tensor:
-    return tl.sum(tensor * tensor)
+    return (tensor * tensor).sum()
+
+
+def count_true(flags: Tensor) -> int:
+    """Count the flags that are set, with no temporary of their number."""
+    if backend_of(flags) != "jax":
+        return int(library_of(flags).count_nonzero(flags))
+    # By rows, since JAX's integers may have only 32 bits.
+    return int(to_numpy(_fused_counts(flags)).sum(dtype=np.int64))
+
+
+@compiled()
+def _fused_counts(flags: Tensor) -> Tensor:
+    return sys.modules["jax"].lax.map(lambda row: row.sum(), flags)
 
 
 def frobenius_norm(tensor: Tensor) -> float:

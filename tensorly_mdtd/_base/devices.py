@@ -24,6 +24,13 @@ def is_sharded(array: Any) -> bool:
     )
 
 
+def is_cpu(backend: str, device: Any) -> bool:
+    """Whether a backend's device is the host's processor."""
+    if backend == "jax":
+        return (device or sys.modules["jax"].local_devices()[0]).platform == "cpu"
+    return backend == "numpy" or str(device) == "cpu"
+
+
 def has_float64(backend: str, device: Any) -> bool:
     """Whether float64 exists: not on Apple's GPUs, nor in JAX unless switched on."""
     if backend == "jax":

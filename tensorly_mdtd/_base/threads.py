@@ -1,15 +1,18 @@
 """Share the cores between our threads and BLAS's, and settings between threads."""
 
+import collections
 import functools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
-from importlib.util import find_spec
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextvars import copy_context
+
+from threadpoolctl import ThreadpoolController
 
 from . import cgroups
-from .optional import require
 
 _quota = functools.cache(cgroups.core_limit)
 
@@ -48,9 +51,44 @@ class Shared:
                     self._held.close()
 
 
+# Finding the libraries takes longer than a small fit, and ours are loaded by then.
+_blas = functools.cache(lambda: ThreadpoolController().select(user_api="blas"))
+
+
 @Shared
 def serial_blas() -> AbstractContextManager[object]:
     """Hold BLAS to one thread, whose others would spin while our own run."""
-    if find_spec("threadpoolctl") is None:
-        return nullcontext()
-    return require("threadpoolctl", "sparse").threadpool_limits(1, user_api="blas")
+    return _blas().limit(limits=1)
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads that are kept between passes. A forked process needs its own."""
+    return ThreadPoolExecutor(os.cpu_count(), "tensorly-mdtd")
+
+
+def run_in_threads(tasks: Sequence[Callable[[], object]]) -> None:
+    """Run tasks that release the GIL. An error or an interrupt drops those left."""
+    waiting = collections.deque(tasks)
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    task = waiting.popleft()
+                except IndexError:
+                    return
+                task()
+        finally:
+            waiting.clear()
+
+    if len(tasks) == 1 or (count := min(len(tasks), n_threads())) == 1:
+        return work()
+    with serial_blas():
+        submit = _pool(os.getpid()).submit
+        # The copied context carries NumPy's handling of floating-point errors.
+        helpers = [submit(copy_context().run, work) for _ in range(count - 1)]
+        work()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()

@@ -3,7 +3,7 @@
 from .interface import Bases, Data
 from .observations import Observations, observations_of
 from .opening import is_stored, open_data, sliceable_mask
-from .sums import Clip, ResidualSums
+from .passes.rules import Clip, ResidualSums
 
 __all__ = [
     "Bases",

@@ -10,10 +10,18 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._base.algebra import Factors
-from .._base.backend import Tensor, float_context, is_single, to_backend, to_numpy
+from .._base.backend import (
+    Tensor,
+    float_context,
+    float_dtype,
+    is_single,
+    to_backend,
+    to_numpy,
+)
 from .interface import Bases, Data, projected_shape
 from .memory import open_in_memory
-from .sums import Clip, CountSums, ResidualSums, Values
+from .passes.rules import Clip, CountSums, ResidualSums
+from .values import Values
 
 # The start and stop of a block along each mode.
 Region: TypeAlias = tuple[tuple[int, int], ...]
@@ -118,7 +126,8 @@ def _sampled(
     ]
     cells = np.ix_(*own)
     seen = True if block.observed is None else to_numpy(block.observed)[cells]
-    return [(place, np.where(seen, to_numpy(block.tensor)[cells], np.nan))]
+    values = to_numpy(block.given)[cells].astype(float_dtype(block.home.dtype))
+    return [(place, np.where(seen, values, np.nan))]
 
 
 def _rows(matrices: Any, region: Region) -> Any:
@@ -139,7 +148,7 @@ class Blocked(Data):
     """Data that is read, or computed on, one block at a time."""
 
     def __init__(self, blocks: Blocks, divisor: float = 1.0) -> None:
-        self.shape, self.context = blocks.shape, float_context(blocks.dtype)
+        self.shape, self.home = blocks.shape, float_context(blocks.dtype)
         self._blocks, self._divisor = blocks, divisor
         self._cleaning: Cleaning = None, Clip(math.inf)
 

@@ -3,126 +3,184 @@
 import copy
 import functools
 import math
+import operator
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import astuple
+from typing import Any
 
 import numpy as np
-import tensorly as tl
 
-from .._base.algebra import Factors, model_mttkrp, reconstruct, same_values
+from .._base.algebra import Factors, model_mttkrp, same_objects
 from .._base.backend import (
+    Context,
     Tensor,
     beside,
-    compiled,
-    context_of,
-    contiguous,
+    count_true,
     divided,
     frobenius_norm,
     in_memory_order,
-    sum_of_squares,
+    ones,
+    permuted,
     to_backend,
     to_numpy,
 )
-from .contraction import Contraction
+from .._base.threads import serial_blas
 from .grams import RowGrams
 from .interface import Bases, Data, InMemory
-from .sums import Clip, CountSums, ResidualSums, Values, count_sums, residual_sums
+from .passes import rules
+from .passes.cellwise import Rule, Tiled, cellwise
+from .passes.contraction import Contraction
+from .passes.rules import Clip, CountSums, ResidualSums
+from .values import Values
+
+# NumPy fits a tensor of this many cells in less time than JAX takes to compile for it.
+MOST_CELLS_ON_HOST = 2**22
 
 
-def dense_data(tensor: Tensor, observed: Tensor | None = None) -> "DenseData":
-    """Wrap a float tensor of the active backend. NaN cells are missing."""
-    if observed is None:
-        data = Dense(tensor)
-        if not math.isnan(data.norm):
-            return data
-    observed = tensor == tensor if observed is None else observed & (tensor == tensor)
-    if tl.all(observed):
-        return Dense(tensor)
-    return Masked(tl.where(observed, tensor, 0.0), observed)
+def dense_data(tensor: Any, observed: Any, home: Context) -> "DenseData":
+    """Wrap arrays of any backend, with no copy if they lie in ``home``.
+
+    NaN cells are missing, as are those where ``observed`` is false.
+    """
+    values = _placed(tensor, home)
+    if observed is None and not math.isnan((data := Dense(values, home)).norm):
+        return data
+    array = values.cells.values
+    seen = array == array
+    if observed is not None:
+        seen &= permuted(beside(observed, array), values.modes)
+    if (n_observed := count_true(seen)) == math.prod(seen.shape):
+        return Dense(values, home)
+    cells = cellwise(array, seen, values.cells.context)
+    return Masked(Contraction(cells, values.modes), home, seen, n_observed)
+
+
+def _placed(tensor: Any, home: Context) -> Contraction:
+    small = math.prod(tensor.shape) <= MOST_CELLS_ON_HOST
+    context = home.of_factors if small else home
+    # Whole numbers are converted as they are read, which spares a copy.
+    whole = isinstance(tensor, np.ndarray) and tensor.dtype.kind in "biu"
+    if whole and tensor.dtype.isnative and context.backend == "numpy":
+        array, modes = in_memory_order(np.asarray(tensor))
+    else:
+        array, modes = in_memory_order(to_backend(tensor, context))
+    return Contraction(cellwise(array, None, context), modes)
 
 
 class DenseData(InMemory):
-    """What complete and masked tensors share. Gaps hold zeros in ``tensor``."""
+    """What complete and masked tensors share."""
 
     observed: Tensor | None = None
 
-    def __init__(self, tensor: Tensor) -> None:
-        self.tensor = tensor
-        self.shape, self.context = tuple(tensor.shape), context_of(tensor)
-        self._values = Contraction(*in_memory_order(tensor))
-        self.norm = frobenius_norm(self._values.array)
+    def __init__(self, values: Contraction, home: Context) -> None:
+        self._values, self.home = values, home
+        lengths = dict(zip(values.modes, values.cells.shape, strict=True))
+        self.shape = tuple(lengths[mode] for mode in sorted(lengths))
+
+    @functools.cached_property
+    def norm(self) -> float:  # type: ignore[override]
+        cells = self._values.cells
+        pieces = [cells.values] if cells.is_built else cells.pieces()
+        return functools.reduce(math.hypot, map(frobenius_norm, pieces))
 
     @functools.cached_property
     def described(self) -> Values:
-        return Values.of(self._values.array)
+        pieces = self._values.cells.pieces()
+        return functools.reduce(operator.add, map(Values.of, pieces))
 
-    def sample(self, rows: Sequence[np.ndarray]) -> Data:
-        if tuple(map(len, rows)) == self.shape:
-            return self
-        cells = tuple(beside(some, self.tensor) for some in np.ix_(*rows))
-        observed = None if self.observed is None else self.observed[cells]
-        return dense_data(self.tensor[cells], observed)
+    @property
+    def tensor(self) -> Tensor:
+        """The values in the fit's precision, with zeros in the gaps. May be a copy."""
+        return self._in_mode_order(self._values.cells.built())
 
-    def _observed_values(self, model: Factors) -> Tensor:
-        """The model's values, laid out as ``_values`` is and with zeros in the gaps."""
-        return reconstruct(self._values.by_axis(model))
+    @property
+    def given(self) -> Tensor:
+        """The values in any dtype, with anything in the gaps."""
+        cells = self._values.cells
+        return self.tensor if cells.rebuilds else self._in_mode_order(cells.values)
 
     def _in_mode_order(self, array: Tensor) -> Tensor:
-        return tl.transpose(array, np.argsort(self._values.modes).tolist())
+        return permuted(array, np.argsort(self._values.modes).tolist())
+
+    def part(self, place: tuple[Any, ...]) -> "DenseData":
+        """The cells that an index of slices and NumPy arrays picks."""
+        given = self.given
+        place = tuple(p if isinstance(p, slice) else beside(p, given) for p in place)
+        observed = None if self.observed is None else self.observed[place]
+        return dense_data(given[place], observed, self.home)
+
+    def sample(self, rows: Sequence[np.ndarray]) -> Data:
+        return self if tuple(map(len, rows)) == self.shape else self.part(np.ix_(*rows))
+
+    def divided(self, divisor: float) -> Data:
+        return dense_data(divided(self.tensor, divisor), self.observed, self.home)
+
+    def at_work(self) -> AbstractContextManager[None]:
+        cells = self._values.cells
+        has_threads = isinstance(cells, Tiled) and cells.context.backend == "numpy"
+        return serial_blas() if has_threads else super().at_work()
+
+    def _mapped(self, rule: Rule, model: Factors, *numbers: float) -> Contraction:
+        values = self._values
+        cells = values.cells.then(rule, values.by_axis(model), *numbers)
+        return Contraction(cells, values.modes)
+
+    def _residual_sums(
+        self, model: Factors, rule: Rule, *numbers: float
+    ) -> list[float]:
+        values = self._values
+        residuals = values.cells.then(rules.residual, values.by_axis(model))
+        return residuals.sums(rule, None, *numbers)
+
+    def precise_squared_error(self, model: Factors) -> float | None:
+        return self._residual_sums(model, rules.squares)[0]
+
+    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
+        level = [ones((length, 1), self.context) for length in self.shape]
+        squares = self._mapped(rules.squared_residual, model)
+        return to_numpy(squares.mttkrp(level, mode))[:, 0]
 
     def ratio_mttkrp(self, model: Factors, mode: int, floor: float) -> Tensor:
-        ratios = _ratios(self._values.array, self._values.by_axis(model), floor)
-        return Contraction(ratios, self._values.modes).mttkrp(model, mode)
+        return self._mapped(rules.ratio, model, floor).mttkrp(model, mode)
 
     def count_sums(self, model: Factors, floor: float) -> CountSums:
-        return count_sums(self._values.array, self._observed_values(model), floor)
+        rates = self._values.by_axis(model)
+        return CountSums(*self._values.cells.sums(rules.count_terms, rates, floor)[:3])
 
     def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
-        residuals = self._observed_values(model)
-        residuals -= self._values.array
-        return residual_sums(residuals, clip)
+        return ResidualSums(
+            *self._residual_sums(model, rules.residual_terms, *astuple(clip))
+        )
 
     def cleaned(self, model: Factors, clip: Clip) -> Data:
-        array = _clipped(self._values.array, self._observed_values(model), clip)
-        return self._holding(self._in_mode_order(array))
-
-    def _holding(self, tensor: Tensor) -> Data:
-        """Data with the same gaps, and these values."""
-        return Dense(tensor)
+        # The copy shares the mask, and the lists of cells that were made from it.
+        data = copy.copy(self)
+        for cached in ("norm", "described", "_fill", "_residual"):
+            vars(data).pop(cached, None)
+        data._values = self._mapped(rules.cleaned, model, *astuple(clip))
+        return data
 
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
-        beyond = abs(self._values.array - self._observed_values(model)) > threshold
-        return np.stack(np.nonzero(to_numpy(self._in_mode_order(beyond))))
+        cells, found, first = self._mapped(rules.residual, model).cells, [], 0
+        for piece in cells.pieces():
+            found.append(first + np.flatnonzero(to_numpy(abs(piece) > threshold)))
+            first += len(piece)
+        coords = np.unravel_index(np.concatenate(found), cells.shape)
+        return np.stack(coords)[np.argsort(self._values.modes)]
 
 
 class Dense(DenseData):
     """A complete tensor."""
 
-    def __init__(self, tensor: Tensor) -> None:
-        super().__init__(tensor)
+    def __init__(self, values: Contraction, home: Context) -> None:
+        super().__init__(values, home)
         self.n_observed = self.size
 
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
         return self._values.mttkrp(factors, mode)
-
-    def divided(self, divisor: float) -> Data:
-        return Dense(divided(self.tensor, divisor))
-
-    def precise_squared_error(self, model: Factors) -> float | None:
-        array, (first, *rest) = self._values.array, self._values.by_axis(model)
-        step = max(1, len(array) // 16, 2**16 * len(array) // self.size)
-        return sum(
-            sum_of_squares(
-                reconstruct([first[start : start + step], *rest])
-                - array[start : start + step]
-            )
-            for start in range(0, len(array), step)
-        )
-
-    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
-        residual = reconstruct(self._values.by_axis(model)) - self._values.array
-        return to_numpy(Contraction(residual, self._values.modes).slice_energy(mode))
 
     def gains_by_projection(self, shape: tuple[int, ...], rank: int) -> bool:
         return 2 * math.prod(shape) <= self.size
@@ -142,7 +200,7 @@ class Projected(Dense):
     def __init__(
         self, core: Tensor, original: Data, bases: Bases, unit: float = 1
     ) -> None:
-        super().__init__(core)
+        super().__init__(_placed(core, original.home), original.home)
         self._original, self._bases, self._unit = original, bases, unit
         self.n_observed, self.norm = original.n_observed, original.norm / unit
         # The energy outside the spans, measured at most once.
@@ -169,51 +227,29 @@ class Projected(Dense):
 
 
 class Masked(DenseData):
-    """A tensor with gaps."""
+    """A tensor with gaps. ``seen`` is laid out as the values are."""
 
-    def __init__(self, tensor: Tensor, observed: Tensor) -> None:
-        super().__init__(tensor)
-        self.observed = observed
-        weights = to_backend(tl.transpose(observed, self._values.modes), self.context)
-        self._weights = Contraction(contiguous(weights), self._values.modes)
-        self.n_observed = int(tl.count_nonzero(observed))
-        self._row_grams = RowGrams(self._weights, self.n_observed)
-        self._model: Factors | None = None
-        self._residual = self._values
+    # The model that filled the gaps last, and its residual, which serves a whole sweep.
+    _fill: Factors | None = None
+    _residual: Contraction
 
-    def _residual_of(self, model: Factors) -> Contraction:
-        """The masked residual, cached: filling gaps reuses the last one measured."""
-        if not same_values(self._model, model):
-            self._model, self._residual = None, self._values  # frees the last one
-            arrays = self._values.array, self._weights.array
-            residual = _residual(*arrays, self._values.by_axis(model))
-            self._residual = Contraction(residual, self._values.modes)
-        self._model = list(model)
-        return self._residual
+    def __init__(
+        self, values: Contraction, home: Context, seen: Tensor, n_observed: int
+    ) -> None:
+        super().__init__(values, home)
+        self.observed, self.n_observed = self._in_mode_order(seen), n_observed
+        self._weights = Contraction(values.cells.weights(), values.modes)
+        self._row_grams = RowGrams(self._weights, n_observed)
 
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
         if fill is None:
             return self._values.mttkrp(factors, mode)
+        if not same_objects(self._fill, fill):
+            self._fill, self._residual = list(fill), self._mapped(rules.residual, fill)
         # The filled tensor is the model plus its residual.
-        residual = self._residual_of(fill).mttkrp(factors, mode)
-        return model_mttkrp(fill, factors, mode) + residual
-
-    def _observed_values(self, model: Factors) -> Tensor:
-        values = super()._observed_values(model)
-        values *= self._weights.array
-        return values
-
-    def _holding(self, tensor: Tensor) -> Data:
-        # The copy shares the mask, and the lists of cells that were made from it.
-        data = copy.copy(self)
-        vars(data).pop("described", None)
-        modes = self._values.modes
-        data._values = Contraction(contiguous(tl.transpose(tensor, modes)), modes)
-        data.tensor, data.norm = tensor, frobenius_norm(data._values.array)
-        data._model, data._residual = None, data._values
-        return data
+        return model_mttkrp(fill, factors, mode) + self._residual.mttkrp(factors, mode)
 
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
         return self._weights.mttkrp(factors, mode)
@@ -222,33 +258,4 @@ class Masked(DenseData):
         return self._row_grams(factors, mode)
 
     def squared_error(self, model: Factors) -> float:
-        return sum_of_squares(self._residual_of(model).array)
-
-    def precise_squared_error(self, model: Factors) -> float | None:
-        return self.squared_error(model)
-
-    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
-        return to_numpy(self._residual_of(model).slice_energy(mode))
-
-    def divided(self, divisor: float) -> Data:
-        return Masked(divided(self.tensor, divisor), self.observed)
-
-
-@compiled()
-def _ratios(values: Tensor, model: Factors, floor: float) -> Tensor:
-    rates = reconstruct(model)
-    rates += floor
-    return values / rates
-
-
-@compiled()
-def _clipped(values: Tensor, centres: Tensor, clip: Clip) -> Tensor:
-    return centres + clip(values - centres)
-
-
-@compiled()
-def _residual(values: Tensor, weights: Tensor, model: Factors) -> Tensor:
-    residual = reconstruct([-model[0], *model[1:]])
-    residual *= weights
-    residual += values
-    return residual
+        return self._residual_sums(model, rules.squares)[0]

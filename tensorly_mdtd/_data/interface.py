@@ -8,11 +8,20 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import TypeAlias
 
 import numpy as np
-import tensorly as tl
 
 from .._base.algebra import Factors, cross_gram
-from .._base.backend import Context, Tensor, to_backend, to_numpy
-from .sums import Clip, CountSums, ResidualSums, Values
+from .._base.backend import (
+    Context,
+    Tensor,
+    inner,
+    library_of,
+    ones,
+    to_backend,
+    to_numpy,
+    zeros,
+)
+from .passes.rules import Clip, CountSums, ResidualSums
+from .values import Values
 
 # One matrix of shape (length, width) per mode, or None to leave the mode alone.
 Bases: TypeAlias = Sequence[Tensor | None]
@@ -27,15 +36,20 @@ def projected_shape(shape: Sequence[int], bases: Bases) -> tuple[int, ...]:
 class Data(ABC):
     """A tensor with some or all of its cells observed.
 
-    Arguments and results are tensors of the active backend. A ``model`` is a list
+    Arguments and results are tensors that lie in ``context``. A ``model`` is a list
     of factors with the weights folded in. Results are cached by the identity of
     the factors, so callers must never change one in place.
     """
 
     shape: tuple[int, ...]
-    context: Context
+    home: Context  # of the user's results, and of a large dense tensor
     n_observed: int
     norm: float  # of the observed cells
+
+    @property
+    def context(self) -> Context:
+        """Where factors lie."""
+        return self.home.of_factors
 
     @property
     def size(self) -> int:
@@ -116,7 +130,7 @@ class Data(ABC):
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
         """The MTTKRP of the tensor that is 1 where observed and 0 elsewhere."""
         sums = (factor.sum(0) for other, factor in enumerate(factors) if other != mode)
-        return tl.ones((self.shape[mode], 1), **self.context) * math.prod(sums)
+        return ones((self.shape[mode], 1), self.context) * math.prod(sums)
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         """Per slice, the Gram matrix of the other factors over its observed cells.
@@ -125,8 +139,8 @@ class Data(ABC):
         ``z = B[j] * C[k]``. Row ``i`` of the least-squares factor then solves
         ``G[i] a = M[i]``, for the MTTKRP ``M``.
         """
-        ones = tl.ones((self.shape[mode], 1, 1), **self.context)
-        return ones * cross_gram(factors, factors, skip=mode)
+        level = ones((self.shape[mode], 1, 1), self.context)
+        return level * cross_gram(factors, factors, skip=mode)
 
     def squared_error(self, model: Factors) -> float:
         """The sum of squared residuals over the observed cells.
@@ -134,8 +148,8 @@ class Data(ABC):
         For complete data ``X`` and a model ``M`` it is ``|X|^2 - 2 <X, M> + |M|^2``,
         which needs no reconstruction, but loses digits when the fit is close.
         """
-        overlap = float(tl.sum(self.mttkrp(model, 0) * model[0]))
-        energy = float(tl.sum(cross_gram(model, model)))
+        overlap = float(inner(self.mttkrp(model, 0), model[0]))
+        energy = float(cross_gram(model, model).sum())
         return max(self.squared_norm - 2 * overlap + energy, 0.0)
 
     def precise_squared_error(self, model: Factors) -> float | None:
@@ -146,8 +160,8 @@ class Data(ABC):
         """The number of observed cells in each slice."""
         if self.complete:
             return np.full(self.shape[mode], float(self.size // self.shape[mode]))
-        ones = [tl.ones((length, 1), **self.context) for length in self.shape]
-        return to_numpy(self.row_grams(ones, mode))[:, 0, 0].astype(float)
+        level = [ones((length, 1), self.context) for length in self.shape]
+        return to_numpy(self.row_grams(level, mode))[:, 0, 0].astype(float)
 
     @functools.cached_property
     def counts(self) -> list[np.ndarray]:
@@ -183,13 +197,13 @@ class Data(ABC):
                 self._columns(bases[mode], mode, pick)
                 for mode, pick in zip(rest, picks, strict=True)
             ]
-            unused = tl.zeros((self.shape[lead], len(numbers)), **self.context)
+            unused = zeros((self.shape[lead], len(numbers)), self.context)
             factors.insert(lead, unused)
             block, basis = self.mttkrp(factors, lead, fill), bases[lead]
             blocks.append(block if basis is None else basis.T @ block)
-        core = tl.concatenate(blocks, axis=1)
+        core = library_of(unused).concatenate(blocks, axis=1)
         core = core.reshape(shape[lead], *(shape[mode] for mode in rest))
-        return tl.moveaxis(core, 0, lead)
+        return library_of(core).moveaxis(core, 0, lead)
 
     def _columns(self, basis: Tensor | None, mode: int, picks: np.ndarray) -> Tensor:
         if basis is not None:

@@ -6,9 +6,7 @@ import numpy as np
 
 from .._base.backend import (
     Context,
-    beside,
     float_context,
-    to_backend,
     to_numpy,
 )
 from .._base.limits import check_memory
@@ -32,8 +30,7 @@ def open_in_memory(tensor: Any, mask: Any = None) -> InMemory:
         unmasked = ~np.ma.getmaskarray(tensor)
         observed = unmasked if observed is None else observed & unmasked
         tensor = tensor.data
-    values = to_backend(tensor, context)
-    return dense_data(values, None if observed is None else beside(observed, values))
+    return dense_data(tensor, observed, context)
 
 
 def without_zeros(data: Data) -> Data:
@@ -43,12 +40,12 @@ def without_zeros(data: Data) -> Data:
     n_listed = data.described.n_non_zero + data.size - data.n_observed
     if n_listed > data.size / 8 or not _has_compiler():
         return data
-    values = to_numpy(data.tensor)
+    values = to_numpy(data.given)
     gaps = False if data.observed is None else ~to_numpy(data.observed)
     cells = np.nonzero((values != 0) | gaps)
     listed = np.where(np.broadcast_to(gaps, data.shape)[cells], np.nan, values[cells])
     return _open_sparse(
-        StoredCells(np.stack(cells), listed, data.shape, 0), None, data.context
+        StoredCells(np.stack(cells), listed, data.shape, 0), None, data.home
     )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._base.backend import Tensor, beside, to_backend, to_numpy
+from .._base.backend import Tensor, to_backend, to_numpy
 from .._base.sparse_input import among, cell_keys, merged
 from .dense import DenseData, dense_data
 from .interface import Data
@@ -88,25 +88,25 @@ class _DenseObservations(Observations):
 
     @property
     def non_negative(self) -> bool:
-        return float(self.data.tensor.min()) >= 0
+        return self.data.described.minimum >= 0
 
     def mapped(self, function: Callable[[Tensor], Tensor]) -> Observations:
         values = function(self.data.tensor)
-        return _DenseObservations(dense_data(values, self.data.observed))
+        return _DenseObservations(
+            dense_data(values, self.data.observed, self.data.home)
+        )
 
     def slices_times(self, mode: int, factors: np.ndarray) -> Observations:
         column = factors.reshape(-1, *[1] * (len(self.data.shape) - mode - 1))
         return self.mapped(lambda v: v * to_backend(column, self.data.context))
 
     def without(self, coords: np.ndarray) -> Observations:
-        tensor, observed = self.data.tensor, self.mask()
+        observed = self.mask()
         observed[tuple(coords)] = False
-        return _DenseObservations(dense_data(tensor, beside(observed, tensor)))
+        return _DenseObservations(dense_data(self.data.given, observed, self.data.home))
 
     def slices(self, mode: int, rows: np.ndarray) -> Data:
-        tensor, observed = self.data.tensor, self.data.observed
-        place = (slice(None),) * mode + (beside(rows, tensor),)
-        return dense_data(tensor[place], None if observed is None else observed[place])
+        return self.data.part((slice(None),) * mode + (rows,))
 
     def mask(self) -> np.ndarray:
         if self.data.observed is None:
@@ -120,7 +120,7 @@ class _DenseObservations(Observations):
         return np.stack(np.nonzero(~self.mask()))
 
     def values_at(self, coords: np.ndarray) -> np.ndarray:
-        values = to_numpy(self.data.tensor)[tuple(coords)].astype(float)
+        values = to_numpy(self.data.given)[tuple(coords)].astype(float)
         return np.where(self.mask()[tuple(coords)], values, np.nan)
 
 
@@ -147,7 +147,7 @@ class _StoredObservations(Observations):
         kept = ~among(data.stored.coords, coords)
         stored = data.stored.with_coords(data.stored.coords[:, kept])
         gaps = self._gaps_with(coords)
-        return type(self)(type(data)(stored, data.values[kept], *gaps, data.context))
+        return type(self)(type(data)(stored, data.values[kept], *gaps, data.home))
 
     def _gaps_with(self, coords: np.ndarray) -> tuple[Any, ...]:
         return ()
@@ -156,7 +156,7 @@ class _StoredObservations(Observations):
         data = self.data
         stored, sources = _in_slices(data.stored, mode, rows)
         gaps = [_in_slices(data.gaps, mode, rows)[0]] if hasattr(data, "gaps") else []
-        return type(data)(stored, data.values[sources], *gaps, data.context)
+        return type(data)(stored, data.values[sources], *gaps, data.home)
 
     def mask(self) -> np.ndarray | None:
         if self.data.size > _DENSE_ENOUGH * self._n_held():

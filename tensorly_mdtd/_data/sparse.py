@@ -5,6 +5,7 @@ import functools
 import math
 from abc import abstractmethod
 from contextlib import AbstractContextManager
+from dataclasses import astuple
 from typing import Self
 
 import numpy as np
@@ -26,8 +27,10 @@ from .._base.sparse_input import among
 from .._base.threads import serial_blas
 from .cells import Cells
 from .interface import Data, InMemory
+from .passes.rules import Clip, CountSums, ResidualSums, residual_terms
+from .passes.tiles import totals_of
 from .peaks import large_cells
-from .sums import Clip, CountSums, ResidualSums, Values, residual_sums
+from .values import Values
 
 # Projecting may cost as much as this many sweeps.
 _PROJECTION_SWEEPS = 30
@@ -38,8 +41,8 @@ _SMALL = 2**20
 class Sparse(InMemory):
     """Observed ``values`` at ``stored`` cells."""
 
-    def __init__(self, stored: Cells, values: np.ndarray, context: Context) -> None:
-        self.stored, self.shape, self.context = stored, stored.shape, context
+    def __init__(self, stored: Cells, values: np.ndarray, home: Context) -> None:
+        self.stored, self.shape, self.home = stored, stored.shape, home
         self.values = np.ascontiguousarray(values, dtype=np.float64)
         self.norm = frobenius_norm(self.values)
         self._model: Factors | None = None
@@ -80,7 +83,7 @@ class Sparse(InMemory):
         data = copy.copy(self)
         for cached in ("described", "_entropy"):
             vars(data).pop(cached, None)
-        Sparse.__init__(data, self.stored, values, self.context)
+        Sparse.__init__(data, self.stored, values, self.home)
         return data
 
     def divided(self, divisor: float) -> Self:
@@ -113,7 +116,7 @@ class Sparse(InMemory):
         return total, energy
 
     def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
-        return residual_sums(self.values - self.stored.values_of(model), clip)
+        return _residual_sums(self.values - self.stored.values_of(model), clip)
 
     def cleaned(self, model: Factors, clip: Clip) -> Data:
         return self.with_values(self._clipped(model, clip))
@@ -130,8 +133,8 @@ class Sparse(InMemory):
 class StoredOnly(Sparse):
     """Only the stored cells are observed."""
 
-    def __init__(self, stored: Cells, values: np.ndarray, context: Context) -> None:
-        super().__init__(stored, values, context)
+    def __init__(self, stored: Cells, values: np.ndarray, home: Context) -> None:
+        super().__init__(stored, values, home)
         self.n_observed = len(stored)
 
     def _values_for(self, fill: Factors) -> np.ndarray:
@@ -168,9 +171,9 @@ class ZeroFilled(Sparse):
     """
 
     def __init__(
-        self, stored: Cells, values: np.ndarray, gaps: Cells, context: Context
+        self, stored: Cells, values: np.ndarray, gaps: Cells, home: Context
     ) -> None:
-        super().__init__(stored, values, context)
+        super().__init__(stored, values, home)
         self.gaps = gaps
         self.n_observed = self.size - len(gaps)
 
@@ -222,7 +225,7 @@ class ZeroFilled(Sparse):
     def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
         centres = self.stored.values_of(model)
         large = self._large_zeros(model, clip.threshold)[1]
-        listed = residual_sums(np.append(self.values - centres, large), clip)
+        listed = _residual_sums(np.append(self.values - centres, large), clip)
         energy = self._observed_energy(model)
         small = max(energy - sum_of_squares(centres) - sum_of_squares(large), 0.0)
         return listed._replace(inner_squares=listed.inner_squares + small)
@@ -231,7 +234,7 @@ class ZeroFilled(Sparse):
         coords, large = self._large_zeros(model, clip.threshold)
         cells = Cells(np.hstack([self.stored.coords, coords]), self.shape)
         values = np.append(self._clipped(model, clip), large - clip(large))
-        return ZeroFilled(cells, values, self.gaps, self.context)
+        return ZeroFilled(cells, values, self.gaps, self.home)
 
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
         zeros = self._large_zeros(model, threshold)[0]
@@ -266,6 +269,12 @@ class ZeroFilled(Sparse):
         n_cells = math.prod(shape)
         cheap = n_cells // max(shape) <= _PROJECTION_SWEEPS * len(shape) * rank
         return self.complete and cheap and n_cells < min(len(self.stored), self.size)
+
+
+def _residual_sums(residuals: np.ndarray, clip: Clip) -> ResidualSums:
+    return ResidualSums(
+        *map(float, totals_of(residual_terms(residuals, *astuple(clip))))
+    )
 
 
 def _column_sums(factors: Factors, skip: int | None) -> np.ndarray:

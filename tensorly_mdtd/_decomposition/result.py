@@ -96,7 +96,7 @@ def model_of(
         weights = np.abs(weights)
         codes[free[0]] = codes[free[0]] * signs
         factors[free[0]] = factors[free[0]] * signs
-    context = inputs.data.context
+    context = inputs.data.home
     if np.abs(weights).max() >= largest_number(context) / unit:
         raise OverflowError(
             "The model's weights overflow the tensor's dtype. Rescale the tensor."

@@ -50,12 +50,12 @@ class Scores(NamedTuple):
         rows = to_numpy(self.factors[self.mode]).astype(float)
         rows[np.isnan(self.counts)] = np.nan
         scale = self.unit / np.where(self.weights != 0, self.weights, np.inf)
-        return to_backend(rows * scale, self.data.context)
+        return to_backend(rows * scale, self.data.home)
 
     def residuals(self) -> Tensor:
         """Each slice's root mean square residual, which takes a pass over the data."""
         errors = self.data.slice_errors(self.factors, self.mode)
-        return to_backend(self.unit * np.sqrt(errors / self.counts), self.data.context)
+        return to_backend(self.unit * np.sqrt(errors / self.counts), self.data.home)
 
 
 def score_slices(

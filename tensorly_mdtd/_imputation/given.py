@@ -70,7 +70,7 @@ class Given:
         """The same, whatever the storage."""
         data: Any = self.inputs.data
         if isinstance(data, DenseData):
-            values = np.array(to_numpy(data.tensor), float, order="C")
+            values = np.array(to_numpy(data.given), float, order="C")
             return (
                 values
                 if data.observed is None
@@ -97,7 +97,7 @@ class Given:
     def on_active_backend(self) -> "Given":
         """A sparse tensor, ready for products on the backend that is active now."""
         data: Any = copy.copy(self.inputs.data)
-        data.context = self.context
+        data.home = self.context
         return replace(self, inputs=replace(self.inputs, data=data))
 
     def vector(self, values: np.ndarray) -> Tensor:

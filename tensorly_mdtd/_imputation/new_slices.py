@@ -252,7 +252,7 @@ def _stretch(readings: Readings, layout: Layout, mode: int) -> tuple[Readings, L
     last = np.flatnonzero(counts)[-1] + 1
     values = values.take(np.arange(max(last - length, 0), last), mode)
     layout = layout.with_mode(mode, values.shape[mode])
-    return Readings.of(values, readings.cells.data.context), layout
+    return Readings.of(values, readings.cells.data.home), layout
 
 
 def _holdout(readings: Readings, layout: Layout, mode: int) -> Holdout | None:

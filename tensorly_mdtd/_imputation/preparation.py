@@ -170,7 +170,7 @@ def _dense_task(
     as_given = options.search_space(inputs).pins_a_penalty or options.balance is True
     added = _open_modes(entries, inputs) & set(layout.ordered) - {units.mode}
     added = set() if as_given else added
-    readings = Readings.of(values, inputs.data.context)
+    readings = Readings.of(values, inputs.data.home)
     atoms = [dct(layout.shape[m]) if m in added else dictionaries[m] for m in modes]
     graphs = {m: graph for m in modes if (graph := graph_of(dictionaries[m]))}
     on_grid = Inputs(readings.cells.data, atoms, inputs.labels, inputs.auto_modes)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.backend import Context, to_backend
+from .._base.backend import Context
 from .._data import Observations, observations_of
 from .._data.dense import dense_data
 
@@ -19,7 +19,7 @@ class Readings:
     @classmethod
     def of(cls, values: np.ndarray, context: Context) -> "Readings":
         """Wrap a dense array, for fits in the precision and on the device given."""
-        return cls(observations_of(dense_data(to_backend(values, context))), values)
+        return cls(observations_of(dense_data(values, None, context)), values)
 
     def without(self, coords: np.ndarray) -> "Readings":
         """The same readings with these cells missing."""
@@ -27,4 +27,4 @@ class Readings:
             return Readings(self.cells.without(coords))
         values = self.values.copy()
         values[tuple(coords)] = np.nan
-        return Readings.of(values, self.cells.data.context)
+        return Readings.of(values, self.cells.data.home)

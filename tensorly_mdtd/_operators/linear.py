@@ -166,11 +166,11 @@ class Product(Operator):
     def shape(self) -> tuple[int, int]:
         return self.left.shape[0], self.right.shape[1]
 
-    @compiled(by_array=True)
+    @compiled()
     def synthesise(self, codes: Tensor) -> Tensor:
         return self.left.synthesise(self.right.synthesise(codes))
 
-    @compiled(by_array=True)
+    @compiled()
     def correlate(self, factor: Tensor) -> Tensor:
         return self.right.correlate(self.left.correlate(factor))
 
@@ -195,12 +195,12 @@ class Joined(Operator):
         places = itertools.starmap(slice, itertools.pairwise(ends))
         return list(zip(self.parts, places, strict=True))
 
-    @compiled(by_array=True)
+    @compiled()
     def synthesise(self, codes: Tensor) -> Tensor:
         terms = (part.synthesise(codes[place]) for part, place in self._places)
         return functools.reduce(operator.add, terms)
 
-    @compiled(by_array=True)
+    @compiled()
     def correlate(self, factor: Tensor) -> Tensor:
         return concatenate([part.correlate(factor) for part in self.parts])
 

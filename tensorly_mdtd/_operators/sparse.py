@@ -78,11 +78,11 @@ class _Entries(Operator):
     def shape(self) -> tuple[int, int]:
         return self.length, self.n_atoms
 
-    @compiled(by_array=True)
+    @compiled()
     def synthesise(self, codes: Tensor) -> Tensor:
         return sum_into_rows(self.rows, self.values * codes[self.atoms], self.length)
 
-    @compiled(by_array=True)
+    @compiled()
     def correlate(self, factor: Tensor) -> Tensor:
         return sum_into_rows(self.atoms, self.values * factor[self.rows], self.n_atoms)
 

@@ -2,13 +2,14 @@
 
 import functools
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.fft
 
 from .._base.backend import (
     Tensor,
+    backend_of,
     beside,
     compiled,
     concatenate,
@@ -16,7 +17,7 @@ from .._base.backend import (
     float_dtype,
     traceable,
 )
-from .linear import Operator
+from .linear import Convert, Operator
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class _Waves(Operator):
 
     length: int
     n_atoms: int
+    # On PyTorch, ``_tables`` on the device, so that no product has to upload them.
+    moved: tuple[Tensor, ...] | None = field(default=None, compare=False, repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -51,17 +54,31 @@ class _Waves(Operator):
     def _by_frequency(self, terms: Tensor) -> Tensor:
         """Add up the rows of atoms that make the same number of cycles."""
 
-    @compiled(by_array=True)
+    def _tables(self, like: Tensor) -> tuple[Tensor, ...]:
+        """The ``_phasors`` and the cycles, for products with such an array."""
+        if self.moved is not None:
+            return self.moved
+        tables = *_phasors(self, float_dtype(like.dtype)), self.cycles
+        return tuple(beside(table, like) for table in tables)
+
+    def on(self, convert: Convert) -> Operator:
+        like = convert(np.zeros(1))
+        return (
+            replace(self, moved=self._tables(like))
+            if backend_of(like) == "pytorch"
+            else self
+        )
+
+    @compiled()
     def synthesise(self, codes: Tensor) -> Tensor:
-        phasors = _phasors(self, float_dtype(codes.dtype))[0]
-        spectrum = self._by_frequency(codes * beside(phasors, codes))
+        spectrum = self._by_frequency(codes * self._tables(codes)[0])
         return fft_of(codes).irfft(spectrum, self.span, 0)[: self.length]
 
-    @compiled(by_array=True)
+    @compiled()
     def correlate(self, factor: Tensor) -> Tensor:
-        conjugates = _phasors(self, float_dtype(factor.dtype))[1]
+        _, conjugates, cycles = self._tables(factor)
         spectrum = fft_of(factor).rfft(factor, self.span, 0)
-        return (spectrum[self.cycles] * beside(conjugates, factor)).real
+        return (spectrum[cycles] * conjugates).real
 
 
 @functools.lru_cache(maxsize=16)

@@ -7,19 +7,16 @@ when ``rho`` changes between sweeps.
 
 from typing import NamedTuple, TypeAlias
 
-import tensorly as tl
-
 from .._base.algebra import apply_gram, non_zero
 from .._base.backend import (
     Tensor,
     column_major,
-    compiled,
     concatenate,
     eigh,
     identity_like,
     inner,
     inverse,
-    repeat,
+    library_of,
 )
 from .coding import Coding, Factorised
 from .penalty import BlockPenalty
@@ -27,6 +24,7 @@ from .terms import EventBound, Quadratic, Term, positive_root
 
 STEPS_PER_ROUND = 4
 _RELAXATION = 1.6
+_WEAKEST = 1e-3  # of the mean eigenvalue: weaker ones do not lower rho any further
 
 
 class Iterate(NamedTuple):
@@ -37,10 +35,14 @@ class Iterate(NamedTuple):
     carried: Tensor | None = None
 
 
-def step_size(eigenvalues: Tensor) -> Tensor:
-    """Choose ``rho``: the geometric mean balances strong and weak directions."""
-    mean = non_zero(abs(eigenvalues).mean())
-    return mean * tl.exp(tl.log((eigenvalues / mean).clip(1e-3)).mean())
+def step_size(gram: Tensor) -> Tensor:
+    """Choose ``rho``: the eigenvalues' geometric mean balances strong and weak ones.
+
+    A determinant gives it, and unlike an eigensolver does not wait for a device.
+    """
+    library, mean = library_of(gram), non_zero(gram.diagonal().mean())
+    logs = library.linalg.slogdet(gram / mean + _WEAKEST * identity_like(gram))[1]
+    return mean * library.exp(logs / len(gram))
 
 
 def _relaxed(new: Tensor, old: Tensor) -> Tensor:
@@ -67,7 +69,9 @@ class CodeSplit(NamedTuple):
 
     def begin(self, block: Tensor, dual: Tensor | None) -> Iterate:
         """The iterate at ``block``, with the last sweep's dual if there is one."""
-        return Iterate(block, tl.zeros_like(block) if dual is None else dual)
+        return Iterate(
+            block, library_of(block).zeros_like(block) if dual is None else dual
+        )
 
     def step(self, penalty: BlockPenalty, state: Iterate) -> Iterate:
         """Update ``Y``, ``Z`` and the dual."""
@@ -77,16 +81,17 @@ class CodeSplit(NamedTuple):
         return Iterate(block, self.rho * (shifted - block))
 
 
-@compiled()
 def code_split(
     coding: Coding, rhs: Tensor, gram: Tensor, rho: float | None = None
 ) -> CodeSplit:
     """Factorise a block whose rows share ``gram``."""
     values, vectors = eigh(gram)
     values = values.clip(0)
-    chosen = step_size(values) if rho is None else rho
+    chosen = step_size(gram) if rho is None else rho
     if rho is None and isinstance(coding, Factorised):
-        chosen = chosen * step_size(coding.singular**2)
+        squares, library = coding.singular**2, library_of(gram)
+        logs = library.log(squares + _WEAKEST * squares.mean())
+        chosen = chosen * library.exp(logs.mean())
     return CodeSplit(coding, chosen, coding.atoms.correlate(rhs), values, vectors)
 
 
@@ -117,12 +122,10 @@ class PlainSplit(NamedTuple):
         return Iterate(block, self.rho * (shifted - block))
 
 
-@compiled()
 def plain_split(rhs: Tensor, gram: Tensor) -> PlainSplit:
     """Factorise a block with no atoms, whose rows share ``gram``."""
-    values, vectors = eigh(gram)
-    rho, identity = step_size(values.clip(0)), identity_like(gram)
-    gains = (vectors * (_RELAXATION / (values.clip(0) + rho))) @ vectors.T
+    rho, identity = step_size(gram), identity_like(gram)
+    gains = _RELAXATION * inverse(gram + rho * identity)
     return PlainSplit(
         rho,
         apply_gram(gains, column_major(rhs)),
@@ -236,7 +239,6 @@ class DoubleSplit(NamedTuple):
         return Iterate(block, self.rho * (copies - atoms.synthesise(dense)), dense)
 
 
-@compiled()
 def factor_split(coding: Coding, fit: Term) -> FactorSplit:
     """Give the fit a copy of the factor, and the constraint one if it needs that."""
     if isinstance(fit, EventBound):
@@ -244,7 +246,7 @@ def factor_split(coding: Coding, fit: Term) -> FactorSplit:
         rho = 5 * non_zero(fit.exposure.sum(0)) / non_zero(fit.factor.sum(0))
         return FactorSplit(coding, rho, (EventSide(fit.events, fit.exposure),))
     grams = fit.gram
-    rho = step_size(eigh(grams if grams.ndim == 2 else grams.mean(0))[0])
+    rho = step_size(grams if grams.ndim == 2 else grams.mean(0))
     fitted = QuadraticSide(fit.rhs, inverse(grams + rho * identity_like(grams)))
     return FactorSplit(
         coding, rho, (fitted, PositiveSide()) if coding.lifts else (fitted,)
@@ -267,16 +269,12 @@ def choose_system(coding: Coding, fit: Term) -> System:
     return DoubleSplit(rows) if coding.direct and not coding.orthonormal else rows
 
 
-@compiled()
 def run_round(
     system: System, penalty: BlockPenalty, state: Iterate
 ) -> tuple[Iterate, Tensor]:
     """Take a few steps. Also return the squared length of the last one."""
-
-    def step(current: Iterate) -> Iterate:
-        return system.step(penalty, current)
-
-    before = repeat(step, state, STEPS_PER_ROUND - 1)
-    after = step(before)
+    after = state
+    for _ in range(STEPS_PER_ROUND):
+        before, after = after, system.step(penalty, after)
     primal, dual = after.block - before.block, (after.dual - before.dual) / system.rho
     return after, inner(primal, primal) + inner(dual, dual)

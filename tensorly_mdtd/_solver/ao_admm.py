@@ -3,9 +3,8 @@
 import collections
 import math
 
-from .._base.backend import Tensor, compiled
+from .._base.backend import Tensor
 from .block import solve_block
-from .coding import Coding
 from .losses import LastBlock, Misfit
 from .penalty import Penalty
 from .problem import Problem
@@ -25,6 +24,7 @@ class AOADMM:
         self.state, self.misfit = state, misfit
         self.problem, self._extrapolate = problem, extrapolate
         self._duals: list[Tensor | None] = [None] * len(problem.codings)
+        self._n_rounds = [1] * len(problem.codings)
         self._previous = state
         self._streak = 0  # sweeps since the momentum was last dropped
         self._gain, self._n_sweeps = math.inf, 0
@@ -51,7 +51,8 @@ class AOADMM:
                 self._streak = 0
                 return max(self._recent) if needs_bold else math.inf
         else:
-            state, misfit, gain = self._update(self.state, penalty)
+            state, misfit, gains = self._update(self.state, penalty)
+            gain = float(gains)
         self._previous, self.state, self.misfit = self.state, state, misfit
         # With much momentum, a sweep may cross the valley and gain nothing by chance.
         self._recent.append(max(gain, self._gain) if self._n_sweeps > _LONG else gain)
@@ -69,8 +70,10 @@ class AOADMM:
         state = now
         for mode in self.problem.free_modes:
             coding = self.problem.codings[mode]
-            codes = _ahead(coding, now.codes[mode], before.codes[mode], momentum)
-            state = state.with_block(mode, coding, codes)
+            codes = now.codes[mode]
+            ahead = codes + momentum * (codes - before.codes[mode])
+            ahead = coding.feasible(ahead, codes, _KEPT_SHARE)
+            state = state.with_block(mode, coding, ahead)
         weights = now.weights + momentum * (now.weights - before.weights)
         if self.problem.constrained:
             weights = weights + (_KEPT_SHARE * now.weights - weights).clip(0)
@@ -78,7 +81,7 @@ class AOADMM:
 
     def _update(
         self, state: State, penalty: Penalty, bold: bool = False
-    ) -> tuple[State, Misfit, float]:
+    ) -> tuple[State, Misfit, Tensor]:
         """Return the state after a sweep, its misfit, and the sum of the gains."""
         problem, gain = self.problem, 0.0
         if not problem.free_modes:
@@ -86,18 +89,14 @@ class AOADMM:
         blocks = problem.loss.blocks(state, bold)
         for mode in problem.free_modes:
             fit = blocks(state, mode)
-            block, self._duals[mode], block_gain = solve_block(
+            block, self._duals[mode], block_gain, self._n_rounds[mode] = solve_block(
                 problem.codings[mode],
                 penalty.damped(fit, mode, state.factors),
                 penalty.block(mode, state.codes),
                 state.codes[mode] * state.weights,
                 self._duals[mode],
+                self._n_rounds[mode],
             )
             state = state.with_block(mode, problem.codings[mode], block)
-            gain += block_gain
+            gain = gain + block_gain
         return state, problem.loss.measure(state, LastBlock(mode, fit)), gain
-
-
-@compiled()
-def _ahead(coding: Coding, now: Tensor, before: Tensor, momentum: float) -> Tensor:
-    return coding.feasible(now + momentum * (now - before), now, _KEPT_SHARE)

@@ -1,24 +1,23 @@
 """Update one mode's codes, never raising the objective."""
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
-
-import numpy as np
-import tensorly as tl
 
 from .._base.algebra import apply_gram, non_zero
 from .._base.backend import (
     Tensor,
+    backend_of,
     column_major,
     column_norms,
-    compiled,
     context_of,
     epsilon,
+    floats,
     identity_like,
     inner,
     inverse,
+    library_of,
     may_be_any,
-    shapes_may_vary,
-    to_numpy,
 )
 from . import admm
 from .coding import Coding, plain_coding
@@ -27,7 +26,7 @@ from .terms import EventBound, Quadratic, Term, positive_root
 
 _MAX_ROUNDS = 8
 _KEPT_SHARE = 1e-3
-_ROWS_WORTH_SCREENING = 512
+_ROWS_WORTH_SCREENING, _MOST_LIVE = 512, 0.7
 # ADMM stops once its last step is this small beside the whole move, both squared.
 _INNER_TOLERANCE = 1e-3
 
@@ -37,7 +36,8 @@ class Update(NamedTuple):
 
     block: Tensor
     dual: Tensor | None
-    gain: float
+    gain: Tensor | float
+    n_rounds: int = 1  # of ADMM, which the next update is likely to need too
 
 
 def solve_block(
@@ -46,15 +46,16 @@ def solve_block(
     penalty: BlockPenalty,
     block: Tensor,
     dual: Tensor | None = None,
+    n_rounds: int = 1,
 ) -> Update:
     """Lower ``fit(atoms @ V) + penalty(V)``, starting from ``V = block``."""
     if coding.cone is not None and coding.cone.on_codes:
         if isinstance(fit, EventBound):
             solved, gain = _multiplicative(coding, fit, penalty, block)
-            return Update(solved, None, float(gain))
+            return Update(solved, None, gain)
         penalty = penalty._replace(lowest=0.0)
     if isinstance(fit, EventBound) or coding.lifts:
-        return _by_admm(coding, fit, penalty, block, dual)
+        return _by_admm(coding, fit, penalty, block, dual, n_rounds)
     shared = fit.gram.ndim == 2
     if shared and coding.orthonormal and not coding.is_identity:
         # As A.T A = I, the codes solve a plain mode's problem with A.T rhs.
@@ -66,13 +67,12 @@ def solve_block(
         and (shared or coding.dimension == len(fit.rhs))
     ):
         solved, gain = _least_squares(coding, fit, block)
-        return Update(solved, None, float(gain))
+        return Update(solved, None, gain)
     if shared and coding.is_identity and len(block) >= _ROWS_WORTH_SCREENING:
-        return _screened(fit, penalty, block, dual)
-    return _by_admm(coding, fit, penalty, block, dual)
+        return _screened(fit, penalty, block, dual, n_rounds)
+    return _by_admm(coding, fit, penalty, block, dual, n_rounds)
 
 
-@compiled()
 def _multiplicative(
     coding: Coding, fit: EventBound, penalty: BlockPenalty, block: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -97,7 +97,11 @@ def _multiplicative(
 
 
 def _screened(
-    fit: Quadratic, penalty: BlockPenalty, block: Tensor, dual: Tensor | None
+    fit: Quadratic,
+    penalty: BlockPenalty,
+    block: Tensor,
+    dual: Tensor | None,
+    n_rounds: int,
 ) -> Update:
     """Solve only the rows that can be non-zero, which on a long mode are few.
 
@@ -108,63 +112,87 @@ def _screened(
     live, dual = _live_rows(
         fit.rhs, penalty, block, 0 * block if dual is None else dual
     )
-    rows = np.flatnonzero(to_numpy(live))
-    if not (shapes_may_vary() and 0 < len(rows) < 0.7 * len(block)):
-        return _by_admm(plain_coding(len(block)), fit, penalty, block, dual)
+    rows = library_of(live).where(live)[0]
+    if not 0 < len(rows) < _MOST_LIVE * len(block):
+        return _by_admm(plain_coding(len(block)), fit, penalty, block, dual, n_rounds)
     part = _by_admm(
         plain_coding(len(rows)),
         fit._replace(rhs=column_major(fit.rhs[rows])),
         penalty.of_rows(rows),
         column_major(block[rows]),
         dual[rows],
+        n_rounds,
     )
-    block = tl.zeros_like(block)
+    block = library_of(block).zeros_like(block)
     block[rows], dual[rows] = part.block, part.dual
-    return Update(block, dual, part.gain)
+    return part._replace(block=block, dual=dual)
 
 
-@compiled()
 def _live_rows(
     rhs: Tensor, penalty: BlockPenalty, block: Tensor, dual: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Mark the rows to solve, and give the others their final dual in a new array."""
     passing = penalty._replace(group=None).prox(rhs, 1.0)
     live = ((passing != 0) | (block != 0)).any(1)
-    return live, tl.where(live[:, None], dual, rhs)
+    return live, library_of(rhs).where(live[:, None], dual, rhs)
 
 
 def _by_admm(
-    coding: Coding, fit: Term, penalty: BlockPenalty, block: Tensor, dual: Tensor | None
+    coding: Coding,
+    fit: Term,
+    penalty: BlockPenalty,
+    block: Tensor,
+    dual: Tensor | None,
+    n_rounds: int,
 ) -> Update:
-    system = admm.choose_system(coding, fit)
-    state = system.begin(block, dual)
-    for remaining in reversed(range(_MAX_ROUNDS)):
-        state, last_step = admm.run_round(system, penalty, state)
-        if remaining and not _settled(last_step, block, state.block):
-            continue
-        solved, *changes = _accepted(coding, fit, penalty, block, state.block)
-        gain, refused = map(float, changes)
-        if refused <= gain / 10:
+    for update, refused in _settled_rounds(coding, fit, penalty, block, dual, n_rounds):
+        if refused <= update.gain / 10:
             break
     if refused and isinstance(fit, Quadratic) and not coding.lifts:
         # ADMM cut short need not descend; a proximal gradient step always does.
         stepped = _gradient_step(coding, fit, penalty, block)
-        return Update(
-            stepped,
-            state.dual,
-            float(_accepted(coding, fit, penalty, block, stepped)[1]),
-        )
+        gain = _accepted(coding, fit, penalty, block, stepped)[1]
+        return update._replace(block=stepped, gain=gain)
     # Under a constraint on the factor, what was refused waits for a better dual.
-    return Update(solved, state.dual, gain)
+    return update
 
 
-@compiled()
+def _settled_rounds(
+    coding: Coding,
+    fit: Term,
+    penalty: BlockPenalty,
+    block: Tensor,
+    dual: Tensor | None,
+    expected: int,
+) -> Iterator[tuple[Update, float]]:
+    """Yield the rounds that have settled and the last, each with what it refused.
+
+    Looking at a round waits for a device. So there the ``expected`` rounds are run
+    unseen, and if those were too few, all the others.
+    """
+    system, unseen = admm.choose_system(coding, fit), []
+    state = system.begin(block, dual)
+    for count in range(1, _MAX_ROUNDS + 1):
+        state, last_step = admm.run_round(system, penalty, state)
+        is_last = count == _MAX_ROUNDS
+        settled = _settled(last_step, block, state.block)
+        if is_last or may_be_any(settled):
+            solved, *changes = _accepted(coding, fit, penalty, block, state.block)
+            unseen.append((solved, state.dual, count, [settled, *changes]))
+        if unseen and (is_last or count == expected or backend_of(block) == "numpy"):
+            numbers = iter(floats([x for *_, own in unseen for x in own]))
+            for solved, later_dual, used, _ in unseen:
+                has_settled, gain, refused = itertools.islice(numbers, 3)
+                if has_settled or used == _MAX_ROUNDS:
+                    yield Update(solved, later_dual, gain, used), refused
+            unseen = []
+
+
 def _settled(last_step: Tensor, old: Tensor, new: Tensor) -> Tensor:
     move = new - old
     return last_step <= _INNER_TOLERANCE * inner(move, move)
 
 
-@compiled()
 def _accepted(
     coding: Coding, fit: Term, penalty: BlockPenalty, old: Tensor, new: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -181,11 +209,11 @@ def _accepted(
         new = coding.feasible(new) if coding.lifts else new
         gains = fit.gain(atoms.synthesise(old), atoms.synthesise(new - old))
         gains = gains - penalty.change(old, new).sum()
-    taken = tl.where(gains >= 0, new, old) if may_be_any(gains < 0) else new
-    return taken, gains.clip(0).sum(), (-gains).clip(0).sum()
+    if may_be_any(gains < 0):
+        new = library_of(new).where(gains >= 0, new, old)
+    return new, gains.clip(0).sum(), (-gains).clip(0).sum()
 
 
-@compiled()
 def _least_squares(
     coding: Coding, fit: Quadratic, block: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -211,7 +239,6 @@ def _least_squares(
     return block + move, inner(coding.atoms.synthesise(move), descent) / 2
 
 
-@compiled()
 def _gradient_step(
     coding: Coding, fit: Quadratic, penalty: BlockPenalty, block: Tensor
 ) -> Tensor:

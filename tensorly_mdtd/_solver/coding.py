@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._base.algebra import non_zero
-from .._base.backend import Tensor, context_of, epsilon, repeat_while, traceable
+from .._base.backend import Tensor, context_of, epsilon
 from .._operators import Identity, Matrix, Operator
 from .._operators.linear import Convert
 from .cone import Cone, find_cone
@@ -89,7 +89,6 @@ class Coding(ABC):
         return self
 
 
-@traceable
 @dataclass(frozen=True, eq=False)
 class Orthonormal(Coding):
     """``A.T A = I``."""
@@ -126,7 +125,6 @@ def plain_coding(length: int) -> Coding:
     return Orthonormal(Identity(length))
 
 
-@traceable
 @dataclass(frozen=True, eq=False)
 class Factorised(Coding):
     """``A = left @ diag(singular) @ right.T``, with no singular value of zero."""
@@ -157,7 +155,6 @@ class Factorised(Coding):
         return Factorised(Matrix(atoms), span, self.singular, self.right)
 
 
-@traceable
 @dataclass(frozen=True, eq=False)
 class MatrixFree(Coding):
     """Atoms too many to factorise, known only by their products."""
@@ -189,18 +186,13 @@ def conjugate_gradients(product: Callable[[Tensor], Tensor], rhs: Tensor) -> Ten
     squares = (rhs * rhs).sum(0)
     # Steps below this level would follow round-off into the null space.
     enough = epsilon(context_of(rhs)) ** 1.4 * squares
-
-    def going(state: tuple[Tensor, ...]) -> Tensor:
-        *_, squares, count = state
-        return (squares > enough).any() & (count < _MOST_CG_STEPS)
-
-    def step(state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        solution, residual, direction, squares, count = state
+    solution, residual, direction = 0 * rhs, rhs, rhs
+    for _ in range(_MOST_CG_STEPS):
+        if not (squares > enough).any():
+            break
         image = product(direction)
         length = (squares > enough) * squares / non_zero((direction * image).sum(0))
         solution, residual = solution + length * direction, residual - length * image
-        following = (residual * residual).sum(0)
-        direction = residual + following / non_zero(squares) * direction
-        return solution, residual, direction, following, count + 1
-
-    return repeat_while(going, step, (0 * rhs, rhs, rhs, squares, 0))[0]
+        before, squares = squares, (residual * residual).sum(0)
+        direction = residual + squares / non_zero(before) * direction
+    return solution

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.backend import Tensor, library_of, traceable
+from .._base.backend import Tensor, library_of
 from .._operators import Identity, Joined, Matrix, Operator, Product, SparseMatrix
 from .._operators.linear import Convert
 
@@ -12,7 +12,6 @@ from .._operators.linear import Convert
 _LEVEL = 1e-3
 
 
-@traceable
 @dataclass(frozen=True, eq=False)
 class Cone:
     """The codes whose factor has no negative entry.

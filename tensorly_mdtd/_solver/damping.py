@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.algebra import cross_gram, non_zero
-from .._base.backend import to_numpy
+from .._base.backend import concatenate, to_numpy
 from .losses import Misfit
 from .problem import Problem, Solver
 from .state import State
@@ -42,10 +42,12 @@ class Overlap(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, state: State) -> "Overlap":
         """The share ``[r, s]`` is ``max(-cosine(r, s), 0) min(size_s / size_r, 1)``."""
-        gram = to_numpy(cross_gram(state.factors, state.factors)).astype(float)
+        # One transfer brings both from a device.
+        both = [cross_gram(state.factors, state.factors), state.weights[None]]
+        gram, (weights,) = np.split(to_numpy(concatenate(both)).astype(float), [-1])
         norms, data = np.sqrt(np.diag(gram)), problem.data
         whole = (data.norm or 1) / math.sqrt(data.observed_share)
-        sizes = to_numpy(state.weights) * norms / whole
+        sizes = weights * norms / whole
         opposed = (-gram / non_zero(np.outer(norms, norms))).clip(0)
         matched = np.minimum.outer(sizes, sizes) / non_zero(sizes)[:, None]
         return cls(sizes, opposed * matched)

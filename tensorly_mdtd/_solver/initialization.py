@@ -4,10 +4,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import tensorly as tl
 
 from .._base.algebra import cross_gram
-from .._base.backend import to_backend
+from .._base.backend import ones, to_backend, zeros
 from .ao_admm import AOADMM
 from .coding import DAMPING
 from .feasibility import made_feasible
@@ -75,8 +74,8 @@ def _level_start(
                 coding.atoms, coding.encode(drawn, DAMPING), 0.05
             )
         codes.append(to_backend(drawn, data.context))
-    state = problem.state_from(tl.ones(rank, **data.context), codes)
-    norm = math.sqrt(float(tl.sum(cross_gram(state.model, state.model))))
+    state = problem.state_from(ones((rank,), data.context), codes)
+    norm = math.sqrt(float(cross_gram(state.model, state.model).sum()))
     size = data.norm / math.sqrt(data.observed_share)
     if isinstance(problem.loss, PoissonLoss):
         size = data.described.total / data.n_observed * math.sqrt(data.size)
@@ -117,8 +116,8 @@ def _robust_start(
     A component that is fitted to an outlier would never let go of it.
     """
     context = problem.data.context
-    zeros = [tl.zeros((n_atoms, 1), **context) for n_atoms in problem.n_atoms]
-    state = problem.state_from(tl.zeros(1, **context), zeros)
+    nothing = [zeros((n_atoms, 1), context) for n_atoms in problem.n_atoms]
+    state = problem.state_from(zeros((1,), context), nothing)
     # The last rank comes twice, so that a model of that rank has cleaned the data.
     for size in [*sorted({1, math.ceil(rank / 2), rank}), rank]:
         loss = problem.begun(state)[0].loss

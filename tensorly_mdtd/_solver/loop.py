@@ -199,6 +199,7 @@ def _sweep(
 
     ``penalty_at`` gives a sweep's penalty, and whether that has stopped changing.
     """
+    undamped = damped = None
     for sweep in range(len(run.objective), budget):
         penalty, steady = penalty_at(sweep)
         problem, misfit = run.problem.adapted(solver.state, solver.misfit)
@@ -206,7 +207,8 @@ def _sweep(
             run.problem, solver.problem, solver.misfit = problem, problem, misfit
             steady = False
         ridge = run.damper.ridge
-        damped = replace(penalty, ridge=ridge) if ridge else penalty
+        if damped is None or penalty is not undamped or damped.ridge != ridge:
+            undamped, damped = penalty, replace(penalty, ridge=ridge)
         gain = solver.sweep(damped)
         run.record(solver.state, solver.misfit, damped)
         if monitor(run):

@@ -2,10 +2,8 @@
 
 import math
 
-import tensorly as tl
-
 from .._base.algebra import absorb, model_mttkrp, non_zero
-from .._base.backend import Tensor, column_norms, compiled
+from .._base.backend import Tensor, column_norms, library_of
 from . import admm
 from .losses import Misfit, quadratic
 from .penalty import BlockPenalty, Penalty
@@ -40,7 +38,7 @@ class PaperSolver:
         ]
         self._sparse = list(self._dense)
         self._factors = [f / peak for f, peak in zip(state.factors, peaks, strict=True)]
-        self._duals = [tl.zeros_like(code) for code in state.codes]
+        self._duals = [library_of(code).zeros_like(code) for code in state.codes]
         self._changes = [math.inf] * 3
 
     def sweep(self, penalty: Penalty) -> float:
@@ -75,19 +73,17 @@ class PaperSolver:
         )
         self._scale = _peaks(dense)
         divisor = non_zero(self._scale)
-        self._dense[mode] = tl.where(
+        self._dense[mode] = library_of(dense).where(
             self._scale > 0, dense / divisor, self._dense[mode]
         )
         self._sparse[mode] = sparse / divisor
         self._factors[mode] = coding.atoms.synthesise(self._dense[mode])
 
 
-@compiled()
 def _peaks(codes: Tensor) -> Tensor:
-    return tl.max(abs(codes), axis=0)
+    return library_of(codes).amax(abs(codes), 0)
 
 
-@compiled()
 def _admm_step(
     system: admm.CodeSplit, penalty: BlockPenalty, sparse: Tensor, dual: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

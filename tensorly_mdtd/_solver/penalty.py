@@ -1,15 +1,14 @@
 """The penalty of the whole model, and its share in one block."""
 
+import collections
 import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from .._base.algebra import non_zero
-from .._base.backend import Tensor, column_major, column_norms, compiled, identity_like
+from .._base.backend import Tensor, column_major, column_norms, identity_like
 from .state import State
 from .terms import Quadratic, Term
 
@@ -31,7 +30,7 @@ class BlockPenalty(NamedTuple):
         thresholds, group, support, lowest = self
         return thresholds is group is support is lowest is None
 
-    def of_rows(self, rows: np.ndarray) -> "BlockPenalty":
+    def of_rows(self, rows: Tensor) -> "BlockPenalty":
         """The penalty of these rows, if all the others are zero."""
         thresholds, support = (
             term if term is None or len(term) == 1 else column_major(term[rows])
@@ -84,8 +83,20 @@ class Penalty:
     def _priced(self) -> bool:
         return any(term is not None for term in (*self.thresholds, self.weight_reg))
 
+    @functools.cached_property
+    def _known(self) -> collections.deque[tuple[State, float]]:
+        """The latest values. A sweep asks for each up to three times."""
+        return collections.deque(maxlen=2)
+
     def value(self, state: State) -> float:
         """The penalty of a model."""
+        for known, value in self._known:
+            if known is state:
+                return value
+        self._known.append((state, value := self._value(state)))
+        return value
+
+    def _value(self, state: State) -> float:
         total = 0.0
         if self._priced:
             total = (
@@ -100,7 +111,10 @@ class Penalty:
         if not self.ridge:
             return fit
         assert isinstance(fit, Quadratic)  # counts have no cancelling components
-        energies = _energies([*factors[:mode], *factors[mode + 1 :]])
+        if fit.gram.ndim == 2:
+            energies = fit.gram.diagonal()
+        else:
+            energies = _energies([*factors[:mode], *factors[mode + 1 :]])
         return fit._replace(
             gram=fit.gram + identity_like(fit.gram) * (self.ridge * energies)
         )
@@ -115,12 +129,10 @@ class Penalty:
         return BlockPenalty(self.thresholds[mode], prices, support)
 
 
-@compiled()
 def _energies(factors: Sequence[Tensor]) -> Tensor:
-    return math.prod((factor * factor).sum(0) for factor in factors)
+    return math.prod(map(column_norms, factors)) ** 2
 
 
-@compiled()
 def _prices(
     thresholds: Sequence[Tensor | None],
     weight_reg: float | None,

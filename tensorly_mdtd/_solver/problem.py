@@ -7,9 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Protocol, Self
 
 import numpy as np
-import tensorly as tl
 
-from .._base.backend import Tensor, epsilon, to_backend
+from .._base.backend import Tensor, epsilon, ones, to_backend
 from .._data import Data
 from .coding import Coding
 from .losses import Loss, Misfit, SquaredLoss
@@ -88,7 +87,7 @@ class Problem:
         """Normalise codes of any scale, moving that scale to the weights."""
         unit_codes, factors = [], []
         for coding, code in zip(self.codings, codes, strict=True):
-            flat = tl.ones(code.shape, **self.data.context) / len(code) ** 0.5
+            flat = ones(code.shape, self.data.context) / len(code) ** 0.5
             norms, unit_code, factor = split_block(coding, code, flat)
             weights = weights * norms
             unit_codes.append(unit_code)

@@ -5,9 +5,7 @@ some directions. Only the penalty acts there, and sweeps move at a speed proport
 to it, so on clean data they would stop far from the sparsest codes.
 """
 
-import tensorly as tl
-
-from .._base.backend import Tensor, compiled, repeat
+from .._base.backend import Tensor
 from .losses import Misfit
 from .penalty import BlockPenalty, Penalty
 from .problem import Problem
@@ -35,15 +33,11 @@ def sparser(problem: Problem, state: State, misfit: Misfit, penalty: Penalty) ->
     return state
 
 
-@compiled()
 def _pursuit(visible: Visibility, codes: Tensor, thresholds: Tensor) -> Tensor:
     """Chambolle-Pock steps on ``|thresholds * Z|_1``, with ``seen(Z - codes) = 0``."""
     penalty = BlockPenalty(thresholds / thresholds.mean())
-
-    def step(state: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
-        before, dual = state
-        sparse = penalty.prox(before - dual, 0.3 / len(codes) ** 0.5)
-        return sparse, dual + visible.seen(2 * sparse - before - codes)
-
-    sparse = repeat(step, (codes, tl.zeros_like(codes)), _STEPS)[0]
+    sparse, dual = codes, 0 * codes
+    for _ in range(_STEPS):
+        before, sparse = sparse, penalty.prox(sparse - dual, 0.3 / len(codes) ** 0.5)
+        dual = dual + visible.seen(2 * sparse - before - codes)
     return codes + visible.unseen(sparse - codes)

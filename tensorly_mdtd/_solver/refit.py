@@ -1,9 +1,8 @@
 """The atoms that the refit may use."""
 
 import numpy as np
-import tensorly as tl
 
-from .._base.backend import Tensor, compiled, to_backend, to_numpy
+from .._base.backend import Tensor, library_of, to_backend, to_numpy
 from .ao_admm import AOADMM
 from .losses import Misfit, PoissonLoss
 from .penalty import Penalty
@@ -94,13 +93,14 @@ def without_noise_atoms(
         if coding.lifts:
             # Where a column's small atoms keep it non-negative, they are no noise.
             lifted = coding.feasible(kept, block, _KEPT_RATE if counts else 0)
-            kept = tl.where((lifted == kept).all(0), kept, block)
+            kept = library_of(kept).where((lifted == kept).all(0), kept, block)
         state = state.with_block(mode, coding, kept)
     return state
 
 
-@compiled()
 def _significant(block: Tensor, curvature: Tensor, thresholds: Tensor) -> Tensor:
     """Keep the entries with ``curvature |v| > threshold``, and each column's best."""
     evidence = abs(block) * curvature / thresholds
-    return block * ((evidence > 1) | (evidence == tl.max(evidence, axis=0)))
+    return block * (
+        (evidence > 1) | (evidence == library_of(evidence).amax(evidence, 0))
+    )

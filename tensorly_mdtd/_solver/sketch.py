@@ -8,10 +8,9 @@ whatever the backend or the storage.
 import math
 
 import numpy as np
-import tensorly as tl
 
 from .._base.algebra import Factors, cross_gram, peak_signs
-from .._base.backend import Tensor, epsilon, to_backend, to_numpy
+from .._base.backend import Tensor, epsilon, inner, ones, to_backend, to_numpy
 from .ao_admm import AOADMM
 from .coding import DAMPING
 from .losses import squared_misfit
@@ -34,10 +33,10 @@ def random_start(problem: Problem, rank: int, rng: np.random.RandomState) -> Sta
     codes = [
         to_backend(rng.random_sample((n, rank)), data.context) for n in problem.n_atoms
     ]
-    state = problem.state_from(tl.ones(rank, **data.context), codes)
+    state = problem.state_from(ones((rank,), data.context), codes)
     model = state.model
-    overlap = float(tl.sum(data.mttkrp(model, 0) * model[0]))
-    energy = float(tl.sum(cross_gram(model, model))) * problem.data.observed_share
+    overlap = float(inner(data.mttkrp(model, 0), model[0]))
+    energy = float(cross_gram(model, model).sum()) * problem.data.observed_share
     return state._replace(weights=state.weights * (abs(overlap) / (energy or 1)))
 
 
@@ -184,7 +183,7 @@ class _Sketch:
             codes.append(
                 problem.codings[mode].encode(self._factor(mode, padded), DAMPING)
             )
-        state = problem.state_from(tl.ones(rank, **problem.data.context), codes)
+        state = problem.state_from(ones((rank,), problem.data.context), codes)
         factors = state.factors
         overlaps = to_numpy(
             (problem.data.mttkrp(factors, 0, self._fill) * factors[0]).sum(0)
@@ -199,7 +198,7 @@ class _Sketch:
             state.codes[0] * to_backend(weights, problem.data.context),
             *state.codes[1:],
         ]
-        return problem.state_from(tl.ones(rank, **problem.data.context), codes)
+        return problem.state_from(ones((rank,), problem.data.context), codes)
 
 
 def _unit(columns: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._base.algebra import absorb
-from .._base.backend import Tensor, column_norms, compiled, may_be_any, to_numpy
+from .._base.backend import Tensor, column_norms, may_be_any, to_numpy
 from .coding import Coding
 
 
@@ -35,7 +35,6 @@ class State(NamedTuple):
         return State(self.weights[kept], codes, factors)
 
 
-@compiled()
 def split_block(
     coding: Coding, block: Tensor, previous: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:

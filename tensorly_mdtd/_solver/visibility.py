@@ -4,14 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.backend import Tensor, traceable
+from .._base.backend import Tensor
 from .._operators import Matrix, Operator, take_rows
 from .._operators.linear import Convert
 from .analysis import QUICK_SVD, SPAN_CUTOFF
 from .coding import Coding, Factorised, conjugate_gradients
 
 
-@traceable
 @dataclass(frozen=True, eq=False)
 class Visibility:
     """A symmetric map of norm 1, whose null space is what no observed row shows.

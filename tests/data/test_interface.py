@@ -1,7 +1,5 @@
 """Every kind of storage gives the terms that plain einsum gives."""
 
-import dataclasses
-
 import dask.array as da
 import h5py
 import numpy as np
@@ -13,15 +11,14 @@ import torch
 import zarr
 from helpers import (
     distance,
-    full,
-    on_backend,
     quiet_fit,
     random_cp,
     random_mask,
-    to_numpy,
 )
+from terms import check_other_losses, check_terms, example
 
-from tensorly_mdtd._data import Clip, cells, contraction, files, open_data, peaks
+from tensorly_mdtd._data import cells, files, open_data, peaks
+from tensorly_mdtd._data.passes import cellwise, contraction
 from tensorly_mdtd.dictionaries import dct, spline
 
 
@@ -62,100 +59,6 @@ STORAGES = {
 def small_blocks(monkeypatch):
     monkeypatch.setattr(files, "BLOCK_CELLS", 70)
     monkeypatch.setattr(contraction, "_TINY", 200)
-
-
-def example(shape, hidden):
-    values = np.random.default_rng(1).standard_normal(shape) * random_mask(
-        shape, 0.4, 2
-    )
-    return np.where(random_mask(shape, hidden), values, np.nan)
-
-
-def products(factors, mode):
-    """The other factors' products, one per cell of a slice: shape (cells, rank)."""
-    columns = np.ones((1, factors[0].shape[1]))
-    for factor in factors[:mode] + factors[mode + 1 :]:
-        columns = np.einsum("ar,br->abr", columns, factor).reshape(-1, columns.shape[1])
-    return columns
-
-
-def check_terms(data, tensor, rank=3):
-    observed, zeroed = ~np.isnan(tensor), np.nan_to_num(tensor)
-    factors, model = (random_cp(tensor.shape, rank, seed)[1] for seed in (1, 2))
-    given, fill = ([on_backend(f) for f in group] for group in (factors, model))
-    filled = np.where(observed, tensor, full((np.ones(rank), model)))
-    assert data.n_observed == observed.sum()
-    assert data.norm == pytest.approx(np.linalg.norm(zeroed))
-    error = np.sum((filled - full((np.ones(rank), model))) ** 2)
-    assert data.squared_error(given) != pytest.approx(error)
-    assert data.squared_error(fill) == pytest.approx(error)
-    assert data.precise_squared_error(fill) in (None, pytest.approx(error))
-    for mode, length in enumerate(tensor.shape):
-        seen, plain, completed = (
-            np.moveaxis(a, mode, 0).reshape(length, -1)
-            for a in (observed, zeroed, filled)
-        )
-        columns = products(factors, mode)
-        residual = completed - model[mode] @ products(model, mode).T
-        for found, expected in [
-            (data.mttkrp(given, mode), plain @ columns),
-            (data.mttkrp(given, mode, fill), completed @ columns),
-            (
-                data.row_grams(given, mode),
-                np.einsum("ic,cr,cs->irs", seen, columns, columns),
-            ),
-            (data.slice_errors(fill, mode), np.sum(residual**2, axis=1)),
-            (data.slice_counts(mode), seen.sum(axis=1)),
-            (data.divided(4.0).mttkrp(given, mode), plain @ columns / 4),
-        ]:
-            np.testing.assert_allclose(to_numpy(found), expected, atol=1e-9)
-
-
-def check_count_terms(data, tensor, rank=3):
-    observed, counts = ~np.isnan(tensor), np.nan_to_num(tensor)
-    model = [np.abs(factor) for factor in random_cp(tensor.shape, rank)[1]]
-    given, rates = [on_backend(f) for f in model], full((np.ones(rank), model))
-    seen, known = rates[observed], counts[observed]
-    assert data.count_sums(given, 0.1) == pytest.approx(
-        (
-            np.sum(scipy.special.rel_entr(known, seen + 0.1) - known + seen),
-            np.sum((known - seen) ** 2),
-            np.sum(seen**2),
-        )
-    )
-    assert dataclasses.astuple(data.described) == pytest.approx(
-        (0, known.max(), known[known > 0].min(), known.sum(), np.count_nonzero(known))
-    )
-    for mode, length in enumerate(tensor.shape):
-        for found, cells_ in [
-            (data.ratio_mttkrp(given, mode, 0.1), counts / (rates + 0.1)),
-            (data.mask_mttkrp(given, mode), observed),
-        ]:
-            expected = np.moveaxis(cells_, mode, 0).reshape(length, -1) @ products(
-                model, mode
-            )
-            np.testing.assert_allclose(to_numpy(found), expected, atol=1e-9)
-
-
-def check_robust_terms(data, tensor, rank=3):
-    model = random_cp(tensor.shape, rank)[1]
-    given, values = [on_backend(f) for f in model], full((np.ones(rank), model))
-    residuals = tensor - values
-    sizes = np.abs(residuals[~np.isnan(tensor)])
-    inner, outer = sizes[sizes <= 0.7], sizes[sizes > 0.7]
-    assert data.residual_sums(given, Clip(0.7, 2.0)) == pytest.approx(
-        (inner @ inner, len(outer), outer.clip(0, 2).sum(), outer @ outer)
-    )
-    found = sorted(data.cells_beyond(given, 0.7).T.tolist())
-    assert found == np.argwhere(np.abs(residuals) > 0.7).tolist()
-    cleaned = values + residuals.clip(-0.7, 0.7) * (np.abs(residuals) <= 2)
-    check_terms(data.cleaned(given, Clip(0.7, 2.0)), cleaned)
-
-
-def check_other_losses(store, shape, hidden, rank=3):
-    counts = np.ceil(np.abs(example(shape, hidden)))
-    check_count_terms(data := open_data(store(counts)), counts, rank)
-    check_robust_terms(data, counts, rank)
 
 
 @pytest.mark.parametrize("hidden", [0, 0.3])
@@ -245,10 +148,10 @@ def test_projection(storage, kept, tmp_path):
 
 
 def test_a_sweep_takes_one_and_a_half_passes(monkeypatch):
-    passes, contract = [], contraction._contract_run
+    passes, contract = [], cellwise.Whole.contracted
     monkeypatch.setattr(
-        contraction,
-        "_contract_run",
+        cellwise.Whole,
+        "contracted",
         lambda *a, **k: passes.append(1) or contract(*a, **k),
     )
     tensor = example((30, 31, 32), 0)

@@ -131,7 +131,7 @@ def test_the_planted_atoms_are_found_on_every_backend(
 def test_leaving_out_the_zero_rows_changes_nothing(monkeypatch, options):
     tensor = planted_on(dct(600))[0]
     model = quiet_fit(tensor, 2, {2: "dct"}, **options)
-    monkeypatch.setattr(block, "shapes_may_vary", lambda: False)
+    monkeypatch.setattr(block, "_MOST_LIVE", 0)
     assert distance(model, quiet_fit(tensor, 2, {2: "dct"}, **options)) < 1e-9
     monkeypatch.setattr(block, "_ROWS_WORTH_SCREENING", 10**6)
     assert distance(model, quiet_fit(tensor, 2, {2: "dct"}, **options)) < 1e-5

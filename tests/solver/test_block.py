@@ -116,7 +116,7 @@ class Block:
         terms, block, dual = self.terms(), tl.tensor(np.zeros(self.shape)), None
         for _ in range(150):
             before = self.value(to_numpy(block))
-            block, dual, gain = solve_block(*terms, block, dual)
+            block, dual, gain, _ = solve_block(*terms, block, dual)
             assert gain >= -1e-12
             assert before - self.value(to_numpy(block)) == pytest.approx(
                 gain, abs=1e-10
@@ -163,7 +163,7 @@ def test_block_descends_even_when_admm_is_misled():
     problem = Block("overcomplete", False, "l1")
     near = 0.99 * problem.reference()
     wild_dual = np.full(problem.shape, 1e30)
-    block, _, gain = solve_block(*problem.terms(), near, wild_dual)
+    block, _, gain, _ = solve_block(*problem.terms(), near, wild_dual)
     assert problem.value(near) - problem.value(block) == pytest.approx(gain)
     assert gain > 0
 

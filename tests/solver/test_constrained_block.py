@@ -133,7 +133,7 @@ class Block:
         idle = 0
         while (count := count - 1) >= 0 and idle < 10:
             before = self.value(block)
-            solved, dual, gain = solve_block(
+            solved, dual, gain, _ = solve_block(
                 coding, self.term(block), penalty, tl.tensor(block), dual
             )
             block = to_numpy(solved)

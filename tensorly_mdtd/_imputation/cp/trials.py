@@ -79,7 +79,7 @@ class Modeller:
         if values is not None and (form.center or form.period):
             values = self.task.units.forward(values) if form.center else values
             cells = Readings.of(
-                folded(values, time, form.period), cells.data.context
+                folded(values, time, form.period), cells.data.home
             ).cells
         if form.stabilizer != "none":
             cells = cells.mapped(lambda values: forward(values, form.stabilizer))

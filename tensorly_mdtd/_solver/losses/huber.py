@@ -7,9 +7,8 @@ from typing import ClassVar, Self
 
 import numpy as np
 import scipy.special
-import tensorly as tl
 
-from ..._base.backend import epsilon
+from ..._base.backend import epsilon, library_of, zeros
 from ..._data import Clip
 from ..state import State
 from .interface import Blocks, LastBlock, Loss, Misfit
@@ -99,7 +98,9 @@ class HuberLoss(Loss):
     def around(self, start: State) -> Self:
         if self.typical is None:
             return self
-        peaks = math.prod(tl.max(abs(factor), axis=0) for factor in start.factors)
+        peaks = math.prod(
+            library_of(factor).amax(abs(factor), 0) for factor in start.factors
+        )
         largest = max(float((peaks * start.weights).max()), DEVIATIONS * self.typical)
         cutoff = _FAR * largest
         return replace(self, cutoff=cutoff, threshold=min(self.threshold, cutoff))
@@ -117,8 +118,8 @@ class HuberLoss(Loss):
     def self_scaling(self) -> Self:
         """Measure the data's own scale, so that the threshold can follow the noise."""
         context = self.data.context
-        nothing = [tl.zeros((length, 1), **context) for length in self.data.shape]
-        zero = State(tl.zeros(1, **context), nothing, nothing)
+        nothing = [zeros((length, 1), context) for length in self.data.shape]
+        zero = State(zeros((1,), context), nothing, nothing)
         if not self.data.norm:
             return replace(self, typical=1.0)
         typical = self._typical(zero)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..._base.algebra import Factors, cross_gram
-from ..._base.backend import Tensor, compiled, epsilon
+from ..._base.backend import epsilon
 from ..._data import Data
 from ..state import State
 from ..terms import Quadratic
@@ -21,7 +21,8 @@ class SquaredLoss(Loss):
             error = data.squared_error(state.model)
         else:
             # |X - M|^2 = |X|^2 + 2 q(F), where q is the block's quadratic.
-            value = _block_value(last.fit, state.factors[last.mode], state.weights)
+            assert isinstance(last.fit, Quadratic)
+            value = last.fit.value(state.factors[last.mode] * state.weights)
             error = data.squared_norm + 2 * float(value)
         # Expanding the square loses every digit of a tiny error, so that one is
         # measured again from the residual where the data allows.
@@ -64,8 +65,3 @@ def quadratic(
 def squared_misfit(squared_error: float, resolution: float = 0.0) -> Misfit:
     """The misfit of a model with this error, under the squared loss."""
     return Misfit(squared_error / 2, squared_error, squared_error, resolution)
-
-
-@compiled()
-def _block_value(fit: Tensor, factor: Tensor, weights: Tensor) -> Tensor:
-    return fit.value(factor * weights)

@@ -1,0 +1,1 @@
+"""Passes over a dense tensor that need no temporary of its size."""

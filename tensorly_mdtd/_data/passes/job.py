@@ -1,0 +1,89 @@
+"""What one pass is asked to do, whichever code does it."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeAlias
+
+from ..._base.backend import Tensor
+
+Triple: TypeAlias = tuple[int, ...]  # for slices, rows and columns
+
+MOST_SUMS = 4
+
+
+class Step(NamedTuple):
+    """One of ``rules``, with the place of its model and the count of its numbers."""
+
+    rule: Callable[..., Any]
+    model: int | None
+    n_numbers: int
+
+
+class Plan(NamedTuple):
+    """What is fixed when a pass is compiled.
+
+    The cells go through the ``steps``, and the gaps become zeros. The result is
+    contracted along ``axis``, 1 or 2, or else its ``terms`` are summed.
+    """
+
+    steps: tuple[Step, ...]
+    axis: int | None = None
+    terms: Step | None = None
+
+    def applied(
+        self,
+        values: Any,
+        models: Sequence[Any],
+        numbers: Sequence[Any],
+        zeroed: Callable[[Any], Any],
+    ) -> Any:
+        """The cells or their terms, for arrays or for vectors."""
+        for rule, model, count in self.steps:
+            assert model is not None
+            values = rule(values, models[model], *numbers[:count])
+            numbers = numbers[count:]
+        if self.terms is None:
+            return zeroed(values)
+        rule, model, _ = self.terms
+        compared = [values] if model is None else [values, models[model]]
+        return rule(*map(zeroed, compared), *numbers)
+
+
+class Job(NamedTuple):
+    """The arrays of a pass, with the tensor's axes merged into three."""
+
+    values: Tensor  # of any real dtype, and with anything in the gaps
+    observed: Tensor | None
+    models: Sequence[Sequence[Tensor]]  # each has three factors
+    numbers: Sequence[float]
+    matrix: Tensor | None  # of shape (length of the contracted axis, width)
+
+    @property
+    def widths(self) -> list[int]:
+        """The number of columns in each of the products."""
+        matrices = [self.matrix, *(model[0] for model in self.models)]
+        return [matrix.shape[1] for matrix in matrices if matrix is not None]
+
+    @property
+    def work(self) -> int:
+        """The number of multiplications, with reading a cell counted as a few."""
+        return math.prod(self.values.shape) * (4 + sum(self.widths))
+
+    def shaped(self, shape: Triple) -> "Job":
+        """Merge the axes, which JAX does without a copy only while it compiles."""
+        observed = None if self.observed is None else self.observed.reshape(shape)
+        return self._replace(values=self.values.reshape(shape), observed=observed)
+
+    def result_shape(self, plan: Plan) -> tuple[int, ...]:
+        """The width and the two axes that remain, or room for the sums."""
+        if plan.axis is None:
+            return (MOST_SUMS,)
+        shape = self.values.shape
+        return self.widths[0], shape[0], shape[3 - plan.axis]
+
+
+class Box(NamedTuple):
+    """A part of a job's tensor."""
+
+    start: Triple
+    size: Triple

@@ -1,0 +1,76 @@
+"""Run a pass over a NumPy array on threads, by the kernel or by tiles."""
+
+import functools
+import importlib
+import os
+from collections.abc import Callable
+from types import ModuleType
+
+import numpy as np
+
+from ..._base.backend import Context, aligned_zeros
+from ..._base.threads import n_threads, run_in_threads
+from .job import Box, Job, Plan, Triple
+from .tiles import add_box
+
+# Work is counted in multiplications. With less than this, a thread costs more to wake
+# than it saves.
+_WORK_PER_SHARE = 2**22
+# The kernel cannot be interrupted, so a share has at most about this much.
+_MOST_WORK = 2**32
+# Shorter runs of slices, rows and columns would be read slowly.
+_SHORTEST = 1, 24, 128
+# Beyond this many columns BLAS's copies are worth their time, and it is as fast.
+_WIDEST = 128
+
+
+def threaded_pass(plan: Plan, job: Job, context: Context, compiles: bool) -> np.ndarray:
+    """The result of a job whose arrays have three axes."""
+    dtype, shape = np.dtype(context.dtype), job.values.shape
+    add: Callable[[Box, np.ndarray], object]
+    add = functools.partial(add_box, plan, job, context)
+    kernel = _kernel_module() if compiles and max(job.widths) <= _WIDEST else None
+    if kernel is not None and kernel.covers(shape, dtype):
+        add = kernel.prepared(plan, job, dtype)
+    work = job.work
+    n_shares = n_threads() * (1 + work // _MOST_WORK)
+    axis, boxes = _shares(shape, plan.axis, min(n_shares, work // _WORK_PER_SHARE))
+    # Shares that add to the same entries each get a result of their own.
+    n_results = len(boxes) if plan.axis in (None, axis) else 1
+    results = aligned_zeros(
+        (n_results, *job.result_shape(plan)), dtype if plan.axis else np.dtype(float)
+    )
+    run_in_threads(
+        [functools.partial(add, b, results[i % n_results]) for i, b in enumerate(boxes)]
+    )
+    return results[0] if n_results == 1 else results.sum(axis=0)
+
+
+@functools.lru_cache(maxsize=256)
+def _shares(
+    shape: Triple, contracted: int | None, wanted: int
+) -> tuple[int, list[Box]]:
+    """Choose an axis, if possible one that is not contracted, and cut along it."""
+    counts = [
+        min(length // shortest, wanted) or 1
+        for length, shortest in zip(shape, _SHORTEST, strict=True)
+    ]
+    axis = max(range(3), key=lambda a: counts[a] / (4 if a == contracted else 1))
+    boxes = []
+    for share in range(counts[axis]):
+        start, size = [0, 0, 0], list(shape)
+        start[axis] = share * shape[axis] // counts[axis]
+        size[axis] = (share + 1) * shape[axis] // counts[axis] - start[axis]
+        boxes.append(Box(tuple(start), tuple(size)))
+    return axis, boxes
+
+
+@functools.cache
+def _kernel_module() -> ModuleType | None:
+    """The kernel, if Numba's compiler is installed and not switched off."""
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        return None
+    try:
+        return importlib.import_module(".kernel", __package__)
+    except (ImportError, OSError):
+        return None

@@ -1,0 +1,111 @@
+"""A pass by array operations, on tiles small enough to stay in cache."""
+
+import functools
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._base.algebra import khatri_rao
+from ..._base.backend import (
+    Context,
+    Tensor,
+    added_at,
+    cast,
+    compiled,
+    fold,
+    inner,
+    library_of,
+    window,
+    zeroed,
+    zeros,
+)
+from ..._base.devices import is_cpu
+from .job import Box, Job, Plan, Triple
+
+# A processor's tiles fit in its cache. A GPU wants few calls, so its are larger.
+_CACHED_CELLS, _DEVICE_CELLS, _DEVICE_TILES = 2**17, 2**22, 32
+_LONG_ROW = 512
+
+
+def tile_cells(size: int, context: Context) -> int:
+    """The most cells in a tile of a tensor of this size."""
+    if is_cpu(context.backend, context.device):
+        return _CACHED_CELLS
+    return max(_DEVICE_CELLS, size // _DEVICE_TILES)
+
+
+def tiles_of(box: Box, n_cells: int, whole_rows: bool = False) -> Iterator[Box]:
+    """Cut a box into tiles of about equal size, and with long rows."""
+    _, n_rows, n_columns = box.size
+    columns = min(n_columns, n_cells, max(n_cells // n_rows, _LONG_ROW))
+    columns = n_columns if whole_rows else columns
+    rows = min(n_rows, n_cells // columns or 1)
+    most = n_cells // (n_rows * n_columns) or 1, rows, columns
+    cuts = []
+    for first, length, longest in zip(*box, most, strict=True):
+        step = math.ceil(length / math.ceil(length / longest))
+        cuts.append(
+            [(first + i, min(step, length - i)) for i in range(0, length, step)]
+        )
+    for sides in itertools.product(*cuts):
+        yield Box(*zip(*sides, strict=True))
+
+
+def cells_in(plan: Plan, job: Job, context: Context, tile: Box) -> Tensor:
+    """Take a plan's steps on one tile."""
+    values, models = cast(window(job.values, *tile), context), []
+    for model in job.models:
+        outer, rows, last = (_rows(f, tile, axis) for axis, f in enumerate(model))
+        models.append((khatri_rao([outer, rows]) @ last.T).reshape(tile.size))
+    seen = None if job.observed is None else window(job.observed, *tile)
+    with np.errstate(all="ignore"):  # the gaps may hold anything
+        return plan.applied(values, models, job.numbers, lambda a: zeroed(a, seen))
+
+
+def _rows(matrix: Tensor, tile: Box, axis: int) -> Tensor:
+    return window(matrix, (tile.start[axis], 0), (tile.size[axis], matrix.shape[1]))
+
+
+def totals_of(terms: list[tuple[Tensor, ...]]) -> list[Tensor]:
+    """Sum each of a rule's terms: one array, or the product of two."""
+    return [inner(*term) if len(term) == 2 else term[0].sum() for term in terms]
+
+
+def add_box(plan: Plan, job: Job, context: Context, box: Box, out: Tensor) -> Tensor:
+    """Add a box's result to ``out``, in place unless the backend is JAX."""
+
+    def add(size: Triple, out: Tensor, start: Triple) -> Tensor:
+        tile = Box(start, size)
+        cells = cells_in(plan, job, context, tile)
+        if plan.axis is None:
+            totals = [cast(total, context) for total in totals_of(cells)]
+            return added_at(out, (0,), library_of(out).stack(totals))
+        # With the thin matrix on the left, BLAS streams through the tile once.
+        matrix = _rows(job.matrix, tile, plan.axis).T
+        if plan.axis == 1:
+            piece = (matrix[None] @ cells).swapaxes(0, 1)
+        else:
+            piece = (matrix @ cells.reshape(-1, size[2]).T).reshape(-1, *size[:2])
+        return added_at(out, (0, start[0], start[3 - plan.axis]), piece)
+
+    starts = defaultdict(list)
+    n_cells = tile_cells(math.prod(job.values.shape), context)
+    if not job.models and job.observed is None and job.values.dtype == context.dtype:
+        n_cells *= 8  # nothing but the result is written
+    for tile in tiles_of(box, n_cells):
+        starts[tile.size].append(tile.start)
+    for size, alike in starts.items():
+        out = fold(functools.partial(add, size), out, alike)
+    return out
+
+
+@compiled(0, 1, 2)
+def whole_pass(plan: Plan, shape: Triple, context: Context, job: Job) -> Tensor:
+    """A pass on PyTorch or JAX, which have threads of their own."""
+    job = job.shaped(shape)
+    out = zeros(job.result_shape(plan), context)
+    out = add_box(plan, job, context, Box((0, 0, 0), shape), out)
+    return out.reshape(len(out), -1) if plan.axis else out

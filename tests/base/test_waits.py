@@ -1,0 +1,91 @@
+"""How often a sweep on PyTorch would wait for a GPU, counted on the CPU."""
+
+import collections
+
+import numpy as np
+import pytest
+import tensorly as tl
+import torch
+from helpers import quiet_fit, random_mask
+
+from tensorly_mdtd.datasets import make_synthetic
+from tensorly_mdtd.dictionaries import dct, fourier, spline
+
+READS = {"item", "tolist", "numpy", "cpu", "nonzero", "equal", "__array__"}
+READS |= {"__bool__", "__float__", "__int__", "__index__"}
+# These look at their own result, to raise an error.
+CHECKED = {"linalg_eigh", "linalg_inv", "linalg_solve", "linalg_cholesky", "linalg_svd"}
+
+
+def holds_an_array(argument):
+    if isinstance(argument, list | tuple):
+        return any(map(holds_an_array, argument))
+    return isinstance(argument, np.ndarray)
+
+
+def per_sweep(monkeypatch, tensor, atoms, **options):
+    """The mean counts over sweeps 21 to 40, by the name of the call."""
+    counts, from_numpy = collections.Counter(), torch.from_numpy
+
+    class Counting(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            name = function.__name__
+            if name in READS | CHECKED:
+                counts["waits"] += 1
+                counts[name] += 1
+            elif holds_an_array(args) or name in ("tensor", "as_tensor", "asarray"):
+                counts["uploads"] += 1
+            return function(*args, **(kwargs or {}))
+
+    def uploading(array):
+        counts["uploads"] += 1
+        return from_numpy(array)
+
+    monkeypatch.setattr(torch, "from_numpy", uploading)
+    totals = []
+    for n_sweeps in (20, 40):
+        counts.clear()
+        with tl.backend_context("pytorch"), Counting():
+            quiet_fit(
+                tensor, 3, atoms, n_iter_max=n_sweeps, tol=0, refit=False, **options
+            )
+        totals.append(counts.copy())
+    return {name: (n - totals[0][name]) / 20 for name, n in totals[1].items()}
+
+
+DATA = make_synthetic((60, 50, 40), 3, random_state=0)
+ATOMS = {
+    "planted": DATA.dictionaries,
+    "waves": [dct(60), spline(50, 8), fourier(40)],
+    "splines": [spline(60, 12), spline(50, 8), spline(40, 9)],
+    "one": [None, None, dct(40)],
+}
+
+
+@pytest.mark.parametrize("atoms", ATOMS)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"linesearch": False},
+        {"mask": random_mask((60, 50, 40), 0.2), "gaps": "exact"},
+        {"mask": random_mask((60, 50, 40), 0.2), "gaps": "fill"},
+        {"loss": "huber"},
+        {"non_negative": True},
+    ],
+)
+def test_a_sweep_waits_at_most_eight_times_and_uploads_nothing(
+    monkeypatch, atoms, options
+):
+    counts = per_sweep(monkeypatch, DATA.tensor, ATOMS[atoms], **options)
+    # Atoms that are not orthogonal take an eigensolver, and here three modes do.
+    assert 0 < counts["waits"] <= (8.5 if atoms == "splines" else 8), counts
+    assert counts["uploads"] == 0
+
+
+@pytest.mark.parametrize("kind", [dct, fourier])
+def test_a_long_mode_uploads_nothing_either(monkeypatch, kind):
+    tensor = np.random.default_rng(0).standard_normal((5, 6, 3000)).cumsum(axis=2)
+    counts = per_sweep(monkeypatch, tensor, [None, None, kind(3000)])
+    assert 0 < counts["waits"] <= 8, counts
+    assert counts["uploads"] == 0
