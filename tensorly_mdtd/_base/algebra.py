@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .backend import Tensor, times_rows
+from .backend import Tensor, product_of, times_rows
 
 Factors: TypeAlias = Sequence[Tensor]
 
@@ -34,7 +34,7 @@ def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> Tensor
     product = None
     for mode, factor in enumerate(left):
         if mode != skip:
-            gram = factor.T @ right[mode]
+            gram = product_of(factor.T, right[mode])
             product = gram if product is None else product * gram
     return product
 

@@ -250,12 +250,16 @@ def column_major(matrix: Tensor) -> Tensor:
     return np.asfortranarray(matrix) if isinstance(matrix, np.ndarray) else matrix
 
 
+def product_of(left: Tensor, right: Tensor) -> Tensor:
+    """``left @ right``. On small NumPy arrays, ``dot`` takes half the time."""
+    return left.dot(right) if isinstance(left, np.ndarray) else left @ right
+
+
 def times_rows(matrix: Tensor, rows: Tensor) -> Tensor:
     """``matrix @ row`` for each row."""
     if not isinstance(rows, np.ndarray):
         return rows @ matrix.T
-    # The result keeps the layout, as arithmetic on mixed layouts is slow. On small
-    # arrays, ``dot`` takes half the time of ``@``.
+    # The result keeps the layout, as arithmetic on mixed layouts is slow.
     return matrix.dot(rows.T).T if rows.flags.f_contiguous else rows.dot(matrix.T)
 
 
@@ -434,7 +438,7 @@ def _small_identity(size: int, dtype: np.dtype) -> np.ndarray:
 def column_norms(matrix: Tensor) -> Tensor:
     """The Euclidean norm of each column."""
     if isinstance(matrix, np.ndarray):  # one pass, where the general form takes two
-        return np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+        return np.sqrt(np.vecdot(matrix.T, matrix.T))
     return (matrix * matrix).sum(0) ** 0.5
 
 

@@ -8,24 +8,29 @@ model, applies the rules and contracts.
 import functools
 import operator
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..._base.backend import aligned_zeros
-from .job import MOST_SUMS, Box, Job, Plan, Triple
+from .job import MOST_SUMS, Box, Job, Plan
 from .vectors import Pointer, Program, Value, processor
 
 # A tile has 6 rows of 2 vectors, which leaves 4 of AVX2's 16 registers for operands.
 _ROWS, _VECTORS = 6, 2
 # The factors' share of a run of columns should stay in the second-level cache.
 _CACHED_BYTES = 2**18
+# Beyond this many columns BLAS's copies are worth their time, and it is as fast.
+_WIDEST = 128
 
 
-def covers(shape: Triple, dtype: np.dtype) -> bool:
-    """Whether this processor has a kernel, and the shape has room for its tile."""
-    return (
-        shape[1] >= _ROWS and 0 < _VECTORS * processor()[2] <= shape[2] * dtype.itemsize
+def covers(job: Job, dtype: np.dtype) -> bool:
+    """Whether this processor has a kernel, and that suits the job's sizes."""
+    _, n_rows, n_columns = job.values.shape
+    has_room = (
+        n_rows >= _ROWS and 0 < _VECTORS * processor()[2] <= n_columns * dtype.itemsize
     )
+    return has_room and max(job.widths) <= _WIDEST
 
 
 def prepared(
@@ -33,37 +38,39 @@ def prepared(
 ) -> Callable[[Box, np.ndarray], None]:
     """A function that adds the result for a box, of a tile or more, to an array."""
     lanes = processor()[2] // dtype.itemsize
-    columns = _VECTORS * lanes
-    width = 0 if job.matrix is None else job.matrix.shape[1]
-    narrow = plan.axis == 2 and width <= lanes
-    step = lanes if narrow else columns
-    padded = -(-width // step) * step if plan.axis == 2 else width
-    matrix = aligned_zeros(
-        (0 if job.matrix is None else len(job.matrix), padded), dtype
-    )
-    if job.matrix is not None:
-        matrix[:, :width] = job.matrix
-    held = [np.array(job.numbers, dtype), matrix]
+    columns, ranks = _VECTORS * lanes, [model[0].shape[1] for model in job.models]
+    inputs = [job.values] if job.observed is None else [job.values, job.observed]
+    width = padded = 0 if job.matrix is None else job.matrix.shape[1]
+    if plan.axis == 1:
+        inputs.append(np.ascontiguousarray(job.matrix, dtype))
+    elif plan.axis == 2:
+        padded = lanes if width <= lanes else -(-width // columns) * columns
+        inputs.append(_aligned(job.matrix, padded, dtype))
     for *leading, last in job.models:
-        held += [np.ascontiguousarray(factor, dtype) for factor in leading]
-        held.append(aligned_zeros(last.T.shape, dtype))
-        held[-1][:] = last.T
-    ranks = [model[0].shape[1] for model in job.models]
+        inputs += [np.ascontiguousarray(factor, dtype) for factor in leading]
+        inputs.append(_aligned(last.T, len(last), dtype))
+    if job.numbers:
+        inputs.append(np.array(job.numbers, dtype))
     n_tiles = _CACHED_BYTES // ((padded + sum(ranks)) * columns * dtype.itemsize)
-    masked = job.observed is not None
-    run = _kernel(plan, len(ranks), dtype, job.values.dtype, masked, narrow)
-    inputs = [job.values, job.values if job.observed is None else job.observed, *held]
     shared = [*job.values.shape, max(n_tiles, 4) * columns, width, padded, *ranks]
     shared += [array.ctypes.data for array in inputs]
+    masked, narrow = job.observed is not None, plan.axis == 2 and padded == lanes
+    run = _kernel(plan, len(ranks), dtype, job.values.dtype, masked, narrow)
 
     def add(box: Box, out: np.ndarray, _alive: object = inputs) -> None:
-        scratch = aligned_zeros((_ROWS * (columns + padded + sum(ranks)),), dtype)
-        sums = np.zeros((MOST_SUMS, lanes)) if plan.axis is None else out
-        run([*box.start, *box.size, scratch.ctypes.data, sums.ctypes.data, *shared])
-        if plan.axis is None:
+        sums = out if plan.axis else np.zeros((MOST_SUMS, lanes))
+        run([*box.start, *box.size, sums.ctypes.data, *shared])
+        if not plan.axis:
             out += sums.sum(axis=1)
 
     return add
+
+
+def _aligned(matrix: Any, width: int, dtype: np.dtype) -> np.ndarray:
+    """A copy that begins on a cache line, with zeros up to ``width``."""
+    copy = aligned_zeros((len(matrix), width), dtype)
+    copy[:, : matrix.shape[1]] = matrix
+    return copy
 
 
 @functools.cache
@@ -102,19 +109,23 @@ class _Writer:
         # The arguments, in the order in which ``prepared`` passes them.
         size, address = program.size, program.address
         self.start, self.size = [size(), size(), size()], [size(), size(), size()]
-        self.tile = address()
-        self.out = address(np.float64 if plan.axis is None else None)
+        self.out = address(None if plan.axis else np.float64)
         self.shape = [size(), size(), size()]
         self.run, self.width, self.padded = size(), size(), size()
         self.ranks = [size() for _ in range(n_models)]
-        self.values, self.observed = address(stored), address(np.uint8)
-        self.numbers, self.matrix = address(), address()
+        self.values = address(stored)
+        if masked:
+            self.observed = address(np.uint8)
+        if plan.axis:
+            self.matrix = address()
         self.models = [[address(), address(), address()] for _ in range(n_models)]
-        # The scratch memory holds a tile, its rows' totals, and their models' weights.
-        self.totals = self.tile + _ROWS * self.columns
-        self.weights = [self.totals + self.padded * _ROWS]
-        for rank in self.ranks[:-1]:
-            self.weights.append(self.weights[-1] + rank * _ROWS)
+        count = sum(step.n_numbers for step in (*plan.steps, plan.terms) if step)
+        first = address() if count else self.values
+        self.numbers = [first + number for number in range(count)]
+        # Room for a tile, its rows' totals, and their weights in each model.
+        self.tile = program.zeros(_ROWS * self.columns)
+        self.totals = program.zeros(_ROWS * _WIDEST)
+        self.weights = [program.zeros(_ROWS * _WIDEST) for _ in range(n_models)]
 
     def write(self) -> None:
         loop, (n_slices, n_rows, n_columns) = self.program.loop, self.size
@@ -161,7 +172,6 @@ class _Writer:
         program, (_, n_rows, n_columns) = self.program, self.shape
         column, n_skipped = self._fitted(2, wanted, self.columns)
         models = [self._rebuilt(model, column) for model in range(len(self.models))]
-        count = sum(s.n_numbers for s in (*self.plan.steps, self.plan.terms) if s)
         results = []
         for place, (i, v) in enumerate(np.ndindex(_ROWS, _VECTORS)):
             cell = (index * n_rows + row + i) * n_columns + column + v * self.lanes
@@ -177,7 +187,7 @@ class _Writer:
                 self.plan.applied(
                     (self.values + cell).vector(),
                     [model[place] for model in models],
-                    [(self.numbers + n).repeated() for n in range(count)],
+                    [number.repeated() for number in self.numbers],
                     functools.partial(seen.choose, otherwise=0),
                 )
             )

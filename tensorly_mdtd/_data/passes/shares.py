@@ -20,21 +20,20 @@ _WORK_PER_SHARE = 2**22
 _MOST_WORK = 2**32
 # Shorter runs of slices, rows and columns would be read slowly.
 _SHORTEST = 1, 24, 128
-# Beyond this many columns BLAS's copies are worth their time, and it is as fast.
-_WIDEST = 128
 
 
 def threaded_pass(plan: Plan, job: Job, context: Context, compiles: bool) -> np.ndarray:
     """The result of a job whose arrays have three axes."""
     dtype, shape = np.dtype(context.dtype), job.values.shape
+    work = job.work
     add: Callable[[Box, np.ndarray], object]
     add = functools.partial(add_box, plan, job, context)
-    kernel = _kernel_module() if compiles and max(job.widths) <= _WIDEST else None
-    if kernel is not None and kernel.covers(shape, dtype):
+    kernel = _kernel_module() if compiles else None
+    if kernel is not None and kernel.covers(job, dtype):
         add = kernel.prepared(plan, job, dtype)
-    work = job.work
-    n_shares = n_threads() * (1 + work // _MOST_WORK)
-    axis, boxes = _shares(shape, plan.axis, min(n_shares, work // _WORK_PER_SHARE))
+    if (wanted := work // _WORK_PER_SHARE) > 1:
+        wanted = min(wanted, n_threads() * (1 + work // _MOST_WORK))
+    axis, boxes = _shares(shape, plan.axis, wanted)
     # Shares that add to the same entries each get a result of their own.
     n_results = len(boxes) if plan.axis in (None, axis) else 1
     results = aligned_zeros(

@@ -238,6 +238,13 @@ class Program:
         code = self.builder.inttoptr(self.size().code, _type_of(dtype).as_pointer())
         return Pointer(self, code, dtype)
 
+    def zeros(self, count: int) -> Pointer:
+        """Scratch memory of whole vectors, to be asked for outside any loop."""
+        code = self.builder.alloca(_type_of(self.dtype), count)
+        code.align, memory = 64, Pointer(self, code, self.dtype)
+        self.loop(count, self.lanes, lambda i: (memory + i).store(self.constant(0)))
+        return memory
+
     def constant(self, number: float) -> Value:
         """A vector that holds ``number`` in every lane."""
         return Value(self, self.vector_type([number] * self.lanes))
