@@ -174,6 +174,13 @@ def aligned_zeros(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
     return buffer[skip : skip + size].reshape(shape)
 
 
+def aligned_copy(matrix: Any, width: int, dtype: np.dtype) -> np.ndarray:
+    """Such a copy of a matrix, with zeros up to ``width`` columns."""
+    copy = aligned_zeros((len(matrix), width), dtype)
+    copy[:, : matrix.shape[1]] = matrix
+    return copy
+
+
 def floats(numbers: Sequence[Tensor]) -> list[float]:
     """Read numbers that lie on one device, waiting for it only once."""
     if backend_of(numbers[0]) == "pytorch":

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._base.backend import aligned_zeros
 from .._base.optional import require
 
 LANES = 8
@@ -20,11 +21,7 @@ _ir = require("llvmlite.ir", "sparse")
 
 def padded_zeros(*shape: int) -> np.ndarray:
     """Zeros whose last axis is rounded up to whole vectors, each on a cache line."""
-    padded = (*shape[:-1], -(-shape[-1] // LANES) * LANES)
-    size = int(np.prod(padded))
-    buffer = np.zeros(size + LANES)
-    skip = -buffer.ctypes.data // 8 % LANES
-    return buffer[skip : skip + size].reshape(padded)
+    return aligned_zeros((*shape[:-1], -(-shape[-1] // LANES) * LANES), np.dtype(float))
 
 
 def vector_count(rank: int) -> Sized:

@@ -22,9 +22,10 @@ from .._base.backend import (
     to_backend,
     to_numpy,
 )
-from .._base.limits import check_memory
+from .._base.limits import check_memory, machine_memory
 from .._base.sparse_input import among
 from .._base.threads import serial_blas
+from . import runs
 from .cells import Cells
 from .interface import Data, InMemory
 from .passes.rules import Clip, CountSums, ResidualSums, residual_terms
@@ -47,14 +48,27 @@ class Sparse(InMemory):
         self.norm = frobenius_norm(self.values)
         self._model: Factors | None = None
         self._model_values = np.empty(0)
+        self._runs: dict[int, runs.Runs | None] = {}  # None after a mode's first use
 
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
         if fill is None or self.complete:
-            product = self.stored.mttkrp(self.values, factors, mode)
-            return to_backend(product, self.context)
+            return to_backend(self._stored_mttkrp(factors, mode), self.context)
         return self._filled_mttkrp(factors, mode, fill)
+
+    def _stored_mttkrp(self, factors: Factors, mode: int) -> np.ndarray:
+        """The MTTKRP of the values, by a sorted copy once that is likely to pay."""
+        count, order = len(self.stored), len(self.shape)
+        # Each copy holds the other modes' indices and the values.
+        fits = 4 * (order + 1) * order * count < machine_memory() / 4
+        if count > _SMALL and fits and runs.suits(factors[0].shape[1]):
+            if mode in self._runs and self._runs[mode] is None:
+                coords, length = self.stored.coords, self.shape[mode]
+                self._runs[mode] = runs.Runs(coords, self.values, length, mode)
+            if (by_slice := self._runs.setdefault(mode, None)) is not None:
+                return by_slice.mttkrp(factors)
+        return self.stored.mttkrp(self.values, factors, mode)
 
     def _kept_values(self, model: Factors) -> np.ndarray:
         """``_values_for``, cached: filling the gaps reuses the last model measured."""
@@ -181,7 +195,7 @@ class ZeroFilled(Sparse):
         return self.gaps.values_of(fill)
 
     def _filled_mttkrp(self, factors: Factors, mode: int, fill: Factors) -> Tensor:
-        product = self.stored.mttkrp(self.values, factors, mode)
+        product = self._stored_mttkrp(factors, mode)
         product += self.gaps.mttkrp(self._kept_values(fill), factors, mode)
         return to_backend(product, self.context)
 

@@ -17,7 +17,7 @@ from helpers import (
 )
 from terms import check_other_losses, check_terms, example
 
-from tensorly_mdtd._data import cells, files, open_data, peaks
+from tensorly_mdtd._data import cells, files, open_data, peaks, runs
 from tensorly_mdtd._data.passes import cellwise, contraction
 from tensorly_mdtd.dictionaries import dct, spline
 
@@ -113,6 +113,21 @@ def test_terms_when_kernels_run_in_threads_and_pieces(storage, monkeypatch):
     monkeypatch.setattr(cells, "n_threads", lambda: 3)
     tensor = example((3, 40, 30), 0.5)
     check_terms(open_data(STORAGES[storage](tensor, None)), tensor)
+
+
+@pytest.mark.skipif(not runs.suits(50), reason="this CPU has no kernel")
+@pytest.mark.parametrize("shape", [(9, 300), (6, 25, 17), (4, 5, 6, 7)])
+@pytest.mark.parametrize("storage", ["coo", "coo, stored only"])
+def test_terms_from_cells_that_are_sorted_by_slice(storage, shape, monkeypatch):
+    monkeypatch.setattr("tensorly_mdtd._data.sparse._SMALL", 0)
+    monkeypatch.setattr(runs, "_CHUNK", 100)
+    monkeypatch.setattr(runs, "_CELLS_PER_RUN", 1)
+    monkeypatch.setattr(runs, "n_threads", lambda: 3)
+    tensor = example(shape, 0.3)
+    data = open_data(STORAGES[storage](tensor, None))
+    for _ in range(2):
+        check_terms(data, tensor, rank=50)
+    assert all(data._runs[mode] for mode in range(len(shape)))
 
 
 @pytest.mark.parametrize("storage", ["dense", "rotated"])

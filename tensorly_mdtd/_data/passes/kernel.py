@@ -8,11 +8,10 @@ model, applies the rules and contracts.
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from ..._base.backend import aligned_zeros
+from ..._base.backend import aligned_copy
 from .job import MOST_SUMS, Box, Job, Plan
 from .vectors import Pointer, Program, Value, processor
 
@@ -45,10 +44,10 @@ def prepared(
         inputs.append(np.ascontiguousarray(job.matrix, dtype))
     elif plan.axis == 2:
         padded = lanes if width <= lanes else -(-width // columns) * columns
-        inputs.append(_aligned(job.matrix, padded, dtype))
+        inputs.append(aligned_copy(job.matrix, padded, dtype))
     for *leading, last in job.models:
         inputs += [np.ascontiguousarray(factor, dtype) for factor in leading]
-        inputs.append(_aligned(last.T, len(last), dtype))
+        inputs.append(aligned_copy(last.T, len(last), dtype))
     if job.numbers:
         inputs.append(np.array(job.numbers, dtype))
     n_tiles = _CACHED_BYTES // ((padded + sum(ranks)) * columns * dtype.itemsize)
@@ -64,13 +63,6 @@ def prepared(
             out += sums.sum(axis=1)
 
     return add
-
-
-def _aligned(matrix: Any, width: int, dtype: np.dtype) -> np.ndarray:
-    """A copy that begins on a cache line, with zeros up to ``width``."""
-    copy = aligned_zeros((len(matrix), width), dtype)
-    copy[:, : matrix.shape[1]] = matrix
-    return copy
 
 
 @functools.cache

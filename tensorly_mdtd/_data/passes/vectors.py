@@ -175,6 +175,10 @@ class Pointer:
         """The entry here."""
         return Value(self._program, self._builder.load(self.code))
 
+    def index(self) -> Value:
+        """The unsigned entry here, as an index."""
+        return Value(self._program, self._builder.zext(self.number().code, _INDEX))
+
     def repeated(self) -> Value:
         """The entry here, in every lane."""
         return self._program.spread(self.number())
