@@ -1,5 +1,7 @@
 """Dense fits beside TensorLy and pyttb."""
 
+import logging
+import os
 import statistics
 import tracemalloc
 import warnings
@@ -13,6 +15,8 @@ from common import (
     Table,
     beside,
     clone,
+    in_new_process,
+    private_memory,
     seconds_per_sweep,
     span,
     squared_distance,
@@ -20,17 +24,20 @@ from common import (
 )
 from tensorly.decomposition import parafac
 
-from tensorly_mdtd import dictionary_parafac
+from tensorly_mdtd import MDTD, dictionary_parafac, impute
 from tensorly_mdtd.datasets import make_synthetic
+from tensorly_mdtd.dictionaries import dct
 
 RANK = 10
 
 
-def cp_als(tensor: pyttb.tensor, seed: int, **options: float) -> tuple:
+def cp_als(
+    tensor: pyttb.tensor, seed: int, rank: int = RANK, **options: float
+) -> tuple:
     """pyttb's fit from a seeded random start, as (weights, factors)."""
     rng = np.random.default_rng(seed)
-    start = pyttb.ktensor([rng.random((length, RANK)) for length in tensor.shape])
-    model = pyttb.cp_als(tensor, RANK, init=start, printitn=0, **options)[0]
+    start = pyttb.ktensor([rng.random((length, rank)) for length in tensor.shape])
+    model = pyttb.cp_als(tensor, rank, init=start, printitn=0, **options)[0]
     return model.weights, model.factor_matrices
 
 
@@ -133,6 +140,89 @@ def sweep() -> Table:
             seconds if name == "This" else beside(seconds, ours),
             peak / tensor.nbytes,
         )
+
+
+def _by_loss(shape: tuple, rank: int, dtype: str, compiler: bool) -> list:
+    """Per loss, a sweep over one of ``cp_als``; then the most memory of a fit."""
+    os.environ["NUMBA_DISABLE_JIT"] = str(int(not compiler))
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    rng = np.random.default_rng(0)
+    truth, start = ([rng.random((n, rank)) for n in shape] for _ in range(2))
+    counts = rng.poisson(tl.cp_to_tensor((None, truth)) * 100 / rank).astype(dtype)
+    gapped = np.where(rng.random(shape) < 0.2, np.nan, counts)
+    converted = pyttb.tensor(counts.astype(float))
+    unit = seconds_per_sweep(
+        lambda count: cp_als(converted, 0, rank, stoptol=0, maxiters=count), 2, 12
+    )[0]
+    cells, peak = [unit], 0
+    for tensor, loss in zip(
+        (counts, gapped, counts, counts),
+        ("squared", "squared", "huber", "poisson"),
+        strict=True,
+    ):
+        fit = partial(
+            dictionary_parafac, tensor, rank, loss=loss, tol=0, random_state=0
+        )
+        warm = partial(fit, init=(np.ones(rank), start))
+        warm(n_iter_max=1)  # compiles
+        cells.append(
+            seconds_per_sweep(lambda n, f=warm: f(n_iter_max=n), 2, 12)[0] / unit
+        )
+        tracemalloc.start()
+        fit(n_iter_max=2)
+        peak = max(peak, tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    return [*cells, peak / counts.nbytes]
+
+
+def losses() -> Table:
+    """A sweep with each loss, in sweeps of ``cp_als``."""
+    yield "Case", "``cp_als``, seconds", "Plain", "Gaps", "Huber", "Poisson", "Memory"
+    cube = 200, 300, 400
+    for name, case in {
+        "Rank 10": (cube, RANK, "f8", True),
+        "Without Numba": (cube, RANK, "f8", False),
+        "Rank 3": (cube, 3, "f8", True),
+        "Rank 50": (cube, 50, "f8", True),
+        "Float32": (cube, RANK, "f4", True),
+        "Order 4, side 70": ((70,) * 4, RANK, "f8", True),
+    }.items():
+        yield name, *in_new_process(_by_loss, *case)
+
+
+def _first_on_jax(call: str) -> float:
+    """The seconds of a first call, or the MB that new lengths of batch add."""
+    warnings.simplefilter("ignore")
+    tl.set_backend("jax")
+    rng, atoms = np.random.default_rng(0), [None, None, dct(24)]
+    tensor, walks = tl.tensor(rng.random((10, 12, 24))), rng.normal(size=(120, 4))
+    if call == "parafac":
+        return timed(parafac, tensor, 3, random_state=0)[1]
+    if call == "impute":
+        gapped = np.where(rng.random(walks.shape) < 0.2, np.nan, walks.cumsum(axis=0))
+        return timed(impute, tl.tensor(gapped), random_state=0)[1]
+    estimator, seconds = timed(MDTD(3, atoms, random_state=0).fit, tensor)
+    if call == "fit":
+        return seconds
+    batches = [tl.tensor(rng.random((n, 12, 24))) for n in range(1, 22)]
+    estimator.transform(batches.pop())
+    before = private_memory()
+    for batch in batches:
+        estimator.transform(batch)
+    return (private_memory() - before) / 1e6
+
+
+def first_calls() -> Table:
+    """What a new process on JAX waits for."""
+    yield "Quantity", "Value"
+    for name, call in {
+        "Seconds for ``parafac``": "parafac",
+        "Seconds for a fit with cosines": "fit",
+        "Seconds for ``impute``": "impute",
+        "MB kept after ``transform`` of 20 new lengths": "transform",
+    }.items():
+        yield name, in_new_process(_first_on_jax, call)
 
 
 def small() -> Table:

@@ -52,12 +52,12 @@ def our_sweeps(tensor: sparse.COO, rank: int, count: int, **options: object) -> 
 
 
 def time_ours(
-    shape: tuple[int, ...] = SHAPE, count: int = N_CELLS
+    shape: tuple[int, ...] = SHAPE, count: int = N_CELLS, rank: int = 16
 ) -> tuple[float, ...]:
-    our_sweeps(example(shape, 1000), 2, 1)  # loads the compiled kernels
+    our_sweeps(example(shape, 1000), rank, 1)  # loads the compiled kernels
     tensor = example(shape, count)
     with peak_memory() as memory:
-        times = seconds_per_sweep(partial(our_sweeps, tensor, 16), 1, 21)
+        times = seconds_per_sweep(partial(our_sweeps, tensor, rank), 1, 21)
     return *times, memory["peak"], memory["extra"], tensor.nnz
 
 
@@ -105,6 +105,13 @@ def sweep() -> Table:
     for name, measure in {"GenTen": time_genten, "pyttb": time_pyttb}.items():
         seconds, *rest = in_new_process(measure)
         yield name, beside(seconds, ours[0]), *rest
+
+
+def ranks() -> Table:
+    """The same sweep as the rank grows."""
+    yield "Rank", "Seconds a sweep", "Set-up seconds", "Peak GB"
+    for rank in (16, 50):
+        yield rank, *in_new_process(time_ours, SHAPE, N_CELLS, rank)[:3]
 
 
 def gaps() -> Table:

@@ -29,7 +29,7 @@ FAULTS = {
         ("drop weight_reg", "weight_reg + 0 *", "0 *"),
     ]),
     "_solver/block.py": ("block constrained_block", [
-        ("accept an ascent", "tl.where(gains >= 0, new, old)", "tl.where(gains >= -1e300, new, old)"),
+        ("accept an ascent", ".where(gains >= 0, new, old)", ".where(gains >= -1e300, new, old)"),
         ("leave a block infeasible", "coding.feasible(new) if coding.lifts else new", "new"),
         ("forget the threshold on counts", "else exposure + penalty.thresholds", "else exposure"),
         ("step uphill", "block + descent / curvature", "block - descent / curvature"),
@@ -37,11 +37,11 @@ FAULTS = {
     "_solver/ao_admm.py": ("parafac properties", [
         ("skip a mode", "free_modes:\n            fit = ", "free_modes[1:] or problem.free_modes:\n            fit = "),
         ("keep an overshoot", "if gain <= misfit.resolution:", "if False:"),
-        ("lose the momentum", "(now + momentum *", "(now + 0 *"),
+        ("lose the momentum", "codes + momentum *", "codes + 0 *"),
     ]),
     "_solver/paper.py": ("block parafac", [
         ("print the paper's dual", "system.rho * sparse - dual", "system.rho * sparse + dual"),
-        ("take the signed maximum", "tl.max(abs(codes)", "tl.max((codes)"),
+        ("take the signed maximum", "amax(abs(codes)", "amax((codes)"),
         ("ignore mask_weight", "self._trust < 1", "False"),
         ("return the dense codes", "self._scale, self._sparse)", "self._scale, self._dense)"),
         ("misstate the threshold", "thresholds * math.prod(map(column_norms, others))", "thresholds"),
@@ -156,11 +156,25 @@ FAULTS = {
         ("add the gaps' Gram matrices", "mode) - self.gaps.row_grams", "mode) + self.gaps.row_grams"),
         ("leave the gaps unfilled", "product += self.gaps", "self.gaps"),
     ]),
-    "_data/dense.py": ("interface", [
-        ("unmask the residual", "residual *= weights", "pass"),
-        ("reuse a stale fill", "not same_values(self._model, model)", "self._model is None"),
+    "_data/runs.py": ("interface", [
+        ("leave the values unsorted", "own, *parts = (part.take(order) for part in (own, *parts))", "own = own.take(order)"),
     ]),
-    "_data/contraction.py": ("interface", [
+    "_data/dense.py": ("interface", [
+        ("reuse a stale fill", "not same_objects(self._fill, fill)", "self._fill is None"),
+    ]),
+    "_data/passes/cellwise.py": ("interface passes", [
+        ("unmask the model", "rebuilt *= self.observed", "pass"),
+        ("take a second model for the first", "self._models and same_objects(self._models[-1], model)", "self._models"),
+    ]),
+    "_data/passes/kernel.py": ("passes", [
+        ("count a moved tile's rows twice", "(n_done <= i)", "(n_done <= _ROWS)"),
+        ("count a moved tile's columns twice", "n_skipped - v * self.lanes", "n_skipped - self.columns"),
+        ("keep the rows' totals", "place.store(total.zero())", "pass"),
+    ]),
+    "_data/passes/shares.py": ("passes", [
+        ("drop a share's sums", "results[0] if n_results == 1 else results.sum(axis=0)", "results[0]"),
+    ]),
+    "_data/passes/contraction.py": ("interface", [
         ("reuse a stale product", "self._run_factors, ordered[start:stop]\n", "self._run_factors, []\n"),
     ]),
     "_data/grams.py": ("interface", [

@@ -130,7 +130,7 @@ class DenseData(InMemory):
         self, model: Factors, rule: Rule, *numbers: float
     ) -> list[float]:
         values = self._values
-        residuals = values.cells.then(rules.residual, values.by_axis(model))
+        residuals = values.cells.then(rules.excess, values.by_axis(model))
         return residuals.sums(rule, None, *numbers)
 
     def precise_squared_error(self, model: Factors) -> float | None:
@@ -138,7 +138,7 @@ class DenseData(InMemory):
 
     def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
         level = [ones((length, 1), self.context) for length in self.shape]
-        squares = self._mapped(rules.squared_residual, model)
+        squares = self._mapped(rules.squared_excess, model)
         return to_numpy(squares.mttkrp(level, mode))[:, 0]
 
     def ratio_mttkrp(self, model: Factors, mode: int, floor: float) -> Tensor:
@@ -156,13 +156,13 @@ class DenseData(InMemory):
     def cleaned(self, model: Factors, clip: Clip) -> Data:
         # The copy shares the mask, and the lists of cells that were made from it.
         data = copy.copy(self)
-        for cached in ("norm", "described", "_fill", "_residual"):
+        for cached in ("norm", "described", "_fill", "_excess"):
             vars(data).pop(cached, None)
         data._values = self._mapped(rules.cleaned, model, *astuple(clip))
         return data
 
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
-        cells, found, first = self._mapped(rules.residual, model).cells, [], 0
+        cells, found, first = self._mapped(rules.excess, model).cells, [], 0
         for piece in cells.pieces():
             found.append(first + np.flatnonzero(to_numpy(abs(piece) > threshold)))
             first += len(piece)
@@ -229,9 +229,9 @@ class Projected(Dense):
 class Masked(DenseData):
     """A tensor with gaps. ``seen`` is laid out as the values are."""
 
-    # The model that filled the gaps last, and its residual, which serves a whole sweep.
+    # The model that filled the gaps last, and its excess, which serves a whole sweep.
     _fill: Factors | None = None
-    _residual: Contraction
+    _excess: Contraction
 
     def __init__(
         self, values: Contraction, home: Context, seen: Tensor, n_observed: int
@@ -247,9 +247,9 @@ class Masked(DenseData):
         if fill is None:
             return self._values.mttkrp(factors, mode)
         if not same_objects(self._fill, fill):
-            self._fill, self._residual = list(fill), self._mapped(rules.residual, fill)
-        # The filled tensor is the model plus its residual.
-        return model_mttkrp(fill, factors, mode) + self._residual.mttkrp(factors, mode)
+            self._fill, self._excess = list(fill), self._mapped(rules.excess, fill)
+        # The filled tensor is the model less its excess.
+        return model_mttkrp(fill, factors, mode) - self._excess.mttkrp(factors, mode)
 
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
         return self._weights.mttkrp(factors, mode)

@@ -33,6 +33,8 @@ SHAPE = 7, 50, 37
 @pytest.fixture
 def tiled(monkeypatch):
     """Many tiles, shares and threads, and JAX's own arrays."""
+    monkeypatch.setattr(cellwise, "_WORTH_TILES", 300)
+    monkeypatch.setattr(shares, "usable_kernel", lambda: None)
     monkeypatch.setattr(tiles, "_CACHED_CELLS", 300)
     monkeypatch.setattr(tiles, "_LONG_ROW", 20)
     monkeypatch.setattr(contraction, "_TINY", 0)
@@ -47,7 +49,9 @@ def tiled(monkeypatch):
 def kernel_calls(monkeypatch, tiled):
     """The same by the kernel, whose passes are listed."""
     calls, prepared = [], kernel.prepared
-    monkeypatch.setattr(cellwise, "_WORK_BEFORE_COMPILING", 0)
+    monkeypatch.setattr(
+        shares, "usable_kernel", lambda: kernel if VECTOR_BYTES else None
+    )
     monkeypatch.setattr(kernel, "_CACHED_BYTES", 0)
     monkeypatch.setattr(
         kernel, "prepared", lambda *a: calls.append(a[0].axis) or prepared(*a)
@@ -177,7 +181,8 @@ def test_projection_by_tiles(tiled, backend):
 @pytest.mark.parametrize("loss", ["squared", "huber", "poisson"])
 def test_a_fit_makes_no_temporary_of_the_tensors_size(loss, dtype, monkeypatch):
     monkeypatch.setattr(tiles, "_CACHED_CELLS", 2**13)
-    monkeypatch.setattr(shares, "_kernel_module", lambda: None)  # its import counts
+    monkeypatch.setattr(cellwise, "_WORTH_TILES", 2**13)
+    monkeypatch.setattr(shares, "usable_kernel", lambda: None)  # its import counts
     monkeypatch.setattr(shares, "n_threads", lambda: 1)
     tensor = np.random.default_rng(0).poisson(3, (90, 100, 110)).astype(dtype)
     mask = random_mask(tensor.shape, 0.2)

@@ -30,22 +30,28 @@ from ..._base.backend import (
     zeroed,
 )
 from .job import Box, Job, Plan, Step, Triple
-from .shares import threaded_pass
+from .shares import threaded_pass, usable_kernel
 from .tiles import cells_in, tile_cells, tiles_of, totals_of, whole_pass
 
 Rule: TypeAlias = Callable[..., Any]
 
-# The kernel takes a tenth of a second to compile. So a tensor of fewer cells than this
-# gets it only after so many multiplications. A clock would make fits unrepeatable.
-_SMALL, _WORK_BEFORE_COMPILING = 2**19, 2**28
+# Fewer cells than the first are fitted in less time than the kernel takes to compile.
+# Up to the second, temporaries stay in cache, and only the kernel is faster than that.
+_WORTH_COMPILING, _WORTH_TILES = 2**18, 2**21
 # Leading axes are merged into the rows of a pass until it has this many.
 _ENOUGH_ROWS = 64
+
+# glibc returns free memory to the system beyond twice the largest block that it has
+# seen freed. Each temporary would then fault its pages in anew, which can take several
+# times as long as the arithmetic on it. So it is shown a block, which is never touched.
+np.empty(2**25 - 2**16, np.uint8)
 
 
 def cellwise(values: Tensor, observed: Tensor | None, context: Context) -> "Cellwise":
     """Wrap a contiguous array of any real dtype, with anything in its gaps."""
     size = math.prod(values.shape)
-    if size > tile_cells(size, context):
+    may_compile = context.backend == "numpy" and size >= _WORTH_COMPILING
+    if size > _WORTH_TILES or (may_compile and usable_kernel()):
         return Tiled(values, observed, context)
     values = cast(values, context)
     if observed is None:
@@ -87,9 +93,9 @@ class Cellwise(ABC):
         The result has shape (width, remaining cells).
         """
 
-    @abstractmethod
     def weights(self) -> Self:
         """The tensor that is 1 where observed, and 0 elsewhere."""
+        return type(self)(self.observed, None, self.context)
 
     def pieces(self) -> Iterator[Tensor]:
         """All the cells in row-major order, as flat arrays of modest size."""
@@ -104,7 +110,7 @@ class Cellwise(ABC):
 
 
 class Whole(Cellwise):
-    """A tensor of one tile, whose cells are computed at once and kept."""
+    """A small tensor, whose cells are computed at once and kept."""
 
     def _applied(
         self, rule: Rule, model: Factors | None, numbers: tuple[float, ...]
@@ -131,9 +137,6 @@ class Whole(Cellwise):
             return matrix @ stack[:, :, 0].T
         return (matrix[None] @ stack).swapaxes(0, 1).reshape(width, -1)
 
-    def weights(self) -> Self:
-        return type(self)(self.observed, None, self.context)
-
 
 class Tiled(Cellwise):
     """A larger one, whose cells are computed anew in each pass."""
@@ -145,7 +148,6 @@ class Tiled(Cellwise):
         self._steps: tuple[Step, ...] = ()
         self._models: tuple[Factors, ...] = ()
         self._numbers: tuple[float, ...] = ()
-        self._work = [0]  # shared with the tensors that are made from this one
 
     @property
     def is_built(self) -> bool:
@@ -183,11 +185,6 @@ class Tiled(Cellwise):
         if math.prod(self.shape[stop:]) > 1:
             return self._run((start, stop), Plan(self._steps, 1), matrix)
         return self._run(self._cuts(start), Plan(self._steps, 2), matrix)
-
-    def weights(self) -> Self:
-        result = type(self)(self.observed, None, self.context)
-        result._work = self._work
-        return result
 
     def pieces(self) -> Iterator[Tensor]:
         shape, job = self._job(self._cuts(balanced_split(self.shape)), None)
@@ -228,9 +225,7 @@ class Tiled(Cellwise):
         shape, job = self._job(cuts, matrix)
         if not isinstance(self.values, np.ndarray):
             return whole_pass(plan, shape, self.context, job)
-        self._work[0] += job.work
-        compiles = self.values.size >= _SMALL or self._work[0] >= _WORK_BEFORE_COMPILING
-        result = threaded_pass(plan, job.shaped(shape), self.context, compiles)
+        result = threaded_pass(plan, job.shaped(shape), self.context)
         return result.reshape(len(result), -1) if plan.axis else result
 
 

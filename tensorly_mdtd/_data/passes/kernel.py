@@ -24,10 +24,10 @@ _WIDEST = 128
 
 
 def covers(job: Job, dtype: np.dtype) -> bool:
-    """Whether this processor has a kernel, and that suits the job's sizes."""
+    """Whether the kernel suits the job's sizes."""
     _, n_rows, n_columns = job.values.shape
     has_room = (
-        n_rows >= _ROWS and 0 < _VECTORS * processor()[2] <= n_columns * dtype.itemsize
+        n_rows >= _ROWS and _VECTORS * processor()[2] <= n_columns * dtype.itemsize
     )
     return has_room and max(job.widths) <= _WIDEST
 

@@ -26,15 +26,16 @@ class Clip:
         return residuals.clip(-self.threshold, self.threshold) * kept
 
 
-def residual(values: Tensor, model: Tensor) -> Tensor:
-    """What the model leaves."""
-    return values - model
+def excess(values: Tensor, model: Tensor) -> Tensor:
+    """The model less the data. It overwrites the model's values, so it comes last."""
+    model -= values
+    return model
 
 
-def squared_residual(values: Tensor, model: Tensor) -> Tensor:
+def squared_excess(values: Tensor, model: Tensor) -> Tensor:
     """Its square."""
-    residuals = values - model
-    return residuals * residuals
+    model -= values
+    return model * model
 
 
 def ratio(counts: Tensor, rates: Tensor, floor: float) -> Tensor:

@@ -22,13 +22,13 @@ _MOST_WORK = 2**32
 _SHORTEST = 1, 24, 128
 
 
-def threaded_pass(plan: Plan, job: Job, context: Context, compiles: bool) -> np.ndarray:
+def threaded_pass(plan: Plan, job: Job, context: Context) -> np.ndarray:
     """The result of a job whose arrays have three axes."""
     dtype, shape = np.dtype(context.dtype), job.values.shape
     work = job.work
     add: Callable[[Box, np.ndarray], object]
     add = functools.partial(add_box, plan, job, context)
-    kernel = _kernel_module() if compiles else None
+    kernel = usable_kernel()
     if kernel is not None and kernel.covers(job, dtype):
         add = kernel.prepared(plan, job, dtype)
     if (wanted := work // _WORK_PER_SHARE) > 1:
@@ -65,11 +65,12 @@ def _shares(
 
 
 @functools.cache
-def _kernel_module() -> ModuleType | None:
-    """The kernel, if Numba's compiler is installed and not switched off."""
+def usable_kernel() -> ModuleType | None:
+    """The kernel, if Numba's compiler is there and on, and the processor suits."""
     if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
         return None
     try:
-        return importlib.import_module(".kernel", __package__)
+        kernel = importlib.import_module(".kernel", __package__)
     except (ImportError, OSError):
         return None
+    return kernel if kernel.processor()[2] else None
