@@ -6,12 +6,13 @@ This module needs the ``sklearn`` extra, and has to be imported by name.
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import tensorly as tl
 from numpy.typing import ArrayLike
+from scipy.sparse import issparse
 
 from ._arguments.entries import Dictionaries
 from ._arguments.family import LossName, NonNegative
 from ._arguments.options import Auto, PerMode
+from ._base.backend import on_backend
 from ._base.carriers import with_gaps_as_nan
 from ._base.labels import is_labelled, like
 from ._base.optional import require
@@ -53,8 +54,16 @@ class _Adapter(TransformerMixin, BaseEstimator):
             dtype=[np.float64, np.float32],
             ensure_all_finite="allow-nan",
             allow_nd=True,
+            accept_sparse=self.__sklearn_tags__().input_tags.sparse
+            and ["csr", "csc", "coo"],
         )
-        return like(X, values) if is_labelled(X) else values
+        return (
+            like(X, values)
+            if is_labelled(X)
+            and not issparse(values)
+            and not isinstance(X, list | tuple)
+            else values
+        )
 
 
 class Imputer(OneToOneFeatureMixin, _Adapter):
@@ -107,7 +116,7 @@ class Imputer(OneToOneFeatureMixin, _Adapter):
 
     def fit(self, X: TensorLike, y: ArrayLike | None = None) -> Self:
         """Learn from ``X``, of shape (n_samples, ...). ``y`` is ignored."""
-        with tl.backend_context("numpy", local_threadsafe=True):
+        with on_backend("numpy"):
             imputer = MDTDImputer(**self.get_params(deep=False))
             self.imputer_ = imputer.fit(self._checked(X, reset=True))
         return self
@@ -115,8 +124,9 @@ class Imputer(OneToOneFeatureMixin, _Adapter):
     def transform(self, X: TensorLike) -> np.ndarray:
         """Return ``X`` with its gaps filled."""
         given = self._checked(X, reset=False)
-        with tl.backend_context("numpy", local_threadsafe=True):
-            return with_gaps_as_nan(self.imputer_.transform(given, mode=0), "X")
+        with on_backend("numpy"):
+            filled = with_gaps_as_nan(self.imputer_.transform(given, mode=0), "X")
+        return np.require(filled, requirements="W")  # a frame's values are read-only
 
 
 class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
@@ -177,6 +187,7 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
         tags.input_tags.positive_only = self.loss == "poisson"
         return tags
 
@@ -184,22 +195,28 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
         """Fit to ``X``, of shape (n_samples, ...). ``y`` is ignored."""
         given = self._checked(X, reset=True)
         if self.loss == "poisson":
-            counts = np.nan_to_num(with_gaps_as_nan(given, "X"))
+            counts = np.nan_to_num(
+                given.data if issparse(given) else with_gaps_as_nan(given, "X")
+            )
             check_non_negative(counts, "Decomposer")
-        with tl.backend_context("numpy", local_threadsafe=True):
+        with on_backend("numpy"):
             self._mdtd = MDTD(**self.get_params(deep=False)).fit(given)
         self.decomposition_ = self._mdtd.decomposition_
-        self.n_iter_, self._n_features_out = self.decomposition_.n_iter, self.rank
+        self.n_iter_, self._n_features_out = (
+            self.decomposition_.n_iter,
+            self.decomposition_.rank,
+        )
         return self
 
     def transform(self, X: TensorLike) -> np.ndarray:
         """Return the scores of ``X``, of shape (n_samples, rank)."""
         given = self._checked(X, reset=False)
-        with tl.backend_context("numpy", local_threadsafe=True):
+        with on_backend("numpy"):
             return np.asarray(self._mdtd.transform(given))
 
     def inverse_transform(self, X: TensorLike) -> np.ndarray:
         """Rebuild samples from their scores ``X``, of shape (n_samples, rank)."""
         check_is_fitted(self)
-        with tl.backend_context("numpy", local_threadsafe=True):
-            return with_gaps_as_nan(self._mdtd.inverse_transform(np.asarray(X)), "X")
+        with on_backend("numpy"):
+            slices = self._mdtd.inverse_transform(np.asarray(X))
+        return np.require(with_gaps_as_nan(slices, "X"), requirements="W")

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tarfile
 import textwrap
 import tomllib
 import venv
@@ -118,6 +119,11 @@ def test_wheel(source, tmp_path):
     modules = (source / "tensorly_mdtd").rglob("*.py")
     expected = {module.relative_to(source).as_posix() for module in modules}
     assert shipped == {*expected, "tensorly_mdtd/py.typed"}
+
+    with tarfile.open(*tmp_path.glob("*.tar.gz")) as archive:
+        sources = {name.partition("/")[2] for name in archive.getnames()}
+    tests = (file for file in (source / "tests").rglob("*") if file.is_file())
+    assert sources >= {file.relative_to(source).as_posix() for file in tests}
 
     python = install(wheel, tmp_path)
     check_bare_fill(python, tmp_path)

@@ -8,6 +8,9 @@ on:
 permissions:
   contents: read
 
+env:
+  PIP_EXTRA_INDEX_URL: https://download.pytorch.org/whl/cpu
+
 jobs:
   check:
     runs-on: ubuntu-latest
@@ -19,6 +22,17 @@ jobs:
           python-version: "3.11"
       - name: Lint, build the manual and test
         run: .ci/run
+
+  newest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.14"
+      - name: Test with the newest releases
+        run: make test CONSTRAINTS=/dev/null
 
   oldest:
     runs-on: ubuntu-latest

@@ -3,16 +3,14 @@
 from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
-import numpy as np
-
 from .._base.checks import check_choice
-from .._base.types import Mode
+from .._base.types import ByMode, Mode
 from .._model import DictionaryCPTensor
 from .inputs import Inputs
 from .options import read_modes
 
 LossName: TypeAlias = Literal["squared", "poisson", "huber"]
-NonNegative: TypeAlias = bool | Mode | Iterable[Mode] | None
+NonNegative: TypeAlias = bool | Mode | Iterable[Mode] | ByMode[bool] | None
 
 
 class Family(NamedTuple):
@@ -39,8 +37,5 @@ def read_family(loss: Any, non_negative: Any, inputs: Inputs) -> Family:
     """Check both options. The Poisson loss makes every mode non-negative."""
     check_choice(loss, "loss", get_args(LossName))
     every = set(range(len(inputs.dictionaries)))
-    if isinstance(non_negative, bool | np.bool_):
-        modes = every if non_negative else set()
-    else:
-        modes = read_modes(non_negative, inputs, "non_negative")
+    modes = read_modes(non_negative, inputs, "non_negative")
     return Family(loss, tuple(sorted(every if loss == "poisson" else modes)))

@@ -52,14 +52,18 @@ def read_init(
         return start_from(init.model, inputs)
     if isinstance(init, str):
         return check_choice(init, "init", STARTS)
-    weights, factors = _read_arrays(init, inputs, "init")
-    orders = row_orders(
-        init, inputs.labels, "init", set(range(len(factors))) - {*fixed}
-    )
+    free = sorted(set(range(len(inputs.dictionaries))) - {*fixed})
+    weights, factors = _read_arrays(init, inputs, "init", free[:1] if fixed else ())
+    new = [m for m in free if len(factors[m]) != inputs.data.shape[m]]
+    for mode in new:
+        # The first sweep replaces this factor, so each new slice starts as a usual one.
+        usual = np.abs(factors[mode]).mean(axis=0)
+        factors[mode] = np.tile(usual, (inputs.data.shape[mode], 1))
+    orders = row_orders(init, inputs.labels, "init", free, new)
     factors = _in_order(factors, orders)
     if len(weights) != rank:
         raise ValueError(f"init has rank {len(weights)}, but rank is {rank}.")
-    known = _known_codes(None if orders else init, inputs)
+    known = _known_codes(None if orders or new else init, inputs)
     codes = [
         _encode(factor, mode, inputs, mode in fixed) if code is None else code
         for mode, (factor, code) in enumerate(zip(factors, known, strict=True))
@@ -103,17 +107,22 @@ def _in_order(
 
 
 def _read_arrays(
-    model: Any, inputs: Inputs, name: str
+    model: Any, inputs: Inputs, name: str, any_length: Collection[int] = ()
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     try:
         scales, given = parts_of(model)
         arrays = [with_gaps_as_nan(factor, name) for factor in given]
+        arrays = [a[:, None] if a.ndim == 1 else a for a in arrays]  # of rank 1
         rank = arrays[0].shape[1]
     except (TypeError, ValueError, IndexError):
         raise TypeError(
             f"{name} must be a CPTensor or a (weights, factors) pair."
         ) from None
-    arrays.append(np.ones(rank) if scales is None else with_gaps_as_nan(scales, name))
+    arrays.append(
+        np.ones(rank)
+        if scales is None
+        else np.atleast_1d(with_gaps_as_nan(scales, name))
+    )
     if any(
         array.dtype.kind not in "biuf" or not np.isfinite(array).all()
         for array in arrays
@@ -121,7 +130,9 @@ def _read_arrays(
         raise ValueError(f"{name} must hold finite real numbers.")
     *factors, weights = (array.astype(float) for array in arrays)
     shapes = [factor.shape for factor in factors]
-    if shapes != [(n, rank) for n in inputs.data.shape] or weights.shape != (rank,):
+    lengths = dict(enumerate(inputs.data.shape))
+    lengths |= {m: len(f) for m, f in enumerate(factors) if m in any_length and len(f)}
+    if shapes != [(n, rank) for n in lengths.values()] or weights.shape != (rank,):
         raise ValueError(
             f"{name} has factors of shapes {shapes} and weights of shape "
             f"{weights.shape}, which do not fit a tensor of shape {inputs.data.shape}."

@@ -1,12 +1,13 @@
 """The tensor, its mask, its dictionaries and the rank, checked against each other."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._base.carriers import as_array, with_gaps_as_nan
+from .._base.carriers import as_array, in_numpy, with_gaps_as_nan
 from .._base.checks import check_integer
 from .._base.labels import (
     Labels,
@@ -15,6 +16,7 @@ from .._base.labels import (
     is_labelled,
     labels_of,
     like,
+    settled,
     split_labels,
 )
 from .._base.labels.aligning import Alignment
@@ -26,6 +28,8 @@ from .._solver.analysis import analyse
 from .._solver.coding import Coding, plain_coding
 from ..dictionaries import Dictionary
 from .entries import read_dictionaries
+
+Rank: TypeAlias = int | float | Literal["same"]
 
 
 class Graded(NamedTuple):
@@ -88,7 +92,14 @@ def unlabelled_mask(mask: Any, labels: Labels | None, free: int | None = None) -
 
 
 def check_rank(rank: Any, shape: tuple[int, ...], name: str = "rank") -> int:
-    """Return a rank whose factors fit in memory."""
+    """Return a rank whose factors fit in memory.
+
+    As in TensorLy, a fraction is the model's size over the tensor's, and "same" is 1.0.
+    """
+    is_share = isinstance(rank, float | np.floating) and 0 < rank <= 1
+    if is_share or (isinstance(rank, str) and rank == "same"):
+        share = float(rank) if is_share else 1.0
+        rank = max(round(math.prod(shape) * share / sum(shape)), 1)
     rank = check_integer(rank, name)
     if rank > MAX_RANK:
         raise ValueError(f"{name} is {rank}, but the limit is {MAX_RANK}.")
@@ -113,7 +124,7 @@ def read_like(
     labels: Labels | None, tensor: Any, mask: Any, free: int | None = None
 ) -> Inputs:
     """Read a tensor in the order of a fitted model's labels, except along ``free``."""
-    theirs = labels_of(tensor)
+    theirs = labels_of(tensor := settled(tensor))
     if labels is None:
         return read_inputs(tensor, None, mask)
     if theirs is None:
@@ -138,7 +149,7 @@ def loaded(tensor: Any) -> Any:
 
     A labelled tensor keeps its type, and any other comes back as an array.
     """
-    values = as_array(tensor, "tensor")
+    values = as_array(tensor := settled(tensor), "tensor")
     if not is_stored(values):
         return tensor if is_labelled(tensor) else values
     if is_sparse(getattr(values, "_meta", None)):
@@ -148,4 +159,6 @@ def loaded(tensor: Any) -> Any:
         f"Holding a tensor of shape {values.shape} for validation",
         "To fill it, pass lazy=True or out to impute. dictionary_parafac reads blocks.",
     )
+    if not is_labelled(tensor):
+        return in_numpy(values, "tensor")
     return like(tensor, with_gaps_as_nan(values, "tensor"))

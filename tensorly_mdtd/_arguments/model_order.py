@@ -17,16 +17,20 @@ from .._base.warnings import warn
 
 
 def row_orders(
-    model: Any, ours: Labels | None, name: str, guesses: Collection[int] = ()
+    model: Any,
+    ours: Labels | None,
+    name: str,
+    guesses: Collection[int] = (),
+    new: Collection[int] = (),
 ) -> dict[int, np.ndarray]:
     """For each mode where a model's labels are in another order, the rows to take.
 
     The modes in ``guesses`` only start a fit. For them, a frame's labels may differ,
-    as they do when a window moves on.
+    as they do when a window moves on. Those in ``new`` are not matched at all.
     """
     orders = {}
     for mode, (given, loose) in enumerate(_row_labels(model, ours, name)):
-        if given is None:
+        if given is None or mode in new:
             continue
         wanted = None if ours is None else ours.coords[mode]
         if wanted is None and not loose:
@@ -80,6 +84,8 @@ def parts_of(model: Any) -> tuple[Any, Sequence[Any]]:
 def component_orders(parts: Sequence[Any], name: str) -> list[np.ndarray | slice]:
     """For each factor, and the weights, the order that lines their components up."""
     found = [None if own is None else own.coords[-1] for own in map(labels_of, parts)]
+    if np.ndim(parts[0]) == 1:  # vectors, whose labels are their rows'
+        return [slice(None)] * len(parts)
     known = [names for names in found if names is not None]
     # Parts that name their components differently are only numbered in their own ways.
     if len({frozenset(names) for names in known}) != 1 or all(

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._base.checks import check_choice, check_integer, check_non_negative
 from .._base.labels import describe_mode, mode_index, per_mode
+from .._base.labels.modes import keyed
 from .._base.limits import MAX_SMOOTHNESS
 from .._base.types import ByMode
 from .._solver.settings import Settings
@@ -166,13 +167,30 @@ def in_units(settings: Settings, unit: float, norm: float) -> Settings:
 
 
 def read_modes(modes: Any, inputs: Inputs, name: str) -> set[int]:
-    """Resolve an option that is one mode, several, or None."""
-    if modes is None:
-        return set()
-    if isinstance(modes, str) or not hasattr(modes, "__iter__"):
-        modes = [modes]
-    order = len(inputs.dictionaries)
-    return {mode_index(mode, order, inputs.labels, name) for mode in modes}
+    """Resolve an option that names modes, or says True or False of all or of each."""
+    order, labels = len(inputs.dictionaries), inputs.labels
+    if modes is None or _is_flag(modes):
+        return set(range(order if modes else 0))
+    if not isinstance(modes := keyed(modes), Mapping):
+        modes = (
+            [modes] if isinstance(modes, str) or not np.iterable(modes) else list(modes)
+        )
+    if isinstance(modes, Mapping) or any(map(_is_flag, modes)):
+        flags = per_mode(modes, order, labels, name, False)
+        if not all(flag is None or _is_flag(flag) or flag in (0, 1) for flag in flags):
+            raise TypeError(f"{name} must say True or False of a mode, got {modes!r}.")
+        return {mode for mode, flag in enumerate(flags) if flag}
+    found = {mode_index(mode, order, labels, name) for mode in modes}
+    if len(found) < len(modes) == order and set(modes) <= {0, 1}:
+        raise ValueError(
+            f"{name} lists modes, but {modes} repeats one. To flag each mode, use True "
+            "and False."
+        )
+    return found
+
+
+def _is_flag(value: Any) -> bool:
+    return isinstance(value, bool | np.bool_)
 
 
 def is_auto(value: Any) -> bool:

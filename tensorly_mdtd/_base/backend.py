@@ -7,7 +7,8 @@ import re
 import sys
 import threading
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
@@ -52,6 +53,19 @@ def active_backend() -> str:
             "'numpy', 'pytorch' or 'jax' with tl.set_backend or tl.backend_context."
         )
     return backend
+
+
+@contextmanager
+def on_backend(name: str) -> Iterator[None]:
+    """Switch this thread's backend. Leaving ``tl.backend_context`` switches all."""
+    if (before := tl.get_backend()) == name:
+        yield
+        return
+    tl.set_backend(name, local_threadsafe=True)
+    try:
+        yield
+    finally:
+        tl.set_backend(before, local_threadsafe=True)
 
 
 def backend_of(array: object) -> str:

@@ -8,7 +8,8 @@ import scipy.sparse
 
 from .backend import backend_of, to_numpy
 from .checks import preview
-from .labels import Labels, is_reordering, labels_of, split_labels
+from .labels import check_same_order, labels_of, split_labels
+from .labels.containers import find
 from .optional import is_instance
 from .sparse_input import is_sparse
 from .stored import as_stored, is_stored, with_nan
@@ -47,6 +48,25 @@ def with_gaps_as_nan(given: Any, name: str) -> np.ndarray:
     return with_nan(in_numpy(given, name))
 
 
+def owned(given: Any) -> Any:
+    """A copy of an argument, which later edits of that cannot reach.
+
+    Files, dictionaries and other libraries' objects are not copied.
+    """
+    if type(given) in (list, tuple):
+        return type(given)(map(owned, given))
+    if isinstance(given, dict):
+        return {key: owned(value) for key, value in given.items()}
+    if (found := find(given)) is not None:
+        return found.closed(found.kind.copied(found.container))
+    if backend_of(given) == "pytorch":
+        return given.detach().clone()
+    copies = isinstance(given, np.ndarray | set) or backend_of(given) == "jax"
+    if is_sparse(given) or (copies and not is_stored(given)):
+        return given.copy("K") if isinstance(given, np.ndarray) else given.copy()
+    return given
+
+
 def _with_own_mask(given: Any) -> np.ndarray:
     """Honour a ``mask`` attribute as NumPy and Astropy define it: True if missing."""
     mask = getattr(given, "mask", None)
@@ -74,7 +94,7 @@ def _stacked(items: Sequence[Any], name: str) -> np.ndarray:
     kinds = set(map(type, items))
     if all(issubclass(kind, int | float | np.generic) for kind in kinds):
         return np.asarray(items)
-    _check_same_order([labels_of(item) for item in items], name)
+    check_same_order([labels_of(item) for item in items], name)
     parts = [in_numpy(item, name) for item in items]
     if len(shapes := list(dict.fromkeys(part.shape for part in parts))) > 1:
         raise ValueError(
@@ -83,13 +103,3 @@ def _stacked(items: Sequence[Any], name: str) -> np.ndarray:
             "shorter ones with NaN, which marks missing cells."
         )
     return np.ma.stack(parts) if any(map(np.ma.is_masked, parts)) else np.stack(parts)
-
-
-def _check_same_order(labels: Sequence[Labels | None], name: str) -> None:
-    known = [entry for entry in labels if entry is not None]
-    if any(is_reordering(entry, known[0]) for entry in known[1:]):
-        raise ValueError(
-            f"The items of {name} have the same labels in different orders, and a list "
-            "is stacked by position. Put them in one order, or join them with "
-            "xarray.concat."
-        )

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
+import tensorly as tl
 
 from .types import Seed
 
@@ -39,13 +40,13 @@ def check_choice(value: Any, name: str, choices: Collection[Any]) -> Any:
 
 
 def check_random_state(seed: Seed) -> np.random.RandomState:
-    """Return a generator for ``seed``; ``None`` leaves NumPy's global one alone."""
+    """Return a generator for ``seed``; ``None`` is NumPy's global one."""
     if isinstance(seed, np.random.RandomState):
         return seed
     if isinstance(seed, np.random.Generator):
         return np.random.RandomState(seed.integers(2**32, size=4))
     if seed is None:
-        return np.random.RandomState()
+        return tl.check_random_state(None)
     return np.random.RandomState(check_integer(seed, "random_state", 0) % 2**32)
 
 

@@ -19,9 +19,11 @@ def jax_device(array: Any) -> Any:
 def is_sharded(array: Any) -> bool:
     """Whether a JAX array is laid over a mesh, even a mesh of one device."""
     jax = sys.modules["jax"]
-    return not isinstance(array, jax.core.Tracer) and not isinstance(
-        array.sharding, jax.sharding.SingleDeviceSharding
-    )
+    if isinstance(array, jax.core.Tracer):
+        return False
+    if hasattr(jax.sharding, "is_single_device_sharding"):  # from JAX 0.12
+        return not jax.sharding.is_single_device_sharding(array.sharding)
+    return not isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
 
 
 def is_cpu(backend: str, device: Any) -> bool:

@@ -97,9 +97,13 @@ def _scales(units: set[str]) -> list[dict[str, float]]:
     stems = {unit: _stem(unit) for unit in units}
     if len(set(stems.values())) == 1:
         return [dict.fromkeys(units, 1.0)]
+    # The other units say whether m is a minute or a month, if they lie to one side.
+    others = [_SECONDS.get(stem, 0) for stem in stems.values() if stem != "m"]
+    meanings = ["minute"] * (min(others) < _SECONDS["day"])
+    meanings += ["month"] * (max(others) >= _SECONDS["day"])
     return [
         {unit: seconds[stem] for unit, stem in stems.items()}
-        for seconds in (_SECONDS | {"m": _SECONDS[m]} for m in ("minute", "month"))
+        for seconds in (_SECONDS | {"m": _SECONDS[m]} for m in meanings)
         if seconds.keys() >= set(stems.values())
     ]
 

@@ -2,6 +2,8 @@
 
 import base64
 import math
+import sys
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +13,10 @@ import numpy as np
 
 from .backend import float_dtype
 from .optional import is_instance
+
+# The attributes that change a stored number, each with the value that does not.
+PACKING = {"scale_factor": 1, "add_offset": 0, "least_significant_digit": None}
+_NETCDF_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,10 +66,14 @@ def as_stored(array: Any) -> Any:
     """Wrap a netCDF, HDF5 or Zarr array without reading it; leave anything else."""
     if is_instance(array, "netCDF4", "Variable"):
         # The library unpacks as it reads, so only a read tells the dtype.
-        dtype = np.asanyarray(array[(slice(1),) * array.ndim]).dtype
+        dtype = np.asanyarray(_read_netcdf(array, (slice(1),) * array.ndim)).dtype
         chunks = array.chunking()
         chunks = chunks if isinstance(chunks, list) else None
-        return StoredArray(array.__getitem__, array.shape, dtype, chunks)
+        return StoredArray(partial(_read_netcdf, array), array.shape, dtype, chunks)
+    if is_instance(array, "dask.array", "Array") and np.isnan(array.shape).any():
+        raise ValueError(
+            "A Dask array has unknown chunk sizes. Call compute_chunk_sizes()."
+        )
     if not _is_raw(array):
         return array
     attrs, dtype = array.attrs, np.dtype(array.dtype)
@@ -71,13 +81,28 @@ def as_stored(array: Any) -> Any:
     if "_ARRAY_DIMENSIONS" in attrs and getattr(array, "fill_value", None) is not None:
         # In Zarr's format 2, this is where xarray keeps _FillValue.
         fills += fill_values({"_FillValue": array.fill_value}, dtype)
+    if dtype.kind == "i" and np.ravel(attrs.get("_Unsigned", ""))[0] in (
+        "true",
+        b"true",
+    ):
+        # netCDF's classic format has no unsigned types.
+        dtype = np.dtype(f"u{dtype.itemsize}")
+        fills = [fill % 256**dtype.itemsize for fill in fills]
+    held = dtype
     scale = np.ravel(attrs.get("scale_factor", 1))[0]
     offset = np.ravel(attrs.get("add_offset", 0))[0]
     if scale != 1 or offset != 0:
         single = dtype.itemsize <= 2 and scale.dtype == np.float32
         dtype = np.dtype(np.float32) if single else float_dtype(dtype)
-    read = partial(_unpacked, array, fills, float(scale), float(offset), dtype)
+    read = partial(_unpacked, array, held, fills, float(scale), float(offset), dtype)
     return StoredArray(read, tuple(array.shape), dtype, _chunks(array))
+
+
+def _read_netcdf(variable: Any, place: Any) -> np.ndarray:
+    """The library crashes if two threads use it, even on different files."""
+    xarrays_locks = sys.modules.get("xarray.backends.locks")
+    with getattr(xarrays_locks, "NETCDFC_LOCK", _NETCDF_LOCK):
+        return variable[place]
 
 
 def fill_values(attrs: Mapping[Any, Any], dtype: np.dtype) -> list[Any]:
@@ -109,6 +134,7 @@ def _number(value: Any) -> float:
 
 def _unpacked(
     array: Any,
+    held: np.dtype,
     fills: list[Any],
     scale: float,
     offset: float,
@@ -116,7 +142,7 @@ def _unpacked(
     place: Any,
 ) -> np.ndarray:
     """Read a part as ``stored * scale + offset``, with its fill values masked."""
-    part = np.asarray(array[place])
+    part = np.asarray(array[place]).astype(held, copy=False)
     missing = np.isin(part, fills) if fills else np.False_
     if scale != 1 or offset != 0:
         part = np.where(missing, 0, part).astype(dtype) * scale + offset

@@ -49,10 +49,11 @@ def _check_shape(shape: tuple[Any, ...]) -> None:
             f"tensor must have 2 to {MAX_ORDER} modes, but has shape {shape}. "
             "Reshape it."
         )
-    if np.isnan(shape).any():
-        raise ValueError("tensor has unknown chunk sizes. Call compute_chunk_sizes().")
     if 0 in shape:
-        raise ValueError(f"tensor has no cells: mode {shape.index(0)} has length 0.")
+        hint = " If it was read from a file, check the separator." * (shape[1:] == (0,))
+        raise ValueError(
+            f"tensor has no cells: mode {shape.index(0)} has length 0.{hint}"
+        )
 
 
 def sliceable_mask(mask: Any, shape: tuple[int, ...]) -> Any:

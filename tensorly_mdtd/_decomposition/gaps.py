@@ -12,6 +12,7 @@ from .._base.checks import preview
 from .._base.labels import describe_mode
 from .._base.limits import check_memory
 from .._base.warnings import warn
+from .._model.naming import label_text
 from .._solver.coding import Coding
 from .._solver.losses import Misfit, PoissonLoss
 from .._solver.problem import Problem
@@ -106,7 +107,11 @@ def warn_undetermined(
 
 def _named(inputs: Inputs, mode: int, indices: np.ndarray) -> str:
     coords = None if inputs.labels is None else inputs.labels.naming(mode)
-    named = "" if coords is None else f" ({preview(coords[indices])})"
+    named = (
+        ""
+        if coords is None
+        else f" ({preview([label_text(label) for label in coords[indices]])})"
+    )
     return f"index {preview(indices)}{named} of {describe_mode(mode, inputs.labels)}"
 
 
@@ -126,6 +131,7 @@ def warn_weak_loadings(
     peaks = np.array([np.abs(factor).max(axis=0) for factor in factors])
     energies = np.array([(factor**2).sum(axis=0) for factor in factors])
     squares = [factor * factor for factor in state.factors]
+    places, highest = [], 0.0
     for mode, (factor, counts) in enumerate(zip(factors, data.counts, strict=True)):
         reach, energy = (np.delete(a, mode, 0).prod(axis=0) for a in (peaks, energies))
         seen = to_numpy(data.mask_mttkrp(squares, mode)).astype(float)
@@ -139,9 +145,12 @@ def warn_weak_loadings(
         else:
             weak &= height > 3 * largest  # the atoms may well determine it
         if len(rows := np.flatnonzero(weak.any(axis=1))):
-            warn(
-                "The observed cells barely determine the loadings at "
-                f"{_named(inputs, mode, rows)}: a component lies in the gaps there, "
-                f"and reaches {height[weak].max() / largest:.2g} times the largest "
-                'observed value. To hold it back, pass l1_reg="cv".'
-            )
+            places.append(_named(inputs, mode, rows))
+            highest = max(highest, height[weak].max())
+    if places:
+        warn(
+            "The observed cells barely determine the loadings at "
+            f"{' and '.join(places)}: a component lies in the gaps there, and reaches "
+            f"{highest / largest:.2g} times the largest observed value. To hold it "
+            'back, pass l1_reg="cv".'
+        )

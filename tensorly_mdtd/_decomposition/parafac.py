@@ -1,5 +1,6 @@
 """The decomposition, as a function and as a class."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
@@ -7,8 +8,9 @@ from typing import Any, Literal, Self, TypedDict, Unpack, overload
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative, family_of, read_family
 from .._arguments.init import CPLike
-from .._arguments.inputs import check_rank, read_inputs
+from .._arguments.inputs import Rank, check_rank, read_inputs
 from .._arguments.options import Auto, PerMode, read_modes
+from .._arguments.parafac_keywords import naming_counterparts
 from .._base.checks import check_choice, check_integer, check_random_state
 from .._base.estimator import Estimator, check_not_a_target
 from .._base.precision import full_precision
@@ -19,6 +21,7 @@ from .fitter import Fit
 from .gaps import GAP_METHODS
 from .rebuilding import rebuild_slices
 from .request import Request
+from .result import with_unit_weights
 from .route import decompose
 from .scoring import score_slices
 
@@ -46,6 +49,7 @@ class FitOptions(TypedDict, total=False):
     linesearch: bool | Auto
     random_state: Seed
     fixed_modes: Mode | Iterable[Mode] | None
+    normalize_factors: bool
     callback: Callback | None
     verbose: bool | int
 
@@ -53,7 +57,7 @@ class FitOptions(TypedDict, total=False):
 @overload
 def dictionary_parafac(
     tensor: TensorLike,
-    rank: int,
+    rank: Rank,
     dictionaries: Dictionaries = None,
     *,
     return_errors: Literal[False] = False,
@@ -62,7 +66,7 @@ def dictionary_parafac(
 @overload
 def dictionary_parafac(
     tensor: TensorLike,
-    rank: int,
+    rank: Rank,
     dictionaries: Dictionaries = None,
     *,
     return_errors: Literal[True],
@@ -71,16 +75,17 @@ def dictionary_parafac(
 @overload
 def dictionary_parafac(
     tensor: TensorLike,
-    rank: int,
+    rank: Rank,
     dictionaries: Dictionaries = None,
     *,
     return_errors: bool,
     **options: Unpack[FitOptions],
 ) -> DictionaryCPTensor | tuple[DictionaryCPTensor, list[float]]: ...
+@naming_counterparts
 @full_precision
 def dictionary_parafac(
     tensor: TensorLike,
-    rank: int,
+    rank: Rank,
     dictionaries: Dictionaries = None,
     *,
     loss: LossName = "squared",
@@ -101,6 +106,7 @@ def dictionary_parafac(
     linesearch: bool | Auto = "auto",
     random_state: Seed = None,
     fixed_modes: Mode | Iterable[Mode] | None = None,
+    normalize_factors: bool = True,
     callback: Callback | None = None,
     verbose: bool | int = False,
     return_errors: bool = False,
@@ -124,8 +130,9 @@ def dictionary_parafac(
         null, masked or a declared fill value are missing. Labels are kept, and the
         other arguments are matched to them.
         Float32 and narrower floats are fitted in float32, all else in float64.
-    rank : int
-        The number of components.
+    rank : int, float or "same"
+        The number of components. As in ``parafac``, a fraction up to 1.0 is the number
+        of a plain model's parameters over that of the cells, and ``"same"`` is 1.0.
     dictionaries : list, dict or str, optional
         One entry per mode, or ``{mode: entry}`` by number or dimension name. An
         entry is a ``Dictionary``, a matrix of shape (I_i, n_atoms), a NetworkX
@@ -138,8 +145,9 @@ def dictionary_parafac(
         What replaces the first term. ``"poisson"`` suits counts, and makes every
         factor non-negative. ``"huber"`` resists stray values, with a threshold that
         follows the noise; :func:`find_outliers` then lists them.
-    non_negative : bool or list of int or str, default False
-        The modes whose factors have no negative entry; True is all of them.
+    non_negative : bool, list or dict, default False
+        The modes whose factors have no negative entry: a list of them, or True or
+        False for all or for each.
     l1_reg : float, "auto", "cv", list or dict, default "auto"
         The thresholds :math:`\lambda_i`, in the data's units, or with no unit
         for the Poisson loss. One value applies to the modes that have a dictionary.
@@ -185,10 +193,14 @@ def dictionary_parafac(
         except in plain CP of complete data with ``tol=0``, whose sweeps then match
         ``parafac``'s.
     random_state : int, RandomState or Generator, optional
-        Seeds the start. One seed gives the same model on every backend.
+        Seeds the start. One seed gives the same model on every backend. By default,
+        NumPy's global generator is used.
     fixed_modes : list of int or str, optional
         Modes that keep their starting factor. Factors from a given ``init`` come
         back unchanged, and the components then keep their order.
+    normalize_factors : bool, default True
+        Give the factors' columns unit norm. False moves the weights into the first
+        free factor, so that they are 1, or 0 for a dead component.
     callback : callable, optional
         Called as ``callback(model, relative_error)`` on each start and after each
         sweep, but not in trial fits. A true result after a sweep ends the fit there.
@@ -239,6 +251,7 @@ def dictionary_parafac(
             'solver="paper" is for squared error with no constraint. Use the default '
             "solver with loss or non_negative."
         )
+    check_choice(normalize_factors, "normalize_factors", (True, False))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
     options = {
@@ -274,6 +287,8 @@ def dictionary_parafac(
             )
 
         model = decompose(request, monitor if verbose or callback is not None else None)
+    if not normalize_factors:
+        model = with_unit_weights(model, request.fixed_modes)
     assert model.report is not None
     return (model, list(model.report.errors)) if return_errors else model
 
@@ -303,9 +318,10 @@ class MDTD(Estimator):
     decomposition_: DictionaryCPTensor
     errors_: list[float]
 
+    @naming_counterparts
     def __init__(
         self,
-        rank: int,
+        rank: Rank,
         dictionaries: Dictionaries = None,
         *,
         loss: LossName = "squared",
@@ -326,6 +342,7 @@ class MDTD(Estimator):
         linesearch: bool | Auto = "auto",
         random_state: Seed = None,
         fixed_modes: Mode | Iterable[Mode] | None = None,
+        normalize_factors: bool = True,
         callback: Callback | None = None,
         verbose: bool | int = False,
     ) -> None:
@@ -349,6 +366,7 @@ class MDTD(Estimator):
         self.linesearch = linesearch
         self.random_state = random_state
         self.fixed_modes = fixed_modes
+        self.normalize_factors = normalize_factors
         self.callback = callback
         self.verbose = verbose
 
@@ -366,6 +384,8 @@ class MDTD(Estimator):
             It scores new slices, and has the model's rank, atoms, loss and constraints.
         """
         model = fitted_model(model)
+        # The estimator gets its own arrays. Dictionaries cannot change, and are shared.
+        model = copy.deepcopy(model, {id(atoms): atoms for atoms in model.dictionaries})
         loss: Any
         loss, non_negative, _ = family_of(model)
         estimator = cls(

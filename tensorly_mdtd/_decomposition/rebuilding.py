@@ -28,7 +28,7 @@ def rebuild_slices(model: DictionaryCPTensor, scores: Any, mode: Any) -> Any:
     )
     context = float_context(model.weights.dtype, like=model.weights)
     slices = reconstruct([to_backend(f, context) for f in absorb(weights, factors)])
-    if model.labels is None:
+    if model.labels is None or model.labels.source == "list":
         return slices
     return labelled(np.array(to_numpy(slices)), _with_rows(model.labels, mode, theirs))
 

@@ -1,6 +1,7 @@
 """Turn the solver's state into the model that users get."""
 
 import math
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,8 @@ import numpy as np
 from .._arguments.family import Family
 from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
-from .._base.algebra import peak_signs
-from .._base.backend import Tensor, largest_number, to_backend, to_numpy
+from .._base.algebra import non_zero, peak_signs
+from .._base.backend import Tensor, context_of, largest_number, to_backend, to_numpy
 from .._model import DictionaryCPTensor, FitReport
 from .._solver.analysis import analyse
 from .._solver.coding import cone_of, plain_coding
@@ -120,6 +121,27 @@ def model_of(
         factors=[convert(factor) for factor in factors],
         report=report,
         labels=inputs.labels,
+    )
+
+
+def with_unit_weights(
+    model: DictionaryCPTensor, fixed: Collection[int]
+) -> DictionaryCPTensor:
+    """Move the weights into the first factor that is not ``fixed``, if there is one."""
+    if not (free := sorted(set(range(len(model.factors))) - set(fixed))):
+        return model
+    weights, context = to_numpy(model.weights), context_of(model.weights)
+    codes, factors = model.codes, list(model.factors)
+    for group in (codes, factors):
+        scaled = to_numpy(group[free[0]]) * non_zero(weights)
+        group[free[0]] = to_backend(scaled, context)
+    return DictionaryCPTensor(
+        to_backend(weights != 0, context),
+        codes,
+        model.dictionaries,
+        factors=factors,
+        report=model.report,
+        labels=model.labels,
     )
 
 

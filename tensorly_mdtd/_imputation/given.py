@@ -15,12 +15,15 @@ from .._base.backend import (
     Tensor,
     backend_of,
     float_context,
+    float_dtype,
     to_backend,
     to_numpy,
 )
-from .._base.carriers import as_array
-from .._base.labels import Labels, is_labelled, labels_of, like, split_labels
+from .._base.carriers import as_array, in_numpy, owned
+from .._base.exactness import as_integers, exceeds_floats, too_large
+from .._base.labels import Labels, labels_of, like, split_labels
 from .._base.limits import check_memory
+from .._base.sparse_input import stored_cells
 from .._data import Observations, observations_of
 from .._data.dense import DenseData
 from .._decomposition.posing import in_safe_units
@@ -42,12 +45,11 @@ class Given:
         cls, tensor: Any, dictionaries: Any, mask: Any, blank: bool = False
     ) -> "Given":
         """Check the arguments. Only a ``blank`` tensor may have no observed cell."""
-        tensor = loaded(tensor)
-        labels = labels_of(tensor)
-        if labels is None or len(labels.dims) != 1:
-            given = cls(tensor, read_inputs(tensor, dictionaries, mask))
-        else:
-            given = cls(tensor, _read_series(tensor, labels, dictionaries, mask), True)
+        tensor = owned(loaded(tensor))
+        values, entries, seen, labels = as_matrix(tensor, dictionaries, mask)
+        given = cls(
+            tensor, read_inputs(values, entries, seen, labels), labels is not None
+        )
         if given.inputs.data.n_observed or not blank:
             in_safe_units(given.inputs.data)
         return given
@@ -108,19 +110,44 @@ class Given:
         """Put ``values`` in the ``gaps``, keeping the storage and labels."""
         data: Any = self.inputs.data
         if isinstance(data, DenseData):
-            filled = np.array(to_numpy(data.tensor))
-            filled[tuple(gaps)] = values
-            return self.dense(filled)
+            return self._dense_with(gaps, values)
+        original = as_array(self.template, "tensor")
+        if exceeds_floats(stored_cells(original).values):
+            raise too_large("in a sparse result")
         coords = np.concatenate([data.stored.coords, gaps], axis=1)
         merged = np.append(data.values, values).astype(data.values.dtype)
-        original = as_array(self.template, "tensor")
         return like(self.template, _sparse_like(original, coords, merged))
 
-    def dense(self, array: np.ndarray, coords: dict[int, Any] | None = None) -> Any:
-        """An array in the template's type, with other ``coords`` for some modes."""
-        if not is_labelled(self.template):
-            return to_backend(array, self.context)
-        return like(self.template, array[:, 0] if self.is_series else array, coords)
+    def _dense_with(self, gaps: np.ndarray, values: np.ndarray) -> Any:
+        """Start from the cells as they were given, which a fit may have rounded."""
+        original = np.ma.getdata(in_numpy(self.template, "tensor"))
+        original = original.reshape(self.inputs.data.shape)
+        wide = original.dtype.kind == "f" and original.itemsize > 8
+        filled = original.astype(
+            original.dtype if wide else float_dtype(original.dtype)
+        )
+        filled[tuple(gaps)] = values
+        if exceeds_floats(original):
+            if np.isnan(filled).any():
+                raise too_large("beside the NaN that where asks for")
+            filled = as_integers(filled, original)
+        return self.dense(filled, exact=True)
+
+    def dense(
+        self,
+        array: np.ndarray,
+        coords: dict[int, Any] | None = None,
+        exact: bool = False,
+    ) -> Any:
+        """An array in the template's type, with other ``coords`` for some modes.
+
+        An ``exact`` one stays in NumPy if the backend has no dtype that holds it.
+        """
+        result = like(self.template, array[:, 0] if self.is_series else array, coords)
+        if not isinstance(result, np.ndarray):
+            return result
+        held = array.dtype == float_dtype(self.context.dtype)
+        return result if exact and not held else to_backend(result, self.context)
 
     def is_same_as(self, other: "Given") -> bool:
         """Whether two tensors have the same observed cells and values."""
@@ -133,16 +160,24 @@ class Given:
         )
 
 
-def _read_series(series: Any, labels: Labels, dictionaries: Any, mask: Any) -> Inputs:
+def as_matrix(
+    series: Any, dictionaries: Any, mask: Any
+) -> tuple[Any, Any, Any, Labels | None]:
+    """Give a labelled series a second mode, and return its labels too.
+
+    Any other tensor comes back as it is, with None.
+    """
+    if (labels := labels_of(series)) is None or len(labels.dims) != 1:
+        return series, dictionaries, mask, None
     values = as_array(split_labels(series)[0], "tensor")
     if mask is not None:
         mask = as_array(unlabelled_mask(mask, labels), "mask")[:, None]
     if isinstance(dictionaries, list | tuple):
         dictionaries = [*dictionaries, None]
-    as_matrix = Labels(
+    labels = Labels(
         (*labels.dims, 1), (*labels.coords, None), labels.source, labels.levels
     )
-    return read_inputs(values[:, None], dictionaries, mask, as_matrix)
+    return values[...][:, None], dictionaries, mask, labels
 
 
 def _sparse_like(original: Any, coords: np.ndarray, values: np.ndarray) -> Any:

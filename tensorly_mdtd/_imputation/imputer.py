@@ -1,13 +1,16 @@
 """An imputer that shows what it chose, and stays in service."""
 
+import copy
 from typing import Any, Literal, Self, overload
 
 import numpy as np
 
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative
+from .._arguments.inputs import read_inputs, unlabelled_mask
 from .._arguments.options import Auto, PerMode
 from .._base.backend import to_numpy
+from .._base.carriers import owned
 from .._base.checks import (
     check_choice,
     check_coords,
@@ -15,7 +18,7 @@ from .._base.checks import (
     check_random_state,
 )
 from .._base.estimator import Estimator, check_not_a_target
-from .._base.labels import labels_of, like
+from .._base.labels import labels_of, like, settled
 from .._base.precision import full_precision
 from .._base.types import Array, HasLabels, Labelled, Mode, Seed, Shaped, TensorLike
 from .._model import DictionaryCPTensor
@@ -23,11 +26,12 @@ from .arrivals import read_arrival, usual_new_mode
 from .fitted import Completion, Fitted
 from .fitting import fitted_to, models_of, settings_of
 from .forecasting.forecast import forecast_of
-from .given import Given
+from .given import Given, as_matrix
 from .limits import Bounds, Limits, read_limits
 from .options import Options
 from .preparation import check_options
-from .stored.blocks import check_out, written
+from .stored.blocks import as_dask
+from .stored.out import Target
 from .stored.sampling import filled_lazily
 
 
@@ -150,24 +154,27 @@ class MDTDImputer(Estimator):
         return check_choice(self.lazy, "lazy", (True, False)) or self.out is not None
 
     def _filled_in_blocks(self, tensor: Any, mask: Any) -> Any:
+        tensor, mask = settled(tensor), self.mask if mask is None else mask
+        values, entries, seen, labels = as_matrix(tensor, self.dictionaries, mask)
+        inputs = read_inputs(values, entries, seen, labels)
+        array = as_dask(values, unlabelled_mask(seen, inputs.labels))
+        # A series loses its second mode again.
+        kept = (..., 0) if labels else ...
+        target = None
         if self.out is not None:
-            check_out(self.out, tensor)
+            target = Target.of(self.out, array[kept], labels_of(tensor), (tensor, mask))
+        limits = read_limits(self.bounds, self.where, array.shape, inputs.labels)
+        rng = check_random_state(self.random_state)
         filled, sampled = filled_lazily(
-            tensor,
-            self.dictionaries,
-            self.mask if mask is None else mask,
-            self.bounds,
-            self.where,
-            self._options(),
-            check_random_state(self.random_state),
-            self._tuned,
+            array, inputs, limits, self._options(), rng, self._tuned
         )
         self._adopt(sampled)
         del self._state  # it describes only the sample
-        if self.out is not None:
-            return written(filled, self.out)
-        labels = labels_of(tensor)
-        return filled if labels and labels.from_frame else like(tensor, filled)
+        if target is not None:
+            target.write(filled[kept])
+            return self.out
+        from_frame = inputs.labels and inputs.labels.from_frame
+        return filled[kept] if from_frame else like(tensor, filled[kept])
 
     def _fitted(self, attribute: str) -> Any:
         if attribute not in vars(self) and "settings_" in vars(self):
@@ -179,10 +186,27 @@ class MDTDImputer(Estimator):
 
     def _adopt(self, fitted: Fitted) -> None:
         trained, self._state = fitted.trained, fitted
-        self.settings_, self.validation_ = settings_of(fitted), trained.validation
-        self.error_, self.errors_ = trained.weighing.error, trained.weighing.errors
+        self.settings_ = copy.deepcopy(settings_of(fitted))
+        self.validation_ = copy.deepcopy(trained.validation)
+        self.error_, self.errors_ = (
+            trained.weighing.error,
+            dict(trained.weighing.errors),
+        )
         self.models_ = models_of(fitted)
-        self.model_settings_ = [member.settings for member in trained.members]
+        self.model_settings_ = [copy.deepcopy(m.settings) for m in trained.members]
+        parameters = {**self.get_params(), "out": None}
+        self._at_fit = {
+            name: (given, owned(given)) for name, given in parameters.items()
+        }
+
+    def _parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, without any edits in place since the fit."""
+        at_fit, current = vars(self).get("_at_fit", {}), self.get_params()
+        return current | {
+            name: held
+            for name, (given, held) in at_fit.items()
+            if given is current[name]
+        }
 
     @full_precision
     def _filled_at_once(self, tensor: Any, coords: Any) -> Any:
@@ -290,7 +314,9 @@ class MDTDImputer(Estimator):
         >>> imputer.transform([[1, np.nan, 3]]).round(1)
         array([[1., 2., 3.]])
         """
-        arrival = read_arrival(self._fitted("_state"), tensor, mask, self.mask, mode)
+        arrival = read_arrival(
+            self._fitted("_state"), tensor, mask, self._parameters()["mask"], mode
+        )
         gaps = arrival.completion.given.cells.gap_cells()
         return arrival.returned(gaps, arrival.completion.fill(gaps))
 
@@ -386,7 +412,7 @@ class MDTDImputer(Estimator):
             coming = forecast_of(fitted, steps, mode)
             lower, upper = coming.estimates.interval(coming.weighing, level)
             return coming.tensor(lower), coming.tensor(upper)
-        arrival = read_arrival(fitted, tensor, mask, self.mask, mode)
+        arrival = read_arrival(fitted, tensor, mask, self._parameters()["mask"], mode)
         completion = arrival.completion
         if coords is None:
             gaps = completion.given.cells.gap_cells()

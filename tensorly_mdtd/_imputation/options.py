@@ -1,11 +1,15 @@
 """The options of an imputer that steer its search."""
 
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from .._arguments.inputs import Inputs, check_rank
 from .._arguments.options import is_auto
 from .._base.checks import check_choice, check_integer, check_non_negative
 from .._decomposition.tuning.search_space import SearchSpace, read_search_space
+
+_ALWAYS_TAKEN = 128
 
 
 class Options(NamedTuple):
@@ -27,7 +31,20 @@ class Options(NamedTuple):
 
     def pinned_rank(self, inputs: Inputs) -> int | None:
         """The rank, unless it is left to the search."""
-        return None if is_auto(self.rank) else check_rank(self.rank, inputs.data.shape)
+        if is_auto(self.rank):
+            return None
+        rank, (*_, longest) = (
+            check_rank(self.rank, inputs.data.shape),
+            sorted(inputs.data.shape),
+        )
+        size = inputs.data.size
+        # No fold of the tensor could use more, and each fit would take minutes.
+        if rank > (most := max(size // longest, math.isqrt(size), _ALWAYS_TAKEN)):
+            raise ValueError(
+                f"rank is {rank}, but a tensor of shape {inputs.data.shape} has no use "
+                f"for more than {most}. Lower it, or leave it out."
+            )
+        return rank
 
     def search_space(self, inputs: Inputs) -> SearchSpace:
         """The penalties that are pinned, and those that are free."""
@@ -43,6 +60,8 @@ class Options(NamedTuple):
             raise ValueError(
                 'loss="poisson" models the counts, so drop stabilizer="sqrt".'
             )
+        if isinstance(self.non_negative, Iterator):
+            raise TypeError("non_negative is read for every fit, so give it as a list.")
         most = self.n_iter_max
         return self._replace(
             stabilizer=stabilizer,

@@ -1,19 +1,31 @@
 """The fitted model: a CP tensor that also holds its sparse description."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeAlias
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base.backend import Tensor, concatenate, context_of, epsilon, match, to_numpy
+from .._base.backend import (
+    Function,
+    Tensor,
+    backend_of,
+    concatenate,
+    context_of,
+    epsilon,
+    match,
+    on_backend,
+    to_numpy,
+)
 from .._base.checks import check_coords, check_integer
 from .._base.labels import Labels, mode_index
 from .._base.precision import full_precision
 from .._base.types import Array, Mode, Shaped, TensorLike
 from ..dictionaries import Dictionary
 from .curves import factor_at
+from .edits import Fingerprint, column_scales
 from .summary import Summary, summarize
 
 _ENTRIES_PER_BLOCK = 2**20
@@ -25,8 +37,8 @@ class FitReport:
 
     Attributes
     ----------
-    stop_reason : {"converged", "n_iter_max", "callback"}
-        Why the sweeps ended.
+    stop_reason : {"converged", "n_iter_max", "callback", "edited"}
+        Why the sweeps ended; or that the model has been changed since.
     errors : tuple of float
         Relative error on the observed cells after each sweep.
     objective : tuple of float
@@ -86,6 +98,17 @@ class FitReport:
         return len(self.errors)
 
 
+def _on_own_backend(method: Function) -> Function:
+    """TensorLy's methods compute on the active backend, which may be another by now."""
+
+    @functools.wraps(method)
+    def call(model: CPTensor, *args: Any, **kwargs: Any) -> Any:
+        with on_backend(backend_of(model.factors[0])):
+            return method(model, *args, **kwargs)
+
+    return cast(Function, full_precision(call))
+
+
 class DictionaryCPTensor(CPTensor):
     """A ``CPTensor`` whose factors are sparse codes over dictionaries.
 
@@ -123,13 +146,16 @@ class DictionaryCPTensor(CPTensor):
 
     weights: Array
     factors: list[Array]
-    shape: tuple[int, ...]
     rank: int
 
-    to_tensor = full_precision(CPTensor.to_tensor)
-    to_vec = full_precision(CPTensor.to_vec)
-    to_unfolded = full_precision(CPTensor.to_unfolded)
-    norm = full_precision(CPTensor.norm)
+    # What the report and the labels were made for. Older pickles have neither.
+    _fingerprint: Fingerprint | None = None
+    _labelled_factors: Sequence[np.ndarray] = ()
+
+    to_tensor = _on_own_backend(CPTensor.to_tensor)
+    to_vec = _on_own_backend(CPTensor.to_vec)
+    to_unfolded = _on_own_backend(CPTensor.to_unfolded)
+    norm = _on_own_backend(CPTensor.norm)
 
     @full_precision
     def __init__(
@@ -166,6 +192,66 @@ class DictionaryCPTensor(CPTensor):
         ]
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the tensor that the model stands for."""
+        return self.__dict__["shape"]
+
+    @shape.setter
+    def shape(self, shape: tuple[int, ...]) -> None:
+        # TensorLy sets this after a product along a mode, whose rows may now be others.
+        self.__dict__["shape"], labels = shape, self.__dict__.get("labels")
+        if labels is not None and len(self._labelled_factors) == len(shape):
+            pairs = zip(self.factors, self._labelled_factors, strict=True)
+            mixed = [column_scales(to_numpy(now), then) is None for now, then in pairs]
+            self.labels = labels.without(np.flatnonzero(mixed).tolist())
+
+    @property
+    def labels(self) -> Labels | None:
+        """The ``dims`` and ``coords``, less any that an edit in place has outdated."""
+        labels = self.__dict__["labels"]
+        if labels is None or len(labels.dims) != len(self.factors):
+            # They go if a mode was lost. If they never fitted, save refuses them.
+            return None if len(self._labelled_factors) != len(self.factors) else labels
+        pairs = enumerate(zip(labels.coords, self.factors, strict=True))
+        return labels.without(
+            [m for m, (c, f) in pairs if c is not None and len(c) != len(f)]
+        )
+
+    @labels.setter
+    def labels(self, labels: Labels | None) -> None:
+        self.__dict__["labels"] = labels
+        self._labelled_factors = [to_numpy(f).copy() for f in self.factors if labels]
+
+    @property
+    def report(self) -> FitReport | None:
+        """How the fit went. Once an edit has changed the tensor, only its settings."""
+        report, known = self.__dict__["report"], self._fingerprint
+        if known is None or known.matches(Fingerprint.of(self.weights, self.factors)):
+            return report
+        if len(known.shape) != len(self.factors):
+            return None
+        positive = (m for m in report.non_negative if float(self.factors[m].min()) >= 0)
+        return replace(
+            report,
+            stop_reason="edited",
+            errors=(),
+            objective=(),
+            losses=(),
+            n_ramp=0,
+            non_negative=tuple(positive),
+            degenerate=(),
+            holdout_error=None,
+            plain_holdout_error=None,
+        )
+
+    @report.setter
+    def report(self, report: FitReport | None) -> None:
+        self.__dict__["report"] = report
+        self._fingerprint = (
+            None if report is None else Fingerprint.of(self.weights, self.factors)
+        )
+
+    @property
     def codes(self) -> list[Array]:
         """Per mode, the matrix with ``factors[i] == dictionaries[i] @ codes[i]``.
 
@@ -183,12 +269,8 @@ class DictionaryCPTensor(CPTensor):
         current = to_numpy(self.factors[mode])
         if np.array_equal(current, original):
             return code
-        if current.shape == original.shape:
-            energy = np.sum(original**2, axis=0)
-            scale = np.sum(current * original, axis=0) / np.where(energy, energy, 1)
-            slack = 1e3 * np.finfo(original.dtype).eps * np.abs(current).max(axis=0)
-            if np.all(np.abs(current - original * scale) <= slack):
-                return code * match(scale, code)
+        if (scales := column_scales(current, original)) is not None:
+            return code * match(scales, code)
         raise ValueError(_EDITED.format(f"The factor of mode {mode}"))
 
     @property

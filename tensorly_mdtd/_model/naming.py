@@ -1,6 +1,7 @@
 """What summaries, tables and plots call a model's modes and rows."""
 
 import datetime
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any, Protocol
 
@@ -17,7 +18,9 @@ class Model(Protocol):
     weights: Tensor
     factors: list[Tensor]
     dictionaries: list[Dictionary | None]
-    labels: Labels | None
+
+    @property
+    def labels(self) -> Labels | None: ...
 
     @property
     def codes(self) -> Sequence[Tensor]: ...
@@ -32,7 +35,7 @@ def mode_names(model: Model) -> tuple[Hashable, ...]:
 
 def mode_title(name: Hashable) -> str:
     """A mode's name or number, for display."""
-    return f"mode {name}" if isinstance(name, int) else str(name)
+    return f"mode {name}" if isinstance(name, int) else _on_one_line(str(name))
 
 
 def row_labels(model: Model, mode: int) -> np.ndarray:
@@ -40,7 +43,8 @@ def row_labels(model: Model, mode: int) -> np.ndarray:
     if model.labels is not None and (coords := model.labels.naming(mode)) is not None:
         return coords
     labels = getattr(model.dictionaries[mode], "labels", None)
-    return np.arange(len(model.factors[mode])) if labels is None else labels
+    length = len(model.factors[mode])
+    return labels if labels is not None and len(labels) == length else np.arange(length)
 
 
 def label_text(label: Any) -> str:
@@ -52,4 +56,10 @@ def label_text(label: Any) -> str:
     if isinstance(label, datetime.datetime):
         clock = label.replace(tzinfo=None).isoformat(" ")
         return clock.removesuffix(":00").removesuffix(" 00:00")
-    return f"{label:.10g}" if isinstance(label, float) else str(label)
+    return f"{label:.10g}" if isinstance(label, float) else _on_one_line(str(label))
+
+
+def _on_one_line(text: str) -> str:
+    """Turn line breaks into spaces, and spell other control codes out."""
+    text = re.sub(r"\s*[\t-\r\x85\u2028\u2029]\s*", " ", text)
+    return re.sub(r"[\0-\x1f\x7f-\x9f]", lambda code: ascii(code[0])[1:-1], text)

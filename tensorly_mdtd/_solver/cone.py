@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.optimize
 
 from .._base.backend import Tensor, library_of
 from .._operators import Identity, Joined, Matrix, Operator, Product, SparseMatrix
@@ -86,9 +87,6 @@ def _is_non_negative(atoms: Operator) -> bool:
 
 def _smallest_lift(atoms: Operator, reached: np.ndarray) -> np.ndarray | None:
     """Minimise ``|y|_1`` with ``1 <= A y <= 1 / (2 _LEVEL)``, by linear programming."""
-    # Loading scipy.optimize would slow every import of this package.
-    import scipy.optimize
-
     rows = atoms.matrix()[reached]
     limits = scipy.optimize.LinearConstraint(np.hstack([rows, -rows]), 1, 0.5 / _LEVEL)
     found = scipy.optimize.milp(np.ones(2 * rows.shape[1]), constraints=limits).x

@@ -71,6 +71,7 @@ Each is a tree, whose leaves are written as labels are and whose other nodes are
 ``{"tensor": {...}}``
     The fitted tensor's ``shape``, ``labels`` and ``values``, with NaN in its gaps.
     A sparse one has ``coords`` too, and ``zeros`` if its other cells are observed.
+    From version 3, ``details`` holds its name, attributes and further coordinates.
 
 A report ends at ``huber_threshold`` in version 2, and at ``weight_reg`` in version 1;
 the later fields take their defaults. Version 1 also has no imputers and no

@@ -5,7 +5,6 @@ import hashlib
 import io
 import os
 import zipfile
-import zlib
 import zoneinfo
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,27 +20,13 @@ VERSION = 3
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 
-# What zipfile, NumPy and json raise on bytes that they cannot make sense of.
-_MALFORMED = (
-    zipfile.BadZipFile,
-    zlib.error,
-    ArithmeticError,
-    AttributeError,
-    EOFError,
-    LookupError,
-    OSError,
-    RuntimeError,
-    TypeError,
-    ValueError,
-)
-
 
 @contextlib.contextmanager
 def reading(path: Path) -> Iterator[None]:
     """Report any failure to understand the file as one kind of error."""
     try:
         yield
-    except SettingError:
+    except (ImportError, MemoryError, SettingError, Warning):
         raise
     except zoneinfo.ZoneInfoNotFoundError as error:
         # Windows has no database of time zones.
@@ -49,7 +34,7 @@ def reading(path: Path) -> Iterator[None]:
             f"{path} has labels in a time zone that this machine does not know "
             f"({error}). Install or upgrade the package tzdata."
         ) from error
-    except _MALFORMED as error:
+    except Exception as error:  # each decompressor and parser has its own
         raise ValueError(
             f"{path} is damaged, or is not a model saved by tensorly_mdtd.save "
             f"({type(error).__name__}: {error}). Restore it, or save the model again."

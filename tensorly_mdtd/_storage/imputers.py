@@ -8,8 +8,10 @@ import numpy as np
 
 from .._base.backend import float_dtype
 from .._base.carriers import as_array
-from .._base.labels import labelled, labels_of, per_mode
+from .._base.labels import details_of, labelled, labels_of, per_mode
+from .._base.labels.modes import keyed
 from .._base.optional import require
+from .._base.warnings import warn
 from .._data.dense import DenseData
 from .._imputation.answer import Estimates, Listed
 from .._imputation.blend import Blend
@@ -68,14 +70,14 @@ def _parameters(imputer: MDTDImputer, fitted: Fitted) -> dict[str, Any]:
 
     Another library's object, such as a graph, is replaced by what the fit made of it.
     """
-    parameters = imputer.get_params()
+    parameters = {name: keyed(given) for name, given in imputer._parameters().items()}
     inputs = fitted.given.inputs
     limits = fitted.limits
-    entries = imputer.dictionaries
+    entries = parameters["dictionaries"]
     if entries is not None and not isinstance(entries, str):
         order = len(inputs.dictionaries)
         # A series is fitted with an extra mode, which a list has no entry for.
-        listed = entries if isinstance(entries, Mapping) else dict(enumerate(entries))  # type: ignore[arg-type]
+        listed = entries if isinstance(entries, Mapping) else dict(enumerate(entries))
         by_mode = per_mode(listed, order, inputs.labels, "", ...)
         saved: dict[int, str | Dictionary | None] = {}
         for mode, entry in enumerate(by_mode):
@@ -96,8 +98,8 @@ def _parameters(imputer: MDTDImputer, fitted: Fitted) -> dict[str, Any]:
         parameters["bounds"] = tuple(e if e.size > 1 else e.item() for e in ends)
     if not isinstance(imputer.random_state, int | np.integer):
         parameters["random_state"] = None
-    if isinstance(imputer.non_negative, range | set):
-        parameters["non_negative"] = list(imputer.non_negative)
+    if isinstance(parameters["non_negative"], range | set):
+        parameters["non_negative"] = list(parameters["non_negative"])
     return parameters
 
 
@@ -139,6 +141,7 @@ class _Packer:
         entry = {
             "shape": tuple(data.shape[:1] if given.is_series else data.shape),
             "labels": pack_model_labels(labels_of(given.template), self.arrays),
+            "details": self(_savable(details_of(given.template))),
         }
         if isinstance(data, DenseData):
             return {**entry, "values": self(given.dense_values().astype(dtype))}
@@ -151,6 +154,25 @@ class _Packer:
             "coords": self(coords),
             "zeros": hasattr(data, "gaps"),
         }
+
+
+def _savable(details: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Leave out, with a warning, what a file cannot hold without pickle."""
+    kept = {}
+    for key, value in details.items():
+        if isinstance(value, Mapping):
+            value = _savable(value)
+        elif isinstance(value, np.ndarray) and value.dtype.kind not in "biufmMSU":
+            value = value.ravel().tolist()
+        try:
+            _Packer()({key: value})
+        except TypeError:
+            warn(
+                f"The tensor's {key!r} cannot be saved without pickle, and is left out."
+            )
+        else:
+            kept[key] = value
+    return kept
 
 
 def _fields(record: Any) -> list[str]:
@@ -196,5 +218,9 @@ def _tensor(entry: dict[str, Any], arrays: Arrays) -> Given:
     else:
         values = values.reshape(shape)
     labels = unpack_model_labels(entry["labels"], shape, arrays)
-    tensor = values if labels is None else labelled(values, labels)
+    tensor = (
+        values
+        if labels is None
+        else labelled(values, labels, _unpacked(entry.get("details"), arrays))
+    )
     return Given.read(tensor, None, None)

@@ -57,6 +57,7 @@ def save(path: str | os.PathLike[str], model: ModelLike | MDTDImputer) -> None:
     True
     """
     path = _checked_path(path)
+    model = getattr(model, "imputer_", model)  # of the scikit-learn adapter
     if isinstance(model, MDTDImputer):
         packed = pack_imputer(model)
         with replacing(path) as draft:

@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 
 Statistic: TypeAlias = Literal["sum", "mean", "median", "min", "max", "std"]
 Aggregate: TypeAlias = Statistic | Callable[["pandas.Series"], SupportsFloat]
+Absent: TypeAlias = Literal["zero", "missing"]
 # Mapping's keys are invariant, so a plain Hashable would refuse a dict keyed by str.
 Name = TypeVar("Name", bound=Hashable)
 
@@ -42,7 +43,7 @@ def tensor_from_table(
     values: Hashable | None = None,
     *,
     aggregate: Aggregate | None = None,
-    absent: Literal["zero", "missing"] | None = None,
+    absent: Absent | Mapping[Name, Absent] | None = None,
     freq: "Frequency | Mapping[Name, Step] | None" = None,
     snap: bool | Iterable[Hashable] = False,
     timezone: Zone | None = None,
@@ -71,9 +72,10 @@ def tensor_from_table(
     aggregate : {"sum", "mean", "median", "min", "max", "std"} or callable, optional
         How to combine the ``values`` of one cell. A callable gets them as a sorted
         Series. Without it, two rows for one cell are an error.
-    absent : {"zero", "missing"}, optional
+    absent : {"zero", "missing"} or {mode name: the same}, optional
         What a cell with no rows holds: 0 or NaN. By default it is zero for counts
-        and sums, and missing otherwise.
+        and sums, and missing otherwise. With ``{"taxon": "zero"}``, an unlisted taxon
+        is zero in each sample that has a row, and a sample with none is missing.
     freq : str or {mode name: str or number}, optional
         Bin a mode on a regular grid and keep its empty steps, as periodic atoms
         need. Times take a pandas frequency, and numbers a step, as in
@@ -123,7 +125,10 @@ def tensor_from_table(
     xr = require("xarray", "labels")
     table = as_frame(frame)
     columns = _mode_columns(table, modes)
-    fill_value = _fill_value(values, aggregate, absent)
+    zero_modes = _zero_modes(absent, columns)
+    fill_value = _fill_value(
+        values, aggregate, "zero" if isinstance(absent, Mapping) else absent
+    )
     check_choice(dropna, "dropna", (False, True))
     check_choice(sparse, "sparse", (False, True))
     axes, kept = _read_modes(table, columns, freq, snap, timezone, coords, dropna)
@@ -136,6 +141,8 @@ def tensor_from_table(
             _check_one_row_each(axes, cells, cell_of_row)
         data = _combine(measured, cell_of_row, aggregate)
     shape = tuple(len(keys.labels) for keys in axes.values())
+    if zero_modes is not None:
+        cells, data, fill_value = _with_missed_samples(cells, data, shape, zero_modes)
     labels = {_dim(name): keys.labels for name, keys in axes.items()}
     return xr.DataArray(
         (_sparse if sparse else _dense)(cells, data, shape, fill_value),
@@ -166,9 +173,7 @@ def _mode_columns(
     return {dim: find_column(frame, name, "modes") for dim, name in names.items()}
 
 
-def _fill_value(
-    values: Hashable, aggregate: Aggregate | None, absent: str | None
-) -> float:
+def _fill_value(values: Hashable, aggregate: Aggregate | None, absent: Any) -> float:
     if not isinstance(values, Hashable):
         raise TypeError(
             "values must be the name of one column. To use several, stack them with "
@@ -185,6 +190,35 @@ def _fill_value(
         absent = "zero" if values is None or aggregate == "sum" else "missing"
     check_choice(absent, "absent", ("zero", "missing"))
     return 0.0 if absent == "zero" else np.nan
+
+
+def _zero_modes(absent: Any, dims: Iterable[Hashable]) -> list[int] | None:
+    """The modes along which an unlisted label is zero, if ``absent`` goes by mode."""
+    if not isinstance(absent, Mapping):
+        return None
+    for meaning in _by_mode(absent, "absent", dims).values():
+        check_choice(meaning, "absent", get_args(Absent))
+    return [mode for mode, dim in enumerate(dims) if absent.get(dim) == "zero"]
+
+
+def _with_missed_samples(
+    cells: np.ndarray, data: np.ndarray, shape: tuple[int, ...], zero_modes: list[int]
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """List the samples that have no row as NaN, and give the value of other cells."""
+    if not zero_modes:
+        return cells, data, np.nan
+    sides = [1 if mode in zero_modes else n for mode, n in enumerate(shape)]
+    size, remedy = math.prod(map(float, shape)), 'Pass absent="missing" instead.'
+    check_memory(math.prod(map(float, sides)), "Marking the samples", remedy)
+    missed = np.ones(sides, bool)
+    missed[tuple(cells * (np.array(sides) > 1)[:, None])] = False
+    check_memory(24.0 * len(shape) * size * missed.mean(), "The missing cells", remedy)
+    samples = np.argwhere(missed).T[:, :, None]
+    within = np.indices([n // side for n, side in zip(shape, sides, strict=True)])
+    gaps = (samples + within.reshape(len(shape), 1, -1)).reshape(len(shape), -1)
+    cells = np.hstack([cells, gaps])
+    order = np.argsort(cell_keys(cells)[0])
+    return cells[:, order], np.append(data, np.full(gaps.shape[1], np.nan))[order], 0.0
 
 
 def _by_mode(option: Any, name: str, dims: Iterable[Hashable]) -> dict[Hashable, Any]:
@@ -316,7 +350,8 @@ def _check_one_row_each(
         example = {dim: str(axes[dim].labels[index]) for dim, index in fullest}
         raise ValueError(
             f"{counts.max()} rows belong to the cell {example}. Say how to combine "
-            "them, as with aggregate='sum' or 'mean', or drop the duplicates."
+            "them, as with aggregate='mean', or drop the duplicates. With 'sum', cells "
+            "that have no row become 0 unless absent says otherwise."
         )
 
 

@@ -21,6 +21,8 @@ from .._decomposition.selection import with_chosen_dictionaries
 from .._decomposition.splines import with_graded_splines
 from .._model import DictionaryCPTensor
 
+_MOST_STEPS = 10_000
+
 
 @full_precision
 def penalty_path(
@@ -77,7 +79,11 @@ def penalty_path(
     (True, True)
     """
     inputs = read_inputs(tensor, dictionaries, mask)
-    ranks = read_ranks(rank if isinstance(rank, Iterable) else [rank], inputs, "rank")
+    ranks = read_ranks(
+        rank if np.iterable(rank) and not isinstance(rank, str) else [rank],
+        inputs,
+        "rank",
+    )
     family = read_family(loss, non_negative, inputs)
     if all(atoms is None for atoms in inputs.dictionaries):
         raise ValueError(
@@ -122,7 +128,12 @@ def penalty_path(
 
 def _read_steps(l1_regs: Any) -> int | list[float]:
     if not isinstance(l1_regs, Iterable):
-        return check_integer(l1_regs, "l1_regs")
+        if check_integer(l1_regs, "l1_regs") > _MOST_STEPS:
+            raise ValueError(
+                f"l1_regs asks for {l1_regs:,} fits, but the limit is {_MOST_STEPS:,}. "
+                "To give one threshold, put it in a list."
+            )
+        return int(l1_regs)
     if not (values := sorted(check_non_negative(v, "l1_regs") for v in l1_regs)):
         raise ValueError("l1_regs is empty. Give thresholds, or how many to choose.")
     return values

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from .._arguments.family import family_of
 from .._arguments.inputs import Inputs
@@ -123,9 +124,6 @@ class Refitter:
 
     def match(self, other: DictionaryCPTensor, skip: Collection[int] = ()) -> Match:
         """Pair the components so that they agree best, on the modes not in ``skip``."""
-        # Loading scipy.optimize would slow every import of this package.
-        from scipy.optimize import linear_sum_assignment
-
         factors = unit_factors(other)
         scores = congruences(self.factors, factors, skip)
         own, order = linear_sum_assignment(-scores)

@@ -1,8 +1,11 @@
 """Match a labelled dictionary to a labelled mode."""
 
+from numbers import Real
+
 import numpy as np
 
-from .._base.labels import Labels, describe_mode, matched_rows
+from .._base.labels import Labels, as_meant, describe_mode, is_numbering, matched_rows
+from .._base.warnings import warn
 from ._dictionary import Dictionary, with_rows
 
 
@@ -21,10 +24,35 @@ def align_dictionary(
 def row_order(
     wanted: np.ndarray | None, given: np.ndarray, what: str, loose: bool
 ) -> np.ndarray:
-    """The order that matches a dictionary's rows, or a graph's nodes, to a mode."""
-    order = np.arange(len(given))
-    if given.dtype.kind != "m" and set(given) == set(order):
-        # Nodes named 0..n-1 are the mode's indices, whatever order they came in.
-        given, order = order, np.argsort(given)
-    rows = None if wanted is None else matched_rows(wanted, given, what, loose)
-    return order if rows is None else order[rows]
+    """The order that matches a dictionary's rows, or a graph's nodes, to a mode.
+
+    Where the mode has no labels, numbers that count up by one are sorted.
+    """
+    numbers, order = as_meant(given), np.arange(len(given))
+    if numbers.dtype.kind == "O" and all(isinstance(n, Real) for n in numbers):
+        numbers = np.array(numbers.tolist())
+    numbered = numbers.dtype.kind in "iuf"
+    counts_up = numbered and np.all(np.diff(np.sort(numbers)) == 1)
+    order = np.argsort(numbers) if counts_up else order
+    # Nodes 0 to n - 1 are the mode's indices, whatever order they came in.
+    are_indices = set(given) == set(range(len(given))) and numbered
+    given = np.arange(len(given)) if are_indices else given[order]
+    if (
+        wanted is not None
+        and (rows := matched_rows(wanted, given, what, loose)) is not None
+    ):
+        return order[rows]
+    unlabelled = wanted is None or is_numbering(wanted)
+    if (
+        unlabelled
+        and numbered
+        and not are_indices
+        and np.any(numbers[1:] < numbers[:-1])
+    ):
+        taken = "of their numbers" if counts_up else "in which they came"
+        warn(
+            f"The labels of {what} cannot be matched, as the mode has none. The "
+            f"numbered rows are out of order, and are taken in the order {taken}. "
+            "Label the tensor to be sure."
+        )
+    return order

@@ -66,7 +66,9 @@ def literal(label: object, limit: int = 40) -> str:
     """A label's text, shortened, and safe from being read as mathematics."""
     text = label_text(label)
     text = text if len(text) <= limit else f"{text[: limit - 1]}\N{HORIZONTAL ELLIPSIS}"
-    return text.replace("$", r"\$")
+    settings = require("matplotlib", "plot").rcParams
+    is_parsed = settings["text.parse_math"] or settings["text.usetex"]
+    return text.replace("$", r"\$") if is_parsed else text
 
 
 def whole_ticks(axis: "Axis") -> None:

@@ -159,7 +159,11 @@ def size_error(
     fit_scale(ax, "y", all_errors)
     ax.set(xlabel="non-zero coefficients", ylabel="relative error")
     if baselines:
-        ax.legend()
+        # Matplotlib would leave out a name that starts with an underscore.
+        lines = ax.lines[-len(curves) :]
+        legend = ax.legend(lines, ["name"] * len(lines))
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set_text(line.get_label())
     return ax
 
 

@@ -373,7 +373,7 @@ def test_a_saved_model_keeps_its_loss_and_its_constraints(family, tmp_path):
         (COUNTS, {"loss": "poisson", "solver": "paper"}, "for squared error"),
         (COUNTS, {"non_negative": True, "solver": "paper"}, "for squared error"),
         (COUNTS, {"non_negative": [3]}, "non_negative names mode 3"),
-        (COUNTS, {"non_negative": [True, False, True]}, "A mode in non_negative"),
+        (COUNTS, {"non_negative": [0.5]}, "A mode in non_negative"),
         (
             COUNTS,
             {"non_negative": [1], "dictionaries": {1: dct(32).matrix[:, 1:]}},

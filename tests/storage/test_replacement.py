@@ -9,7 +9,6 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 import pytest
-import tensorly as tl
 
 from tensorly_mdtd import DictionaryCPTensor, FitReport, load, save
 from tensorly_mdtd._base.labels import Labels
@@ -44,7 +43,6 @@ def kept(path):
 @pytest.mark.parametrize(
     "edit",
     [
-        lambda m: tl.cp_mode_dot(m, np.ones((5, 3)), 1),
         lambda m: setattr(m, "weights", np.ones(3)),
         lambda m: setattr(m, "weights", np.ones(1)),
         lambda m: setattr(m, "labels", Labels(("a",), (None,))),

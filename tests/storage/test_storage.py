@@ -276,6 +276,15 @@ def test_a_changed_byte_is_refused_or_harmless(saved):
     assert refused > len(content) / 10
 
 
+@pytest.mark.parametrize("method", [12, 14, 93])
+def test_another_method_of_compression_is_damage(saved, method):
+    content = bytearray(saved.read_bytes())
+    content[content.index(b"PK\x01\x02") + 10] = method
+    saved.write_bytes(content)
+    with pytest.raises(ValueError, match="is damaged"):
+        load(saved)
+
+
 def test_edited_arrays_fail_the_checksum(saved):
     with np.load(saved) as members:
         arrays = dict(members)

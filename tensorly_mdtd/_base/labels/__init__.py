@@ -1,22 +1,25 @@
 """The labels of every labelled type: read, matched and put back in one place."""
 
-from .aligning import align_like, alignment, is_reordering, paired_axes
+from .aligning import align_like, alignment, paired_axes
 from .containers import (
     SOURCES,
     bare_mask,
+    check_same_order,
+    details_of,
     is_labelled,
     labelled,
     labels_of,
     labels_of_rows,
     like,
+    settled,
     split_labels,
 )
 from .identifiers import names_things
 from .kinds import as_index, index_of
 from .matching import is_numbering, matched_rows, positions_of
 from .modes import Labels, describe_mode, mode_index, per_mode
-from .scales import as_numbers
-from .spacing import as_meant, check_coordinates, even_order
+from .scales import as_meant, as_numbers
+from .spacing import check_coordinates, even_order
 
 __all__ = [
     "SOURCES",
@@ -28,12 +31,13 @@ __all__ = [
     "as_numbers",
     "bare_mask",
     "check_coordinates",
+    "check_same_order",
     "describe_mode",
+    "details_of",
     "even_order",
     "index_of",
     "is_labelled",
     "is_numbering",
-    "is_reordering",
     "labelled",
     "labels_of",
     "labels_of_rows",
@@ -44,5 +48,6 @@ __all__ = [
     "paired_axes",
     "per_mode",
     "positions_of",
+    "settled",
     "split_labels",
 ]

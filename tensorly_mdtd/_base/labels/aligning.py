@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .containers import kind_of
-from .matching import label_keys, matched_rows
+from .containers import find, labels_of
+from .matching import matched_rows
 from .modes import Labels, describe_mode
 
 
@@ -27,13 +27,12 @@ class Alignment(NamedTuple):
 
     def of_labelled(self, container: Any) -> Any:
         """Reorder a labelled container, in its own type. It gains no modes."""
-        kind = kind_of(container)
-        if kind is None or not self.moves:
+        if not self.moves or (found := find(container)) is None:
             return container
         modes = [mode for mode, axis in enumerate(self.axes) if axis is not None]
         rows = {modes.index(mode): places for mode, places in self.rows.items()}
         axes = [axis for axis in self.axes if axis is not None]
-        return kind.reordered(container, axes, rows)
+        return found.closed(found.kind.reordered(found.container, axes, rows))
 
     def of_values(self, values: Any) -> Any:
         """Reorder a bare array that has every mode."""
@@ -100,18 +99,6 @@ def paired_axes(
 
 def align_like(array: Any, labels: Labels, name: str, free: int | None = None) -> Any:
     """Order a labelled array's modes and indices as ``labels``, except ``free``'s."""
-    if (kind := kind_of(array)) is None:
+    if (theirs := labels_of(array)) is None:
         return array
-    return alignment(kind.labels(array), labels, name, free).of_labelled(array)
-
-
-def is_reordering(theirs: Labels, ours: Labels) -> bool:
-    """Whether some modes, or some mode's labels, are the same but in another order."""
-    if theirs.dims != ours.dims and set(theirs.dims) == set(ours.dims):
-        return True
-    pairs = (
-        (label_keys(one), label_keys(other))
-        for one, other in zip(theirs.coords, ours.coords, strict=False)
-        if one is not None and other is not None
-    )
-    return any(one != other and set(one) == set(other) for one, other in pairs)
+    return alignment(theirs, labels, name, free).of_labelled(array)

@@ -1,5 +1,6 @@
 """What each labelled type has to offer, and the rules that they share."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
@@ -24,6 +25,18 @@ class Kind(ABC):
     def data(self, container: Any, name: str) -> Any:
         """The ``values``, with NaN wherever the container's attributes ask for it."""
         return self.values(container, name)
+
+    def copied(self, container: Any) -> Any:
+        """A copy that shares nothing which could be changed."""
+        return copy.deepcopy(container)
+
+    def details(self, container: Any) -> dict[str, Any]:
+        """What it holds beside values and labels, in dicts, lists and arrays."""
+        return {}
+
+    def with_details(self, container: Any, details: Mapping[str, Any]) -> Any:
+        """Put ``details`` back on a new container."""
+        return container
 
     @abstractmethod
     def built(self, values: np.ndarray, labels: Labels) -> Any:

@@ -11,6 +11,7 @@ import numpy as np
 from ..checks import preview
 from ..optional import is_instance
 from ..warnings import warn
+from .scales import as_meant
 
 _ATTOSECONDS = {
     unit: 1000**power
@@ -43,6 +44,8 @@ def matched_rows(
     position = {key: index for index, key in enumerate(theirs)}
     if len(position) == len(theirs) == len(ours) and position.keys() == set(ours):
         return np.array([position[key] for key in ours])
+    if loose and (meant := _by_meaning(wanted, given)) is not None:
+        return meant
     if loose and (is_numbering(wanted) or is_numbering(given)):
         return None
     if loose and len(ours) == len(theirs) and position.keys().isdisjoint(ours):
@@ -56,6 +59,15 @@ def matched_rows(
         f"The labels of {what} do not match. Labels "
         f"{_differences(wanted, given)}. Give both the same set of labels."
     )
+
+
+def _by_meaning(wanted: np.ndarray, given: np.ndarray) -> np.ndarray | None:
+    """Match a header's text, as a CSV file gives it, to the numbers or dates meant."""
+    ours, theirs = (label_keys(as_meant(labels)) for labels in (wanted, given))
+    position = {key: index for index, key in enumerate(theirs)}
+    if len(position) == len(theirs) == len(ours) and position.keys() == set(ours):
+        return np.array([position[key] for key in ours])
+    return None
 
 
 def is_numbering(labels: np.ndarray) -> bool:

@@ -1,12 +1,13 @@
 """Names of modes and of their indices, and options keyed by them."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ..checks import check_integer
+from ..optional import is_instance
 from .matching import is_numbering
 
 
@@ -28,6 +29,14 @@ class Labels:
     def from_frame(self) -> bool:
         """Whether to match loosely: a frame has labels even where it needs none."""
         return self.source != "xarray"
+
+    def without(self, modes: Collection[int]) -> "Labels":
+        """The same, with no coordinates along these modes."""
+        if not modes:
+            return self
+        coords = tuple(None if m in modes else c for m, c in enumerate(self.coords))
+        levels = tuple(pair for pair in self.levels if pair[0] not in modes)
+        return dataclasses.replace(self, coords=coords, levels=levels)
 
     def naming(self, mode: int) -> np.ndarray | None:
         """A mode's coordinates, unless a frame merely numbers its rows or columns."""
@@ -59,11 +68,20 @@ def describe_mode(mode: int, labels: Labels | None) -> str:
     return f"mode {mode} ({labels.dims[mode]!r})"
 
 
+def keyed(option: Any) -> Any:
+    """A pandas series as the mapping that it is; anything else as it is."""
+    if not is_instance(option, "pandas", "Series"):
+        return option
+    return (
+        option.tolist() if is_numbering(option.index.to_numpy()) else option.to_dict()
+    )
+
+
 def per_mode(
     option: Any, order: int, labels: Labels | None, name: str, default: Any
 ) -> list[Any]:
     """Expand a list or a ``{mode: value}`` mapping to one value per mode."""
-    if isinstance(option, Mapping):
+    if isinstance(option := keyed(option), Mapping):
         modes = [mode_index(key, order, labels, name) for key in option]
         if len(set(modes)) < len(modes):
             raise ValueError(f"{name} names a mode twice: {list(option)}.")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend import float_dtype
+from ..exactness import as_integers, exceeds_floats
 from ..optional import require
 from .kinds import Kind, as_index, holds_exactly, index_of, indexed_labels, not_numeric
 from .modes import Labels
@@ -45,6 +46,22 @@ class PandasKind(Kind):
             values[:, place] = _floats(column, label, name)
         return values.reshape(container.shape)
 
+    def copied(self, container: Any) -> Any:
+        container = container.copy()  # which still shares the labels' arrays
+        for axis, index in enumerate(container.axes):
+            container = container.set_axis(index.copy(deep=True), axis=axis)
+        return container
+
+    def details(self, container: Any) -> dict[str, Any]:
+        name = container.name if container.ndim == 1 else None
+        return {"name": name, "attrs": dict(container.attrs)}
+
+    def with_details(self, container: Any, details: Mapping[str, Any]) -> Any:
+        container.attrs = details["attrs"]
+        if container.ndim == 1:
+            container.name = details["name"]
+        return container
+
     def built(self, values: np.ndarray, labels: Labels) -> Any:
         pd = require("pandas", "labels")
         axes = [index_of(labels, m) for m in range(values.ndim)]
@@ -70,6 +87,8 @@ class PandasKind(Kind):
                 usual = dtypes[0] if len(set(dtypes)) == 1 else values.dtype
                 dtypes = [known.get(label, usual) for label in axes[1]]
             result = _frame(values, dtypes).set_axis(axes[0]).set_axis(axes[1], axis=1)
+        if not coords:
+            result = _with_large_integers(result, template, values)
         result.attrs = copy.deepcopy(template.attrs)
         return result
 
@@ -122,6 +141,25 @@ def _frame(values: np.ndarray, dtypes: list[Any]) -> Any:
         return pd.DataFrame(values.astype(dtypes[0]), copy=False)
     columns = (_column(*pair) for pair in zip(values.T, dtypes, strict=True))
     return pd.DataFrame(dict(enumerate(columns)), copy=False)
+
+
+def _with_large_integers(result: Any, template: Any, values: np.ndarray) -> Any:
+    """Give back the digits that the template's columns lost as floats."""
+    pd, frame = sys.modules["pandas"], _as_frame(template)
+    for place, dtype in enumerate(frame.dtypes):
+        if (inner := _numpy_dtype(dtype)).kind not in "iu":
+            continue
+        original = frame.iloc[:, place].to_numpy(inner, na_value=0)
+        if exceeds_floats(original):
+            floats = values.reshape(frame.shape)[:, place]
+            column = pd.array(as_integers(floats, original))
+            column[np.isnan(floats)] = pd.NA
+            if not (_is_plain(dtype) and column.isna().any()):
+                column = column.astype(dtype)
+            if result.ndim == 1:
+                return pd.Series(column, result.index, name=result.name)
+            result.isetitem(place, column)
+    return result
 
 
 def _column(values: np.ndarray, dtype: Any) -> Any:

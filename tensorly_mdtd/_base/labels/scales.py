@@ -1,10 +1,29 @@
 """Coordinates as places along a line."""
 
+import contextlib
+import re
 from typing import Any
 
 import numpy as np
 
 from ..backend import to_numpy
+
+_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:[\d:.]+)?)?")
+
+
+def as_meant(coordinates: np.ndarray) -> np.ndarray:
+    """Coordinates, read as dates or numbers if they are text that spells those."""
+    is_text = all(isinstance(label, str) for label in coordinates)
+    parsed = _parsed(coordinates) if is_text else None
+    return coordinates if parsed is None else parsed
+
+
+def _parsed(texts: np.ndarray) -> np.ndarray | None:
+    """Text that spells ISO dates or plain numbers, as those."""
+    dated = all(_ISO_DATE.fullmatch(text) for text in texts)
+    with contextlib.suppress(ValueError):
+        return np.array(texts.tolist(), "M8[us]" if dated else float)
+    return None
 
 
 def as_numbers(coordinates: Any) -> np.ndarray | None:

@@ -1,8 +1,6 @@
 """Whether a mode's coordinates run in order and in even steps."""
 
-import contextlib
 import datetime
-import re
 from typing import Any
 
 import numpy as np
@@ -10,14 +8,13 @@ import numpy as np
 from ..natural_order import natural_order
 from ..warnings import warn
 from .modes import Labels, describe_mode
-from .scales import as_numbers
+from .scales import as_meant, as_numbers
 
 # Steps count as even within this share, which admits months, and days of 23 hours.
 _SLACK = 0.25
 # Rounded coordinates count as even too, within this share of a step of an even grid.
 _DRIFT = 0.15
 _HOUR = np.timedelta64(1, "h")
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:[\d:.]+)?)?")
 _ORDER = "are out of order", "Sort the tensor along that mode."
 _MISSING = "are not all known", "Fill them in, or drop those slices."
 _REPEATS = "repeat", "Combine the slices that share a label."
@@ -88,21 +85,6 @@ def _uneven(steps: np.ndarray) -> np.ndarray:
 def _is_rounded_grid(places: np.ndarray) -> bool:
     grid, step = np.linspace(places[0], places[-1], len(places), retstep=True)
     return bool(np.abs(places - grid).max() < _DRIFT * abs(step))
-
-
-def as_meant(coordinates: np.ndarray) -> np.ndarray:
-    """Coordinates, read as dates or numbers if they are text that spells those."""
-    is_text = all(isinstance(label, str) for label in coordinates)
-    parsed = _parsed(coordinates) if is_text else None
-    return coordinates if parsed is None else parsed
-
-
-def _parsed(texts: np.ndarray) -> np.ndarray | None:
-    """Text that spells ISO dates or plain numbers, as those."""
-    dated = all(_ISO_DATE.fullmatch(text) for text in texts)
-    with contextlib.suppress(ValueError):
-        return np.array(texts.tolist(), "M8[us]" if dated else float)
-    return None
 
 
 def _text_fault(texts: np.ndarray) -> tuple[tuple[str, str], int] | None:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..backend import float_dtype
+from ..exactness import as_integers, exceeds_floats
 from ..optional import is_instance, require
+from ..warnings import warn
 from .kinds import Kind, holds_exactly, not_numeric
 from .modes import Labels
 
@@ -21,6 +23,11 @@ class TableKind(Kind):
 
     def values(self, container: Any, name: str) -> np.ndarray:
         nw, table = require("narwhals", "labels"), _wrapped(container)
+        if "__index_level_0__" in table.columns:
+            warn(
+                f"The column '__index_level_0__' of {name} is the index that pandas "
+                "stored, and is taken for data. Drop it, or read the file with pandas."
+            )
         dtypes = table.schema.dtypes()
         common = float_dtype(np.result_type(bool, *map(_numpy_dtype, dtypes)))
         values = np.full(table.shape, np.nan, common, order="F")
@@ -30,6 +37,12 @@ class TableKind(Kind):
             elif column.null_count() < len(column):
                 raise not_numeric(name, column.name, column.dtype)
         return values
+
+    def copied(self, container: Any) -> Any:
+        # A table cannot be edited, but may be a view of an array that can.
+        table = _wrapped(container)
+        reversed_rows = np.arange(len(table))[::-1]
+        return table[reversed_rows][reversed_rows].to_native()
 
     def built(self, values: np.ndarray, labels: Labels) -> Any:
         backend = require(labels.source, "labels")
@@ -46,6 +59,9 @@ class TableKind(Kind):
             name: _column(column, schema.get(name, usual), backend)
             for name, column in zip(names, values.T, strict=True)
         }
+        for place, column in enumerate(() if coords else table.iter_columns()):
+            if (exact := _large_integers(column, values[:, place])) is not None:
+                columns[column.name] = exact
         return nw.from_dict(columns, backend=backend).to_native()
 
     def reordered(
@@ -74,6 +90,18 @@ def _floats(column: Any) -> np.ndarray:
         return column.cast(require("narwhals", "labels").Float64).to_numpy()
     # Arrow refuses to round a large integer, so NumPy does.
     return np.where(column.is_null().to_numpy(), np.nan, column.fill_null(0).to_numpy())
+
+
+def _large_integers(column: Any, values: np.ndarray) -> Any:
+    """``values`` with the digits that ``column`` lost as floats, if it lost any."""
+    if _numpy_dtype(column.dtype).kind not in "iu":
+        return None
+    if not exceeds_floats(original := column.fill_null(0).to_numpy()):
+        return None
+    nw, backend = require("narwhals", "labels"), column.implementation
+    exact = nw.new_series("", as_integers(values, original), backend=backend)
+    gaps = np.flatnonzero(np.isnan(values)).tolist()
+    return exact.scatter(gaps, [None] * len(gaps)) if gaps else exact
 
 
 def _column(values: np.ndarray, dtype: Any, backend: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..optional import is_instance, require
 from ..sparse_input import is_sparse
-from ..stored import StoredArray, fill_values
+from ..stored import PACKING, StoredArray, fill_values
 from .kinds import Kind, index_of, indexed_labels
 from .modes import Labels
 from .pandas_kind import new_index
@@ -34,6 +34,32 @@ class XarrayKind(Kind):
         fills = fill_values(container.attrs, container.dtype)
         return _array(container.variable, fills)
 
+    def details(self, container: Any) -> dict[str, Any]:
+        indexed = container.xindexes
+        coords = {
+            name: {
+                "dims": coordinate.dims,
+                "values": None if name in indexed else coordinate.values,
+                "attrs": dict(coordinate.attrs),
+            }
+            for name, coordinate in container.coords.items()
+        }
+        attrs = _unpacked(container.copy(deep=False), container).attrs
+        return {"name": container.name, "attrs": attrs, "coords": coords}
+
+    def with_details(self, container: Any, details: Mapping[str, Any]) -> Any:
+        container.name, container.attrs = details["name"], details["attrs"]
+        for name, entry in details["coords"].items():
+            if entry.get("values") is not None:
+                shape = [container.sizes[dim] for dim in entry["dims"]]
+                container.coords[name] = (
+                    entry["dims"],
+                    np.reshape(entry["values"], shape),
+                )
+            if name in container.coords:
+                container.coords[name].attrs.update(entry["attrs"])
+        return container
+
     def built(self, values: np.ndarray, labels: Labels) -> Any:
         result = require("xarray", "labels").DataArray(values, dims=labels.dims)
         for mode, dim in enumerate(labels.dims):
@@ -43,7 +69,7 @@ class XarrayKind(Kind):
 
     def rebuilt(self, template: Any, values: Any, coords: Mapping[int, Any]) -> Any:
         if not coords:
-            return template.copy(data=values)
+            return _unpacked(template.copy(data=values), template)
         dims = {template.dims[mode] for mode in coords}
         stale = [name for name, c in template.coords.items() if dims & set(c.dims)]
         result = sys.modules["xarray"].DataArray(
@@ -53,6 +79,7 @@ class XarrayKind(Kind):
             template.name,
             copy.deepcopy(template.attrs),
         )
+        result = _unpacked(result, template)
         for mode, labels in coords.items():
             if labels is not None:
                 dim = template.dims[mode]
@@ -69,6 +96,26 @@ class XarrayKind(Kind):
         for mode, places in rows.items():
             container = container.isel({dims[mode]: places})
         return container
+
+
+def _unpacked(result: Any, template: Any) -> Any:
+    """Drop an inherited packing, in which fills would be rounded or wrap around."""
+    encoding = template.encoding
+    narrower = np.dtype(encoding.get("dtype", result.dtype)) != result.dtype
+    if narrower or encoding.keys() & PACKING.keys():
+        dropped = {
+            "dtype",
+            "_FillValue",
+            "missing_value",
+            "fill_value",
+            "_Unsigned",
+            *PACKING,
+        }
+        result.encoding = {k: v for k, v in result.encoding.items() if k not in dropped}
+    if encoding.keys() & PACKING.keys():
+        ranges = "valid_range", "valid_min", "valid_max"  # which are in packed units
+        result.attrs = {k: v for k, v in result.attrs.items() if k not in ranges}
+    return result
 
 
 def _coordinate(index: Any, dim: Any, attrs: Mapping[Any, Any]) -> Any:

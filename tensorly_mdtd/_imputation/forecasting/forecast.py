@@ -1,7 +1,7 @@
 """Forecast from several earlier points, weigh the rules by that, and go on."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ..panel import Panel
 from ..seasons import CALENDAR, periods_of, variogram_of
 from ..surroundings import Surroundings
 from ..training import Weighing, weighed
-from .calendar import coming_labels
+from .calendar import coming_labels, order_in_time
 from .rules import continuations
 
 _MOST_ORIGINS, _MOST_CELLS = 24, 400_000
@@ -54,13 +54,11 @@ def forecast_of(fitted: Fitted, steps: Any, mode: Any) -> Forecast:
     steps, mode = check_integer(steps, "steps"), _time_mode(fitted, mode)
     history = _History(fitted, mode)
     given = fitted.given.inputs.labels
+    per_step, advice = 400.0 * history.rows.shape[1], "Ask for fewer steps."
+    check_memory(per_step * steps, "This forecast", advice)
     labels = coming_labels(given.coords[mode], steps) if given else None
     horizons = _horizons(fitted, mode, labels, steps)
-    check_memory(
-        400.0 * horizons[-1] * history.rows.shape[1],
-        "This forecast",
-        "Ask for fewer steps.",
-    )
+    check_memory(per_step * horizons[-1], "This forecast", advice)
     weighing, reach = history.validated(int(horizons[-1]))
     panel = history.panel(
         len(history.rows), horizons, np.arange(history.rows.shape[1]), reach
@@ -121,14 +119,17 @@ class _History:
                 for part in (self.units.centres, self.units.sizes)
             )
             self.units = replace(self.units, mode=None, centres=centre, sizes=size)
+        labels, order = fitted.given.inputs.labels, cast(Any, slice(None))
+        if labels is not None and self.layout.rows[mode] is None:
+            # The grid leaves rows as they are if they have atoms, or if a time repeats.
+            order = order_in_time(labels.coords[mode])
         filled, observed = (
-            np.moveaxis(self.units.forward(np.asarray(values)), mode, 0)
+            np.moveaxis(self.units.forward(np.asarray(values)), mode, 0)[order]
             for values in (fitted.filled_values(), fitted.trusted_values())
         )
         self.slice_shape = filled.shape[1:]
         self.rows = or_else(interpolated(filled.reshape(len(filled), -1), 0), 0)
         self.observed = observed.reshape(len(filled), -1)
-        labels = fitted.given.inputs.labels
         dated = labels is not None and is_time(labels.coords[mode])
         self.periods = _likely_periods(
             self.rows, self.layout.steps[mode] if dated else None

@@ -9,12 +9,12 @@ import numpy as np
 
 from ..._base.backend import float_dtype, to_numpy
 from ..._base.carriers import as_array
-from ..._base.optional import is_instance, require
+from ..._base.exactness import exceeds_floats, too_large
+from ..._base.optional import require
 from ..._base.sparse_input import is_sparse
-from ..._base.stored import with_nan
+from ..._base.stored import StoredArray, with_nan
 from ..._base.threads import serial_blas
 from ..._data import sliceable_mask
-from ..._data.cluster import runs_locally
 from ..._data.masks import as_boolean
 
 BLOCK_CELLS = 2**21
@@ -33,6 +33,10 @@ def as_dask(tensor: Any, mask: Any) -> Any:
     def chunked(values: Any, chunks: Any) -> Any:
         if isinstance(values, da.Array):
             return values
+        if isinstance(values, np.memmap):  # which Dask would copy into memory
+            values = StoredArray(values.__getitem__, values.shape, values.dtype, None)
+        elif isinstance(values, np.ndarray):
+            values = values.copy("K")
         values = (
             values
             if hasattr(values, "chunks") or isinstance(values, np.ndarray)
@@ -66,6 +70,8 @@ def as_dask(tensor: Any, mask: Any) -> Any:
 
 
 def _with_nan(block: Any, dtype: np.dtype, mask: Any = None) -> np.ndarray:
+    if exceeds_floats(np.ma.filled(block, 0)):
+        raise too_large("by lazy and out")
     values = with_nan(block).astype(dtype, copy=False)
     if mask is None:
         return values
@@ -108,7 +114,10 @@ def mapped(
 ) -> Any:
     """Apply ``fill(block, index)`` to each block, with a halo along ``mode``."""
     da, dask = sys.modules["dask.array"], sys.modules["dask"]
-    halo = 0 if mode is None else min(HALO, *array.chunks[mode])
+    halo = 0 if mode is None else min(HALO, max(array.chunks[mode]))
+    if mode is not None:  # a chunk can lend only what it has
+        merged = da.overlap.ensure_minimum_chunksize(halo, array.chunks[mode])
+        array = array.rechunk({mode: merged})
     depths = {axis: halo * (axis == mode) for axis in range(array.ndim)}
     wide = (
         da.overlap.overlap(array, depths, "none", allow_rechunk=False)
@@ -149,49 +158,3 @@ def _filled_block(
     with serial_blas():  # Dask gives each core a block of its own
         filled = job.fill(block, index) if np.isnan(block).any() else block
     return filled[tuple(crop)].astype(block.dtype, copy=False)
-
-
-def check_out(out: Any, tensor: Any) -> None:
-    """Refuse an array that could not take the fill, before any work is done."""
-    if not (hasattr(out, "__setitem__") and hasattr(out, "shape")) or is_instance(
-        out, "dask.array", "Array"
-    ):
-        raise TypeError(
-            "out must be an array that can be written to, such as a Zarr, HDF5 or "
-            f"memory-mapped one, not a {type(out).__name__}. For a Dask array, "
-            "pass lazy=True."
-        )
-    source = as_array(tensor, "tensor")
-    if tuple(out.shape) != tuple(source.shape):
-        raise ValueError(
-            f"out has shape {out.shape}, but the tensor has shape {source.shape}."
-        )
-    if np.dtype(out.dtype).kind != "f":
-        raise TypeError(f"out must hold floats, not {out.dtype}.")
-    in_memory = isinstance(out, np.ndarray) and isinstance(source, np.ndarray)
-    if out is tensor or (in_memory and np.may_share_memory(out, source)):
-        raise ValueError(
-            "out must not be the tensor: a failure would leave it half filled."
-        )
-
-
-def written(filled: Any, out: Any) -> Any:
-    """Compute a fill into ``out``."""
-    on_disk = (
-        is_instance(out, "zarr", "Array") and "Memory" not in type(out.store).__name__
-    )
-    if on_disk:
-        # Whole chunks can be written side by side.
-        whole = getattr(out, "shards", None) or out.chunks
-        sides = [
-            max(have[0] // side, 1) * side
-            for have, side in zip(filled.chunks, whole, strict=True)
-        ]
-        filled.rechunk(sides).store(out, lock=False)
-    elif runs_locally():
-        filled.store(out, lock=True)
-    else:  # a worker would write to a copy of its own
-        places = sys.modules["dask.array"].core.slices_from_chunks(filled.chunks)
-        for place, block in zip(places, filled.to_delayed().ravel(), strict=True):
-            out[place] = block.compute()
-    return out

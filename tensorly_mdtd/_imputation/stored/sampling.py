@@ -8,42 +8,43 @@ from typing import Any
 
 import numpy as np
 
-from ..._arguments.inputs import Inputs, read_inputs, unlabelled_mask
-from ..._base.backend import to_numpy
+from ..._arguments.inputs import Inputs
 from ..._base.labels import check_coordinates
 from ...dictionaries._dictionary import is_on_graph
 from ..fitted import Fitted
 from ..given import Given
-from ..limits import Limits, read_limits
+from ..limits import Limits
+from ..local.lines import other_modes
 from ..options import Options
 from ..order import ORDERED_KINDS, is_time
 from ..preparation import check_values
-from .blocks import BLOCK_CELLS, HALO, as_dask, mapped, taken
+from .blocks import BLOCK_CELLS, HALO, mapped, taken
 from .one_model import by_one_model
 
 SAMPLE_CELLS = 400_000
 _STRETCHES, _FEWEST_SLICES = 4, 100
+# The sample may double, by this many short stretches, to meet series that it missed.
+_MORE_STRETCHES = 16
 
 # Fits an imputer to a sample, given its dictionaries and limits.
 Tune = Callable[[Given, Any, Limits], Fitted]
 
 
 def filled_lazily(
-    tensor: Any,
-    entries: Any,
-    mask: Any,
-    bounds: Any,
-    where: Any,
+    array: Any,
+    inputs: Inputs,
+    limits: Limits,
     options: Options,
     rng: np.random.RandomState,
     tune: Tune,
 ) -> tuple[Any, Fitted]:
-    """Return a Dask array of the fill, and what was fitted to the sample."""
-    inputs = read_inputs(tensor, entries, mask)
-    array = as_dask(tensor, unlabelled_mask(mask, inputs.labels))
-    limits, shape = read_limits(bounds, where, array.shape, inputs.labels), array.shape
-    mode = _long_mode(inputs)
+    """Return the fill of a Dask array, and what was fitted to its sample."""
+    shape, mode = array.shape, _long_mode(inputs)
     rows = _sample_rows(shape, mode)
+    values = taken(array, dict(enumerate(rows))).compute()
+    if values.shape != shape and (more := _telling_rows(array, values, mode)):
+        rows = [np.union1d(some, more.get(m, some)) for m, some in enumerate(rows)]
+        values = taken(array, dict(enumerate(rows))).compute()
     # Atoms belong to a whole mode. A part of one gets cosines, if it is ordered.
     whole = [len(some) == length for some, length in zip(rows, shape, strict=True)]
     atoms = {
@@ -51,7 +52,7 @@ def filled_lazily(
         for mode, atoms in enumerate(inputs.dictionaries)
         if atoms is not None and (whole[mode] or atoms.kind in ORDERED_KINDS)
     }
-    sample = Given.read(taken(array, dict(enumerate(rows))).compute(), atoms, None)
+    sample = Given.read(values, atoms, None)
     check_values(sample, options)
     fitted = tune(sample, atoms, limits.within(rows))
     limits = replace(limits, floor=fitted.limits.floor.min(mode, keepdims=True))
@@ -59,8 +60,10 @@ def filled_lazily(
         check_coordinates(inputs.labels, ordered, "fills of stored data")
     if all(whole):
         gaps = sample.cells.gap_cells()
-        filled = to_numpy(sample.with_values(gaps, fitted.completion().fill(gaps)))
-        return sys.modules["dask.array"].from_array(filled, array.chunks), fitted
+        filled = fitted.completion().fill(gaps)
+        values = values.copy()
+        values[tuple(gaps)] = filled
+        return sys.modules["dask.array"].from_array(values, array.chunks), fitted
     if mode is None:
         return by_one_model(array, inputs, fitted, limits, options, rng), fitted
     return _as_new_slices(array, mode, fitted, limits), fitted
@@ -93,6 +96,47 @@ def _sample_rows(shape: Sequence[int], long_mode: int | None) -> list[np.ndarray
         stretch = np.arange(side) * _STRETCHES // side
         rows.append(np.arange(side) + stretch * (length - side) // (_STRETCHES - 1))
     return rows
+
+
+def _telling_rows(
+    array: Any, sample: np.ndarray, long_mode: int | None
+) -> dict[int, np.ndarray]:
+    """More rows for the sample, if it lacks a series or the data's negative values."""
+    da, more = sys.modules["dask.array"], {}
+    if not (sample < 0).any():
+        known = da.where(da.isnan(array), np.inf, array)
+        lowest, place = da.compute(known.min(), known.argmin())
+        if lowest < 0:
+            cell = np.unravel_index(place, array.shape)
+            more = {mode: np.array([index]) for mode, index in enumerate(cell)}
+    if long_mode is not None:
+        stretches = _stretches_of_missed_series(array, sample, long_mode)
+        if len(rows := np.append(more.get(long_mode, stretches[:0]), stretches)):
+            more[long_mode] = rows
+    return more
+
+
+def _stretches_of_missed_series(
+    array: Any, sample: np.ndarray, along: int
+) -> np.ndarray:
+    """Rows in which the slices of other modes that ``sample`` barely shows are seen."""
+    da, counts = sys.modules["dask.array"], []
+    width = max(sample.shape[along] // _MORE_STRETCHES, 1)
+    for mode in sorted(set(range(array.ndim)) - {along}):
+        shown = (~np.isnan(sample)).sum(axis=other_modes(sample.ndim, mode))
+        if len(missed := np.flatnonzero(shown < _FEWEST_SLICES / 10)):
+            seen = da.moveaxis(
+                ~da.isnan(taken(array, {mode: missed})), (along, mode), (0, 1)
+            )
+            by_row = seen.sum(axis=tuple(range(2, array.ndim)))
+            counts.append(da.coarsen(np.sum, by_row, {0: width}, trim_excess=True))
+    starts: list[Any] = []
+    left = np.hstack(da.compute(*counts)) if counts else np.zeros((1, 0))
+    while left.any() and len(starts) < _MORE_STRETCHES:
+        best = np.argmax((left / np.maximum(left.max(axis=0), 1)).sum(axis=1))
+        starts.append(best * width)
+        left = left[:, 2 * left[best] < left.max(axis=0)]
+    return np.add.outer(np.array(starts, int), np.arange(width)).ravel()
 
 
 def _as_new_slices(array: Any, mode: int, fitted: Fitted, limits: Limits) -> Any:

@@ -1,0 +1,227 @@
+"""``out`` is checked before any work, and lazy fills lose nothing."""
+
+import threading
+import time
+
+import dask
+import dask.array as da
+import h5py
+import netCDF4
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import xarray as xr
+import zarr
+from series import gaps_in, sensors
+
+from tensorly_mdtd import MDTDImputer, impute
+from tensorly_mdtd._base.stored import as_stored
+from tensorly_mdtd._imputation.stored import blocks, sampling
+from tensorly_mdtd._imputation.stored import out as out_module
+
+QUICK = {"rank": 1, "n_init": 1, "local": False, "random_state": 0}
+TRUTH = sensors(90).to_numpy()
+GIVEN = np.where(gaps_in(TRUTH.shape, share=0.1), np.nan, TRUTH)
+LABELLED = xr.DataArray(GIVEN, {"v": list("abcdef")}, ("t", "v"), name="x")
+
+
+def check(found, given=GIVEN):
+    seen = ~np.isnan(given)
+    np.testing.assert_array_equal(np.asarray(found)[seen], given[seen])
+    assert np.isfinite(found).all()
+
+
+@pytest.fixture
+def refused(monkeypatch):
+    """Assert that ``out`` is refused, and before the search."""
+    monkeypatch.setattr(MDTDImputer, "_tuned", None)
+
+    def run(tensor, out, reason, **options):
+        with pytest.raises((TypeError, ValueError), match=f"^out .*{reason}"):
+            impute(tensor, out=out, **options)
+
+    return run
+
+
+def netcdf(path, mode="w"):
+    file = netCDF4.Dataset(path, mode)
+    if mode == "w":
+        dims = [file.createDimension(*pair) for pair in LABELLED.sizes.items()]
+        file.createVariable("x", "f8", dims)[:] = GIVEN
+        file.createVariable("y", "f8", dims)
+    return file
+
+
+def test_the_tensors_own_cells_are_refused(refused, tmp_path):
+    reason = "must not be the tensor"
+    np.save(path := tmp_path / "a.npy", GIVEN)
+    (tmp_path / "link.npy").hardlink_to(path)
+    refused(np.load(path, "r"), np.load(tmp_path / "link.npy", "r+"), reason)
+    refused(xr.DataArray(np.load(path, "r")), np.load(path, "r+"), reason)
+    given = LABELLED.copy()
+    refused(given, given.values, reason)
+    refused(given.values, given[::-1], reason)
+    refused(GIVEN, mask := np.ones(GIVEN.shape), reason, mask=mask)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["x"] = GIVEN
+        refused(2 * da.from_array(file["x"]), file["x"], reason)
+    with netcdf(tmp_path / "a.nc") as file:
+        refused(file["x"], file["x"], reason)
+    LABELLED.drop_vars("v").to_zarr(tmp_path / "z", consolidated=False)
+    for chunks in (None, {}):
+        opened = xr.open_zarr(tmp_path / "z", consolidated=False, chunks=chunks).x
+        refused(opened, zarr.open_array(tmp_path / "z" / "x"), reason)
+
+
+def test_another_variable_of_the_same_file_is_written(tmp_path):
+    with netcdf(tmp_path / "a.nc") as file:
+        impute(file["x"], out=file["y"], **QUICK)
+        check(file["y"][:].filled(np.nan))
+
+
+def test_a_read_only_out_is_refused(refused, tmp_path):
+    np.save(tmp_path / "a.npy", TRUTH)
+    zarr.create_array(tmp_path / "z", data=TRUTH)
+    netcdf(tmp_path / "a.nc").close()
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["x"] = TRUTH
+    with h5py.File(tmp_path / "a.h5") as file, netcdf(tmp_path / "a.nc", "r") as other:
+        stored = zarr.open_array(tmp_path / "z", mode="r")
+        for out in (np.load(tmp_path / "a.npy", "r"), stored, file["x"], other["x"]):
+            refused(GIVEN, out, "cannot be written")
+
+
+def test_what_would_not_keep_a_write_is_refused(refused, tmp_path):
+    LABELLED.to_netcdf(tmp_path / "a.nc")
+    with xr.open_dataarray(tmp_path / "a.nc") as opened:
+        frame, tensor = pd.DataFrame(TRUTH), torch.zeros(GIVEN.shape)
+        for out in (opened, LABELLED.chunk(), frame, tensor, da.zeros(GIVEN.shape)):
+            refused(LABELLED, out, "can be written")
+
+
+def test_what_would_change_observed_cells_is_refused(refused, tmp_path):
+    refused(GIVEN, np.empty(GIVEN.shape, "f4"), "would change")
+    packed = xr.zeros_like(LABELLED)
+    packed.encoding["dtype"] = "i2"
+    refused(GIVEN, packed, "would change")
+    stored = zarr.zeros(GIVEN.shape, dtype=float)
+    stored.attrs["_FillValue"] = np.nanmax(GIVEN)
+    refused(GIVEN, stored, "fill value")
+    with netcdf(tmp_path / "a.nc") as file:
+        file["y"].add_offset = 500.0
+        refused(GIVEN, file["y"], "add_offset")
+    refused(LABELLED, LABELLED.assign_coords(v=list("uvwxyz")).copy(), "other labels")
+
+
+def test_a_narrow_out_serves_values_that_it_holds():
+    check(
+        impute(GIVEN.round(), out=np.empty(GIVEN.shape, "f4"), **QUICK), GIVEN.round()
+    )
+
+
+def test_a_labelled_out_is_written_by_label():
+    out = xr.zeros_like(LABELLED).sel(v=list("cabfed")).T.copy()
+    assert impute(LABELLED, out=out, **QUICK) is out
+    check(out.sortby("v").T.values)
+
+
+def test_out_is_written_under_the_process_scheduler():
+    with dask.config.set(scheduler="processes", num_workers=1):
+        check(impute(GIVEN, out=np.zeros(GIVEN.shape), **QUICK))
+
+
+def test_an_interrupted_write_says_so_and_stops(monkeypatch):
+    monkeypatch.setattr(out_module, "_BATCH_BYTES", 0)
+    writes = []
+
+    class Interrupted(np.ndarray):
+        def __setitem__(self, place, block):
+            writes.append(threading.current_thread())
+            if len(writes) == 3:
+                raise KeyboardInterrupt
+
+    out = np.zeros(GIVEN.shape).view(Interrupted)
+    with pytest.warns(match="partly written"), pytest.raises(KeyboardInterrupt) as stop:
+        impute(da.from_array(GIVEN, 10), out=out, **QUICK)
+    assert "partly written" in stop.value.__notes__[0]
+    assert writes == [threading.current_thread()] * 3
+
+
+def test_netcdf_is_read_by_one_thread_at_a_time(monkeypatch):
+    inside, most = [], []
+
+    class Variable:
+        ndim, shape = 2, GIVEN.shape
+
+        def chunking(self):
+            return [10, 6]
+
+        def __getitem__(self, place):
+            inside.append(place)
+            time.sleep(0.005)
+            most.append(len(inside))
+            inside.pop()
+            return GIVEN[place]
+
+    monkeypatch.setattr(netCDF4, "Variable", Variable)
+    monkeypatch.setattr(blocks, "BLOCK_CELLS", 60)
+    blocks.as_dask(Variable(), None).compute(num_workers=4)
+    assert len(most) > 4 and max(most) == 1
+
+
+@pytest.mark.parametrize("wrap", [pd.Series, xr.DataArray])
+def test_a_series_is_filled_lazily_and_into_out(wrap):
+    series = wrap(GIVEN[:, 0])
+    check(np.asarray(impute(series, lazy=True, **QUICK)), GIVEN[:, 0])
+    check(impute(series, out=np.zeros(90), **QUICK), GIVEN[:, 0])
+
+
+@pytest.mark.parametrize("chunks", [(100, 100, 1), (1, 100, 100), (100, 2, 99)])
+def test_a_short_chunk_leaves_the_others_their_whole_halo(chunks):
+    lengths = []
+    array = da.from_array(np.full((201, 2), np.nan), (chunks, 2))
+    fill = lambda block, index: lengths.append(len(block)) or np.zeros_like(block)  # noqa: E731
+    assert not blocks.mapped(array, 0, fill).compute().any()
+    assert sum(lengths) == 201 + 2 * blocks.HALO * (len(lengths) - 1)
+
+
+def test_series_that_the_sample_misses_are_filled_from_their_own_readings(monkeypatch):
+    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 6000)
+    truth = sensors(8000).to_numpy() + np.array([0, 0, 1000, 0, -500, 0])
+    given, rows = truth.copy(), np.arange(8000)
+    given[(rows < 500) | (rows > 1500), 2] = given[(rows < 3500) | (rows > 4500), 4] = (
+        np.nan
+    )
+    filled = impute(given, lazy=True, **{**QUICK, "local": "auto"}).compute()
+    assert np.abs((filled - truth).mean(axis=0)).max() < 10
+
+
+@pytest.mark.parametrize("shape", [(4000, 6), (40, 36, 32)])
+def test_negative_values_outside_the_sample_refuse_square_roots(shape, monkeypatch):
+    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 1000)
+    tensor = np.random.default_rng(0).random(shape)
+    tensor[len(tensor) // 6] *= -1
+    tensor.flat[0] = np.nan
+    with pytest.raises(ValueError, match="no negative value"):
+        impute(tensor, lazy=True, stabilizer="sqrt", **QUICK)
+
+
+def test_a_memmap_is_not_copied_into_the_graph(tmp_path, monkeypatch):
+    np.save(tmp_path / "a.npy", GIVEN)
+    monkeypatch.setattr(np.memmap, "copy", None, raising=False)
+    found = blocks.as_dask(np.load(tmp_path / "a.npy", "r"), None).compute()
+    np.testing.assert_array_equal(found, GIVEN)
+
+
+def test_unknown_chunk_sizes_are_refused():
+    array = da.from_array(GIVEN, 30)
+    for options in ({}, {"lazy": True}):
+        with pytest.raises(ValueError, match="compute_chunk_sizes"):
+            impute(array[array[:, 0] > 0], **options)
+
+
+def test_unsigned_cells_of_a_classic_file():
+    stored = zarr.array(np.array([[100, 40_000, 65_535]], "u2").view("i2"))
+    stored.attrs.update(_Unsigned="true", _FillValue=-1, scale_factor=0.5)
+    np.testing.assert_array_equal(as_stored(stored), [[50, 20_000, np.nan]])
