@@ -156,6 +156,21 @@ FAULTS = {
         ("add the gaps' Gram matrices", "mode) - self.gaps.row_grams", "mode) + self.gaps.row_grams"),
         ("leave the gaps unfilled", "product += self.gaps", "self.gaps"),
     ]),
+    "_imputation/stored/out.py": ("out", [
+        ("write out by position", "self._write(self.order.of_values(filled))", "self._write(filled)"),
+        ("ignore the file behind out", "        yield place\n", "        pass\n"),
+        ("let out round the cells", "(held != block) | ", ""),
+    ]),
+    "_imputation/given.py": ("ownership", [
+        ("keep the caller's tensor", "owned(loaded(tensor))", "loaded(tensor)"),
+        ("return rounded integers", "filled = as_integers(filled, original)", "pass"),
+    ]),
+    "_imputation/forecasting/calendar.py": ("calendar", [
+        ("forecast on days of rest", "if day.weekday() not in rest", "if True"),
+    ]),
+    "_model/cp_tensor.py": ("conventions", [
+        ("keep labels after a product", "np.flatnonzero(mixed).tolist()", "[]"),
+    ]),
     "_data/runs.py": ("interface", [
         ("leave the values unsorted", "own, *parts = (part.take(order) for part in (own, *parts))", "own = own.take(order)"),
     ]),

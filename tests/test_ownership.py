@@ -55,7 +55,7 @@ CONTAINERS = {
     "xarray": (lambda v: xr.DataArray(v, {"v": NAMES}, ("t", "v")), np.asarray),
     "pandas": (frame, of_columns),
     "nullable": (
-        lambda v: frame(v).convert_dtypes(convert_integer=v.dtype.kind != "f"),
+        lambda v: frame(v).astype(pd.array(v[0]).dtype),
         of_columns,
     ),
     "polars": (lambda v: pl.DataFrame(columns(v)), of_columns),
@@ -166,6 +166,14 @@ def test_editing_the_arguments_after_a_fit_changes_nothing(container, table, mas
     for argument in (tensor, *options.values(), imputer.model_settings_[0]):
         scribble(argument)
     assert results() == before
+
+
+def test_a_lazy_fill_does_not_follow_its_array():
+    values = np.random.default_rng(0).random((30, 3))
+    values[4, 1] = np.nan
+    filled, first = impute(values, lazy=True, **QUICK), values[0].tolist()
+    values += 1
+    assert filled.compute()[0].tolist() == first
 
 
 def test_large_integers_beside_gaps_and_floats():

@@ -46,5 +46,7 @@ class Fingerprint(NamedTuple):
 
     def matches(self, other: "Fingerprint") -> bool:
         """Whether the two tensors are the same, up to round-off."""
-        close = self.value == other.value or abs(self.value - other.value) <= self.slack
+        close = self.value == other.value or abs(self.value - other.value) <= max(
+            self.slack, other.slack
+        )
         return self.shape == other.shape and close

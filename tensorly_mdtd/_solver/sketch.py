@@ -21,6 +21,7 @@ from .state import State
 _OVERSAMPLING = 6
 _SKETCH_SWEEPS = 2
 _N_SLICES = 4
+_MOST_CORE_FIBRES = 256  # each is a column of an MTTKRP
 _N_PENCILS = 6
 _WARM_UP_SWEEPS = 3
 _LONGEST_WARM_UP = 25
@@ -43,7 +44,7 @@ def random_start(problem: Problem, rank: int, rng: np.random.RandomState) -> Sta
 def svd_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State:
     """Each mode's leading singular vectors, from a randomised sketch."""
     sketch = _Sketch(problem, None, rng)
-    return sketch.state(sketch.subspaces(rank), rank)
+    return sketch.state(sketch.singular_vectors(sketch.subspaces(rank)), rank)
 
 
 def auto_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State:
@@ -145,6 +146,22 @@ class _Sketch:
             found.append(_signed(left[:, :count]))
             factors[mode] = self._factor(mode, self._draw(mode, width, left[:, :count]))
         return found[-len(modes) :]
+
+    def singular_vectors(self, bases: list[np.ndarray]) -> list[np.ndarray]:
+        """Turn each basis to the data's own singular vectors in it, if that is cheap.
+
+        A sketch finds their span, but weighs the directions in it at random.
+        """
+        widths = [basis.shape[1] for basis in bases]
+        if math.prod(widths) > _MOST_CORE_FIBRES * max(widths):
+            return bases
+        factors = [self._factor(mode, basis) for mode, basis in enumerate(bases)]
+        core = to_numpy(self._problem.data.project(factors, self._fill)).astype(float)
+        turned = []
+        for mode, basis in enumerate(bases):
+            unfolded = np.moveaxis(core, mode, 0).reshape(widths[mode], -1)
+            turned.append(_signed(basis @ np.linalg.svd(unfolded)[0]))
+        return turned
 
     def pencil(self, bases: list[np.ndarray]) -> list[np.ndarray]:
         """Find the components that diagonalise a few mixtures of slices at once.

@@ -86,6 +86,15 @@ def test_the_one_free_mode_of_a_start_may_have_another_length(free):
         quiet_fit(new, 2, init=start, fixed_modes=[free])
 
 
+def test_the_svd_start_has_the_singular_vectors(backend):
+    tensor = full(random_cp((6, 8, 7), 3))
+    start = quiet_fit(tensor, 3, init="svd", n_iter_max=0)
+    for mode, factor in enumerate(start.factors):
+        unfolded = np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1)
+        cosines = np.linalg.svd(unfolded)[0][:, :3].T @ tl.to_numpy(factor)
+        np.testing.assert_allclose(np.abs(cosines).max(axis=0), 1)
+
+
 def test_vectors_start_a_fit_of_rank_one():
     vectors = [factor[:, 0] for factor in random_cp(CUBE.shape, 1)[1]]
     expected = parafac(

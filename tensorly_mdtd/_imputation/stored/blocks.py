@@ -35,8 +35,6 @@ def as_dask(tensor: Any, mask: Any) -> Any:
             return values
         if isinstance(values, np.memmap):  # which Dask would copy into memory
             values = StoredArray(values.__getitem__, values.shape, values.dtype, None)
-        elif isinstance(values, np.ndarray):
-            values = values.copy("K")
         values = (
             values
             if hasattr(values, "chunks") or isinstance(values, np.ndarray)
