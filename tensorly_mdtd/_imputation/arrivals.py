@@ -128,6 +128,8 @@ def _new_modes(fitted: Fitted, given: Given) -> list[int]:
         return set(old) != set(own) or len(set(own)) < len(own)
 
     found = [mode for mode, axis in enumerate(axes) if differs(mode, axis)]
+    if ours and ours.source == "list":
+        return sorted(found, key=lambda mode: shape[mode] == other_shape[axes[mode]])
     if found and ours and ours.from_frame:
         return [_default_mode(fitted, theirs)]  # so that a lost column is an error
     return sorted(found, key=lambda mode: mode != usual_new_mode(fitted))
@@ -136,6 +138,8 @@ def _new_modes(fitted: Fitted, given: Given) -> list[int]:
 def _default_mode(fitted: Fitted, theirs: Labels | None) -> int:
     """Where nothing shows which mode is new, only a labelled tensor has a usual one."""
     ours, mode = fitted.given.inputs.labels, usual_new_mode(fitted)
+    if ours and ours.source == "list":
+        return 0
     if ours and ours.from_frame:
         return (
             1

@@ -220,6 +220,14 @@ def test_a_list_of_frames_has_their_labels(fitted, tmp_path):
     )
 
 
+def test_an_imputer_of_a_list_fills_new_items_by_label(tmp_path):
+    frames = [sample.to_pandas() for sample in LABELLED]
+    mdtd.save(tmp_path / "a.npz", MDTDImputer(**FILL).fit(frames[1:]))
+    new = frames[0].mask(np.eye(7, 6, dtype=bool))[::-1]
+    filled = mdtd.load(tmp_path / "a.npz").transform([new])
+    assert distance(filled[0], CUBE[0, ::-1]) < 0.02
+
+
 def test_numbers_in_a_text_header_meet_those_numbers():
     table = TABLE.set_axis([0, 1, 2, 3, 4, 5], axis=1)
     estimator = MDTD(2, random_state=0).fit(table)

@@ -66,6 +66,9 @@ def test_the_tensors_own_cells_are_refused(refused, tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
         file["x"] = GIVEN
         refused(2 * da.from_array(file["x"]), file["x"], reason)
+        refused(da.from_array(file["x"], inline_array=True), file["x"], reason)
+        rounding = file.create_dataset("y", GIVEN.shape, "f8", scaleoffset=1)
+        refused(GIVEN, rounding, "scaleoffset")
     with netcdf(tmp_path / "a.nc") as file:
         refused(file["x"], file["x"], reason)
     LABELLED.drop_vars("v").to_zarr(tmp_path / "z", consolidated=False)
@@ -78,6 +81,12 @@ def test_another_variable_of_the_same_file_is_written(tmp_path):
     with netcdf(tmp_path / "a.nc") as file:
         impute(file["x"], out=file["y"], **QUICK)
         check(file["y"][:].filled(np.nan))
+
+
+def test_another_part_of_the_same_array_is_written(tmp_path):
+    np.save(path := tmp_path / "a.npy", both := np.stack([GIVEN, GIVEN]))
+    check(impute(both[0], out=both[1], **QUICK))
+    check(impute(np.load(path, "r")[0], out=np.load(path, "r+")[1], **QUICK))
 
 
 def test_a_read_only_out_is_refused(refused, tmp_path):

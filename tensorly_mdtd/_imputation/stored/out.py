@@ -5,9 +5,10 @@ import os
 import sys
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.array_utils import byte_bounds
 
 from ..._base.labels import Labels, alignment, bare_mask, labels_of
 from ..._base.labels.aligning import Alignment
@@ -135,6 +136,10 @@ def _check_holds(out: Any, dtype: np.dtype, values: Any) -> None:
                 f"out has the attribute {name}, so its cells would be read back as "
                 "other numbers. The fill is not packed: remove that attribute."
             )
+    if is_instance(out, "h5py", "Dataset") and out.scaleoffset is not None:
+        raise ValueError(
+            "out rounds its cells by the filter scaleoffset. Leave that off."
+        )
     dtype = min(dtype, np.dtype(attrs.get("dtype", dtype)), key=_capacity)
     codes = fill_values(attrs, dtype)
     if codes or not np.can_cast(values.dtype, dtype):
@@ -172,9 +177,10 @@ def _overlap(array: Any, inputs: Any) -> bool:
 def _is_same(one: Any, other: Any) -> bool:
     if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
         return bool(np.may_share_memory(one, other))
-    return one is other or (
-        isinstance(one, tuple) and isinstance(other, tuple) and one == other
-    )
+    if isinstance(one, _Place) and isinstance(other, _Place):
+        meet = one.start < other.stop and other.start < one.stop
+        return meet and (one.file, one.name) == (other.file, other.name)
+    return one is other
 
 
 def _sources(array: Any) -> Iterator[Any]:
@@ -190,40 +196,59 @@ def _sources(array: Any) -> Iterator[Any]:
     ):
         inner = [bare_mask(array)]
     elif is_instance(array, "dask.array", "Array"):
-        layers = getattr(array.dask, "layers", {}).items()
-        held = [
-            v for name, layer in layers if "original-" in name for v in layer.values()
-        ]
-        inner = [getattr(value, "value", value) for value in held]
+        inner = _literals_of(array)
     elif type(array).__module__.startswith("xarray"):  # one of its lazy wrappers
         inner = [
             array.get_array()
             if hasattr(array, "get_array")
             else getattr(array, "array", None)
         ]
-    elif isinstance(array, np.ndarray) or is_instance(array, "h5netcdf", "Variable"):
-        inner = [getattr(array, "base", getattr(array, "_h5ds", None))]
+    elif is_instance(array, "h5netcdf", "Variable"):
+        inner = [getattr(array, "_h5ds", None)]
     for part in inner:
         if part is not None:
             yield from _sources(part)
 
 
-def _place_of(array: Any) -> tuple[Any, ...] | None:
-    """The file that holds an array, and the array's name or offset in it."""
-    if (
-        isinstance(array, np.memmap)
-        and array.filename
-        and not isinstance(array.base, np.ndarray)
-    ):
-        return _file(array.filename), array.offset
+def _literals_of(array: Any) -> list[Any]:
+    """What a Dask array's graph holds beside tasks, among which are its sources."""
+    held = []
+    for name, layer in getattr(array.dask, "layers", {}).items():
+        if "original-" in name:
+            held += layer.values()
+        held += [
+            given for given, index in getattr(layer, "indices", ()) if index is None
+        ]
+        held += getattr(getattr(layer, "task", None), "args", ())
+    return [getattr(value, "value", value) for value in held]
+
+
+class _Place(NamedTuple):
+    """A file, and an array's name or range of bytes in it."""
+
+    file: Any
+    name: str = ""
+    start: int = 0
+    stop: int = 1
+
+
+def _place_of(array: Any) -> _Place | None:
+    whole = array
+    while isinstance(whole, np.ndarray) and isinstance(whole.base, np.ndarray):
+        whole = whole.base
+    if isinstance(whole, np.memmap) and whole.filename:
+        ends = np.array(byte_bounds(array)) - whole.ctypes.data + whole.offset
+        return _Place(_file(whole.filename), "", *ends)
     if is_instance(array, "h5py", "Dataset"):
-        return _file(array.file.filename), array.name
+        return _Place(_file(array.file.filename), array.name)
     if is_instance(array, "netCDF4", "Variable"):
         group = array.group()
-        return _file(group.filepath()), f"{group.path.rstrip('/')}/{array.name}"
+        return _Place(_file(group.filepath()), f"{group.path.rstrip('/')}/{array.name}")
     if is_instance(array, "zarr", "Array"):
         root = getattr(array.store, "root", None)
-        return (str(array.store_path) if root is None else _file(root / array.path),)
+        return _Place(
+            str(array.store_path) if root is None else _file(root / array.path)
+        )
     return None
 
 
