@@ -19,7 +19,8 @@ test: $(VENV)/.dev
 # Over 20,000 drawn cases.
 test-long: $(VENV)/.dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal \
-		tests/test_properties.py --hypothesis-profile=long --hypothesis-show-statistics
+		tests/test_properties.py tests/test_ownership.py \
+		--hypothesis-profile=long --hypothesis-show-statistics
 
 # The tests that need no PyTorch or JAX, at the lower bounds in pyproject.toml.
 test-oldest: $(OLDEST)/.test

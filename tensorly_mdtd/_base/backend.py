@@ -1,12 +1,8 @@
 """Everything that has to know which TensorLy backend is active."""
 
-import dataclasses
 import functools
-import math
 import re
 import sys
-import threading
-import typing
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -21,7 +17,6 @@ from .optional import is_instance
 
 Tensor: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
-Class = TypeVar("Class", bound=type)
 
 # Up to this rank, a call costs more than its arithmetic, and BLAS starts no threads.
 _SMALL = 32
@@ -180,21 +175,6 @@ def ones(shape: Sequence[int], context: Context) -> Tensor:
     return zeros(shape, context) + 1
 
 
-def aligned_zeros(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
-    """Zeros that begin on a cache line, as vector instructions prefer."""
-    size = math.prod(shape)
-    buffer = np.zeros(size + 64 // dtype.itemsize, dtype)
-    skip = -buffer.ctypes.data % 64 // dtype.itemsize
-    return buffer[skip : skip + size].reshape(shape)
-
-
-def aligned_copy(matrix: Any, width: int, dtype: np.dtype) -> np.ndarray:
-    """Such a copy of a matrix, with zeros up to ``width`` columns."""
-    copy = aligned_zeros((len(matrix), width), dtype)
-    copy[:, : matrix.shape[1]] = matrix
-    return copy
-
-
 def floats(numbers: Sequence[Tensor]) -> list[float]:
     """Read numbers that lie on one device, waiting for it only once."""
     if backend_of(numbers[0]) == "pytorch":
@@ -302,34 +282,6 @@ def zeroed(array: Tensor, observed: Tensor | None) -> Tensor:
     return bits.view(array.dtype)
 
 
-def window(array: Tensor, start: Sequence[Any], size: Sequence[int]) -> Tensor:
-    """A box of an array. Under JAX its start need not be known when compiling."""
-    if backend_of(array) == "jax":
-        return sys.modules["jax"].lax.dynamic_slice(array, _indices(start), size)
-    return array[tuple(slice(i, i + n) for i, n in zip(start, size, strict=True))]
-
-
-def added_at(array: Tensor, start: Sequence[Any], piece: Tensor) -> Tensor:
-    """Add ``piece`` to a box of ``array``: in place, unless that belongs to JAX."""
-    box = window(array, start, piece.shape)
-    box += piece
-    if backend_of(array) == "jax":
-        return sys.modules["jax"].lax.dynamic_update_slice(array, box, _indices(start))
-    return array
-
-
-def _indices(start: Sequence[Any]) -> list[Tensor]:
-    return [sys.modules["jax.numpy"].asarray(index, int) for index in start]
-
-
-def fold(step: Callable[[Tensor, Any], Tensor], array: Tensor, items: Any) -> Tensor:
-    """``functools.reduce``, for which JAX compiles the step only once."""
-    if backend_of(array) != "jax":
-        return functools.reduce(step, items, array)
-    scan = sys.modules["jax"].lax.scan
-    return scan(lambda a, item: (step(a, tuple(item)), None), array, np.array(items))[0]
-
-
 def concatenate(arrays: list[Tensor]) -> Tensor:
     """Join arrays along their first axis, on their own backend, active or not."""
     return library_of(arrays[0]).concatenate(arrays)
@@ -357,53 +309,6 @@ def take_columns(matrix: Tensor, columns: Tensor) -> Tensor:
     if isinstance(matrix, np.ndarray):
         return np.ascontiguousarray(matrix).take(columns, axis=1)
     return matrix[:, columns]
-
-
-_UNREGISTERED: list[type] = []
-_REGISTERING = threading.Lock()
-
-
-def traceable(cls: Class) -> Class:
-    """Let a dataclass be an argument of ``compiled`` functions.
-
-    Its ``int`` and ``bool`` fields are fixed at compilation; the others hold arrays.
-    """
-    _UNREGISTERED.append(cls)
-    return cls
-
-
-def _register_traceables() -> None:
-    """Register those classes with JAX, which must wait until JAX is imported."""
-    with _REGISTERING:
-        while _UNREGISTERED:
-            cls = _UNREGISTERED.pop()
-            fields = dataclasses.fields(cls)
-            fixed = [field.name for field in fields if field.type in (int, bool)]
-            arrays = [field.name for field in fields if field.name not in fixed]
-            sys.modules["jax"].tree_util.register_dataclass(cls, arrays, fixed)
-
-
-def compiled(*static: int) -> Callable[[Function], Function]:
-    """Compile a pure function if its last argument is JAX's, or begins with such.
-
-    Eager JAX compiles each operation apart and copies on every reshape. The arguments
-    at the ``static`` places are fixed at compilation.
-    """
-
-    def decorate(function: Function) -> Function:
-        @functools.cache
-        def jitted() -> Callable[..., Any]:
-            _register_traceables()
-            return sys.modules["jax"].jit(function, static_argnums=static)
-
-        @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            array = args[-1][0] if isinstance(args[-1], tuple) else args[-1]
-            return (jitted() if backend_of(array) == "jax" else function)(*args)
-
-        return typing.cast(Function, call)
-
-    return decorate
 
 
 def may_be_any(flags: Tensor) -> bool:
@@ -461,55 +366,3 @@ def column_norms(matrix: Tensor) -> Tensor:
     if isinstance(matrix, np.ndarray):  # one pass, where the general form takes two
         return np.sqrt(np.vecdot(matrix.T, matrix.T))
     return (matrix * matrix).sum(0) ** 0.5
-
-
-def sum_of_squares(tensor: Tensor) -> float:
-    """Sum the squares of a contiguous tensor, with no temporary of its size."""
-    if backend_of(tensor) == "jax":
-        return float(_fused_sum_of_squares(tensor))
-    # Short runs keep float32 sums accurate.
-    flat, run = tensor.reshape(-1), 2**16 if tensor.itemsize < 8 else 2**30
-    with np.errstate(all="ignore"):
-        pieces = (flat[start : start + run] for start in range(0, len(flat), run))
-        return sum(float(piece @ piece) for piece in pieces)
-
-
-@compiled()
-def _fused_sum_of_squares(tensor: Tensor) -> Tensor:
-    return (tensor * tensor).sum()
-
-
-def count_true(flags: Tensor) -> int:
-    """Count the flags that are set, with no temporary of their number."""
-    if backend_of(flags) != "jax":
-        return int(library_of(flags).count_nonzero(flags))
-    # By rows, since JAX's integers may have only 32 bits.
-    return int(to_numpy(_fused_counts(flags)).sum(dtype=np.int64))
-
-
-@compiled()
-def _fused_counts(flags: Tensor) -> Tensor:
-    return sys.modules["jax"].lax.map(lambda row: row.sum(), flags)
-
-
-def frobenius_norm(tensor: Tensor) -> float:
-    """The norm of a contiguous tensor, even where its square over- or underflows."""
-    squares = sum_of_squares(tensor)
-    if math.isnan(squares) or 1e-20 < squares < 1e30 or 0 in tensor.shape:
-        return math.sqrt(squares)
-    largest = max(float(tensor.max()), -float(tensor.min()))
-    if largest in (0, math.inf):
-        return largest
-    unit = power_of_two(largest)
-    return unit * math.sqrt(sum_of_squares(divided(tensor, unit)))
-
-
-def power_of_two(value: float) -> float:
-    """The largest power of two up to ``value``. Dividing by it loses no digit."""
-    return 2.0 ** (math.frexp(value)[1] - 1)
-
-
-def divided(tensor: Tensor, divisor: float) -> Tensor:
-    """Divide in two steps, since the dtype may not hold the divisor's reciprocal."""
-    first = 2.0 ** (math.frexp(divisor)[1] // 2)
-    return tensor / first / (divisor / first)

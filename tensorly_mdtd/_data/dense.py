@@ -16,15 +16,13 @@ from .._base.backend import (
     Context,
     Tensor,
     beside,
-    count_true,
-    divided,
-    frobenius_norm,
     in_memory_order,
     ones,
     permuted,
     to_backend,
     to_numpy,
 )
+from .._base.reductions import count_true, divided, frobenius_norm
 from .._base.threads import serial_blas
 from .grams import RowGrams
 from .interface import Bases, Data, InMemory

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.backend import aligned_zeros
 from .._base.optional import require
+from .passes.alignment import aligned_zeros
 
 LANES = 8
 

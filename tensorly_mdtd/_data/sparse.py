@@ -12,17 +12,9 @@ import numpy as np
 import scipy.special
 
 from .._base.algebra import Factors, model_mttkrp, same_values
-from .._base.backend import (
-    Context,
-    Tensor,
-    divided,
-    frobenius_norm,
-    is_single,
-    sum_of_squares,
-    to_backend,
-    to_numpy,
-)
+from .._base.backend import Context, Tensor, is_single, to_backend, to_numpy
 from .._base.limits import check_memory, machine_memory
+from .._base.reductions import divided, frobenius_norm, sum_of_squares
 from .._base.sparse_input import among
 from .._base.threads import serial_blas
 from . import runs

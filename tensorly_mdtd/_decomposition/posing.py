@@ -7,9 +7,10 @@ import numpy as np
 
 from .._arguments.family import Family
 from .._arguments.inputs import Inputs
-from .._base.backend import largest_number, power_of_two, to_backend
+from .._base.backend import largest_number, to_backend
 from .._base.labels import describe_mode
 from .._base.limits import machine_memory
+from .._base.reductions import power_of_two
 from .._data import Data
 from .._data.dense import Projected
 from .._data.memory import without_zeros

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from .._base.backend import Tensor, beside, compiled, sum_into_rows, traceable
+from .._base.backend import Tensor, beside, sum_into_rows
+from .._base.tracing import compiled, traceable
 from .linear import Convert, Matrix, Operator, Product
 
 

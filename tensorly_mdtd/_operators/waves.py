@@ -7,16 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.fft
 
-from .._base.backend import (
-    Tensor,
-    backend_of,
-    beside,
-    compiled,
-    concatenate,
-    fft_of,
-    float_dtype,
-    traceable,
-)
+from .._base.backend import Tensor, backend_of, beside, concatenate, fft_of, float_dtype
+from .._base.tracing import compiled, traceable
 from .linear import Convert, Operator
 
 

@@ -23,6 +23,7 @@ from .columns import Keys, blank_rows, find_column, is_dated, read_values
 from .frames import Table, as_frame
 from .grids import Frequency, Step, is_number
 from .modes import arrange, could_be_dates, read_coords, read_keys
+from .samples import with_missed_samples
 from .text import Zone
 
 if TYPE_CHECKING:
@@ -142,7 +143,7 @@ def tensor_from_table(
         data = _combine(measured, cell_of_row, aggregate)
     shape = tuple(len(keys.labels) for keys in axes.values())
     if zero_modes is not None:
-        cells, data, fill_value = _with_missed_samples(cells, data, shape, zero_modes)
+        cells, data, fill_value = with_missed_samples(cells, data, shape, zero_modes)
     labels = {_dim(name): keys.labels for name, keys in axes.items()}
     return xr.DataArray(
         (_sparse if sparse else _dense)(cells, data, shape, fill_value),
@@ -199,26 +200,6 @@ def _zero_modes(absent: Any, dims: Iterable[Hashable]) -> list[int] | None:
     for meaning in _by_mode(absent, "absent", dims).values():
         check_choice(meaning, "absent", get_args(Absent))
     return [mode for mode, dim in enumerate(dims) if absent.get(dim) == "zero"]
-
-
-def _with_missed_samples(
-    cells: np.ndarray, data: np.ndarray, shape: tuple[int, ...], zero_modes: list[int]
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """List the samples that have no row as NaN, and give the value of other cells."""
-    if not zero_modes:
-        return cells, data, np.nan
-    sides = [1 if mode in zero_modes else n for mode, n in enumerate(shape)]
-    size, remedy = math.prod(map(float, shape)), 'Pass absent="missing" instead.'
-    check_memory(math.prod(map(float, sides)), "Marking the samples", remedy)
-    missed = np.ones(sides, bool)
-    missed[tuple(cells * (np.array(sides) > 1)[:, None])] = False
-    check_memory(24.0 * len(shape) * size * missed.mean(), "The missing cells", remedy)
-    samples = np.argwhere(missed).T[:, :, None]
-    within = np.indices([n // side for n, side in zip(shape, sides, strict=True)])
-    gaps = (samples + within.reshape(len(shape), 1, -1)).reshape(len(shape), -1)
-    cells = np.hstack([cells, gaps])
-    order = np.argsort(cell_keys(cells)[0])
-    return cells[:, order], np.append(data, np.full(gaps.shape[1], np.nan))[order], 0.0
 
 
 def _by_mode(option: Any, name: str, dims: Iterable[Hashable]) -> dict[Hashable, Any]:

@@ -5,11 +5,12 @@ import collections
 import numpy as np
 import pytest
 import tensorly as tl
-import torch
 from helpers import quiet_fit, random_mask
 
 from tensorly_mdtd.datasets import make_synthetic
 from tensorly_mdtd.dictionaries import dct, fourier, spline
+
+torch = pytest.importorskip("torch")
 
 READS = {"item", "tolist", "numpy", "cpu", "nonzero", "equal", "__array__"}
 READS |= {"__bool__", "__float__", "__int__", "__index__"}

@@ -22,13 +22,13 @@ from ..._base.backend import (
     Context,
     Tensor,
     cast,
-    compiled,
     floats,
     library_of,
     ones,
     to_numpy,
     zeroed,
 )
+from ..._base.tracing import compiled
 from .job import Box, Job, Plan, Step, Triple
 from .shares import threaded_pass, usable_kernel
 from .tiles import cells_in, tile_cells, tiles_of, totals_of, whole_pass

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._base.algebra import Factors, khatri_rao, same_objects
-from ..._base.backend import Tensor, compiled, library_of, permuted, to_backend
+from ..._base.backend import Tensor, library_of, permuted, to_backend
+from ..._base.tracing import compiled
 from .cellwise import Cellwise, cellwise
 
 # Temporaries up to this many entries are never worth splitting.

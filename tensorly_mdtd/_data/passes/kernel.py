@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._base.backend import aligned_copy
+from .alignment import aligned_copy
 from .job import MOST_SUMS, Box, Job, Plan
 from .vectors import Pointer, Program, Value, processor
 
