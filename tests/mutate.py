@@ -158,8 +158,10 @@ FAULTS = {
     ]),
     "_imputation/stored/out.py": ("out", [
         ("write out by position", "self._write(self.order.of_values(filled))", "self._write(filled)"),
-        ("ignore the file behind out", "        yield place\n", "        pass\n"),
         ("let out round the cells", "(held != block) | ", ""),
+    ]),
+    "_imputation/stored/sources.py": ("out", [
+        ("ignore the file behind out", "        yield place\n", "        pass\n"),
     ]),
     "_imputation/given.py": ("ownership", [
         ("keep the caller's tensor", "owned(loaded(tensor))", "loaded(tensor)"),

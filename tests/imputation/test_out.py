@@ -123,6 +123,13 @@ def test_what_would_change_observed_cells_is_refused(refused, tmp_path):
     refused(LABELLED, LABELLED.assign_coords(v=list("uvwxyz")).copy(), "other labels")
 
 
+def test_out_is_matched_by_position_only_if_it_has_no_labels():
+    check(impute(LABELLED, out=xr.DataArray(np.zeros(GIVEN.shape)), **QUICK).values)
+    table = pd.DataFrame(GIVEN, columns=list("abcdef"))
+    with pytest.raises(ValueError, match="out has other labels"):
+        impute(table, out=xr.DataArray(table.rename(columns={"a": "z"}) * 0), **QUICK)
+
+
 def test_a_narrow_out_serves_values_that_it_holds():
     check(
         impute(GIVEN.round(), out=np.empty(GIVEN.shape, "f4"), **QUICK), GIVEN.round()

@@ -189,9 +189,8 @@ class Tiled(Cellwise):
     def pieces(self) -> Iterator[Tensor]:
         shape, job = self._job(self._cuts(balanced_split(self.shape)), None)
         plan, size = Plan(self._steps), math.prod(shape)
-        # Tiles of whole rows lie one after the other.
         n_cells = tile_cells(size, self.context)
-        for tile in tiles_of(Box((0, 0, 0), shape), n_cells, whole_rows=True):
+        for tile in tiles_of(Box((0, 0, 0), shape), n_cells, in_order=True):
             yield _piece(plan, shape, self.context, tile.size, tile.start, job)
 
     def _cuts(self, first_column: int) -> tuple[int, int]:

@@ -26,16 +26,19 @@ def tile_cells(size: int, context: Context) -> int:
     return max(_DEVICE_CELLS, size // _DEVICE_TILES)
 
 
-def tiles_of(box: Box, n_cells: int, whole_rows: bool = False) -> Iterator[Box]:
-    """Cut a box into tiles of about equal size, and with long rows."""
+def tiles_of(box: Box, n_cells: int, in_order: bool = False) -> Iterator[Box]:
+    """Cut a box into tiles of about equal size, and with long rows.
+
+    Tiles that are ``in_order`` follow each other in the box's row-major order.
+    """
     _, n_rows, n_columns = box.size
-    columns = min(n_columns, n_cells, max(n_cells // n_rows, _LONG_ROW))
-    columns = n_columns if whole_rows else columns
-    rows = min(n_rows, n_cells // columns or 1)
+    longest = n_cells if in_order else max(n_cells // n_rows, _LONG_ROW)
+    columns = min(n_columns, n_cells, longest)
+    rows = min(n_rows, n_cells // columns)
     most = n_cells // (n_rows * n_columns) or 1, rows, columns
     cuts = []
-    for first, length, longest in zip(*box, most, strict=True):
-        step = math.ceil(length / math.ceil(length / longest))
+    for first, length, side in zip(*box, most, strict=True):
+        step = math.ceil(length / math.ceil(length / side))
         cuts.append(
             [(first + i, min(step, length - i)) for i in range(0, length, step)]
         )

@@ -1,14 +1,11 @@
 """The ``out`` option: check an array before any work, and then write a fill to it."""
 
 import contextlib
-import os
 import sys
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.lib.array_utils import byte_bounds
 
 from ..._base.labels import Labels, alignment, bare_mask, labels_of
 from ..._base.labels.aligning import Alignment
@@ -17,9 +14,10 @@ from ..._base.stored import PACKING, fill_values
 from ..._base.threads import n_threads
 from ..._base.warnings import warn
 from ..._data.cluster import runs_locally
+from .sources import overlaps
 
 # Blocks are computed in batches of about this size, and then written.
-_BATCH_BYTES = 2**27
+_BATCH_BYTES = 2**26
 
 
 @dataclass(frozen=True)
@@ -38,12 +36,12 @@ class Target:
         array = _writable_array(out)
         order = Alignment(tuple(range(values.ndim)), {})
         if labels is not None and (theirs := labels_of(out)) is not None:
-            order = _order_of(labels, theirs, values.ndim)
+            order = _order_of(labels, theirs)
         if tuple(array.shape) != (shape := order.of_values(values).shape):
             raise ValueError(
                 f"out has shape {array.shape}, but the tensor has shape {shape}."
             )
-        if _overlap(array, inputs):
+        if overlaps(array, inputs):
             raise ValueError(
                 "out must not be the tensor or its mask, nor the same cells of their "
                 "file: a failure would leave them half filled."
@@ -89,6 +87,7 @@ class Target:
             done = dask.compute(*blocks[start : start + step])
             for place, block in zip(places[start:], done, strict=False):
                 array[place] = block
+            del done
         if hasattr(array, "flush"):
             array.flush()
 
@@ -115,13 +114,13 @@ def _writable_array(out: Any) -> Any:
     return array
 
 
-def _order_of(ours: Labels, theirs: Labels, order: int) -> Alignment:
+def _order_of(ours: Labels, theirs: Labels) -> Alignment:
+    unrelated = not set(ours.dims) & set(theirs.dims)
+    if unrelated and all(coords is None for coords in theirs.coords):
+        return Alignment(tuple(range(len(ours.dims))), {})
     try:
         return alignment(ours, theirs, "tensor")
     except ValueError as error:
-        # Dimensions that xarray named itself say nothing.
-        if theirs.dims == tuple(f"dim_{mode}" for mode in range(order)):
-            return Alignment(tuple(range(order)), {})
         raise ValueError(f"out has other labels than the tensor. {error}") from None
 
 
@@ -162,100 +161,3 @@ def _changes(block: np.ndarray, dtype: np.dtype, codes: list[Any]) -> np.ndarray
     with np.errstate(all="ignore"):
         held = block.astype(dtype)
     return ((held != block) | np.isin(held, codes)) & ~np.isnan(block)
-
-
-def _overlap(array: Any, inputs: Any) -> bool:
-    ours = list(_sources(array))
-    return any(
-        _is_same(one, other)
-        for given in inputs
-        for other in _sources(given)
-        for one in ours
-    )
-
-
-def _is_same(one: Any, other: Any) -> bool:
-    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray):
-        return bool(np.may_share_memory(one, other))
-    if isinstance(one, _Place) and isinstance(other, _Place):
-        meet = one.start < other.stop and other.start < one.stop
-        return meet and (one.file, one.name) == (other.file, other.name)
-    return one is other
-
-
-def _sources(array: Any) -> Iterator[Any]:
-    """An array, the arrays that it is read from, and their places in files."""
-    yield array
-    if (place := _place_of(array)) is not None:
-        yield place
-    inner: list[Any] = []
-    if is_instance(array, "xarray", "DataArray"):
-        inner = [array.variable._data]  # reading ``data`` would load it
-    elif is_instance(array, "pandas", "DataFrame") or is_instance(
-        array, "pandas", "Series"
-    ):
-        inner = [bare_mask(array)]
-    elif is_instance(array, "dask.array", "Array"):
-        inner = _literals_of(array)
-    elif type(array).__module__.startswith("xarray"):  # one of its lazy wrappers
-        inner = [
-            array.get_array()
-            if hasattr(array, "get_array")
-            else getattr(array, "array", None)
-        ]
-    elif is_instance(array, "h5netcdf", "Variable"):
-        inner = [getattr(array, "_h5ds", None)]
-    for part in inner:
-        if part is not None:
-            yield from _sources(part)
-
-
-def _literals_of(array: Any) -> list[Any]:
-    """What a Dask array's graph holds beside tasks, among which are its sources."""
-    held = []
-    for name, layer in getattr(array.dask, "layers", {}).items():
-        if "original-" in name:
-            held += layer.values()
-        held += [
-            given for given, index in getattr(layer, "indices", ()) if index is None
-        ]
-        held += getattr(getattr(layer, "task", None), "args", ())
-    return [getattr(value, "value", value) for value in held]
-
-
-class _Place(NamedTuple):
-    """A file, and an array's name or range of bytes in it."""
-
-    file: Any
-    name: str = ""
-    start: int = 0
-    stop: int = 1
-
-
-def _place_of(array: Any) -> _Place | None:
-    whole = array
-    while isinstance(whole, np.ndarray) and isinstance(whole.base, np.ndarray):
-        whole = whole.base
-    if isinstance(whole, np.memmap) and whole.filename:
-        ends = np.array(byte_bounds(array)) - whole.ctypes.data + whole.offset
-        return _Place(_file(whole.filename), "", *ends)
-    if is_instance(array, "h5py", "Dataset"):
-        return _Place(_file(array.file.filename), array.name)
-    if is_instance(array, "netCDF4", "Variable"):
-        group = array.group()
-        return _Place(_file(group.filepath()), f"{group.path.rstrip('/')}/{array.name}")
-    if is_instance(array, "zarr", "Array"):
-        root = getattr(array.store, "root", None)
-        return _Place(
-            str(array.store_path) if root is None else _file(root / array.path)
-        )
-    return None
-
-
-def _file(path: Any) -> Any:
-    """What identifies a file under any of its names."""
-    try:
-        status = os.stat(path)
-    except OSError:
-        return str(path)
-    return status.st_dev, status.st_ino
