@@ -6,7 +6,6 @@ import math
 import operator
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -148,7 +147,9 @@ class DenseData(InMemory):
 
     def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
         return ResidualSums(
-            *self._residual_sums(model, rules.residual_terms, *astuple(clip))
+            *self._residual_sums(
+                model, rules.residual_terms, clip.threshold, clip.cutoff
+            )
         )
 
     def cleaned(self, model: Factors, clip: Clip) -> Data:
@@ -156,7 +157,7 @@ class DenseData(InMemory):
         data = copy.copy(self)
         for cached in ("norm", "described", "_fill", "_excess"):
             vars(data).pop(cached, None)
-        data._values = self._mapped(rules.cleaned, model, *astuple(clip))
+        data._values = self._mapped(rules.cleaned, model, clip.threshold, clip.cutoff)
         return data
 
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:

@@ -5,7 +5,6 @@ import functools
 import math
 from abc import abstractmethod
 from contextlib import AbstractContextManager
-from dataclasses import astuple
 from typing import Self
 
 import numpy as np
@@ -53,8 +52,9 @@ class Sparse(InMemory):
         """The MTTKRP of the values, by a sorted copy once that is likely to pay."""
         count, order = len(self.stored), len(self.shape)
         # Each copy holds the other modes' indices and the values.
-        fits = 4 * (order + 1) * order * count < machine_memory() / 4
-        if count > _SMALL and fits and runs.suits(factors[0].shape[1]):
+        n_bytes = 4 * (order + 1) * order * count
+        gains = count > _SMALL and runs.suits(factors[0].shape[1])
+        if gains and n_bytes < machine_memory() / 4:
             if mode in self._runs and self._runs[mode] is None:
                 coords, length = self.stored.coords, self.shape[mode]
                 self._runs[mode] = runs.Runs(coords, self.values, length, mode)
@@ -279,7 +279,7 @@ class ZeroFilled(Sparse):
 
 def _residual_sums(residuals: np.ndarray, clip: Clip) -> ResidualSums:
     return ResidualSums(
-        *map(float, totals_of(residual_terms(residuals, *astuple(clip))))
+        *map(float, totals_of(residual_terms(residuals, clip.threshold, clip.cutoff)))
     )
 
 

@@ -33,11 +33,8 @@ class Options(NamedTuple):
         """The rank, unless it is left to the search."""
         if is_auto(self.rank):
             return None
-        rank, (*_, longest) = (
-            check_rank(self.rank, inputs.data.shape),
-            sorted(inputs.data.shape),
-        )
-        size = inputs.data.size
+        rank, size = check_rank(self.rank, inputs.data.shape), inputs.data.size
+        longest = max(inputs.data.shape)
         # No fold of the tensor could use more, and each fit would take minutes.
         if rank > (most := max(size // longest, math.isqrt(size), _ALWAYS_TAKEN)):
             raise ValueError(

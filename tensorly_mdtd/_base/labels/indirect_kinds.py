@@ -1,6 +1,5 @@
 """Containers whose labels are read by way of another: wrappers, and lists."""
 
-import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -120,7 +119,7 @@ class StackKind(Kind):
         self, container: Stack, axes: Sequence[int], rows: Mapping[int, np.ndarray]
     ) -> Stack:
         array, old = container.array.transpose(axes), container.labels
-        coords = [copy.copy(old.coords[axis]) for axis in axes]
+        coords = [old.coords[axis] for axis in axes]
         for mode, places in rows.items():
             array, names = array.take(places, mode), coords[mode]
             coords[mode] = None if names is None else names[places]

@@ -41,14 +41,15 @@ def matched_rows(
     ours, theirs = label_keys(wanted), label_keys(given)
     if ours == theirs:
         return np.arange(len(given))
-    position = {key: index for index, key in enumerate(theirs)}
-    if len(position) == len(theirs) == len(ours) and position.keys() == set(ours):
-        return np.array([position[key] for key in ours])
-    if loose and (meant := _by_meaning(wanted, given)) is not None:
-        return meant
+    rows = _permutation(ours, theirs)
+    if rows is None and loose:
+        # A CSV file's header gives numbers and dates as text.
+        rows = _permutation(label_keys(as_meant(wanted)), label_keys(as_meant(given)))
+    if rows is not None:
+        return rows
     if loose and (is_numbering(wanted) or is_numbering(given)):
         return None
-    if loose and len(ours) == len(theirs) and position.keys().isdisjoint(ours):
+    if loose and len(ours) == len(theirs) and set(theirs).isdisjoint(ours):
         warn(
             f"The labels of {what} have nothing in common, such as "
             f"{_shown(given[0])} and {_shown(wanted[0])}, so they are matched by "
@@ -61,9 +62,8 @@ def matched_rows(
     )
 
 
-def _by_meaning(wanted: np.ndarray, given: np.ndarray) -> np.ndarray | None:
-    """Match a header's text, as a CSV file gives it, to the numbers or dates meant."""
-    ours, theirs = (label_keys(as_meant(labels)) for labels in (wanted, given))
+def _permutation(ours: list[Hashable], theirs: list[Hashable]) -> np.ndarray | None:
+    """Where each of our keys lies among theirs, if both are the same distinct ones."""
     position = {key: index for index, key in enumerate(theirs)}
     if len(position) == len(theirs) == len(ours) and position.keys() == set(ours):
         return np.array([position[key] for key in ours])
