@@ -1,7 +1,7 @@
 """Multi-dictionary tensor decomposition for TensorLy."""
 
 from . import datasets, dictionaries, plot
-from ._base.warnings import ConvergenceWarning
+from ._api.warnings import ConvergenceWarning
 from ._decomposition.parafac import MDTD, dictionary_parafac
 from ._imputation.function import impute
 from ._imputation.imputer import MDTDImputer

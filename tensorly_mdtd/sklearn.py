@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
+from ._api.optional import require
+from ._api.types import Seed, TensorLike
 from ._arguments.entries import Dictionaries
 from ._arguments.family import LossName, NonNegative
 from ._arguments.options import Auto, PerMode
-from ._base.backend import on_backend
-from ._base.carriers import with_gaps_as_nan
-from ._base.labels import is_labelled, like
-from ._base.optional import require
-from ._base.types import Seed, TensorLike
+from ._backend.arrays import on_backend
+from ._containers.carriers import with_gaps_as_nan
+from ._containers.labels import is_labelled, like
 from ._decomposition.parafac import MDTD
 from ._imputation.imputer import MDTDImputer
 from ._imputation.limits import Bounds

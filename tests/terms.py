@@ -7,7 +7,7 @@ import pytest
 import scipy.special
 from helpers import full, random_cp, random_mask, to_numpy
 
-from tensorly_mdtd._base.backend import to_backend
+from tensorly_mdtd._backend.arrays import to_backend
 from tensorly_mdtd._data import Clip, open_data
 
 

@@ -10,7 +10,11 @@ import tensorly_mdtd
 ROOT = Path(tensorly_mdtd.__file__).parent
 # Each part may import those before it.
 LAYERS = [
-    "_base",
+    "_api",
+    "_machine",
+    "_backend",
+    "_text",
+    "_containers",
     "_operators",
     "_eigensolver",
     "dictionaries",

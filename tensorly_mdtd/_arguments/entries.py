@@ -6,7 +6,10 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from .._base.labels import (
+from .._api.optional import is_instance, require
+from .._api.types import ByMode, GraphLike
+from .._api.warnings import warn
+from .._containers.labels import (
     Labels,
     as_meant,
     as_numbers,
@@ -15,9 +18,6 @@ from .._base.labels import (
     labels_of,
     per_mode,
 )
-from .._base.optional import is_instance, require
-from .._base.types import ByMode, GraphLike
-from .._base.warnings import warn
 from .._solver.analysis import analyse
 from ..dictionaries import (
     Dictionary,

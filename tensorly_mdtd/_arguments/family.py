@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
-from .._base.checks import check_choice
-from .._base.types import ByMode, Mode
+from .._api.checks import check_choice
+from .._api.types import ByMode, Mode
 from .._model import DictionaryCPTensor
 from .inputs import Inputs
 from .options import read_modes

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base.backend import epsilon, to_numpy
-from .._base.carriers import with_gaps_as_nan
-from .._base.checks import check_choice
-from .._base.labels import describe_mode
-from .._base.types import TensorLike
+from .._api.checks import check_choice
+from .._api.types import TensorLike
+from .._backend.arrays import epsilon, to_numpy
+from .._containers.carriers import with_gaps_as_nan
+from .._containers.labels import describe_mode
 from .._model import DictionaryCPTensor
 from .._operators import same_atoms
 from .._solver.analysis import analyse

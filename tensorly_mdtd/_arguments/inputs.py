@@ -7,9 +7,9 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from .._base.carriers import as_array, in_numpy, with_gaps_as_nan
-from .._base.checks import check_integer
-from .._base.labels import (
+from .._api.checks import MAX_RANK, check_integer
+from .._containers.carriers import as_array, in_numpy, with_gaps_as_nan
+from .._containers.labels import (
     Labels,
     alignment,
     bare_mask,
@@ -19,10 +19,10 @@ from .._base.labels import (
     settled,
     split_labels,
 )
-from .._base.labels.aligning import Alignment
-from .._base.limits import MAX_RANK, check_memory
-from .._base.sparse_input import is_sparse
+from .._containers.labels.aligning import Alignment
+from .._containers.sparse import is_sparse
 from .._data import Data, is_stored, open_data, sliceable_mask
+from .._machine.memory import check_memory
 from .._operators import Operator
 from .._solver.analysis import analyse
 from .._solver.coding import Coding, plain_coding

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import (
+from .._api.warnings import warn
+from .._containers.labels import (
     Labels,
     describe_mode,
     labels_of,
@@ -13,7 +14,6 @@ from .._base.labels import (
     paired_axes,
     positions_of,
 )
-from .._base.warnings import warn
 
 
 def row_orders(

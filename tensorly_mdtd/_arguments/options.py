@@ -7,11 +7,15 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from .._base.checks import check_choice, check_integer, check_non_negative
-from .._base.labels import describe_mode, mode_index, per_mode
-from .._base.labels.modes import keyed
-from .._base.limits import MAX_SMOOTHNESS
-from .._base.types import ByMode
+from .._api.checks import (
+    MAX_SMOOTHNESS,
+    check_choice,
+    check_integer,
+    check_non_negative,
+)
+from .._api.types import ByMode
+from .._containers.labels import describe_mode, mode_index, per_mode
+from .._containers.labels.modes import keyed
 from .._solver.settings import Settings
 from .inputs import Inputs
 

@@ -4,7 +4,7 @@ import functools
 import inspect
 from typing import Any, cast
 
-from .._base.backend import Function
+from .._backend.arrays import Function
 
 # Each one's default, which asks for nothing, and what to use instead.
 _COUNTERPARTS = {

@@ -9,8 +9,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._base.algebra import Factors
-from .._base.backend import (
+from .._backend.algebra import Factors
+from .._backend.arrays import (
     Tensor,
     float_context,
     float_dtype,

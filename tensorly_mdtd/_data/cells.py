@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.algebra import Factors
-from .._base.backend import to_numpy
-from .._base.threads import n_threads
+from .._backend.algebra import Factors
+from .._backend.arrays import to_numpy
+from .._machine.threads import n_threads
 from . import kernels
 from .simd import padded_zeros, vector_count
 

@@ -8,9 +8,9 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 from uuid import uuid4
 
-from .._base.optional import is_instance, require
-from .._base.precision import full_precision
-from .._base.sparse_input import is_sparse
+from .._api.optional import is_instance, require
+from .._backend.precision import full_precision
+from .._containers.sparse import is_sparse
 from .blocked import Blocks, open_block
 
 _FAN_IN = 16

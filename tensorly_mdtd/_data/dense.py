@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.algebra import Factors, model_mttkrp, same_objects
-from .._base.backend import (
+from .._backend.algebra import Factors, model_mttkrp, same_objects
+from .._backend.arrays import (
     Context,
     Tensor,
     beside,
@@ -21,8 +21,8 @@ from .._base.backend import (
     to_backend,
     to_numpy,
 )
-from .._base.reductions import count_true, divided, frobenius_norm
-from .._base.threads import serial_blas
+from .._backend.reductions import count_true, divided, frobenius_norm
+from .._machine.threads import serial_blas
 from .grams import RowGrams
 from .interface import Bases, Data, InMemory
 from .passes import rules

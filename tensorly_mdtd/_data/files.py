@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.limits import machine_memory
+from .._machine.memory import machine_memory
 from .blocked import Blocks, Region, open_block
 
 # Small enough to stay in the processor's cache between the passes over a block.

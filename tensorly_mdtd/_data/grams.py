@@ -5,8 +5,8 @@ import math
 
 import numpy as np
 
-from .._base.algebra import Factors
-from .._base.backend import (
+from .._backend.algebra import Factors
+from .._backend.arrays import (
     Tensor,
     beside,
     concatenate,

@@ -9,8 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._base.algebra import Factors, cross_gram
-from .._base.backend import (
+from .._backend.algebra import Factors, cross_gram
+from .._backend.arrays import (
     Context,
     Tensor,
     inner,

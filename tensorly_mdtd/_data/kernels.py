@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.optional import require
+from .._api.optional import require
 from .simd import LANES, add_product
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.carriers import in_numpy
-from .._base.sparse_input import is_sparse, stored_cells
+from .._containers.carriers import in_numpy
+from .._containers.sparse import is_sparse, stored_cells
 
 ACCEPTED = (
     "an array of the active TensorLy backend, a NumPy (masked) array or memmap, a "

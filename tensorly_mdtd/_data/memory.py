@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._base.backend import (
+from .._api.optional import require
+from .._backend.arrays import (
     Context,
     float_context,
     to_numpy,
 )
-from .._base.limits import check_memory
-from .._base.optional import require
-from .._base.sparse_input import StoredCells, among, is_sparse, merged, stored_cells
+from .._containers.sparse import StoredCells, among, is_sparse, merged, stored_cells
+from .._machine.memory import check_memory
 from .dense import DenseData, dense_data
 from .interface import Data, InMemory
 from .masks import as_boolean, check_mask_shape, dense_mask

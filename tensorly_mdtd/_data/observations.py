@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._base.backend import Tensor, to_backend, to_numpy
-from .._base.sparse_input import among, cell_keys, merged
+from .._backend.arrays import Tensor, to_backend, to_numpy
+from .._containers.sparse import among, cell_keys, merged
 from .dense import DenseData, dense_data
 from .interface import Data
 

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.backend import backend_of
-from .._base.carriers import as_array
-from .._base.limits import MAX_ORDER
-from .._base.optional import is_instance, require
-from .._base.sparse_input import is_sparse, stored_cells
-from .._base.stored import is_stored
+from .._api.checks import MAX_ORDER
+from .._api.optional import is_instance, require
+from .._backend.arrays import backend_of
+from .._containers.carriers import as_array
+from .._containers.sparse import is_sparse, stored_cells
+from .._containers.stored import is_stored
 from .blocked import Blocked
 from .cluster import DaskBlocks
 from .files import FileBlocks

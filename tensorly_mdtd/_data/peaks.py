@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.algebra import Factors
-from .._base.backend import to_numpy
+from .._backend.algebra import Factors
+from .._backend.arrays import to_numpy
 
 _ENTRIES_PER_BLOCK = 2**20
 

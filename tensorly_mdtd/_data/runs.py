@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .._base.algebra import Factors
-from .._base.backend import to_numpy
-from .._base.threads import n_threads, run_in_threads
+from .._backend.algebra import Factors
+from .._backend.arrays import to_numpy
+from .._machine.threads import n_threads, run_in_threads
 from .passes.alignment import aligned_copy, aligned_zeros
 from .passes.vectors import Program, Value, processor
 

@@ -10,12 +10,12 @@ from typing import Self
 import numpy as np
 import scipy.special
 
-from .._base.algebra import Factors, model_mttkrp, same_values
-from .._base.backend import Context, Tensor, is_single, to_backend, to_numpy
-from .._base.limits import check_memory, machine_memory
-from .._base.reductions import divided, frobenius_norm, sum_of_squares
-from .._base.sparse_input import among
-from .._base.threads import serial_blas
+from .._backend.algebra import Factors, model_mttkrp, same_values
+from .._backend.arrays import Context, Tensor, is_single, to_backend, to_numpy
+from .._backend.reductions import divided, frobenius_norm, sum_of_squares
+from .._containers.sparse import among
+from .._machine.memory import check_memory, machine_memory
+from .._machine.threads import serial_blas
 from . import runs
 from .cells import Cells
 from .interface import Data, InMemory

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .._base.backend import Tensor, library_of
+from .._backend.arrays import Tensor, library_of
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import math
 from dataclasses import replace
 
-from .._base.backend import to_numpy
-from .._base.checks import preview
-from .._base.warnings import ConvergenceWarning, warn
+from .._api.checks import preview
+from .._api.warnings import ConvergenceWarning, warn
+from .._backend.arrays import to_numpy
 from .._data.dense import Projected
 from .._data.interface import InMemory
 from .._model import DictionaryCPTensor

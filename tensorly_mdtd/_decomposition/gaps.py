@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._api.checks import preview
+from .._api.warnings import warn
 from .._arguments.inputs import Inputs
-from .._base.backend import to_numpy
-from .._base.checks import preview
-from .._base.labels import describe_mode
-from .._base.limits import check_memory
-from .._base.warnings import warn
+from .._backend.arrays import to_numpy
+from .._containers.labels import describe_mode
+from .._machine.memory import check_memory
 from .._model.naming import label_text
 from .._solver.coding import Coding
 from .._solver.losses import Misfit, PoissonLoss

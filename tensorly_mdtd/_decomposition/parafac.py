@@ -5,17 +5,17 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
+from .._api.checks import check_choice, check_integer, check_random_state
+from .._api.estimator import Estimator, check_not_a_target
+from .._api.progress import progress_bar
+from .._api.types import Array, Mode, Seed, TensorLike
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative, family_of, read_family
 from .._arguments.init import CPLike
 from .._arguments.inputs import Rank, check_rank, read_inputs
 from .._arguments.options import Auto, PerMode, read_modes
 from .._arguments.parafac_keywords import naming_counterparts
-from .._base.checks import check_choice, check_integer, check_random_state
-from .._base.estimator import Estimator, check_not_a_target
-from .._base.precision import full_precision
-from .._base.progress import progress_bar
-from .._base.types import Array, Mode, Seed, TensorLike
+from .._backend.precision import full_precision
 from .._model import DictionaryCPTensor, fitted_model
 from .fitter import Fit
 from .gaps import GAP_METHODS

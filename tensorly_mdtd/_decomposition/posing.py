@@ -7,13 +7,13 @@ import numpy as np
 
 from .._arguments.family import Family
 from .._arguments.inputs import Inputs
-from .._base.backend import largest_number, to_backend
-from .._base.labels import describe_mode
-from .._base.limits import machine_memory
-from .._base.reductions import power_of_two
+from .._backend.arrays import largest_number, to_backend
+from .._backend.reductions import power_of_two
+from .._containers.labels import describe_mode
 from .._data import Data
 from .._data.dense import Projected
 from .._data.memory import without_zeros
+from .._machine.memory import machine_memory
 from .._solver.coding import Coding, cone_of
 from .._solver.losses import HuberLoss, Loss, PoissonLoss, SquaredLoss
 

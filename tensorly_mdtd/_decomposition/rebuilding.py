@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from .._base.algebra import absorb, reconstruct
-from .._base.backend import float_context, to_backend, to_numpy
-from .._base.carriers import with_gaps_as_nan
-from .._base.labels import Labels, labelled, labels_of, matched_rows, mode_index
-from .._base.limits import check_memory
+from .._backend.algebra import absorb, reconstruct
+from .._backend.arrays import float_context, to_backend, to_numpy
+from .._containers.carriers import with_gaps_as_nan
+from .._containers.labels import Labels, labelled, labels_of, matched_rows, mode_index
+from .._machine.memory import check_memory
 from .._model import DictionaryCPTensor
 
 

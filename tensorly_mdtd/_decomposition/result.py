@@ -9,8 +9,8 @@ import numpy as np
 from .._arguments.family import Family
 from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
-from .._base.algebra import non_zero, peak_signs
-from .._base.backend import Tensor, context_of, largest_number, to_backend, to_numpy
+from .._backend.algebra import non_zero, peak_signs
+from .._backend.arrays import Tensor, context_of, largest_number, to_backend, to_numpy
 from .._model import DictionaryCPTensor, FitReport
 from .._solver.analysis import analyse
 from .._solver.coding import cone_of, plain_coding

@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._api.checks import check_random_state, preview
+from .._api.warnings import ConvergenceWarning, warn
 from .._arguments.family import family_of
 from .._arguments.inputs import Inputs, read_like
 from .._arguments.options import read_settings
-from .._base.algebra import apply_gram
-from .._base.backend import Tensor, column_norms, epsilon, to_backend, to_numpy
-from .._base.checks import check_random_state, preview
-from .._base.labels import (
+from .._backend.algebra import apply_gram
+from .._backend.arrays import Tensor, column_norms, epsilon, to_backend, to_numpy
+from .._containers.labels import (
     Labels,
     as_meant,
     as_numbers,
@@ -22,7 +23,6 @@ from .._base.labels import (
     labels_of,
     mode_index,
 )
-from .._base.warnings import ConvergenceWarning, warn
 from .._data import Data
 from .._model import DictionaryCPTensor
 from .._model.curves import is_continuous

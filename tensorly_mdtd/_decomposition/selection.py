@@ -15,9 +15,9 @@ from .._arguments.entries import count_places, sized_spline, uneven_places
 from .._arguments.family import Family
 from .._arguments.inputs import Inputs
 from .._arguments.options import read_settings
-from .._base.algebra import cross_gram
-from .._base.backend import to_numpy
-from .._base.labels import Labels, even_order, names_things
+from .._backend.algebra import cross_gram
+from .._backend.arrays import to_numpy
+from .._containers.labels import Labels, even_order, names_things
 from .._solver.analysis import analyse
 from ..dictionaries import Dictionary, dct, fourier, identity, ramanujan
 from ..dictionaries._dictionary import with_rows

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
-from .._base.backend import largest_number, to_backend
+from .._backend.arrays import largest_number, to_backend
 from .._solver.analysis import analyse
 from .._solver.initialization import initial_state
 from .._solver.loop import Start

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._base.backend import column_norms
+from .._backend.arrays import column_norms
 from .accuracy import (
     Eigenpairs,
     NotConverged,

@@ -14,8 +14,8 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigsh
 
-from .._base.backend import column_norms
-from .._base.threads import n_threads
+from .._backend.arrays import column_norms
+from .._machine.threads import n_threads
 from .accuracy import (
     Eigenpairs,
     NotConverged,

@@ -18,8 +18,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._base.limits import check_memory
-from .._base.threads import serial_blas
+from .._machine.memory import check_memory
+from .._machine.threads import serial_blas
 from .accuracy import Eigenpairs, NotConverged, round_off
 from .davidson import davidson
 from .inverses import cg_inverse, find_hubs, lu_inverse, separator_size

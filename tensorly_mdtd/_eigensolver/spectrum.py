@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._base.algebra import peak_signs
+from .._backend.algebra import peak_signs
 from .methods import lowest_eigenpairs
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._base.threads import n_threads, serial_blas
+from .._machine.threads import n_threads, serial_blas
 
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]
 Rows = tuple[slice, scipy.sparse.csr_array]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arguments.inputs import Inputs
-from .._base.backend import to_numpy
+from .._backend.arrays import to_numpy
 from .._data import Observations
 from .._model import cp_values_at
 from .._solver.state import State

@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from .._base.sparse_input import among, cell_keys
+from .._containers.sparse import among, cell_keys
 from .._data import Observations
 
 _SHARE, _ENOUGH = 0.1, 200_000

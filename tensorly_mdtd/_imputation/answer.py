@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.sparse_input import cell_keys
+from .._containers.sparse import cell_keys
 from .layout import Layout
 from .panel import Panel
 from .training import Weighing

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from .._arguments.inputs import reordered
-from .._base.labels import (
+from .._containers.labels import (
     Labels,
     alignment,
     describe_mode,
     mode_index,
     paired_axes,
 )
-from .._base.labels.aligning import Alignment
+from .._containers.labels.aligning import Alignment
 from .fitted import Completion, Fitted
 from .given import Given
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.labels import Labels, as_meant
+from .._containers.labels import Labels, as_meant
 from .answer import Estimates, Listed
 from .cp.trials import average
 from .given import Given

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.progress import progress_bar
+from .._api.progress import progress_bar
 from .._model import DictionaryCPTensor
 from .answer import Listed
 from .fitted import Fitted

@@ -2,10 +2,10 @@
 
 from typing import Literal, TypedDict, Unpack, overload
 
+from .._api.types import Array, HasLabels, Labelled, Seed, Shaped, TensorLike
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative
 from .._arguments.options import Auto, PerMode
-from .._base.types import Array, HasLabels, Labelled, Seed, Shaped, TensorLike
 from .imputer import MDTDImputer
 from .limits import Bounds
 

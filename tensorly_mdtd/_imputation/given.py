@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from .._arguments.inputs import Inputs, loaded, read_inputs, unlabelled_mask
-from .._base.backend import (
+from .._backend.arrays import (
     Context,
     Tensor,
     backend_of,
@@ -19,14 +19,14 @@ from .._base.backend import (
     to_backend,
     to_numpy,
 )
-from .._base.carriers import as_array, in_numpy, owned
-from .._base.exactness import as_integers, exceeds_floats, too_large
-from .._base.labels import Labels, labels_of, like, split_labels
-from .._base.limits import check_memory
-from .._base.sparse_input import stored_cells
+from .._containers.carriers import as_array, in_numpy, owned
+from .._containers.exactness import as_integers, exceeds_floats, too_large
+from .._containers.labels import Labels, labels_of, like, split_labels
+from .._containers.sparse import stored_cells
 from .._data import Observations, observations_of
 from .._data.dense import DenseData
 from .._decomposition.posing import in_safe_units
+from .._machine.memory import check_memory
 
 # A sparse tensor that lists this share of its cells is no smaller than an array.
 _AS_GOOD_AS_DENSE = 1 / 4

@@ -5,22 +5,22 @@ from typing import Any, Literal, Self, overload
 
 import numpy as np
 
-from .._arguments.entries import Dictionaries
-from .._arguments.family import LossName, NonNegative
-from .._arguments.inputs import read_inputs, unlabelled_mask
-from .._arguments.options import Auto, PerMode
-from .._base.backend import to_numpy
-from .._base.carriers import owned
-from .._base.checks import (
+from .._api.checks import (
     check_choice,
     check_coords,
     check_non_negative,
     check_random_state,
 )
-from .._base.estimator import Estimator, check_not_a_target
-from .._base.labels import labels_of, like, settled
-from .._base.precision import full_precision
-from .._base.types import Array, HasLabels, Labelled, Mode, Seed, Shaped, TensorLike
+from .._api.estimator import Estimator, check_not_a_target
+from .._api.types import Array, HasLabels, Labelled, Mode, Seed, Shaped, TensorLike
+from .._arguments.entries import Dictionaries
+from .._arguments.family import LossName, NonNegative
+from .._arguments.inputs import read_inputs, unlabelled_mask
+from .._arguments.options import Auto, PerMode
+from .._backend.arrays import to_numpy
+from .._backend.precision import full_precision
+from .._containers.carriers import owned
+from .._containers.labels import labels_of, like, settled
 from .._model import DictionaryCPTensor
 from .arrivals import read_arrival, usual_new_mode
 from .fitted import Completion, Fitted

@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._api.checks import preview
+from .._api.types import TensorLike
 from .._arguments.inputs import unlabelled_mask
-from .._base.carriers import with_gaps_as_nan
-from .._base.checks import preview
-from .._base.labels import Labels, alignment, labels_of
-from .._base.types import TensorLike
+from .._containers.carriers import with_gaps_as_nan
+from .._containers.labels import Labels, alignment, labels_of
 from .._data.masks import as_boolean
 
 Limit: TypeAlias = float | TensorLike | Mapping[Any, float | None] | None

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._base.backend import to_backend, to_numpy
+from .._backend.arrays import to_backend, to_numpy
 from .._data import Data
 from .._decomposition.gaps import check_row_grams
 from .._holdout.gap_pattern import GapPattern, scattered_runs

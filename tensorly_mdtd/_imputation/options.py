@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from .._api.checks import check_choice, check_integer, check_non_negative
 from .._arguments.inputs import Inputs, check_rank
 from .._arguments.options import is_auto
-from .._base.checks import check_choice, check_integer, check_non_negative
 from .._decomposition.tuning.search_space import SearchSpace, read_search_space
 
 _ALWAYS_TAKEN = 128

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.labels import Labels, as_meant, as_numbers
-from .._base.natural_order import natural_order
+from .._containers.labels import Labels, as_meant, as_numbers
+from .._text.natural_order import natural_order
 from ..dictionaries import Dictionary
 from .layout import Layout
 from .local.gaussian import MOST_SERIES

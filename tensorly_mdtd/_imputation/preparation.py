@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments.family import Family, read_family
 from .._arguments.inputs import Inputs
-from .._base.labels import mode_index
+from .._containers.labels import mode_index
 from .._decomposition.fitter import Fitter
 from .._decomposition.gaps import undetermined_slices, warn_undetermined
 from .._decomposition.selection import with_chosen_dictionaries

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.backend import Context
+from .._backend.arrays import Context
 from .._data import Observations, observations_of
 from .._data.dense import dense_data
 

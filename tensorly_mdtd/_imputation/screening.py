@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.checks import preview
-from .._base.labels import Labels, describe_mode
-from .._base.labels.matching import label_keys
-from .._base.warnings import warn
+from .._api.checks import preview
+from .._api.warnings import warn
+from .._containers.labels import Labels, describe_mode
+from .._containers.labels.matching import label_keys
 from .layout import Layout, folded, unfolded
 from .local.lines import along, or_else, other_modes
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.reductions import power_of_two
+from .._backend.reductions import power_of_two
 from .local.lines import along, observed_mean, or_else, other_modes
 
 # Slices are in different units if one lies this many deviations from zero and another

@@ -8,7 +8,9 @@ from typing import Any, Protocol, TypeAlias, cast
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._base.backend import (
+from .._api.checks import check_coords, check_integer
+from .._api.types import Array, Mode, Shaped, TensorLike
+from .._backend.arrays import (
     Function,
     Tensor,
     backend_of,
@@ -19,10 +21,8 @@ from .._base.backend import (
     on_backend,
     to_numpy,
 )
-from .._base.checks import check_coords, check_integer
-from .._base.labels import Labels, mode_index
-from .._base.precision import full_precision
-from .._base.types import Array, Mode, Shaped, TensorLike
+from .._backend.precision import full_precision
+from .._containers.labels import Labels, mode_index
 from ..dictionaries import Dictionary
 from .curves import factor_at
 from .edits import Fingerprint, column_scales

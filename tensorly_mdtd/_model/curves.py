@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.backend import to_numpy
-from .._base.labels import as_meant, as_numbers, describe_mode
-from .._base.warnings import warn
+from .._api.warnings import warn
+from .._backend.arrays import to_numpy
+from .._containers.labels import as_meant, as_numbers, describe_mode
 from ..dictionaries import Dictionary
 from ..dictionaries._dictionary import operator_of
 from ..dictionaries._spline import spline_curve

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.backend import Tensor, float_dtype, to_numpy
+from .._backend.arrays import Tensor, float_dtype, to_numpy
 
 
 def column_scales(current: np.ndarray, original: np.ndarray) -> np.ndarray | None:

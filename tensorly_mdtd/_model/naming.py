@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._base.backend import Tensor
-from .._base.labels import Labels
+from .._backend.arrays import Tensor
+from .._containers.labels import Labels
 from ..dictionaries import Dictionary
 
 

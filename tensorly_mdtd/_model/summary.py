@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.backend import to_numpy
-from .._base.labels import even_order
-from .._base.optional import require
+from .._api.optional import require
+from .._backend.arrays import to_numpy
+from .._containers.labels import even_order
 from .naming import Model, label_text, mode_names, mode_title, row_labels
 from .periods import Rhythm, dominant_periods
 

@@ -10,9 +10,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .._base.backend import Tensor, concatenate
-from .._base.limits import check_memory
-from .._base.tracing import compiled, traceable
+from .._backend.arrays import Tensor, concatenate
+from .._backend.tracing import compiled, traceable
+from .._machine.memory import check_memory
 
 # Moves a NumPy array of floats to some backend, precision and device.
 Convert: TypeAlias = Callable[[np.ndarray], Tensor]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse
 
-from .._base.backend import Tensor, beside, sum_into_rows
-from .._base.tracing import compiled, traceable
+from .._backend.arrays import Tensor, beside, sum_into_rows
+from .._backend.tracing import compiled, traceable
 from .linear import Convert, Matrix, Operator, Product
 
 

@@ -7,8 +7,15 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.fft
 
-from .._base.backend import Tensor, backend_of, beside, concatenate, fft_of, float_dtype
-from .._base.tracing import compiled, traceable
+from .._backend.arrays import (
+    Tensor,
+    backend_of,
+    beside,
+    concatenate,
+    fft_of,
+    float_dtype,
+)
+from .._backend.tracing import compiled, traceable
 from .linear import Convert, Operator
 
 

@@ -7,8 +7,8 @@ when ``rho`` changes between sweeps.
 
 from typing import NamedTuple, TypeAlias
 
-from .._base.algebra import apply_gram, non_zero
-from .._base.backend import (
+from .._backend.algebra import apply_gram, non_zero
+from .._backend.arrays import (
     Tensor,
     column_major,
     concatenate,

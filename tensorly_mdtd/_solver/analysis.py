@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.limits import check_memory
+from .._machine.memory import check_memory
 from .._operators import Matrix, Operator, Product, writes_out_faster
 from ..dictionaries import Dictionary
 from ..dictionaries._dictionary import operator_of

@@ -3,7 +3,7 @@
 import collections
 import math
 
-from .._base.backend import Tensor
+from .._backend.arrays import Tensor
 from .block import solve_block
 from .losses import LastBlock, Misfit
 from .penalty import Penalty

@@ -4,8 +4,8 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from .._base.algebra import apply_gram, non_zero
-from .._base.backend import (
+from .._backend.algebra import apply_gram, non_zero
+from .._backend.arrays import (
     Tensor,
     backend_of,
     column_major,

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from .._base.algebra import non_zero
-from .._base.backend import Tensor, context_of, epsilon
+from .._backend.algebra import non_zero
+from .._backend.arrays import Tensor, context_of, epsilon
 from .._operators import Identity, Matrix, Operator
 from .._operators.linear import Convert
 from .cone import Cone, find_cone

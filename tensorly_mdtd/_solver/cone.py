@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from .._base.backend import Tensor, library_of
+from .._backend.arrays import Tensor, library_of
 from .._operators import Identity, Joined, Matrix, Operator, Product, SparseMatrix
 from .._operators.linear import Convert
 

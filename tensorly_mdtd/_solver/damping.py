@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.algebra import cross_gram, non_zero
-from .._base.backend import concatenate, to_numpy
+from .._backend.algebra import cross_gram, non_zero
+from .._backend.arrays import concatenate, to_numpy
 from .losses import Misfit
 from .problem import Problem, Solver
 from .state import State

@@ -6,7 +6,7 @@ would decide what the model looks like.
 
 import numpy as np
 
-from .._base.backend import to_backend, to_numpy
+from .._backend.arrays import to_backend, to_numpy
 from .losses import Misfit
 from .penalty import Penalty
 from .problem import Problem

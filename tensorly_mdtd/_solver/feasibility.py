@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.backend import epsilon, to_backend, to_numpy
+from .._backend.arrays import epsilon, to_backend, to_numpy
 from .coding import DAMPING, Coding
 from .problem import Problem
 from .state import State

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._base.algebra import cross_gram, model_mttkrp
-from .._base.backend import to_backend, to_numpy
+from .._backend.algebra import cross_gram, model_mttkrp
+from .._backend.arrays import to_backend, to_numpy
 from .coding import DAMPING
 from .problem import Problem
 from .state import State

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._base.algebra import cross_gram
-from .._base.backend import ones, to_backend, zeros
+from .._backend.algebra import cross_gram
+from .._backend.arrays import ones, to_backend, zeros
 from .ao_admm import AOADMM
 from .coding import DAMPING
 from .feasibility import made_feasible

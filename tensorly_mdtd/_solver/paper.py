@@ -2,8 +2,8 @@
 
 import math
 
-from .._base.algebra import absorb, model_mttkrp, non_zero
-from .._base.backend import Tensor, column_norms, library_of
+from .._backend.algebra import absorb, model_mttkrp, non_zero
+from .._backend.arrays import Tensor, column_norms, library_of
 from . import admm
 from .losses import Misfit, quadratic
 from .penalty import BlockPenalty, Penalty

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._base.algebra import non_zero
-from .._base.backend import Tensor, column_major, column_norms, identity_like
+from .._backend.algebra import non_zero
+from .._backend.arrays import Tensor, column_major, column_norms, identity_like
 from .state import State
 from .terms import Quadratic, Term
 

@@ -8,7 +8,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from .._base.backend import Tensor, epsilon, ones, to_backend
+from .._backend.arrays import Tensor, epsilon, ones, to_backend
 from .._data import Data
 from .coding import Coding
 from .losses import Loss, Misfit, SquaredLoss

@@ -5,7 +5,7 @@ some directions. Only the penalty acts there, and sweeps move at a speed proport
 to it, so on clean data they would stop far from the sparsest codes.
 """
 
-from .._base.backend import Tensor
+from .._backend.arrays import Tensor
 from .losses import Misfit
 from .penalty import BlockPenalty, Penalty
 from .problem import Problem

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.backend import Tensor, library_of, to_backend, to_numpy
+from .._backend.arrays import Tensor, library_of, to_backend, to_numpy
 from .ao_admm import AOADMM
 from .losses import Misfit, PoissonLoss
 from .penalty import Penalty

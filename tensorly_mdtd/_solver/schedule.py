@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._base.backend import epsilon, to_backend
+from .._backend.arrays import epsilon, to_backend
 from .losses import Misfit
 from .penalty import Penalty
 from .problem import Problem

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
-from .._base.algebra import Factors, cross_gram, peak_signs
-from .._base.backend import Tensor, epsilon, inner, ones, to_backend, to_numpy
+from .._backend.algebra import Factors, cross_gram, peak_signs
+from .._backend.arrays import Tensor, epsilon, inner, ones, to_backend, to_numpy
 from .ao_admm import AOADMM
 from .coding import DAMPING
 from .losses import squared_misfit

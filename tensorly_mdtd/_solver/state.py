@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.algebra import absorb
-from .._base.backend import Tensor, column_norms, may_be_any, to_numpy
+from .._backend.algebra import absorb
+from .._backend.arrays import Tensor, column_norms, may_be_any, to_numpy
 from .coding import Coding
 
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple, TypeAlias
 
-from .._base.algebra import apply_gram, non_zero
-from .._base.backend import Tensor, inner, library_of
+from .._backend.algebra import apply_gram, non_zero
+from .._backend.arrays import Tensor, inner, library_of
 
 
 class Quadratic(NamedTuple):

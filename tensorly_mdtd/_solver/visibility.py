@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.backend import Tensor
+from .._backend.arrays import Tensor
 from .._operators import Matrix, Operator, take_rows
 from .._operators.linear import Convert
 from .analysis import QUICK_SVD, SPAN_CUTOFF

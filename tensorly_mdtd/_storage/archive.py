@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._base.limits import SettingError, check_memory
+from .._machine.memory import SettingError, check_memory
 from .strict_json import from_json, to_json
 
 FORMAT = "tensorly-mdtd"

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._base.backend import float_dtype
-from .._base.carriers import as_array
-from .._base.labels import details_of, labelled, labels_of, per_mode
-from .._base.labels.modes import keyed
-from .._base.optional import require
-from .._base.warnings import warn
+from .._api.optional import require
+from .._api.warnings import warn
+from .._backend.arrays import float_dtype
+from .._containers.carriers import as_array
+from .._containers.labels import details_of, labelled, labels_of, per_mode
+from .._containers.labels.modes import keyed
 from .._data.dense import DenseData
 from .._imputation.answer import Estimates, Listed
 from .._imputation.blend import Blend

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import SOURCES, Labels
-from .._base.optional import is_instance, require
-from .._base.warnings import warn
+from .._api.optional import is_instance, require
+from .._api.warnings import warn
+from .._containers.labels import SOURCES, Labels
 from .archive import Arrays
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._base.backend import float_context, float_dtype, to_backend, to_numpy
-from .._base.limits import SettingError, check_memory
-from .._base.precision import full_precision
+from .._backend.arrays import float_context, float_dtype, to_backend, to_numpy
+from .._backend.precision import full_precision
 from .._imputation.imputer import MDTDImputer
+from .._machine.memory import SettingError, check_memory
 from .._model import DictionaryCPTensor, FitReport, ModelLike, fitted_model
 from ..dictionaries import Dictionary
 from .archive import Arrays, read_archive, reading, write_archive

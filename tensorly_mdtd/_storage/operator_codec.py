@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._base.checks import check_integer
+from .._api.checks import check_integer
 from .._operators import (
     Cosines,
     Identity,

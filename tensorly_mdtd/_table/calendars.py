@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.optional import require
-from .._base.warnings import warn
+from .._api.optional import require
+from .._api.warnings import warn
 
 if TYPE_CHECKING:
     import pandas

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._base.checks import preview
-from .._base.optional import is_instance, require
+from .._api.checks import preview
+from .._api.optional import is_instance, require
 from .frames import plain, plain_labels
 from .text import read_numbers, trim
 

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.natural_order import likely_moments
-from .._base.optional import is_instance
-from .._base.warnings import warn
+from .._api.optional import is_instance
+from .._api.warnings import warn
+from .._text.natural_order import likely_moments
 from .columns import is_cftime, is_text
 
 if TYPE_CHECKING:

@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from .._base.backend import to_numpy
-from .._base.labels import as_index, mode_index
-from .._base.optional import require
-from .._base.types import Mode
+from .._api.optional import require
+from .._api.types import Mode
+from .._backend.arrays import to_numpy
+from .._containers.labels import as_index, mode_index
 from .._model import ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title, row_labels
 

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Protocol
 
-from .._base.optional import require
+from .._api.optional import require
 
 if TYPE_CHECKING:
     import pandas

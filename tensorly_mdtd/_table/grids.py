@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from .._base.limits import check_memory
-from .._base.optional import require
-from .._base.warnings import warn
+from .._api.optional import require
+from .._api.warnings import warn
+from .._machine.memory import check_memory
 from .calendars import calendar_grid, cftime_grid
 from .columns import is_cftime
 

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.checks import preview
-from .._base.optional import require
+from .._api.checks import preview
+from .._api.optional import require
 from .columns import Keys, distinct_keys, is_text
 from .doubts import warn_if_alike, warn_if_uneven
 from .frames import plain_labels

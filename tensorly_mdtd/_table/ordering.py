@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._base.calendar_names import MONTHS, SEASONS, WEEKDAYS
-from .._base.checks import preview
-from .._base.natural_order import likely_moments, natural_order, possible_orders
-from .._base.warnings import warn
+from .._api.checks import preview
+from .._api.warnings import warn
+from .._text.calendar_names import MONTHS, SEASONS, WEEKDAYS
+from .._text.natural_order import likely_moments, natural_order, possible_orders
 from .columns import is_text
 
 if TYPE_CHECKING:

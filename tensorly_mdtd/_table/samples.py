@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .._base.limits import check_memory
-from .._base.sparse_input import cell_keys
+from .._containers.sparse import cell_keys
+from .._machine.memory import check_memory
 
 
 def with_missed_samples(

@@ -15,10 +15,10 @@ from typing import (
 
 import numpy as np
 
-from .._base.checks import check_choice
-from .._base.limits import MAX_ORDER, check_memory
-from .._base.optional import require
-from .._base.sparse_input import cell_keys
+from .._api.checks import MAX_ORDER, check_choice
+from .._api.optional import require
+from .._containers.sparse import cell_keys
+from .._machine.memory import check_memory
 from .columns import Keys, blank_rows, find_column, is_dated, read_values
 from .frames import Table, as_frame
 from .grids import Frequency, Step, is_number

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
-from .._base.calendar_text import Moments
-from .._base.natural_order import likely_moments
-from .._base.numerals import number_readings, read_number
-from .._base.optional import require
-from .._base.warnings import warn
+from .._api.optional import require
+from .._api.warnings import warn
+from .._text.calendar_text import Moments
+from .._text.natural_order import likely_moments
+from .._text.numerals import number_readings, read_number
 
 if TYPE_CHECKING:
     import pandas

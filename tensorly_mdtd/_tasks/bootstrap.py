@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
+from .._api.checks import check_integer, check_random_state, preview
+from .._api.progress import progress_bar
+from .._api.types import Mode, Seed, TensorLike
+from .._api.warnings import warn
 from .._arguments.inputs import loaded, read_like
-from .._base.algebra import absorb, apply_gram, non_zero
-from .._base.backend import Tensor, to_backend, to_numpy
-from .._base.checks import check_integer, check_random_state, preview
-from .._base.labels import describe_mode, mode_index
-from .._base.precision import full_precision
-from .._base.progress import progress_bar
-from .._base.types import Mode, Seed, TensorLike
-from .._base.warnings import warn
+from .._backend.algebra import absorb, apply_gram, non_zero
+from .._backend.arrays import Tensor, to_backend, to_numpy
+from .._backend.precision import full_precision
+from .._containers.labels import describe_mode, mode_index
 from .._data import Clip
 from .._decomposition.posing import in_safe_units
 from .._decomposition.scoring import least_squares_rows, score_covariances

@@ -2,16 +2,16 @@
 
 import numpy as np
 
+from .._api.types import TensorLike
+from .._api.warnings import warn
 from .._arguments.init import CPLike, read_cp
 from .._arguments.inputs import read_like
-from .._base.algebra import absorb, reconstruct
-from .._base.backend import Tensor, epsilon, to_backend, to_numpy
-from .._base.limits import check_memory
-from .._base.precision import full_precision
-from .._base.types import TensorLike
-from .._base.warnings import warn
+from .._backend.algebra import absorb, reconstruct
+from .._backend.arrays import Tensor, epsilon, to_backend, to_numpy
+from .._backend.precision import full_precision
 from .._data import Clip, Data
 from .._decomposition.posing import in_safe_units
+from .._machine.memory import check_memory
 from .._model import ModelLike
 
 WHY_NOT = "Unless three modes are longer than 2, any rank can score 100."

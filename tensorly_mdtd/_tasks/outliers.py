@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.special
 
+from .._api.checks import check_non_negative
+from .._api.types import TensorLike
 from .._arguments.family import family_of
 from .._arguments.init import read_cp
 from .._arguments.inputs import read_like
-from .._base.algebra import absorb
-from .._base.backend import to_backend
-from .._base.checks import check_non_negative
-from .._base.precision import full_precision
-from .._base.types import TensorLike
+from .._backend.algebra import absorb
+from .._backend.arrays import to_backend
+from .._backend.precision import full_precision
 from .._decomposition.posing import in_safe_units
 from .._model import ModelLike, fitted_model
 from .._solver.losses.huber import DEVIATIONS

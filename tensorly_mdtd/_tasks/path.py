@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from .._api.checks import check_integer, check_non_negative, check_random_state
+from .._api.progress import progress_bar
+from .._api.types import Seed, TensorLike
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative, read_family
 from .._arguments.inputs import read_inputs, read_ranks
 from .._arguments.options import PerMode, read_settings
-from .._base.checks import check_integer, check_non_negative, check_random_state
-from .._base.precision import full_precision
-from .._base.progress import progress_bar
-from .._base.types import Seed, TensorLike
+from .._backend.precision import full_precision
 from .._decomposition.fitter import Fit, Fitter
 from .._decomposition.selection import with_chosen_dictionaries
 from .._decomposition.splines import with_graded_splines

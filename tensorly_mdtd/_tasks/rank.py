@@ -7,17 +7,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from .._api.checks import check_choice, check_integer, check_random_state
+from .._api.progress import progress_bar
+from .._api.types import Mode, Seed, TensorLike
+from .._api.warnings import warn
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative, read_family
 from .._arguments.inputs import Inputs, loaded, read_inputs, read_ranks
 from .._arguments.options import PerMode, asks_for_cv, read_settings
-from .._base.backend import to_numpy
-from .._base.checks import check_choice, check_integer, check_random_state
-from .._base.labels import mode_index
-from .._base.precision import full_precision
-from .._base.progress import progress_bar
-from .._base.types import Mode, Seed, TensorLike
-from .._base.warnings import warn
+from .._backend.arrays import to_numpy
+from .._backend.precision import full_precision
+from .._containers.labels import mode_index
 from .._data import observations_of
 from .._decomposition.diagnosis import warn_degenerate
 from .._decomposition.fitter import Fit, Fitter

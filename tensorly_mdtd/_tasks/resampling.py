@@ -9,8 +9,8 @@ from scipy.optimize import linear_sum_assignment
 
 from .._arguments.family import family_of
 from .._arguments.inputs import Inputs
-from .._base.algebra import non_zero
-from .._base.backend import to_numpy
+from .._backend.algebra import non_zero
+from .._backend.arrays import to_numpy
 from .._data import observations_of
 from .._decomposition.request import Request
 from .._decomposition.sampling import Sample

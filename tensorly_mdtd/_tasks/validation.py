@@ -5,15 +5,15 @@ from typing import Unpack
 
 import numpy as np
 
+from .._api.checks import check_random_state, preview
+from .._api.progress import progress_bar
+from .._api.types import Mode, TensorLike
 from .._arguments.entries import Dictionaries
 from .._arguments.inputs import loaded, read_inputs
-from .._base.algebra import absorb
-from .._base.backend import to_backend, to_numpy
-from .._base.checks import check_random_state, preview
-from .._base.labels import mode_index
-from .._base.precision import full_precision
-from .._base.progress import progress_bar
-from .._base.types import Mode, TensorLike
+from .._backend.algebra import absorb
+from .._backend.arrays import to_backend, to_numpy
+from .._backend.precision import full_precision
+from .._containers.labels import mode_index
 from .._decomposition.parafac import FitOptions, dictionary_parafac
 from .._decomposition.posing import in_safe_units
 from .._model import DictionaryCPTensor

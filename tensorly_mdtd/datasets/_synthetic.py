@@ -10,11 +10,16 @@ from typing import Any, Generic, TypeVar, overload
 import numpy as np
 import scipy.sparse
 
-from .._base.backend import float_context, to_backend
-from .._base.checks import check_integer, check_non_negative, check_random_state
-from .._base.limits import MAX_RANK, check_memory
-from .._base.precision import full_precision
-from .._base.types import Array, Seed, Shaped
+from .._api.checks import (
+    MAX_RANK,
+    check_integer,
+    check_non_negative,
+    check_random_state,
+)
+from .._api.types import Array, Seed, Shaped
+from .._backend.arrays import float_context, to_backend
+from .._backend.precision import full_precision
+from .._machine.memory import check_memory
 from .._model import DictionaryCPTensor
 from ..dictionaries import Dictionary, graph_fourier, ramanujan
 

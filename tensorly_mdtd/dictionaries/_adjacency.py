@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._base.carriers import as_array, in_numpy
-from .._base.checks import preview
-from .._base.labels import labels_of, positions_of
-from .._base.limits import check_memory
-from .._base.optional import is_instance
-from .._base.sparse_input import is_sparse, stored_cells
-from .._base.types import GraphLike
-from .._base.warnings import warn
+from .._api.checks import preview
+from .._api.optional import is_instance
+from .._api.types import GraphLike
+from .._api.warnings import warn
+from .._containers.carriers import as_array, in_numpy
+from .._containers.labels import labels_of, positions_of
+from .._containers.sparse import is_sparse, stored_cells
+from .._machine.memory import check_memory
 from ._dictionary import label_array
 
 if TYPE_CHECKING:

@@ -4,8 +4,14 @@ from numbers import Real
 
 import numpy as np
 
-from .._base.labels import Labels, as_meant, describe_mode, is_numbering, matched_rows
-from .._base.warnings import warn
+from .._api.warnings import warn
+from .._containers.labels import (
+    Labels,
+    as_meant,
+    describe_mode,
+    is_numbering,
+    matched_rows,
+)
 from ._dictionary import Dictionary, with_rows
 
 

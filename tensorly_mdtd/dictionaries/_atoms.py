@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.checks import check_integer
-from .._base.limits import check_memory
+from .._api.checks import check_integer
+from .._machine.memory import check_memory
 
 # The matrix itself, a temporary, and the copy that a Dictionary keeps.
 _BYTES_PER_ENTRY = 24

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._base.labels import positions_of
-from .._base.types import TensorLike
+from .._api.types import TensorLike
+from .._containers.labels import positions_of
 from .._operators import Joined, Matrix, Operator
 from ._atoms import check_size, recipe
 from ._dictionary import ATOM_PROPERTIES, Dictionary, operator_of, with_rows

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 import scipy.sparse
 
-from .._base.carriers import as_array, in_numpy
-from .._base.checks import check_integer
-from .._base.labels import mode_index, split_labels
-from .._base.limits import check_memory, machine_memory
-from .._base.optional import require
-from .._base.sparse_input import cell_keys, is_sparse, stored_cells
-from .._base.types import HasDims, Mode, TensorLike
+from .._api.checks import check_integer
+from .._api.optional import require
+from .._api.types import HasDims, Mode, TensorLike
+from .._containers.carriers import as_array, in_numpy
+from .._containers.labels import mode_index, split_labels
+from .._containers.sparse import cell_keys, is_sparse, stored_cells
+from .._machine.memory import check_memory, machine_memory
 from ._adjacency import LabelledAdjacency, label_ranks
 
 if TYPE_CHECKING:

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._base.backend import Tensor, backend_of, match
-from .._base.carriers import as_array, in_numpy, with_gaps_as_nan
-from .._base.labels import labels_of_rows
-from .._base.limits import check_memory
-from .._base.sparse_input import is_sparse, stored_cells
-from .._base.types import Array, Shaped, TensorLike
+from .._api.types import Array, Shaped, TensorLike
+from .._backend.arrays import Tensor, backend_of, match
+from .._containers.carriers import as_array, in_numpy, with_gaps_as_nan
+from .._containers.labels import labels_of_rows
+from .._containers.sparse import is_sparse, stored_cells
+from .._machine.memory import check_memory
 from .._operators import (
     Matrix,
     Operator,

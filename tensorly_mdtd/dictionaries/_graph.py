@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._base.checks import check_choice, check_integer
-from .._base.limits import check_memory
-from .._base.types import GraphLike
-from .._base.warnings import warn
+from .._api.checks import check_choice, check_integer
+from .._api.types import GraphLike
+from .._api.warnings import warn
 from .._eigensolver import Spectrum, laplacian_spectrum
+from .._machine.memory import check_memory
 from ._adjacency import Graph, read_graph
 from ._atoms import check_atom_count
 from ._dictionary import Dictionary

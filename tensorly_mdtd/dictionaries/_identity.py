@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.checks import check_integer
+from .._api.checks import check_integer
 from .._operators import Identity
 from ._atoms import check_operator_size, recipe
 from ._dictionary import Dictionary

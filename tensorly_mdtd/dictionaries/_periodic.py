@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._base.checks import check_integer
+from .._api.checks import check_integer
 from .._operators import Cosines, Sinusoids
 from ._atoms import (
     check_atom_count,

@@ -11,15 +11,15 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.special import cosdg, sindg
 
-from .._base.algebra import peak_signs
-from .._base.carriers import with_gaps_as_nan
-from .._base.checks import check_choice, preview
-from .._base.labels import labels_of, labels_of_rows
-from .._base.limits import check_memory
-from .._base.sparse_input import is_sparse
-from .._base.types import TensorLike
-from .._base.warnings import warn
+from .._api.checks import check_choice, preview
+from .._api.types import TensorLike
+from .._api.warnings import warn
+from .._backend.algebra import peak_signs
+from .._containers.carriers import with_gaps_as_nan
+from .._containers.labels import labels_of, labels_of_rows
+from .._containers.sparse import is_sparse
 from .._eigensolver import Spectrum, laplacian_spectrum
+from .._machine.memory import check_memory
 from ._adjacency import check_distinct, edge_matrix, label_ranks
 from ._atoms import check_atom_count
 from ._dictionary import Dictionary

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._base.carriers import in_numpy
-from .._base.checks import check_integer
-from .._base.labels import as_numbers, is_labelled, labels_of_rows
-from .._base.types import TensorLike
+from .._api.checks import check_integer
+from .._api.types import TensorLike
+from .._containers.carriers import in_numpy
+from .._containers.labels import as_numbers, is_labelled, labels_of_rows
 from .._operators import SparseMatrix
 from ._atoms import check_atom_count, check_operator_size, recipe
 from ._dictionary import Dictionary

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from .._base.checks import check_integer
-from .._base.optional import require
+from .._api.checks import check_integer
+from .._api.optional import require
 from .._operators import Joined, Operator, Product, SparseMatrix
 from ._atoms import check_atom_count, check_operator_size, recipe
 from ._dictionary import Dictionary

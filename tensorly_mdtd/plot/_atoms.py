@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from .._base.backend import to_numpy
-from .._base.checks import check_choice
-from .._base.labels import describe_mode, mode_index
-from .._base.types import Mode, TensorLike
+from .._api.checks import check_choice
+from .._api.types import Mode, TensorLike
+from .._backend.arrays import to_numpy
+from .._containers.labels import describe_mode, mode_index
 from .._model import ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title
 from ..dictionaries import Dictionary

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._base.checks import check_integer
-from .._base.optional import require
+from .._api.checks import check_integer
+from .._api.optional import require
 from .._model.naming import label_text
 
 if TYPE_CHECKING:

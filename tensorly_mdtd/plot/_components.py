@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 
-from .._base.backend import to_numpy
-from .._base.labels import mode_index, per_mode
-from .._base.types import Mode
+from .._api.types import Mode
+from .._backend.arrays import to_numpy
+from .._containers.labels import mode_index, per_mode
 from .._model import DictionaryCPTensor, ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title, row_labels
 from ..dictionaries._dictionary import is_on_graph

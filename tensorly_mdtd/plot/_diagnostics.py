@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 
-from .._base.types import TensorLike
+from .._api.types import TensorLike
 from .._model import FitReport, ModelLike, fitted_model
 from ._canvas import fit_scale, literal, one_panel, panels, whole_ticks
 

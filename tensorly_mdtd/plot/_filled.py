@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._base.carriers import as_array, with_gaps_as_nan
-from .._base.checks import check_integer
-from .._base.labels import (
+from .._api.checks import check_integer
+from .._api.types import TensorLike
+from .._containers.carriers import as_array, with_gaps_as_nan
+from .._containers.labels import (
     Labels,
     align_like,
     bare_mask,
@@ -17,8 +18,7 @@ from .._base.labels import (
     labels_of,
     mode_index,
 )
-from .._base.sparse_input import is_sparse, stored_cells
-from .._base.types import TensorLike
+from .._containers.sparse import is_sparse, stored_cells
 from .._model.naming import mode_title
 from ._canvas import Key, as_scale, literal, mark_rows, mark_scale, one_panel
 

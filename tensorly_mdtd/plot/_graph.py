@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import scipy.sparse
 
-from .._base.backend import to_numpy
-from .._base.carriers import with_gaps_as_nan
-from .._base.checks import check_integer, preview
-from .._base.labels import describe_mode, is_numbering, labels_of, mode_index
-from .._base.optional import require
-from .._base.types import GraphLike, Mode, TensorLike
+from .._api.checks import check_integer, preview
+from .._api.optional import require
+from .._api.types import GraphLike, Mode, TensorLike
+from .._backend.arrays import to_numpy
+from .._containers.carriers import with_gaps_as_nan
+from .._containers.labels import describe_mode, is_numbering, labels_of, mode_index
 from .._model import DictionaryCPTensor, ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title, row_labels
 from ..dictionaries._adjacency import Graph, read_graph

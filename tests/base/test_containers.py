@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 
-from tensorly_mdtd._base.labels import align_like, labels_of, like, split_labels
+from tensorly_mdtd._containers.labels import align_like, labels_of, like, split_labels
 
 DTYPES = ["float32", "Float32", "Int64", "boolean", "int8[pyarrow]", "double[pyarrow]"]
 HOURS = pd.date_range("2024-03-31", periods=3, freq="h", tz="Europe/Paris", name="time")

@@ -14,9 +14,9 @@ import pytest
 from helpers import distance, quiet_fit
 
 from tensorly_mdtd import dictionary_parafac
-from tensorly_mdtd._base import cgroups, limits, threads
 from tensorly_mdtd._data import kernels, open_data
 from tensorly_mdtd._data.memory import without_zeros
+from tensorly_mdtd._machine import cgroups, memory, threads
 
 GB = 10**9
 OVERRIDE = "TENSORLY_MDTD_MEMORY_LIMIT"
@@ -34,8 +34,8 @@ def machine(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
     monkeypatch.setattr(cgroups, "_PROCESS", tmp_path)
     monkeypatch.setattr(threads, "_quota", cgroups.core_limit)
-    fresh = functools.cache(limits._found_memory.__wrapped__)
-    monkeypatch.setattr(limits, "_found_memory", fresh)
+    fresh = functools.cache(memory._found_memory.__wrapped__)
+    monkeypatch.setattr(memory, "_found_memory", fresh)
 
     def join(groups, root, kind, files):
         folder = tmp_path / "control groups"
@@ -91,7 +91,7 @@ GROUPS = {
 def test_the_tightest_group_above_the_process_limits_its_memory(machine, case):
     *layout, expected = GROUPS[case]
     machine(*layout)
-    assert limits.machine_memory() == expected * GB
+    assert memory.machine_memory() == expected * GB
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_a_system_with_none_of_linuxs_calls(machine, monkeypatch, cores, expecte
     for name in ("sysconf", "sched_getaffinity"):
         monkeypatch.delattr(os, name, raising=False)
     monkeypatch.setattr(os, "cpu_count", lambda: cores)
-    assert (limits.machine_memory(), threads.n_threads()) == (64 * GB, expected)
+    assert (memory.machine_memory(), threads.n_threads()) == (64 * GB, expected)
 
 
 @pytest.mark.parametrize(
@@ -138,7 +138,7 @@ def test_omp_num_threads(machine, monkeypatch, value, expected):
 )
 def test_the_user_may_state_the_memory(machine, monkeypatch, value, expected):
     monkeypatch.setenv(OVERRIDE, value)
-    assert limits.machine_memory() == expected
+    assert memory.machine_memory() == expected
 
 
 @pytest.mark.parametrize("value", ["plenty", "-1", "0GB", "inf", "4 GB each", "1e999"])

@@ -12,8 +12,7 @@ import tensorly as tl
 from helpers import distance, full, quiet_fit, random_cp, random_mask, to_numpy
 from terms import check_other_losses, check_terms, example
 
-from tensorly_mdtd._base import threads
-from tensorly_mdtd._base.backend import backend_of, to_backend
+from tensorly_mdtd._backend.arrays import backend_of, to_backend
 from tensorly_mdtd._data import dense, open_data
 from tensorly_mdtd._data.passes import (
     cellwise,
@@ -23,6 +22,7 @@ from tensorly_mdtd._data.passes import (
     tiles,
     vectors,
 )
+from tensorly_mdtd._machine import threads
 from tensorly_mdtd.dictionaries import dct
 
 VECTOR_BYTES = vectors.processor()[2]

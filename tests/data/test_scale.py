@@ -16,10 +16,10 @@ from helpers import distance, planted, quiet_fit, random_mask
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorly_mdtd import core_consistency, estimate_rank
-from tensorly_mdtd._base import threads
-from tensorly_mdtd._base.sparse_input import among
+from tensorly_mdtd._containers.sparse import among
 from tensorly_mdtd._data import cells, kernels, open_data
 from tensorly_mdtd._data.cluster import DaskBlocks
+from tensorly_mdtd._machine import threads
 from tensorly_mdtd.dictionaries import dct
 
 DATA = planted(noise=0.01)

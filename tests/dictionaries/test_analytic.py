@@ -16,7 +16,7 @@ import tensorly as tl
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorly_mdtd._base import limits
+from tensorly_mdtd._machine import memory as limits
 from tensorly_mdtd.dictionaries import (
     Dictionary,
     concatenate,

@@ -8,7 +8,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorly_mdtd._base import limits
+from tensorly_mdtd._machine import memory as limits
 from tensorly_mdtd.dictionaries import _cooccurrence, cooccurrence_graph, graph_fourier
 
 

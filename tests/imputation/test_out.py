@@ -16,7 +16,7 @@ import zarr
 from series import gaps_in, sensors
 
 from tensorly_mdtd import MDTDImputer, impute
-from tensorly_mdtd._base.stored import as_stored
+from tensorly_mdtd._containers.stored import as_stored
 from tensorly_mdtd._imputation.stored import blocks, sampling
 from tensorly_mdtd._imputation.stored import out as out_module
 

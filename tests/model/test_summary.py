@@ -10,8 +10,8 @@ from numpy.testing import assert_array_equal
 from scipy.signal import lfilter
 
 from tensorly_mdtd import factor_frame
-from tensorly_mdtd._base.backend import float_context, to_backend
-from tensorly_mdtd._base.labels import Labels
+from tensorly_mdtd._backend.arrays import float_context, to_backend
+from tensorly_mdtd._containers.labels import Labels
 from tensorly_mdtd._model.cp_tensor import DictionaryCPTensor
 from tensorly_mdtd._model.naming import label_text
 from tensorly_mdtd.dictionaries import (

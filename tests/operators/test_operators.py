@@ -7,8 +7,8 @@ import tensorly as tl
 from helpers import to_numpy
 from numpy.testing import assert_allclose
 
-from tensorly_mdtd._base.backend import match
-from tensorly_mdtd._base.tracing import compiled
+from tensorly_mdtd._backend.arrays import match
+from tensorly_mdtd._backend.tracing import compiled
 from tensorly_mdtd._operators import SparseMatrix, same_atoms, take_rows
 from tensorly_mdtd.dictionaries import (
     concatenate,

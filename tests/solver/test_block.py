@@ -5,7 +5,7 @@ import pytest
 import tensorly as tl
 from helpers import to_numpy
 
-from tensorly_mdtd._base.backend import float_context, to_backend
+from tensorly_mdtd._backend.arrays import float_context, to_backend
 from tensorly_mdtd._solver import admm
 from tensorly_mdtd._solver.analysis import analyse
 from tensorly_mdtd._solver.block import solve_block

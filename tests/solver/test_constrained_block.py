@@ -8,7 +8,7 @@ import scipy.optimize
 import tensorly as tl
 from helpers import to_numpy
 
-from tensorly_mdtd._base.backend import float_context, to_backend
+from tensorly_mdtd._backend.arrays import float_context, to_backend
 from tensorly_mdtd._solver.analysis import analyse
 from tensorly_mdtd._solver.block import solve_block
 from tensorly_mdtd._solver.coding import MatrixFree, cone_of

@@ -11,7 +11,7 @@ import xarray as xr
 from helpers import quiet_fit
 
 from tensorly_mdtd import factor_frame, load, save
-from tensorly_mdtd._base.labels import labelled, labels_of
+from tensorly_mdtd._containers.labels import labelled, labels_of
 from tensorly_mdtd._storage.label_codec import pack_model_labels, unpack_model_labels
 from tensorly_mdtd.dictionaries import Dictionary
 

@@ -11,14 +11,14 @@ from typing import Any, Self, TypeAlias
 
 import numpy as np
 
-from ..._base.algebra import (
+from ..._backend.algebra import (
     Factors,
     balanced_split,
     khatri_rao,
     reconstruct,
     same_objects,
 )
-from ..._base.backend import (
+from ..._backend.arrays import (
     Context,
     Tensor,
     cast,
@@ -28,7 +28,7 @@ from ..._base.backend import (
     to_numpy,
     zeroed,
 )
-from ..._base.tracing import compiled
+from ..._backend.tracing import compiled
 from .job import Box, Job, Plan, Step, Triple
 from .shares import threaded_pass, usable_kernel
 from .tiles import cells_in, tile_cells, tiles_of, totals_of, whole_pass

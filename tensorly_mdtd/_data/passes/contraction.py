@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._base.algebra import Factors, khatri_rao, same_objects
-from ..._base.backend import Tensor, library_of, permuted, to_backend
-from ..._base.tracing import compiled
+from ..._backend.algebra import Factors, khatri_rao, same_objects
+from ..._backend.arrays import Tensor, library_of, permuted, to_backend
+from ..._backend.tracing import compiled
 from .cellwise import Cellwise, cellwise
 
 # Temporaries up to this many entries are never worth splitting.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from ..._base.backend import Tensor
+from ..._backend.arrays import Tensor
 
 Triple: TypeAlias = tuple[int, ...]  # for slices, rows and columns
 

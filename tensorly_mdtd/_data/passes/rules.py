@@ -9,7 +9,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
-from ..._base.backend import Tensor, library_of
+from ..._backend.arrays import Tensor, library_of
 
 Terms: TypeAlias = list[tuple[Tensor, ...]]
 

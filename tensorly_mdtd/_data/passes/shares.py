@@ -8,8 +8,8 @@ from types import ModuleType
 
 import numpy as np
 
-from ..._base.backend import Context
-from ..._base.threads import n_threads, run_in_threads
+from ..._backend.arrays import Context
+from ..._machine.threads import n_threads, run_in_threads
 from .alignment import aligned_zeros
 from .job import Box, Job, Plan, Triple
 from .tiles import add_box

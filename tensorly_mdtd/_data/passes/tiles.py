@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._base.algebra import khatri_rao
-from ..._base.backend import Context, Tensor, cast, inner, library_of, zeroed, zeros
-from ..._base.devices import is_cpu
-from ..._base.tracing import added_at, compiled, fold, window
+from ..._backend.algebra import khatri_rao
+from ..._backend.arrays import Context, Tensor, cast, inner, library_of, zeroed, zeros
+from ..._backend.devices import is_cpu
+from ..._backend.tracing import added_at, compiled, fold, window
 from .job import Box, Job, Plan, Triple
 
 # A processor's tiles fit in its cache. A GPU wants few calls, so its are larger.

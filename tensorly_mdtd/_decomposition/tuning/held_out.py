@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._api.warnings import warn
 from ..._arguments.init import Continued
-from ..._base.backend import to_numpy
-from ..._base.labels import describe_mode
-from ..._base.warnings import warn
+from ..._backend.arrays import to_numpy
+from ..._containers.labels import describe_mode
 from ..._data import observations_of
 from ..._holdout.holdout import Splitter
 from ..fitter import Fit, Fitter

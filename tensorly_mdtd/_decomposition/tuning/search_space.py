@@ -7,10 +7,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from ..._api.checks import check_choice, check_non_negative
 from ..._arguments.inputs import Inputs
 from ..._arguments.options import atom_weights, expand, is_auto, read_smoothness
-from ..._base.backend import to_numpy
-from ..._base.checks import check_choice, check_non_negative
+from ..._backend.arrays import to_numpy
 from ..._solver.settings import Settings
 from ..._solver.state import State
 from ..splines import with_graded_splines

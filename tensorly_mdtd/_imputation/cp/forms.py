@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._base.algebra import peak_signs
-from ..._base.backend import Context, to_backend, to_numpy
-from ..._base.labels import Labels
+from ..._backend.algebra import peak_signs
+from ..._backend.arrays import Context, to_backend, to_numpy
+from ..._containers.labels import Labels
 from ..._data import Data
 from ..._decomposition.posing import in_safe_units
 from ..._model import DictionaryCPTensor, FitReport

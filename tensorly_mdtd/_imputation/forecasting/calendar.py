@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.labels import as_meant, as_numbers
-from ..._base.optional import require
+from ..._api.optional import require
+from ..._containers.labels import as_meant, as_numbers
 from ..order import is_time
 
 # How a whole number of so many digits may spell a date.

@@ -5,10 +5,10 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..._base.checks import check_integer
-from ..._base.labels import as_meant, describe_mode, mode_index
-from ..._base.limits import check_memory
+from ..._api.checks import check_integer
+from ..._containers.labels import as_meant, describe_mode, mode_index
 from ..._holdout.holdout import Holdout
+from ..._machine.memory import check_memory
 from ..answer import Estimates
 from ..blend import Blend
 from ..fitted import Fitted

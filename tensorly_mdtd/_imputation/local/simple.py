@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from ..._base.backend import to_backend, to_numpy
+from ..._backend.arrays import to_backend, to_numpy
 from ..._data import Data
 from ..._decomposition.posing import in_safe_units
 from ..layout import Layout

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.backend import float_dtype, to_numpy
-from ..._base.carriers import as_array
-from ..._base.exactness import exceeds_floats, too_large
-from ..._base.optional import require
-from ..._base.sparse_input import is_sparse
-from ..._base.stored import StoredArray, with_nan
-from ..._base.threads import serial_blas
+from ..._api.optional import require
+from ..._backend.arrays import float_dtype, to_numpy
+from ..._containers.carriers import as_array
+from ..._containers.exactness import exceeds_floats, too_large
+from ..._containers.sparse import is_sparse
+from ..._containers.stored import StoredArray, with_nan
 from ..._data import sliceable_mask
 from ..._data.masks import as_boolean
+from ..._machine.threads import serial_blas
 
 BLOCK_CELLS = 2**21
 HALO = 48  # slices that a block borrows from either neighbour

@@ -10,8 +10,8 @@ from ..._arguments.family import read_family
 from ..._arguments.init import GivenStart, read_init
 from ..._arguments.inputs import Inputs
 from ..._arguments.options import is_auto, read_settings
-from ..._base.algebra import absorb, khatri_rao
-from ..._base.backend import to_numpy
+from ..._backend.algebra import absorb, khatri_rao
+from ..._backend.arrays import to_numpy
 from ..._data import open_data
 from ..._decomposition.fitter import Fitter
 from ..._decomposition.gaps import warn_undetermined

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.labels import Labels, alignment, bare_mask, labels_of
-from ..._base.labels.aligning import Alignment
-from ..._base.optional import is_instance
-from ..._base.stored import PACKING, fill_values
-from ..._base.threads import n_threads
-from ..._base.warnings import warn
+from ..._api.optional import is_instance
+from ..._api.warnings import warn
+from ..._containers.labels import Labels, alignment, bare_mask, labels_of
+from ..._containers.labels.aligning import Alignment
+from ..._containers.stored import PACKING, fill_values
 from ..._data.cluster import runs_locally
+from ..._machine.threads import n_threads
 from .sources import overlaps
 
 # Blocks are computed in batches of about this size, and then written.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._arguments.inputs import Inputs
-from ..._base.labels import check_coordinates
+from ..._containers.labels import check_coordinates
 from ...dictionaries._dictionary import is_on_graph
 from ..fitted import Fitted
 from ..given import Given

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.array_utils import byte_bounds
 
-from ..._base.labels import bare_mask
-from ..._base.optional import is_instance
+from ..._api.optional import is_instance
+from ..._containers.labels import bare_mask
 
 
 def overlaps(array: Any, inputs: Any) -> bool:

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy.special
 
-from ..._base.backend import epsilon, library_of, zeros
+from ..._backend.arrays import epsilon, library_of, zeros
 from ..._data import Clip
 from ..state import State
 from .interface import Blocks, LastBlock, Loss, Misfit

@@ -8,7 +8,7 @@ from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from ..._base.backend import Tensor, column_norms, epsilon
+from ..._backend.arrays import Tensor, column_norms, epsilon
 from ..._data import Data, ResidualSums
 from ..state import State
 from ..terms import Term

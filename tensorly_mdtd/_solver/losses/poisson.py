@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 import scipy.special
 
-from ..._base.algebra import non_zero
-from ..._base.backend import Tensor, epsilon
+from ..._backend.algebra import non_zero
+from ..._backend.arrays import Tensor, epsilon
 from ..state import State
 from ..terms import EventBound
 from .interface import Blocks, LastBlock, Loss, Misfit

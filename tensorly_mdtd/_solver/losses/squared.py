@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ..._base.algebra import Factors, cross_gram
-from ..._base.backend import epsilon
+from ..._backend.algebra import Factors, cross_gram
+from ..._backend.arrays import epsilon
 from ..._data import Data
 from ..state import State
 from ..terms import Quadratic

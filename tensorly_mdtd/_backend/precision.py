@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, cast
 
-from .backend import Function, active_backend, backend_of
-from .threads import Shared
+from .._machine.threads import Shared
+from .arrays import Function, active_backend, backend_of
 
 
 def full_precision(function: Function) -> Function:

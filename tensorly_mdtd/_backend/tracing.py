@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .backend import Function, Tensor, backend_of
+from .arrays import Function, Tensor, backend_of
 
 Class = TypeVar("Class", bound=type)
 

@@ -1,4 +1,4 @@
-"""The sizes beyond which a request is refused before any work is done."""
+"""Refuse a request that is too large for memory, before any work is done."""
 
 import functools
 import os
@@ -7,10 +7,6 @@ import re
 import psutil
 
 from . import cgroups
-
-MAX_ORDER = 32
-MAX_RANK = 4096
-MAX_SMOOTHNESS = 4
 
 _OVERRIDE = "TENSORLY_MDTD_MEMORY_LIMIT"
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import check_integer
-from ..optional import is_instance
+from ..._api.checks import check_integer
+from ..._api.optional import is_instance
 from .matching import is_numbering
 
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..optional import is_instance, require
-from ..sparse_input import is_sparse
+from ..._api.optional import is_instance, require
+from ..sparse import is_sparse
 from ..stored import PACKING, StoredArray, fill_values
 from .kinds import Kind, index_of, indexed_labels
 from .modes import Labels

@@ -12,8 +12,8 @@ import scipy.fft
 import scipy.linalg.lapack
 import tensorly as tl
 
+from .._api.optional import is_instance
 from .devices import has_float64, is_sharded, jax_device
-from .optional import is_instance
 
 Tensor: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])

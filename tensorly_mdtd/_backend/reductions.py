@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 
-from .backend import Tensor, backend_of, library_of, to_numpy
+from .arrays import Tensor, backend_of, library_of, to_numpy
 from .tracing import compiled
 
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import float_dtype
+from ..._api.optional import require
+from ..._backend.arrays import float_dtype
 from ..exactness import as_integers, exceeds_floats
-from ..optional import require
 from .kinds import Kind, as_index, holds_exactly, index_of, indexed_labels, not_numeric
 from .modes import Labels
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..natural_order import natural_order
-from ..warnings import warn
+from ..._api.warnings import warn
+from ..._text.natural_order import natural_order
 from .modes import Labels, describe_mode
 from .scales import as_meant, as_numbers
 

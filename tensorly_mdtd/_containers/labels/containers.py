@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..optional import is_instance
-from ..sparse_input import is_sparse
-from ..warnings import warn
+from ..._api.optional import is_instance
+from ..._api.warnings import warn
+from ..sparse import is_sparse
 from .indirect_kinds import Stack, StackKind, is_lazy_frame, opened
 from .kinds import Kind
 from .matching import label_keys

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import float_dtype
+from ..._api.optional import is_instance, require
+from ..._api.warnings import warn
+from ..._backend.arrays import float_dtype
 from ..exactness import as_integers, exceeds_floats
-from ..optional import is_instance, require
-from ..warnings import warn
 from .kinds import Kind, holds_exactly, not_numeric
 from .modes import Labels
 

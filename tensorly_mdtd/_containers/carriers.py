@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .backend import backend_of, to_numpy
-from .checks import preview
+from .._api.checks import preview
+from .._api.optional import is_instance
+from .._backend.arrays import backend_of, to_numpy
 from .labels import check_same_order, labels_of, split_labels
 from .labels.containers import find
-from .optional import is_instance
-from .sparse_input import is_sparse
+from .sparse import is_sparse
 from .stored import as_stored, is_stored, with_nan
 
 

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .backend import Tensor, product_of, times_rows
+from .arrays import Tensor, product_of, times_rows
 
 Factors: TypeAlias = Sequence[Tensor]
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .backend import backend_of, to_numpy
-from .optional import is_instance
+from .._api.optional import is_instance
+from .._backend.arrays import backend_of, to_numpy
 
 
 class StoredCells(NamedTuple):

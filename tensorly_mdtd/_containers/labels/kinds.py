@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ..optional import is_instance, require
+from ..._api.optional import is_instance, require
 from .modes import Labels
 
 

@@ -2,7 +2,7 @@
 
 import re
 
-from ..natural_order import natural_order
+from ..._text.natural_order import natural_order
 from .modes import Labels
 from .scales import as_numbers
 from .spacing import as_meant

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import preview
-from ..optional import is_instance
-from ..warnings import warn
+from ..._api.checks import preview
+from ..._api.optional import is_instance
+from ..._api.warnings import warn
 from .scales import as_meant
 
 _ATTOSECONDS = {

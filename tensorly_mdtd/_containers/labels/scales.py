@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..backend import to_numpy
+from ..._backend.arrays import to_numpy
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:[\d:.]+)?)?")
 

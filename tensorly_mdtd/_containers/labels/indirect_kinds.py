@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..optional import is_instance, require
+from ..._api.optional import is_instance, require
 from .kinds import Kind
 from .matching import label_keys
 from .modes import Labels

@@ -10,6 +10,8 @@ import tensorly as tl
 
 from .types import Seed
 
+MAX_ORDER, MAX_RANK, MAX_SMOOTHNESS = 32, 4096, 4
+
 
 def check_integer(value: Any, name: str, minimum: int = 1) -> int:
     """Return ``value`` as an int of at least ``minimum``."""

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .backend import float_dtype
-from .optional import is_instance
+from .._api.optional import is_instance
+from .._backend.arrays import float_dtype
 
 # The attributes that change a stored number, each with the value that does not.
 PACKING = {"scale_factor": 1, "add_offset": 0, "least_significant_digit": None}

@@ -1,0 +1,1 @@
+"""What every public function shares: types, checks, warnings and optional imports."""

@@ -1,0 +1,1 @@
+"""Arrays of NumPy, PyTorch and JAX, and the workarounds that each one needs."""

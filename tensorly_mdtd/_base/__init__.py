@@ -1,1 +1,0 @@
-"""What every part needs: backends, checks, labels, limits and small algebra."""

@@ -1,0 +1,1 @@
+"""What users hold their data in: sparse formats, files and labelled types."""

@@ -1,0 +1,1 @@
+"""The numbers, dates and order that text labels stand for."""
