@@ -20,6 +20,7 @@ from ._containers.labels import is_labelled, like
 from ._decomposition.parafac import MDTD
 from ._imputation.imputer import MDTDImputer
 from ._imputation.limits import Bounds
+from ._solver.losses import LOSSES
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")
@@ -188,13 +189,14 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        tags.input_tags.positive_only = self.loss == "poisson"
+        kind = LOSSES.get(str(self.loss))  # an unknown one is refused by fit
+        tags.input_tags.positive_only = bool(kind and kind.models_rates)
         return tags
 
     def fit(self, X: TensorLike, y: ArrayLike | None = None) -> Self:
         """Fit to ``X``, of shape (n_samples, ...). ``y`` is ignored."""
         given = self._checked(X, reset=True)
-        if self.loss == "poisson":
+        if self.__sklearn_tags__().input_tags.positive_only:
             counts = np.nan_to_num(
                 given.data if issparse(given) else with_gaps_as_nan(given, "X")
             )

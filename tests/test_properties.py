@@ -33,7 +33,7 @@ from tensorly_mdtd._data import files, open_data
 from tensorly_mdtd._data.dense import Dense
 from tensorly_mdtd._imputation.stored import sampling
 from tensorly_mdtd._solver import analysis, loop
-from tensorly_mdtd._solver.losses import HuberLoss
+from tensorly_mdtd._solver.losses.huber import HuberLoss
 
 EXAMPLES = settings().max_examples
 # Tame cases cost a tenth as much as wild ones.

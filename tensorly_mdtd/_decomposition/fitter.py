@@ -55,7 +55,7 @@ class Fitter:
         """Prepare the tensor. Given the highest ``rank``, it may be projected."""
         data: Data = inputs.data
         codings: Sequence[Coding] = constrained_codings(inputs, family)
-        if rank is not None and family.loss == "squared":
+        if rank is not None and family.kind.is_quadratic:
             data, codings = projected(data, codings, rank)
         data, unit = in_safe_units(data)
         problem = Problem.of(loss_on(data, family, unit), codings)
@@ -144,9 +144,7 @@ class Fit:
     @property
     def badness(self) -> float:
         """Orders fits of one tensor, the closest first, whatever their penalties."""
-        misfit = self.run.misfit
-        # Huber's losses have each their own threshold, and so cannot be compared.
-        return misfit.spread if self.fitter.family.loss == "huber" else misfit.loss
+        return self.run.problem.loss.badness(self.run.misfit)
 
     @property
     def noise(self) -> float:

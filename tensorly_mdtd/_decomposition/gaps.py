@@ -14,7 +14,7 @@ from .._containers.labels import describe_mode
 from .._machine.memory import check_memory
 from .._model.naming import label_text
 from .._solver.coding import Coding
-from .._solver.losses import Misfit, PoissonLoss
+from .._solver.losses import Misfit
 from .._solver.problem import Problem
 from .._solver.state import State
 from .._solver.visibility import probes, visibility
@@ -46,7 +46,7 @@ def fills_gaps(problem: Problem, rank: int, method: str = "auto") -> bool:
 def with_gap_method(problem: Problem, rank: int, method: str) -> Problem:
     """Set how the loss treats gaps, and check that there is memory for it."""
     fills = fills_gaps(problem, rank, method)
-    if isinstance(problem.loss, PoissonLoss):
+    if problem.loss.models_rates:
         # It leaves gaps out at no extra cost; only a least-squares start fills them.
         fills = not problem.data.complete
     if not (fills or problem.data.complete):

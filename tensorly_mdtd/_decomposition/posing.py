@@ -12,10 +12,9 @@ from .._backend.reductions import power_of_two
 from .._containers.labels import describe_mode
 from .._data import Data
 from .._data.dense import Projected
-from .._data.memory import without_zeros
 from .._machine.memory import machine_memory
 from .._solver.coding import Coding, cone_of
-from .._solver.losses import HuberLoss, Loss, PoissonLoss, SquaredLoss
+from .._solver.losses import Loss
 
 
 def in_safe_units(data: Data) -> tuple[Data, float]:
@@ -87,21 +86,5 @@ def can_be_positive(inputs: Inputs) -> bool:
 
 def loss_on(data: Data, family: Family, unit: float) -> Loss:
     """The family's loss on data that is divided by ``unit``."""
-    if family.loss == "squared":
-        return SquaredLoss(data)
-    if family.loss == "poisson":
-        if (lowest := data.described.minimum) < 0:
-            raise ValueError(
-                f'loss="poisson" needs counts, but tensor holds {lowest * unit:g}. '
-                'Set markers of missing cells to NaN, or use loss="huber".'
-            )
-        return PoissonLoss(without_zeros(data))
-    if family.huber_threshold is not None:
-        return HuberLoss(data, threshold=family.huber_threshold / unit)
-    loss = HuberLoss(data).self_scaling()
-    if (loss.typical or 0) < largest_number(data.context) ** -0.35:
-        raise ValueError(
-            "tensor's largest values are so far above the others that its dtype cannot "
-            "hold the squares of both. Set them to NaN, or convert it to float64."
-        )
-    return loss
+    held = family.huber_threshold
+    return family.kind.on(data, unit, None if held is None else held / unit)

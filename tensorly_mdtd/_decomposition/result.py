@@ -15,7 +15,6 @@ from .._model import DictionaryCPTensor, FitReport
 from .._solver.analysis import analyse
 from .._solver.coding import cone_of, plain_coding
 from .._solver.loop import Run
-from .._solver.losses import HuberLoss
 from .._solver.settings import Settings
 from .._solver.state import State
 from ..dictionaries import Dictionary
@@ -28,8 +27,8 @@ def relative_error(squared_error: float, norm: float) -> float:
 
 def huber_threshold_of(run: Run, unit: float) -> float | None:
     """The threshold that a run ended with, in the data's units, if it has one."""
-    loss = run.problem.loss
-    return loss.threshold * unit if isinstance(loss, HuberLoss) else None
+    threshold = run.problem.loss.outlier_threshold
+    return None if threshold is None else threshold * unit
 
 
 def report_of(

@@ -9,13 +9,13 @@ import numpy as np
 from .._containers.labels import Labels, as_meant, as_numbers
 from .._text.natural_order import natural_order
 from ..dictionaries import Dictionary
+from ..dictionaries._dictionary import implies_order
 from .layout import Layout
 from .local.gaussian import MOST_SERIES
 from .local.lines import observed_mean, other_modes
 from .seasons import periods_of
 from .units import standardised_for_tests
 
-ORDERED_KINDS = "dct", "fourier", "ramanujan", "spline", "wavelet"
 _SHORTEST = 8
 _SHUFFLES, _DEVIATIONS, _LEAST_GAIN = 16, 4, 0.05
 _MOST_CELLS = 100_000
@@ -97,10 +97,10 @@ def _line(
     length, places = scaled.shape[mode], places_of(coordinates)
     dated = is_time(coordinates) and places is not None
     if atoms is not None:
-        if atoms.kind.startswith(("graph", "spatial")):
+        if atoms.has_graph:
             return None
         roughness, evident = _roughness(scaled, mode, np.arange(length))
-        if length < 3 or not (evident or dated or atoms.kind in ORDERED_KINDS):
+        if length < 3 or not (evident or dated or implies_order(atoms)):
             return None
         # The atoms belong to the rows as they are, so those may not move.
         rising = places is not None and bool((np.diff(places) > 0).all())

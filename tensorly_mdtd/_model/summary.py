@@ -10,6 +10,7 @@ import numpy as np
 from .._api.optional import require
 from .._backend.arrays import to_numpy
 from .._containers.labels import even_order
+from .._solver.losses import LOSSES
 from .naming import Model, label_text, mode_names, mode_title, row_labels
 from .periods import Rhythm, dominant_periods
 
@@ -130,7 +131,7 @@ def _threshold(model: Model, mode: int, index: int) -> float:
     if report is None or not report.l1_reg:
         return 0.0
     size = abs(float(model.weights[index]))
-    if report.loss == "poisson":
+    if LOSSES[report.loss].models_rates:
         size = math.prod(float(factor[:, index].sum()) for factor in model.factors)
     return report.l1_reg[mode] / (size or 1)
 

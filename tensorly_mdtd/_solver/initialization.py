@@ -10,7 +10,6 @@ from .._backend.arrays import ones, to_backend, zeros
 from .ao_admm import AOADMM
 from .coding import DAMPING
 from .feasibility import made_feasible
-from .losses import HuberLoss, PoissonLoss
 from .penalty import Penalty
 from .problem import Problem
 from .sketch import auto_start, random_start, svd_start
@@ -28,9 +27,9 @@ def initial_state(
     problem: Problem, name: str, rank: int, rng: np.random.RandomState
 ) -> State:
     """Build the start that ``init`` names."""
-    if isinstance(problem.loss, HuberLoss):
+    if problem.loss.outlier_threshold is not None:
         return _robust_start(problem, name, rank, rng)
-    if isinstance(problem.loss, PoissonLoss) and name == "auto":
+    if problem.loss.models_rates and name == "auto":
         # Counts have many local minima, and squared error is a poor guide to them.
         work = max(problem.data.described.n_non_zero, 1) * rank
         # Atoms leave fewer minima, and make a sweep dearer.
@@ -76,10 +75,8 @@ def _level_start(
         codes.append(to_backend(drawn, data.context))
     state = problem.state_from(ones((rank,), data.context), codes)
     norm = math.sqrt(float(cross_gram(state.model, state.model).sum()))
-    size = data.norm / math.sqrt(data.observed_share)
-    if isinstance(problem.loss, PoissonLoss):
-        size = data.described.total / data.n_observed * math.sqrt(data.size)
-    return state._replace(weights=state.weights * (size / (norm or 1)))
+    scale = problem.loss.model_norm / (norm or 1)
+    return state._replace(weights=state.weights * scale)
 
 
 def _race(problem: Problem, states: list[State]) -> State:
@@ -121,7 +118,6 @@ def _robust_start(
     # The last rank comes twice, so that a model of that rank has cleaned the data.
     for size in [*sorted({1, math.ceil(rank / 2), rank}), rank]:
         loss = problem.begun(state)[0].loss
-        assert isinstance(loss, HuberLoss)
         cleaned = replace(problem, loss=loss.bound(state))
         state = _squared_start(cleaned, name if size == rank else "auto", size, rng)
         state = _swept(replace(problem, loss=loss), state, 3).state

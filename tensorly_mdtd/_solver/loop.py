@@ -9,7 +9,7 @@ from .ao_admm import AOADMM
 from .damping import Damper, can_diverge
 from .duplicates import without_duplicates
 from .feasibility import made_feasible
-from .losses import Misfit, SquaredLoss
+from .losses import Misfit
 from .paper import PaperSolver
 from .penalty import Penalty
 from .problem import Problem, Solver
@@ -79,7 +79,7 @@ def solve(
 ) -> Run:
     """Fit from each start, keep the lowest objective, and refit that one."""
     if settings.extrapolate is None:
-        plain = isinstance(problem.loss, SquaredLoss) and not problem.constrained
+        plain = problem.loss.is_quadratic and not problem.constrained
         bold = not (plain and problem.data.complete)
         settings = replace(settings, extrapolate=bold, damps=bold)
     total = settings.n_iter_max

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._backend.arrays import Tensor, library_of, to_backend, to_numpy
 from .ao_admm import AOADMM
-from .losses import Misfit, PoissonLoss
+from .losses import Misfit
 from .penalty import Penalty
 from .problem import Problem
 from .settings import Settings
@@ -84,7 +84,7 @@ def without_noise_atoms(
     """
     for mode in _pruned_modes(problem, settings):
         coding, thresholds = problem.codings[mode], penalty.thresholds[mode]
-        counts = isinstance(problem.loss, PoissonLoss)
+        counts = problem.loss.models_rates
         # A bump may be the only cause of some counts, however small its code is.
         if thresholds is None or (counts and not coding.lifts):
             continue

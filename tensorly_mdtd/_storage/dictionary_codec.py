@@ -21,6 +21,7 @@ def pack_dictionary(atoms: Dictionary, mode: int, arrays: Arrays) -> dict[str, A
         "kind": atoms.kind,
         "labels": pack_labels(atoms.labels, f"rows_{mode}", arrays),
         "loose_labels": atoms.loose_labels,
+        "has_graph": atoms.has_graph,
         "recipe": None,
         "fingerprint": None,
         "operator": None,
@@ -55,6 +56,7 @@ def unpack_dictionary(
         kind=entry["kind"],
         labels=labels,
         loose_labels=loose,
+        has_graph=bool(entry.get("has_graph")),
         points=arrays.get(f"points_{mode}"),
         **dict(properties),
     )
@@ -82,7 +84,7 @@ def _properties(atoms: Dictionary) -> np.ndarray:
 
 def _recipe_is_faithful(atoms: Dictionary) -> bool:
     """Whether the recipe, once written as JSON, rebuilds this very dictionary."""
-    if atoms.recipe is None:
+    if atoms.recipe is None or atoms.has_graph:
         return False
     try:
         rebuilt = from_recipe(json.loads(json.dumps(atoms.recipe)))

@@ -28,7 +28,6 @@ from .._decomposition.selection import with_chosen_dictionaries
 from .._holdout.holdout import Splitter, joined
 from .._model import DictionaryCPTensor
 from .._solver.loop import Start
-from .._solver.losses import HuberLoss, PoissonLoss
 from .._solver.problem import Problem
 from .._solver.settings import Settings
 from .consistency import WHY_NOT, consistency_of, is_telling
@@ -263,30 +262,15 @@ def _fit_candidates(
 def _bics(fits: Sequence[Fit]) -> np.ndarray:
     """``BIC = -2 log(likelihood) + k log n``, for ``n`` cells and ``k`` parameters.
 
-    Up to a constant, the first term is ``n log(squared error)``, or its robust form
-    under Huber's loss. For counts it is the deviance over the dispersion, and ``n``
-    counts the non-zero cells. A model with a parameter per observed cell scores inf.
+    The loss gives the first term and ``n``. A model with a parameter for every
+    observed cell scores inf.
     """
     problem = fits[0].fitter.problem
-    data, counts = problem.data, np.array([_n_parameters(fit) for fit in fits])
-    n_cells = data.n_observed
-    if isinstance(problem.loss, PoissonLoss):
-        # Real counts vary more than Poisson's law says; the closest fit says how much.
-        spare = np.maximum(1 - counts / n_cells, 1 / 4)
-        errors = [
-            max(fit.run.misfit.squared_error, 1e-10 * data.squared_norm) for fit in fits
-        ]
-        dispersion = float(np.min(errors / spare)) / (data.described.total or 1) or 1
-        misfits = [2 * fit.run.misfit.loss / dispersion for fit in fits]
-        # Where counts are rare, it is they that carry the information, not the cells.
-        n_informative = max(data.described.n_non_zero, 2)
-    else:
-        scale = problem.loss.gradient_norm**2 or 1
-        spreads = [max(fit.run.misfit.spread, problem.error_floor) for fit in fits]
-        misfits = [n_cells * math.log(spread / scale or 1) for spread in spreads]
-        n_informative = n_cells
-    bics = misfits + counts * math.log(n_informative)
-    return np.where(counts < n_cells, bics, np.inf)
+    counts = np.array([_n_parameters(fit) for fit in fits])
+    misfits = [fit.run.misfit for fit in fits]
+    deviances, n_cells = problem.loss.deviances(misfits, counts, problem.error_floor)
+    bics = deviances + counts * math.log(n_cells)
+    return np.where(counts < problem.data.n_observed, bics, np.inf)
 
 
 def _n_parameters(fit: Fit) -> int:
@@ -310,8 +294,7 @@ def _scores(fits: Sequence[Fit]) -> dict[str, np.ndarray]:
         weights, *factors = (
             to_numpy(a).astype(float) for a in (state.weights, *state.factors)
         )
-        huber = loss.threshold if isinstance(loss, HuberLoss) else None
-        return consistency_of(weights, factors, loss.data, huber)
+        return consistency_of(weights, factors, loss.data, loss.outlier_threshold)
 
     return {
         "bic": _bics(fits),

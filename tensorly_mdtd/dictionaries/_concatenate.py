@@ -57,6 +57,8 @@ def concatenate(*parts: TensorLike | Sequence[TensorLike]) -> Dictionary:
         labels=labels,
         loose_labels=all(p.loose_labels for p in checked if p.labels is not None),
         recipe=recipe("concatenate", parts=recipes) if all(recipes) else None,
+        has_graph=any(part.has_graph for part in aligned),
+        points=next((part.points for part in aligned if part.points is not None), None),
         **{
             name: np.concatenate([getattr(part, name) for part in aligned])
             for name in ATOM_PROPERTIES

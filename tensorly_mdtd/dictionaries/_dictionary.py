@@ -24,6 +24,8 @@ from .._operators import (
 )
 
 ATOM_PROPERTIES = ("frequencies", "periods", "positions", "roughness")
+_GRAPH_KINDS = "graph", "spatial"
+_ORDERED_KINDS = "dct", "fourier", "ramanujan", "spline", "wavelet"
 
 
 class _LazyMatrix:
@@ -105,6 +107,9 @@ class Dictionary:
     recipe : dict, optional
         ``{"builder": name, "arguments": {...}}``, from which a saved model
         rebuilds the atoms. Set by the analytic builders.
+    has_graph : bool, default False
+        Whether the rows are the nodes of a graph, and so have no order. It is true of
+        the graph and spatial builders' atoms, and of whatever is joined to those.
 
     Notes
     -----
@@ -133,8 +138,11 @@ class Dictionary:
     loose_labels: bool = False
     recipe: dict[str, Any] | None = None
     points: np.ndarray | None = None
+    has_graph: bool = False
 
     def __post_init__(self) -> None:
+        # Released programs and files say so by the kind alone.
+        vars(self)["has_graph"] = self.has_graph or self.kind.startswith(_GRAPH_KINDS)
         if self.points is not None:
             points = np.array(in_numpy(self.points, "points"), float)
             one_per_row = points.ndim == 2 and len(points) == self.shape[0]
@@ -162,6 +170,7 @@ class Dictionary:
         for name, value in state.items():
             is_array = isinstance(value, np.ndarray)
             vars(self)[name] = _read_only(value) if is_array else value
+        vars(self).setdefault("has_graph", self.kind.startswith(_GRAPH_KINDS))
         if "matrix" in state:  # pickled by release 0.1
             vars(self)["operator"] = Matrix(vars(self).pop("matrix"))
 
@@ -212,9 +221,16 @@ def operator_of(dictionary: Dictionary) -> Operator:
     return vars(dictionary)["operator"]
 
 
-def is_on_graph(dictionary: Dictionary | None) -> bool:
-    """Whether the rows are the nodes of a graph, and so have no order."""
-    return dictionary is not None and dictionary.kind.startswith(("graph", "spatial"))
+def implies_order(dictionary: Dictionary) -> bool:
+    """Whether the atoms take their rows for steps along a line."""
+    periodic = bool(np.isfinite(dictionary.periods).any())
+    return not dictionary.has_graph and (periodic or dictionary.kind in _ORDERED_KINDS)
+
+
+def laplacian_atoms(dictionary: Dictionary) -> np.ndarray:
+    """Flag the atoms that are eigenvectors of a graph's Laplacian."""
+    is_wave = np.isnan(dictionary.periods) & np.isnan(dictionary.positions)
+    return dictionary.has_graph & is_wave & np.isfinite(dictionary.frequencies)
 
 
 def assumes_even_steps(dictionary: Dictionary) -> bool:

@@ -12,7 +12,7 @@ from .._containers.labels import describe_mode, mode_index
 from .._model import ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title
 from ..dictionaries import Dictionary
-from ..dictionaries._dictionary import is_on_graph, operator_of
+from ..dictionaries._dictionary import operator_of
 from ._canvas import chosen, fit_scale, literal, mark_rows, one_panel, whole_ticks
 
 if TYPE_CHECKING:
@@ -194,5 +194,5 @@ def _finish_atom_axis(
         whole_ticks(ax.xaxis)
     ax.autoscale_view()
     on_graph = against == "frequency" and np.isnan(dictionary.periods).all()
-    title = "graph frequency" if is_on_graph(dictionary) else "frequency"
+    title = "graph frequency" if dictionary.has_graph else "frequency"
     ax.set_xlabel(title if on_graph else _AXIS_TITLES[against])

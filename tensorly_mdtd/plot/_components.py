@@ -10,7 +10,6 @@ from .._backend.arrays import to_numpy
 from .._containers.labels import mode_index, per_mode
 from .._model import DictionaryCPTensor, ModelLike, fitted_model
 from .._model.naming import mode_names, mode_title, row_labels
-from ..dictionaries._dictionary import is_on_graph
 from ._canvas import (
     MAX_TICK_LABELS,
     Key,
@@ -169,7 +168,7 @@ def _draw_mode(
 ) -> None:
     """Draw each of ``rows`` in its own axes, which may all be the same."""
     factor, labels = to_numpy(model.factors[mode])[part], row_labels(model, mode)[part]
-    on_graph = is_on_graph(model.dictionaries[mode])
+    on_graph = (atoms := model.dictionaries[mode]) is not None and atoms.has_graph
     places = None if on_graph or len(labels) < 3 else as_scale(labels)
     n_sharing = len(axes) // len(set(axes))
     for slot, (ax, row) in enumerate(zip(axes, rows, strict=True)):

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from ...dictionaries import Dictionary
+from ...dictionaries._dictionary import laplacian_atoms
 
 # Times of diffusion, over the mean eigenvalue: a node's neighbours, and its region.
 _NEAR, _REACHES = 1.0, (6.0, 24.0)
@@ -80,11 +81,13 @@ class Graph:
 
 
 def graph_of(dictionary: Dictionary | None) -> Graph | None:
-    """The graph behind a dictionary, if its atoms are a Laplacian's eigenvectors."""
-    if dictionary is None or dictionary.kind not in ("graph_fourier", "spatial"):
+    """The graph behind a dictionary that has eigenvectors of its Laplacian."""
+    if dictionary is None or not (waves := laplacian_atoms(dictionary)).any():
         return None
-    values = dictionary.frequencies
-    if not (np.isfinite(values).all() and values.max() > 0):
+    if (values := dictionary.frequencies[waves]).max() <= 0:
         return None
     values = (values / values.max()).clip(0)
-    return Graph(dictionary.matrix, values / values.mean(), dictionary.points)
+    # Other atoms, such as the identity's, may be too many to write out.
+    picks = np.equal.outer(np.arange(len(waves)), np.flatnonzero(waves))
+    atoms = dictionary.matrix if waves.all() else dictionary @ (1.0 * picks)
+    return Graph(atoms, values / values.mean(), dictionary.points)

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..._arguments.inputs import Inputs
 from ..._containers.labels import check_coordinates
-from ...dictionaries._dictionary import is_on_graph
+from ...dictionaries._dictionary import implies_order
 from ..fitted import Fitted
 from ..given import Given
 from ..limits import Limits
 from ..local.lines import other_modes
 from ..options import Options
-from ..order import ORDERED_KINDS, is_time
+from ..order import is_time
 from ..preparation import check_values
 from .blocks import BLOCK_CELLS, HALO, mapped, taken
 from .one_model import by_one_model
@@ -50,7 +50,7 @@ def filled_lazily(
     atoms = {
         mode: atoms if whole[mode] else "dct"
         for mode, atoms in enumerate(inputs.dictionaries)
-        if atoms is not None and (whole[mode] or atoms.kind in ORDERED_KINDS)
+        if atoms is not None and (whole[mode] or implies_order(atoms))
     }
     sample = Given.read(values, atoms, None)
     check_values(sample, options)
@@ -76,7 +76,7 @@ def _long_mode(inputs: Inputs) -> int | None:
         mode
         for mode, length in enumerate(shape)
         if _FEWEST_SLICES * (inputs.data.size // length) <= SAMPLE_CELLS
-        and not is_on_graph(inputs.dictionaries[mode])
+        and not ((atoms := inputs.dictionaries[mode]) and atoms.has_graph)
     ]
     return max(
         modes,

@@ -5,12 +5,18 @@ from .interface import LastBlock, Loss, Misfit
 from .poisson import PoissonLoss
 from .squared import SquaredLoss, quadratic, squared_misfit
 
+# By the name that the ``loss`` option gives.
+LOSSES: dict[str, type[Loss]] = {
+    "squared": SquaredLoss,
+    "poisson": PoissonLoss,
+    "huber": HuberLoss,
+}
+
 __all__ = [
-    "HuberLoss",
+    "LOSSES",
     "LastBlock",
     "Loss",
     "Misfit",
-    "PoissonLoss",
     "SquaredLoss",
     "quadratic",
     "squared_misfit",

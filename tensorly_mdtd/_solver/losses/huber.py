@@ -8,8 +8,8 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy.special
 
-from ..._backend.arrays import epsilon, library_of, zeros
-from ..._data import Clip
+from ..._backend.arrays import epsilon, largest_number, library_of, zeros
+from ..._data import Clip, Data
 from ..state import State
 from .interface import Blocks, LastBlock, Loss, Misfit
 from .squared import SquaredLoss
@@ -41,6 +41,27 @@ class HuberLoss(Loss):
     small: float = math.inf
 
     follows_noise: ClassVar[bool] = True
+
+    @classmethod
+    def on(cls, data: Data, unit: float, threshold: float | None) -> Self:
+        if threshold is not None:
+            return cls(data, threshold=threshold)
+        loss = cls(data).self_scaling()
+        if (loss.typical or 0) < largest_number(data.context) ** -0.35:
+            raise ValueError(
+                "tensor's largest values are so far above the others that its dtype "
+                "cannot hold the squares of both. Set them to NaN, or convert it to "
+                "float64."
+            )
+        return loss
+
+    @property
+    def outlier_threshold(self) -> float:
+        return self.threshold
+
+    def badness(self, misfit: Misfit) -> float:
+        # Each fit has its own threshold, so their losses cannot be compared.
+        return misfit.spread
 
     def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
         sums = self.data.residual_sums(state.model, Clip(self.threshold, self.cutoff))

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple, Self, TypeAlias
 
@@ -49,6 +49,18 @@ class Loss(ABC):
     has_bold_steps: ClassVar[bool] = False
     # Whether ``adapted`` may give another loss.
     follows_noise: ClassVar[bool] = False
+    # Whether it is plain least squares, which algebra and projections can solve.
+    is_quadratic: ClassVar[bool] = False
+    # Whether the data are counts, and the model their rates, which cannot be negative.
+    models_rates: ClassVar[bool] = False
+
+    @classmethod
+    def on(cls, data: Data, unit: float, threshold: float | None) -> Self:
+        """Check data that has been divided by ``unit``, and pose the loss on it.
+
+        A ``threshold`` is the ``outlier_threshold`` to hold, in the same units.
+        """
+        return cls(data)
 
     @abstractmethod
     def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
@@ -66,6 +78,35 @@ class Loss(ABC):
     def gradient_norm(self) -> float:
         """The size of the gradient with no model, beside which round-off is judged."""
         return self.data.norm
+
+    @property
+    def model_norm(self) -> float:
+        """About the norm that a good model has over all the cells, gaps included."""
+        return self.data.norm / math.sqrt(self.data.observed_share)
+
+    @property
+    def outlier_threshold(self) -> float | None:
+        """The residual beyond which a cell is discounted, if any is."""
+        return None
+
+    def bound(self, state: State) -> "Loss":
+        """A loss with no such threshold that bounds this one, and meets it here."""
+        return self
+
+    def badness(self, misfit: Misfit) -> float:
+        """A number that orders fits of the same data, the closest first."""
+        return misfit.loss
+
+    def deviances(
+        self, misfits: Sequence[Misfit], n_parameters: np.ndarray, floor: float
+    ) -> tuple[list[float], int]:
+        """``-2 log(likelihood)`` of rival fits, up to a constant; and the sample size.
+
+        With Gaussian noise that is ``n log(spread)``, for spreads above the ``floor``.
+        """
+        n_cells, scale = self.data.n_observed, self.gradient_norm**2 or 1
+        shares = (max(misfit.spread, floor) / scale for misfit in misfits)
+        return [n_cells * math.log(share or 1) for share in shares], n_cells
 
     def curvature(self, state: State, mode: int) -> Tensor:
         """Per component, about the loss's second derivative along a unit atom."""

@@ -2,14 +2,17 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import scipy.special
 
 from ..._backend.algebra import non_zero
 from ..._backend.arrays import Tensor, epsilon
+from ..._data import Data
+from ..._data.memory import without_zeros
 from ..state import State
 from ..terms import EventBound
 from .interface import Blocks, LastBlock, Loss, Misfit
@@ -26,6 +29,16 @@ class PoissonLoss(Loss):
 
     degree: ClassVar[int] = 1
     has_bold_steps: ClassVar[bool] = True
+    models_rates: ClassVar[bool] = True
+
+    @classmethod
+    def on(cls, data: Data, unit: float, threshold: float | None) -> Self:
+        if (lowest := data.described.minimum) < 0:
+            raise ValueError(
+                f'loss="poisson" needs counts, but tensor holds {lowest * unit:g}. '
+                'Set markers of missing cells to NaN, or use loss="huber".'
+            )
+        return cls(without_zeros(data))
 
     @functools.cached_property
     def _floor(self) -> float:
@@ -89,6 +102,24 @@ class PoissonLoss(Loss):
     @property
     def gradient_norm(self) -> float:
         return math.sqrt(self.data.n_observed)
+
+    @property
+    def model_norm(self) -> float:
+        # That of the mean count everywhere: the counts' own norm is mostly noise.
+        data = self.data
+        return data.described.total / data.n_observed * math.sqrt(data.size)
+
+    def deviances(
+        self, misfits: Sequence[Misfit], n_parameters: np.ndarray, floor: float
+    ) -> tuple[list[float], int]:
+        data = self.data
+        # Real counts vary more than Poisson's law says; the closest fit says how much.
+        spare = np.maximum(1 - n_parameters / data.n_observed, 1 / 4)
+        errors = [max(m.squared_error, 1e-10 * data.squared_norm) for m in misfits]
+        dispersion = float(np.min(errors / spare)) / (data.described.total or 1) or 1
+        # Where counts are rare, it is they that carry the information, not the cells.
+        n_informative = max(data.described.n_non_zero, 2)
+        return [2 * misfit.loss / dispersion for misfit in misfits], n_informative
 
     def curvature(self, state: State, mode: int) -> Tensor:
         # exposure / F, at the level sum(F^2) / sum(F) that carries the column.

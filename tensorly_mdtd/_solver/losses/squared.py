@@ -1,6 +1,7 @@
 """Squared error."""
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from .interface import Blocks, LastBlock, Loss, Misfit
 
 class SquaredLoss(Loss):
     """``1/2 |X - M|^2`` over the observed cells."""
+
+    is_quadratic: ClassVar[bool] = True
 
     def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
         data = self.data
