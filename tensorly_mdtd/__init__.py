@@ -1,19 +1,45 @@
 """Multi-dictionary tensor decomposition for TensorLy."""
 
-from . import datasets, dictionaries, plot
+import importlib
+from typing import TYPE_CHECKING
+
+from . import dictionaries
 from ._api.warnings import ConvergenceWarning
 from ._decomposition.parafac import MDTD, dictionary_parafac
-from ._imputation.function import impute
-from ._imputation.imputer import MDTDImputer
 from ._model import ComponentSummary, DictionaryCPTensor, FitReport, Summary
 from ._storage import load, save
-from ._table import factor_frame, tensor_from_table
 from ._tasks.bootstrap import Bootstrap, bootstrap
 from ._tasks.consistency import core_consistency
 from ._tasks.outliers import find_outliers
 from ._tasks.path import penalty_path
 from ._tasks.rank import RankEstimate, estimate_rank
 from ._tasks.validation import Validation, validate
+
+if TYPE_CHECKING:
+    from . import datasets, plot
+    from ._imputation.function import impute
+    from ._imputation.imputer import MDTDImputer
+    from ._table import factor_frame, tensor_from_table
+else:
+    # What is built on the decomposition is imported when it is first used.
+    _BUILT_ON_IT = {
+        "datasets": ".datasets",
+        "plot": ".plot",
+        "impute": "._imputation.function",
+        "MDTDImputer": "._imputation.imputer",
+        "factor_frame": "._table",
+        "tensor_from_table": "._table",
+    }
+
+    def __getattr__(name: str) -> object:
+        if name not in _BUILT_ON_IT:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = importlib.import_module(_BUILT_ON_IT[name], __name__)
+        return globals().setdefault(name, getattr(module, name, module))
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *_BUILT_ON_IT})
+
 
 __version__ = "0.2.0"
 

@@ -18,8 +18,8 @@ from ._backend.arrays import on_backend
 from ._containers.carriers import with_gaps_as_nan
 from ._containers.labels import is_labelled, like
 from ._decomposition.parafac import MDTD
+from ._imputation.bounds import Bounds
 from ._imputation.imputer import MDTDImputer
-from ._imputation.limits import Bounds
 from ._solver.losses import LOSSES
 
 if not TYPE_CHECKING:

@@ -163,7 +163,7 @@ FAULTS = {
     "_imputation/stored/sources.py": ("out", [
         ("ignore the file behind out", "        yield place\n", "        pass\n"),
     ]),
-    "_imputation/given.py": ("ownership", [
+    "_imputation/input_tensor.py": ("ownership", [
         ("keep the caller's tensor", "owned(loaded(tensor))", "loaded(tensor)"),
         ("return rounded integers", "filled = as_integers(filled, original)", "pass"),
     ]),
@@ -197,52 +197,52 @@ FAULTS = {
     "_data/grams.py": ("interface", [
         ("count the padding", "0 * first[:1]", "first[:1]"),
     ]),
-    "_imputation/validation.py": ("tensors", [
+    "_imputation/fillers/gaussian/filler.py": ("tensors", [
         ("train on held-out cells", "readings.without(holdout.coords)", "readings"),
     ]),
-    "_imputation/cp/trials.py": ("tensors", [
+    "_imputation/fillers/cp/trials.py": ("tensors", [
         ("leave slices balanced", "draft.factors[mode] * sizes[:, None]", "draft.factors[mode]"),
     ]),
-    "_imputation/intervals.py": ("tables", [
+    "_imputation/blending/intervals.py": ("tables", [
         ("ignore the usual error", "return np.exp(2 * total)", "return np.ones(len(total))"),
     ]),
-    "_imputation/local/field.py": ("local", [
+    "_imputation/fillers/gaussian/field.py": ("local", [
         ("draw with the wrong variance", "roots.mT @ roots", "4 * roots.mT @ roots"),
     ]),
-    "_imputation/blend.py": ("local", [
+    "_imputation/blending/blend.py": ("local", [
         ("blend by the wrong scale", "[0] / sizes\n", "[0] * sizes\n"),
     ]),
-    "_imputation/local/lines.py": ("local", [
+    "_imputation/gappy_arrays.py": ("local", [
         ("hold instead of bridging", "first + share * (last - first)", "first"),
     ]),
-    "_imputation/local/graph.py": ("local", [
+    "_imputation/inspection/graph.py": ("local", [
         ("krige to the mean", "return level + (roots", "return level + 0 * (roots"),
     ]),
-    "_imputation/seasons.py": ("local", [
+    "_imputation/inspection/seasons.py": ("local", [
         ("miss the week", "_DAY, 7 * _DAY,", "_DAY, 6 * _DAY,"),
     ]),
-    "_imputation/order.py": ("tables", [
+    "_imputation/inspection/order.py": ("tables", [
         ("close up absent dates", "np.maximum(np.round(intervals / step), 1)", "np.ones(len(intervals))"),
     ]),
-    "_imputation/units.py": ("tables", [
+    "_imputation/inspection/units.py": ("tables", [
         ("give all columns one unit", "mixed or (table and not counts)", "False"),
     ]),
-    "_imputation/screening.py": ("tables", [
+    "_imputation/inspection/screening.py": ("tables", [
         ("believe sentinels", "part_flags[...] = np.isin(part, found)", "pass"),
     ]),
-    "_imputation/limits.py": ("tables", [
+    "_imputation/bounds.py": ("tables", [
         ("ignore the upper bound", "values.clip(lower, upper)", "values.clip(lower)"),
     ]),
-    "_imputation/answer.py": ("tables", [
+    "_imputation/blending/blender.py": ("tables", [
         ("halve the intervals", "self.fill - width, self.fill + width", "self.fill - width / 2, self.fill + width / 2"),
     ]),
     "_imputation/new_slices.py": ("service", [
         ("give new slices the mean row", "others[mode] = rows\n", "others[mode] = mean + 0 * rows\n"),
     ]),
-    "_imputation/arrivals.py": ("service", [
+    "_imputation/matching.py": ("service", [
         ("return columns in the fitted order", "moved[mode] = rows[gaps[mode]]", "pass"),
     ]),
-    "_imputation/fitted.py": ("service", [
+    "_imputation/state.py": ("service", [
         ("forget the fitted past", "_CONTEXT = 128", "_CONTEXT = 0"),
     ]),
     "_imputation/forecasting/rules.py": ("service", [
@@ -254,10 +254,10 @@ FAULTS = {
     "_imputation/stored/one_model.py": ("stored", [
         ("forget the centres", " * self.sizes[own] + self.centres[own]", " * self.sizes[own]"),
     ]),
-    "_imputation/training.py": ("tables", [
+    "_imputation/blending/ensemble.py": ("tables", [
         ("trust a field that ran away", "_STRAY = 3", "_STRAY = 1e30"),
     ]),
-    "_imputation/totals.py": ("grids_and_counts", [
+    "_imputation/blending/totals.py": ("grids_and_counts", [
         ("leave totals short", "(target - fill) / means", "0.0"),
     ]),
 }  # fmt: skip

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from .._backend.arrays import Tensor, to_backend, to_numpy
-from .._containers.sparse import among, cell_keys, merged
+from .._containers.sparse import StoredCells, among, cell_keys, merged
+from .._machine.memory import check_memory
 from .dense import DenseData, dense_data
 from .interface import Data
 
@@ -65,6 +66,19 @@ class Observations(ABC):
     @abstractmethod
     def values_at(self, coords: np.ndarray) -> np.ndarray:
         """The data at ``coords`` in float64, with NaN where it is missing."""
+
+    @abstractmethod
+    def array(self) -> np.ndarray:
+        """A new array of every cell in float64, with NaN in the gaps."""
+
+    def entries(self) -> StoredCells | None:
+        """A sparse tensor's listed cells, with NaN in those that are gaps."""
+        return None
+
+    @property
+    def n_listed(self) -> int:
+        """The number of cells that are held."""
+        return self.data.n_visited
 
     def observed_cells(self) -> np.ndarray:
         """Every observed cell, or the listed ones if there is no room for a mask."""
@@ -122,6 +136,10 @@ class _DenseObservations(Observations):
     def values_at(self, coords: np.ndarray) -> np.ndarray:
         values = to_numpy(self.data.given)[tuple(coords)].astype(float)
         return np.where(self.mask()[tuple(coords)], values, np.nan)
+
+    def array(self) -> np.ndarray:
+        values = np.array(to_numpy(self.data.given), float, order="C")
+        return values if self.data.complete else np.where(self.mask(), values, np.nan)
 
 
 class _StoredObservations(Observations):
@@ -191,6 +209,19 @@ class _StoredObservations(Observations):
         values[stored] = self.data.values[np.searchsorted(stored_keys, keys)]
         return values
 
+    def array(self) -> np.ndarray:
+        coords, values, shape, fill_value = self.entries()
+        what = "Filling these slices as a dense array"
+        check_memory(80.0 * self.data.size, what, "Pass fewer at a time.")
+        array = np.full(shape, fill_value)
+        array[tuple(coords)] = values
+        return array
+
+    def entries(self) -> StoredCells:
+        return StoredCells(
+            self.listed_cells(), self.data.values, self.data.shape, np.nan
+        )
+
 
 def _in_slices(cells: Any, mode: int, rows: np.ndarray) -> tuple[Any, np.ndarray]:
     """The cells of these slices, in row-major order, and where each was listed."""
@@ -210,6 +241,15 @@ class _ZeroFilledObservations(_StoredObservations):
     def _gaps_with(self, coords: np.ndarray) -> tuple[Any, ...]:
         gaps = self.data.gaps
         return (gaps.with_coords(merged(gaps.coords, coords)),)
+
+    def entries(self) -> StoredCells:
+        coords = np.concatenate([self.listed_cells(), self.gap_cells()], axis=1)
+        values = np.append(self.data.values, np.full(len(self.data.gaps), np.nan))
+        return StoredCells(coords, values, self.data.shape, 0.0)
+
+    @property
+    def n_listed(self) -> int:
+        return self.data.n_visited + len(self.data.gaps)
 
     def _n_held(self) -> int:
         return max(self.data.n_visited, len(self.data.gaps))

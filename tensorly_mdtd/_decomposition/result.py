@@ -2,16 +2,16 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import replace
 
 import numpy as np
 
 from .._arguments.family import Family
 from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
-from .._backend.algebra import non_zero, peak_signs
-from .._backend.arrays import Tensor, context_of, largest_number, to_backend, to_numpy
+from .._backend.algebra import non_zero
+from .._backend.arrays import context_of, to_backend, to_numpy
 from .._model import DictionaryCPTensor, FitReport
+from .._model.raw import RawModel
 from .._solver.analysis import analyse
 from .._solver.coding import cone_of, plain_coding
 from .._solver.loop import Run
@@ -72,10 +72,8 @@ def model_of(
     """Normalise, sign and sort the components, leaving given fixed factors alone."""
     weights = to_numpy(state.weights).astype(float)
     kept = () if init is None else init.fixed_modes
-    free = [mode for mode in range(len(state.codes)) if mode not in kept]
-    # The first of these takes the sign that remains. A non-negative one never has to.
-    free.sort(key=lambda mode: mode in family.non_negative)
     dead, codes, factors = weights == 0, [], []
+    dictionaries = list(inputs.dictionaries)
     for mode, dictionary in enumerate(inputs.dictionaries):
         positive = mode in family.non_negative
         code, factor, empty = _in_given_atoms(
@@ -86,40 +84,14 @@ def model_of(
             code, given = init.codes[mode], init.factors[mode]
             weights = weights * (factor * given).sum(axis=0) / (given**2).sum(axis=0)
             factor = given
-        else:
-            scale = np.linalg.norm(factor, axis=0) * peak_signs(factor)
-            weights, code, factor = weights * scale, code / scale, factor / scale
+        if mode in inputs.graded:
+            dictionaries[mode], change = inputs.graded[mode]
+            code = change.synthesise(code)
         codes.append(code)
         factors.append(factor)
-    if free:
-        signs = np.where(weights < 0, -1.0, 1.0)
-        weights = np.abs(weights)
-        codes[free[0]] = codes[free[0]] * signs
-        factors[free[0]] = factors[free[0]] * signs
-    context = inputs.data.home
-    if np.abs(weights).max() >= largest_number(context) / unit:
-        raise OverflowError(
-            "The model's weights overflow the tensor's dtype. Rescale the tensor."
-        )
-    order = np.arange(len(weights)) if kept else np.argsort(-weights, kind="stable")
-    if report is not None:
-        named = np.flatnonzero(np.isin(order, report.degenerate))
-        report = replace(report, degenerate=tuple(named.tolist()))
-    dictionaries = list(inputs.dictionaries)
-    for mode, (bumps, change) in inputs.graded.items():
-        dictionaries[mode], codes[mode] = bumps, change.synthesise(codes[mode])
-
-    def convert(array: np.ndarray) -> Tensor:
-        # Adding zero turns negative zeros into plain ones.
-        return to_backend(array.take(order, axis=-1) + 0.0, context)
-
-    return DictionaryCPTensor(
-        convert(weights * unit),
-        [convert(code) for code in codes],
-        dictionaries,
-        factors=[convert(factor) for factor in factors],
-        report=report,
-        labels=inputs.labels,
+    raw = RawModel(weights, codes, factors, dictionaries, report)
+    return raw.normalised(
+        inputs.data.home, inputs.labels, family.non_negative, kept, unit
     )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._api.checks import check_random_state, preview
 from .._api.warnings import ConvergenceWarning, warn
-from .._arguments.family import family_of
+from .._arguments.family import Family, family_of
 from .._arguments.inputs import Inputs, read_like
 from .._arguments.options import read_settings
 from .._backend.algebra import apply_gram
@@ -27,12 +27,13 @@ from .._data import Data
 from .._model import DictionaryCPTensor
 from .._model.curves import is_continuous
 from .._solver.loop import Start
-from .._solver.losses import quadratic
+from .._solver.losses import LOSSES, quadratic
 from .._solver.losses.huber import DEVIATIONS
 from .fitter import Fitter
 from .gaps import check_row_grams
 
 _MOST_SWEEPS, _MOST_COVARIANCES = 2000, 2**26
+_SWEEPS_BEFORE_A_PRIOR = 20  # the prior then moves a row further than more would
 
 
 class Scores(NamedTuple):
@@ -75,7 +76,13 @@ def score_slices(
     if family.is_least_squares:
         rows = least_squares_rows(data, factors, mode, alive)
     else:
-        rows = _fitted_rows(fitter, factors, mode, weights)
+        rows, converged = _fitted_rows(fitter, factors, mode, weights, _MOST_SWEEPS)
+        if not converged:
+            warn(
+                f"The scores had not converged after {_MOST_SWEEPS} sweeps. Are the "
+                "new slices in the units of those that were fitted?",
+                ConvergenceWarning,
+            )
     factors[mode] = to_backend(rows, data.context)
     counts = data.slice_counts(mode)
     if len(short := np.flatnonzero(counts < max(alive.sum(), 1))):
@@ -91,7 +98,11 @@ def score_slices(
         if model is not fitted:
             # A few visits say little of some components, so other samples must help.
             known = _fitted_scores(fitted, mode)
-            rows = _toward_the_fitted(rows * unit, covariances, known) / unit
+            grams = _grams(data, factors, mode)
+            sides = apply_gram(grams, rows * unit)
+            # A few fitted samples must not rule any direction out.
+            doubt = np.diag(np.mean(known**2, axis=0)) / len(known)
+            rows = _posterior(grams, sides, known, _noise_of(fitted) ** 2, doubt) / unit
             rows = rows.clip(0) if family.non_negative else rows
             factors[mode] = to_backend(rows, data.context)
     return Scores(data, unit, mode, factors, weights, counts)
@@ -123,13 +134,22 @@ def _at_coordinates_of(
 
 def score_covariances(data: Data, factors: Sequence[Any], mode: int) -> np.ndarray:
     """Per slice, the covariance of its least-squares row under noise of variance 1."""
-    moved = [to_backend(factor, data.context) for factor in factors]
-    moved[mode] = to_backend(
-        np.zeros((data.shape[mode], moved[0].shape[1])), data.context
-    )
-    grams = to_numpy(data.row_grams(moved, mode)).astype(float)
+    grams = _grams(data, factors, mode)
     floor = 100 * epsilon(data.context) * (np.abs(grams).max() or 1)
     return np.linalg.inv(grams + floor * np.eye(grams.shape[1]))
+
+
+def _with_blank(data: Data, factors: Sequence[Any], mode: int) -> list[Tensor]:
+    """The factors beside the data, with a row of zeros for each of its slices."""
+    blank = np.zeros((data.shape[mode], factors[0].shape[1]))
+    parts = [*factors[:mode], blank, *factors[mode + 1 :]]
+    return [to_backend(part, data.context) for part in parts]
+
+
+def _grams(data: Data, factors: Sequence[Any], mode: int) -> np.ndarray:
+    return to_numpy(data.row_grams(_with_blank(data, factors, mode), mode)).astype(
+        float
+    )
 
 
 def _noise_of(model: DictionaryCPTensor) -> float:
@@ -161,16 +181,50 @@ def _fitted_scores(model: DictionaryCPTensor, mode: int) -> np.ndarray:
     return to_numpy(model.factors[mode] * model.weights).astype(float)
 
 
-def _toward_the_fitted(
-    rows: np.ndarray, covariances: np.ndarray, fitted: np.ndarray
+def likely_rows(
+    data: Data, factors: Sequence[np.ndarray], mode: int, noise: float, loss: str
 ) -> np.ndarray:
-    """The posterior mean of each row, under a Gaussian prior from the fitted rows."""
-    centre = fitted.mean(axis=0)
-    prior = (fitted - centre).T @ (fitted - centre) / len(fitted)
-    # A few fitted samples must not rule any direction out.
-    prior += np.diag(np.mean(fitted**2, axis=0)) / len(fitted)
-    pulls = np.linalg.solve(prior + covariances, (rows - centre)[..., None])[..., 0]
-    return centre + pulls @ prior
+    """Rows for the slices of ``data``, drawn toward those that ``factors`` has.
+
+    The weights are in that mode's factor, and ``noise`` is the residuals' variance.
+    """
+    known, kind = factors[mode], LOSSES[loss]
+    check_row_grams(data.shape[mode], known.shape[1], "Pass fewer slices at a time.")
+    grams = _grams(data, factors, mode)
+    unfit = kind.models_rates and data.described.minimum < 0
+    if kind.is_quadratic or unfit or not data.norm:
+        sides = to_numpy(data.mttkrp(_with_blank(data, factors, mode), mode))
+        return _posterior(grams, sides.astype(float), known, noise)
+    family = Family(loss, (mode,) * kind.models_rates, DEVIATIONS * noise**0.5)
+    fitter = Fitter.of(
+        Inputs(data, [None] * len(factors), None), family, check_random_state(0)
+    )
+    given = [to_backend(factor, data.context) for factor in factors]
+    rows, _ = _fitted_rows(
+        fitter, given, mode, np.ones(known.shape[1]), _SWEEPS_BEFORE_A_PRIOR
+    )
+    return _posterior(grams, apply_gram(grams, rows * fitter.unit), known, noise)
+
+
+def _posterior(
+    grams: np.ndarray,
+    sides: np.ndarray,
+    known: np.ndarray,
+    noise: float,
+    doubt: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """Each row's posterior mean, given the ``known`` rows' mean m and covariance S.
+
+    For a slice's Gram matrix G and right side b, that is
+    ``m + S (G S + noise I)^-1 (b - G m)``. Any ``doubt`` is added to S.
+    """
+    mean = known.mean(axis=0)
+    prior = (known - mean).T @ (known - mean) / len(known) + doubt
+    system = grams @ prior + noise * np.eye(len(mean))
+    return (
+        mean
+        + np.linalg.solve(system, (sides - grams @ mean)[..., None])[..., 0] @ prior
+    )
 
 
 def least_squares_rows(
@@ -179,8 +233,7 @@ def least_squares_rows(
     """The rows of smallest norm among those that fit best, weights included."""
     if not data.complete:
         check_row_grams(data.shape[mode], len(alive), "Score fewer slices at a time.")
-    blank = to_backend(np.zeros((data.shape[mode], len(alive))), data.context)
-    fit = quadratic(data, [*factors[:mode], blank, *factors[mode + 1 :]], mode, None)
+    fit = quadratic(data, _with_blank(data, factors, mode), mode, None)
     rhs, gram = (to_numpy(part).astype(float) for part in fit)
     cutoff = 100 * epsilon(data.context)
     inverses = np.linalg.pinv(gram * np.outer(alive, alive), cutoff, hermitian=True)
@@ -188,13 +241,13 @@ def least_squares_rows(
 
 
 def _fitted_rows(
-    fitter: Fitter, factors: list[Tensor], mode: int, weights: np.ndarray
-) -> np.ndarray:
-    """The rows that minimise the model's own loss, which is convex in them."""
+    fitter: Fitter, factors: list[Tensor], mode: int, weights: np.ndarray, n_sweeps: int
+) -> tuple[np.ndarray, bool]:
+    """The rows that minimise the model's own loss, and whether they converged."""
     problem, alive = fitter.problem, np.flatnonzero(weights)
     rows = np.zeros((problem.data.shape[mode], len(weights)))
     if not len(alive):
-        return rows
+        return rows, True
     # Every slice starts as the average one that the model was fitted to.
     codes = [factor[:, alive] for factor in factors]
     typical = abs(codes[mode]).mean(0) * to_backend(
@@ -203,21 +256,15 @@ def _fitted_rows(
     codes[mode] = to_backend(np.ones((len(rows), len(alive))), problem.data.context)
     others = set(range(len(codes))) - {mode}
     settings = read_settings(
-        fitter.inputs, n_iter_max=_MOST_SWEEPS, tol=1e-10, linesearch=True
+        fitter.inputs, n_iter_max=n_sweeps, tol=1e-10, linesearch=True
     )
     start = Start(problem.state_from(typical, codes))
     fit = fitter.fit(len(alive), settings, start, fixed_modes=others)
-    if fit.run.stop_reason != "converged":
-        warn(
-            f"The scores had not converged after {_MOST_SWEEPS} sweeps. Are the new "
-            "slices in the units of those that were fitted?",
-            ConvergenceWarning,
-        )
     state = fit.state
     # The solver holds unit columns, which the model's own need not be.
     norms = math.prod(column_norms(codes[other]) for other in others)
     rows[:, alive] = to_numpy(state.factors[mode] * (state.weights / norms))
-    return rows
+    return rows, fit.run.stop_reason == "converged"
 
 
 def _read_slices(

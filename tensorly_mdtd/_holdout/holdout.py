@@ -45,7 +45,7 @@ def joined(holdouts: list[Holdout]) -> Holdout:
     pooled = Holdout(
         *(np.concatenate(parts, axis=-1) for parts in zip(*holdouts, strict=True))
     )
-    return pooled._replace(weights=pooled.weights / len(holdouts))
+    return pooled._replace(weights=pooled.weights / pooled.weights.sum())
 
 
 class Splitter:

@@ -6,8 +6,8 @@ from .._api.types import Array, HasLabels, Labelled, Seed, Shaped, TensorLike
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative
 from .._arguments.options import Auto, PerMode
+from .bounds import Bounds
 from .imputer import MDTDImputer
-from .limits import Bounds
 
 
 class ImputeOptions(TypedDict, total=False):

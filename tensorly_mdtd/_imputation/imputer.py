@@ -22,14 +22,15 @@ from .._backend.precision import full_precision
 from .._containers.carriers import owned
 from .._containers.labels import labels_of, like, settled
 from .._model import DictionaryCPTensor
-from .arrivals import read_arrival, usual_new_mode
-from .fitted import Completion, Fitted
-from .fitting import fitted_to, models_of, settings_of
+from .bounds import Bounds, read_limits
+from .fit import fitted_state
 from .forecasting.forecast import forecast_of
-from .given import Given, as_matrix
-from .limits import Bounds, Limits, read_limits
+from .input_tensor import InputTensor, as_matrix
+from .matching import matched, usual_new_mode
+from .new_slices import ensemble_for
 from .options import Options
 from .preparation import check_options
+from .state import FilledTensor, ImputerState
 from .stored.blocks import as_dask
 from .stored.out import Target
 from .stored.sampling import filled_lazily
@@ -128,26 +129,25 @@ class MDTDImputer(Estimator):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _read(self, tensor: Any, mask: Any) -> Given:
+    def _read(self, tensor: Any, mask: Any) -> InputTensor:
         check_not_a_target(tensor, mask, "Imputer")
-        return Given.read(
+        return InputTensor.read(
             tensor, self.dictionaries, self.mask if mask is None else mask
         )
 
     def _options(self) -> Options:
         return Options(*(getattr(self, name) for name in Options._fields)).checked()
 
-    def _tuned(self, given: Given, entries: Any, limits: Limits) -> Fitted:
+    def _fit(self, given: InputTensor, needed: bool = True) -> None:
         options, rng = self._options(), check_random_state(self.random_state)
-        return fitted_to(given, entries, limits, options, rng, self.verbose)
-
-    def _fit(self, given: Given, needed: bool = True) -> None:
-        check_options(given, self._options())
-        check_random_state(self.random_state)
-        shape, labels = given.inputs.data.shape, given.inputs.labels
-        limits = read_limits(self.bounds, self.where, shape, labels)
+        check_options(given, options)
+        limits = read_limits(self.bounds, self.where, given.shape, given.inputs.labels)
         if needed:
-            self._adopt(self._tuned(given, self.dictionaries, limits))
+            self._adopt(
+                fitted_state(
+                    given, self.dictionaries, limits, options, rng, self.verbose
+                )
+            )
 
     @property
     def _in_blocks(self) -> bool:
@@ -166,7 +166,7 @@ class MDTDImputer(Estimator):
         limits = read_limits(self.bounds, self.where, array.shape, inputs.labels)
         rng = check_random_state(self.random_state)
         filled, sampled = filled_lazily(
-            array, inputs, limits, self._options(), rng, self._tuned
+            array, inputs, entries, limits, self._options(), rng, self.verbose
         )
         self._adopt(sampled)
         del self._state  # it describes only the sample
@@ -184,16 +184,13 @@ class MDTDImputer(Estimator):
             )
         return super()._fitted(attribute)
 
-    def _adopt(self, fitted: Fitted) -> None:
-        trained, self._state = fitted.trained, fitted
-        self.settings_ = copy.deepcopy(settings_of(fitted))
-        self.validation_ = copy.deepcopy(trained.validation)
-        self.error_, self.errors_ = (
-            trained.weighing.error,
-            dict(trained.weighing.errors),
-        )
-        self.models_ = models_of(fitted)
-        self.model_settings_ = [copy.deepcopy(m.settings) for m in trained.members]
+    def _adopt(self, state: ImputerState) -> None:
+        self._state, blender = state, state.ensemble.blender
+        self.settings_ = copy.deepcopy(state.settings())
+        self.validation_ = copy.deepcopy(list(state.validation))
+        self.error_, self.errors_ = blender.error, dict(blender.errors)
+        self.models_ = state.models()
+        self.model_settings_ = [copy.deepcopy(m.settings) for m in state.members]
         parameters = {**self.get_params(), "out": None}
         self._at_fit = {
             name: (given, owned(given)) for name, given in parameters.items()
@@ -220,7 +217,7 @@ class MDTDImputer(Estimator):
         self._fit(given, needed=cells.size > 0)
         if coords is not None:
             return self.values_at(cells) if cells.size else given.vector(np.empty(0))
-        fill = self._state.completion().fill(cells) if cells.size else np.empty(0)
+        fill = self._state.filled().fill(cells) if cells.size else np.empty(0)
         return given.with_values(cells, fill)
 
     @full_precision
@@ -243,7 +240,7 @@ class MDTDImputer(Estimator):
             )
         self._fit(self._read(tensor, mask))
         if (mode := usual_new_mode(self._state)) is not None:
-            self._state.extension(mode)  # so that the first transform is quick too
+            ensemble_for(self._state, mode)  # so that the first transform is quick too
         return self
 
     @overload
@@ -264,7 +261,7 @@ class MDTDImputer(Estimator):
         given = self._read(tensor, mask)
         gaps = given.cells.gap_cells()
         self._fit(given)
-        return given.with_values(gaps, self._state.completion().fill(gaps))
+        return given.with_values(gaps, self._state.filled().fill(gaps))
 
     @overload
     def transform(  # type: ignore[overload-overlap]
@@ -314,11 +311,11 @@ class MDTDImputer(Estimator):
         >>> imputer.transform([[1, np.nan, 3]]).round(1)
         array([[1., 2., 3.]])
         """
-        arrival = read_arrival(
+        match = matched(
             self._fitted("_state"), tensor, mask, self._parameters()["mask"], mode
         )
-        gaps = arrival.completion.given.cells.gap_cells()
-        return arrival.returned(gaps, arrival.completion.fill(gaps))
+        gaps = match.filled.tensor.cells.gap_cells()
+        return match.returned(gaps, match.filled.fill(gaps))
 
     @full_precision
     def forecast(self, steps: int, *, mode: Mode | None = None) -> Array:
@@ -352,7 +349,7 @@ class MDTDImputer(Estimator):
         Freq: D, dtype: float64
         """
         coming = forecast_of(self._fitted("_state"), steps, mode)
-        return coming.tensor(coming.estimates.fill)
+        return coming.tensor(coming.fills.values)
 
     @full_precision
     def values_at(self, coords: TensorLike) -> Array:
@@ -366,11 +363,11 @@ class MDTDImputer(Estimator):
         -------
         tensor of shape (n,)
         """
-        completion: Completion = self._fitted("_state").completion()
-        cells = _checked(coords, completion.given)
-        known = completion.given.cells.values_at(cells)
-        known[np.isnan(known)] = completion.fill(cells[:, np.isnan(known)])
-        return completion.given.vector(known)
+        filled: FilledTensor = self._fitted("_state").filled()
+        cells = _checked(coords, filled.tensor)
+        known = filled.tensor.cells.values_at(cells)
+        known[np.isnan(known)] = filled.fill(cells[:, np.isnan(known)])
+        return filled.tensor.vector(known)
 
     @full_precision
     def interval(
@@ -410,26 +407,26 @@ class MDTDImputer(Estimator):
                     "steps asks for a forecast, so drop coords, tensor and mask."
                 )
             coming = forecast_of(fitted, steps, mode)
-            lower, upper = coming.estimates.interval(coming.weighing, level)
+            lower, upper = coming.blender.interval(coming.fills, level)
             return coming.tensor(lower), coming.tensor(upper)
-        arrival = read_arrival(fitted, tensor, mask, self._parameters()["mask"], mode)
-        completion = arrival.completion
+        match = matched(fitted, tensor, mask, self._parameters()["mask"], mode)
+        filled = match.filled
         if coords is None:
-            gaps = completion.given.cells.gap_cells()
-            lower, upper = completion.interval(gaps, level)
-            return arrival.returned(gaps, lower), arrival.returned(gaps, upper)
-        cells = arrival.in_fitted_order(_checked(coords, arrival.given))
-        ends = np.tile(completion.given.cells.values_at(cells), (2, 1))
+            gaps = filled.tensor.cells.gap_cells()
+            lower, upper = filled.interval(gaps, level)
+            return match.returned(gaps, lower), match.returned(gaps, upper)
+        cells = match.in_fitted_order(_checked(coords, match.given))
+        ends = np.tile(filled.tensor.cells.values_at(cells), (2, 1))
         missing = np.isnan(ends[0])
-        ends[:, missing] = completion.interval(cells[:, missing], level)
-        return arrival.given.vector(ends[0]), arrival.given.vector(ends[1])
+        ends[:, missing] = filled.interval(cells[:, missing], level)
+        return match.given.vector(ends[0]), match.given.vector(ends[1])
 
 
-def _checked(coords: Any, given: Given) -> np.ndarray:
+def _checked(coords: Any, given: InputTensor) -> np.ndarray:
     cells = to_numpy(coords)
     if given.is_series and cells.ndim == 2 and len(cells) == 1:
         cells = np.vstack([cells, 0 * cells])
-    return check_coords(cells, given.inputs.data.shape).astype(np.int64)
+    return check_coords(cells, given.shape).astype(np.int64)
 
 
 def _checked_level(level: Any) -> float:

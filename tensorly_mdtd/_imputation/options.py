@@ -8,8 +8,9 @@ from .._api.checks import check_choice, check_integer, check_non_negative
 from .._arguments.inputs import Inputs, check_rank
 from .._arguments.options import is_auto
 from .._decomposition.tuning.search_space import SearchSpace, read_search_space
+from .._solver.losses import LOSSES
 
-_ALWAYS_TAKEN = 128
+_ALWAYS_TAKEN = 128  # the rank up to which even a tiny tensor is quick
 
 
 class Options(NamedTuple):
@@ -52,10 +53,14 @@ class Options(NamedTuple):
         """Check the others, and spell each one way."""
         stabilizer = "none" if self.stabilizer is None else self.stabilizer
         check_choice(stabilizer, "stabilizer", ("auto", "none", "sqrt"))
-        check_choice(self.loss, "loss", ("auto", "squared", "poisson", "huber"))
-        if (stabilizer, self.loss) == ("sqrt", "poisson"):
+        check_choice(self.loss, "loss", ("auto", *LOSSES))
+        if (
+            stabilizer == "sqrt"
+            and self.loss in LOSSES
+            and LOSSES[self.loss].models_rates
+        ):
             raise ValueError(
-                'loss="poisson" models the counts, so drop stabilizer="sqrt".'
+                f'loss="{self.loss}" models the counts, so drop stabilizer="sqrt".'
             )
         if isinstance(self.non_negative, Iterator):
             raise TypeError("non_negative is read for every fit, so give it as a list.")

@@ -1,6 +1,5 @@
-"""A fitted imputer as a tree of records and arrays, and back."""
+"""A fitted imputer as a tree of typed objects and arrays, and back."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,40 +11,15 @@ from .._backend.arrays import float_dtype
 from .._containers.carriers import as_array
 from .._containers.labels import details_of, labelled, labels_of, per_mode
 from .._containers.labels.modes import keyed
-from .._data.dense import DenseData
-from .._imputation.answer import Estimates, Listed
-from .._imputation.blend import Blend
-from .._imputation.cp.forms import Draft
-from .._imputation.cp.trials import Member
-from .._imputation.fitted import Fitted
-from .._imputation.given import Given
 from .._imputation.imputer import MDTDImputer
-from .._imputation.intervals import Calibration, Difficulty
-from .._imputation.layout import Layout
-from .._imputation.limits import Limits
-from .._imputation.local.bands import Axis
-from .._imputation.local.field import Field
-from .._imputation.local.gaussian import Gaussian, Standard, Variant
-from .._imputation.local.graph import Graph
-from .._imputation.new_slices import Extension
-from .._imputation.totals import Correction
-from .._imputation.training import Trained, Weighing
-from .._imputation.units import Units
-from .._model import FitReport
+from .._imputation.input_tensor import InputTensor
+from .._imputation.state import ImputerState
 from ..dictionaries import Dictionary
 from .archive import Arrays
 from .dictionary_codec import matches, pack_dictionary, unpack_dictionary
+from .format_2 import upgraded
+from .imputer_schema import parts
 from .label_codec import decode, encode, pack_model_labels, unpack_model_labels
-
-# A file can name only these. Their names and fields are part of the format.
-RECORDS: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *(Fitted, Layout, Units, Limits, Graph, Listed, Estimates, Extension),
-        *(Trained, Member, Draft, FitReport, Gaussian, Variant, Standard, Field, Axis),
-        *(Weighing, Blend, Correction, Difficulty, Calibration),
-    )
-}
 
 
 def pack_imputer(imputer: MDTDImputer) -> tuple[dict[str, Any], Arrays]:
@@ -60,18 +34,20 @@ def pack_imputer(imputer: MDTDImputer) -> tuple[dict[str, Any], Arrays]:
 
 def unpack_imputer(header: dict[str, Any], arrays: Arrays) -> MDTDImputer:
     """Undo ``pack_imputer``."""
+    if "record" in header["imputer"]:
+        header = upgraded(header)
     imputer = MDTDImputer(**_unpacked(header["parameters"], arrays))
     imputer._adopt(_unpacked(header["imputer"], arrays))
     return imputer
 
 
-def _parameters(imputer: MDTDImputer, fitted: Fitted) -> dict[str, Any]:
+def _parameters(imputer: MDTDImputer, fitted: ImputerState) -> dict[str, Any]:
     """The constructor's arguments, in a form that a file can hold.
 
     Another library's object, such as a graph, is replaced by what the fit made of it.
     """
     parameters = {name: keyed(given) for name, given in imputer._parameters().items()}
-    inputs = fitted.given.inputs
+    inputs = fitted.tensor.inputs
     limits = fitted.limits
     entries = parameters["dictionaries"]
     if entries is not None and not isinstance(entries, str):
@@ -87,8 +63,8 @@ def _parameters(imputer: MDTDImputer, fitted: Fitted) -> dict[str, Any]:
                 saved[mode] = inputs.dictionaries[mode]
         parameters["dictionaries"] = saved
     if imputer.mask is not None:
-        seen = fitted.given.cells.mask()
-        if seen is not None and fitted.given.is_series:
+        seen = fitted.tensor.cells.mask()
+        if seen is not None and fitted.tensor.is_series:
             seen = seen[:, 0]
         parameters["mask"] = seen
     if imputer.where is not None:
@@ -108,6 +84,7 @@ class _Packer:
 
     def __init__(self) -> None:
         self.arrays: Arrays = {}
+        self._parts = {part.kind: (name, part) for name, part in parts().items()}
         self._done: dict[int, tuple[Any, Any]] = {}
 
     def __call__(self, value: Any) -> Any:
@@ -117,42 +94,52 @@ class _Packer:
         return self._done[id(value)][1]
 
     def _entry(self, value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            self.arrays[name := f"array_{len(self.arrays)}"] = np.atleast_1d(value)
-            return {"array": name}
-        if isinstance(value, Dictionary):
-            number = len(self._done)
-            entry = pack_dictionary(value, number, self.arrays)
-            return {"dictionary": entry, "number": number, "length": value.shape[0]}
-        if isinstance(value, Given):
-            return {"tensor": self._tensor(value)}
-        if RECORDS.get(name := type(value).__name__) is type(value):
-            fields = {field: self(getattr(value, field)) for field in _fields(value)}
-            return {"record": name, "fields": fields}
-        if isinstance(value, Mapping):
-            return {"dict": [[self(key), self(item)] for key, item in value.items()]}
-        if isinstance(value, list | tuple):
-            return {"list" if isinstance(value, list) else "tuple": [*map(self, value)]}
-        return encode(value)
+        if type(value) in self._parts:
+            name, part = self._parts[type(value)]
+            pairs = part.fields.items()
+            return {"type": name} | {key: self(getattr(value, f)) for key, f in pairs}
+        match value:
+            case np.ndarray():
+                self.arrays[name := f"array_{len(self.arrays)}"] = np.atleast_1d(value)
+                return {"type": "array", "name": name}
+            case Dictionary():
+                entry = pack_dictionary(value, number := len(self._done), self.arrays)
+                return {
+                    "type": "dictionary",
+                    **entry,
+                    "number": number,
+                    "length": value.shape[0],
+                }
+            case InputTensor():
+                return self._tensor(value)
+            case Mapping():
+                return {
+                    "type": "dict",
+                    "items": [[self(k), self(v)] for k, v in value.items()],
+                }
+            case tuple():
+                return {"type": "tuple", "items": [*map(self, value)]}
+            case list():
+                return [*map(self, value)]
+        plain = encode(value)
+        return {"type": "label", "value": plain} if isinstance(plain, list) else plain
 
-    def _tensor(self, given: Given) -> dict[str, Any]:
-        data: Any = given.inputs.data
-        dtype = float_dtype(as_array(given.template, "tensor").dtype)
+    def _tensor(self, tensor: InputTensor) -> dict[str, Any]:
+        dtype = float_dtype(as_array(tensor.template, "tensor").dtype)
         entry = {
-            "shape": tuple(data.shape[:1] if given.is_series else data.shape),
-            "labels": pack_model_labels(labels_of(given.template), self.arrays),
-            "details": self(_savable(details_of(given.template))),
+            "type": "tensor",
+            "shape": tensor.shape[:1] if tensor.is_series else tensor.shape,
+            "labels": pack_model_labels(labels_of(tensor.template), self.arrays),
+            "details": self(_savable(details_of(tensor.template))),
         }
-        if isinstance(data, DenseData):
-            return {**entry, "values": self(given.dense_values().astype(dtype))}
-        gaps = data.gaps.coords if hasattr(data, "gaps") else data.stored.coords[:, :0]
-        values = np.append(data.values, np.full(gaps.shape[1], np.nan)).astype(dtype)
-        coords = np.concatenate([data.stored.coords, gaps], axis=1).astype(np.int64)
+        if (listed := tensor.cells.entries()) is None:
+            return {**entry, "values": self(tensor.cells.array().astype(dtype))}
+        values, coords = self(listed.values.astype(dtype)), self(listed.coords)
         return {
             **entry,
-            "values": self(values),
-            "coords": self(coords),
-            "zeros": hasattr(data, "gaps"),
+            "values": values,
+            "coords": coords,
+            "zeros": listed.fill_value == 0,
         }
 
 
@@ -175,41 +162,40 @@ def _savable(details: Mapping[Any, Any]) -> dict[Any, Any]:
     return kept
 
 
-def _fields(record: Any) -> list[str]:
-    """The names of the fields of a dataclass or a named tuple."""
-    if dataclasses.is_dataclass(record):
-        return [field.name for field in dataclasses.fields(record)]
-    return list(record._fields)
-
-
 def _unpacked(entry: Any, arrays: Arrays) -> Any:
-    """Undo ``_Packer``."""
+    """Undo ``_Packer``. A key that a file lacks takes its field's default."""
+    known = parts()
 
-    def inner(part: Any) -> Any:
-        return _unpacked(part, arrays)
+    def value_of(entry: Any) -> Any:
+        match entry:
+            case {"type": "array", "name": name}:
+                return arrays[name].copy()
+            case {"type": "dictionary", "number": number, "length": length}:
+                atoms = unpack_dictionary(entry, number, arrays, length)
+                if not matches(atoms, entry):
+                    raise ValueError(
+                        "a recipe no longer gives the atoms that were saved"
+                    )
+                return atoms
+            case {"type": "tensor"}:
+                return _tensor(entry, arrays)
+            case {"type": "dict", "items": pairs}:
+                return {value_of(key): value_of(item) for key, item in pairs}
+            case {"type": "tuple", "items": items}:
+                return tuple(map(value_of, items))
+            case {"type": "label", "value": value}:
+                return decode(value)
+            case {"type": name, **keys}:
+                kind, fields = known[name]
+                return kind(
+                    **{fields[str(key)]: value_of(item) for key, item in keys.items()}
+                )
+        return [*map(value_of, entry)] if isinstance(entry, list) else entry
 
-    match entry:
-        case {"array": name}:
-            return arrays[name].copy()
-        case {"dictionary": record, "number": number, "length": length}:
-            atoms = unpack_dictionary(record, number, arrays, length)
-            if not matches(atoms, record):
-                raise ValueError("a recipe no longer gives the atoms that were saved")
-            return atoms
-        case {"tensor": record}:
-            return _tensor(record, arrays)
-        case {"record": name, "fields": fields}:
-            return RECORDS[name](**{key: inner(part) for key, part in fields.items()})
-        case {"dict": pairs}:
-            return {inner(key): inner(item) for key, item in pairs}
-        case {"list": items}:
-            return [*map(inner, items)]
-        case {"tuple": items}:
-            return tuple(map(inner, items))
-    return decode(entry)
+    return value_of(entry)
 
 
-def _tensor(entry: dict[str, Any], arrays: Arrays) -> Given:
+def _tensor(entry: dict[str, Any], arrays: Arrays) -> InputTensor:
     shape, values = tuple(entry["shape"]), _unpacked(entry["values"], arrays)
     if "coords" in entry:
         coords = _unpacked(entry["coords"], arrays)
@@ -223,4 +209,4 @@ def _tensor(entry: dict[str, Any], arrays: Arrays) -> Given:
         if labels is None
         else labelled(values, labels, _unpacked(entry.get("details"), arrays))
     )
-    return Given.read(tensor, None, None)
+    return InputTensor.read(tensor, None, None)

@@ -3,25 +3,27 @@
 import dataclasses
 import os
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from .._api.optional import is_instance
 from .._backend.arrays import float_context, float_dtype, to_backend, to_numpy
 from .._backend.precision import full_precision
-from .._imputation.imputer import MDTDImputer
 from .._machine.memory import SettingError, check_memory
 from .._model import DictionaryCPTensor, FitReport, ModelLike, fitted_model
 from ..dictionaries import Dictionary
 from .archive import Arrays, read_archive, reading, write_archive
 from .dictionary_codec import matches, pack_dictionary, unpack_dictionary
-from .imputers import pack_imputer, unpack_imputer
 from .label_codec import pack_model_labels, unpack_model_labels
 from .replacement import replacing
 
+if TYPE_CHECKING:
+    from .._imputation.imputer import MDTDImputer
+
 
 @full_precision
-def save(path: str | os.PathLike[str], model: ModelLike | MDTDImputer) -> None:
+def save(path: str | os.PathLike[str], model: "ModelLike | MDTDImputer") -> None:
     """Write a model or an imputer to one ``.npz`` file, without pickle.
 
     The file holds the weights, the non-zero codes, the labels, the fit's report
@@ -58,13 +60,15 @@ def save(path: str | os.PathLike[str], model: ModelLike | MDTDImputer) -> None:
     """
     path = _checked_path(path)
     model = getattr(model, "imputer_", model)  # of the scikit-learn adapter
-    if isinstance(model, MDTDImputer):
-        packed = pack_imputer(model)
+    if is_instance(model, "tensorly_mdtd._imputation.imputer", "MDTDImputer"):
+        from .imputers import pack_imputer  # a model alone needs none of the imputer
+
+        packed = pack_imputer(cast("MDTDImputer", model))
         with replacing(path) as draft:
             write_archive(draft, *packed)
             load(draft)
         return
-    model = fitted_model(model)
+    model = fitted_model(cast(ModelLike, model))
     codes = [to_numpy(code) for code in model.codes]
     weights = to_numpy(model.weights)
     dtype = float_dtype(np.result_type(weights, *codes))
@@ -103,7 +107,7 @@ def _check_loads(draft: Path, shapes: list[tuple[int, ...]]) -> None:
 
 
 @full_precision
-def load(path: str | os.PathLike[str]) -> DictionaryCPTensor | MDTDImputer:
+def load(path: str | os.PathLike[str]) -> "DictionaryCPTensor | MDTDImputer":
     """Read a model or an imputer that :func:`save` wrote, for the active backend.
 
     Parameters
@@ -139,6 +143,8 @@ def load(path: str | os.PathLike[str]) -> DictionaryCPTensor | MDTDImputer:
     path = _checked_path(path)
     header, arrays = read_archive(path)
     if "imputer" in header:
+        from .imputers import unpack_imputer
+
         with reading(path):
             return unpack_imputer(header, arrays)
     with reading(path):

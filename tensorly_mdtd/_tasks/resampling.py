@@ -10,11 +10,11 @@ from scipy.optimize import linear_sum_assignment
 from .._arguments.family import family_of
 from .._arguments.inputs import Inputs
 from .._backend.algebra import non_zero
-from .._backend.arrays import to_numpy
 from .._data import observations_of
 from .._decomposition.request import Request
 from .._decomposition.sampling import Sample
 from .._model import DictionaryCPTensor
+from .._model.raw import RawModel
 
 # Each half needs more samples than components, and never fewer than this.
 _FEWEST_IN_A_HALF = 3
@@ -23,9 +23,18 @@ _SWEEPS, _TOL = 200, 1e-7
 
 def unit_factors(model: DictionaryCPTensor) -> list[np.ndarray]:
     """The factors in NumPy, with unit columns, or zeros for a dead component."""
-    alive = to_numpy(model.weights) != 0
-    factors = (to_numpy(factor).astype(float) * alive for factor in model.factors)
-    return [factor / non_zero(np.linalg.norm(factor, axis=0)) for factor in factors]
+    raw = RawModel.of(model)
+    return _in_unit_columns(raw.weights, raw.factors)[1]
+
+
+def _in_unit_columns(
+    weights: np.ndarray, factors: Sequence[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    norms = [np.linalg.norm(factor, axis=0) for factor in factors]
+    pairs = zip(factors, norms, strict=True)
+    return weights * np.prod(norms, axis=0), [
+        f * (weights != 0) / non_zero(n) for f, n in pairs
+    ]
 
 
 def congruences(
@@ -79,26 +88,18 @@ class Refitter:
         family = family_of(model)._replace(huber_threshold=None)
         bare = Inputs(inputs.data, list(model.dictionaries), None)
         request = Request(bare, model.rank, family, options, rng)
-        norms = [
-            np.linalg.norm(to_numpy(f).astype(float), axis=0) for f in model.factors
-        ]
-        weights = to_numpy(model.weights) * np.prod(norms, axis=0)
-        return cls(request, weights, unit_factors(model), mode)
+        raw = RawModel.of(model)
+        return cls(request, *_in_unit_columns(raw.weights, raw.factors), mode)
 
     def within(self, sample: Sample) -> Self:
         """The same, for a sample of the cells."""
         pairs = zip(self.factors, sample.rows, strict=True)
-        factors = [factor[rows] for factor, rows in pairs]
-        norms = [np.linalg.norm(factor, axis=0) for factor in factors]
-        inputs = Inputs(sample.inputs.data, sample.inputs.dictionaries, None)
-        return replace(
-            self,
-            request=replace(self.request, inputs=inputs),
-            weights=self.weights * np.prod(norms, axis=0),
-            factors=[
-                f / non_zero(norm) for f, norm in zip(factors, norms, strict=True)
-            ],
+        weights, factors = _in_unit_columns(
+            self.weights, [f[rows] for f, rows in pairs]
         )
+        inputs = Inputs(sample.inputs.data, sample.inputs.dictionaries, None)
+        request = replace(self.request, inputs=inputs)
+        return replace(self, request=request, weights=weights, factors=factors)
 
     @property
     def samples(self) -> np.ndarray:

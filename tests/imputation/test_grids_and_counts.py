@@ -66,7 +66,7 @@ def test_many_series_are_split_into_groups_of_like_ones():
         rmse(imputer.fit_transform(pd.DataFrame(table).mask(hidden)), table, hidden)
         < 0.15
     )
-    assert len(imputer._state.trained.gaussians[0].groups) == 2
+    assert len(imputer._state.ensemble.fillers[-1].model.groups) == 2
 
 
 def rare_counts(shape, mean, seed=0):

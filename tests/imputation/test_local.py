@@ -8,14 +8,14 @@ import scipy.fft
 import scipy.linalg
 from series import drifting, gaps_in
 
-from tensorly_mdtd._imputation.blend import _best_weights
-from tensorly_mdtd._imputation.local.bands import banded_axes
-from tensorly_mdtd._imputation.local.field import Field, learned_field
-from tensorly_mdtd._imputation.local.gaussian import _window
-from tensorly_mdtd._imputation.local.graph import graph_of
-from tensorly_mdtd._imputation.local.lines import interpolated
-from tensorly_mdtd._imputation.order import layout_of
-from tensorly_mdtd._imputation.seasons import periods_of
+from tensorly_mdtd._imputation.blending.blend import _best_weights
+from tensorly_mdtd._imputation.fillers.gaussian.bands import banded_axes
+from tensorly_mdtd._imputation.fillers.gaussian.field import Field, learned_field
+from tensorly_mdtd._imputation.fillers.gaussian.series import _window
+from tensorly_mdtd._imputation.gappy_arrays import interpolated
+from tensorly_mdtd._imputation.inspection.graph import graph_of
+from tensorly_mdtd._imputation.inspection.order import layout_of
+from tensorly_mdtd._imputation.inspection.seasons import periods_of
 from tensorly_mdtd.dictionaries import graph_fourier, spatial
 
 

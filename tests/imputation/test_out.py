@@ -15,7 +15,7 @@ import xarray as xr
 import zarr
 from series import gaps_in, sensors
 
-from tensorly_mdtd import MDTDImputer, impute
+from tensorly_mdtd import impute
 from tensorly_mdtd._containers.stored import as_stored
 from tensorly_mdtd._imputation.stored import blocks, sampling
 from tensorly_mdtd._imputation.stored import out as out_module
@@ -35,7 +35,7 @@ def check(found, given=GIVEN):
 @pytest.fixture
 def refused(monkeypatch):
     """Assert that ``out`` is refused, and before the search."""
-    monkeypatch.setattr(MDTDImputer, "_tuned", None)
+    monkeypatch.delattr("tensorly_mdtd._imputation.stored.sampling.fitted_state")
 
     def run(tensor, out, reason, **options):
         with pytest.raises((TypeError, ValueError), match=f"^out .*{reason}"):

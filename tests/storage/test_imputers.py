@@ -134,7 +134,7 @@ def test_a_truncated_or_altered_file_is_refused(path, share):
 def test_a_file_can_name_only_known_records(path):
     header, arrays = archive.read_archive(path)
     del arrays["header"]
-    header = json.loads(archive.to_json(header).replace('"Layout"', '"Popen"'))
+    header = json.loads(archive.to_json(header).replace('"layout"', '"Popen"'))
     archive.write_archive(path.with_name("odd"), header, arrays)
     with pytest.raises(ValueError, match="damaged.*Popen"):
         load(path.with_name("odd"))

@@ -18,7 +18,7 @@ from .identifiers import names_things
 from .kinds import as_index, index_of
 from .matching import is_numbering, matched_rows, positions_of
 from .modes import Labels, describe_mode, mode_index, per_mode
-from .scales import as_meant, as_numbers
+from .scales import as_meant, as_numbers, is_time
 from .spacing import check_coordinates, even_order
 
 __all__ = [
@@ -38,6 +38,7 @@ __all__ = [
     "index_of",
     "is_labelled",
     "is_numbering",
+    "is_time",
     "labelled",
     "labels_of",
     "labels_of_rows",

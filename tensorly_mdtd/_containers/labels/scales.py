@@ -18,6 +18,17 @@ def as_meant(coordinates: np.ndarray) -> np.ndarray:
     return coordinates if parsed is None else parsed
 
 
+def is_time(coordinates: np.ndarray | None) -> bool:
+    """Whether coordinates are dates, times or durations."""
+    if coordinates is None or not len(coordinates):
+        return False
+    coordinates = as_meant(coordinates)
+    first = coordinates[0]
+    return coordinates.dtype.kind in "mM" or any(
+        hasattr(first, name) for name in ("year", "total_seconds")
+    )
+
+
 def _parsed(texts: np.ndarray) -> np.ndarray | None:
     """Text that spells ISO dates or plain numbers, as those."""
     dated = all(_ISO_DATE.fullmatch(text) for text in texts)

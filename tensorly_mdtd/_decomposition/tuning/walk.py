@@ -1,7 +1,6 @@
 """Step from one candidate to a better neighbour, each fit starting from the last."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Generic, Protocol, TypeVar
 
@@ -39,12 +38,10 @@ class Walker(ABC, Generic[Trial]):
         """Whether to stop refining."""
         return False
 
-    def walk(
-        self, start: Trial, move: Move, directions: Sequence[int] = (1, -1)
-    ) -> Trial:
+    def walk(self, start: Trial, move: Move) -> Trial:
         """Repeat a move in one direction while it helps, or else in the other."""
         best = start
-        for direction in directions:
+        for direction in (1, -1):
             for _ in range(LONGEST_WALK):
                 candidate = move(best.candidate, best.fit.state, direction)
                 if candidate == best.candidate or self.is_spent:

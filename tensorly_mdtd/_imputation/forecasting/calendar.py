@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._api.optional import require
-from ..._containers.labels import as_meant, as_numbers
-from ..order import is_time
+from ..._containers.labels import as_meant, as_numbers, is_time
 
 # How a whole number of so many digits may spell a date.
 _STAMPS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}

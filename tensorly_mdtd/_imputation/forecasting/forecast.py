@@ -1,26 +1,26 @@
 """Forecast from several earlier points, weigh the rules by that, and go on."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
 from ..._api.checks import check_integer
-from ..._containers.labels import as_meant, describe_mode, mode_index
+from ..._containers.labels import as_meant, describe_mode, is_time, mode_index
 from ..._holdout.holdout import Holdout
 from ..._machine.memory import check_memory
-from ..answer import Estimates
-from ..blend import Blend
-from ..fitted import Fitted
-from ..judge import Judge
-from ..local.lines import interpolated, or_else
-from ..order import is_time, places_of
-from ..panel import Panel
-from ..seasons import CALENDAR, periods_of, variogram_of
-from ..surroundings import Surroundings
-from ..training import Weighing, weighed
+from ..blending.blend import Blend
+from ..blending.blender import Blender, CellFills
+from ..blending.ensemble import Ensemble, validated
+from ..blending.panel import Fold, Panel
+from ..gappy_arrays import interpolated, or_else
+from ..inspection.order import places_of
+from ..inspection.seasons import CALENDAR, periods_of, variogram_of
+from ..inspection.surroundings import Surroundings
+from ..state import ImputerState
 from .calendar import coming_labels, order_in_time
-from .rules import continuations
+from .rules import rules_for
 
 _MOST_ORIGINS, _MOST_CELLS = 24, 400_000
 _SHORTEST_HISTORY, _FEWEST_CELLS_IN_PHASE = 3, 500
@@ -28,55 +28,59 @@ _SHORTEST_HISTORY, _FEWEST_CELLS_IN_PHASE = 3, 500
 
 @dataclass(frozen=True)
 class Forecast:
-    """Estimates of the coming slices of ``mode``, one step after another."""
+    """The fills of the coming slices of ``mode``, one step after another."""
 
-    fitted: Fitted
+    state: ImputerState
     mode: int
     labels: Any
-    coords: np.ndarray  # of the estimates, on the grid of the other modes
-    estimates: Estimates
-    weighing: Weighing
+    coords: np.ndarray  # of the fills, on the grid of the other modes
+    fills: CellFills
+    blender: Blender
 
     def tensor(self, values: np.ndarray) -> Any:
         """Values of the coming cells, in the type of the fitted tensor."""
-        fitted, steps = self.fitted, int(self.coords[self.mode].max()) + 1
-        layout = fitted.layout.with_mode(self.mode, steps)
+        state, steps = self.state, int(self.coords[self.mode].max()) + 1
+        layout = state.layout.with_mode(self.mode, steps)
         array = np.empty(layout.shape)
         array[tuple(self.coords)] = values
-        array, limits = layout.off_grid(array), fitted.limits.for_new_slices(self.mode)
+        array, limits = layout.off_grid(array), state.limits.for_new_slices(self.mode)
         cells = np.indices(array.shape).reshape(array.ndim, -1)
         array = limits(array.ravel(), cells).reshape(array.shape)
-        return fitted.given.dense(array, {self.mode: self.labels})
+        return state.tensor.dense(array, {self.mode: self.labels})
 
 
-def forecast_of(fitted: Fitted, steps: Any, mode: Any) -> Forecast:
+def forecast_of(state: ImputerState, steps: Any, mode: Any) -> Forecast:
     """Continue the filled tensor along one mode."""
-    steps, mode = check_integer(steps, "steps"), _time_mode(fitted, mode)
-    history = _History(fitted, mode)
-    given = fitted.given.inputs.labels
+    steps, mode = check_integer(steps, "steps"), _time_mode(state, mode)
+    history = _History(state, mode)
+    given = state.tensor.inputs.labels
     per_step, advice = 400.0 * history.rows.shape[1], "Ask for fewer steps."
     check_memory(per_step * steps, "This forecast", advice)
     labels = coming_labels(given.coords[mode], steps) if given else None
-    horizons = _horizons(fitted, mode, labels, steps)
+    horizons = _horizons(state, mode, labels, steps)
     check_memory(per_step * horizons[-1], "This forecast", advice)
-    weighing, reach = history.validated(int(horizons[-1]))
+    rules, reach = list(rules_for(history.periods)), history.reach(int(horizons[-1]))
+    # Rules are cheap, and one that adds little near by may count far ahead.
+    ensemble = validated(rules, history.folds(reach), sparing=False) or Ensemble(
+        rules, Blender(Blend.of_one(rules[0].name)), history.data.units
+    )
     panel = history.panel(
         len(history.rows), horizons, np.arange(history.rows.shape[1]), reach
     )
-    estimates = Estimates.of(panel, weighing)
+    fills = ensemble.blender.fills(ensemble.run(panel))
+    ahead, coords = panel.coords[mode] - len(history.rows) + 1, panel.coords.copy()
+    coords[mode] = np.searchsorted(horizons, ahead)
     # Beyond what could be validated, errors are taken to grow as a random walk's do.
-    beyond = np.maximum(panel.around.gaps / reach, 1) ** 0.5
-    coords = panel.coords.copy()
-    coords[mode] = np.searchsorted(horizons, panel.around.gaps)
-    estimates = estimates._replace(usual_error=estimates.usual_error * beyond)
-    return Forecast(fitted, mode, labels, coords, estimates, weighing)
+    usual = fills.usual_errors * np.maximum(ahead / reach, 1) ** 0.5
+    fills = fills._replace(usual_errors=usual)
+    return Forecast(state, mode, labels, coords, fills, ensemble.blender)
 
 
-def _time_mode(fitted: Fitted, mode: Any) -> int:
-    layout, labels = fitted.layout, fitted.given.inputs.labels
-    if fitted.listed is None:
+def _time_mode(state: ImputerState, mode: Any) -> int:
+    layout, labels = state.layout, state.tensor.inputs.labels
+    if state.gap_fills is None:
         raise ValueError(
-            "A forecast would be dense, so it needs a dense tensor to be fitted."
+            "A forecast would be dense, so it needs a dense tensor to be state."
         )
     if mode is not None:
         return mode_index(mode, len(layout.shape), labels, "mode")
@@ -92,12 +96,12 @@ def _time_mode(fitted: Fitted, mode: Any) -> int:
     raise ValueError(f"Say which mode is time, as in mode=0: {found}.")
 
 
-def _horizons(fitted: Fitted, mode: int, labels: Any, steps: int) -> np.ndarray:
+def _horizons(state: ImputerState, mode: int, labels: Any, steps: int) -> np.ndarray:
     """How many rows of the grid each label lies ahead: Monday is three after Friday."""
     ahead = np.arange(1, steps + 1)
-    given = fitted.given.inputs.labels
-    step = fitted.layout.steps[mode]
-    if labels is None or not (given and step) or fitted.layout.rows[mode] is None:
+    given = state.tensor.inputs.labels
+    step = state.layout.steps[mode]
+    if labels is None or not (given and step) or state.layout.rows[mode] is None:
         return ahead
     places = places_of(
         np.concatenate([as_meant(np.asarray(given.coords[mode])), np.asarray(labels)])
@@ -111,21 +115,22 @@ def _horizons(fitted: Fitted, mode: int, labels: Any, steps: int) -> np.ndarray:
 class _History:
     """The filled tensor without its units, as one row per step."""
 
-    def __init__(self, fitted: Fitted, mode: int) -> None:
-        self.layout, self.units, self.mode = fitted.layout, fitted.units, mode
-        if self.units.mode == mode:
+    def __init__(self, state: ImputerState, mode: int) -> None:
+        data, self.layout, self.mode = state.data(), state.layout, mode
+        if (units := data.units).mode == mode:
             centre, size = (
-                part.mean(keepdims=True)
-                for part in (self.units.centres, self.units.sizes)
+                units.centres.mean(keepdims=True),
+                units.sizes.mean(keepdims=True),
             )
-            self.units = replace(self.units, mode=None, centres=centre, sizes=size)
-        labels, order = fitted.given.inputs.labels, cast(Any, slice(None))
+            units = replace(units, mode=None, centres=centre, sizes=size)
+        self.data = replace(data, units=units, new_mode=mode)
+        labels, order = state.tensor.inputs.labels, cast(Any, slice(None))
         if labels is not None and self.layout.rows[mode] is None:
             # The grid leaves rows as they are if they have atoms, or if a time repeats.
             order = order_in_time(labels.coords[mode])
         filled, observed = (
-            np.moveaxis(self.units.forward(np.asarray(values)), mode, 0)[order]
-            for values in (fitted.filled_values(), fitted.trusted_values())
+            np.moveaxis(units.forward(values), mode, 0)[order]
+            for values in (state.filled_array(), data.source)
         )
         self.slice_shape = filled.shape[1:]
         self.rows = or_else(interpolated(filled.reshape(len(filled), -1), 0), 0)
@@ -134,11 +139,14 @@ class _History:
         self.periods = _likely_periods(
             self.rows, self.layout.steps[mode] if dated else None
         )
+        # Forecasts are tried in the later half, and from at least one season.
+        half = len(self.rows) - max(len(self.rows) // 2, 1)
+        self._first = max(half, min(self.periods, default=0), _SHORTEST_HISTORY)
 
     def panel(
         self, origin: int, horizons: np.ndarray, columns: np.ndarray, reach: int
     ) -> Panel:
-        """The rules' forecasts from ``origin`` rows, with the horizons as ``gaps``."""
+        """The cells of some columns that lie ``horizons`` after ``origin`` rows."""
         history = self.rows[:origin, columns]
         ahead = np.repeat(horizons, len(columns))
         others = np.unravel_index(np.tile(columns, len(horizons)), self.slice_shape)
@@ -153,22 +161,11 @@ class _History:
             [np.log(ahead), np.tile(np.log(restless + 0.01), len(horizons))]
         )
         shares = 1 / (2.0**kinds * len(columns) ** 0.5)
-        panel = Panel(
-            coords,
-            Surroundings(kinds, 0 * kinds + 1, series, shares, ahead, features),
-            self.units,
+        panel = Panel(replace(self.data, source=history), coords, np.arange(len(ahead)))
+        ones = np.ones(len(ahead), int)
+        panel.around = Surroundings(
+            kinds, ones, series, shares, origin * ones, features
         )
-        for name, values in continuations(
-            history, int(horizons[-1]), self.periods
-        ).items():
-            panel.estimates[name] = self.units.backward(
-                values[horizons - 1].ravel(), coords
-            )
-        panel.simple = [
-            "last_value",
-            "mean",
-            *(f"last_season_{p}" for p in self.periods),
-        ]
         return panel
 
     def _origins(self, first: int, reach: int) -> np.ndarray:
@@ -190,37 +187,27 @@ class _History:
         ages = (len(self.rows) - origins) / len(self.rows)
         return np.exp(-3 * ages) / (distances + 0.1 * distances.mean() + 1e-12)
 
-    def validated(self, steps: int) -> tuple[Weighing, int]:
-        """Weigh the rules on the later half, and say how far ahead that looked."""
-        length, width = self.rows.shape
-        first = max(
-            length - max(length // 2, 1),
-            min(self.periods, default=0),
-            _SHORTEST_HISTORY,
-        )
-        reach = min(steps, max((length - first) // 2, 1))
-        origins, rng = self._origins(first, reach), np.random.RandomState(0)
+    def reach(self, steps: int) -> int:
+        """How many of these steps ahead the history is long enough to try."""
+        return min(steps, max((len(self.rows) - self._first) // 2, 1))
+
+    def folds(self, reach: int) -> Iterator[Fold]:
+        """Hide all that follows each of several origins."""
+        if self._first >= len(self.rows):
+            return
+        origins, rng = self._origins(self._first, reach), np.random.RandomState(0)
         most = max(_MOST_CELLS // (reach * len(origins)), 16)
-        parts, truths = [], []
-        for origin in origins if first < length else ():
-            columns = np.sort(rng.permutation(width)[:most])
+        for origin, relevance in zip(origins, self._relevance(origins), strict=True):
+            columns = np.sort(rng.permutation(self.rows.shape[1])[:most])
             truth = self.observed[origin : origin + reach, columns].ravel()
             panel = self.panel(origin, np.arange(1, reach + 1), columns, reach)
-            panel.around = panel.around._replace(gaps=np.full(len(truth), origin))
-            parts.append(panel.take(np.flatnonzero(~np.isnan(truth))))
-            truths.append(truth[~np.isnan(truth)])
-        if not sum(map(len, truths)):
-            return Weighing(Blend.of_one("last_value")), reach
-        held = Panel.joined(parts)
-        values = self.units.backward(np.concatenate(truths), held.coords)
-        weights = np.repeat(self._relevance(origins), list(map(len, truths)))
-        holdout = Holdout(
-            held.coords, values, weights / weights.sum(), held.around.kinds
-        )
-        n_series = self.layout.shape[self.layout.series]
-        judge = Judge(holdout, self.units)
-        by_series = self.units.mode == self.layout.series
-        return weighed(held, judge, n_series, by_series, sparing=False), reach
+            panel.wanted = seen = np.flatnonzero(~np.isnan(truth))
+            if len(seen):
+                coords, weights = panel.coords[:, seen], np.full(len(seen), relevance)
+                values = self.data.units.backward(truth[seen], coords)
+                yield Fold(
+                    panel, Holdout(coords, values, weights, panel.around.kinds[seen])
+                )
 
 
 def _likely_periods(rows: np.ndarray, seconds: float | None) -> list[int]:

@@ -1,74 +1,124 @@
 """Ways to continue a history, which has one row per step and one column per series."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter1d
 
+from ..blending.filler import Filler
+from ..blending.panel import Panel, Stage
+
+# Older seasons have drifted; but four weeks of days are searched for like ones.
 _MOST_SEASONS, _MOST_ANALOGUES = 8, 28
+# These keep an autoregression quick, as it is fitted anew at every origin.
 _MOST_COMPONENTS, _LONGEST_MEMORY, _MOST_STEPS = 8, 60, 2000
 
 
-def continuations(
-    history: np.ndarray, steps: int, periods: Sequence[int]
-) -> dict[str, np.ndarray]:
-    """By name, arrays of ``steps`` rows. A blend of them lets an anomaly fade."""
-    ahead, recent = np.arange(1, steps + 1)[:, None], history[-max(4, 2 * steps) :]
-    slope = (recent[-1] - recent[0]) / max(len(recent) - 1, 1)
-    found = {
-        "last_value": history[-1],
-        "mean": history.mean(axis=0),
-        "recent_mean": recent.mean(axis=0),
-        "drift": history[-1] + ahead * slope,
-    }
+@dataclass(frozen=True)
+class Rule(Filler):
+    """Fills the cells after the last. ``path(history, steps)`` gives that many rows.
+
+    The panel's data holds the standardised history, and its cells go step by step.
+    """
+
+    label: str
+    path: Callable[[np.ndarray, int], np.ndarray]
+
+    stage: ClassVar[Stage] = Stage.REFINEMENT
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    def predict(self, panel: Panel) -> np.ndarray:
+        history, coords = panel.data.source, panel.coords
+        ahead = coords[panel.data.new_mode, :: history.shape[1]] - len(history)
+        steps = int(ahead[-1]) + 1
+        rows = np.broadcast_to(self.path(history, steps), (steps, history.shape[1]))
+        return panel.data.units.backward(rows[ahead].ravel(), coords)
+
+
+class Baseline(Rule):
+    """A rule whose distance from the blend tells how uncertain that is."""
+
+    stage: ClassVar[Stage] = Stage.SIMPLE
+
+
+def rules_for(periods: Sequence[int]) -> Iterator[Rule]:
+    """All the rules. A blend of them lets an anomaly fade."""
+    yield Baseline("last_value", lambda history, steps: history[-1])
+    yield Baseline("mean", lambda history, steps: history.mean(axis=0))
+    yield Rule("recent_mean", lambda *given: _recent(*given).mean(axis=0))
+    yield Rule("drift", _drift)
     for period in periods:
-        for name, values in _seasonal(
-            history, steps, min(period, len(history))
-        ).items():
-            found[f"{name}_{period}"] = values
+        yield Baseline(f"last_season_{period}", partial(_last_season, period, 0))
+        for name, span in (("usual", 0), ("recent", period), ("latest", 1)):
+            yield Rule(f"{name}_level_{period}", partial(_usual_season, period, span))
+        yield Rule(f"season_with_trend_{period}", partial(_last_season, period, 1))
     # Where slices are whole days, each is a season.
     for period, longer in itertools.pairwise([1, *periods, 0]):
-        found[f"like_the_last_{period}"] = _analogues(history, steps, period, period)
+        yield Rule(f"like_the_last_{period}", partial(_analogues, period, period))
         if 0 < longer <= _MOST_ANALOGUES * period and longer % period == 0:
-            found[f"like_last_season_{longer}"] = _analogues(
-                history, steps, period, longer
+            yield Rule(
+                f"like_last_season_{longer}", partial(_analogues, period, longer)
             )
-    found["autoregression"] = _autoregression(history[-_MOST_STEPS:], steps)
-    shape = steps, history.shape[1]
-    return {name: np.broadcast_to(values, shape) for name, values in found.items()}
+    yield Rule("autoregression", _autoregression)
 
 
-def _seasonal(history: np.ndarray, steps: int, period: int) -> dict[str, np.ndarray]:
-    count = min(len(history) // period, _MOST_SEASONS)
-    seasons = history[len(history) - count * period :].reshape(count, period, -1)
-    last, usual, phases = seasons[-1], seasons.mean(axis=0), np.arange(steps) % period
-    growth = (last - seasons[0]).mean(axis=0) / max(count - 1, 1)
-    smooth = _smoothed(usual)[phases]
-    return {
-        "last_season": last[phases],
-        "usual_season": smooth,
-        "season_at_recent_level": smooth + (last - usual).mean(axis=0),
-        "season_from_last_value": smooth + (last - usual)[-1],
-        "season_with_trend": last[phases]
-        + growth * (1 + np.arange(steps) // period)[:, None],
-    }
+def _recent(history: np.ndarray, steps: int) -> np.ndarray:
+    return history[-max(4, 2 * steps) :]
+
+
+def _drift(history: np.ndarray, steps: int) -> np.ndarray:
+    recent = _recent(history, steps)
+    slope = (recent[-1] - recent[0]) / max(len(recent) - 1, 1)
+    return history[-1] + np.arange(1, steps + 1)[:, None] * slope
+
+
+def _seasons(history: np.ndarray, period: int, most: int) -> np.ndarray:
+    """The last whole seasons, of shape (count, period, n_series)."""
+    period = min(period, len(history))
+    count = min(len(history) // period, most)
+    return history[len(history) - count * period :].reshape(count, period, -1)
+
+
+def _last_season(
+    period: int, trend: int, history: np.ndarray, steps: int
+) -> np.ndarray:
+    """Repeat it, with ``trend`` times the mean growth from season to season."""
+    seasons = _seasons(history, period, _MOST_SEASONS)
+    growth = (seasons[-1] - seasons[0]).mean(axis=0) / max(len(seasons) - 1, 1)
+    cycles, phases = np.divmod(np.arange(steps), seasons.shape[1])
+    return seasons[-1][phases] + trend * growth * (1 + cycles[:, None])
+
+
+def _usual_season(
+    period: int, span: int, history: np.ndarray, steps: int
+) -> np.ndarray:
+    """The mean season, shifted by how far the last ``span`` steps were from it."""
+    seasons = _seasons(history, period, _MOST_SEASONS)
+    usual = seasons.mean(axis=0)
+    shift = (seasons[-1] - usual)[-span:].mean(axis=0) if span else 0
+    return _smoothed(usual)[np.arange(steps) % len(usual)] + shift
 
 
 def _smoothed(season: np.ndarray) -> np.ndarray:
     return uniform_filter1d(season, 2 * (len(season) // 128) + 1, axis=0, mode="wrap")
 
 
-def _analogues(history: np.ndarray, steps: int, period: int, lag: int) -> np.ndarray:
+def _analogues(period: int, lag: int, history: np.ndarray, steps: int) -> np.ndarray:
     """Average the seasons that are like the one ``lag`` steps before each coming one.
 
     A season at the squared distance d has the weight ``exp(-2 d / d_nearest)``. Working
     days are like each other, so this takes the noise out of one of them.
     """
-    period = min(period, len(history))
-    count = min(len(history) // period, _MOST_ANALOGUES)
-    seasons = history[len(history) - count * period :].reshape(count, period, -1)
+    seasons = _seasons(history, period, _MOST_ANALOGUES)
+    count, period, _ = seasons.shape
     cycle, coming = min(max(lag // period, 1), count), []
     for number in range(count - cycle, count)[: -(-steps // period)]:
         distances = ((seasons - seasons[number]) ** 2).mean(axis=(1, 2))
@@ -81,6 +131,7 @@ def _analogues(history: np.ndarray, steps: int, period: int, lag: int) -> np.nda
 
 def _autoregression(history: np.ndarray, steps: int) -> np.ndarray:
     """Continue each principal component by its own ``x_t = sum_k a_k x_(t-k)``."""
+    history = history[-_MOST_STEPS:]
     level, order = history.mean(axis=0), min(len(history) // 4, _LONGEST_MEMORY)
     centred = history - level
     if order < 1:

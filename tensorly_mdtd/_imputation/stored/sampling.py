@@ -2,22 +2,27 @@
 
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..._arguments.inputs import Inputs
-from ..._containers.labels import check_coordinates
+from ..._containers.labels import check_coordinates, is_time
+from ..._data import open_data
 from ...dictionaries._dictionary import implies_order
-from ..fitted import Fitted
-from ..given import Given
-from ..limits import Limits
-from ..local.lines import other_modes
+from ..bounds import FillLimits
+from ..fit import fitted_state
+from ..gappy_arrays import other_modes
+from ..input_tensor import InputTensor
+from ..inspection.observed import ObservedData
+from ..inspection.order import bare_layout
+from ..inspection.units import Units
+from ..new_slices import ensemble_for, filled_slices
 from ..options import Options
-from ..order import is_time
-from ..preparation import check_values
+from ..preparation import check_values, open_modes, setup_of
+from ..state import ImputerState
 from .blocks import BLOCK_CELLS, HALO, mapped, taken
 from .one_model import by_one_model
 
@@ -26,18 +31,16 @@ _STRETCHES, _FEWEST_SLICES = 4, 100
 # The sample may double, by this many short stretches, to meet series that it missed.
 _MORE_STRETCHES = 16
 
-# Fits an imputer to a sample, given its dictionaries and limits.
-Tune = Callable[[Given, Any, Limits], Fitted]
-
 
 def filled_lazily(
     array: Any,
     inputs: Inputs,
-    limits: Limits,
+    entries: Any,
+    limits: FillLimits,
     options: Options,
     rng: np.random.RandomState,
-    tune: Tune,
-) -> tuple[Any, Fitted]:
+    verbose: bool | int,
+) -> tuple[Any, ImputerState]:
     """Return the fill of a Dask array, and what was fitted to its sample."""
     shape, mode = array.shape, _long_mode(inputs)
     rows = _sample_rows(shape, mode)
@@ -47,26 +50,44 @@ def filled_lazily(
         values = taken(array, dict(enumerate(rows))).compute()
     # Atoms belong to a whole mode. A part of one gets cosines, if it is ordered.
     whole = [len(some) == length for some, length in zip(rows, shape, strict=True)]
-    atoms = {
-        mode: atoms if whole[mode] else "dct"
-        for mode, atoms in enumerate(inputs.dictionaries)
-        if atoms is not None and (whole[mode] or implies_order(atoms))
-    }
-    sample = Given.read(values, atoms, None)
+    atoms: dict[int, Any] = {}
+    for some in set(range(len(shape))) - open_modes(entries, inputs):
+        if (given := inputs.dictionaries[some]) is None or whole[some]:
+            atoms[some] = given
+        else:
+            atoms[some] = "dct" if implies_order(given) else None
+    sample = InputTensor.read(values, atoms, None)
     check_values(sample, options)
-    fitted = tune(sample, atoms, limits.within(rows))
+    fitted = fitted_state(sample, atoms, limits.within(rows), options, rng, verbose)
     limits = replace(limits, floor=fitted.limits.floor.min(mode, keepdims=True))
     for ordered in set(fitted.layout.ordered) - {fitted.layout.series}:
         check_coordinates(inputs.labels, ordered, "fills of stored data")
     if all(whole):
         gaps = sample.cells.gap_cells()
-        filled = fitted.completion().fill(gaps)
+        filled = fitted.filled().fill(gaps)
         values = values.copy()
         values[tuple(gaps)] = filled
         return sys.modules["dask.array"].from_array(values, array.chunks), fitted
     if mode is None:
-        return by_one_model(array, inputs, fitted, limits, options, rng), fitted
+        whole_data = _described(array, fitted)
+        inputs = replace(inputs, data=open_data(array))
+        setup = setup_of(whole_data, inputs, entries, options, rng)
+        return by_one_model(setup, fitted, limits), fitted
     return _as_new_slices(array, mode, fitted, limits), fitted
+
+
+def _described(array: Any, sampled: ImputerState) -> ObservedData:
+    """A whole Dask array, with the order and the units that its sample showed."""
+    found, units = sampled.layout, sampled.ensemble.units
+    layout = replace(
+        bare_layout(array.shape),
+        ordered=found.ordered,
+        time=found.time,
+        periods=found.periods,
+    )
+    if units.mode is not None and len(units.sizes) < array.shape[units.mode]:
+        units = Units()
+    return ObservedData(array, sampled.tensor.context, layout, units, {})
 
 
 def _long_mode(inputs: Inputs) -> int | None:
@@ -139,8 +160,10 @@ def _stretches_of_missed_series(
     return np.add.outer(np.array(starts, int), np.arange(width)).ravel()
 
 
-def _as_new_slices(array: Any, mode: int, fitted: Fitted, limits: Limits) -> Any:
-    fitted.extension(mode)
+def _as_new_slices(
+    array: Any, mode: int, fitted: ImputerState, limits: FillLimits
+) -> Any:
+    ensemble_for(fitted, mode)  # once, and not in every block
     most = max(BLOCK_CELLS // 2 // (array.size // array.shape[mode]), 1)
     fits = (
         min(array.chunks[mode][:-1], default=0) >= HALO
@@ -159,15 +182,13 @@ def _as_new_slices(array: Any, mode: int, fitted: Fitted, limits: Limits) -> Any
 
 @dataclass(frozen=True)
 class _Slices:
-    fitted: Fitted
+    fitted: ImputerState
     mode: int
-    limits: Limits
+    limits: FillLimits
 
     def __call__(self, block: np.ndarray, index: Sequence[slice]) -> np.ndarray:
-        given = Given.read(block, None, None, blank=True)
-        completion = self.fitted.completion_of(
-            given, self.mode, self.limits.within(index)
-        )
+        given = InputTensor.read(block, None, None, blank=True)
+        slices = filled_slices(self.fitted, given, self.mode, self.limits.within(index))
         gaps, filled = np.nonzero(np.isnan(block)), block.copy()
-        filled[gaps] = completion.fill(np.stack(gaps))
+        filled[gaps] = slices.fill(np.stack(gaps))
         return filled

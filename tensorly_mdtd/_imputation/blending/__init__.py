@@ -1,0 +1,1 @@
+"""Try fillers on held-out cells, weigh them, and calibrate their intervals."""

@@ -1,0 +1,44 @@
+"""Measure predictions against held-out cells."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._holdout.holdout import Holdout
+from ..inspection.units import Units
+
+_MOSTLY = 0.5
+
+
+@dataclass(frozen=True)
+class Judge:
+    """Errors count in each variable's own deviations, so that units do not matter."""
+
+    holdout: Holdout
+    units: Units
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether to discount large errors. Rare counts have no others."""
+        return self.units.zero_share < _MOSTLY or not self.units.counts
+
+    def misses(self, predicted: np.ndarray) -> np.ndarray:
+        """The signed errors, without their units."""
+        sizes = self.units.sizes[self.units.slices_of(self.holdout.coords)]
+        return (predicted - self.holdout.values) / sizes
+
+    def loss(self, predicted: np.ndarray) -> float:
+        """The geometric mean of MAE and RMSE, and over the kinds of gap.
+
+        That is ``prod_k (MAE_k RMSE_k) ** (share_k / 2)``, with the RMSE alone for rare
+        counts. Neither a few outliers nor the hardest kind of gap can steer it.
+        """
+        _, _, weights, kinds = self.holdout
+        errors, shares = np.abs(self.misses(predicted)), np.bincount(kinds, weights)
+        present = shares > 0
+        absolute, squared = (
+            np.bincount(kinds, weights * errors**power)[present] / shares[present]
+            for power in (1, 2)
+        )
+        each = absolute * squared**0.5 if self.is_robust else squared
+        return float(np.prod(each ** (shares[present] / 2)))

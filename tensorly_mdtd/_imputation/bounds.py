@@ -1,0 +1,181 @@
+"""The ``bounds`` and ``where`` options: what a fill may be, and where."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from .._api.checks import preview
+from .._api.types import TensorLike
+from .._arguments.inputs import unlabelled_mask
+from .._containers.carriers import with_gaps_as_nan
+from .._containers.labels import Labels, alignment, labels_of
+from .._data.masks import as_boolean
+
+Limit: TypeAlias = float | TensorLike | Mapping[Any, float | None] | None
+Bounds: TypeAlias = (
+    tuple[Limit, Limit] | Mapping[Any, tuple[float | None, float | None]] | None
+)
+
+
+@dataclass(frozen=True)
+class FillLimits:
+    """Arrays that broadcast to the tensor's shape."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    exists: np.ndarray
+    floor: np.ndarray  # stands in for ``lower`` where that is not given
+
+    def __call__(self, values: np.ndarray, coords: np.ndarray) -> np.ndarray:
+        """Clip the values of some cells, and blank those of cells that do not exist."""
+        lower, upper, exists, floor = (
+            array[tuple(coords * (np.array(array.shape) > 1)[:, None])]
+            if array.size > 1
+            else array.item()
+            for array in (self.lower, self.upper, self.exists, self.floor)
+        )
+        lower = np.where(np.isfinite(lower), lower, floor)
+        return np.where(exists, values.clip(lower, upper), np.nan)
+
+    def within(self, index: Sequence[Any]) -> "FillLimits":
+        """Those of a part of the tensor, which has one index per mode."""
+        parts = [self.lower, self.upper, self.exists, self.floor]
+        for mode, rows in enumerate(index):
+            at = (*[slice(None)] * mode, rows)
+            parts = [part if part.shape[mode] == 1 else part[at] for part in parts]
+        return FillLimits(*parts)
+
+    def given(self, non_negative: bool) -> "FillLimits":
+        """New data with a negative value shows that a floor of 0 for all was chance."""
+        if non_negative or not np.all(self.floor == 0):
+            return self
+        return replace(self, floor=self.floor - np.inf)
+
+    def for_new_slices(self, mode: int) -> "FillLimits":
+        """The same limits, provided that they do not depend on that mode's index."""
+        parts = [
+            array.take([0], mode) for array in (self.lower, self.upper, self.exists)
+        ]
+        for part, name in zip(parts, ("lower", "upper", "exists"), strict=True):
+            if not (getattr(self, name) == part).all():
+                option = "where" if name == "exists" else "bounds"
+                raise ValueError(
+                    f"{option} varies along mode {mode}, so it says nothing about new "
+                    "slices. Fit with one that does not, and apply yours afterwards."
+                )
+        lower, upper, exists = parts
+        return FillLimits(lower, upper, exists, self.floor.min(mode, keepdims=True))
+
+
+def read_limits(
+    bounds: Any, where: Any, shape: tuple[int, ...], labels: Labels | None
+) -> FillLimits:
+    """Check both options against the tensor."""
+    if isinstance(bounds, Mapping):
+        pairs = {key: _pair(pair) for key, pair in bounds.items()}
+        bounds = [{key: pair[end] for key, pair in pairs.items()} for end in (0, 1)]
+    lower, upper = (
+        _limit(limit, default, shape, labels)
+        for limit, default in zip(_pair(bounds), (-np.inf, np.inf), strict=True)
+    )
+    if np.any(lower > upper) or np.any(lower == np.inf) or np.any(upper == -np.inf):
+        raise ValueError("bounds must be (lower, upper), with lower at most upper.")
+    try:
+        exists = as_boolean(True if where is None else _aligned_where(where, labels))
+    except ValueError as error:
+        raise ValueError(f"In where: {error}") from None
+    return FillLimits(
+        lower,
+        upper,
+        _broadcasting(exists, shape, "where"),
+        np.full([1] * len(shape), -np.inf),
+    )
+
+
+def _pair(bounds: Any) -> tuple[Any, Any]:
+    if bounds is None:
+        return None, None
+    if not isinstance(bounds, list | tuple | np.ndarray) or len(bounds) != 2:
+        raise TypeError(
+            "bounds must be (lower, upper), with None for no limit, or a dict of such "
+            f"pairs by column; got {bounds!r}."
+        )
+    return bounds[0], bounds[1]
+
+
+def _aligned_where(where: Any, labels: Labels | None) -> np.ndarray:
+    theirs = labels_of(where)
+    if labels and theirs and theirs.from_frame and len(theirs.dims) < len(labels.dims):
+        return _by_label(dict(where.items()), 1.0, (), labels, "where")
+    return with_gaps_as_nan(unlabelled_mask(where, labels), "where")
+
+
+def _limit(
+    limit: Any, default: float, shape: tuple[int, ...], labels: Labels | None
+) -> np.ndarray:
+    theirs = labels_of(limit)
+    if theirs and theirs.from_frame and len(theirs.dims) == 1:
+        limit, theirs = dict(limit.items()), None
+    if isinstance(limit, Mapping):
+        values = _by_label(limit, default, shape, labels, "bounds")
+    elif theirs and labels:
+        order = alignment(theirs, labels, "bounds", repeats=True)
+        spread = tuple(None if axis is None else slice(None) for axis in order.axes)
+        values = with_gaps_as_nan(order.of_labelled(limit), "bounds")[spread]
+    else:
+        values = with_gaps_as_nan(np.nan if limit is None else limit, "bounds")
+    try:
+        values = np.array(values, float)
+    except (TypeError, ValueError):
+        raise TypeError(f"bounds must hold numbers or None, got {limit!r}.") from None
+    return _broadcasting(np.where(np.isnan(values), default, values), shape, "bounds")
+
+
+def _by_label(
+    given: Mapping[Any, Any],
+    default: float,
+    shape: tuple[int, ...],
+    labels: Labels | None,
+    name: str,
+) -> np.ndarray:
+    """One value per slice of the last mode that has all the keys as labels.
+
+    As in pandas, the first levels of a label stand for all the labels under them.
+    """
+    coords = labels.coords if labels else [*[None] * (len(shape) - 1), range(shape[-1])]
+    known: set[Any] = set()
+    for mode, names in reversed(list(enumerate(coords))):
+        keys = [] if names is None else list(map(_keys_of, names))
+        known |= (own := {key for each in keys for key in each})
+        if names is not None and set(given) <= own:
+            values = [
+                next((given[key] for key in each if key in given), default)
+                for each in keys
+            ]
+            return np.array(values, float).reshape(-1, *[1] * (len(coords) - mode - 1))
+    strange = [repr(key) for key in given if key not in known] or list(map(repr, given))
+    raise ValueError(
+        f"{name} names {preview(strange)}, but no one mode has such labels."
+    )
+
+
+def _keys_of(label: Any) -> list[Any]:
+    """What a label answers to, the most exact first."""
+    if not isinstance(label, tuple) or not label:
+        return [label]
+    return [*(label[:count] for count in range(len(label), 0, -1)), label[0]]
+
+
+def _broadcasting(array: np.ndarray, shape: tuple[int, ...], name: str) -> np.ndarray:
+    if array.ndim == 1 and shape[1:] == (1,):  # one entry per value of a series
+        array = array[:, None]
+    try:
+        np.broadcast_to(array, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not broadcast to the tensor's "
+            f"shape {shape}."
+        ) from None
+    return np.array(array, ndmin=len(shape))

@@ -1,0 +1,25 @@
+"""The methods that fill gaps. They work in NumPy, apart from the CP fits."""
+
+from ..blending.filler import Filler, Setup
+from .cp.filler import CPModels
+from .gaussian.filler import GaussianField
+from .lines import Anomalies, Interpolation, Neighbours
+from .means import ProductOfMeans, SumOfMeans
+
+# Each kind of filler, by its name in saved files.
+FILLERS: dict[str, type[Filler]] = {
+    "sum_of_means": SumOfMeans,
+    "interpolation": Interpolation,
+    "anomalies": Anomalies,
+    "neighbours": Neighbours,
+    "product_of_means": ProductOfMeans,
+    "cp": CPModels,
+    "gaussian": GaussianField,
+}
+
+
+def proposed_fillers(setup: Setup) -> list[Filler]:
+    """Those that suit a tensor and the options, in the order in which they run."""
+    kinds = [FILLERS["cp"]] if setup.options.local is False else [*FILLERS.values()]
+    ordered = sorted(kinds, key=lambda kind: kind.stage)
+    return [filler for kind in ordered for filler in kind.proposed(setup)]

@@ -1,0 +1,97 @@
+"""Estimate each band's covariance across the series, from few coefficients.
+
+A band's own scatter matrix is noisy, so its correlations are a mixture::
+
+    R = w_1 own + w_2 pooled + w_3 I + sum_k w_k pooled * T_k
+
+``pooled`` draws on the neighbouring bands, products are entrywise, and
+``T_k`` are a graph's tapers. Every term is positive semi-definite. The weights
+maximise the Gaussian likelihood of coefficients that the terms have not seen.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .bands import Bands
+
+_FOLDS = 4
+# A band's variances lean on those of its neighbours with this many samples' weight.
+_BORROWED = 8
+_RIDGE, _LEAST_VARIANCE = 1e-6, 1e-12
+
+
+def band_covariances(
+    bands: Bands,
+    rows: np.ndarray,
+    tapers: Sequence[np.ndarray],
+    weights: np.ndarray | None,
+    rng: np.random.RandomState,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the covariances, and the mixture's ``weights`` after a few more steps."""
+    deviations = _deviations(bands, rows)
+    rows = rows / np.repeat(deviations, bands.counts, axis=0)
+    held = rng.permutation(len(rows)) % _FOLDS == 0
+    test, train = bands.scatter(rows, held), bands.scatter(rows, ~held)
+    n_test = bands.sums(held)
+    terms = _terms(bands, train, tapers)
+    n_steps = 6 if weights is None else 2
+    if weights is None:
+        weights = np.full((len(terms), len(test)), 1 / len(terms))
+    for _ in range(n_steps):
+        # At the maximum, tr(P B P S) = n tr(P B) for each term B, with P = R^-1.
+        precisions = np.linalg.inv(_mixture(weights, terms))
+        found, expected = (
+            np.array([np.einsum("bij,bij->b", term, matrices) for term in terms])
+            for matrices in (precisions @ test @ precisions, precisions)
+        )
+        found, expected = (
+            (weights * part).clip(0) @ bands.closeness + 1e-9
+            for part in (found, expected * n_test)
+        )
+        weights = weights * (found / expected).clip(0.1, 10)
+    # All the coefficients give the scatter terms more say, but not the sum more size.
+    sizes = np.einsum("bii->b", _mixture(weights, terms))
+    mixture = _mixture(weights, _terms(bands, train + test, tapers))
+    mixture *= (sizes / np.einsum("bii->b", mixture))[:, None, None]
+    return mixture * deviations[:, :, None] * deviations[:, None, :], weights
+
+
+def _deviations(bands: Bands, rows: np.ndarray) -> np.ndarray:
+    """Each series' deviation in each band: ``sqrt((S + b prior) / (n + b))``.
+
+    ``S`` sums the band's n squares. The ``prior`` is the band's level, times the
+    series' size beside the others in the neighbouring bands.
+    """
+    counts, squares = bands.counts[:, None], bands.sums(rows * rows)
+    levels = squares.mean(axis=1, keepdims=True) / counts + _LEAST_VARIANCE
+    relative = (bands.closeness @ (squares / levels) + 1) / (
+        bands.closeness @ counts + 1
+    )
+    return np.sqrt((squares + _BORROWED * relative * levels) / (counts + _BORROWED))
+
+
+def _terms(
+    bands: Bands, scatter: np.ndarray, tapers: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """Sums are divided by fixed numbers, so that more samples give them more say."""
+    n_series = scatter.shape[1]
+    identity = np.broadcast_to(np.eye(n_series), scatter.shape)
+    pooled = np.tensordot(bands.closeness, scatter, 1)
+    spread = np.sqrt(np.einsum("bii->bi", pooled) + 1e-3)
+    correlations = pooled / spread[:, :, None] / spread[:, None, :]
+    return [
+        scatter / (bands.counts + n_series)[:, None, None],
+        pooled / (bands.closeness @ bands.counts + n_series)[:, None, None],
+        identity,
+        *(correlations * taper for taper in tapers),
+    ]
+
+
+def _mixture(weights: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
+    total = np.zeros(terms[0].shape)
+    for weight, term in zip(weights, terms, strict=True):
+        total += weight[:, None, None] * term
+    diagonal = np.einsum("bii->bi", total)
+    diagonal += _RIDGE * (1 + diagonal.max(axis=1, keepdims=True))
+    return total

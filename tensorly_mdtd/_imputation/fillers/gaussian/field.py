@@ -1,0 +1,187 @@
+"""A Gaussian field: independent bands, each with a covariance across the series.
+
+With ``P`` the precision of all the cells, ``m`` the missing and ``o`` the observed
+ones, the conditional mean solves ``P_mm x_m = -P_mo x_o``. Adding ``(P^1/2 e)_m`` to
+the right side, for white noise ``e``, gives a draw instead. The covariances are
+learned by stochastic EM: draw the gaps, estimate from the whole array, and repeat.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg.lapack import dpttrf, dpttrs
+
+from ...._backend.algebra import peak_signs
+from .bands import Axis, Bands, banded_axes, padded
+from .covariance import band_covariances
+
+# A draw continues from the one before, and so needs fewer steps than a mean.
+_STEPS_OF_A_DRAW, _STEPS_OF_A_MEAN = 10, 40
+# Small arrays can afford to converge.
+_CELLS_TIMES_STEPS, _MOST_STEPS = 2 * 10**6, 200
+
+
+@dataclass(frozen=True)
+class Field:
+    """Describes arrays with the series last, and the smoothest mode before them."""
+
+    axes: Sequence[Axis]
+    covariances: np.ndarray  # of shape (n_bands, n_series, n_series)
+
+    def mean(
+        self, start: np.ndarray, gaps: np.ndarray, n_steps: int | None = None
+    ) -> np.ndarray:
+        """The expected array, given the cells of ``start`` outside the ``gaps``."""
+        start, gaps, crop = padded(start, gaps, [axis.kind for axis in self.axes])
+        bands = Bands(self.axes, start.shape)
+        steps = n_steps or np.clip(
+            _CELLS_TIMES_STEPS // start.size, _STEPS_OF_A_MEAN, _MOST_STEPS
+        )
+        return _solved(
+            bands, np.linalg.inv(self.covariances), start, gaps, None, steps
+        )[crop]
+
+    def draw(
+        self, start: np.ndarray, gaps: np.ndarray, rng: np.random.RandomState
+    ) -> np.ndarray:
+        """A random array from the same distribution."""
+        bands = Bands(self.axes, start.shape)
+        roots = np.linalg.inv(np.linalg.cholesky(self.covariances))
+        white = np.random.default_rng(rng.randint(2**31)).standard_normal(start.size)
+        noise = bands.synthesise(bands.times(white.reshape(-1, start.shape[-1]), roots))
+        return _solved(bands, roots.mT @ roots, start, gaps, noise, _STEPS_OF_A_DRAW)
+
+    def for_new_slices(self, number: int, length: int) -> "Field":
+        """Take the slices of one axis, which had ``length``, as independent.
+
+        Their mean lay in the first band, and has to be subtracted from them.
+        """
+        axis, grid = self.axes[number], [len(axis.starts) for axis in self.axes]
+        counts = np.bincount(axis.bands(length)).astype(float)
+        counts[0] -= len(counts) > 1 and 1 - 1 / length
+        stack = self.covariances.reshape(*grid, *self.covariances.shape[1:])
+        pooled = np.tensordot(counts / counts.sum(), stack, (0, number))
+        axes = list(self.axes)
+        axes[number] = Axis("identity", np.zeros(1))
+        return replace(
+            self, axes=axes, covariances=pooled.reshape(-1, *stack.shape[-2:])
+        )
+
+
+def learned_field(
+    start: np.ndarray,
+    gaps: np.ndarray,
+    kinds: Sequence[str],
+    tapers: Sequence[np.ndarray],
+    n_rounds: int,
+    rng: np.random.RandomState,
+) -> Field:
+    """Learn from the cells of ``start`` outside the ``gaps``."""
+    draw, gaps, _ = padded(start, gaps, kinds)
+    axes, weights, average = banded_axes(kinds, draw.shape), None, np.zeros(1)
+    for done in range(n_rounds + 1):
+        axes = [_with_basis(axis, draw, number) for number, axis in enumerate(axes)]
+        bands = Bands(axes, draw.shape)
+        latest, weights = band_covariances(
+            bands, bands.analyse(draw), tapers, weights, rng
+        )
+        # The later rounds are averaged, to even out the noise of the draws.
+        share = 1 / max(done - n_rounds // 2, 1)
+        average = share * latest + (1 - share) * average
+        if done < n_rounds:
+            draw = Field(axes, average).draw(draw, gaps, rng)
+    return Field(axes, average)
+
+
+def _with_basis(axis: Axis, array: np.ndarray, number: int) -> Axis:
+    """Give a learned axis the array's principal directions, the strongest first."""
+    if axis.kind != "learned":
+        return axis
+    unfolded = np.moveaxis(array, number, 0).reshape(array.shape[number], -1)
+    basis = np.linalg.eigh(unfolded @ unfolded.T)[1][:, ::-1]
+    # The signs shape the draws, so round-off must not decide them.
+    return replace(axis, basis=basis * peak_signs(basis))
+
+
+def _solved(
+    bands: Bands,
+    precisions: np.ndarray,
+    start: np.ndarray,
+    gaps: np.ndarray,
+    noise: np.ndarray | None,
+    n_steps: int,
+) -> np.ndarray:
+    """Preconditioned conjugate gradients on the missing cells, from ``start``."""
+    # Series by series, so that neighbours along the last transformed axis are adjacent.
+    series, *others = np.nonzero(np.moveaxis(gaps, -1, 0))
+    cells = np.ravel_multi_index((*others, series), start.shape)
+    solution, spread = np.array(start, order="C"), np.zeros(start.shape)
+    if not len(cells):
+        return solution
+
+    def precision_times(array: np.ndarray) -> np.ndarray:
+        return bands.synthesise(bands.times(bands.analyse(array), precisions)).take(
+            cells
+        )
+
+    precondition = _preconditioner(bands, precisions, cells, series, others[-1])
+    residual = (0 if noise is None else noise.take(cells)) - precision_times(solution)
+    change, direction, before, enough = np.zeros(len(cells)), 0.0, 1.0, None
+    for _ in range(n_steps):
+        eased = precondition(residual)
+        size = residual @ eased
+        enough = 1e-22 * size if enough is None else enough
+        if size <= enough:
+            break
+        direction, before = eased + size / before * direction, size
+        spread.put(cells, direction)
+        product = precision_times(spread)
+        step = size / (product @ direction)
+        change += step * direction
+        residual -= step * product
+    solution.ravel()[cells] += change
+    return solution
+
+
+def _preconditioner(
+    bands: Bands,
+    precisions: np.ndarray,
+    cells: np.ndarray,
+    series: np.ndarray,
+    steps: np.ndarray,
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Solve exactly with ``a + b L`` in place of each series' own precision.
+
+    ``L`` is the second difference along the smoothest mode. On the missing cells
+    that is tridiagonal, and it knows how long each gap is, as no transform does.
+    """
+    length, n_series = bands.shape[-2:]
+    own = np.einsum("bii->bi", precisions).reshape(-1, bands.grid[-1], n_series)
+    counts = bands.counts.reshape(-1, bands.grid[-1], 1) + 1e-9
+    own = (own * counts).sum(axis=0) / counts.sum(axis=0)
+    if bands.axes[-1].kind != "cosines" or len(cells) < 2:
+        diagonal = own.mean(axis=0)[series]
+        return lambda residual: residual / diagonal
+    starts = bands.axes[-1].starts
+    centres = (starts + np.append(starts[1:], 1)) / 2
+    level, slope = _line_through(2 - 2 * np.cos(np.pi * centres)[:, None], own)
+    linked = (np.diff(cells) == n_series) & (steps[1:] > 0)
+    n_neighbours = 2 - (steps == 0) - (steps == length - 1)
+    factors = dpttrf(
+        level[series] + slope[series] * n_neighbours, -slope[series[1:]] * linked
+    )[:2]
+    return lambda residual: dpttrs(*factors, residual)[0]
+
+
+def _line_through(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Per column, positive a and b that bring ``log(a + b x)`` near ``log y``."""
+    level, slope = y.min(axis=0), np.median((y / x)[-3:], axis=0)
+    for _ in range(12):
+        fitted = level + slope * x
+        misses = np.log(y / fitted)
+        level, slope = (
+            value * np.exp((share * misses).sum(axis=0) / share.sum(axis=0))
+            for value, share in ((level, level / fitted), (slope, slope * x / fitted))
+        )
+    return level + 1e-9 * slope, slope

@@ -1,0 +1,119 @@
+"""Choose which Gaussian fields to try, and fill gaps from them."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+
+from ...blending.blend import Blend
+from ...blending.filler import Filler, FittedSlices, Setup
+from ...blending.panel import Fold, Panel, Stage
+from ...gappy_arrays import observed_mean, or_else
+from ...inspection.layout import MOST_SERIES, Layout
+from .series import SeriesModel, Variant, learned_model, skewness
+
+# Square roots are tried if the series' mean skewness is above this.
+_SKEWED = 0.4
+# A large tensor that is nearly all zeros is no Gaussian field.
+_MOSTLY_ZERO, _LARGE = 0.9, 200_000
+# Rounds of EM. From a good start a few will do, and small data can afford more.
+_ROUNDS, _CELLS_TIMES_ROUNDS = (3, 12), 150_000
+# Further steps toward the mean gain nothing, unless the start is that of new slices.
+_STEPS = 15
+
+
+@dataclass(frozen=True)
+class GaussianField(Filler):
+    """The conditional mean of a field, solved for from a blend of the other fillers."""
+
+    variant: Variant = field(default_factory=Variant)
+    model: SeriesModel | None = None
+    start: Blend = field(default_factory=lambda: Blend.of_one("cp"))
+    level: np.ndarray = field(default_factory=lambda: np.zeros(1))  # of new slices
+    _rng: np.random.RandomState | None = None  # only while it is still learning
+
+    stage: ClassVar[Stage] = Stage.REFINEMENT
+
+    @property
+    def name(self) -> str:
+        return self.variant.name
+
+    @property
+    def needs(self) -> tuple[str, ...]:
+        return self.start.names
+
+    @classmethod
+    def proposed(cls, setup: Setup) -> Iterable[Filler]:
+        data = setup.data
+        if not data.is_dense or (
+            data.units.zero_share > _MOSTLY_ZERO and data.source.size > _LARGE
+        ):
+            return []
+        return [cls(_rng=setup.rng)]
+
+    @classmethod
+    def plain(cls, rng: np.random.RandomState) -> Self:
+        """A field of the values as they are, with no search among variants."""
+        return cls(model=SeriesModel(None, (), ()), _rng=rng)
+
+    def tried_on(self, fold: Fold) -> Iterator[Filler]:
+        started = replace(self, start=fold.start(self.stage))
+        for variant in [self.variant] if self.model else _variants(fold):
+            yield replace(started, variant=variant).learned(fold.panel)
+
+    def learned(self, panel: Panel) -> Self:
+        if self._rng is None:
+            return self
+        n_rounds = np.clip(_CELLS_TIMES_ROUNDS // panel.data.source.size, *_ROUNDS)
+        start = panel.filled(self.start)
+        model = learned_model(self.variant, panel.data, start, int(n_rounds), self._rng)
+        return replace(self, model=model)
+
+    def predict(self, panel: Panel) -> np.ndarray:
+        assert self.model is not None
+        start = panel.filled(self.start)
+        n_steps = _STEPS if panel.data.new_mode is None else None
+        return panel.values_in(
+            self.model.filled(panel.data, start, self.level, n_steps)
+        )
+
+    def for_new_slices(self, fitted: FittedSlices) -> Self | None:
+        """A field is stationary along cosines; other slices count as independent."""
+        model, (data, filled, mode) = self.model, fitted
+        if model is None or model.period or mode == model.modes[-1]:
+            return None
+        axis, level = model.modes.index(mode), self.level
+        if model.fields[0].axes[axis].kind == "learned":
+            arranged = model.arranged(data.units.forward(filled), data.layout)
+            series = model.scale.forward(arranged)
+            level = or_else(observed_mean(series, axis), 0)
+            fields = [f.for_new_slices(axis, series.shape[axis]) for f in model.fields]
+            model = replace(model, fields=fields)
+        kept = (*model.kept[:axis], None, *model.kept[axis + 1 :])
+        return replace(self, model=replace(model, kept=kept), level=level, _rng=None)
+
+
+def _variants(fold: Fold) -> Iterator[Variant]:
+    """The fields to try. The better of the first two is the base of the others."""
+    values, layout = fold.panel.data.values, fold.panel.data.layout
+    rows = np.moveaxis(values, layout.series, -1).reshape(
+        -1, layout.shape[layout.series]
+    )
+    skewed = np.abs(skewness(rows[:: rows.size // 10**6 + 1])).mean() > _SKEWED
+    yield from (plain := [Variant(roots=True), Variant()][not skewed :])
+    best = min(plain, key=lambda variant: fold.loss(Blend.of_one(variant.name)))
+    for period in layout.periods[:1]:
+        yield best._replace(period=period)
+    for mode in _second_series(layout):
+        yield best._replace(across=mode)
+
+
+def _second_series(layout: Layout) -> list[int]:
+    """Another mode that covariances could run across: the least smooth short one."""
+    taken = {layout.series, *layout.ordered[:1]}
+    modes = [
+        m for m, n in enumerate(layout.shape) if m not in taken and 2 < n <= MOST_SERIES
+    ]
+    ranked = [*layout.ordered, *modes]
+    return sorted(modes, key=ranked.index)[-1:] if len(layout.shape) > 2 else []

@@ -1,0 +1,189 @@
+"""A tensor as the user gave it, and results in that same form."""
+
+import copy
+import functools
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from .._arguments.inputs import Inputs, loaded, read_inputs, unlabelled_mask
+from .._backend.arrays import (
+    Context,
+    Tensor,
+    backend_of,
+    float_context,
+    float_dtype,
+    to_backend,
+)
+from .._containers.carriers import as_array, in_numpy, owned
+from .._containers.exactness import as_integers, exceeds_floats, too_large
+from .._containers.labels import Labels, labels_of, like, split_labels
+from .._containers.sparse import is_sparse, stored_cells
+from .._data import Observations, observations_of
+from .._decomposition.posing import in_safe_units
+from .inspection.layout import Layout
+
+# A sparse tensor that lists this share of its cells is no smaller than an array.
+_AS_GOOD_AS_DENSE = 1 / 4
+
+
+@dataclass(frozen=True)
+class InputTensor:
+    """``template`` supplies only a type and labels. A series gets a second mode."""
+
+    template: Any
+    inputs: Inputs
+    is_series: bool = False
+
+    @classmethod
+    def read(
+        cls, tensor: Any, dictionaries: Any, mask: Any, blank: bool = False
+    ) -> "InputTensor":
+        """Check the arguments. Only a ``blank`` tensor may have no observed cell."""
+        tensor = owned(loaded(tensor))
+        values, entries, seen, labels = as_matrix(tensor, dictionaries, mask)
+        given = cls(
+            tensor, read_inputs(values, entries, seen, labels), labels is not None
+        )
+        if given.inputs.data.n_observed or not blank:
+            in_safe_units(given.inputs.data)
+        return given
+
+    @functools.cached_property
+    def cells(self) -> Observations:
+        """The cells, however they are stored."""
+        return observations_of(self.inputs.data)
+
+    @functools.cached_property
+    def values(self) -> np.ndarray | None:
+        """A float64 copy with NaN in the gaps, unless that would densify the data."""
+        dense = self.cells.n_listed >= _AS_GOOD_AS_DENSE * self.inputs.data.size
+        return self.cells.array() if dense else None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of the modes, of which a series has two."""
+        return self.inputs.data.shape
+
+    @property
+    def context(self) -> Context:
+        """The precision and device of results, on the backend that is active now."""
+        array = as_array(self.template, "tensor")
+        return float_context(array.dtype, like=array)
+
+    def on_grid(self, layout: Layout, exists: np.ndarray) -> np.ndarray | Observations:
+        """A new array of the cells that exist, or sparse cells on this backend."""
+        if self.values is not None:
+            return layout.on_grid(np.where(exists, self.values, np.nan), np.nan)
+        data: Any = copy.copy(self.inputs.data)
+        data.home = self.context
+        return observations_of(data)
+
+    def vector(self, values: np.ndarray) -> Tensor:
+        """Values of single cells, as a tensor."""
+        return to_backend(values, self.context)
+
+    def with_values(self, gaps: np.ndarray, values: np.ndarray) -> Any:
+        """Put ``values`` in the ``gaps``, keeping the storage and labels."""
+        if not is_sparse(original := as_array(self.template, "tensor")):
+            return self._dense_with(gaps, values)
+        if exceeds_floats(stored_cells(original).values):
+            raise too_large("in a sparse result")
+        listed = self.cells.listed_cells()
+        coords = np.concatenate([listed, gaps], axis=1)
+        merged = np.append(self.cells.values_at(listed), values)
+        return like(self.template, _sparse_like(original, coords, merged))
+
+    def _dense_with(self, gaps: np.ndarray, values: np.ndarray) -> Any:
+        """Start from the cells as they were given, which a fit may have rounded."""
+        original = np.ma.getdata(in_numpy(self.template, "tensor"))
+        original = original.reshape(self.inputs.data.shape)
+        wide = original.dtype.kind == "f" and original.itemsize > 8
+        filled = original.astype(
+            original.dtype if wide else float_dtype(original.dtype)
+        )
+        filled[tuple(gaps)] = values
+        if exceeds_floats(original):
+            if np.isnan(filled).any():
+                raise too_large("beside the NaN that where asks for")
+            filled = as_integers(filled, original)
+        return self.dense(filled, exact=True)
+
+    def dense(
+        self,
+        array: np.ndarray,
+        coords: dict[int, Any] | None = None,
+        exact: bool = False,
+    ) -> Any:
+        """An array in the template's type, with other ``coords`` for some modes.
+
+        An ``exact`` one stays in NumPy if the backend has no dtype that holds it.
+        """
+        result = like(self.template, array[:, 0] if self.is_series else array, coords)
+        if not isinstance(result, np.ndarray):
+            return result
+        held = array.dtype == float_dtype(self.context.dtype)
+        return result if exact and not held else to_backend(result, self.context)
+
+    def is_same_as(self, other: "InputTensor") -> bool:
+        """Whether two tensors have the same observed cells and values."""
+        one, two = self.inputs.data, other.inputs.data
+        if (one.shape, one.n_observed) != (two.shape, two.n_observed):
+            return False
+        return all(
+            np.array_equal(self.cells.values_at(cells), other.cells.values_at(cells))
+            for cells in (self.cells.listed_cells(), other.cells.listed_cells())
+        )
+
+
+def as_matrix(
+    series: Any, dictionaries: Any, mask: Any
+) -> tuple[Any, Any, Any, Labels | None]:
+    """Give a labelled series a second mode, and return its labels too.
+
+    Any other tensor comes back as it is, with None.
+    """
+    if (labels := labels_of(series)) is None or len(labels.dims) != 1:
+        return series, dictionaries, mask, None
+    values = as_array(split_labels(series)[0], "tensor")
+    if mask is not None:
+        mask = as_array(unlabelled_mask(mask, labels), "mask")[:, None]
+    if isinstance(dictionaries, list | tuple):
+        dictionaries = [*dictionaries, None]
+    labels = Labels(
+        (*labels.dims, 1), (*labels.coords, None), labels.source, labels.levels
+    )
+    return values[...][:, None], dictionaries, mask, labels
+
+
+def _sparse_like(original: Any, coords: np.ndarray, values: np.ndarray) -> Any:
+    shape = tuple(original.shape)
+    if backend_of(original) == "pytorch":
+        return _torch_sparse_like(original, coords, values)
+    if scipy.sparse.issparse(original):
+        return type(original)(scipy.sparse.coo_array((values, tuple(coords)), shape))
+    built = sys.modules["sparse"].COO(coords, values, shape)
+    return built.asformat(type(original).__name__.lower())
+
+
+def _torch_sparse_like(original: Any, coords: np.ndarray, values: np.ndarray) -> Any:
+    built = (
+        sys.modules["torch"]
+        .sparse_coo_tensor(
+            coords,
+            values,
+            tuple(original.shape),
+            device=original.device,
+            check_invariants=False,
+        )
+        .coalesce()
+    )
+    if original.is_sparse or original.ndim > 2:
+        # A compressed batch needs equally many entries in each matrix; a fill need not.
+        return built
+    in_blocks = original.values().ndim > 1
+    blocks = {"blocksize": tuple(original.values().shape[1:3])} if in_blocks else {}
+    return built.to_sparse(layout=original.layout, **blocks)

@@ -1,0 +1,144 @@
+"""The observed cells that a fill is made from, dense or sparse."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from ..._backend.arrays import Context
+from ..._data import Data, Observations, is_stored, observations_of, open_data
+from ..._data.dense import dense_data
+from ..gappy_arrays import interpolated, observed_mean, or_else, other_modes
+from ..scale import Scale
+from .graph import GraphSpectrum
+from .layout import Layout, folded
+from .surroundings import Surroundings, bare_surroundings, surroundings_of
+from .units import Units
+
+
+@dataclass(frozen=True)
+class ObservedData:
+    """Cells on the layout's grid, with what is known of their modes and units.
+
+    ``source`` is an array with NaN in the gaps, or the cells of a sparse tensor.
+    """
+
+    source: Any
+    context: Context  # of the CP fits
+    layout: Layout
+    units: Units
+    graphs: Mapping[int, GraphSpectrum]
+    new_mode: int | None = None  # if these slices of it came after the fit
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether there is an array, and so ``values``."""
+        return not isinstance(self.source, Observations)
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """The standardised array."""
+        return self.units.forward(self.source)
+
+    @functools.cached_property
+    def cells(self) -> Observations:
+        """The cells in their own units, however they are stored."""
+        return (
+            observations_of(self._opened(self.source)) if self.is_dense else self.source
+        )
+
+    def _opened(self, array: Any) -> Data:
+        return (
+            open_data(array)
+            if is_stored(array)
+            else dense_data(array, None, self.context)
+        )
+
+    def array_on(self, scale: Scale, period: int | None = None) -> Any:
+        """The array on another scale, with time folded by ``period``."""
+        values = scale.forward(self.source).astype(self.source.dtype, copy=False)
+        return folded(values, self.layout.time, period)
+
+    def for_solver(self, scale: Scale, period: int | None = None) -> Data:
+        """The same for the solver. Sparse data is neither centred nor folded."""
+        if self.is_dense:
+            return self._opened(self.array_on(scale, period))
+        cells, mode = self.cells, scale.mode or 0
+        if scale.sides.any():
+            cells = cells.mapped(lambda values: values.clip(0) ** 0.5)
+        if (scale.sizes != 1).any():
+            factors = np.broadcast_to(1 / scale.sizes, cells.data.shape[mode])
+            cells = cells.slices_times(mode, factors)
+        return cells.data
+
+    def without(self, coords: np.ndarray) -> Self:
+        """The same data with these cells missing."""
+        if not self.is_dense:
+            return replace(self, source=self.cells.without(coords))
+        values = self.source.copy()
+        values[tuple(coords)] = np.nan
+        return replace(self, source=values)
+
+    def last_slices(self, mode: int, n_cells: int) -> Self:
+        """About ``n_cells`` up to the last observed slice; all of a sparse tensor."""
+        if not self.is_dense:
+            return self
+        values = self.source
+        counts = (~np.isnan(values)).sum(axis=other_modes(values.ndim, mode))
+        length = max(n_cells * len(counts) // values.size, 8)
+        last = np.flatnonzero(counts)[-1] + 1
+        values = values.take(np.arange(max(last - length, 0), last), mode)
+        layout = self.layout.with_mode(mode, values.shape[mode])
+        return replace(self, source=values, layout=layout)
+
+    def cells_to_predict(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The missing cells to predict, and the places of ``wanted`` among them.
+
+        An array's gaps are filled all together, as some fillers start from the others.
+        """
+        if not self.is_dense:
+            return wanted, np.arange(wanted.shape[1])
+        shape, keys = self.source.shape, np.flatnonzero(np.isnan(self.source))
+        places = np.searchsorted(keys, np.ravel_multi_index(tuple(wanted), shape))
+        return np.stack(np.unravel_index(keys, shape)), places
+
+    def surroundings(self, coords: np.ndarray) -> Surroundings:
+        """How hard each of these missing cells is to fill."""
+        if self.is_dense:
+            around = surroundings_of(self.values, self.layout, coords)
+        else:
+            around = bare_surroundings(self.cells, coords)
+        if self.new_mode == self.layout.series:
+            around = around._replace(series=0 * around.series)
+        if self.new_mode is not None and not self.pools_slices:
+            around = around._replace(kinds=around.kinds & ~(2**self.new_mode))
+        return around
+
+    @property
+    def n_series(self) -> int:
+        """How many series the surroundings tell apart."""
+        return self.layout.shape[self.layout.series] if self.is_dense else 1
+
+    @property
+    def pools_slices(self) -> bool:
+        """False for new slices with no order, which must not affect each other."""
+        return self.new_mode is None or self.new_mode in self.layout.ordered
+
+    @functools.cached_property
+    def sum_of_means(self) -> np.ndarray:
+        """``values[t, s] ~ level[s] + common[t]``, for series s at place t."""
+        values, layout = self.values, self.layout
+        if not self.pools_slices:
+            return np.zeros(1)
+        rest = other_modes(values.ndim, layout.series)
+        levels = or_else(observed_mean(values, rest), 0)
+        if values.shape[layout.series] < 3:  # too few to have anything in common
+            return np.broadcast_to(levels, values.shape)
+        for _ in range(2):
+            common = observed_mean(values - levels, layout.series)
+            levels = or_else(observed_mean(values - common, rest), 0)
+        for mode in layout.ordered:
+            common = interpolated(common, mode, layout.places[mode])
+        return levels + or_else(common, 0)

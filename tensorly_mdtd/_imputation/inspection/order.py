@@ -1,0 +1,199 @@
+"""Find which modes are ordered, from their coordinates, dictionaries and values."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._containers.labels import Labels, as_meant, as_numbers, is_time
+from ..._text.natural_order import natural_order
+from ...dictionaries import Dictionary
+from ...dictionaries._dictionary import implies_order
+from ..gappy_arrays import observed_mean, other_modes
+from .layout import MOST_SERIES, Layout
+from .seasons import periods_of
+from .units import standardised_for_tests
+
+_SHORTEST = 8
+_SHUFFLES, _DEVIATIONS, _LEAST_GAIN = 16, 4, 0.05
+_MOST_CELLS = 100_000
+# Absent steps may make a mode this many times as long.
+_MOST_GROWTH = 3
+
+
+class Line(NamedTuple):
+    """An ordered mode: its length and rows on the grid, and how rough it is."""
+
+    length: int
+    rows: np.ndarray | None
+    places: np.ndarray | None
+    roughness: float
+    step: float | None = None  # if the order is that of the coordinates
+    dated: bool = False
+
+    @property
+    def seconds(self) -> float | None:
+        """The step, if the coordinates are times."""
+        return self.step if self.dated else None
+
+
+def layout_of(
+    values: np.ndarray, dictionaries: Sequence[Dictionary | None], labels: Labels | None
+) -> Layout:
+    """Work out the layout of a dense tensor."""
+    scaled, modes = standardised_for_tests(values), range(values.ndim)
+    coords = labels.coords if labels else [None] * values.ndim
+    found = {m: _line(scaled, m, dictionaries[m], coords[m]) for m in modes}
+    lines = {mode: line for mode, line in found.items() if line}
+    series = _series_mode(values.shape, lines, dictionaries)
+    columns = lines.get(1) if series == 1 and labels and labels.from_frame else None
+    if columns and columns.rows is not None:
+        del lines[1]  # they stay where they are, whatever their names suggest
+    along = sorted(set(lines) - {series}, key=lambda mode: lines[mode].roughness)
+    time = max(
+        along, key=lambda m: (lines[m].seconds or 0, lines[m].length), default=None
+    )
+    layout = Layout(
+        tuple(lines[m].length if m in lines else values.shape[m] for m in modes),
+        tuple(lines[m].rows if m in lines else None for m in modes),
+        tuple(lines[m].places if m in lines else None for m in modes),
+        tuple(lines[m].step if m in lines else None for m in modes),
+        (*along, *({series} & set(lines))),
+        series,
+        time,
+    )
+    if time is None:
+        return layout
+    periods = periods_of(layout.on_grid(scaled, np.nan), time, lines[time].seconds)
+    return replace(layout, periods=periods)
+
+
+def bare_layout(shape: tuple[int, ...]) -> Layout:
+    """The layout of a tensor that is taken as it is."""
+    nothing = (None,) * len(shape)
+    return Layout(shape, nothing, nothing, nothing, (), len(shape) - 1)
+
+
+def _line(
+    scaled: np.ndarray,
+    mode: int,
+    atoms: Dictionary | None,
+    coordinates: np.ndarray | None,
+) -> Line | None:
+    """The best order of a mode: that of its coordinates, the given one, or none."""
+    length, places = scaled.shape[mode], places_of(coordinates)
+    dated = is_time(coordinates) and places is not None
+    if atoms is not None:
+        if atoms.has_graph:
+            return None
+        roughness, evident = _roughness(scaled, mode, np.arange(length))
+        if length < 3 or not (evident or dated or implies_order(atoms)):
+            return None
+        # The atoms belong to the rows as they are, so those may not move.
+        rising = places is not None and bool((np.diff(places) > 0).all())
+        step = (
+            float(np.median(np.diff(places))) if rising and places is not None else None
+        )
+        return Line(length, None, places if rising else None, roughness, step, dated)
+    if length == scaled.size > 1:
+        # A lone series has nothing but its order.
+        return (
+            Line(length, None, None, 1.0)
+            if places is None
+            else on_steps(places, 1.0, dated)
+        )
+    candidates = []
+    if places is not None and length >= 3:
+        roughness, evident = _roughness(scaled, mode, np.argsort(places))
+        if dated:
+            return on_steps(places, roughness, dated)
+        candidates += [on_steps(places, roughness, dated)] if evident else []
+    if places is None or (np.diff(places) < 0).any():
+        roughness, evident = _roughness(scaled, mode, np.arange(length))
+        candidates += [Line(length, None, None, roughness * 1.01)] if evident else []
+    return min(candidates, key=lambda line: line.roughness, default=None)
+
+
+def places_of(coordinates: np.ndarray | None) -> np.ndarray | None:
+    """Distinct numbers for a mode's indices, if its coordinates imply any."""
+    if coordinates is None:
+        return None
+    if (places := as_numbers(as_meant(coordinates))) is None:
+        order = natural_order(coordinates)
+        return None if order is None else np.argsort(order).astype(float)
+    distinct = np.isfinite(places).all() and len(np.unique(places)) == len(places)
+    return places if distinct else None
+
+
+def on_steps(
+    places: np.ndarray, roughness: float, dated: bool, step: float | None = None
+) -> Line:
+    """Put distinct places on a grid of their usual step, with room for absent ones."""
+    order = np.argsort(places)
+    intervals = np.diff(places[order])
+    step = step or float(np.quantile(intervals, 0.5, method="lower"))
+    steps = np.maximum(np.round(intervals / step), 1)
+    while steps.sum() > _MOST_GROWTH * len(places) + 1000:
+        steps = np.minimum(steps, steps.max() // 2)
+    sorted_rows = np.append(0, np.cumsum(steps)).astype(int)
+    rows, length = sorted_rows[np.argsort(order)], int(sorted_rows[-1]) + 1
+    even = np.allclose(intervals, steps * step, 1e-6, 0)
+    return Line(
+        length,
+        None if np.array_equal(rows, np.arange(length)) else rows,
+        None if even else np.interp(np.arange(length), sorted_rows, places[order]),
+        roughness,
+        step,
+        dated,
+    )
+
+
+def _roughness(scaled: np.ndarray, mode: int, order: np.ndarray) -> tuple[float, bool]:
+    """How much adjacent slices differ, over shuffled ones; and if clearly less."""
+    filled = ~np.isnan(scaled).all(axis=other_modes(scaled.ndim, mode))
+    order = order[filled[order]][: _MOST_CELLS // 10]
+    if len(order) < 3:
+        return 1.0, False
+    rows = np.moveaxis(scaled.take(order, mode), mode, 0).reshape(len(order), -1)
+    rng = np.random.RandomState(0)
+    rows = rows[:, rng.permutation(rows.shape[1])[: _MOST_CELLS // len(rows)]]
+
+    def change(rows: np.ndarray) -> float:
+        return float(observed_mean(np.diff(rows, axis=0) ** 2, (0, 1))[0, 0])
+
+    chance = np.array([change(rng.permutation(rows)) for _ in range(_SHUFFLES)])
+    if not (chance.mean() > 1e-12 and (real := change(rows)) >= 0):
+        return 1.0, False
+    ratio, deviation = real / chance.mean(), chance.std() / chance.mean()
+    # In a short mode, shuffles vary so much that only a ratio can tell.
+    clear = ratio < max(1 - max(_DEVIATIONS * deviation, _LEAST_GAIN), 0.15)
+    return ratio, bool(clear and len(order) >= _SHORTEST)
+
+
+def _series_mode(
+    shape: tuple[int, ...],
+    lines: dict[int, Line],
+    dictionaries: Sequence[Dictionary | None],
+) -> int:
+    """A table's columns; or else the mode whose order says least about its values."""
+    if len(shape) == 2 and 1 in shape:
+        return 0 if shape[1] > 1 else 1
+    if len(shape) == 2:
+        dated = [mode for mode, line in lines.items() if line.seconds]
+        wide = shape[1] > shape[0] and (
+            1 in lines or shape[1] > MOST_SERIES >= shape[0]
+        )
+        on_graph = dictionaries[1] is not None and 1 not in lines
+        if dated == [1] or (wide and not (dated or on_graph or _smoother(lines, 0, 1))):
+            return 0
+        return 1
+    if unordered := [mode for mode in range(len(shape)) if mode not in lines]:
+        return max(unordered, key=lambda m: (shape[m] <= MOST_SERIES, shape[m], m))
+    return max(lines, key=lambda m: (not lines[m].seconds, m > 0, lines[m].roughness))
+
+
+def _smoother(lines: dict[int, Line], one: int, other: int) -> bool:
+    return one in lines and (
+        other not in lines or lines[one].roughness < lines[other].roughness
+    )

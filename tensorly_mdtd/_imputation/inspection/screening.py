@@ -1,0 +1,217 @@
+"""Cells that should not be believed, and gaps that should not be filled."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._api.checks import preview
+from ..._api.warnings import warn
+from ..._containers.labels import Labels, describe_mode
+from ..._containers.labels.matching import label_keys
+from ..._data import Observations
+from ..gappy_arrays import along, or_else, other_modes
+from .layout import Layout, folded, unfolded
+
+# What loggers and file formats write for "no reading".
+_CODE = re.compile(
+    r"-99(\.9+)?|-?(99+|88+|77+)[987](\.9+)?|-?3276[78]|65535|-?214748364[78]"
+)
+# An extreme value is no reading if it lies this many of the others' ranges from them.
+_APART_IF_A_CODE, _APART = 1, 20
+_FEWEST_CELLS, _FEWEST_DISTINCT, _MOST_SENTINELS = 8, 20, 4
+# A spike stands this many upper-quartile steps beyond its neighbours.
+_SPIKE, _REACH = 6, 3
+
+
+def sentinels_among(values: np.ndarray) -> list[float]:
+    """The extreme values of one variable that look like codes for missing ones."""
+    distinct = np.unique(values[~np.isnan(values)])
+    found: list[float] = []
+    if np.count_nonzero(~np.isnan(values)) < _FEWEST_CELLS:
+        return []
+    for _ in range(_MOST_SENTINELS):
+        for low, high in _ways_to_trim(len(distinct)):
+            rest, ends = distinct[low:high], [*distinct[:low], *distinct[high:]]
+            if all(_is_sentinel(value, rest) for value in ends):
+                distinct, found = rest, [*found, *map(float, ends)]
+                break
+        else:
+            break
+    return found
+
+
+def _ways_to_trim(count: int) -> Iterator[tuple[int, int]]:
+    """One sentinel can hide another, so try leaving out two at a time as well."""
+    for low, high in ((1, 0), (0, 1), (1, 1), (2, 0), (0, 2)):
+        if count - low - high >= 2:
+            yield low, count - high
+
+
+def _is_sentinel(value: float, rest: np.ndarray) -> bool:
+    distance = max(rest[0] / 2 - value / 2, value / 2 - rest[-1] / 2)
+    width = rest[-1] / 2 - rest[0] / 2
+    if _CODE.fullmatch(f"{value:.6g}" if abs(value) < 1e6 else f"{value:.0f}"):
+        return distance > _APART_IF_A_CODE * width or value < 0 <= rest[0]
+    apart = distance / _APART > width
+    return apart and (len(rest) >= _FEWEST_DISTINCT or distance / 1e15 > width)
+
+
+def sentinel_cells(values: np.ndarray, mode: int | None) -> np.ndarray:
+    """Flag sentinels, looking at each slice of ``mode`` apart, if it is long enough."""
+    flags = np.zeros(values.shape, bool)
+    pairs = (
+        [(values, flags)]
+        if mode is None or values.size < _FEWEST_CELLS * values.shape[mode]
+        else zip(np.moveaxis(values, mode, 0), np.moveaxis(flags, mode, 0), strict=True)
+    )
+    for part, part_flags in pairs:
+        if found := sentinels_among(part):
+            part_flags[...] = np.isin(part, found)
+    return flags
+
+
+def screened(values: np.ndarray, mode: int | None, labels: Labels | None) -> np.ndarray:
+    """Blank the cells that look like codes for missing readings, and name them."""
+    flags = sentinel_cells(values, mode)
+    _warn_of_sentinels(np.stack(np.nonzero(flags)), values[flags], labels)
+    return np.where(flags, np.nan, values)
+
+
+def screened_sparse(
+    cells: Observations, labels: Labels | None
+) -> tuple[Observations, np.ndarray]:
+    """The same for a sparse tensor. The cells that were left out are returned too."""
+    values = cells.values_at(coords := cells.listed_cells())
+    flags = sentinel_cells(values, None)
+    _warn_of_sentinels(coords[:, flags], values[flags], labels)
+    return cells.without(coords[:, flags]) if flags.any() else cells, coords[:, flags]
+
+
+def _warn_of_sentinels(
+    coords: np.ndarray, found: np.ndarray, labels: Labels | None
+) -> None:
+    """Name the values, and the first cell that holds one."""
+    if not len(found):
+        return
+    names = labels.coords if labels else ()
+    first = ", ".join(
+        str(
+            index
+            if mode >= len(names) or (known := names[mode]) is None
+            else known[index]
+        )
+        for mode, index in enumerate(coords[:, 0])
+    )
+    warn(
+        f"Some observed values look like codes for missing readings: "
+        f"{preview([f'{value:g}' for value in np.unique(found)])}. "
+        f"Cells that hold one: {len(found):,}, the first at ({first}). They are left "
+        "out of the fit, and returned as they are. Set them to NaN to have them filled."
+    )
+
+
+def warn_of_unlabelled_slices(labels: Labels | None, layout: Layout) -> None:
+    """Name slices with no label, such as blank rows, in ordered modes."""
+    for mode in layout.ordered if labels else ():
+        coords = labels.coords[mode] if labels else None
+        keys = [] if coords is None else label_keys(coords)
+        if blank := [index for index, key in enumerate(keys) if key is None]:
+            warn(
+                f"Index {preview(blank)} of {describe_mode(mode, labels)} has no "
+                "label, so all slices are taken as equal steps, in the order given. "
+                "Drop such slices, or label them."
+            )
+
+
+def spikes_of(values: np.ndarray, layout: Layout) -> np.ndarray:
+    """Flag cells far beyond their neighbours, or else beyond their whole series.
+
+    A peak that comes back on the next day, or along any other order, is no spike.
+    """
+    rest = other_modes(values.ndim, layout.series)
+    if not layout.ordered:
+        heights = np.abs(values - _quantile(values, 0.5, rest))
+        return _are_extreme(heights, heights, rest)
+    flags = _are_extreme(*_peaks(values, layout.ordered[0]), rest)
+    for mode in set(layout.ordered[1:]) - {layout.series}:
+        flags &= _are_extreme(*_peaks(values, mode), rest, _SPIKE / 2)
+    for period in layout.periods[:1] if layout.time is not None else ():
+        peaks = _peaks(folded(values, layout.time, period), layout.time or 0)
+        heights, steps = (unfolded(part, layout, period) for part in peaks)
+        flags &= _are_extreme(heights, steps, rest, _SPIKE / 2)
+    return flags
+
+
+def _peaks(values: np.ndarray, mode: int) -> tuple[np.ndarray, np.ndarray]:
+    """How far each cell is from the median of those around it, and from the last."""
+    lines = np.moveaxis(values, mode, -1)
+    seen = ~np.isnan(lines)
+    observed, counts = lines[seen].astype(np.float32), seen.sum(axis=-1).ravel()
+    last = np.repeat(np.cumsum(counts) - 1, counts)
+    first, places = last + 1 - np.repeat(counts, counts), np.arange(len(observed))
+    around = np.empty((len(observed), 2 * _REACH + 1), np.float32)
+    for column, offset in enumerate(range(-_REACH, _REACH + 1)):
+        # The window is mirrored at the ends of a series' observed cells.
+        index = last - np.abs(last - first - np.abs(places + offset - first))
+        around[:, column] = observed[np.maximum(index, first)]
+    found = np.full((2, *lines.shape), np.nan, np.float32)
+    found[1][seen] = np.abs(observed - around[:, _REACH - 1])
+    around.sort(axis=1)
+    found[0][seen] = np.abs(observed - around[:, _REACH])
+    return np.moveaxis(found[0], -1, mode), np.moveaxis(found[1], -1, mode)
+
+
+def _are_extreme(
+    heights: np.ndarray, steps: np.ndarray, rest: tuple[int, ...], times: float = _SPIKE
+) -> np.ndarray:
+    usual = _quantile(np.where(steps > 0, steps, np.nan), 0.75, rest)
+    return or_else(heights, 0) > times * or_else(usual, np.inf)
+
+
+def _quantile(values: np.ndarray, level: float, modes: tuple[int, ...]) -> np.ndarray:
+    """Of the observed cells, over every mode but one; NaN where there are none."""
+    (kept,) = set(range(values.ndim)) - set(modes)
+    rows = np.moveaxis(values, kept, 0).reshape(values.shape[kept], -1)
+    rows = np.sort(rows[:, :: rows.shape[1] // 20_000 + 1], axis=1)
+    places = (level * ((~np.isnan(rows)).sum(axis=1) - 1)).astype(int)
+    return along(rows[np.arange(len(rows)), places], kept, values.ndim)
+
+
+def warn_of_land(
+    gaps: np.ndarray,
+    seen: np.ndarray,
+    layout: Layout,
+    dated: bool,
+    labels: Labels | None,
+) -> None:
+    """Say so if places that are never observed are about to be filled."""
+    if seen.ndim < 3:
+        return
+    # A slice that is empty throughout is a silent sensor or a lost day, and not land.
+    in_use = np.ones(seen.shape, bool)
+    for mode in range(seen.ndim):
+        in_use &= seen.any(axis=other_modes(seen.ndim, mode), keepdims=True)
+    for mode, length in enumerate(seen.shape):
+        never = ~seen.any(axis=mode) & (gaps & in_use).any(axis=mode)
+        by_chance = never.size * (1 - seen.mean()) ** length
+        if (
+            never.sum() <= max(4 * by_chance, 0.01 * never.size)
+            or by_chance > 0.1 * never.size
+        ):
+            continue
+        axes = [other - (other > mode) for other in layout.ordered if other != mode]
+        patchy = [_is_patchy(never, axis) for axis in axes]
+        if sum(patchy) >= 2 or (dated and mode == layout.time and by_chance < 0.01):
+            warn(
+                f"{never.sum():,} places are never observed along "
+                f"{describe_mode(mode, labels)}, and are filled from others. "
+                "If they do not exist, as land in a map of the sea, pass where."
+            )
+            return
+
+
+def _is_patchy(flags: np.ndarray, axis: int) -> bool:
+    flags = np.moveaxis(flags, axis, 0)
+    followed = (flags[1:] & flags[:-1]).sum() / max(flags[:-1].sum(), 1)
+    return bool(followed - flags.mean() > 0.3 * (1 - flags.mean()))

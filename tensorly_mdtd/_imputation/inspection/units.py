@@ -1,0 +1,120 @@
+"""Whether the cells share one unit, and the scale on which errors are compared."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._backend.reductions import power_of_two
+from ..gappy_arrays import observed_mean, or_else, other_modes
+from ..scale import Scale
+
+# Slices are in different units if one lies this many deviations from zero and another
+# is far closer, or if their spreads differ this many times.
+_FAR_FROM_ZERO, _CLOSER, _SPREADS = 20, 5, 100
+MOST_VARIABLES = 64  # that are screened and weighed each by itself
+_FEWEST_CELLS = 8
+_FEWEST_ZEROS = 0.01
+
+
+@dataclass(frozen=True)
+class Units(Scale):
+    """The mean and deviation of each variable (a slice of ``mode``), or of all."""
+
+    mixed: bool = False  # whether the values themselves show that units differ
+    counts: bool = False
+    zero_share: float = 0.0
+    offset: bool = False  # whether some variable lies far from zero
+
+
+def units_of(values: np.ndarray, candidates: Sequence[int], table: bool) -> Units:
+    """Find the mode of variables among ``candidates``. A ``table`` always has one."""
+    observed = values[~np.isnan(values)]
+    counts, zero_share = are_counts(observed, len(observed))
+    found = [(*_contrasts(values, mode), mode) for mode in candidates]
+    evidence = [
+        (max(levels, 0 if counts else spreads), mode) for levels, spreads, mode in found
+    ]
+    strongest, mode = max(evidence, default=(0, None))
+    mixed = bool(strongest > 1)
+    if not (mixed or (table and not counts)):
+        mode = None
+    centres, sizes = moments(values, mode)
+    offset = bool(np.any(np.abs(centres) > _FAR_FROM_ZERO * sizes))
+    counts = counts and not mixed
+    return Units(
+        mode,
+        centres,
+        sizes,
+        mixed=mixed,
+        counts=counts,
+        zero_share=zero_share,
+        offset=offset,
+    )
+
+
+def likely_variables(values: np.ndarray) -> int | None:
+    """The mode whose slices may have units of their own, before the layout is known."""
+    if values.ndim == 2:
+        return 1
+    mode = units_of(values, range(values.ndim), table=False).mode
+    return mode if mode is not None and values.shape[mode] <= MOST_VARIABLES else None
+
+
+def units_of_listed(listed: np.ndarray, n_observed: int) -> Units:
+    """The one unit of a sparse tensor, whose other observed cells are zeros."""
+    size = float(np.abs(listed).max(initial=0)) or 1.0
+    size *= np.sqrt(((listed / size) ** 2).sum() / n_observed) or 1.0
+    counts, zero_share = are_counts(listed, n_observed)
+    return Units(sizes=np.array([size]), counts=counts, zero_share=zero_share)
+
+
+def are_counts(listed: np.ndarray, n_observed: int) -> tuple[bool, float]:
+    """Whether values are whole numbers that reach down to 0, and the zeros' share."""
+    zero_share = 1 - np.count_nonzero(listed) / n_observed
+    whole = listed.min(initial=0) >= 0 and np.array_equal(listed, listed.round())
+    return bool(whole and _FEWEST_ZEROS <= zero_share < 1), zero_share
+
+
+def moments(values: np.ndarray, mode: int | None) -> tuple[np.ndarray, np.ndarray]:
+    """Each slice's mean and deviation. Empty and constant ones borrow the others'."""
+    centres, sizes = _raw_moments(values, mode)
+    varies = sizes > 1e-13 * np.abs(centres)
+    usual = (
+        np.median(sizes[varies]) if varies.any() else np.nanmax(np.abs(centres)) or 1.0
+    )
+    return or_else(centres, np.nanmean(centres)), np.where(varies, sizes, usual)
+
+
+def _raw_moments(values: np.ndarray, mode: int | None) -> tuple[np.ndarray, np.ndarray]:
+    others = other_modes(values.ndim, -1 if mode is None else mode)
+    unit = power_of_two(float(np.nanmax(np.abs(values))) or 1.0)  # so that squares fit
+    values = values / unit
+    centres = observed_mean(values, others)
+    sizes = np.sqrt(observed_mean((values - centres) ** 2, others))
+    return unit * centres.ravel(), unit * sizes.ravel()
+
+
+def _contrasts(values: np.ndarray, mode: int) -> tuple[float, float]:
+    """Above 1 if the slices' levels, and if their spreads, suggest different units."""
+    centres, sizes = _raw_moments(values, mode)
+    n_cells = (~np.isnan(values)).sum(axis=other_modes(values.ndim, mode))
+    usable = (n_cells >= _FEWEST_CELLS) & (sizes > 1e-13 * np.abs(centres))
+    if usable.sum() < 2:
+        return 0.0, 0.0
+    sizes = sizes[usable]
+    levels = np.abs(centres[usable]) / sizes
+    # Among many slices, one odd one is only a sensor that is stuck.
+    odd = len(sizes) // 25
+    (near, far), (small, large) = (np.sort(x)[[odd, -1 - odd]] for x in (levels, sizes))
+    return far / max(_FAR_FROM_ZERO, _CLOSER * near), large / _SPREADS / small
+
+
+def standardised_for_tests(values: np.ndarray) -> np.ndarray:
+    """The values without their units or extremes, before the layout is known."""
+    table = values.ndim == 2
+    if table and len(values) >= _FEWEST_CELLS:
+        units = Units(1, *moments(values, 1))
+    else:
+        units = units_of(values, range(values.ndim), table=False)
+    return units.forward(values).clip(-4, 4)

@@ -1,0 +1,136 @@
+"""All that a fitted imputer knows, and the fill of the tensor that it was fitted to."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._containers.sparse import cell_keys
+from .._model import DictionaryCPTensor
+from .blending.blender import Blender, CellFills
+from .blending.ensemble import Ensemble
+from .blending.panel import Panel
+from .bounds import FillLimits
+from .fillers.cp.filler import CPModels
+from .fillers.cp.forms import with_factor
+from .fillers.cp.member import Member
+from .input_tensor import InputTensor
+from .inspection.graph import GraphSpectrum
+from .inspection.layout import Layout
+from .inspection.observed import ObservedData
+
+
+class FilledTensor(NamedTuple):
+    """A tensor, with the values and the intervals of any of its missing cells."""
+
+    tensor: InputTensor
+    fills_at: Callable[[np.ndarray], CellFills]
+    blender: Blender
+    limits: FillLimits
+    unfillable: Sequence[np.ndarray]
+
+    def fill(self, gaps: np.ndarray) -> np.ndarray:
+        """The values of missing cells."""
+        return self.limits(self.fills_at(gaps).values, gaps)
+
+    def interval(self, gaps: np.ndarray, level: float) -> list[np.ndarray]:
+        """The ends of their intervals, which are unbounded in unfillable slices."""
+        ends = self.blender.interval(self.fills_at(gaps), level)
+        for indices, lost in zip(gaps, self.unfillable, strict=True):
+            for end, far in zip(ends, (-np.inf, np.inf), strict=True):
+                end[np.isin(indices, lost)] = far
+        return [self.limits(end, gaps) for end in ends]
+
+
+@dataclass(frozen=True)
+class ImputerState:
+    """The tensor, and what was learned from it."""
+
+    tensor: InputTensor
+    layout: Layout
+    graphs: Mapping[int, GraphSpectrum]
+    limits: FillLimits
+    ensemble: Ensemble
+    gap_fills: CellFills | None  # of every gap in row-major order, unless it is sparse
+    unfillable: Sequence[np.ndarray]  # per mode, the slices that no filler can reach
+    ignored: np.ndarray  # observed cells that were left out, on the grid
+    has_spikes: bool
+    shares: Mapping[str, float]  # each filler's mean weight in the gaps
+    validation: Sequence[dict[str, Any]]
+    for_new_slices: dict[int, Ensemble] = field(default_factory=dict)  # by mode
+
+    def filled(self) -> FilledTensor:
+        """The fitted tensor itself."""
+        blender = self.ensemble.blender
+        return FilledTensor(
+            self.tensor, self._fills_at, blender, self.limits, self.unfillable
+        )
+
+    def _fills_at(self, coords: np.ndarray) -> CellFills:
+        if self.gap_fills is None:
+            panel = self.ensemble.run(Panel.of(self.data(), coords))
+            return self.ensemble.blender.fills(panel)
+        if np.array_equal(coords, self._gaps):
+            return self.gap_fills
+        keys, known = cell_keys(coords, self._gaps)
+        return self.gap_fills.take(np.searchsorted(known, keys))
+
+    @functools.cached_property
+    def _gaps(self) -> np.ndarray:
+        return self.tensor.cells.gap_cells()
+
+    def data(self) -> ObservedData:
+        """The cells that were learned from, for the backend that is active now."""
+        tensor, units = self.tensor, self.ensemble.units
+        source = tensor.on_grid(self.layout, self.limits.exists)
+        data = ObservedData(source, tensor.context, self.layout, units, self.graphs)
+        return data.without(self.ignored) if self.ignored.size else data
+
+    @functools.cached_property
+    def trusted_values(self) -> np.ndarray:
+        """The same cells of a dense tensor, in its own order."""
+        return self.layout.off_grid(self.data().source)
+
+    def filled_array(self) -> np.ndarray | None:
+        """A dense tensor on the grid with its gaps filled, and NaN in ignored cells."""
+        if self.gap_fills is None:
+            return None
+        values = self.data().source
+        values[tuple(self.layout.cells_on_grid(self._gaps))] = self.filled().fill(
+            self._gaps
+        )
+        return values
+
+    @property
+    def members(self) -> Sequence[Member]:
+        """The CP models, on the grid."""
+        return next(f for f in self.ensemble.fillers if isinstance(f, CPModels)).members
+
+    def models(self) -> list[DictionaryCPTensor]:
+        """The CP models, with the tensor's own indices in place of the grid's."""
+        models, labels = [], self.tensor.inputs.labels
+        for model in (member.model for member in self.members):
+            for mode, rows in enumerate(self.layout.rows):
+                if rows is not None:
+                    model = with_factor(model, mode, model.factors[mode][rows])
+            positive = model.report.non_negative if model.report else ()
+            models.append(model.normalised(self.tensor.context, labels, positive))
+        return models
+
+    def settings(self) -> dict[str, Any]:
+        """What was found out about the tensor, and the first CP model's settings."""
+        first = self.members[0]
+        return {
+            **first.settings,
+            "n_init": len(self.members),
+            "dictionaries": [
+                atoms and atoms.kind for atoms in first.model.dictionaries
+            ],
+            "ordered_modes": tuple(sorted(self.layout.ordered)),
+            "periods": self.layout.periods,
+            "variable_mode": self.ensemble.units.mode,
+            "n_ignored": self.ignored.shape[1],
+            "weights": {name: share for name, share in self.shares.items() if share},
+        }
