@@ -197,11 +197,11 @@ FAULTS = {
     "_data/grams.py": ("interface", [
         ("count the padding", "0 * first[:1]", "first[:1]"),
     ]),
-    "_imputation/fillers/gaussian/filler.py": ("tensors", [
-        ("train on held-out cells", "readings.without(holdout.coords)", "readings"),
+    "_imputation/blending/panel.py": ("tensors", [
+        ("train on held-out cells", "Panel.of(data.without(holdout.coords), holdout.coords)", "Panel(data, holdout.coords, np.arange(len(holdout.values)))"),
     ]),
-    "_imputation/fillers/cp/trials.py": ("tensors", [
-        ("leave slices balanced", "draft.factors[mode] * sizes[:, None]", "draft.factors[mode]"),
+    "_imputation/fillers/cp/forms.py": ("tensors", [
+        ("leave slices balanced", "model.factors[mode] * scale.sizes[:, None]", "model.factors[mode]"),
     ]),
     "_imputation/blending/intervals.py": ("tables", [
         ("ignore the usual error", "return np.exp(2 * total)", "return np.ones(len(total))"),
@@ -234,31 +234,33 @@ FAULTS = {
         ("ignore the upper bound", "values.clip(lower, upper)", "values.clip(lower)"),
     ]),
     "_imputation/blending/blender.py": ("tables", [
-        ("halve the intervals", "self.fill - width, self.fill + width", "self.fill - width / 2, self.fill + width / 2"),
+        ("halve the intervals", "fills.usual_errors * multiples", "fills.usual_errors * multiples / 2"),
+        ("measure the unbounded fill", "clip(values, held.coords)", "values"),
     ]),
-    "_imputation/new_slices.py": ("service", [
-        ("give new slices the mean row", "others[mode] = rows\n", "others[mode] = mean + 0 * rows\n"),
+    "_imputation/fillers/cp/member.py": ("service", [
+        ("distrust new slices", "self.noise, self.row_loss", "1e9, self.row_loss"),
+        ("score new slices by squares", "self.noise, self.row_loss", "self.noise, 'squared'"),
     ]),
     "_imputation/matching.py": ("service", [
         ("return columns in the fitted order", "moved[mode] = rows[gaps[mode]]", "pass"),
     ]),
-    "_imputation/state.py": ("service", [
+    "_imputation/new_slices.py": ("service", [
         ("forget the fitted past", "_CONTEXT = 128", "_CONTEXT = 0"),
     ]),
     "_imputation/forecasting/rules.py": ("service", [
-        ("shift the seasons", "np.arange(steps) % period", "(np.arange(steps) + 3) % period"),
+        ("shift the seasons", "history[len(history) - count * period :]", "np.roll(history, 3, 0)[len(history) - count * period :]"),
     ]),
     "_imputation/stored/blocks.py": ("stored", [
         ("crop the halo off centre", "slice(start - first, stop - first)", "slice(0, stop - start)"),
     ]),
     "_imputation/stored/one_model.py": ("stored", [
-        ("forget the centres", " * self.sizes[own] + self.centres[own]", " * self.sizes[own]"),
+        ("drop the sample's form", "Modeller(setup, setup.data, form)", "Modeller(setup, setup.data, form._replace(balance=False))"),
     ]),
-    "_imputation/blending/ensemble.py": ("tables", [
-        ("trust a field that ran away", "_STRAY = 3", "_STRAY = 1e30"),
+    "_imputation/blending/ensemble.py": ("released", [
+        ("recalibrate old imputers", "if version > 2", "if True"),
     ]),
     "_imputation/blending/totals.py": ("grids_and_counts", [
-        ("leave totals short", "(target - fill) / means", "0.0"),
+        ("leave totals short", "(aim - fill) / means", "0.0"),
     ]),
 }  # fmt: skip
 

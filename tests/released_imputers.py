@@ -74,6 +74,9 @@ def cases():
         "grid": split(cube, 24, where=sea),
         "sparse zeros": split(sparse.COO.from_numpy(rare), 24),
         "sparse ratings": split(sparse.COO.from_numpy(gappy(noisy, 0.8), np.nan), 24),
+        "corrected totals": split(
+            gappy(rng.poisson(np.tile(rates, (1, 2, 3)) / 4)), 24, stabilizer="sqrt"
+        ),
     }
 
 

@@ -2,6 +2,8 @@
 
 import ast
 import graphlib
+import subprocess
+import sys
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -77,3 +79,17 @@ def test_a_private_module_has_one_underscore_on_its_path():
         f"tensorly_mdtd.{name}"
         for name in ("datasets", "dictionaries", "plot", "sklearn")
     }
+
+
+def test_a_fit_loads_nothing_that_is_built_on_the_core(tmp_path):
+    program = """
+import sys, numpy, tensorly_mdtd as mdtd
+model = mdtd.dictionary_parafac(numpy.ones((9, 8)), 1, {0: "dct"}, random_state=0)
+mdtd.save(sys.argv[1], model), mdtd.load(sys.argv[1])
+assert set(mdtd.__all__) <= set(dir(mdtd))
+print(*(m.split(".")[1] for m in sys.modules if m.startswith("tensorly_mdtd.")))
+"""
+    command = [sys.executable, "-c", program, tmp_path / "model"]
+    loaded = set(subprocess.check_output(command, text=True, cwd=ROOT.parent).split())
+    assert "_solver" in loaded
+    assert not loaded & {"_imputation", "_table", "datasets", "plot", "sklearn"}

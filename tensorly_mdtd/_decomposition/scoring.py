@@ -33,7 +33,7 @@ from .fitter import Fitter
 from .gaps import check_row_grams
 
 _MOST_SWEEPS, _MOST_COVARIANCES = 2000, 2**26
-_SWEEPS_BEFORE_A_PRIOR = 20  # the prior then moves a row further than more would
+_TOL, _TOL_BEFORE_A_PRIOR = 1e-10, 1e-5  # a prior moves a row further than that
 
 
 class Scores(NamedTuple):
@@ -76,7 +76,7 @@ def score_slices(
     if family.is_least_squares:
         rows = least_squares_rows(data, factors, mode, alive)
     else:
-        rows, converged = _fitted_rows(fitter, factors, mode, weights, _MOST_SWEEPS)
+        rows, converged = _fitted_rows(fitter, factors, mode, weights, _TOL)
         if not converged:
             warn(
                 f"The scores had not converged after {_MOST_SWEEPS} sweeps. Are the "
@@ -201,7 +201,7 @@ def likely_rows(
     )
     given = [to_backend(factor, data.context) for factor in factors]
     rows, _ = _fitted_rows(
-        fitter, given, mode, np.ones(known.shape[1]), _SWEEPS_BEFORE_A_PRIOR
+        fitter, given, mode, np.ones(known.shape[1]), _TOL_BEFORE_A_PRIOR
     )
     return _posterior(grams, apply_gram(grams, rows * fitter.unit), known, noise)
 
@@ -241,7 +241,7 @@ def least_squares_rows(
 
 
 def _fitted_rows(
-    fitter: Fitter, factors: list[Tensor], mode: int, weights: np.ndarray, n_sweeps: int
+    fitter: Fitter, factors: list[Tensor], mode: int, weights: np.ndarray, tol: float
 ) -> tuple[np.ndarray, bool]:
     """The rows that minimise the model's own loss, and whether they converged."""
     problem, alive = fitter.problem, np.flatnonzero(weights)
@@ -256,7 +256,7 @@ def _fitted_rows(
     codes[mode] = to_backend(np.ones((len(rows), len(alive))), problem.data.context)
     others = set(range(len(codes))) - {mode}
     settings = read_settings(
-        fitter.inputs, n_iter_max=n_sweeps, tol=1e-10, linesearch=True
+        fitter.inputs, n_iter_max=_MOST_SWEEPS, tol=tol, linesearch=True
     )
     start = Start(problem.state_from(typical, codes))
     fit = fitter.fit(len(alive), settings, start, fixed_modes=others)

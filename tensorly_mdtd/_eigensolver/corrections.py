@@ -24,7 +24,7 @@ _MAX_GROWTH = 2.5
 MIN_DEGREE = 14
 
 
-class Split(NamedTuple):
+class NodeSplit(NamedTuple):
     """A Laplacian's blocks, with each node multiplied by its entry of ``scales``."""
 
     trunk: np.ndarray
@@ -48,7 +48,9 @@ class Split(NamedTuple):
         return degrees - _single(squares) * _single(shifts)
 
 
-def split_nodes(laplacian: scipy.sparse.csr_array, low: float, high: float) -> Split:
+def split_nodes(
+    laplacian: scipy.sparse.csr_array, low: float, high: float
+) -> NodeSplit:
     """Choose leaves and scales that suit shifts from ``low`` to ``high``."""
     degrees = laplacian.diagonal()
     links = scipy.sparse.diags_array(degrees, format="csr") - laplacian
@@ -61,7 +63,7 @@ def split_nodes(laplacian: scipy.sparse.csr_array, low: float, high: float) -> S
     # The floor keeps the scales finite, and within the range of single precision.
     floor = 0.1 * degrees + high - low + 1e-20 * degrees.max()
     scales = np.maximum(diagonal, floor) ** -0.5
-    return Split(
+    return NodeSplit(
         trunk,
         leaves,
         degrees,
@@ -113,7 +115,7 @@ class _Lift(NamedTuple):
 
 
 def _lift(
-    split: Split, modes: Sequence[np.ndarray], heights: np.ndarray, shift: float
+    split: NodeSplit, modes: Sequence[np.ndarray], heights: np.ndarray, shift: float
 ) -> _Lift:
     parts = split.trunk, split.leaves, split.trunk
     lift = _Lift(*(np.empty((len(modes), len(part)), np.float32) for part in parts))
@@ -131,7 +133,7 @@ def _lift(
 class _System:
     """``S``, with a shift for each column and its most negative modes lifted."""
 
-    def __init__(self, split: Split, shifts: np.ndarray, lift: _Lift) -> None:
+    def __init__(self, split: NodeSplit, shifts: np.ndarray, lift: _Lift) -> None:
         self.split, self.back, self.lift = split, split.across.T, lift
         self.diagonal = split.diagonal(split.trunk, shifts)
         self.pivots = 1 / split.diagonal(split.leaves, shifts)
@@ -174,7 +176,9 @@ class Ritz(NamedTuple):
 class Corrector:
     """Turns the residuals of one round's Ritz pairs into corrections."""
 
-    def __init__(self, split: Split, ritz: Ritz, count: int, max_degree: float) -> None:
+    def __init__(
+        self, split: NodeSplit, ritz: Ritz, count: int, max_degree: float
+    ) -> None:
         self.split, self.values = split, ritz.values
         distances = ritz.values[-1] - ritz.values
         # Lifting a vector that is still vague would hold back the search.

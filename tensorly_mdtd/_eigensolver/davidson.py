@@ -8,7 +8,7 @@ the residuals and the Rayleigh-Ritz step are in double.
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from itertools import starmap
 from typing import Any
 
@@ -16,14 +16,15 @@ import numpy as np
 import scipy.sparse
 
 from .._backend.arrays import column_norms
+from .._machine.threads import map_in_threads
 from .accuracy import (
     Eigenpairs,
     NotConverged,
     error_bounds,
     local_degrees,
 )
-from .corrections import MIN_DEGREE, Corrector, Ritz, Split, split_nodes
-from .workers import Map, Rows, split_rows, workers
+from .corrections import MIN_DEGREE, Corrector, NodeSplit, Ritz, split_nodes
+from .workers import Rows, split_rows
 
 _TOLERANCE = 1e-10
 # Columns multiplied at once: in single precision a row of them fills a cache line.
@@ -32,7 +33,7 @@ _MAX_DEGREE = 100
 # Rounds within which the worst residual must fall tenfold.
 _PATIENCE = 5
 # Each thread holds several arrays of _WIDTH columns.
-_MAX_THREADS = 4
+_in_threads = partial(map_in_threads, most=4)
 
 
 def davidson(
@@ -44,9 +45,7 @@ def davidson(
     """
     # Hubs side by side stay in the cache.
     order = np.argsort(np.diff(laplacian.indptr), kind="stable")
-    with workers(_MAX_THREADS) as run:
-        block = _Block(laplacian[order][:, order], null[order], count + 1, run)
-        pairs = _iterate(block)
+    pairs = _iterate(_Block(laplacian[order][:, order], null[order], count + 1))
     return pairs._replace(vectors=pairs.vectors[np.argsort(order)])
 
 
@@ -84,10 +83,10 @@ class _Block:
     """
 
     def __init__(
-        self, laplacian: scipy.sparse.csr_array, null: np.ndarray, count: int, run: Map
+        self, laplacian: scipy.sparse.csr_array, null: np.ndarray, count: int
     ) -> None:
         self.laplacian, self.degrees = laplacian, laplacian.diagonal()
-        self.null, self.count, self.run = null, count, run
+        self.null, self.count = null, count
         self.parts = split_rows(laplacian, math.ceil(len(null) / 1000))
         width = _WIDTH * math.ceil((1.1 * count + 6) / _WIDTH)
         self.width = min(width, len(null) - 1)
@@ -102,7 +101,7 @@ class _Block:
 
         # A fixed grouping makes the sum the same for any number of threads.
         groups = [self.parts[i::8] for i in range(min(8, len(self.parts)))]
-        return reduce(np.add, self.run(subtotal, groups))
+        return reduce(np.add, _in_threads(subtotal, groups))
 
     def measure(self) -> np.ndarray:
         """Update ``X' L X`` and the residuals, and return their ratios to the goal."""
@@ -123,7 +122,7 @@ class _Block:
         goals += 0.5 * np.maximum(self.values - self.values[self.count - 1], 0)
         return self.norms / goals
 
-    def correct(self, split: Split, active: np.ndarray, max_degree: float) -> None:
+    def correct(self, split: NodeSplit, active: np.ndarray, max_degree: float) -> None:
         """Overwrite the residuals of the active pairs by their corrections."""
         ritz = Ritz(self.null, self.values, self.vectors, self.norms)
         corrector = Corrector(split, ritz, self.count, max_degree)
@@ -135,7 +134,7 @@ class _Block:
 
         # The highest columns take longest, so they start first.
         groups = np.array_split(active, math.ceil(len(active) / _WIDTH))
-        self.run(correct_part, groups[::-1])
+        _in_threads(correct_part, groups[::-1])
 
     def take_corrections(self, active: np.ndarray) -> np.ndarray:
         """Hand over the corrections in double precision, and free the residuals."""
@@ -153,7 +152,7 @@ class _Block:
             block[part[0]] -= known(part[0]) @ shares
 
         shares = self._total(lambda rows, _: known(rows).T @ block[rows])
-        self.run(subtract, self.parts)
+        _in_threads(subtract, self.parts)
 
     def expand(self, block: np.ndarray) -> None:
         """Move to the lowest Ritz pairs in the span of ``X`` and new directions."""
@@ -183,7 +182,7 @@ class _Block:
             rows = part[0]
             target[rows] = self.vectors[rows] @ old + block[rows] @ new
 
-        self.run(rotate, self.parts)
+        _in_threads(rotate, self.parts)
         self.vectors = target
 
     def lowest(self) -> Eigenpairs:

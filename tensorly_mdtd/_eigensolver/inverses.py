@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import (
 from scipy.sparse.linalg import LinearOperator, SuperLU, cg, splu
 
 from .accuracy import NotConverged
-from .lanczos import Found, Operator, ShiftTooHigh
+from .lanczos import Found, MatVec, ShiftTooHigh
 
 _MAX_CG_STEPS = 5000
 
@@ -38,7 +38,7 @@ def separator_size(laplacian: scipy.sparse.csr_array) -> int:
     return int(min(front.max(), n_cycles) + is_hub.sum())
 
 
-def lu_inverse(shift: float, found: Found) -> Operator:
+def lu_inverse(shift: float, found: Found) -> MatVec:
     """Factorise ``L - shift``, for graphs with small separators."""
     matrix = _shifted(found.laplacian, shift)
     try:
@@ -55,7 +55,7 @@ def lu_inverse(shift: float, found: Found) -> Operator:
     return lambda vector: factors.solve(vector[order])[places]
 
 
-def cg_inverse(shift: float, found: Found) -> Operator:
+def cg_inverse(shift: float, found: Found) -> MatVec:
     """Invert by conjugate gradients, for graphs whose factors would fill in."""
     matrix = _shifted(found.laplacian, shift)
     forest = _factorize(_forest_part(found, shift), "MMD_AT_PLUS_A")
@@ -73,7 +73,7 @@ def cg_inverse(shift: float, found: Found) -> Operator:
         def deflate(vector: np.ndarray) -> np.ndarray:
             return vector - (below @ vector) @ below
 
-        def completed(function: Operator) -> LinearOperator:
+        def completed(function: MatVec) -> LinearOperator:
             """The identity on those eigenvectors, so that round-off there dies out."""
 
             def product(vector: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigsh
 
 from .._backend.arrays import column_norms
-from .._machine.threads import n_threads
+from .._machine.threads import map_in_threads, n_threads
 from .accuracy import (
     Eigenpairs,
     NotConverged,
@@ -23,11 +23,11 @@ from .accuracy import (
     local_degrees,
     round_off,
 )
-from .workers import Map, Rows, split_rows, workers
+from .workers import Rows, split_rows
 
-Operator = Callable[[np.ndarray], np.ndarray]
+MatVec = Callable[[np.ndarray], np.ndarray]
 # Given a shift and the pairs known so far, the inverse of L - shift on the rest.
-Inverter = Callable[[float, "Found"], Operator]
+Inverter = Callable[[float, "Found"], MatVec]
 
 _MAX_RESIDUAL = 2e-10
 _POLYNOMIAL_RESTARTS = 40
@@ -75,7 +75,7 @@ class Found:
         """Remove the known eigenvectors from ``vectors``."""
         return vectors - self.rows.T @ (self.rows @ vectors)
 
-    def restrict(self, operator: Operator) -> Operator:
+    def restrict(self, operator: MatVec) -> MatVec:
         """Confine an operator to the unknown eigenvectors."""
         # Deflating the input too stops round-off along known vectors from growing.
         return lambda vector: self.deflate(operator(self.deflate(vector)))
@@ -127,7 +127,7 @@ class Found:
 
 
 def quadrature(
-    operator: Operator, start: np.ndarray, n_steps: int
+    operator: MatVec, start: np.ndarray, n_steps: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sketch a spectrum by Lanczos: ascending nodes, and ``start``'s share in each.
 
@@ -156,11 +156,10 @@ def polynomial_lanczos(
     """Find the lowest ``count + 1`` pairs, which lie in the given window."""
     found = Found(laplacian, null)
     n_parts = max(min(n_threads(), laplacian.nnz // _ENTRIES_PER_THREAD), 1)
-    with workers(n_parts) as run:
-        polynomial = _chebyshev(laplacian, window, n_parts, run)
-        while wanted := found.n_wanted(count):
-            if not _run(found, polynomial, wanted, _POLYNOMIAL_RESTARTS):
-                raise NotConverged
+    polynomial = _chebyshev(laplacian, window, n_parts)
+    while wanted := found.n_wanted(count):
+        if not _run(found, polynomial, wanted, _POLYNOMIAL_RESTARTS):
+            raise NotConverged
     return found.lowest(count + 1)
 
 
@@ -193,7 +192,7 @@ def inverse_lanczos(
     return found.lowest(count + 1)
 
 
-def _room(found: Found, inverse: Operator, wanted: int) -> tuple[float, bool]:
+def _room(found: Found, inverse: MatVec, wanted: int) -> tuple[float, bool]:
     """Estimate the distance from the shift to the next eigenvalue, and if they crowd.
 
     They do if far more than are wanted lie within a tenth of that distance from it,
@@ -209,7 +208,7 @@ def _room(found: Found, inverse: Operator, wanted: int) -> tuple[float, bool]:
 
 def _move(
     found: Found, invert: Inverter, shift: float, room: float
-) -> tuple[float, Operator]:
+) -> tuple[float, MatVec]:
     """Take the shift most of the way to the next eigenvalue, but never past it."""
     for share in (0.97, 0.8, 0.5, 0.1):
         try:
@@ -219,7 +218,7 @@ def _move(
     raise NotConverged
 
 
-def _run(found: Found, function: Operator, count: int, max_restarts: int) -> bool:
+def _run(found: Found, function: MatVec, count: int, max_restarts: int) -> bool:
     """Add up to ``count`` pairs to ``found``, and tell whether the run succeeded."""
     n_nodes = found.rows.shape[1]
     try:
@@ -265,8 +264,8 @@ def _upper_bound(laplacian: scipy.sparse.csr_array) -> float:
 
 
 def _chebyshev(
-    laplacian: scipy.sparse.csr_array, window: Window, n_parts: int, run: Map
-) -> Operator:
+    laplacian: scipy.sparse.csr_array, window: Window, n_parts: int
+) -> MatVec:
     """Build ``T_k((top + cutoff - 2 L) / (top - cutoff))``, for the window's degree.
 
     The Chebyshev polynomial ``T_k`` stays within [-1, 1] from the cutoff to the top
@@ -286,7 +285,7 @@ def _chebyshev(
     def polynomial(vector: np.ndarray) -> np.ndarray:
         previous, current = np.zeros(len(order)), vector[order]
         for k in range(window.degree):
-            run(partial(advance, current, previous), parts)
+            map_in_threads(partial(advance, current, previous), parts)
             previous, current = current, previous if k else previous / 2
         return current[places]
 

@@ -9,7 +9,9 @@ import numpy as np
 
 # At high orders, gaps that span many modes are treated as several smaller ones.
 _MOST_SUBSETS = 64
+# Enough to judge by, while the rest still resembles the whole.
 _SCATTERED_SHARE, _CLUSTERED_SHARE = 0.1, 0.2
+# More single cells would hardly sharpen an error, and are better learned from.
 _ENOUGH_SCATTERED = 100_000
 # Gaps cluster along an axis if the next cell is missing this much more than by chance.
 _CLUSTERED = 0.25

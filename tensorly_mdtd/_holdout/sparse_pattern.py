@@ -7,6 +7,7 @@ import numpy as np
 from .._containers.sparse import among, cell_keys
 from .._data import Observations
 
+# A tenth is held out, up to a count beyond which errors hardly get sharper.
 _SHARE, _ENOUGH = 0.1, 200_000
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._containers.sparse import cell_keys
 from .._model import DictionaryCPTensor
 from .blending.blender import Blender, CellFills
-from .blending.ensemble import Ensemble
+from .blending.ensemble import METHOD_VERSION, Ensemble
 from .blending.panel import Panel
 from .bounds import FillLimits
 from .fillers.cp.filler import CPModels
@@ -60,6 +60,7 @@ class ImputerState:
     shares: Mapping[str, float]  # each filler's mean weight in the gaps
     validation: Sequence[dict[str, Any]]
     for_new_slices: dict[int, Ensemble] = field(default_factory=dict)  # by mode
+    method_version: int = METHOD_VERSION
 
     def filled(self) -> FilledTensor:
         """The fitted tensor itself."""

@@ -9,10 +9,14 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import copy_context
+from typing import TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from . import cgroups
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _quota = functools.cache(cgroups.core_limit)
 
@@ -67,7 +71,22 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), "tensorly-mdtd")
 
 
-def run_in_threads(tasks: Sequence[Callable[[], object]]) -> None:
+def map_in_threads(
+    task: Callable[[Item], Result], items: Sequence[Item], most: float = math.inf
+) -> list[Result]:
+    """Apply a task to each item, on at ``most`` so many threads."""
+    results: dict[int, Result] = {}
+
+    def run(index: int) -> None:
+        results[index] = task(items[index])
+
+    run_in_threads([functools.partial(run, n) for n in range(len(items))], most)
+    return [results[index] for index in range(len(items))]
+
+
+def run_in_threads(
+    tasks: Sequence[Callable[[], object]], most: float = math.inf
+) -> None:
     """Run tasks that release the GIL. An error or an interrupt drops those left."""
     waiting = collections.deque(tasks)
 
@@ -82,7 +101,7 @@ def run_in_threads(tasks: Sequence[Callable[[], object]]) -> None:
         finally:
             waiting.clear()
 
-    if len(tasks) == 1 or (count := min(len(tasks), n_threads())) == 1:
+    if len(tasks) < 2 or (count := int(min(len(tasks), n_threads(), most))) == 1:
         return work()
     with serial_blas():
         submit = _pool(os.getpid()).submit

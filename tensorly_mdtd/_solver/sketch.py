@@ -66,7 +66,7 @@ def auto_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State
 
 
 def _better(problem: Problem, best: AOADMM, state: State) -> AOADMM:
-    """Ties go to the earlier start, so that round-off decides nothing."""
+    """The better of two starts after a few sweeps. A near tie goes to the first."""
     other = _warmed_up(problem, state)
     return (
         other
@@ -77,7 +77,7 @@ def _better(problem: Problem, best: AOADMM, state: State) -> AOADMM:
 
 
 def _warmed_up(problem: Problem, state: State) -> AOADMM:
-    """Take a few sweeps; more, and with shrinkage, the less is observed."""
+    """Sweep a few times. Data with many gaps gets more sweeps, and shrinkage."""
     data, no_thresholds = problem.data, [None] * len(problem.codings)
     error = data.squared_norm
     if not data.complete:

@@ -29,7 +29,7 @@ class Visibility:
         return codes - part if self.complement else part
 
     def unseen(self, codes: Tensor) -> Tensor:
-        """The part of ``codes`` in the null space; if not exact, or very near it."""
+        """The part of ``codes`` in the null space, or nearly so if not ``exact``."""
         seen = self.seen(codes)
         return codes - (seen if self.exact else conjugate_gradients(self.seen, seen))
 

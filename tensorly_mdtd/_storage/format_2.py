@@ -44,6 +44,7 @@ def upgraded(header: Node) -> Node:
     simple = _simple_fillers(trained, old, dense=listed is not None)
     old |= {
         "type": "imputer",
+        "method_version": 2,
         "tensor": old.pop("given"),
         "ensemble": _ensemble(simple, trained, {**trained, "units": units}),
         "gap_fills": listed and listed["estimates"],

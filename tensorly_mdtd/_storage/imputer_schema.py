@@ -47,7 +47,7 @@ _PARTS = {
     "imputer": _part(
         ImputerState,
         "tensor layout graphs limits ensemble gap_fills unfillable ignored has_spikes "
-        "validation for_new_slices",
+        "validation for_new_slices method_version",
         mean_weights="shares",
     ),
     "layout": _part(Layout, "shape rows places steps ordered series time periods"),

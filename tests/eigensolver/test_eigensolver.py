@@ -14,9 +14,9 @@ from tensorly_mdtd._eigensolver import (
     davidson,
     inverses,
     lanczos,
-    workers,
 )
 from tensorly_mdtd._eigensolver import methods as choice
+from tensorly_mdtd._machine import threads
 from tensorly_mdtd.dictionaries import (
     graph_fourier,
 )
@@ -172,7 +172,7 @@ def test_threads_change_no_atom(partial_only, monkeypatch, method):
     monkeypatch.setattr(lanczos, "_ENTRIES_PER_THREAD", 100)
     found = []
     for n_threads in (1, 3):
-        for module in (lanczos, workers):
+        for module in (lanczos, threads):
             monkeypatch.setattr(module, "n_threads", lambda n=n_threads: n)
         found.append(graph_fourier(expander(), 20))
     assert_same(*found, atol=1e-8)

@@ -218,3 +218,18 @@ def test_a_tensor_with_two_orders_needs_to_be_told_which_is_time():
     np.testing.assert_allclose(imputer.forecast(1, mode=1), tensor[:, 34:], rtol=0.03)
     with pytest.raises(ValueError, match="steps must be at least 1"):
         imputer.forecast(0, mode=1)
+
+
+def test_new_slices_are_fitted_by_the_models_own_loss():
+    rng = np.random.default_rng(0)
+    clean = full((np.ones(2), [rng.normal(size=(n, 2)) for n in (60, 10, 8)]))
+    spoiled, hidden = clean + rng.normal(0, 0.02, clean.shape), gaps_in(clean.shape)
+    spoiled[40:] += 15 * gaps_in(clean.shape, seed=3, share=0.04)[40:]
+    errors = {}
+    for loss in ("squared", "huber"):
+        imputer = MDTDImputer(loss=loss, local=False, **QUICK)
+        filled = imputer.fit(spoiled[:40], ~hidden[:40]).transform(
+            spoiled[40:], ~hidden[40:]
+        )
+        errors[loss] = rmse(filled, clean[40:], hidden[40:])
+    assert errors["huber"] < min(0.03, errors["squared"] / 5)

@@ -15,7 +15,7 @@ from helpers import full
 from series import drifting, gaps_in, rmse, sensors
 
 from tensorly_mdtd import MDTDImputer, impute
-from tensorly_mdtd._imputation.stored import one_model
+from tensorly_mdtd._imputation.stored import one_model, sampling
 
 QUICK = {"rank": 2, "n_init": 1, "random_state": 0}
 TABLE = sensors(3000).to_numpy()
@@ -168,3 +168,31 @@ def test_a_cluster_fills_its_own_chunks_and_survives_a_lost_worker(tmp_path):
         )
         filled.store(out, lock=False)
         check(out[:], TABLE)
+
+
+def test_plain_modes_stay_plain():
+    imputer = MDTDImputer([None, None], lazy=True, **QUICK)
+    imputer.fit_transform(gappy(TABLE))
+    assert imputer.settings_["dictionaries"] == [None, None]
+
+
+def test_a_cube_is_balanced_on_request():
+    sizes = np.geomspace(1, 1e4, len(CUBE))[:, None, None]
+    given, errors = gappy(CUBE * sizes), {}
+    for balance in (False, True):
+        filled = impute(da.from_array(given, 15), lazy=True, balance=balance, **QUICK)
+        errors[balance] = rmse(filled / sizes, CUBE, np.isnan(given))
+    assert errors[True] < min(0.105, errors[False])
+
+
+def test_a_cube_is_folded_by_its_period(monkeypatch):
+    rng, sides = np.random.default_rng(0), (59, 12, 12)
+    monkeypatch.setattr(sampling, "_sample_rows", lambda *_: [*map(np.arange, sides)])
+    season = np.tile(np.sin(np.arange(12) * np.pi / 6) + 0.15 * rng.normal(size=12), 5)
+    truth = np.einsum("i,j,k->ijk", season[:59], *rng.normal(size=(2, 30)))
+    given = gappy(truth + rng.normal(0, 0.05, truth.shape))
+    given[[8, 15, 16, 40]] = np.nan
+    imputer = MDTDImputer(lazy=True, **{**QUICK, "rank": 1})
+    filled = imputer.fit_transform(da.from_array(given, (7, 20, 20)))
+    assert imputer.settings_["period"] == 12
+    assert rmse(filled, truth, np.isnan(given)) < 0.02

@@ -2,6 +2,7 @@
 
 import warnings
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -11,8 +12,8 @@ import tensorly as tl
 import xarray as xr
 from series import coverage, drifting, gaps_in, lines, rmse, sensors
 
-from tensorly_mdtd import MDTDImputer, impute
-from tensorly_mdtd.dictionaries import spatial
+from tensorly_mdtd import MDTDImputer, impute, load, save
+from tensorly_mdtd.dictionaries import concatenate, graph_fourier, identity, spatial
 
 TABLE = sensors()
 HIDDEN = gaps_in(TABLE.shape, n_outages=12)
@@ -361,3 +362,29 @@ def test_a_gap_among_exact_multiples_is_filled_exactly(seed):
     table = np.outer(np.arange(1.0, 41), [1, 2, 3, 4])
     table[9, 1] = np.nan
     assert impute(table, random_state=seed)[9, 1] == pytest.approx(20, abs=0.2)
+
+
+def test_the_error_is_that_of_the_bounded_fill():
+    imputer = MDTDImputer(bounds=(0, 0.1), **QUICK)
+    real = rmse(imputer.fit_transform(GAPPY), TABLE, HIDDEN)
+    assert imputer.error_ == pytest.approx(real, rel=0.3)
+
+
+def test_a_code_does_not_decide_the_automatic_dictionary():
+    table = TABLE.to_numpy().copy()
+    table[[40, 141, 270], 1] = -9999
+    imputer = MDTDImputer({0: "auto"}, **QUICK)
+    with pytest.warns(UserWarning, match="codes for missing"):
+        imputer.fit(table, ~HIDDEN)
+    clean = MDTDImputer({0: "auto"}, **QUICK).fit(table, ~HIDDEN & (table > -9999))
+    assert imputer.settings_["dictionaries"] == clean.settings_["dictionaries"]
+    assert clean.settings_["dictionaries"][0] not in (None, "identity")
+
+
+def test_a_graph_is_used_when_it_is_joined_to_other_atoms(tmp_path):
+    atoms = concatenate(graph_fourier(nx.path_graph(6)), identity(6))
+    imputer = MDTDImputer({1: atoms}, **QUICK).fit(GAPPY.to_numpy())
+    assert "neighbours_1" in imputer.errors_
+    save(tmp_path / "model", imputer.models_[0])
+    assert load(tmp_path / "model").dictionaries[1].has_graph
+    assert not concatenate(identity(6), identity(6)).has_graph

@@ -1,6 +1,8 @@
 """Saved imputers."""
 
+import dataclasses
 import json
+import re
 from pathlib import Path
 
 import networkx as nx
@@ -11,8 +13,9 @@ import sparse
 import tensorly as tl
 from series import gaps_in, sensors
 
-from tensorly_mdtd import MDTDImputer, load, save
+from tensorly_mdtd import FitReport, MDTDImputer, load, save
 from tensorly_mdtd._storage import archive
+from tensorly_mdtd._storage.imputer_schema import parts
 
 TABLE = sensors(200, 4)
 GAPPY = TABLE.mask(gaps_in(TABLE.shape))
@@ -153,3 +156,14 @@ def test_an_interrupted_save_leaves_the_earlier_file(imputer, path, monkeypatch)
         save(path, MDTDImputer())
     assert path.read_bytes() == content
     assert list(path.parent.iterdir()) == [path]
+
+
+def test_the_manual_lists_every_type_with_its_keys():
+    page = (Path(__file__).parents[2] / "doc" / "file_format.rst").read_text("utf-8")
+    listed = {}
+    for row in page.split("Older versions")[0].split("   * - ")[2:]:
+        types, keys = (re.findall(r"``(\w+)``", cell) for cell in row.split("\n", 1))
+        listed |= dict.fromkeys(types, frozenset(keys))
+    written = {name: set(part.fields) for name, part in parts().items()}
+    assert written.pop("report") == {f.name for f in dataclasses.fields(FitReport)}
+    assert listed == written

@@ -15,6 +15,7 @@ from ..inspection.surroundings import Surroundings
 from ..inspection.units import MOST_VARIABLES
 from .judge import Judge
 
+# Steps into a gap at which the weights may change, as neighbours count for less.
 _DEPTHS = 2, 5, 17
 # A group's errors lean on those of the wider group with this many cells' weight.
 _BORROWED = 300

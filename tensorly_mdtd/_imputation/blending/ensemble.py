@@ -4,7 +4,7 @@ The gaps of the fitted tensor, new slices and forecasts differ only in their fol
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..._holdout.holdout import joined
 from ..inspection.units import Units
@@ -13,7 +13,11 @@ from .blender import Blender, Clip
 from .filler import Filler
 from .judge import Judge
 from .panel import Fold, Panel, Stage
-from .totals import correction_of
+from .totals import Correction, correction_of
+
+# A saved imputer prepares for new slices by the method that it was fitted with. That of
+# version 2 measured its errors before the totals were corrected.
+METHOD_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ def validated(
     whole: Panel | None = None,
     clip: Clip = lambda values, coords: values,
     sparing: bool = True,
+    version: int = METHOD_VERSION,
 ) -> Ensemble | None:
     """Weigh the fillers on the folds; None if there are no folds.
 
@@ -89,6 +94,7 @@ def validated(
     blend = fitted_blend(held.predictions, held.around, judge, by_series, sparing)
     if whole is not None:
         fillers = finished(fillers, blend, whole)
-    correction = correction_of(blend, judge, held, whole or fold.panel)
-    blender = Blender(blend, correction).measured(held, judge, clip, data.n_series)
-    return Ensemble(fillers, blender, data.units)
+    correction = correction_of(blend, judge, held, fold, whole)
+    blender = Blender(blend, correction if version > 2 else Correction())
+    blender = blender.measured(held, judge, clip, data.n_series)
+    return Ensemble(fillers, replace(blender, correction=correction), data.units)

@@ -16,10 +16,12 @@ from .blend import places_among
 
 # A kind of gap, or a variable, with this many independent cells gets its own quantile.
 _CELLS_OF_A_KIND, _CELLS_OF_A_VARIABLE = 12, 100
+# These keep the saved quantiles small, and the regression quick.
 _MOST_SCORES = 2000
 _MOST_CELLS, _FOLDS = 100_000, 4
 # Coefficients, and each series' factor, are drawn to nothing with these cells' weight.
 _RIDGE, _BORROWED = 10, 30
+# Quantiles of the fill, between which its effect on the error is a straight line.
 _KNOTS = 0.05, 0.2, 0.5, 0.8, 0.95
 
 

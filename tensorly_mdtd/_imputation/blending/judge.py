@@ -7,12 +7,13 @@ import numpy as np
 from ..._holdout.holdout import Holdout
 from ..inspection.units import Units
 
+# With this share of zeros, counts are rare, and their large errors are all that matter.
 _MOSTLY = 0.5
 
 
 @dataclass(frozen=True)
 class Judge:
-    """Errors count in each variable's own deviations, so that units do not matter."""
+    """Scores predictions of held-out cells, in each variable's own deviations."""
 
     holdout: Holdout
     units: Units

@@ -14,7 +14,7 @@ import numpy as np
 
 from .blend import Blend
 from .judge import Judge
-from .panel import Panel
+from .panel import Fold, Panel
 
 UNBIASED = "product_of_means"  # the filler that has the observed totals
 # A total that is this close, or within a standard error, is left alone.
@@ -35,9 +35,10 @@ class Correction(NamedTuple):
 
 
 def correction_of(
-    blend: Blend, judge: Judge, held_out: Panel, target: Panel
+    blend: Blend, judge: Judge, held_out: Panel, fold: Fold, whole: Panel | None
 ) -> Correction:
-    """What gives the ``target`` panel the right total, if the data are counts."""
+    """What gives counts the right total in the ``whole`` panel, or else the fold's."""
+    target = whole or fold.panel
     if not (
         judge.units.counts and UNBIASED in target.predictions and target.coords.size
     ):
@@ -46,7 +47,8 @@ def correction_of(
         (blend(p.predictions, p.around).clip(0), p.predictions[UNBIASED])
         for p in (held_out, target)
     )
-    shares, n_observed = held_out.around.shares, target.data.cells.data.n_observed
+    shares = held_out.around.shares
+    n_observed = fold.panel.data.cells.data.n_observed + len(fold.panel.wanted)
     weights, unit = judge.holdout.weights, judge.units.sizes[0]
     truth = weights @ judge.holdout.values / unit
     fill, means = (float(np.mean(part / unit)) for part in gaps)

@@ -22,7 +22,9 @@ from ..state import ImputerState
 from .calendar import coming_labels, order_in_time
 from .rules import rules_for
 
+# These keep a forecast to about a second.
 _MOST_ORIGINS, _MOST_CELLS = 24, 400_000
+# With fewer steps no rule can run, and with fewer cells weights would be noise.
 _SHORTEST_HISTORY, _FEWEST_CELLS_IN_PHASE = 3, 500
 
 

@@ -11,7 +11,9 @@ from ...dictionaries._dictionary import laplacian_atoms
 
 # Times of diffusion, over the mean eigenvalue: a node's neighbours, and its region.
 _NEAR, _REACHES = 1.0, (6.0, 24.0)
+# From almost none to more than the smooth signal, a step of ten or more apart.
 _NUGGETS = 1e-3, 0.03, 0.3, 3.0
+# These keep the choice of the nugget, and the distance matrix, small.
 _MOST_FIBRES, _MOST_POINTS = 500, 1500
 
 

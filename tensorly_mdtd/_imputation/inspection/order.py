@@ -15,9 +15,10 @@ from .layout import MOST_SERIES, Layout
 from .seasons import periods_of
 from .units import standardised_for_tests
 
-_SHORTEST = 8
+_SHORTEST = 8  # fewer slices could be in order by chance
+# An order must beat the shuffles by this many of their deviations, and by this share.
 _SHUFFLES, _DEVIATIONS, _LEAST_GAIN = 16, 4, 0.05
-_MOST_CELLS = 100_000
+_MOST_CELLS = 100_000  # enough to test an order, and quick to shuffle
 # Absent steps may make a mode this many times as long.
 _MOST_GROWTH = 3
 
@@ -150,7 +151,7 @@ def on_steps(
 
 
 def _roughness(scaled: np.ndarray, mode: int, order: np.ndarray) -> tuple[float, bool]:
-    """How much adjacent slices differ, over shuffled ones; and if clearly less."""
+    """The mean squared step over that of shuffled slices, and whether it is lower."""
     filled = ~np.isnan(scaled).all(axis=other_modes(scaled.ndim, mode))
     order = order[filled[order]][: _MOST_CELLS // 10]
     if len(order) < 3:
@@ -176,7 +177,7 @@ def _series_mode(
     lines: dict[int, Line],
     dictionaries: Sequence[Dictionary | None],
 ) -> int:
-    """A table's columns; or else the mode whose order says least about its values."""
+    """The mode of the series: a table's columns, or the least ordered mode."""
     if len(shape) == 2 and 1 in shape:
         return 0 if shape[1] > 1 else 1
     if len(shape) == 2:

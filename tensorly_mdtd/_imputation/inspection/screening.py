@@ -19,6 +19,7 @@ _CODE = re.compile(
 )
 # An extreme value is no reading if it lies this many of the others' ranges from them.
 _APART_IF_A_CODE, _APART = 1, 20
+# Fewer cells or values show no range, and more extremes are a tail of the data.
 _FEWEST_CELLS, _FEWEST_DISTINCT, _MOST_SENTINELS = 8, 20, 4
 # A spike stands this many upper-quartile steps beyond its neighbours.
 _SPIKE, _REACH = 6, 3
@@ -170,7 +171,7 @@ def _are_extreme(
 
 
 def _quantile(values: np.ndarray, level: float, modes: tuple[int, ...]) -> np.ndarray:
-    """Of the observed cells, over every mode but one; NaN where there are none."""
+    """A quantile of each slice's observed cells, or NaN if it has none."""
     (kept,) = set(range(values.ndim)) - set(modes)
     rows = np.moveaxis(values, kept, 0).reshape(values.shape[kept], -1)
     rows = np.sort(rows[:, :: rows.shape[1] // 20_000 + 1], axis=1)

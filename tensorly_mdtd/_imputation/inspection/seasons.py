@@ -7,10 +7,11 @@ from ..gappy_arrays import observed_mean, or_else
 
 _DAY = 86_400
 CALENDAR = _DAY, 7 * _DAY, 365.25 * _DAY
+# Two cycles could be chance, and a period of two steps is only noise.
 _FEWEST_CYCLES, _SHORTEST = 3, 3
 # How far the variogram must dip at a calendar's period, and at any other.
 _DIP_IF_EXPECTED, _DIP = 0.92, 0.7
-_MOST_CELLS = 10**6
+_MOST_CELLS = 10**6  # enough for a steady variogram
 
 
 def periods_of(scaled: np.ndarray, mode: int, seconds: float | None) -> tuple[int, ...]:

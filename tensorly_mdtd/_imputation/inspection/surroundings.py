@@ -10,7 +10,7 @@ from ..._data import Observations
 from ..gappy_arrays import nearest_observed, observed_mean, or_else
 from .layout import MOST_ORDERED_MODES, Layout
 
-_WINDOWS = 7, 49
+_WINDOWS = 7, 49  # steps over which restlessness is measured, near and wide
 _FAR = 100  # steps beyond the ends, where nothing is observed
 
 

@@ -13,8 +13,8 @@ from ..scale import Scale
 # is far closer, or if their spreads differ this many times.
 _FAR_FROM_ZERO, _CLOSER, _SPREADS = 20, 5, 100
 MOST_VARIABLES = 64  # that are screened and weighed each by itself
-_FEWEST_CELLS = 8
-_FEWEST_ZEROS = 0.01
+_FEWEST_CELLS = 8  # to measure a spread
+_FEWEST_ZEROS = 0.01  # whole numbers with fewer are measurements, not counts
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ..._data import sliceable_mask
 from ..._data.masks import as_boolean
 from ..._machine.threads import serial_blas
 
-BLOCK_CELLS = 2**21
+BLOCK_CELLS = 2**21  # small enough that each core can fill a block of its own
 HALO = 48  # slices that a block borrows from either neighbour
 
 

@@ -26,7 +26,8 @@ from ..state import ImputerState
 from .blocks import BLOCK_CELLS, HALO, mapped, taken
 from .one_model import by_one_model
 
-SAMPLE_CELLS = 400_000
+SAMPLE_CELLS = 400_000  # tuned in about ten seconds
+# Stretches keep the order within them, and with fewer slices no field is learned.
 _STRETCHES, _FEWEST_SLICES = 4, 100
 # The sample may double, by this many short stretches, to meet series that it missed.
 _MORE_STRETCHES = 16

@@ -13,8 +13,8 @@ from .member import Member
 from .search import Search
 from .trials import Modeller, Trial
 
-# A matrix's model is tuned only if its first loss is within this share of the simple
-# fillers': otherwise the covariances of a Gaussian field say all that it could.
+# A matrix's model is tuned only if its first loss is below this share of the simple
+# fillers'. Otherwise the covariances of a Gaussian field say all that it could.
 _LEADS = 0.95
 
 

@@ -16,7 +16,7 @@ from .choices import changes, first_form
 from .forms import Form
 from .trials import Modeller, Trial
 
-_MOST_ROUNDS = 3
+_MOST_ROUNDS = 3  # of rank, then penalties; a fourth is hardly ever earned
 # A change must lower the loss by this share, so that noise does not steer.
 _MARGIN = 0.003
 # Weaker penalties must gain more, as the wild fills that they risk are rarely seen.
@@ -25,8 +25,10 @@ _MARGIN_TO_RELAX = 0.01
 _WORTH_A_COMPONENT, _WORTH_A_ROUND = 0.0005, 0.1
 # A model must gain this much for another to follow, and a form be within this factor.
 _WORTH_A_MODEL, _BEHIND = 0.01, 1.15
-_RACING_RANK = 8
+_RACING_RANK = 8  # low enough to try every form, high enough to tell them apart
+# Ranks beyond the first are tried only if their sweeps are cheap enough.
 _TOP_RANKS = 32, 128
+# A sweep of about a second, and a search of minutes on the largest data.
 _MOST_FLOPS_PER_SWEEP, _FLOPS, _FLOPS_PER_CELL = 3e9, 3e11, 1e5
 
 
@@ -167,7 +169,7 @@ class Search(Walker[Trial]):
         return best
 
     def _settled(self, best: Trial) -> Trial:
-        """Sweep on while that helps, or any change would seem to."""
+        """Continue a fit until it settles, so that no later change gets the credit."""
         for _ in range(LONGEST_WALK):
             before = best
             best = self.better(best, self.attempt(best, best.candidate, effort=2))

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
-_FIRST_WIDTH = 2
+_FIRST_WIDTH = 2  # a lone coefficient could not show a covariance
 _SHORT = 160  # up to this length, a product is quicker than a fast transform
+# These bound the time and the memory that the covariances take.
 _MOST_BANDS, _MOST_ENTRIES = 256, 2**22
 
 
@@ -50,7 +51,7 @@ def _cosines(length: int) -> np.ndarray:
 def padded(
     array: np.ndarray, gaps: np.ndarray, kinds: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray, tuple[slice, ...]]:
-    """Mirror the ends, as cosines do, up to quick lengths; and say how to crop."""
+    """Pad by mirroring to lengths that transform quickly. Also return the crop."""
     widths = [
         (
             0,

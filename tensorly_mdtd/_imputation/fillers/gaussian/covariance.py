@@ -15,9 +15,10 @@ import numpy as np
 
 from .bands import Bands
 
-_FOLDS = 4
+_FOLDS = 4  # one in this many coefficients is set aside to weigh the terms
 # A band's variances lean on those of its neighbours with this many samples' weight.
 _BORROWED = 8
+# Exact copies and constant series must not make a covariance singular.
 _RIDGE, _LEAST_VARIANCE = 1e-6, 1e-12
 
 
@@ -74,7 +75,7 @@ def _deviations(bands: Bands, rows: np.ndarray) -> np.ndarray:
 def _terms(
     bands: Bands, scatter: np.ndarray, tapers: Sequence[np.ndarray]
 ) -> list[np.ndarray]:
-    """Sums are divided by fixed numbers, so that more samples give them more say."""
+    """The terms of the mixture, of which the scatter grows with its sample."""
     n_series = scatter.shape[1]
     identity = np.broadcast_to(np.eye(n_series), scatter.shape)
     pooled = np.tensordot(bands.closeness, scatter, 1)

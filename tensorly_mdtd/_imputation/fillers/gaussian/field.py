@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dpttrf, dpttrs
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ...._backend.algebra import peak_signs
 from .bands import Axis, Bands, banded_axes, padded
@@ -125,21 +126,17 @@ def _solved(
             cells
         )
 
+    def product(direction: np.ndarray) -> np.ndarray:
+        spread.put(cells, direction)
+        return precision_times(spread)
+
     precondition = _preconditioner(bands, precisions, cells, series, others[-1])
     residual = (0 if noise is None else noise.take(cells)) - precision_times(solution)
-    change, direction, before, enough = np.zeros(len(cells)), 0.0, 1.0, None
-    for _ in range(n_steps):
-        eased = precondition(residual)
-        size = residual @ eased
-        enough = 1e-22 * size if enough is None else enough
-        if size <= enough:
-            break
-        direction, before = eased + size / before * direction, size
-        spread.put(cells, direction)
-        product = precision_times(spread)
-        step = size / (product @ direction)
-        change += step * direction
-        residual -= step * product
+    system, inverse = (
+        LinearOperator((len(cells),) * 2, f, dtype=float)
+        for f in (product, precondition)
+    )
+    change, _ = cg(system, residual, rtol=1e-11, maxiter=int(n_steps), M=inverse)
     solution.ravel()[cells] += change
     return solution
 

@@ -17,7 +17,7 @@ from .field import Field, learned_field
 _GROUP = 160  # series, where there are too many for one covariance
 # A basis is learned for a mode up to this length, given this many fibres per index.
 _LONGEST_LEARNED, _FIBRES_PER_INDEX = 512, 4
-_MOST_CELLS_TO_LEARN_FROM = 10**6
+_MOST_CELLS_TO_LEARN_FROM = 10**6  # a stationary field gains little from more
 
 
 class Variant(NamedTuple):
@@ -53,7 +53,7 @@ def _scale_of(series: np.ndarray, roots: bool) -> Scale:
 
 
 def skewness(rows: np.ndarray) -> np.ndarray:
-    """Of each column's observed cells; 0 if it has none."""
+    """The skewness of each column's observed cells, or 0 if it has none."""
     centred = rows - observed_mean(rows, 0)
     squares = centred * centred
     ratio = (
