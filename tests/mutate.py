@@ -257,7 +257,7 @@ FAULTS = {
         ("drop the sample's form", "Modeller(setup, setup.data, form)", "Modeller(setup, setup.data, form._replace(balance=False))"),
     ]),
     "_imputation/blending/ensemble.py": ("released", [
-        ("recalibrate old imputers", "if version > 2", "if True"),
+        ("recalibrate old imputers", "if data.method_version > 2", "if True"),
     ]),
     "_imputation/blending/totals.py": ("grids_and_counts", [
         ("leave totals short", "(aim - fill) / means", "0.0"),

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 
 import numpy as np
@@ -14,11 +14,13 @@ _SCATTERED_SHARE, _CLUSTERED_SHARE = 0.1, 0.2
 # More single cells would hardly sharpen an error, and are better learned from.
 _ENOUGH_SCATTERED = 100_000
 # Gaps cluster along an axis if the next cell is missing this much more than by chance.
-_CLUSTERED = 0.25
+CLUSTERED = 0.25
 # Patches are copied from the mask itself, if it has this many runs to copy.
 _MANY_RUNS = 30
 # Even a rare kind of gap gets a few runs, if that hides no more than this share.
 _FEWEST_RUNS, _SPARED_SHARE = 3, 0.03
+
+Recipe = Callable[[np.random.RandomState], np.ndarray]
 
 
 class GapPattern:
@@ -47,24 +49,33 @@ class GapPattern:
         self._kinds = np.full(observed.shape, len(found) - 1, dtype=np.int8)
         # Zeros say little about a model, so only the other cells count as enough.
         few = min(_SCATTERED_SHARE, _ENOUGH_SCATTERED / (n_non_zero or observed.sum()))
-        self._recipes = []
+        self._shares = np.zeros(len(found))
         for kind, (spanned, pattern, _) in reversed(list(enumerate(found))):
             np.copyto(self._kinds, kind, where=pattern)
-            clustering = _clustering(pattern)
-            axis, lengths = _runs(pattern, clustering)
             # Cells that are lost together say less about the error, so more are taken.
-            has_runs = lengths.max() > 1
+            n_axes = np.count_nonzero(clustering_of(pattern) > CLUSTERED)
+            has_runs, spanned = n_axes > 0, spanned or self._is_large(n_axes)
             if spanned or (has_runs and observed.size < 2 * _ENOUGH_SCATTERED):
                 share = _CLUSTERED_SHARE
             else:
                 share = _SCATTERED_SHARE if has_runs else few
-            share *= self._mix[kind] ** (0.5 if spanned else 1)
-            has_patches = np.count_nonzero(clustering > _CLUSTERED) > 1
-            if has_patches and len(lengths) > _MANY_RUNS:
-                recipe = partial(_shifted_patches, pattern, clustering, share)
-            else:
-                recipe = partial(scattered_runs, pattern.shape, axis, lengths, share)
-            self._recipes.append((kind, recipe))
+            self._shares[kind] = share * self._mix[kind] ** (0.5 if spanned else 1)
+        self._recipes = [
+            (kind, self._recipe(found[kind][1], self._shares[kind]))
+            for kind in reversed(range(len(found)))
+        ]
+
+    def _is_large(self, n_axes: int) -> bool:
+        """Whether gaps that cluster along so many axes count as whole fibres do."""
+        return False
+
+    def _recipe(self, pattern: np.ndarray, share: float) -> Recipe:
+        """A way to cover about ``share`` of the array with gaps of one kind."""
+        clustering = clustering_of(pattern)
+        axis, lengths = _runs(pattern, clustering)
+        if np.count_nonzero(clustering > CLUSTERED) > 1 and len(lengths) > _MANY_RUNS:
+            return partial(_shifted_patches, pattern, clustering, share)
+        return partial(scattered_runs, pattern.shape, axis, lengths, share)
 
     def draw(
         self, rng: np.random.RandomState
@@ -112,7 +123,7 @@ def _kinds_of_gap(
             yield spanned, np.asarray(pattern), int(count)
 
 
-def _clustering(pattern: np.ndarray) -> np.ndarray:
+def clustering_of(pattern: np.ndarray) -> np.ndarray:
     """Per axis, 0 if gaps follow each other as by chance, up to 1 if they always do.
 
     That is ``(P(gap | the cell before is a gap) - P(gap)) / (1 - P(gap))``.
@@ -128,7 +139,7 @@ def _clustering(pattern: np.ndarray) -> np.ndarray:
 
 def _runs(pattern: np.ndarray, clustering: np.ndarray) -> tuple[int, np.ndarray]:
     """The axis along which gaps follow each other most, and their lengths there."""
-    if clustering[axis := int(np.argmax(clustering))] <= _CLUSTERED:
+    if clustering[axis := int(np.argmax(clustering))] <= CLUSTERED:
         return 0, np.ones(1, dtype=int)
     lines = np.moveaxis(pattern, axis, -1).reshape(-1, pattern.shape[axis])
     edges = np.flatnonzero(np.diff(lines, prepend=False, append=False))

@@ -58,6 +58,7 @@ class Splitter:
         ordered: Collection[int] = (),
         gaps: np.ndarray | None = None,
         scattered: bool = False,
+        pattern: type[GapPattern] = GapPattern,
     ) -> None:
         """``gaps`` flags the missing cells that matter, if not all of them do.
 
@@ -77,7 +78,7 @@ class Splitter:
                 counts = np.ix_(*cells.data.counts)
                 gaps = functools.reduce(np.logical_or, (n == 0 for n in counts))
             n_telling = cells.data.described.n_non_zero
-            self._pattern = GapPattern(mask, plain, gaps, n_telling)
+            self._pattern = pattern(mask, plain, gaps, n_telling)
 
     def draw(self, rng: np.random.RandomState) -> Holdout | None:
         """Choose cells, in row-major order, unless too few are observed."""

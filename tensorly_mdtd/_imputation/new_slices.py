@@ -47,7 +47,7 @@ def ensemble_for(state: ImputerState, mode: int) -> Ensemble:
     fitted = FittedSlices(data, state.filled_array(), mode)
     fillers = [found for filler in fillers if (found := filler.for_new_slices(fitted))]
     folds = _folds(data.last_slices(mode, _MOST_CELLS_TO_REHEARSE_ON))
-    ensemble = validated(fillers, folds, version=state.method_version) or Ensemble(
+    ensemble = validated(fillers, folds) or Ensemble(
         fillers, Blender(Blend.of_one("cp")), data.units
     )
     return state.for_new_slices.setdefault(mode, ensemble)

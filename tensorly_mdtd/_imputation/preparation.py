@@ -13,6 +13,7 @@ from .._data.dense import dense_data
 from .._decomposition.fitter import Fitter
 from .._decomposition.gaps import undetermined_slices, warn_undetermined
 from .._decomposition.selection import with_chosen_dictionaries
+from .._holdout.anchored_pattern import AnchoredPattern
 from .._holdout.holdout import Holdout, Splitter
 from ..dictionaries import dct
 from .blending.ensemble import tried
@@ -110,7 +111,9 @@ def prepared(
     def inspected(values: np.ndarray, has_spikes: bool) -> Inspection:
         setup = _dense_setup(values, inputs, layout, entries, options, rng)
         ordered = layout.ordered if options.local is not False else ()
-        splitter = Splitter(setup.data.cells, setup.inputs, ordered, gaps)
+        splitter = Splitter(
+            setup.data.cells, setup.inputs, ordered, gaps, pattern=AnchoredPattern
+        )
         ignored = np.stack(np.nonzero(given & np.isnan(values)))
         return Inspection(setup, splitter, splitter.draw(rng), ignored, has_spikes)
 

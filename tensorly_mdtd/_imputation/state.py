@@ -10,7 +10,7 @@ import numpy as np
 from .._containers.sparse import cell_keys
 from .._model import DictionaryCPTensor
 from .blending.blender import Blender, CellFills
-from .blending.ensemble import METHOD_VERSION, Ensemble
+from .blending.ensemble import Ensemble
 from .blending.panel import Panel
 from .bounds import FillLimits
 from .fillers.cp.filler import CPModels
@@ -19,7 +19,7 @@ from .fillers.cp.member import Member
 from .input_tensor import InputTensor
 from .inspection.graph import GraphSpectrum
 from .inspection.layout import Layout
-from .inspection.observed import ObservedData
+from .inspection.observed import METHOD_VERSION, ObservedData
 
 
 class FilledTensor(NamedTuple):
@@ -86,7 +86,15 @@ class ImputerState:
         """The cells that were learned from, for the backend that is active now."""
         tensor, units = self.tensor, self.ensemble.units
         source = tensor.on_grid(self.layout, self.limits.exists)
-        data = ObservedData(source, tensor.context, self.layout, units, self.graphs)
+        data = ObservedData(
+            source,
+            tensor.context,
+            self.layout,
+            units,
+            self.graphs,
+            None,
+            self.method_version,
+        )
         return data.without(self.ignored) if self.ignored.size else data
 
     @functools.cached_property

@@ -9,7 +9,7 @@ import numpy as np
 from .blend import Blend
 from .intervals import Calibration, Difficulty, difficulty_and_scores
 from .judge import Judge
-from .panel import Panel
+from .panel import Panel, Stage
 from .totals import Correction
 
 # Brings the values at some cells within the limits that the user's fill will have.
@@ -58,7 +58,8 @@ class Blender:
             holdout.error(clip(values, held.coords))
             for values in (fill, *held.predictions.values())
         )
-        each = dict(zip(held.predictions, errors, strict=True))
+        named = zip(held.predictions, errors, strict=True)
+        each = dict(sorted(named, key=lambda pair: held.stages[pair[0]] != Stage.MODEL))
         return replace(
             self,
             difficulty=difficulty,

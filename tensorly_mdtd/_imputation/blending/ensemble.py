@@ -8,16 +8,12 @@ from dataclasses import dataclass, replace
 
 from ..._holdout.holdout import joined
 from ..inspection.units import Units
-from .blend import Blend, fitted_blend
+from .blend import Blend
 from .blender import Blender, Clip
 from .filler import Filler
 from .judge import Judge
 from .panel import Fold, Panel, Stage
 from .totals import Correction, correction_of
-
-# A saved imputer prepares for new slices by the method that it was fitted with. That of
-# version 2 measured its errors before the totals were corrected.
-METHOD_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -72,7 +68,6 @@ def validated(
     whole: Panel | None = None,
     clip: Clip = lambda values, coords: values,
     sparing: bool = True,
-    version: int = METHOD_VERSION,
 ) -> Ensemble | None:
     """Weigh the fillers on the folds; None if there are no folds.
 
@@ -91,10 +86,11 @@ def validated(
         Judge(joined(holdouts), data.units),
         data.units.mode == data.layout.series,
     )
-    blend = fitted_blend(held.predictions, held.around, judge, by_series, sparing)
+    blend = held.blend(judge, by_series, sparing)
     if whole is not None:
         fillers = finished(fillers, blend, whole)
     correction = correction_of(blend, judge, held, fold, whole)
-    blender = Blender(blend, correction if version > 2 else Correction())
+    # Version 2 measured the errors before the totals were corrected.
+    blender = Blender(blend, correction if data.method_version > 2 else Correction())
     blender = blender.measured(held, judge, clip, data.n_series)
     return Ensemble(fillers, replace(blender, correction=correction), data.units)

@@ -22,6 +22,10 @@ class Stage(enum.IntEnum):
     REFINEMENT = 2
 
 
+# In a near tie, users would rather have the model that they can see, or a simple fill.
+_PREFERENCE, _NEAR_TIE = (Stage.MODEL, Stage.SIMPLE, Stage.REFINEMENT), 0.02
+
+
 class Panel:
     """Missing cells of some ``data``, and by name each filler's values there.
 
@@ -72,10 +76,25 @@ class Panel:
         wanted = self.wanted
         part = Panel(self.data, self.coords[:, wanted], np.arange(len(wanted)))
         part.around = self.around.take(wanted)
-        # Of fillers that do equally well a blend keeps the first, and users see models.
-        for name in sorted(self.stages, key=lambda n: self.stages[n] != Stage.MODEL):
-            part.add(name, self.stages[name], self.predictions[name][wanted])
+        for name, stage in self.stages.items():
+            part.add(name, stage, self.predictions[name][wanted])
         return part
+
+    def blend(
+        self, judge: Judge, by_series: bool = False, sparing: bool = True
+    ) -> Blend:
+        """Weigh the fillers, of which those that add little go, the worst first."""
+
+        def rank(name: str) -> float:
+            cost = _PREFERENCE.index(self.stages[name])
+            if self.data.method_version == 2:
+                return cost * sparing
+            return judge.loss(self.predictions[name]) * (1 + _NEAR_TIE * cost)
+
+        ranked = {
+            name: self.predictions[name] for name in sorted(self.stages, key=rank)
+        }
+        return fitted_blend(ranked, self.around, judge, by_series, sparing)
 
     @staticmethod
     def joined(parts: Sequence["Panel"]) -> "Panel":
@@ -103,10 +122,7 @@ class Fold:
     def start(self, stage: Stage) -> Blend:
         """The best blend of the fillers that ran before a stage began."""
         if stage not in self._starts:
-            held = self.panel.only_wanted()
-            self._starts[stage] = fitted_blend(
-                held.predictions, held.around, self.judge
-            )
+            self._starts[stage] = self.panel.only_wanted().blend(self.judge)
         return self._starts[stage]
 
     def loss(self, blend: Blend) -> float:

@@ -5,6 +5,7 @@ from .cp.filler import CPModels
 from .gaussian.filler import GaussianField
 from .lines import Anomalies, Interpolation, Neighbours
 from .means import ProductOfMeans, SumOfMeans
+from .surfaces import Surface
 
 # Each kind of filler, by its name in saved files.
 FILLERS: dict[str, type[Filler]] = {
@@ -12,6 +13,7 @@ FILLERS: dict[str, type[Filler]] = {
     "interpolation": Interpolation,
     "anomalies": Anomalies,
     "neighbours": Neighbours,
+    "surface": Surface,
     "product_of_means": ProductOfMeans,
     "cp": CPModels,
     "gaussian": GaussianField,

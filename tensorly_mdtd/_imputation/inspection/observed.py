@@ -17,6 +17,9 @@ from .layout import Layout, folded
 from .surroundings import Surroundings, bare_surroundings, surroundings_of
 from .units import Units
 
+# A saved imputer fills new slices and forecasts by the method that it was fitted with.
+METHOD_VERSION = 3
+
 
 @dataclass(frozen=True)
 class ObservedData:
@@ -31,6 +34,7 @@ class ObservedData:
     units: Units
     graphs: Mapping[int, GraphSpectrum]
     new_mode: int | None = None  # if these slices of it came after the fit
+    method_version: int = METHOD_VERSION
 
     @property
     def is_dense(self) -> bool:

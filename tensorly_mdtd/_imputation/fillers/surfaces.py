@@ -1,0 +1,53 @@
+"""Fill patches in a map, such as clouds, with the smoothest surface that meets them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
+
+from ..._holdout.gap_pattern import CLUSTERED, clustering_of
+from ..blending.filler import Filler, Setup
+from ..blending.panel import Panel
+from ..gappy_arrays import or_else
+
+_LARGEST_MAP = 2**20  # cells, beyond which a factorisation takes too long
+
+
+@dataclass(frozen=True)
+class Surface(Filler):
+    """In each slice over two ``modes``, a gap is the mean of its four neighbours."""
+
+    modes: tuple[int, ...]
+
+    name = "surface"
+
+    @classmethod
+    def proposed(cls, setup: Setup) -> Iterable[Filler]:
+        data, layout = setup.data, setup.data.layout
+        if len(layout.ordered) < 2:
+            return []
+        clustering = clustering_of(np.isnan(data.source))
+        modes = tuple(m for m in layout.ordered if clustering[m] > CLUSTERED)[:2]
+        small = np.prod([layout.shape[mode] for mode in modes]) <= _LARGEST_MAP
+        return [cls(modes)] if len(modes) == 2 and small else []
+
+    def predict(self, panel: Panel) -> np.ndarray:
+        maps = np.moveaxis(panel.data.values, self.modes, (-2, -1)).copy()
+        rows, columns = map(_second_differences, maps.shape[-2:])
+        laplacian = scipy.sparse.kronsum(columns, rows, "csr")
+        for cells in maps.reshape(-1, laplacian.shape[0]):
+            if (gaps := np.isnan(cells)).any() and not gaps.all():
+                inner = laplacian[gaps]
+                factors = splu(inner[:, gaps].tocsc(), "MMD_AT_PLUS_A")
+                cells[gaps] = factors.solve(-inner[:, ~gaps] @ cells[~gaps])
+        filled = np.moveaxis(maps, (-2, -1), self.modes)
+        return panel.values_in(or_else(filled, panel.data.sum_of_means))
+
+
+def _second_differences(length: int) -> scipy.sparse.csr_array:
+    steps = scipy.sparse.eye_array(length - 1, length, k=1) - scipy.sparse.eye_array(
+        length - 1, length
+    )
+    return steps.T @ steps
