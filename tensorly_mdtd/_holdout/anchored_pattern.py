@@ -21,9 +21,7 @@ class AnchoredPattern(GapPattern):
         return n_axes > 1
 
     def _recipe(self, pattern: np.ndarray, share: float) -> Recipe:
-        spanned = tuple(
-            np.flatnonzero(np.not_equal(pattern.shape, self._observed.shape))
-        )
+        spanned = tuple(m for m, n in enumerate(pattern.shape) if n == 1)
         seen = np.asarray(self._observed.any(axis=spanned, keepdims=True))
         quota = share * min(1, _MOST_HIDDEN / self._shares.sum()) * seen.sum()
         clustering = clustering_of(pattern)

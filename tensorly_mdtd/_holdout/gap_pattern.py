@@ -53,7 +53,7 @@ class GapPattern:
         for kind, (spanned, pattern, _) in reversed(list(enumerate(found))):
             np.copyto(self._kinds, kind, where=pattern)
             # Cells that are lost together say less about the error, so more are taken.
-            n_axes = np.count_nonzero(clustering_of(pattern) > CLUSTERED)
+            n_axes = int(np.sum(clustering_of(pattern) > CLUSTERED))
             has_runs, spanned = n_axes > 0, spanned or self._is_large(n_axes)
             if spanned or (has_runs and observed.size < 2 * _ENOUGH_SCATTERED):
                 share = _CLUSTERED_SHARE

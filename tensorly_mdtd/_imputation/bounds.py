@@ -47,11 +47,11 @@ class FillLimits:
             parts = [part if part.shape[mode] == 1 else part[at] for part in parts]
         return FillLimits(*parts)
 
-    def given(self, non_negative: bool) -> "FillLimits":
-        """New data with a negative value shows that a floor of 0 for all was chance."""
-        if non_negative or not np.all(self.floor == 0):
-            return self
-        return replace(self, floor=self.floor - np.inf)
+    def given(self, negative: np.ndarray) -> "FillLimits":
+        """Lift the floor of each variable that has some ``negative`` new value."""
+        shared = tuple(mode for mode, n in enumerate(self.floor.shape) if n == 1)
+        lifted = np.array(negative, ndmin=self.floor.ndim).any(shared, keepdims=True)
+        return replace(self, floor=np.where(lifted, -np.inf, self.floor))
 
     def for_new_slices(self, mode: int) -> "FillLimits":
         """The same limits, provided that they do not depend on that mode's index."""

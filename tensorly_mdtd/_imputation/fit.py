@@ -56,13 +56,12 @@ def fitted_state(
             advance(1, f"rank={row['rank']}, rmse={row['rmse']:.4g}")
 
         fillers = proposed_fillers(replace(setup, report=report))
-        folds, on_grid = (
-            _folds(setup, splitter, holdout),
-            limits.within(layout.sources()),
-        )
-        ensemble = validated(fillers, folds, whole, on_grid) or _unvalidated(
-            fillers, splitter.everything(), whole
-        )
+
+        def clip(values: np.ndarray, coords: np.ndarray) -> np.ndarray:
+            return limits(values, layout.cells_off_grid(coords))
+
+        ensemble = validated(fillers, _folds(setup, splitter, holdout), whole, clip)
+        ensemble = ensemble or _unvalidated(fillers, splitter.everything(), whole)
     return ImputerState(
         tensor,
         layout,

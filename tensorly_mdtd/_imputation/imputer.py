@@ -13,6 +13,7 @@ from .._api.checks import (
 )
 from .._api.estimator import Estimator, check_not_a_target
 from .._api.types import Array, HasLabels, Labelled, Mode, Seed, Shaped, TensorLike
+from .._api.warnings import warn
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative
 from .._arguments.inputs import read_inputs, unlabelled_mask
@@ -26,7 +27,7 @@ from .bounds import Bounds, read_limits
 from .fit import fitted_state
 from .forecasting.forecast import forecast_of
 from .input_tensor import InputTensor, as_matrix
-from .matching import matched, usual_new_mode
+from .matching import MatchedTensor, matched, usual_new_mode
 from .new_slices import ensemble_for
 from .options import Options
 from .preparation import check_options
@@ -186,6 +187,7 @@ class MDTDImputer(Estimator):
 
     def _adopt(self, state: ImputerState) -> None:
         self._state, blender = state, state.ensemble.blender
+        self._flat: ImputerState | None = None
         self.settings_ = copy.deepcopy(state.settings())
         self.validation_ = copy.deepcopy(list(state.validation))
         self.error_, self.errors_ = blender.error, dict(blender.errors)
@@ -195,6 +197,25 @@ class MDTDImputer(Estimator):
         self._at_fit = {
             name: (given, owned(given)) for name, given in parameters.items()
         }
+
+    def _matched(self, tensor: Any, mask: Any, mode: Any) -> MatchedTensor:
+        state, usual_mask = self._fitted("_state"), self._parameters()["mask"]
+        return matched(state, tensor, mask, usual_mask, mode, self._flat_state)
+
+    def _flat_state(self) -> ImputerState:
+        """Fit the table again, taking its rows as they come."""
+        warn(
+            "These rows do not extend just one level of the fitted index, so they are "
+            "filled in the order given, as if it had none. For a better fill, fit an "
+            "imputer to them and the earlier rows together."
+        )
+        if self._flat is None:
+            state, rng = self._state, check_random_state(0)
+            entries = state.tensor.inputs.dictionaries
+            self._flat = fitted_state(
+                state.tensor, entries, state.limits, self._options(), rng, False
+            )
+        return self._flat
 
     def _parameters(self) -> dict[str, Any]:
         """The constructor's arguments, without any edits in place since the fit."""
@@ -311,9 +332,7 @@ class MDTDImputer(Estimator):
         >>> imputer.transform([[1, np.nan, 3]]).round(1)
         array([[1., 2., 3.]])
         """
-        match = matched(
-            self._fitted("_state"), tensor, mask, self._parameters()["mask"], mode
-        )
+        match = self._matched(tensor, mask, mode)
         gaps = match.filled.tensor.cells.gap_cells()
         return match.returned(gaps, match.filled.fill(gaps))
 
@@ -409,7 +428,7 @@ class MDTDImputer(Estimator):
             coming = forecast_of(fitted, steps, mode)
             lower, upper = coming.blender.interval(coming.fills, level)
             return coming.tensor(lower), coming.tensor(upper)
-        match = matched(fitted, tensor, mask, self._parameters()["mask"], mode)
+        match = self._matched(tensor, mask, mode)
         filled = match.filled
         if coords is None:
             gaps = filled.tensor.cells.gap_cells()

@@ -1,7 +1,8 @@
 """Work out how a tensor that is given to a fitted imputer relates to the fitted one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -57,9 +58,17 @@ def usual_new_mode(state: ImputerState) -> int | None:
 
 
 def matched(
-    state: ImputerState, tensor: Any, mask: Any, usual_mask: Any, mode: Any
+    state: ImputerState,
+    tensor: Any,
+    mask: Any,
+    usual_mask: Any,
+    mode: Any,
+    flat: Callable[[], ImputerState],
 ) -> MatchedTensor:
-    """``usual_mask`` is the constructor's. No ``tensor`` stands for the fitted one."""
+    """``usual_mask`` is the constructor's. No ``tensor`` stands for the fitted one.
+
+    ``flat`` fits the same table with its rows as they are, should levels be of no use.
+    """
     ours, shape = state.tensor.inputs.labels, state.tensor.shape
     unmoved = Alignment(tuple(range(len(shape))), {})
     if tensor is None:
@@ -95,7 +104,8 @@ def matched(
                 f"In tensor, {describe_mode(other, ours)} has length {length}, but "
                 f"{needed} were fitted. Only {describe_mode(free, ours)} may be new."
             )
-    return MatchedTensor(given, order, filled_slices(state, aligned, free))
+    filled = filled_slices(state, aligned, free) or filled_slices(flat(), aligned, free)
+    return MatchedTensor(given, order, cast(FilledTensor, filled))
 
 
 def _aligned(given: InputTensor, mask: Any, order: Alignment) -> InputTensor:
@@ -130,7 +140,8 @@ def _new_modes(state: ImputerState, given: InputTensor) -> list[int]:
     if ours and ours.source == "list":
         return sorted(found, key=lambda mode: shape[mode] == other_shape[axes[mode]])
     if found and ours and ours.from_frame:
-        return [_default_mode(state, theirs)]  # so that a lost column is an error
+        # So that a lost column is an error.
+        return [0 if found == [0] else _default_mode(state, theirs)]
     return sorted(found, key=lambda mode: mode != usual_new_mode(state))
 
 
@@ -138,6 +149,8 @@ def _default_mode(state: ImputerState, theirs: Labels | None) -> int:
     """Where nothing shows which mode is new, only a labelled tensor has a usual one."""
     ours, mode = state.tensor.inputs.labels, usual_new_mode(state)
     if ours and ours.source == "list":
+        return 0
+    if ours and ours.from_frame and state.layout.levels:
         return 0
     if ours and ours.from_frame:
         return (

@@ -10,6 +10,7 @@ from .._containers.labels import Labels, as_meant
 from .._holdout.gap_pattern import GapPattern, scattered_runs
 from .._holdout.holdout import Holdout
 from .._holdout.sparse_pattern import SparsePattern
+from ..dictionaries._dictionary import label_array
 from .blending.blend import Blend
 from .blending.blender import Blender, CellFills
 from .blending.ensemble import Ensemble, validated
@@ -19,6 +20,7 @@ from .bounds import FillLimits
 from .fillers.lines import Interpolation
 from .input_tensor import InputTensor
 from .inspection.layout import Layout
+from .inspection.levels import RowLevels, distinct, levels_of
 from .inspection.observed import ObservedData
 from .inspection.order import on_steps, places_of
 from .inspection.screening import screened, screened_sparse, spikes_of
@@ -80,33 +82,87 @@ def _folds(data: ObservedData) -> Iterator[Fold]:
 
 def filled_slices(
     state: ImputerState, new: InputTensor, mode: int, limits: FillLimits | None = None
-) -> FilledTensor:
-    """Fill new slices of ``mode``, whose other modes are in the fitted order."""
-    limits = (limits or state.limits.for_new_slices(mode)).given(new.cells.non_negative)
-    ensemble, layout = (
-        ensemble_for(state, mode),
-        state.layout.with_mode(mode, new.shape[mode]),
-    )
+) -> FilledTensor | None:
+    """Fill new slices of ``mode``, whose other modes are in the fitted order.
+
+    None if the fitted rows were unfolded, and these do not extend just one level.
+    """
+    limits = limits or state.limits.for_new_slices(mode)
+    lost = [rows[:0] if m == mode else rows for m, rows in enumerate(state.unfillable)]
     source: Any
     if state.gap_fills is None:
+        limits = limits.given(np.array(not new.cells.non_negative))
         source = screened_sparse(new.cells, new.inputs.labels)[0]
+        layout = state.layout.with_mode(mode, new.shape[mode])
+    elif arranged := _arranged(
+        state, new, np.where(limits.exists, new.cells.array(), np.nan), mode
+    ):
+        source, layout, mode = arranged
+        limits = limits.given(layout.off_grid(source) < 0)
     else:
-        source = np.where(limits.exists, new.cells.array(), np.nan)
-        source = screened(source, state.ensemble.units.mode, new.inputs.labels)
-        source, layout = _on_grid(state, source, new, layout, mode)
-        if state.has_spikes and mode in layout.ordered:
-            source[spikes_of(source, layout)] = np.nan
-    data = _as_new(
-        ObservedData(source, new.context, layout, ensemble.units, state.graphs), mode
+        return None
+    ensemble = ensemble_for(state, mode)
+    data = ObservedData(
+        source,
+        new.context,
+        layout,
+        ensemble.units,
+        state.graphs,
+        None,
+        state.method_version,
     )
+    data = _as_new(data, mode)
 
     def fills_at(coords: np.ndarray) -> CellFills:
         panel = ensemble.run(Panel.of(data, layout.cells_on_grid(coords)))
         _trust_series_that_were_silent(state, panel)
         return ensemble.blender.fills(panel)
 
-    lost = [rows[:0] if m == mode else rows for m, rows in enumerate(state.unfillable)]
     return FilledTensor(new, fills_at, ensemble.blender, limits, lost)
+
+
+def _arranged(
+    state: ImputerState, new: InputTensor, values: np.ndarray, mode: int
+) -> tuple[np.ndarray, Layout, int] | None:
+    """Screen new values and put them on a grid. Also return the grid's new mode."""
+    labels, levels, variables = new.inputs.labels, None, state.ensemble.units.mode
+    if state.layout.levels:
+        if mode != 0 or not (extended := _extended_level(state, new)):
+            return None
+        levels, labels, mode = extended
+        values = levels.spread(values, np.nan)
+    usual = None if variables == mode else state.usual_values
+    values = screened(values, variables, labels, usual)
+    layout = replace(state.layout, levels=None).with_mode(mode, values.shape[mode])
+    values, layout = _on_grid(state, values, labels, layout, mode)
+    if state.has_spikes and mode in layout.ordered:
+        values[spikes_of(values, layout)] = np.nan
+    return values, replace(layout, levels=levels), mode
+
+
+def _extended_level(
+    state: ImputerState, new: InputTensor
+) -> tuple[RowLevels, Labels, int] | None:
+    """Unfold new rows, whose other levels have only fitted labels; and say which is new."""
+    found, labels, fitted = (
+        levels_of(new.inputs.labels),
+        state.grid_labels,
+        state.layout.levels,
+    )
+    if not (found and labels and fitted and len(found) == len(fitted.lengths)):
+        return None
+    known = [list(np.asarray(coords)) for coords in labels.coords[: len(found)]]
+    fresh = [n for n, level in enumerate(found) if not set(level) <= set(known[n])]
+    mode, *others = fresh or [state.layout.time or 0]
+    known[mode] = distinct(found[mode])
+    if others or not (levels := RowLevels.of(found, known, new.shape[1])):
+        return None
+    coords = (
+        *labels.coords[:mode],
+        label_array(known[mode]),
+        *labels.coords[mode + 1 :],
+    )
+    return levels, replace(labels, coords=coords), mode
 
 
 def _trust_series_that_were_silent(state: ImputerState, panel: Panel) -> None:
@@ -116,18 +172,21 @@ def _trust_series_that_were_silent(state: ImputerState, panel: Panel) -> None:
         return
     if (lines := panel.predictions.get(Interpolation(ordered[0]).name)) is None:
         return
-    silent = state.tensor.inputs.data.counts[series] == 0
-    was_silent = silent[state.layout.sources()[series]][panel.coords[series]]
+    was_silent = state.silent_series[panel.coords[series]]
     own = was_silent & (panel.around.kinds & 2 ** ordered[0] == 0)
     for values in panel.predictions.values():
         values[own] = lines[own]
 
 
 def _on_grid(
-    state: ImputerState, values: np.ndarray, new: InputTensor, layout: Layout, mode: int
+    state: ImputerState,
+    values: np.ndarray,
+    labels: Labels | None,
+    layout: Layout,
+    mode: int,
 ) -> tuple[np.ndarray, Layout]:
     """Space new slices by their coordinates, after any fitted ones close before."""
-    old, own = (_coordinates(t.inputs.labels, mode) for t in (state.tensor, new))
+    old, own = (_coordinates(each, mode) for each in (state.grid_labels, labels))
     step = layout.steps[mode]
     if step is None or old is None or own is None or (places := places_of(own)) is None:
         return layout.on_grid(values, np.nan), layout

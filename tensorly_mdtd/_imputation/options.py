@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._api.checks import check_choice, check_integer, check_non_negative
 from .._arguments.inputs import Inputs, check_rank
 from .._arguments.options import is_auto
@@ -43,6 +45,12 @@ class Options(NamedTuple):
                 f"for more than {most}. Lower it, or leave it out."
             )
         return rank
+
+    @property
+    def go_by_mode(self) -> bool:
+        """Whether some option is given for certain modes, which must then stay."""
+        by_mode = not all(map(np.isscalar, (self.l1_reg, self.smoothness)))
+        return by_mode or not isinstance(self.non_negative, bool | np.bool_ | None)
 
     def search_space(self, inputs: Inputs) -> SearchSpace:
         """The penalties that are pinned, and those that are free."""

@@ -27,13 +27,15 @@ from .gappy_arrays import along, other_modes
 from .input_tensor import InputTensor
 from .inspection.graph import graph_of
 from .inspection.layout import Layout
+from .inspection.levels import RowLevels, distinct, levels_of
 from .inspection.observed import ObservedData
-from .inspection.order import bare_layout, layout_of
+from .inspection.order import bare_layout, layout_of, variables_of
 from .inspection.screening import (
     screened,
     screened_sparse,
     spikes_of,
     warn_of_land,
+    warn_of_swapped_dates,
     warn_of_unlabelled_slices,
 )
 from .inspection.units import likely_variables, units_of, units_of_listed
@@ -96,25 +98,28 @@ def prepared(
         tensor.inputs, data=dense_data(values, None, tensor.inputs.data.home)
     )
     inputs = with_chosen_dictionaries(inputs, Family(), _PILOT_RANK, rng)
-    layout = layout_of(values, inputs.dictionaries, labels)
-    warn_of_unlabelled_slices(labels, layout)
-    values, missing = layout.on_grid(values, np.nan), np.isnan(tensor.values)
-    gaps, given = (
-        layout.on_grid(cells & exists, False) for cells in (missing, ~missing)
+    inputs, free, layout = _laid_out(
+        values, inputs, open_modes(entries, inputs), options
     )
-    if limits.exists.size == 1:
+    labels = inputs.labels
+    warn_of_unlabelled_slices(labels, layout)
+    warn_of_swapped_dates(labels, layout)
+    values, wanted = layout.on_grid(values, np.nan), layout.on_grid(exists, False)
+    given = wanted & layout.on_grid(~np.isnan(tensor.values), False)
+    if limits.exists.size == 1 and not layout.levels:
         dated = (
             labels and layout.time is not None and is_time(labels.coords[layout.time])
         )
-        warn_of_land(gaps, ~np.isnan(values), layout, bool(dated), labels)
+        warn_of_land(wanted & ~given, ~np.isnan(values), layout, bool(dated), labels)
 
     def inspected(values: np.ndarray, has_spikes: bool) -> Inspection:
-        setup = _dense_setup(values, inputs, layout, entries, options, rng)
+        setup = _dense_setup(values, inputs, layout, free, options, rng)
         ordered = layout.ordered if options.local is not False else ()
+        gaps = wanted & np.isnan(values)
         splitter = Splitter(
             setup.data.cells, setup.inputs, ordered, gaps, pattern=AnchoredPattern
         )
-        ignored = np.stack(np.nonzero(given & np.isnan(values)))
+        ignored = np.stack(np.nonzero(given & gaps))
         return Inspection(setup, splitter, splitter.draw(rng), ignored, has_spikes)
 
     found = inspected(values, False)
@@ -122,6 +127,35 @@ def prepared(
     return (
         found if spikes is None else inspected(np.where(spikes, np.nan, values), True)
     )
+
+
+def _laid_out(
+    values: np.ndarray, inputs: Inputs, free: set[int], options: Options
+) -> tuple[Inputs, set[int], Layout]:
+    """Find the layout, and restate the atoms, labels and ``free`` modes in its modes.
+
+    Rows with several levels are unfolded, unless an option was given for them.
+    """
+    labels, atoms = inputs.labels, inputs.dictionaries
+    found = levels_of(labels) if 0 in free and not options.go_by_mode else None
+    levels = found and RowLevels.of(found, [*map(distinct, found)], values.shape[1])
+    if labels and levels and levels.is_worth_unfolding:
+        count, own = len(levels.lengths), atoms[1 : 1 + levels.has_columns]
+        unfolded = Inputs(inputs.data, [*[None] * count, *own], levels.labels(labels))
+        columns = count if levels.has_columns else None
+        layout = layout_of(
+            levels.spread(values, np.nan),
+            unfolded.dictionaries,
+            unfolded.labels,
+            columns,
+        )
+        if count - 1 not in layout.ordered or not levels.run_on(values):
+            return (
+                unfolded,
+                {*range(count + (1 in free))},
+                replace(layout, levels=levels),
+            )
+    return inputs, free, layout_of(values, atoms, labels)
 
 
 def _prepared_sparse(
@@ -148,31 +182,35 @@ def _dense_setup(
     values: np.ndarray,
     inputs: Inputs,
     layout: Layout,
-    entries: Any,
+    free: set[int],
     options: Options,
     rng: np.random.RandomState,
 ) -> Setup:
     modes, dictionaries = range(values.ndim), inputs.dictionaries
-    if values.ndim == 2:
-        candidates = [layout.series if layout.ordered else 1]
-    else:
-        candidates = [mode for mode in modes if mode not in layout.ordered]
+    candidates, is_table = [mode for mode in modes if mode not in layout.ordered], False
+    if layout.levels and layout.levels.has_columns:
+        candidates, is_table = [modes[-1]], True
+    elif values.ndim == 2:
+        plain = variables_of(values, inputs.labels)
+        candidates = [1 if plain == 1 and not layout.ordered else layout.series]
+        # A curve that is sampled in the columns has one unit all along.
+        is_table = plain is not None or layout.ordered != (layout.series,)
     candidates = [mode for mode in candidates if dictionaries[mode] is None]
-    units = units_of(values, candidates, table=values.ndim == 2)
+    units = units_of(values, candidates, is_table)
     graphs = {m: graph for m in modes if (graph := graph_of(dictionaries[m]))}
     data = ObservedData(values, inputs.data.home, layout, units, graphs)
-    return setup_of(data, replace(inputs, data=data.cells.data), entries, options, rng)
+    return setup_of(data, replace(inputs, data=data.cells.data), free, options, rng)
 
 
 def setup_of(
     data: ObservedData,
     inputs: Inputs,
-    entries: Any,
+    free: set[int],
     options: Options,
     rng: np.random.RandomState,
 ) -> Setup:
-    """Give cosines to the ordered modes that ``entries`` does not mention."""
-    added = open_modes(entries, inputs) & set(data.layout.ordered) - {data.units.mode}
+    """Give cosines to the ordered modes among those that the user left ``free``."""
+    added = free & set(data.layout.ordered) - {data.units.mode}
     # Pinned penalties and balancing are meant for the modes as the user left them.
     if options.search_space(inputs).pins_a_penalty or options.balance is True:
         added = set()
@@ -219,15 +257,16 @@ def _harmful_spikes(setup: Setup, holdout: Holdout) -> np.ndarray | None:
 
 
 def floor_of(data: ObservedData) -> np.ndarray:
-    """0 for data with no negative value, and variables that rest on 0; else -inf."""
+    """0 for each variable that is never negative, and -inf for the others."""
     order, mode = len(data.layout.shape), data.units.mode
-    if data.cells.non_negative or mode is None:
-        return np.full([1] * order, 0.0 if data.cells.non_negative else -np.inf)
-    rest = other_modes(order, mode)
-    rests = ((data.source == 0).sum(rest) > 1) & ~(data.source < 0).any(rest)
-    return data.layout.off_grid(
-        along(np.where(rests, 0, -np.inf), mode, order), only=mode
-    )
+    floor = np.full([1] * order, 0.0 if data.cells.non_negative else -np.inf)
+    if mode is not None:
+        rest = other_modes(order, mode)
+        seen, signed = (
+            (a).any(rest, keepdims=True) for a in (data.source >= 0, data.source < 0)
+        )
+        floor = np.where(signed, -np.inf, np.where(seen, 0, floor))
+    return data.layout.off_grid(floor)
 
 
 def unfillable_slices(
@@ -235,23 +274,26 @@ def unfillable_slices(
 ) -> list[np.ndarray]:
     """Per mode, the tensor's empty slices that no filler can reach. They are named."""
     layout, inputs = setup.data.layout, setup.inputs
+    slices = [np.empty(0, int)] * len(tensor.shape)
     if inputs.data.complete:
-        return [np.empty(0, int)] * len(layout.shape)
+        return slices
     penalised = [pin != 0 for pin in setup.options.search_space(inputs).l1_reg]
     problem = Fitter.of(inputs, Family(), setup.rng).problem
-    slices = []
     for mode, lost in enumerate(undetermined_slices(inputs, problem, penalised)):
-        counts, rows = inputs.data.counts[mode], layout.rows[mode]
-        if mode == setup.data.units.mode and len(layout.shape) == 2:
+        counts, own = inputs.data.counts[mode], layout.mode_in_tensor(mode)
+        if mode == setup.data.units.mode and len(tensor.shape) == 2:
             lost = np.flatnonzero(counts == 0)  # a variable's unit cannot be guessed
         elif setup.options.local is not False and mode in layout.ordered:
             seen = np.flatnonzero(counts)
             lost = lost[
                 ((lost < seen[0]) | (lost > seen[-1])) & bool(inputs.dictionaries[mode])
             ]
-        lost = lost if rows is None else np.flatnonzero(np.isin(rows, lost))
-        exists = limits.exists.any(axis=other_modes(len(layout.shape), mode))
-        slices.append(lost[np.broadcast_to(exists, tensor.shape[mode])[lost]])
+        flags = along(np.isin(np.arange(len(counts)), lost), mode, len(layout.shape))
+        rest = other_modes(len(tensor.shape), own)
+        named = layout.off_grid(flags).any(rest) & limits.exists.any(rest)
+        slices[own] = np.union1d(
+            slices[own], np.flatnonzero(np.broadcast_to(named, tensor.shape[own]))
+        )
     outcome = "Its fill is a guess from the other slices; pass where to leave it NaN."
     warn_undetermined(tensor.inputs, slices, outcome)
     return slices

@@ -1,14 +1,17 @@
 """All that a fitted imputer knows, and the fill of the tensor that it was fitted to."""
 
 import functools
+import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._containers.labels import Labels
 from .._containers.sparse import cell_keys
 from .._model import DictionaryCPTensor
+from .._model.raw import RawModel
 from .blending.blender import Blender, CellFills
 from .blending.ensemble import Ensemble
 from .blending.panel import Panel
@@ -16,10 +19,12 @@ from .bounds import FillLimits
 from .fillers.cp.filler import CPModels
 from .fillers.cp.forms import with_factor
 from .fillers.cp.member import Member
+from .gappy_arrays import other_modes
 from .input_tensor import InputTensor
 from .inspection.graph import GraphSpectrum
 from .inspection.layout import Layout
 from .inspection.observed import METHOD_VERSION, ObservedData
+from .inspection.screening import usual_values
 
 
 class FilledTensor(NamedTuple):
@@ -99,8 +104,25 @@ class ImputerState:
 
     @functools.cached_property
     def trusted_values(self) -> np.ndarray:
-        """The same cells of a dense tensor, in its own order."""
-        return self.layout.off_grid(self.data().source)
+        """The same cells of a dense tensor, with each mode in its given order."""
+        return replace(self.layout, levels=None).off_grid(self.data().source)
+
+    @functools.cached_property
+    def usual_values(self) -> np.ndarray:
+        """The range of each of a dense tensor's variables, to screen new data by."""
+        return usual_values(self.trusted_values, self.ensemble.units.mode)
+
+    @functools.cached_property
+    def silent_series(self) -> np.ndarray:
+        """Flags those series of a dense tensor's grid that had no observed cell."""
+        values = self.data().source
+        return np.isnan(values).all(other_modes(values.ndim, self.layout.series))
+
+    @functools.cached_property
+    def grid_labels(self) -> Labels | None:
+        """The labels of the grid's modes, with each in its given order."""
+        labels, levels = self.tensor.inputs.labels, self.layout.levels
+        return levels.labels(labels) if levels and labels else labels
 
     def filled_array(self) -> np.ndarray | None:
         """A dense tensor on the grid with its gaps filled, and NaN in ignored cells."""
@@ -117,29 +139,42 @@ class ImputerState:
         """The CP models, on the grid."""
         return next(f for f in self.ensemble.fillers if isinstance(f, CPModels)).members
 
+    def _in_tensor(self, model: RawModel) -> RawModel:
+        """A model of the grid as one of the tensor."""
+        for mode, rows in enumerate(self.layout.rows):
+            if rows is not None:
+                model = with_factor(model, mode, model.factors[mode][rows])
+        if (levels := self.layout.levels) is None:
+            return model
+        *outer, last = (
+            f[codes] for f, codes in zip(model.factors, levels.codes, strict=False)
+        )
+        if levels.has_columns:
+            return with_factor(model, 0, math.prod(outer) * last, len(outer) + 1)
+        model = with_factor(model, 0, math.prod(outer) * last, len(outer))
+        return with_factor(model, 1, np.ones((1, len(model.weights))))
+
     def models(self) -> list[DictionaryCPTensor]:
         """The CP models, with the tensor's own indices in place of the grid's."""
         models, labels = [], self.tensor.inputs.labels
-        for model in (member.model for member in self.members):
-            for mode, rows in enumerate(self.layout.rows):
-                if rows is not None:
-                    model = with_factor(model, mode, model.factors[mode][rows])
+        for model in (self._in_tensor(member.model) for member in self.members):
             positive = model.report.non_negative if model.report else ()
             models.append(model.normalised(self.tensor.context, labels, positive))
         return models
 
     def settings(self) -> dict[str, Any]:
         """What was found out about the tensor, and the first CP model's settings."""
-        first = self.members[0]
+        first, variables = self.members[0], self.ensemble.units.mode
+        own = self.layout.mode_in_tensor
         return {
             **first.settings,
             "n_init": len(self.members),
             "dictionaries": [
                 atoms and atoms.kind for atoms in first.model.dictionaries
             ],
-            "ordered_modes": tuple(sorted(self.layout.ordered)),
+            "ordered_modes": tuple(sorted({*map(own, self.layout.ordered)})),
             "periods": self.layout.periods,
-            "variable_mode": self.ensemble.units.mode,
+            "variable_mode": None if variables is None else own(variables),
             "n_ignored": self.ignored.shape[1],
             "weights": {name: share for name, share in self.shares.items() if share},
         }

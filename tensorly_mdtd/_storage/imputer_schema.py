@@ -20,6 +20,7 @@ from .._imputation.fillers.gaussian.field import Field
 from .._imputation.fillers.gaussian.series import SeriesModel, Variant
 from .._imputation.inspection.graph import GraphSpectrum
 from .._imputation.inspection.layout import Layout
+from .._imputation.inspection.levels import RowLevels
 from .._imputation.inspection.units import Units
 from .._imputation.scale import Scale
 from .._imputation.state import ImputerState
@@ -50,10 +51,13 @@ _PARTS = {
         "validation for_new_slices method_version",
         mean_weights="shares",
     ),
-    "layout": _part(Layout, "shape rows places steps ordered series time periods"),
+    "layout": _part(
+        Layout, "shape rows places steps ordered series time periods levels"
+    ),
+    "levels": _part(RowLevels, "codes lengths has_columns"),
     "graph": _part(GraphSpectrum, "eigenvalues points", eigenvectors="atoms"),
     "limits": _part(FillLimits, "lower upper exists floor"),
-    "fills": _part(CellFills, "values usual_errors kinds variables"),
+    "fills": _part(CellFills, "values usual_errors kinds variables bounds"),
     "ensemble": _part(Ensemble, "fillers units", weighting="blender"),
     "units": _part(Units, "mode centres sizes mixed counts zero_share offset"),
     "weighting": _part(

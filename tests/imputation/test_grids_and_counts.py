@@ -66,7 +66,8 @@ def test_many_series_are_split_into_groups_of_like_ones():
         rmse(imputer.fit_transform(pd.DataFrame(table).mask(hidden)), table, hidden)
         < 0.15
     )
-    assert len(imputer._state.ensemble.fillers[-1].model.groups) == 2
+    fillers = {filler.name: filler for filler in imputer._state.ensemble.fillers}
+    assert len(fillers["gaussian"].model.groups) == 2
 
 
 def rare_counts(shape, mean, seed=0):

@@ -67,7 +67,7 @@ def _fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None:
     steps = steps * direction
     if not (odd := _uneven(steps)).any() or _is_rounded_grid(places):
         return None
-    clock = _wall_clock(coordinates)
+    clock = wall_clock(coordinates)
     if clock is not None and _follows_calendar(clock[::direction]):
         return None
     if (steps < 0).any():
@@ -96,7 +96,7 @@ def _text_fault(texts: np.ndarray) -> tuple[tuple[str, str], int] | None:
     return _ORDER, int(np.argmax(steps != 1))
 
 
-def _wall_clock(coordinates: np.ndarray) -> np.ndarray | None:
+def wall_clock(coordinates: np.ndarray) -> np.ndarray | None:
     """Times as the local clock shows them; None for anything but times."""
     if coordinates.dtype.kind == "M":
         return coordinates.astype("M8[us]")

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from ..inspection.facts import Facts
 from .blend import Blend
 from .intervals import Calibration, Difficulty, difficulty_and_scores
 from .judge import Judge
@@ -23,10 +24,19 @@ class CellFills(NamedTuple):
     usual_errors: np.ndarray
     kinds: np.ndarray
     variables: np.ndarray
+    bounds: np.ndarray | None = None  # the lowest and highest values, if facts set any
+
+    def keeping(self, facts: Facts | None, coords: np.ndarray) -> "CellFills":
+        """The same fills, made to agree with the facts."""
+        if facts is None:
+            return self
+        return self._replace(
+            values=facts.kept_by(self.values, coords), bounds=facts.bounds(coords)
+        )
 
     def take(self, places: np.ndarray) -> "CellFills":
         """Those of some of the cells."""
-        return CellFills(*(part[places] for part in self))
+        return CellFills._make(p if p is None else p[..., places] for p in self)
 
 
 @dataclass(frozen=True)
@@ -68,20 +78,45 @@ class Blender:
             errors=each,
         )
 
+    def for_gaps(self, held: Panel, judge: Judge, gaps: Panel) -> Self:
+        """Restate the errors for the real ``gaps``, which may be longer."""
+        if self.difficulty is None or not (
+            gaps.data.layout.ordered and len(gaps.wanted)
+        ):
+            return self
+        difficulty = self.difficulty.reaching(gaps.around)
+        # Only the kinds of gap that were held out say anything of their errors.
+        real = gaps.around.take(
+            gaps.wanted[np.isin(gaps.around.kinds[gaps.wanted], held.around.kinds)]
+        )
+        there, here = (
+            difficulty.by_depth(around) ** 2 for around in (real, held.around)
+        )
+        factor = (
+            float(np.sqrt(there.mean() / (judge.holdout.weights @ here)))
+            if len(there)
+            else 1.0
+        )
+        errors = {name: factor * error for name, error in self.errors.items()}
+        return replace(
+            self, difficulty=difficulty, error=factor * self.error, errors=errors
+        )
+
     def _fill(self, panel: Panel) -> np.ndarray:
         return self.correction(self.blend(panel.predictions, panel.around), panel)
 
     def fills(self, panel: Panel) -> CellFills:
         """Combine the fillers at the cells that were asked for."""
-        panel = panel.only_wanted()
+        facts, panel = panel.facts, panel.only_wanted()
         fill, units = self._fill(panel), panel.data.units
         variables, usual = units.slices_of(panel.coords), np.full(len(fill), np.nan)
         if self.difficulty is not None:
             scaled = units.forward(fill, panel.coords)
             usual = self.difficulty(scaled, panel.simple_fills(), panel.around)
-        return CellFills(
+        fills = CellFills(
             fill, usual * units.sizes[variables], panel.around.kinds, variables
         )
+        return fills.keeping(facts, panel.coords)
 
     def interval(self, fills: CellFills, level: float) -> tuple[np.ndarray, np.ndarray]:
         """The ends of an interval around each fill."""
@@ -89,4 +124,6 @@ class Blender:
             raise ValueError("Too few cells are observed to calibrate intervals.")
         multiples = self.calibration.quantiles(level, fills.kinds, fills.variables)
         width = fills.usual_errors * multiples
-        return fills.values - width, fills.values + width
+        ends = np.array([fills.values - width, fills.values + width])
+        lower, upper = ends if fills.bounds is None else ends.clip(*fills.bounds)
+        return lower, upper

@@ -93,4 +93,6 @@ def validated(
     # Version 2 measured the errors before the totals were corrected.
     blender = Blender(blend, correction if data.method_version > 2 else Correction())
     blender = blender.measured(held, judge, clip, data.n_series)
-    return Ensemble(fillers, replace(blender, correction=correction), data.units)
+    blender = replace(blender, correction=correction)
+    blender = blender.for_gaps(held, judge, whole) if whole else blender
+    return Ensemble(fillers, blender, data.units)

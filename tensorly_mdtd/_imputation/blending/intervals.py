@@ -7,11 +7,11 @@ surroundings. The quantile is that of the held-out errors over their usual ones.
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..inspection.surroundings import Surroundings
+from ..inspection.surroundings import DEPTH_FEATURE, Surroundings
 from .blend import places_among
 
 # A kind of gap, or a variable, with this many independent cells gets its own quantile.
@@ -23,6 +23,7 @@ _MOST_CELLS, _FOLDS = 100_000, 4
 _RIDGE, _BORROWED = 10, 30
 # Quantiles of the fill, between which its effect on the error is a straight line.
 _KNOTS = 0.05, 0.2, 0.5, 0.8, 0.95
+_WALKS_SLOPE = 1 / 4  # of the log of an error's root, on the log of a bridge's variance
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,28 @@ class Difficulty:
         ):
             total = total + slope * feature.clip(*limits)
         return np.exp(2 * total)
+
+    def by_depth(self, around: Surroundings) -> np.ndarray:
+        """The factor of the usual error that comes from the depth in the gap."""
+        depth = around.features[DEPTH_FEATURE].clip(*self.limits[DEPTH_FEATURE])
+        return np.exp(
+            2
+            * self.coefficients[DEPTH_FEATURE].clip(0, _WALKS_SLOPE)
+            * depth.astype(float)
+        )
+
+    def reaching(self, around: Surroundings) -> "Difficulty":
+        """Let errors go on growing into longer gaps than could be held out.
+
+        They grow no faster than a random walk's.
+        """
+        limits, slope = self.limits.copy(), self.coefficients[DEPTH_FEATURE]
+        beyond = (
+            around.features[DEPTH_FEATURE].max(initial=0) - limits[DEPTH_FEATURE, 1]
+        )
+        if slope > 0 and beyond > 0:
+            limits[DEPTH_FEATURE, 1] += beyond * min(1, _WALKS_SLOPE / slope)
+        return replace(self, limits=limits)
 
 
 def _features(

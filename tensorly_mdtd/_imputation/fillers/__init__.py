@@ -3,8 +3,10 @@
 from ..blending.filler import Filler, Setup
 from .cp.filler import CPModels
 from .gaussian.filler import GaussianField
+from .levels import SliceLevels
 from .lines import Anomalies, Interpolation, Neighbours
 from .means import ProductOfMeans, SumOfMeans
+from .similar_rows import SimilarRows
 from .surfaces import Surface
 
 # Each kind of filler, by its name in saved files.
@@ -15,7 +17,9 @@ FILLERS: dict[str, type[Filler]] = {
     "neighbours": Neighbours,
     "surface": Surface,
     "product_of_means": ProductOfMeans,
+    "slice_levels": SliceLevels,
     "cp": CPModels,
+    "similar_rows": SimilarRows,
     "gaussian": GaussianField,
 }
 

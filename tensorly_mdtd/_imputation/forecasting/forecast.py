@@ -15,6 +15,7 @@ from ..blending.blender import Blender, CellFills
 from ..blending.ensemble import Ensemble, validated
 from ..blending.panel import Fold, Panel
 from ..gappy_arrays import interpolated, or_else
+from ..inspection.facts import Facts
 from ..inspection.order import places_of
 from ..inspection.seasons import CALENDAR, periods_of, variogram_of
 from ..inspection.surroundings import Surroundings
@@ -42,20 +43,31 @@ class Forecast:
     def tensor(self, values: np.ndarray) -> Any:
         """Values of the coming cells, in the type of the fitted tensor."""
         state, steps = self.state, int(self.coords[self.mode].max()) + 1
-        layout = state.layout.with_mode(self.mode, steps)
+        layout, mode, labels = (
+            state.layout.with_mode(self.mode, steps),
+            self.mode,
+            self.labels,
+        )
         array = np.empty(layout.shape)
         array[tuple(self.coords)] = values
-        array, limits = layout.off_grid(array), state.limits.for_new_slices(self.mode)
+        if layout.levels and mode < len(layout.levels.lengths):
+            levels, labels = layout.levels.continued(
+                state.tensor.inputs.labels, mode, steps, labels
+            )
+            layout = replace(layout, levels=levels)
+        array, mode = layout.off_grid(array), layout.mode_in_tensor(mode)
         cells = np.indices(array.shape).reshape(array.ndim, -1)
-        array = limits(array.ravel(), cells).reshape(array.shape)
-        return state.tensor.dense(array, {self.mode: self.labels})
+        array = state.limits.for_new_slices(mode)(array.ravel(), cells).reshape(
+            array.shape
+        )
+        return state.tensor.dense(array, {mode: labels})
 
 
 def forecast_of(state: ImputerState, steps: Any, mode: Any) -> Forecast:
     """Continue the filled tensor along one mode."""
     steps, mode = check_integer(steps, "steps"), _time_mode(state, mode)
     history = _History(state, mode)
-    given = state.tensor.inputs.labels
+    given = state.grid_labels
     per_step, advice = 400.0 * history.rows.shape[1], "Ask for fewer steps."
     check_memory(per_step * steps, "This forecast", advice)
     labels = coming_labels(given.coords[mode], steps) if given else None
@@ -74,25 +86,27 @@ def forecast_of(state: ImputerState, steps: Any, mode: Any) -> Forecast:
     coords[mode] = np.searchsorted(horizons, ahead)
     # Beyond what could be validated, errors are taken to grow as a random walk's do.
     usual = fills.usual_errors * np.maximum(ahead / reach, 1) ** 0.5
-    fills = fills._replace(usual_errors=usual)
+    fills = fills._replace(usual_errors=usual).keeping(
+        history.facts(int(horizons[-1])), panel.coords
+    )
     return Forecast(state, mode, labels, coords, fills, ensemble.blender)
 
 
 def _time_mode(state: ImputerState, mode: Any) -> int:
-    layout, labels = state.layout, state.tensor.inputs.labels
+    layout, labels = state.layout, state.grid_labels
     if state.gap_fills is None:
         raise ValueError(
-            "A forecast would be dense, so it needs a dense tensor to be state."
+            "A forecast would be dense, so it needs a dense tensor to be fitted."
         )
-    if mode is not None:
+    if mode is not None and not (layout.levels and mode in (0, -2)):
         return mode_index(mode, len(layout.shape), labels, "mode")
     time, along = layout.time, sorted(set(layout.ordered) - {layout.series})
     if time is not None and (
         along == [time] or (labels and is_time(labels.coords[time]))
     ):
         return time
-    if labels and labels.from_frame:
-        return 0
+    if layout.levels or (labels and labels.from_frame):
+        return (time or 0) if layout.levels else 0
     named = " and ".join(describe_mode(m, labels) for m in along)
     found = f"{named} are ordered" if along else "no mode shows an order"
     raise ValueError(f"Say which mode is time, as in mode=0: {found}.")
@@ -101,7 +115,7 @@ def _time_mode(state: ImputerState, mode: Any) -> int:
 def _horizons(state: ImputerState, mode: int, labels: Any, steps: int) -> np.ndarray:
     """How many rows of the grid each label lies ahead: Monday is three after Friday."""
     ahead = np.arange(1, steps + 1)
-    given = state.tensor.inputs.labels
+    given = state.grid_labels
     step = state.layout.steps[mode]
     if labels is None or not (given and step) or state.layout.rows[mode] is None:
         return ahead
@@ -126,10 +140,13 @@ class _History:
             )
             units = replace(units, mode=None, centres=centre, sizes=size)
         self.data = replace(data, units=units, new_mode=mode)
-        labels, order = state.tensor.inputs.labels, cast(Any, slice(None))
+        labels, order = state.grid_labels, cast(Any, slice(None))
         if labels is not None and self.layout.rows[mode] is None:
             # The grid leaves rows as they are if they have atoms, or if a time repeats.
             order = order_in_time(labels.coords[mode])
+        self._is_reordered = not np.array_equal(
+            steps := np.arange(self.layout.shape[mode]), steps[order]
+        )
         filled, observed = (
             np.moveaxis(units.forward(values), mode, 0)[order]
             for values in (state.filled_array(), data.source)
@@ -164,7 +181,7 @@ class _History:
         )
         shares = 1 / (2.0**kinds * len(columns) ** 0.5)
         panel = Panel(replace(self.data, source=history), coords, np.arange(len(ahead)))
-        ones = np.ones(len(ahead), int)
+        ones, panel.facts = np.ones(len(ahead), int), None
         panel.around = Surroundings(
             kinds, ones, series, shares, origin * ones, features
         )
@@ -188,6 +205,15 @@ class _History:
         distances = np.array([np.mean((end - ends[0]) ** 2) for end in ends[1:]])
         ages = (len(self.rows) - origins) / len(self.rows)
         return np.exp(-3 * ages) / (distances + 0.1 * distances.mean() + 1e-12)
+
+    def facts(self, steps: int) -> Facts | None:
+        """What is plainly true of the series, with room for this many more steps."""
+        if self.mode != self.layout.time or self._is_reordered:
+            return None
+        widths = [(0, steps * (m == self.mode)) for m in range(len(self.layout.shape))]
+        return replace(
+            self.data, source=np.pad(self.data.source, widths, constant_values=np.nan)
+        ).facts
 
     def reach(self, steps: int) -> int:
         """How many of these steps ahead the history is long enough to try."""

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .levels import RowLevels
+
 # A covariance costs the cube of its series, so more than this many are split up.
 MOST_SERIES = 256
 MOST_ORDERED_MODES = 3  # that are looked along, the smoothest first
@@ -22,6 +24,7 @@ class Layout:
     series: int  # the mode across which covariances are learned
     time: int | None = None  # the ordered mode that has dates, or else the longest
     periods: tuple[int, ...] = ()  # of ``time``, in steps, the shortest first
+    levels: RowLevels | None = None  # if the modes are those of a table, unfolded
 
     def with_mode(
         self,
@@ -44,6 +47,7 @@ class Layout:
 
     def on_grid(self, array: np.ndarray, absent: float | bool) -> np.ndarray:
         """Move an array of the tensor's shape to the grid."""
+        array = self.levels.spread(array, absent) if self.levels else array
         for mode, rows in enumerate(self.rows):
             if rows is not None:
                 shape = (
@@ -56,24 +60,29 @@ class Layout:
                 array = grown
         return array
 
-    def off_grid(self, array: np.ndarray, only: int | None = None) -> np.ndarray:
-        """Undo ``on_grid``, for every mode or ``only`` one."""
+    def off_grid(self, array: np.ndarray) -> np.ndarray:
+        """Undo ``on_grid``. A mode of length 1 stands for all its slices, and stays."""
         for mode, rows in enumerate(self.rows):
-            if rows is not None and only in (None, mode):
+            if rows is not None and array.shape[mode] > 1:
                 array = array.take(rows, mode)
-        return array
+        return self.levels.gathered(array) if self.levels else array
 
-    def sources(self) -> list[np.ndarray | slice]:
-        """Per mode, the tensor's index at each place of the grid, or one of any."""
-        return [
-            slice(None)
-            if rows is None
-            else np.bincount(rows, np.arange(len(rows)), length).astype(int)
-            for rows, length in zip(self.rows, self.shape, strict=True)
-        ]
+    def cells_off_grid(self, coords: np.ndarray) -> np.ndarray:
+        """Undo ``cells_on_grid``."""
+        coords = coords.copy()
+        for mode, rows in enumerate(self.rows):
+            if rows is not None:
+                order = np.argsort(rows)
+                coords[mode] = order[np.searchsorted(rows[order], coords[mode])]
+        return self.levels.cells_in_table(coords) if self.levels else coords
+
+    def mode_in_tensor(self, mode: int) -> int:
+        """The tensor's mode that one of the grid's comes from."""
+        return int(mode >= len(self.levels.lengths)) if self.levels else mode
 
     def cells_on_grid(self, coords: np.ndarray) -> np.ndarray:
         """Move cells of the tensor to the grid."""
+        coords = self.levels.cells_in_tensor(coords) if self.levels else coords
         pairs = zip(self.rows, coords, strict=True)
         return np.stack(
             [given if rows is None else rows[given] for rows, given in pairs]

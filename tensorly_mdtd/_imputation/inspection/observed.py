@@ -12,6 +12,7 @@ from ..._data import Data, Observations, is_stored, observations_of, open_data
 from ..._data.dense import dense_data
 from ..gappy_arrays import interpolated, observed_mean, or_else, other_modes
 from ..scale import Scale
+from .facts import Facts
 from .graph import GraphSpectrum
 from .layout import Layout, folded
 from .surroundings import Surroundings, bare_surroundings, surroundings_of
@@ -119,6 +120,12 @@ class ObservedData:
         if self.new_mode is not None and not self.pools_slices:
             around = around._replace(kinds=around.kinds & ~(2**self.new_mode))
         return around
+
+    @functools.cached_property
+    def facts(self) -> Facts | None:
+        """What is plainly true of the series, and so of their fills."""
+        known = self.is_dense and self.method_version > 2 and self.pools_slices
+        return Facts.of(self.source, self.layout) if known else None
 
     @property
     def n_series(self) -> int:

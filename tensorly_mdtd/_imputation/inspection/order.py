@@ -1,26 +1,32 @@
 """Find which modes are ordered, from their coordinates, dictionaries and values."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._containers.labels import Labels, as_meant, as_numbers, is_time
+from ..._containers.labels import Labels, as_meant, as_numbers, is_numbering, is_time
 from ..._text.natural_order import natural_order
 from ...dictionaries import Dictionary
 from ...dictionaries._dictionary import implies_order
 from ..gappy_arrays import observed_mean, other_modes
 from .layout import MOST_SERIES, Layout
 from .seasons import periods_of
-from .units import standardised_for_tests
+from .units import mode_of_magnitudes, standardised_for_tests
 
 _SHORTEST = 8  # fewer slices could be in order by chance
 # An order must beat the shuffles by this many of their deviations, and by this share.
 _SHUFFLES, _DEVIATIONS, _LEAST_GAIN = 16, 4, 0.05
+_SAMPLES_PER_SERIES = 4  # from which unordered columns are taken for the samples
+_SMOOTH = 0.5  # a roughness that is low for a handful of slices
 _MOST_CELLS = 100_000  # enough to test an order, and quick to shuffle
 # Absent steps may make a mode this many times as long.
 _MOST_GROWTH = 3
+# This share of dates may repeat, as when a row is logged twice or the clocks go back.
+_MOST_REPEATS = 0.1
+_ENOUGH_PAIRS, _FURTHEST = 300, 4  # with fewer adjacent cells, further ones count too
 
 
 class Line(NamedTuple):
@@ -40,16 +46,34 @@ class Line(NamedTuple):
 
 
 def layout_of(
-    values: np.ndarray, dictionaries: Sequence[Dictionary | None], labels: Labels | None
+    values: np.ndarray,
+    dictionaries: Sequence[Dictionary | None],
+    labels: Labels | None,
+    columns: int | None = None,
 ) -> Layout:
-    """Work out the layout of a dense tensor."""
-    scaled, modes = standardised_for_tests(values), range(values.ndim)
+    """Work out the layout of a dense tensor, whose ``columns`` may be a table's."""
+    modes = range(values.ndim)
     coords = labels.coords if labels else [None] * values.ndim
-    found = {m: _line(scaled, m, dictionaries[m], coords[m]) for m in modes}
-    lines = {mode: line for mode, line in found.items() if line}
-    series = _series_mode(values.shape, lines, dictionaries)
-    columns = lines.get(1) if series == 1 and labels and labels.from_frame else None
-    if columns and columns.rows is not None:
+    variables = variables_of(values, labels) if columns is None else columns
+    # Along each mode of a matrix, the slices of the other are taken for series.
+    scaled = functools.cache(functools.partial(standardised_for_tests, values))
+    by = [1 - m if variables is None and values.ndim == 2 else variables for m in modes]
+    found = {m: _line(scaled(by[m]), m, dictionaries[m], coords[m]) for m in modes}
+    lines = {mode: line for mode, line in found.items() if line and mode != columns}
+    series = _series_mode(values.shape, lines, dictionaries, variables)
+    if (
+        values.ndim == 2
+        and series == 1
+        and 1 in lines
+        and variables != 1
+        and dictionaries[0] is None
+    ):
+        # Ordered columns are time, and not features, if the rows are series of their own.
+        is_undated = 0 not in lines or not lines[0].dated
+        in_seasons = 0 not in lines and periods_of(scaled(0), 1, None)
+        series = 0 if is_undated and (variables == 0 or in_seasons) else 1
+    moved = lines.get(1) if series == 1 and labels and labels.from_frame else None
+    if moved and moved.rows is not None:
         del lines[1]  # they stay where they are, whatever their names suggest
     along = sorted(set(lines) - {series}, key=lambda mode: lines[mode].roughness)
     time = max(
@@ -66,8 +90,24 @@ def layout_of(
     )
     if time is None:
         return layout
-    periods = periods_of(layout.on_grid(scaled, np.nan), time, lines[time].seconds)
+    periods = periods_of(
+        layout.on_grid(scaled(by[time]), np.nan), time, lines[time].seconds
+    )
     return replace(layout, periods=periods)
+
+
+def variables_of(values: np.ndarray, labels: Labels | None) -> int | None:
+    """The mode of a matrix whose slices plainly are variables, by name or by size."""
+    if values.ndim > 2:
+        return None
+    names = labels.naming(1) if labels and labels.from_frame else None
+    if (
+        names is not None
+        and as_numbers(as_meant(names)) is None
+        and places_of(names) is None
+    ):
+        return 1
+    return 1 if values.shape[1] == 1 else mode_of_magnitudes(values)
 
 
 def bare_layout(shape: tuple[int, ...]) -> Layout:
@@ -105,10 +145,14 @@ def _line(
             else on_steps(places, 1.0, dated)
         )
     candidates = []
-    if places is not None and length >= 3:
+    if coordinates is not None and places is not None and length >= 3:
         roughness, evident = _roughness(scaled, mode, np.argsort(places))
         if dated:
             return on_steps(places, roughness, dated)
+        # Numbers such as years already suggest an order, which a short mode cannot prove.
+        evident |= roughness < _SMOOTH and not (
+            is_numbering(coordinates) or isinstance(as_meant(coordinates)[0], str)
+        )
         candidates += [on_steps(places, roughness, dated)] if evident else []
     if places is None or (np.diff(places) < 0).any():
         roughness, evident = _roughness(scaled, mode, np.arange(length))
@@ -117,29 +161,34 @@ def _line(
 
 
 def places_of(coordinates: np.ndarray | None) -> np.ndarray | None:
-    """Distinct numbers for a mode's indices, if its coordinates imply any."""
+    """Numbers for a mode's indices, if its coordinates imply any."""
     if coordinates is None:
         return None
     if (places := as_numbers(as_meant(coordinates))) is None:
         order = natural_order(coordinates)
         return None if order is None else np.argsort(order).astype(float)
-    distinct = np.isfinite(places).all() and len(np.unique(places)) == len(places)
-    return places if distinct else None
+    repeats = _MOST_REPEATS * len(places) * is_time(coordinates)
+    distinct = len(np.unique(places)) >= len(places) - repeats
+    return places if distinct and np.isfinite(places).all() else None
 
 
 def on_steps(
     places: np.ndarray, roughness: float, dated: bool, step: float | None = None
 ) -> Line:
-    """Put distinct places on a grid of their usual step, with room for absent ones."""
-    order = np.argsort(places)
+    """Put places on a grid of their usual step, with room for absent ones."""
+    order = np.argsort(places, kind="stable")
     intervals = np.diff(places[order])
-    step = step or float(np.quantile(intervals, 0.5, method="lower"))
-    steps = np.maximum(np.round(intervals / step), 1)
+    step = step or float(np.quantile(intervals[intervals > 0], 0.5, method="lower"))
+    steps = np.maximum(np.round(intervals / step), intervals > 0)
     while steps.sum() > _MOST_GROWTH * len(places) + 1000:
         steps = np.minimum(steps, steps.max() // 2)
-    sorted_rows = np.append(0, np.cumsum(steps)).astype(int)
+    # A repeat pushes the later rows on, until an absent step makes room.
+    ranks = np.arange(len(places))
+    sorted_rows = ranks + np.maximum.accumulate(
+        np.append(0, np.cumsum(steps)).astype(int) - ranks
+    )
     rows, length = sorted_rows[np.argsort(order)], int(sorted_rows[-1]) + 1
-    even = np.allclose(intervals, steps * step, 1e-6, 0)
+    even = np.allclose(intervals, np.diff(sorted_rows) * step, 1e-6, 0)
     return Line(
         length,
         None if np.array_equal(rows, np.arange(length)) else rows,
@@ -160,15 +209,22 @@ def _roughness(scaled: np.ndarray, mode: int, order: np.ndarray) -> tuple[float,
     rng = np.random.RandomState(0)
     rows = rows[:, rng.permutation(rows.shape[1])[: _MOST_CELLS // len(rows)]]
 
+    n_pairs = int(np.sum(~np.isnan(rows[1:] - rows[:-1])))
+    lags = range(
+        1,
+        min(_ENOUGH_PAIRS // (n_pairs + 1), _FURTHEST - 1, len(rows) // _SHORTEST**2)
+        + 2,
+    )
+
     def change(rows: np.ndarray) -> float:
-        return float(observed_mean(np.diff(rows, axis=0) ** 2, (0, 1))[0, 0])
+        steps = np.concatenate([rows[lag:] - rows[:-lag] for lag in lags])
+        return float(observed_mean(steps**2, (0, 1))[0, 0])
 
     chance = np.array([change(rng.permutation(rows)) for _ in range(_SHUFFLES)])
     if not (chance.mean() > 1e-12 and (real := change(rows)) >= 0):
         return 1.0, False
     ratio, deviation = real / chance.mean(), chance.std() / chance.mean()
-    # In a short mode, shuffles vary so much that only a ratio can tell.
-    clear = ratio < max(1 - max(_DEVIATIONS * deviation, _LEAST_GAIN), 0.15)
+    clear = ratio < min(np.exp(-_DEVIATIONS * deviation), 1 - _LEAST_GAIN)
     return ratio, bool(clear and len(order) >= _SHORTEST)
 
 
@@ -176,15 +232,19 @@ def _series_mode(
     shape: tuple[int, ...],
     lines: dict[int, Line],
     dictionaries: Sequence[Dictionary | None],
+    variables: int | None,
 ) -> int:
     """The mode of the series: a table's columns, or the least ordered mode."""
     if len(shape) == 2 and 1 in shape:
         return 0 if shape[1] > 1 else 1
     if len(shape) == 2:
         dated = [mode for mode, line in lines.items() if line.seconds]
-        wide = shape[1] > shape[0] and (
-            1 in lines or shape[1] > MOST_SERIES >= shape[0]
+        many = (
+            MOST_SERIES
+            if variables == 1
+            else min(MOST_SERIES, _SAMPLES_PER_SERIES * shape[0])
         )
+        wide = shape[1] > shape[0] and (1 in lines or shape[1] > many >= shape[0])
         on_graph = dictionaries[1] is not None and 1 not in lines
         if dated == [1] or (wide and not (dated or on_graph or _smoother(lines, 0, 1))):
             return 0

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..._api.checks import preview
 from ..._api.warnings import warn
-from ..._containers.labels import Labels, describe_mode
+from ..._containers.labels import Labels, as_meant, describe_mode
 from ..._containers.labels.matching import label_keys
+from ..._containers.labels.spacing import wall_clock
 from ..._data import Observations
 from ..gappy_arrays import along, or_else, other_modes
 from .layout import Layout, folded, unfolded
@@ -58,23 +59,49 @@ def _is_sentinel(value: float, rest: np.ndarray) -> bool:
     return apart and (len(rest) >= _FEWEST_DISTINCT or distance / 1e15 > width)
 
 
-def sentinel_cells(values: np.ndarray, mode: int | None) -> np.ndarray:
-    """Flag sentinels, looking at each slice of ``mode`` apart, if it is long enough."""
+def sentinel_cells(
+    values: np.ndarray, mode: int | None, usual: np.ndarray | None = None
+) -> np.ndarray:
+    """Flag sentinels in each slice of ``mode``, beside any ``usual_values`` of it."""
     flags = np.zeros(values.shape, bool)
-    pairs = (
-        [(values, flags)]
-        if mode is None or values.size < _FEWEST_CELLS * values.shape[mode]
-        else zip(np.moveaxis(values, mode, 0), np.moveaxis(flags, mode, 0), strict=True)
+    if (
+        usual is None
+        and mode is not None
+        and values.size < _FEWEST_CELLS * values.shape[mode]
+    ):
+        mode = None  # the slices are too short to show their ranges
+    parts, marks = (
+        [a] if mode is None else np.moveaxis(a, mode, 0) for a in (values, flags)
     )
-    for part, part_flags in pairs:
-        if found := sentinels_among(part):
-            part_flags[...] = np.isin(part, found)
+    for number, (part, mark) in enumerate(zip(parts, marks, strict=True)):
+        known = np.empty(0) if usual is None else usual[number]
+        if (
+            len(known)
+            and (np.isnan(part) | (known[0] <= part) & (part <= known[-1])).all()
+        ):
+            continue
+        if found := sentinels_among(np.append(part, known)):
+            mark[...] = np.isin(part, found) & ~np.isin(part, known)
     return flags
 
 
-def screened(values: np.ndarray, mode: int | None, labels: Labels | None) -> np.ndarray:
+def usual_values(values: np.ndarray, mode: int | None) -> np.ndarray:
+    """Per slice of ``mode``, evenly spaced quantiles from its lowest to its highest."""
+    rows = values.reshape(1, -1) if mode is None else np.moveaxis(values, mode, 0)
+    rows = np.sort(rows.reshape(len(rows), -1))
+    last = (~np.isnan(rows)).sum(axis=1, keepdims=True) - 1
+    places = last * np.linspace(0, 1, 2 * _FEWEST_DISTINCT)
+    return np.take_along_axis(rows, places.astype(int), 1)
+
+
+def screened(
+    values: np.ndarray,
+    mode: int | None,
+    labels: Labels | None,
+    usual: np.ndarray | None = None,
+) -> np.ndarray:
     """Blank the cells that look like codes for missing readings, and name them."""
-    flags = sentinel_cells(values, mode)
+    flags = sentinel_cells(values, mode, usual)
     _warn_of_sentinels(np.stack(np.nonzero(flags)), values[flags], labels)
     return np.where(flags, np.nan, values)
 
@@ -123,6 +150,29 @@ def warn_of_unlabelled_slices(labels: Labels | None, layout: Layout) -> None:
                 "label, so all slices are taken as equal steps, in the order given. "
                 "Drop such slices, or label them."
             )
+
+
+def warn_of_swapped_dates(labels: Labels | None, layout: Layout) -> None:
+    """Say so if dates jump by months, and would not with day and month exchanged."""
+    if labels is None or layout.time is None or layout.rows[layout.time] is None:
+        return
+    times = labels.coords[layout.time]
+    if times is None or (clock := wall_clock(as_meant(times))) is None:
+        return
+    days, months, years = (clock.astype(f"M8[{unit}]") for unit in "DMY")
+    day, month = (days - months).astype(int), (months - years).astype(int)
+    swapped = np.where(
+        day < 12, (years.astype("M8[M]") + day).astype("M8[D]") + month, days
+    )
+    jumps, others = (np.abs(np.diff(d).astype(int)) for d in (days, swapped))
+    if 5 * others.sum() < jumps.sum() and (jumps > 27).sum() > 2:
+        step = int(np.argmax(jumps > 27))
+        warn(
+            f"The dates of {describe_mode(layout.time, labels)} jump by months, as from "
+            f"{days[step]} to {days[step + 1]}, and would not with day and month "
+            "exchanged. If they were read the wrong way round, pass dayfirst or format "
+            "to pandas."
+        )
 
 
 def spikes_of(values: np.ndarray, layout: Layout) -> np.ndarray:

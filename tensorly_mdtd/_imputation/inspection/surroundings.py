@@ -10,6 +10,7 @@ from ..._data import Observations
 from ..gappy_arrays import nearest_observed, observed_mean, or_else
 from .layout import MOST_ORDERED_MODES, Layout
 
+DEPTH_FEATURE = 1  # the log of a bridge's variance, if any mode is ordered
 _WINDOWS = 7, 49  # steps over which restlessness is measured, near and wide
 _FAR = 100  # steps beyond the ends, where nothing is observed
 

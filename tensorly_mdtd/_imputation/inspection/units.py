@@ -8,12 +8,14 @@ import numpy as np
 from ..._backend.reductions import power_of_two
 from ..gappy_arrays import observed_mean, or_else, other_modes
 from ..scale import Scale
+from .layout import MOST_SERIES
 
 # Slices are in different units if one lies this many deviations from zero and another
-# is far closer, or if their spreads differ this many times.
-_FAR_FROM_ZERO, _CLOSER, _SPREADS = 20, 5, 100
+# is far closer, or if n of them have spreads that differ n times, within these limits.
+_FAR_FROM_ZERO, _CLOSER, _SPREADS = 20, 5, (8, 100)
 MOST_VARIABLES = 64  # that are screened and weighed each by itself
 _FEWEST_CELLS = 8  # to measure a spread
+_MAGNITUDES = 0.5  # the deviation of logarithms from which sizes count as different
 _FEWEST_ZEROS = 0.01  # whole numbers with fewer are measurements, not counts
 
 
@@ -56,7 +58,7 @@ def units_of(values: np.ndarray, candidates: Sequence[int], table: bool) -> Unit
 def likely_variables(values: np.ndarray) -> int | None:
     """The mode whose slices may have units of their own, before the layout is known."""
     if values.ndim == 2:
-        return 1
+        return int(values.shape[1] <= max(len(values), 10 * MOST_SERIES))
     mode = units_of(values, range(values.ndim), table=False).mode
     return mode if mode is not None and values.shape[mode] <= MOST_VARIABLES else None
 
@@ -83,7 +85,8 @@ def moments(values: np.ndarray, mode: int | None) -> tuple[np.ndarray, np.ndarra
     usual = (
         np.median(sizes[varies]) if varies.any() else np.nanmax(np.abs(centres)) or 1.0
     )
-    return or_else(centres, np.nanmean(centres)), np.where(varies, sizes, usual)
+    sizes = np.where(varies | np.isnan(sizes), sizes, usual)
+    return or_else(centres, np.nanmean(centres)), or_else(sizes, np.nanmean(sizes))
 
 
 def _raw_moments(values: np.ndarray, mode: int | None) -> tuple[np.ndarray, np.ndarray]:
@@ -107,14 +110,37 @@ def _contrasts(values: np.ndarray, mode: int) -> tuple[float, float]:
     # Among many slices, one odd one is only a sensor that is stuck.
     odd = len(sizes) // 25
     (near, far), (small, large) = (np.sort(x)[[odd, -1 - odd]] for x in (levels, sizes))
-    return far / max(_FAR_FROM_ZERO, _CLOSER * near), large / _SPREADS / small
+    return far / max(_FAR_FROM_ZERO, _CLOSER * near), large / small / np.clip(
+        len(sizes), *_SPREADS
+    )
 
 
-def standardised_for_tests(values: np.ndarray) -> np.ndarray:
-    """The values without their units or extremes, before the layout is known."""
-    table = values.ndim == 2
-    if table and len(values) >= _FEWEST_CELLS:
-        units = Units(1, *moments(values, 1))
-    else:
-        units = units_of(values, range(values.ndim), table=False)
-    return units.forward(values).clip(-4, 4)
+def mode_of_magnitudes(values: np.ndarray) -> int | None:
+    """The mode of a matrix whose slices each have an order of magnitude of their own."""
+    logs = np.log(np.abs(np.where(values == 0, np.nan, values)))
+    if not (n_seen := np.count_nonzero(~np.isnan(logs))):
+        return None
+    means = [observed_mean(logs, 1 - mode) for mode in (0, 1)]
+    mode = int(np.argmax(between := [np.nanstd(part) for part in means]))
+    least = max(_MAGNITUDES, 2 * between[1 - mode], np.nanstd(logs - means[mode]))
+    return (
+        mode
+        if between[mode] > least and n_seen >= _FEWEST_CELLS * values.shape[mode]
+        else None
+    )
+
+
+def standardised_for_tests(values: np.ndarray, variables: int | None) -> np.ndarray:
+    """The values without units or extremes. ``variables`` is any known mode of those."""
+    if values.ndim > 2 and variables is None:
+        return (
+            units_of(values, range(values.ndim), table=False)
+            .forward(values)
+            .clip(-4, 4)
+        )
+    if (
+        variables is not None
+        and (~np.isnan(values)).sum() < _FEWEST_CELLS / 2 * values.shape[variables]
+    ):
+        variables = None  # their means would be mostly noise
+    return Units(variables, *moments(values, variables)).forward(values).clip(-4, 4)

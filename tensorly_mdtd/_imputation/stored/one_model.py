@@ -123,7 +123,7 @@ class _OneModel:
         model = self.scale.backward(product)
         if self.mode is not None:
             model += self.share * or_else(interpolated(block - model, self.mode), 0)
-        limits = self.limits.within(index).given(non_negative=not (block < 0).any())
+        limits = self.limits.within(index).given(block < 0)
         gaps, filled = np.nonzero(np.isnan(block)), block.copy()
         filled[gaps] = limits(model[gaps], np.stack(gaps))
         return filled

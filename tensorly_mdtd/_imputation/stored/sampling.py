@@ -72,7 +72,7 @@ def filled_lazily(
     if mode is None:
         whole_data = _described(array, fitted)
         inputs = replace(inputs, data=open_data(array))
-        setup = setup_of(whole_data, inputs, entries, options, rng)
+        setup = setup_of(whole_data, inputs, open_modes(entries, inputs), options, rng)
         return by_one_model(setup, fitted, limits), fitted
     return _as_new_slices(array, mode, fitted, limits), fitted
 
@@ -190,6 +190,7 @@ class _Slices:
     def __call__(self, block: np.ndarray, index: Sequence[slice]) -> np.ndarray:
         given = InputTensor.read(block, None, None, blank=True)
         slices = filled_slices(self.fitted, given, self.mode, self.limits.within(index))
+        assert slices is not None  # an array has no levels
         gaps, filled = np.nonzero(np.isnan(block)), block.copy()
         filled[gaps] = slices.fill(np.stack(gaps))
         return filled

@@ -51,11 +51,7 @@ def changes(setup: Setup) -> Sequence[Change]:
 
 def _folded(setup: Setup, form: Form, misses: np.ndarray) -> Form | None:
     options, layout = setup.options, setup.data.layout
-    # Options that are given by mode would not fit the folded modes.
-    alike = all(
-        map(np.isscalar, (options.l1_reg, options.smoothness, options.non_negative))
-    )
-    suits = alike and layout.periods and layout.time in setup.added
+    suits = layout.periods and layout.time in setup.added and not options.go_by_mode
     return form._replace(period=layout.periods[0]) if suits else None
 
 

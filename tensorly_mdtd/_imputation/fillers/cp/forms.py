@@ -101,7 +101,11 @@ def with_factor(
             report,
             l1_reg=tuple(spliced(report.l1_reg, report.l1_reg[mode])),
             smoothness=tuple(spliced(report.smoothness, report.smoothness[mode])),
-            non_negative=tuple(sorted({m - (m > mode) for m in report.non_negative})),
+            non_negative=tuple(
+                sorted(
+                    {min(m, max(mode, m - n_modes + 1)) for m in report.non_negative}
+                )
+            ),
         )
     codes, factors = spliced(model.codes, factor), spliced(model.factors, factor)
     return RawModel(

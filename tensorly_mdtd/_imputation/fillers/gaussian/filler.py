@@ -111,9 +111,14 @@ def _variants(fold: Fold) -> Iterator[Variant]:
 
 def _second_series(layout: Layout) -> list[int]:
     """Another mode that covariances could run across: the least smooth short one."""
+    if len(layout.shape) == 2:  # so that a matrix fares as its transpose does
+        other = 1 - layout.series
+        return [other] * (
+            2 < layout.shape[other] <= min(MOST_SERIES, layout.shape[layout.series])
+        )
     taken = {layout.series, *layout.ordered[:1]}
     modes = [
         m for m, n in enumerate(layout.shape) if m not in taken and 2 < n <= MOST_SERIES
     ]
     ranked = [*layout.ordered, *modes]
-    return sorted(modes, key=ranked.index)[-1:] if len(layout.shape) > 2 else []
+    return sorted(modes, key=ranked.index)[-1:]
