@@ -26,20 +26,21 @@ class AnchoredPattern(GapPattern):
         quota = share * min(1, _MOST_HIDDEN / self._shares.sum()) * seen.sum()
         clustering = clustering_of(pattern)
         if np.count_nonzero(clustering > CLUSTERED) > 1:
-            return lambda rng: _patches(pattern, clustering, seen, quota, rng)
+            return lambda rng: _patches(pattern, seen, quota, rng)
         return lambda rng: _runs(pattern, clustering, seen, quota, rng)
 
 
 def _patches(
     pattern: np.ndarray,
-    clustering: np.ndarray,
     seen: np.ndarray,
     quota: float,
     rng: np.random.RandomState,
 ) -> np.ndarray:
     """Copy boxes of the gaps, such as parts of a cloud, onto ``quota`` seen cells."""
+    # A large patch has cells of several kinds, so its shape is that of all the gaps.
+    clustering, is_patchy = clustering_of(~seen), clustering_of(pattern) > CLUSTERED
     runs = 1 / (1 - clustering.clip(0, 0.999))
-    sides = np.where(clustering > CLUSTERED, np.minimum(4 * runs, pattern.shape), 1)
+    sides = np.where(is_patchy, np.minimum(4 * runs, pattern.shape), 1)
     while sides.prod() > max(_LARGEST_PATCH * quota, 1):
         sides[np.argmax(sides)] *= 0.9
     sides, covered = np.ceil(sides).astype(int), np.zeros(pattern.shape, bool)
@@ -53,7 +54,7 @@ def _patches(
     # A box may miss every seen cell, so the tries are limited.
     for _ in range(100 * math.ceil(quota / sides.prod())):
         source, target = map(box, pools)
-        new = pattern[source] & seen[target] & ~covered[target]
+        new = ~seen[source] & seen[target] & ~covered[target]
         covered[target] |= new
         if (quota := quota - np.count_nonzero(new)) <= 0:
             break

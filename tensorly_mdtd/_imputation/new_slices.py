@@ -143,7 +143,7 @@ def _arranged(
 def _extended_level(
     state: ImputerState, new: InputTensor
 ) -> tuple[RowLevels, Labels, int] | None:
-    """Unfold new rows, whose other levels have only fitted labels; and say which is new."""
+    """Unfold rows that have new labels on one level at most, and say on which."""
     found, labels, fitted = (
         levels_of(new.inputs.labels),
         state.grid_labels,

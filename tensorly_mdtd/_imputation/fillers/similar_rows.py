@@ -58,7 +58,7 @@ class SimilarRows(Filler):
             for a in (rows, self.donors)
         )
         squares = own**2 @ known.T + seen @ (donors**2).T - 2 * own @ donors.T
-        # One more cell, at the usual distance, keeps a slight overlap from seeming near.
+        # One more cell, at the usual distance, makes a slight overlap count less.
         usual = (
             squares.sum(1, keepdims=True) / np.maximum(seen @ known.sum(0), 1)[:, None]
         )

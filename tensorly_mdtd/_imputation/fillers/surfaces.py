@@ -12,12 +12,17 @@ from ..blending.filler import Filler, Setup
 from ..blending.panel import Panel
 from ..gappy_arrays import or_else
 
-_LARGEST_MAP = 2**20  # cells, beyond which a factorisation takes too long
+_LARGEST_MAP = 2**19  # cells, beyond which a factorisation takes too long
+# Slopes carry on for about two cells; any further, and they would carry noise far.
+_STIFFNESS = 4
 
 
 @dataclass(frozen=True)
 class Surface(Filler):
-    """In each slice over two ``modes``, a gap is the mean of its four neighbours."""
+    """A spline in tension through each slice over two ``modes``.
+
+    For the Laplacian L, the gaps of a slice x solve ``(L + stiffness L^2) x = 0``.
+    """
 
     modes: tuple[int, ...]
 
@@ -37,10 +42,16 @@ class Surface(Filler):
         maps = np.moveaxis(panel.data.values, self.modes, (-2, -1)).copy()
         rows, columns = map(_second_differences, maps.shape[-2:])
         laplacian = scipy.sparse.kronsum(columns, rows, "csr")
+        energy = laplacian + _STIFFNESS * (laplacian @ laplacian)
         for cells in maps.reshape(-1, laplacian.shape[0]):
             if (gaps := np.isnan(cells)).any() and not gaps.all():
-                inner = laplacian[gaps]
-                factors = splu(inner[:, gaps].tocsc(), "MMD_AT_PLUS_A")
+                inner = energy[gaps]
+                factors = splu(
+                    inner[:, gaps].tocsc(),
+                    "MMD_AT_PLUS_A",
+                    0.0,
+                    options={"SymmetricMode": True},
+                )
                 cells[gaps] = factors.solve(-inner[:, ~gaps] @ cells[~gaps])
         filled = np.moveaxis(maps, (-2, -1), self.modes)
         return panel.values_in(or_else(filled, panel.data.sum_of_means))

@@ -9,7 +9,7 @@ from ..gappy_arrays import or_else
 from .layout import Layout, folded
 
 _FEWEST_STEPS = 20  # all one way, which chance would hardly give
-# Zeros at one time of day are a rule if they are this many, and this unlikely by chance.
+# Zeros at one time of day are a rule if they are this many, and this unlikely.
 _FEWEST_ZEROS, _BY_CHANCE = 5, 0.05
 
 

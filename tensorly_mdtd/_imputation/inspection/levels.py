@@ -41,7 +41,7 @@ def distinct(level: Sequence[Any]) -> list[Any]:
 
 @dataclass(frozen=True)
 class RowLevels:
-    """One mode for each level, and then one for the columns unless there is only one."""
+    """One mode for each level, and one for the columns if there are several."""
 
     codes: np.ndarray  # of shape (n_levels, n_rows)
     lengths: tuple[int, ...]
@@ -75,7 +75,7 @@ class RowLevels:
         return n_varying > 1 and math.prod(self.lengths) <= most * self.codes.shape[1]
 
     def run_on(self, table: np.ndarray) -> bool:
-        """Whether rows go on where the last level starts again, as months do in years."""
+        """Whether values run on where the last level restarts, as months do."""
         steps = np.abs(np.diff(table, axis=0))
         restarts = np.diff(self.codes[:-1]).any(axis=0)
         across, within = (

@@ -68,7 +68,7 @@ def layout_of(
         and variables != 1
         and dictionaries[0] is None
     ):
-        # Ordered columns are time, and not features, if the rows are series of their own.
+        # Ordered columns are time, not features, if each row is a series of its own.
         is_undated = 0 not in lines or not lines[0].dated
         in_seasons = 0 not in lines and periods_of(scaled(0), 1, None)
         series = 0 if is_undated and (variables == 0 or in_seasons) else 1
@@ -149,7 +149,7 @@ def _line(
         roughness, evident = _roughness(scaled, mode, np.argsort(places))
         if dated:
             return on_steps(places, roughness, dated)
-        # Numbers such as years already suggest an order, which a short mode cannot prove.
+        # Numbers such as years suggest an order that a short mode cannot prove.
         evident |= roughness < _SMOOTH and not (
             is_numbering(coordinates) or isinstance(as_meant(coordinates)[0], str)
         )

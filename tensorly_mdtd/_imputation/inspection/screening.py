@@ -168,8 +168,8 @@ def warn_of_swapped_dates(labels: Labels | None, layout: Layout) -> None:
     if 5 * others.sum() < jumps.sum() and (jumps > 27).sum() > 2:
         step = int(np.argmax(jumps > 27))
         warn(
-            f"The dates of {describe_mode(layout.time, labels)} jump by months, as from "
-            f"{days[step]} to {days[step + 1]}, and would not with day and month "
+            f"The dates of {describe_mode(layout.time, labels)} jump by months, as "
+            f"from {days[step]} to {days[step + 1]}, and would not with day and month "
             "exchanged. If they were read the wrong way round, pass dayfirst or format "
             "to pandas."
         )

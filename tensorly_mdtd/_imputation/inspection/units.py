@@ -116,7 +116,7 @@ def _contrasts(values: np.ndarray, mode: int) -> tuple[float, float]:
 
 
 def mode_of_magnitudes(values: np.ndarray) -> int | None:
-    """The mode of a matrix whose slices each have an order of magnitude of their own."""
+    """The mode of a matrix whose slices differ by orders of magnitude, if any."""
     logs = np.log(np.abs(np.where(values == 0, np.nan, values)))
     if not (n_seen := np.count_nonzero(~np.isnan(logs))):
         return None
@@ -131,7 +131,7 @@ def mode_of_magnitudes(values: np.ndarray) -> int | None:
 
 
 def standardised_for_tests(values: np.ndarray, variables: int | None) -> np.ndarray:
-    """The values without units or extremes. ``variables`` is any known mode of those."""
+    """The values without units or extremes, given any mode of ``variables``."""
     if values.ndim > 2 and variables is None:
         return (
             units_of(values, range(values.ndim), table=False)

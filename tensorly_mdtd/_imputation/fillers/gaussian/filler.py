@@ -19,8 +19,8 @@ _SKEWED = 0.4
 _MOSTLY_ZERO, _LARGE = 0.9, 200_000
 # Rounds of EM. From a good start a few will do, and small data can afford more.
 _ROUNDS, _CELLS_TIMES_ROUNDS = (3, 12), 150_000
-# Further steps toward the mean gain nothing, unless the start is that of new slices.
-_STEPS = 15
+# The same goes for steps toward the mean. New slices have a poor start, and take more.
+_STEPS, _CELLS_TIMES_STEPS = (15, 100), 300_000
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,8 @@ class GaussianField(Filler):
     def predict(self, panel: Panel) -> np.ndarray:
         assert self.model is not None
         start = panel.filled(self.start)
-        n_steps = _STEPS if panel.data.new_mode is None else None
+        steps = int(np.clip(_CELLS_TIMES_STEPS // start.size, *_STEPS))
+        n_steps = steps if panel.data.new_mode is None else None
         return panel.values_in(
             self.model.filled(panel.data, start, self.level, n_steps)
         )
