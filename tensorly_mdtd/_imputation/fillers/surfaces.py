@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import splu
 
+from ..._containers.labels import is_time
 from ..._holdout.gap_pattern import CLUSTERED, clustering_of
 from ..blending.filler import Filler, Setup
 from ..blending.panel import Panel
@@ -34,7 +35,15 @@ class Surface(Filler):
         if len(layout.ordered) < 2:
             return []
         clustering = clustering_of(np.isnan(data.source))
-        modes = tuple(m for m in layout.ordered if clustering[m] > CLUSTERED)[:2]
+        labels = setup.inputs.labels
+        coords = labels.coords if labels else [None] * len(layout.shape)
+        # A map has the longest modes, dates aside.
+        patchy = [mode for mode in layout.ordered if clustering[mode] > CLUSTERED]
+        modes = tuple(
+            sorted(
+                patchy, key=lambda mode: (not is_time(coords[mode]), layout.shape[mode])
+            )[-2:]
+        )
         small = np.prod([layout.shape[mode] for mode in modes]) <= _LARGEST_MAP
         return [cls(modes)] if len(modes) == 2 and small else []
 

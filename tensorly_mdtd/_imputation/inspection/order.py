@@ -251,7 +251,7 @@ def _series_mode(
         return 1
     if unordered := [mode for mode in range(len(shape)) if mode not in lines]:
         return max(unordered, key=lambda m: (shape[m] <= MOST_SERIES, shape[m], m))
-    return max(lines, key=lambda m: (not lines[m].seconds, m > 0, lines[m].roughness))
+    return max(lines, key=lambda m: (not lines[m].seconds, lines[m].roughness))
 
 
 def _smoother(lines: dict[int, Line], one: int, other: int) -> bool:
