@@ -222,13 +222,13 @@ FAULTS = {
         ("miss the week", "_DAY, 7 * _DAY,", "_DAY, 6 * _DAY,"),
     ]),
     "_imputation/inspection/order.py": ("tables", [
-        ("close up absent dates", "np.maximum(np.round(intervals / step), 1)", "np.ones(len(intervals))"),
+        ("close up absent dates", "np.maximum(np.round(intervals / step), intervals > 0)", "np.ones(len(intervals))"),
     ]),
     "_imputation/inspection/units.py": ("tables", [
         ("give all columns one unit", "mixed or (table and not counts)", "False"),
     ]),
     "_imputation/inspection/screening.py": ("tables", [
-        ("believe sentinels", "part_flags[...] = np.isin(part, found)", "pass"),
+        ("believe sentinels", "mark[...] = np.isin(part, found) & ~np.isin(part, known)", "pass"),
     ]),
     "_imputation/bounds.py": ("tables", [
         ("ignore the upper bound", "values.clip(lower, upper)", "values.clip(lower)"),
@@ -258,6 +258,33 @@ FAULTS = {
     ]),
     "_imputation/blending/ensemble.py": ("released", [
         ("recalibrate old imputers", "if data.method_version > 2", "if True"),
+    ]),
+    "_imputation/inspection/facts.py": ("steadiness", [
+        ("let a meter run back", "signs * np.mean(_envelopes(filled), axis=0)[cells]", "values[steady]"),
+        ("let the sun shine at night", "ends[:, is_zero] = 0", "pass"),
+    ]),
+    "_imputation/inspection/levels.py": ("layouts", [
+        ("unfold years and months", "_JUMP = 2", "_JUMP = 0"),
+        ("forecast the sites in reverse", "np.lexsort(codes[::-1])", "np.lexsort(codes)"),
+    ]),
+    "_imputation/fillers/surfaces.py": ("steadiness", [
+        ("turn the surface over", "-inner[:, ~gaps]", "inner[:, ~gaps]"),
+    ]),
+    "_imputation/fillers/similar_rows.py": ("steadiness", [
+        ("let a row copy itself", "        if are_new:", "        if False:"),
+        ("prefer the distant rows", "-_SHARPNESS * distances / reach", "-_SHARPNESS * reach / distances"),
+    ]),
+    "_imputation/fillers/levels.py": ("steadiness", [
+        ("shrink levels to nothing", "/ (counts + shrinkage), counts", "/ (counts + 99 + shrinkage), counts"),
+    ]),
+    "_holdout/anchored_pattern.py": ("steadiness", [
+        ("hold out no long run", "1 / 2, 1 / 4", "1 / 2000, 1 / 4"),
+    ]),
+    "_imputation/fillers/cp/search.py": ("tensors grids_and_counts", [
+        ("keep the worse trial", "other.loss < (1 - margin) * best.loss", "other.loss > best.loss"),
+        ("never leave the first form", "best = self.better(best, raced[-1])", "pass"),
+        ("stop short of a pinned rank", "grown.loss > enough and not best.modeller.pinned_rank", "True"),
+        ("never move a penalty", "self.along_penalties(before, space)", "before"),
     ]),
     "_imputation/blending/totals.py": ("grids_and_counts", [
         ("leave totals short", "(aim - fill) / means", "0.0"),

@@ -50,7 +50,7 @@ class MDTDImputer(Estimator):
         and spikes, and the methods' mean ``weights`` in the fill. The other keys are
         the first CP model's settings, and as ``n_init`` the number of CP models.
     errors_ : dict
-        The root mean square error of each method alone, on the held-out cells.
+        The root mean square error to expect of each method alone, by held-out cells.
     error_ : float
         The same for the fill. NaN if too few cells were observed to hold any out.
     validation_ : list of dict

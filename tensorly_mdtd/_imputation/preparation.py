@@ -27,9 +27,8 @@ from .gappy_arrays import along, other_modes
 from .input_tensor import InputTensor
 from .inspection.graph import graph_of
 from .inspection.layout import Layout
-from .inspection.levels import RowLevels, distinct, levels_of
 from .inspection.observed import ObservedData
-from .inspection.order import bare_layout, layout_of, variables_of
+from .inspection.order import bare_layout, variables_of
 from .inspection.screening import (
     screened,
     screened_sparse,
@@ -38,6 +37,7 @@ from .inspection.screening import (
     warn_of_swapped_dates,
     warn_of_unlabelled_slices,
 )
+from .inspection.unfolding import laid_out
 from .inspection.units import likely_variables, units_of, units_of_listed
 from .options import Options
 
@@ -98,9 +98,8 @@ def prepared(
         tensor.inputs, data=dense_data(values, None, tensor.inputs.data.home)
     )
     inputs = with_chosen_dictionaries(inputs, Family(), _PILOT_RANK, rng)
-    inputs, free, layout = _laid_out(
-        values, inputs, open_modes(entries, inputs), options
-    )
+    free = open_modes(entries, inputs)
+    inputs, free, layout = laid_out(values, inputs, free, not options.go_by_mode)
     labels = inputs.labels
     warn_of_unlabelled_slices(labels, layout)
     warn_of_swapped_dates(labels, layout)
@@ -127,35 +126,6 @@ def prepared(
     return (
         found if spikes is None else inspected(np.where(spikes, np.nan, values), True)
     )
-
-
-def _laid_out(
-    values: np.ndarray, inputs: Inputs, free: set[int], options: Options
-) -> tuple[Inputs, set[int], Layout]:
-    """Find the layout, and restate the atoms, labels and ``free`` modes in its modes.
-
-    Rows with several levels are unfolded, unless an option was given for them.
-    """
-    labels, atoms = inputs.labels, inputs.dictionaries
-    found = levels_of(labels) if 0 in free and not options.go_by_mode else None
-    levels = found and RowLevels.of(found, [*map(distinct, found)], values.shape[1])
-    if labels and levels and levels.is_worth_unfolding:
-        count, own = len(levels.lengths), atoms[1 : 1 + levels.has_columns]
-        unfolded = Inputs(inputs.data, [*[None] * count, *own], levels.labels(labels))
-        columns = count if levels.has_columns else None
-        layout = layout_of(
-            levels.spread(values, np.nan),
-            unfolded.dictionaries,
-            unfolded.labels,
-            columns,
-        )
-        if count - 1 not in layout.ordered or not levels.run_on(values):
-            return (
-                unfolded,
-                {*range(count + (1 in free))},
-                replace(layout, levels=levels),
-            )
-    return inputs, free, layout_of(values, atoms, labels)
 
 
 def _prepared_sparse(

@@ -111,6 +111,11 @@ def test_rows_that_extend_two_levels_are_filled_with_a_warning(imputer):
         assert imputer.transform(strange).notna().all(axis=None)
 
 
+def test_a_repeated_row_that_rules_out_unfolding_is_named():
+    with pytest.warns(UserWarning, match="'quay'. is repeated.*as one series"):
+        impute(pd.concat([GAPPY[:1], GAPPY[:200]]), **QUICK)
+
+
 def test_every_site_is_forecast(imputer):
     coming, truth = imputer.forecast(2), LONG[600:608]
     assert list(coming.index) == list(truth.index) and coming.index.names == [
