@@ -1,4 +1,4 @@
-"""Saved models and imputers. ``doc/file_format.rst`` is the schema."""
+"""Saved models and imputers. ``doc/saved_files.rst`` has the schema."""
 
 from .models import load, save
 

@@ -159,7 +159,7 @@ def test_an_interrupted_save_leaves_the_earlier_file(imputer, path, monkeypatch)
 
 
 def test_the_manual_lists_every_type_with_its_keys():
-    page = (Path(__file__).parents[2] / "doc" / "file_format.rst").read_text("utf-8")
+    page = (Path(__file__).parents[2] / "doc" / "saved_files.rst").read_text("utf-8")
     listed = {}
     for row in page.split("Older versions")[0].split("   * - ")[2:]:
         types, keys = (re.findall(r"``(\w+)``", cell) for cell in row.split("\n", 1))
