@@ -143,7 +143,7 @@ def test_git_url(source, tmp_path):
 
 
 def test_import_loads_no_optional_package():
-    script = "import sys, tensorly_mdtd; print(*sys.modules)"
+    script = "import sys; from tensorly_mdtd import *; print(*sys.modules)"
     loaded = set(run(sys.executable, "-c", script, cwd=ROOT).stdout.split())
     assert "tensorly_mdtd.plot" in loaded
     assert not loaded & OPTIONAL

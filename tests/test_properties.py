@@ -407,7 +407,7 @@ def test_a_fill_keeps_to_its_limits_with_any_options(case, data):
 
 @st.composite
 def odd_tables(draw):
-    """Small tables with constant, rare, huge and empty columns, in any row order."""
+    """Small tables with constant, rare, huge and empty columns, in any layout."""
     rng = np.random.default_rng(draw(st.integers(0, 2**32 - 1)))
     length = draw(st.sampled_from([1, 2, 3, 5, 9, 30, 200]))
     columns = {
@@ -417,6 +417,8 @@ def odd_tables(draw):
         "zero": lambda: np.zeros(length),
         "counts": lambda: rng.poisson(0.3, length) * 1.0,
         "season": lambda: np.arange(length) % 7 * 1.0,
+        "meter": lambda: rng.exponential(size=length).round().cumsum(),
+        "sun": lambda: (np.arange(length) % 6 > 2) * rng.random(length),
         "huge": lambda: 1e12 + 1e9 * rng.lognormal(size=length),
         "tiny": lambda: 1e-12 * rng.random(length),
         "empty": lambda: np.full(length, np.nan),
@@ -428,7 +430,18 @@ def odd_tables(draw):
     days = pd.Timestamp("2024") + pd.to_timedelta(
         rng.permutation(2 * length)[:length], "D"
     )
-    return pd.DataFrame(values, draw(st.sampled_from([None, days, days.sort_values()])))
+    steps, sites = np.divmod(rng.permutation(length + length // 5)[:length], 3)
+    levels = pd.MultiIndex.from_arrays([days[steps], np.array(list("uvw"))[sites]])
+    repeated = days.sort_values()[np.arange(length).clip(1) % length]
+    indexes = [None, days, days.sort_values(), repeated, levels, levels.sort_values()]
+    table = pd.DataFrame(values, draw(st.sampled_from(indexes)))
+    return (
+        table.T
+        if table.index.nlevels == 1
+        and table.index.is_unique
+        and draw(st.integers(0, 4)) == 0
+        else table
+    )
 
 
 @settings(max_examples=max(10, EXAMPLES // 2))

@@ -20,7 +20,7 @@ _MOSTLY_ZERO, _LARGE = 0.9, 200_000
 # Rounds of EM. From a good start a few will do, and small data can afford more.
 _ROUNDS, _CELLS_TIMES_ROUNDS = (3, 12), 150_000
 # The same goes for steps toward the mean. New slices have a poor start, and take more.
-_STEPS, _CELLS_TIMES_STEPS = (15, 100), 300_000
+_STEPS, _CELLS_TIMES_STEPS = (40, 100), 300_000
 
 
 @dataclass(frozen=True)
