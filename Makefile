@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 # The tests run in two processes, which would fight over threads.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test test-long test-oldest lint doc benchmark clean
+.PHONY: demo test test-quick test-long test-oldest lint doc benchmark clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -15,6 +15,15 @@ demo: $(VENV)/.demo
 # OPTIONS go to pytest. CI adds --cov, which slows every line of Python.
 test: $(VENV)/.dev
 	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal $(OPTIONS)
+
+# About a minute: the main paths of each part, on NumPy alone.
+QUICK := tensorly_mdtd tests/solver tests/decomposition/test_parafac.py \
+	tests/decomposition/test_losses.py tests/data/test_interface.py \
+	tests/dictionaries/test_analytic.py tests/imputation/test_tables.py \
+	tests/storage/test_released.py tests/table/test_table.py tests/test_layers.py
+test-quick: $(VENV)/.dev
+	$(ONE_THREAD) $(BIN)/python -m pytest -q -n 2 --dist worksteal $(QUICK) \
+		-k "not jax and not torch" $(OPTIONS)
 
 # Over 20,000 drawn cases.
 test-long: $(VENV)/.dev

@@ -104,6 +104,18 @@ def test_rows_in_clusters_are_filled_from_similar_rows(tmp_path):
     assert coverage(ends, rows[800:], hidden[800:]) == pytest.approx(0.9, abs=0.07)
 
 
+def test_new_rows_do_not_trust_donors_that_only_knew_themselves():
+    rows = np.random.default_rng(0).normal(size=(600, 8))
+    hidden = gaps_in(rows.shape, share=0.2)
+    given = np.where(hidden, np.nan, rows)
+    imputer = MDTDImputer(**QUICK).fit(given[:400])
+    assert rmse(imputer.transform(given[400:]), rows[400:], hidden[400:]) < 1.1
+    assert (
+        coverage(imputer.interval(0.9, tensor=given[400:]), rows[400:], hidden[400:])
+        > 0.82
+    )
+
+
 def test_sparse_ratings_get_a_shrunken_level_for_each_slice():
     rng, shape = np.random.default_rng(0), (400, 300, 20)
     levels = [rng.normal(0, 0.5, length) for length in shape]

@@ -177,12 +177,16 @@ def test_plain_modes_stay_plain():
 
 
 def test_a_cube_is_balanced_on_request():
-    sizes = np.geomspace(1, 1e4, len(CUBE))[:, None, None]
-    given, errors = gappy(CUBE * sizes), {}
+    # Left as they are, the noise of the large slices takes the second component.
+    rng, is_large = np.random.default_rng(0), np.arange(40) % 8 == 0
+    shares = np.column_stack([is_large, ~is_large]) * 1.0
+    clean = full((np.ones(2), [shares, *(rng.normal(size=(n, 2)) for n in (36, 32))]))
+    sizes = np.where(is_large, 1e4, 1)[:, None, None]
+    given, errors = gappy(rng.normal(clean, 0.1) * sizes), {}
     for balance in (False, True):
         filled = impute(da.from_array(given, 15), lazy=True, balance=balance, **QUICK)
-        errors[balance] = rmse(filled / sizes, CUBE, np.isnan(given))
-    assert errors[True] < min(0.105, errors[False])
+        errors[balance] = rmse(filled / sizes, clean, np.isnan(given))
+    assert errors[True] < 0.03 < 0.3 < errors[False]
 
 
 def test_a_cube_is_folded_by_its_period(monkeypatch):

@@ -147,6 +147,17 @@ def test_pinned_settings_are_never_varied():
     assert {(model.rank, model.n_iter) for model in imputer.models_} == {(5, 4)}
 
 
+def test_the_search_moves_each_free_penalty():
+    imputer = MDTDImputer(
+        NOISY.dictionaries, rank=3, refit=False, n_init=1, random_state=0
+    )
+    table = pd.DataFrame(imputer.fit(GAPPY).validation_).query(
+        "rank == 3 and split == 0"
+    )
+    assert table.smoothness.nunique() > 1 and table.weight_reg.nunique() > 1
+    assert imputer.errors_["cp"] < 1.15 * 0.05 * CLEAN.tensor.std()
+
+
 def test_counts_get_no_negative_fill_and_both_scales_are_tried(counts):
     tensor, rates, mask, imputer = counts
     filled = imputer.transform(tensor)

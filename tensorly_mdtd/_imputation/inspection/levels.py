@@ -68,8 +68,9 @@ class RowLevels:
 
     @property
     def is_worth_unfolding(self) -> bool:
-        """Whether every level varies, and the tensor would not be nearly empty."""
-        mixed = (np.diff(self.codes) != 0).all(axis=0).mean() > 0.5
+        """Whether two levels vary, and the tensor would not be nearly empty."""
+        series = self.codes[np.argmin(self.lengths)]
+        mixed = 2 * np.count_nonzero(np.diff(series)) > len(series)
         most = _MOST_GROWTH_IF_MIXED if mixed else _MOST_GROWTH
         n_varying = sum(length > 1 for length in self.lengths)
         return n_varying > 1 and math.prod(self.lengths) <= most * self.codes.shape[1]

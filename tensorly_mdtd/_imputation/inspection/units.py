@@ -93,8 +93,8 @@ def _raw_moments(values: np.ndarray, mode: int | None) -> tuple[np.ndarray, np.n
     others = other_modes(values.ndim, -1 if mode is None else mode)
     unit = power_of_two(float(np.nanmax(np.abs(values))) or 1.0)  # so that squares fit
     values = values / unit
-    centres = observed_mean(values, others)
-    sizes = np.sqrt(observed_mean((values - centres) ** 2, others))
+    centres = np.asarray(observed_mean(values, others))
+    sizes = np.sqrt(np.asarray(observed_mean((values - centres) ** 2, others)))
     return unit * centres.ravel(), unit * sizes.ravel()
 
 

@@ -43,8 +43,6 @@ def by_one_model(setup: Setup, sampled: ImputerState, limits: FillLimits) -> Any
         and not can_be_positive(setup.inputs)
     ):
         form = form._replace(loss="squared")  # the sample lacked some of the atoms
-    if setup.data.units.mode != sampled.ensemble.units.mode:
-        form = form._replace(center=False)  # the sample lacked some of the variables
     setup = replace(setup, options=options._replace(tol=max(options.tol, _TOL)))
     modeller = Modeller(setup, setup.data, form)
     sides = sampled.data().array_on(Scale(), form.period).shape

@@ -18,7 +18,7 @@ from ..gappy_arrays import other_modes
 from ..input_tensor import InputTensor
 from ..inspection.observed import ObservedData
 from ..inspection.order import bare_layout
-from ..inspection.units import Units
+from ..inspection.units import moments
 from ..new_slices import ensemble_for, filled_slices
 from ..options import Options
 from ..preparation import check_values, open_modes, setup_of
@@ -87,7 +87,8 @@ def _described(array: Any, sampled: ImputerState) -> ObservedData:
         periods=found.periods,
     )
     if units.mode is not None and len(units.sizes) < array.shape[units.mode]:
-        units = Units()
+        centres, sizes = moments(array, units.mode)  # the sample lacked some variables
+        units = replace(units, centres=centres, sizes=sizes)
     return ObservedData(array, sampled.tensor.context, layout, units, {})
 
 
