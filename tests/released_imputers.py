@@ -59,6 +59,13 @@ def cases():
         {"time": hours[:30], "y": np.arange(9.0), "x": np.arange(10.0)},
     )
     unordered = rng.normal(size=(130, 2)) @ rng.normal(size=(2, 6))
+    levels = pd.MultiIndex.from_product(
+        [hours[:44], list("uvw")], names=["time", "site"]
+    )
+    meters = pd.DataFrame(
+        np.abs(drift[:44, :3]).cumsum(axis=0).round(3).ravel(), levels
+    )
+    meters.iloc[5::11] = np.nan
     rare = gappy(rng.poisson(rates / 40), 0.05)
     return {
         "graph": split(
@@ -72,6 +79,7 @@ def cases():
         "counts": split(counts, 24, loss="poisson"),
         "square roots": split(counts, 24, stabilizer="sqrt", local=False),
         "grid": split(cube, 24, where=sea),
+        "meters by site": split(meters, 105),
         "sparse zeros": split(sparse.COO.from_numpy(rare), 24),
         "sparse ratings": split(sparse.COO.from_numpy(gappy(noisy, 0.8), np.nan), 24),
         "corrected totals": split(

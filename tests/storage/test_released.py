@@ -9,12 +9,14 @@ from released_imputers import answers, cases
 from tensorly_mdtd import load, save
 
 CASES = cases()
+FILES = sorted(Path(__file__).parent.glob("format_*/*.answers.npz"))
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("name", CASES)
-def test_format_2_gives_the_same_answers_and_is_saved_again(name, tmp_path):
-    stem = Path(__file__).parent / "format_2" / name.replace(" ", "_")
+@pytest.mark.parametrize("file", FILES, ids=lambda f: f"{f.parent.name}/{f.stem}")
+def test_a_file_gives_the_same_answers_and_is_saved_again(file, tmp_path):
+    stem = file.with_suffix("").with_suffix("")
+    name = stem.name.replace("_", " ")
     save(tmp_path / "again.npz", loaded := load(f"{stem}.npz"))
     with np.load(f"{stem}.answers.npz") as members:
         expected = dict(members)
