@@ -29,6 +29,8 @@ from tensorly_mdtd import MDTD, MDTDImputer, impute, load, save
 QUICK = {"rank": 1, "n_init": 1, "n_iter_max": 2, "random_state": 0}
 NAMES = list("abc")
 FEW = settings(max_examples=max(settings().max_examples // 6, 3))
+# A case takes a second, and what is shared depends on the container, not the draw.
+FEWER = settings(max_examples=min(FEW.max_examples, 30))
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
@@ -131,7 +133,7 @@ def saved(fitted):
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
-@FEW
+@FEWER
 @given(tables(["f8", "f4"]), st.booleans())
 def test_editing_the_arguments_after_a_fit_changes_nothing(container, table, masked):
     (values, seen), (wrap, unwrap) = copy.deepcopy(table), CONTAINERS[container]
@@ -174,6 +176,31 @@ def test_a_lazy_fill_does_not_follow_its_array():
     filled, first = impute(values, lazy=True, **QUICK), values[0].tolist()
     values += 1
     assert filled.compute()[0].tolist() == first
+
+
+ITEMS = {
+    "lists": np.ndarray.tolist,
+    "arrays": np.asarray,
+    "pandas": pd.DataFrame,
+    "nullable": CONTAINERS["nullable"][0],
+    "polars": lambda v: pl.DataFrame(columns(v)),
+    "arrow": lambda v: pa.table(columns(v)),
+    "xarray": xr.DataArray,
+}
+
+
+@pytest.mark.parametrize("wrap", ITEMS.values(), ids=ITEMS)
+def test_a_list_keeps_large_integers_or_is_refused(wrap):
+    stamps = 2**60 + 1 + 10**15 * np.arange(36).reshape(2, 6, 3)
+    seen = np.arange(36).reshape(stamps.shape) != 7
+    filled = impute(list(map(wrap, stamps)), mask=seen, **QUICK)
+    assert filled[seen].tolist() == stamps[seen].tolist()
+
+    floats = np.where(seen, stamps, np.nan)
+    assert np.isfinite(impute(list(map(wrap, floats)), **QUICK)).all()
+    for lazy in (False, True):
+        with pytest.raises(ValueError, match="would be rounded in one array"):
+            impute([wrap(floats[0]), wrap(stamps[1])], lazy=lazy, **QUICK)
 
 
 def test_large_integers_beside_gaps_and_floats():

@@ -9,7 +9,8 @@ import scipy.sparse
 from .._api.checks import preview
 from .._api.optional import is_instance
 from .._backend.arrays import backend_of, to_numpy
-from .labels import check_same_order, labels_of, split_labels
+from .exactness import may_be_rounded, too_large
+from .labels import check_same_order, has_large_integers, labels_of, split_labels
 from .labels.containers import find
 from .sparse import is_sparse
 from .stored import as_stored, is_stored, with_nan
@@ -46,6 +47,15 @@ def in_numpy(given: Any, name: str) -> np.ndarray:
 def with_gaps_as_nan(given: Any, name: str) -> np.ndarray:
     """Read any dense array into NumPy, with NaN in the cells that it masks."""
     return with_nan(in_numpy(given, name))
+
+
+def unrounded(tensor: Any) -> Any:
+    """Refuse a list whose items would lose digits in one array."""
+    if isinstance(tensor, list | tuple):
+        stacked = as_array(tensor, "tensor")
+        if may_be_rounded(stacked) and has_large_integers(tensor):
+            raise too_large("in one array with floats or gaps")
+    return tensor
 
 
 def owned(given: Any) -> Any:

@@ -12,6 +12,11 @@ def exceeds_floats(values: np.ndarray) -> bool:
     return max(int(values.max()), -int(values.min())) > _LARGEST_EXACT
 
 
+def may_be_rounded(values: np.ndarray) -> bool:
+    """Whether these are floats, so large that they may be integers short of digits."""
+    return values.dtype == float and bool((abs(values) >= _LARGEST_EXACT).any())
+
+
 def as_integers(values: np.ndarray, original: np.ndarray) -> np.ndarray:
     """Round floats, and give those that were made from ``original`` its digits back."""
     limits = np.iinfo(original.dtype)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._api.optional import is_instance
 from ..._api.warnings import warn
+from ..exactness import exceeds_floats, may_be_rounded
 from ..sparse import is_sparse
 from .indirect_kinds import Stack, StackKind, is_lazy_frame, opened
 from .kinds import Kind
@@ -66,7 +67,31 @@ def _stack_of(items: Sequence[Any], name: str) -> Stack | None:
     check_same_order(labels, name)
     if any(map(is_sparse, arrays)) or len({array.shape for array in arrays}) > 1:
         return None
-    return Stack.of([np.asarray(array) for array in arrays], labels)
+    values = [np.asarray(array) for array in arrays]
+    if any(map(may_be_rounded, values)):
+        values = list(map(_with_all_digits, items, values))
+    return Stack.of(values, labels)
+
+
+def _with_all_digits(item: Any, values: np.ndarray) -> np.ndarray:
+    """The item as integers if it holds nothing else, and otherwise its ``values``."""
+    parts = _integers(item)
+    if sum(part.size for part in parts) != values.size:
+        return values
+    whole = np.stack(parts, axis=-1).reshape(values.shape)
+    return whole if np.array_equal(whole, values) else values
+
+
+def _integers(given: Any) -> list[np.ndarray]:
+    found = find(given)
+    return found.kind.integers(found.container) if found else [np.asarray(given)]
+
+
+def has_large_integers(given: Any) -> bool:
+    """Whether a container, or an item of a list, has integers that floats may round."""
+    if isinstance(given, list | tuple):
+        return any(map(has_large_integers, given))
+    return any(map(exceeds_floats, _integers(given)))
 
 
 def check_same_order(labels: Sequence[Labels | None], name: str) -> None:

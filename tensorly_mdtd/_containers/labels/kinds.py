@@ -26,6 +26,10 @@ class Kind(ABC):
         """The ``values``, with NaN wherever the container's attributes ask for it."""
         return self.values(container, name)
 
+    def integers(self, container: Any) -> list[np.ndarray]:
+        """Arrays that include all its integers, with every digit."""
+        return [np.asarray(self.values(container, "tensor"))]
+
     def copied(self, container: Any) -> Any:
         """A copy that shares nothing which could be changed."""
         return copy.deepcopy(container)

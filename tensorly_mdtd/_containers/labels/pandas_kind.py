@@ -46,6 +46,9 @@ class PandasKind(Kind):
             values[:, place] = _floats(column, label, name)
         return values.reshape(container.shape)
 
+    def integers(self, container: Any) -> list[np.ndarray]:
+        return list(_integer_columns(_as_frame(container)).values())
+
     def copied(self, container: Any) -> Any:
         container = container.copy()  # which still shares the labels' arrays
         for axis, index in enumerate(container.axes):
@@ -143,14 +146,21 @@ def _frame(values: np.ndarray, dtypes: list[Any]) -> Any:
     return pd.DataFrame(dict(enumerate(columns)), copy=False)
 
 
+def _integer_columns(frame: Any) -> dict[int, np.ndarray]:
+    """By their places, with zeros in their gaps."""
+    return {
+        place: frame.iloc[:, place].to_numpy(inner, na_value=0)
+        for place, dtype in enumerate(frame.dtypes)
+        if (inner := _numpy_dtype(dtype)).kind in "iu"
+    }
+
+
 def _with_large_integers(result: Any, template: Any, values: np.ndarray) -> Any:
     """Give back the digits that the template's columns lost as floats."""
     pd, frame = sys.modules["pandas"], _as_frame(template)
-    for place, dtype in enumerate(frame.dtypes):
-        if (inner := _numpy_dtype(dtype)).kind not in "iu":
-            continue
-        original = frame.iloc[:, place].to_numpy(inner, na_value=0)
+    for place, original in _integer_columns(frame).items():
         if exceeds_floats(original):
+            dtype = frame.dtypes.iloc[place]
             floats = values.reshape(frame.shape)[:, place]
             column = pd.array(as_integers(floats, original))
             column[np.isnan(floats)] = pd.NA

@@ -38,6 +38,10 @@ class TableKind(Kind):
                 raise not_numeric(name, column.name, column.dtype)
         return values
 
+    def integers(self, container: Any) -> list[np.ndarray]:
+        columns = _wrapped(container).iter_columns()
+        return [c.fill_null(0).to_numpy() for c in columns if c.dtype.is_integer()]
+
     def copied(self, container: Any) -> Any:
         # A table cannot be edited, but may be a view of an array that can.
         table = _wrapped(container)
