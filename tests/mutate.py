@@ -164,7 +164,8 @@ FAULTS = {
         ("ignore the file behind out", "        yield place\n", "        pass\n"),
     ]),
     "_imputation/input_tensor.py": ("ownership", [
-        ("keep the caller's tensor", "owned(loaded(tensor))", "loaded(tensor)"),
+        ("keep the caller's tensor", "tensor = owned(", "tensor = ("),
+        ("round a mixed list", "unrounded(tensor)", "tensor"),
         ("return rounded integers", "filled = as_integers(filled, original)", "pass"),
     ]),
     "_imputation/forecasting/calendar.py": ("calendar", [
