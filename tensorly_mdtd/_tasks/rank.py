@@ -58,8 +58,9 @@ class RankEstimate:
         ``method="holdout"``, also ``"holdout"``: the root of twice the mean
         held-out loss, which for squared error is the RMSE. With ``method="auto"``,
         ``"auto"`` is 0 for the pick, 2 for a rank that is degenerate or above BIC's,
-        and otherwise 1; and if halves of the samples had to be compared, ``"halves"``
-        is the weakest component's agreement.
+        and otherwise 1; and if halves of the samples had to be compared, and there
+        are enough for every candidate, ``"halves"`` is the weakest component's
+        agreement.
     model : DictionaryCPTensor
         The fit at the chosen rank.
     reason : str

@@ -146,7 +146,8 @@ def weigh_fits(
             for index, model in enumerate(models):
                 advance(0, f"halves at rank={model.rank}")
                 found[index] = _halves(model, sample, mode, fitter.rng)
-        if np.isfinite(found).any():
+        # A NaN among the published scores would win a user's argmax.
+        if np.isfinite(found).all():
             scores["halves"] = found
         return found
 

@@ -64,6 +64,13 @@ def test_a_residual_with_structure_does_not_raise_the_rank(n_samples, seed):
     assert ("halves" in found.scores) == (n_samples == 24)
 
 
+def test_halves_that_suit_only_the_lower_ranks_count_but_are_no_score():
+    tensor, _ = mixtures(0, 10, noise=0.01, shift=0.15)
+    found = estimate_rank(tensor, range(1, 8), random_state=0)
+    assert found.rank == 3 and "halves of the samples agree" in found.reason
+    assert not any(np.isnan(scores).any() for scores in found.scores.values())
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_the_default_rank_with_any_loss_and_storage(case):
     tensor, options = CASES[case]
