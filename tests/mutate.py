@@ -19,6 +19,7 @@ FAULTS = {
         ("flip the dual's sign", "self.target - state.dual", "self.target + state.dual"),
         ("flip the row dual's sign", "side.solve(rho * factor - dual", "side.solve(rho * factor + dual"),
         ("drop the constraint's copy", "return pull.clip(0) / rho", "return pull / rho"),
+        ("give a dead column a unit size", "(sizes == 0) * sizes.max()", "0"),
         ("flip the implied dual", "prox(dense + pull", "prox(dense - pull"),
     ]),
     "_solver/penalty.py": ("block parafac", [

@@ -243,7 +243,10 @@ def factor_split(coding: Coding, fit: Term) -> FactorSplit:
     """Give the fit a copy of the factor, and the constraint one if it needs that."""
     if isinstance(fit, EventBound):
         # The curvature is exposure / F. Entries well below the mean are the hard ones.
-        rho = 5 * non_zero(fit.exposure.sum(0)) / non_zero(fit.factor.sum(0))
+        # A dead column borrows its size, as any constant would depend on the unit.
+        sizes = fit.factor.sum(0)
+        sizes = sizes + (sizes == 0) * sizes.max()
+        rho = 5 * non_zero(fit.exposure.sum(0)) / non_zero(sizes)
         return FactorSplit(coding, rho, (EventSide(fit.events, fit.exposure),))
     grams = fit.gram
     rho = step_size(grams if grams.ndim == 2 else grams.mean(0))

@@ -51,7 +51,9 @@ class EventBound(NamedTuple):
 
     def gains(self, move: Tensor) -> Tensor:
         """Each column's decrease along ``move``, accurate however small it is."""
-        shares = (move / non_zero(self.factor)).clip(1e-6 - 1)
+        # A step away from zero is measured against one count, whatever its unit.
+        sizes = library_of(move).where(self.factor == 0, self.event or 1.0, self.factor)
+        shares = (move / sizes).clip(1e-6 - 1)
         logs = library_of(move).log1p(shares)
         return (self.events * logs - self.exposure * move).sum(0)
 

@@ -166,6 +166,23 @@ def test_the_same_block_on_every_backend(backend, kind, loss):
     np.testing.assert_allclose(problem.solve(4), expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("kind", ["orthonormal", "general"])
+def test_a_block_with_a_dead_column_is_solved_alike_in_any_unit(kind):
+    problem = Block(kind, "poisson", False, False)
+    start = problem.start * [0.1, 0]  # too low, so the counts pull both columns up
+    factor = problem.atoms @ start
+    pull = problem.data / (factor @ problem.others.T) @ problem.others
+    exposure = np.ones(problem.data.shape) @ problem.others
+
+    def solved(unit):
+        fit = EventBound(factor * unit, pull, exposure, event=unit)
+        return solve_block(problem.coding, fit, BlockPenalty(), start * unit)
+
+    small, large = solved(1.0), solved(2.0**20)
+    np.testing.assert_allclose(large.block / 2**20, small.block, atol=1e-9)
+    np.testing.assert_allclose(large.dual, small.dual, atol=1e-9)
+
+
 @pytest.mark.parametrize(
     ("atoms", "n_lifted"),
     [
