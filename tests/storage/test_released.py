@@ -9,14 +9,26 @@ from released_imputers import answers, cases
 from tensorly_mdtd import load, save
 
 CASES = cases()
-FILES = sorted(Path(__file__).parent.glob("format_*/*.answers.npz"))
+# Listed, so that a lost file fails its test. Format 2 could not unfold an index.
+RELEASED = {
+    2: [name for name in CASES if name != "meters by site"],
+    3: [
+        "grid",
+        "meters by site",
+        "places",
+        "sparse ratings",
+        "units and spikes",
+        "unordered rows",
+    ],
+}
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("file", FILES, ids=lambda f: f"{f.parent.name}/{f.stem}")
-def test_a_file_gives_the_same_answers_and_is_saved_again(file, tmp_path):
-    stem = file.with_suffix("").with_suffix("")
-    name = stem.name.replace("_", " ")
+@pytest.mark.parametrize(
+    ("version", "name"), [(v, name) for v, names in RELEASED.items() for name in names]
+)
+def test_a_file_gives_the_same_answers_and_is_saved_again(version, name, tmp_path):
+    stem = Path(__file__).with_name(f"format_{version}") / name.replace(" ", "_")
     save(tmp_path / "again.npz", loaded := load(f"{stem}.npz"))
     with np.load(f"{stem}.answers.npz") as members:
         expected = dict(members)
