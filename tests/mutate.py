@@ -166,7 +166,7 @@ FAULTS = {
     ]),
     "_imputation/input_tensor.py": ("ownership", [
         ("keep the caller's tensor", "tensor = owned(", "tensor = ("),
-        ("round a mixed list", "unrounded(tensor)", "tensor"),
+        ("round a mixed list", "settled_exactly(tensor)", "tensor"),
         ("return rounded integers", "filled = as_integers(filled, original)", "pass"),
     ]),
     "_imputation/forecasting/calendar.py": ("calendar", [

@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+import dask
 import dask.array as da
 import dask.dataframe as dd
 import jax
@@ -189,9 +190,10 @@ ITEMS = {
 }
 
 
+@pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("wrap", ITEMS.values(), ids=ITEMS)
-def test_a_list_keeps_large_integers_or_is_refused(wrap):
-    stamps = 2**60 + 1 + 10**15 * np.arange(36).reshape(2, 6, 3)
+def test_a_list_keeps_large_integers_or_is_refused(wrap, sign):
+    stamps = sign * (2**60 + 1 + 10**15 * np.arange(36).reshape(2, 6, 3))
     seen = np.arange(36).reshape(stamps.shape) != 7
     filled = impute(list(map(wrap, stamps)), mask=seen, **QUICK)
     assert filled[seen].tolist() == stamps[seen].tolist()
@@ -201,6 +203,24 @@ def test_a_list_keeps_large_integers_or_is_refused(wrap):
     for lazy in (False, True):
         with pytest.raises(ValueError, match="would be rounded in one array"):
             impute([wrap(floats[0]), wrap(stamps[1])], lazy=lazy, **QUICK)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+@pytest.mark.parametrize(
+    "wrap", [lambda item: item, xr.DataArray], ids=["bare", "xarray"]
+)
+def test_the_lazy_items_of_a_list_are_computed_once(wrap, lazy):
+    values, computed = np.random.default_rng(0).random((2, 6, 3)), []
+    values[1, 2, 0] = np.nan
+
+    def read(place):
+        computed.append(place)
+        return values[place]
+
+    items = [da.from_delayed(dask.delayed(read)(i), (6, 3), float) for i in range(2)]
+    filled = np.asarray(impute(list(map(wrap, items)), lazy=lazy, **QUICK))
+    assert computed == [0, 1]
+    np.testing.assert_array_equal(filled, impute(values, lazy=lazy, **QUICK))
 
 
 def test_large_integers_beside_gaps_and_floats():

@@ -10,7 +10,13 @@ from .._api.checks import preview
 from .._api.optional import is_instance
 from .._backend.arrays import backend_of, to_numpy
 from .exactness import may_be_rounded, too_large
-from .labels import check_same_order, has_large_integers, labels_of, split_labels
+from .labels import (
+    check_same_order,
+    has_large_integers,
+    labels_of,
+    settled,
+    split_labels,
+)
 from .labels.containers import find
 from .sparse import is_sparse
 from .stored import as_stored, is_stored, with_nan
@@ -49,13 +55,16 @@ def with_gaps_as_nan(given: Any, name: str) -> np.ndarray:
     return with_nan(in_numpy(given, name))
 
 
-def unrounded(tensor: Any) -> Any:
-    """Refuse a list whose items would lose digits in one array."""
-    if isinstance(tensor, list | tuple):
-        stacked = as_array(tensor, "tensor")
-        if may_be_rounded(stacked) and has_large_integers(tensor):
-            raise too_large("in one array with floats or gaps")
-    return tensor
+def settled_exactly(tensor: Any) -> Any:
+    """Compute a lazy frame or stack any list, but refuse one that would lose digits."""
+    whole = settled(tensor)
+    if not isinstance(tensor, list | tuple):
+        return whole
+    values = as_array(whole, "tensor")
+    if may_be_rounded(values) and has_large_integers(tensor):
+        raise too_large("in one array with floats or gaps")
+    # A list with labels is stacked by now, and any other is still the list.
+    return values if whole is tensor else whole
 
 
 def owned(given: Any) -> Any:

@@ -20,8 +20,8 @@ from .._arguments.inputs import read_inputs, unlabelled_mask
 from .._arguments.options import Auto, PerMode
 from .._backend.arrays import to_numpy
 from .._backend.precision import full_precision
-from .._containers.carriers import owned, unrounded
-from .._containers.labels import labels_of, like, settled
+from .._containers.carriers import owned, settled_exactly
+from .._containers.labels import labels_of, like
 from .._model import DictionaryCPTensor
 from .bounds import Bounds, read_limits
 from .fit import fitted_state
@@ -155,7 +155,7 @@ class MDTDImputer(Estimator):
         return check_choice(self.lazy, "lazy", (True, False)) or self.out is not None
 
     def _filled_in_blocks(self, tensor: Any, mask: Any) -> Any:
-        tensor, mask = settled(unrounded(tensor)), self.mask if mask is None else mask
+        tensor, mask = settled_exactly(tensor), self.mask if mask is None else mask
         values, entries, seen, labels = as_matrix(tensor, self.dictionaries, mask)
         inputs = read_inputs(values, entries, seen, labels)
         array = as_dask(values, unlabelled_mask(seen, inputs.labels))

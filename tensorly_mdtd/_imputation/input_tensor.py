@@ -18,7 +18,7 @@ from .._backend.arrays import (
     float_dtype,
     to_backend,
 )
-from .._containers.carriers import as_array, in_numpy, owned, unrounded
+from .._containers.carriers import as_array, in_numpy, owned, settled_exactly
 from .._containers.exactness import as_integers, exceeds_floats, too_large
 from .._containers.labels import Labels, labels_of, like, split_labels
 from .._containers.sparse import is_sparse, stored_cells
@@ -43,7 +43,7 @@ class InputTensor:
         cls, tensor: Any, dictionaries: Any, mask: Any, blank: bool = False
     ) -> "InputTensor":
         """Check the arguments. Only a ``blank`` tensor may have no observed cell."""
-        tensor = owned(loaded(unrounded(tensor)))
+        tensor = owned(loaded(settled_exactly(tensor)))
         values, entries, seen, labels = as_matrix(tensor, dictionaries, mask)
         given = cls(
             tensor, read_inputs(values, entries, seen, labels), labels is not None

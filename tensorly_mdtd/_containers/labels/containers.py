@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._api.optional import is_instance
 from ..._api.warnings import warn
-from ..exactness import exceeds_floats, may_be_rounded
+from ..exactness import exceeds_floats, integers_in, may_be_rounded
 from ..sparse import is_sparse
 from .indirect_kinds import Stack, StackKind, is_lazy_frame, opened
 from .kinds import Kind
@@ -83,8 +83,9 @@ def _with_all_digits(item: Any, values: np.ndarray) -> np.ndarray:
 
 
 def _integers(given: Any) -> list[np.ndarray]:
-    found = find(given)
-    return found.kind.integers(found.container) if found else [np.asarray(given)]
+    if (found := find(given)) is None:
+        return integers_in(np.asarray(given))
+    return found.kind.integers(found.container)
 
 
 def has_large_integers(given: Any) -> bool:

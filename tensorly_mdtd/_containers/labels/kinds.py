@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._api.optional import is_instance, require
+from ..exactness import integers_in
 from .modes import Labels
 
 
@@ -27,8 +28,8 @@ class Kind(ABC):
         return self.values(container, name)
 
     def integers(self, container: Any) -> list[np.ndarray]:
-        """Arrays that include all its integers, with every digit."""
-        return [np.asarray(self.values(container, "tensor"))]
+        """Its parts that hold integers, with every digit, and with zeros in gaps."""
+        return integers_in(self.values(container, "tensor"))
 
     def copied(self, container: Any) -> Any:
         """A copy that shares nothing which could be changed."""

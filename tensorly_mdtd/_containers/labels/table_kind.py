@@ -39,8 +39,7 @@ class TableKind(Kind):
         return values
 
     def integers(self, container: Any) -> list[np.ndarray]:
-        columns = _wrapped(container).iter_columns()
-        return [c.fill_null(0).to_numpy() for c in columns if c.dtype.is_integer()]
+        return list(_integer_columns(_wrapped(container)).values())
 
     def copied(self, container: Any) -> Any:
         # A table cannot be edited, but may be a view of an array that can.
@@ -63,9 +62,10 @@ class TableKind(Kind):
             name: _column(column, schema.get(name, usual), backend)
             for name, column in zip(names, values.T, strict=True)
         }
-        for place, column in enumerate(() if coords else table.iter_columns()):
-            if (exact := _large_integers(column, values[:, place])) is not None:
-                columns[column.name] = exact
+        for place, original in ({} if coords else _integer_columns(table)).items():
+            if exceeds_floats(original):
+                exact = _exact_column(values[:, place], original, backend)
+                columns[table.columns[place]] = exact
         return nw.from_dict(columns, backend=backend).to_native()
 
     def reordered(
@@ -96,13 +96,18 @@ def _floats(column: Any) -> np.ndarray:
     return np.where(column.is_null().to_numpy(), np.nan, column.fill_null(0).to_numpy())
 
 
-def _large_integers(column: Any, values: np.ndarray) -> Any:
-    """``values`` with the digits that ``column`` lost as floats, if it lost any."""
-    if _numpy_dtype(column.dtype).kind not in "iu":
-        return None
-    if not exceeds_floats(original := column.fill_null(0).to_numpy()):
-        return None
-    nw, backend = require("narwhals", "labels"), column.implementation
+def _integer_columns(table: Any) -> dict[int, np.ndarray]:
+    """By their places, with zeros in their gaps."""
+    return {
+        place: column.fill_null(0).to_numpy()
+        for place, column in enumerate(table.iter_columns())
+        if _numpy_dtype(column.dtype).kind in "iu"
+    }
+
+
+def _exact_column(values: np.ndarray, original: np.ndarray, backend: Any) -> Any:
+    """``values`` as integers, with the digits that ``original`` lost as floats."""
+    nw = require("narwhals", "labels")
     exact = nw.new_series("", as_integers(values, original), backend=backend)
     gaps = np.flatnonzero(np.isnan(values)).tolist()
     return exact.scatter(gaps, [None] * len(gaps)) if gaps else exact
