@@ -25,21 +25,28 @@ Amount: TypeAlias = float | Literal["auto", "cv"] | None
 PerMode: TypeAlias = Amount | ByMode[Amount] | np.ndarray
 
 
-def expand(option: PerMode, inputs: Inputs, name: str) -> list[float | None]:
-    """Give each mode a number, or None where the option leaves it open."""
+def expand(
+    option: PerMode, inputs: Inputs, name: str, refusal: str | None = None
+) -> list[float | None]:
+    """Give each mode a number, or None where the option leaves it open.
+
+    With a ``refusal``, it may not be left open, and any word raises that error.
+    """
     if isinstance(option, Mapping | list | tuple) or getattr(option, "shape", None):
         values = per_mode(option, len(inputs.dictionaries), inputs.labels, name, 0)
     else:
-        _entry(option, name)
+        _entry(option, name, refusal)
         values = [0 if atoms is None else option for atoms in inputs.dictionaries]
     return [
-        _entry(value, f"{name} for {describe_mode(mode, inputs.labels)}")
+        _entry(value, f"{name} for {describe_mode(mode, inputs.labels)}", refusal)
         for mode, value in enumerate(values)
     ]
 
 
-def _entry(value: Any, name: str) -> float | None:
+def _entry(value: Any, name: str, refusal: str | None) -> float | None:
     if isinstance(value, str):
+        if refusal:
+            raise ValueError(refusal)
         if value not in ("auto", "cv"):
             raise ValueError(
                 f'{name} must be a number or "auto" or "cv", got {value!r}.'
@@ -69,13 +76,12 @@ def read_smoothness(
     smoothness: PerMode, inputs: Inputs, allow_auto: bool = False
 ) -> list[float | None]:
     """Give each mode its exponent. One number skips modes that cannot take it."""
-    values = expand(smoothness, inputs, "smoothness")
+    refusal = (
+        'smoothness must be a number here; only impute takes "auto". To have it '
+        'chosen, leave it out and pass l1_reg="cv".'
+    )
+    values = expand(smoothness, inputs, "smoothness", None if allow_auto else refusal)
     usable = [has_roughness(inputs, mode) for mode in range(len(values))]
-    if None in values and not allow_auto:
-        raise ValueError(
-            'smoothness must be a number here; only impute takes "auto". To have it '
-            'chosen, leave it out and pass l1_reg="cv".'
-        )
     for mode, value in enumerate(values):
         if value and value > MAX_SMOOTHNESS:
             raise ValueError(

@@ -119,6 +119,8 @@ def test_bad_dictionaries(entry, dictionaries, message):
         ({"smoothness": 9}, "at most 4"),
         ({"smoothness": {1: 1}}, "atoms of mode 1"),
         ({"weight_reg": "auto"}, "weight_reg must be a number"),
+        ({"smoothness": "high"}, "a number here; only impute takes"),
+        ({"smoothness": {0: "cv"}}, "a number here; only impute takes"),
         ({"solver": "als"}, "solver must be one of"),
         ({"gaps": "skip"}, "gaps must be one of"),
         ({"refit": "no"}, "refit must be one of"),
