@@ -108,9 +108,8 @@ def private_memory() -> int:
 
 @contextmanager
 def peak_memory() -> Iterator[dict[str, float]]:
-    """Sample the process's memory; yields ``peak`` and ``extra``, in GB."""
-    before = private_memory()
-    found, done = {"peak": before / 1e9, "extra": 0.0}, threading.Event()
+    """Sample the process's memory; yields its ``peak``, in GB."""
+    found, done = {"peak": private_memory() / 1e9}, threading.Event()
 
     def watch() -> None:
         while not done.wait(0.01):
@@ -123,7 +122,6 @@ def peak_memory() -> Iterator[dict[str, float]]:
     finally:
         done.set()
         watcher.join()
-        found["extra"] = found["peak"] - before / 1e9
 
 
 def in_new_process(function: Callable[..., Any], *args: Any) -> Any:

@@ -58,7 +58,7 @@ def time_ours(
     tensor = example(shape, count)
     with peak_memory() as memory:
         times = seconds_per_sweep(partial(our_sweeps, tensor, rank), 1, 21)
-    return *times, memory["peak"], memory["extra"], tensor.nnz
+    return *times, memory["peak"], tensor.nnz
 
 
 def time_genten() -> tuple[float, ...]:
@@ -73,8 +73,7 @@ def time_genten() -> tuple[float, ...]:
                 converted, rank=16, maxiters=n, tol=1e-300, printitn=0, seed=1
             ),
             1,
-            7,
-            repeats=1,
+            11,
         )
     return *times, memory["peak"]
 
@@ -91,8 +90,7 @@ def time_pyttb() -> tuple[float, ...]:
         times = seconds_per_sweep(
             lambda n: pyttb.cp_als(converted, 16, maxiters=n, stoptol=0, printitn=0),
             1,
-            3,
-            repeats=1,
+            6,
         )
     return *times, memory["peak"]
 
@@ -191,17 +189,11 @@ def flights() -> Table:
 
 def scaling() -> Table:
     """Ten times the non-zeros, and ten times the cells."""
-    yield "Shape", "Non-zeros", "Seconds a sweep", "Set-up seconds", "Further GB"
+    yield "Shape", "Non-zeros", "Seconds a sweep", "Set-up seconds", "Peak GB"
     for shape, count in [
         (SHAPE, N_CELLS // 10),
         (SHAPE, N_CELLS),
         ((80000, *SHAPE[1:]), N_CELLS // 10),
     ]:
-        seconds, setup, _, extra, nnz = in_new_process(time_ours, shape, count)
-        yield (
-            " \N{MULTIPLICATION SIGN} ".join(map(str, shape)),
-            nnz,
-            seconds,
-            setup,
-            extra,
-        )
+        *figures, nnz = in_new_process(time_ours, shape, count)
+        yield " \N{MULTIPLICATION SIGN} ".join(map(str, shape)), nnz, *figures
