@@ -4,6 +4,7 @@ import absent
 import pytest
 import tensorly as tl
 from hypothesis import HealthCheck, settings
+from threadpoolctl import threadpool_info
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 # JAX shows the processor as two devices, which stand in for two GPUs.
@@ -23,6 +24,13 @@ settings.load_profile("quick")
 
 def pytest_configure(config):
     config.pluginmanager.register(absent)
+    # These kernels add up unused lanes of stale memory when five float32 columns meet a
+    # vector. The product is right, but NumPy warns if a lane held a signalling NaN.
+    kernels = {pool.get("architecture") for pool in threadpool_info()}
+    if kernels & {"SkylakeX", "Cooperlake", "SapphireRapids"}:
+        config.addinivalue_line(
+            "filterwarnings", "ignore:invalid value encountered in matmul"
+        )
 
 
 @pytest.fixture(params=["numpy", "pytorch", "jax"])
