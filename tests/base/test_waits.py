@@ -12,10 +12,10 @@ from tensorly_mdtd.dictionaries import dct, fourier, spline
 
 torch = pytest.importorskip("torch")
 
-READS = {"item", "tolist", "numpy", "cpu", "nonzero", "equal", "__array__"}
-READS |= {"__bool__", "__float__", "__int__", "__index__"}
+WAITS = {"item", "tolist", "numpy", "cpu", "nonzero", "equal", "__array__"}
+WAITS |= {"__bool__", "__float__", "__int__", "__index__"}
 # These look at their own result, to raise an error.
-CHECKED = {"linalg_eigh", "linalg_inv", "linalg_solve", "linalg_cholesky", "linalg_svd"}
+WAITS |= {"linalg_eigh", "linalg_inv", "linalg_solve", "linalg_cholesky", "linalg_svd"}
 
 
 def holds_an_array(argument):
@@ -31,7 +31,7 @@ def per_sweep(monkeypatch, tensor, atoms, **options):
     class Counting(torch.overrides.TorchFunctionMode):
         def __torch_function__(self, function, types, args=(), kwargs=None):
             name = function.__name__
-            if name in READS | CHECKED:
+            if name in WAITS:
                 counts["waits"] += 1
                 counts[name] += 1
             elif holds_an_array(args) or name in ("tensor", "as_tensor", "asarray"):

@@ -180,8 +180,8 @@ def test_projection_by_tiles(tiled, backend):
 @pytest.mark.parametrize("dtype", [float, int])
 @pytest.mark.parametrize("loss", ["squared", "huber", "poisson"])
 def test_a_fit_makes_no_temporary_of_the_tensors_size(loss, dtype, monkeypatch):
-    monkeypatch.setattr(tiles, "_CACHED_CELLS", 2**13)
-    monkeypatch.setattr(cellwise, "_WORTH_TILES", 2**13)
+    monkeypatch.setattr(tiles, "_CACHED_CELLS", 2**15)
+    monkeypatch.setattr(cellwise, "_WORTH_TILES", 2**15)
     monkeypatch.setattr(shares, "usable_kernel", lambda: None)  # its import counts
     monkeypatch.setattr(shares, "n_threads", lambda: 1)
     tensor = np.random.default_rng(0).poisson(3, (90, 100, 110)).astype(dtype)

@@ -44,8 +44,9 @@ CALENDARS = {
 
 
 def forecast(index, steps=12):
+    """A forecast for its labels alone, so the fit is as short as can be."""
     series = pd.Series(np.sin(np.arange(len(index))), index)
-    return MDTDImputer(**QUICK).fit(series).forecast(steps)
+    return MDTDImputer(l1_reg=0, n_iter_max=1, **QUICK).fit(series).forecast(steps)
 
 
 @pytest.mark.parametrize("form", ["whole", "one absent", "newest first"])
