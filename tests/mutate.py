@@ -20,6 +20,7 @@ FAULTS = {
         ("flip the row dual's sign", "side.solve(rho * factor - dual", "side.solve(rho * factor + dual"),
         ("drop the constraint's copy", "return pull.clip(0) / rho", "return pull / rho"),
         ("give a dead column a unit size", "(sizes == 0) * sizes.max()", "0"),
+        ("keep a stale dual", "_STALE = 1e3", "_STALE = 1e30"),
         ("flip the implied dual", "prox(dense + pull", "prox(dense - pull"),
     ]),
     "_solver/penalty.py": ("block parafac", [

@@ -25,6 +25,7 @@ from .terms import EventBound, Quadratic, Term, positive_root
 STEPS_PER_ROUND = 4
 _RELAXATION = 1.6
 _WEAKEST = 1e-3  # of the mean eigenvalue: weaker ones do not lower rho any further
+_STALE = 1e3  # times the fit's steepest slope: a larger dual is from another problem
 
 
 class Iterate(NamedTuple):
@@ -177,12 +178,19 @@ class FactorSplit(NamedTuple):
     coding: Coding
     rho: Tensor
     sides: tuple[Side, ...]
+    steepest: Tensor
 
     def begin(self, block: Tensor, dual: Tensor | None) -> Iterate:
-        """The iterate at ``block``, with the last sweep's dual if there is one."""
+        """The iterate at ``block``, with the last sweep's dual unless it is stale.
+
+        When the other factors leave the observed cells, the fit and ``rho`` collapse.
+        The old dual, over ``rho``, would then throw the unobserved rows far off.
+        """
         factor = self.coding.atoms.synthesise(block)
         if dual is None:
             dual = concatenate([0 * factor[None]] * len(self.sides))
+        else:
+            dual = dual * (abs(dual).max() <= _STALE * self.steepest)
         return Iterate(block, dual, factor)
 
     def shifted_copies(self, factor: Tensor, duals: Tensor) -> tuple[Tensor, Tensor]:
@@ -247,13 +255,13 @@ def factor_split(coding: Coding, fit: Term) -> FactorSplit:
         sizes = fit.factor.sum(0)
         sizes = sizes + (sizes == 0) * sizes.max()
         rho = 5 * non_zero(fit.exposure.sum(0)) / non_zero(sizes)
-        return FactorSplit(coding, rho, (EventSide(fit.events, fit.exposure),))
+        side = EventSide(fit.events, fit.exposure)
+        return FactorSplit(coding, rho, (side,), (fit.exposure + fit.pull).max())
     grams = fit.gram
     rho = step_size(grams if grams.ndim == 2 else grams.mean(0))
     fitted = QuadraticSide(fit.rhs, inverse(grams + rho * identity_like(grams)))
-    return FactorSplit(
-        coding, rho, (fitted, PositiveSide()) if coding.lifts else (fitted,)
-    )
+    sides = (fitted, PositiveSide()) if coding.lifts else (fitted,)
+    return FactorSplit(coding, rho, sides, abs(fit.rhs).max())
 
 
 System: TypeAlias = PlainSplit | CodeSplit | FactorSplit | DoubleSplit

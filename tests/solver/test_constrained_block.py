@@ -198,3 +198,20 @@ def test_a_lift_is_positive_and_has_few_atoms(atoms, n_lifted):
     lift = cone_of(coding).lift
     assert np.count_nonzero(lift) == n_lifted
     assert coding.atoms.synthesise(lift)[atoms.matrix.any(axis=1)].min() > 0
+
+
+@pytest.mark.parametrize("loss", ["squared", "poisson"])
+@pytest.mark.parametrize("kind", ["band-limited", "general", "matrix-free"])
+def test_a_dual_is_used_unless_the_fit_has_collapsed_since(kind, loss):
+    problem = Block(kind, loss, masked=True, penalised=False)
+    problem.mask[-1] = False
+
+    def update(dual):
+        fit = problem.term(problem.start)
+        return solve_block(problem.coding, fit, BlockPenalty(), problem.start, dual)
+
+    first = update(None)
+    assert np.abs(update(first.dual).dual - first.dual).max() > 1e-6
+    # The other factors have all but left the observed cells.
+    problem.others, problem.data = 1e-8 * problem.others, 1e-8 * problem.data
+    np.testing.assert_allclose(update(first.dual).block, update(None).block, atol=1e-9)
