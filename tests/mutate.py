@@ -36,10 +36,11 @@ FAULTS = {
         ("forget the threshold on counts", "else exposure + penalty.thresholds", "else exposure"),
         ("step uphill", "block + descent / curvature", "block - descent / curvature"),
     ]),
-    "_solver/ao_admm.py": ("parafac properties", [
+    "_solver/ao_admm.py": ("degeneracy parafac properties", [
         ("skip a mode", "free_modes:\n            fit = ", "free_modes[1:] or problem.free_modes:\n            fit = "),
         ("keep an overshoot", "if gain <= misfit.resolution:", "if False:"),
         ("lose the momentum", "codes + momentum *", "codes + 0 *"),
+        ("grow on round-off", "pulls = share *", "pulls = 0 *"),
     ]),
     "_solver/paper.py": ("block parafac", [
         ("print the paper's dual", "system.rho * sparse - dual", "system.rho * sparse + dual"),

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from .arrays import Tensor, product_of, times_rows
+from .arrays import Tensor, column_norms, product_of, times_rows
 
 Factors: TypeAlias = Sequence[Tensor]
 
@@ -24,6 +24,12 @@ def khatri_rao(factors: Factors) -> Tensor:
     for factor in factors[1:]:
         product = (product[:, None, :] * factor).reshape(-1, factor.shape[1])
     return product
+
+
+def energies(factors: Factors, skip: int | None = None) -> Tensor:
+    """Each component's squared norm, leaving out mode ``skip``."""
+    kept = (factor for mode, factor in enumerate(factors) if mode != skip)
+    return math.prod(map(column_norms, kept)) ** 2
 
 
 def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> Tensor:

@@ -3,12 +3,14 @@
 import collections
 import math
 
-from .._backend.arrays import Tensor
+from .._backend.algebra import energies
+from .._backend.arrays import Tensor, epsilon, identity_like
 from .block import solve_block
 from .losses import LastBlock, Misfit
 from .penalty import Penalty
 from .problem import Problem
 from .state import State
+from .terms import Quadratic, Term
 
 # Momentum leaves this share of a non-negative entry, as zeros are slow to come back.
 _KEPT_SHARE = 0.2
@@ -91,7 +93,7 @@ class AOADMM:
             fit = blocks(state, mode)
             block, self._duals[mode], block_gain, self._n_rounds[mode] = solve_block(
                 problem.codings[mode],
-                penalty.damped(fit, mode, state.factors),
+                penalty.damped(self._anchored(fit, state, mode), mode, state.factors),
                 penalty.block(mode, state.codes),
                 state.codes[mode] * state.weights,
                 self._duals[mode],
@@ -100,3 +102,20 @@ class AOADMM:
             state = state.with_block(mode, problem.codings[mode], block)
             gain = gain + block_gain
         return state, problem.loss.measure(state, LastBlock(mode, fit)), gain
+
+    def _anchored(self, fit: Term, state: State, mode: int) -> Term:
+        """Charge a little for a move in any cell, observed or not.
+
+        A component that has left the observed cells is still seen there through
+        round-off, and would grow without bound to fit that. The charge is zero at the
+        current factor, so it changes no solution.
+        """
+        if not isinstance(fit, Quadratic) or fit.gram.ndim == 2:
+            return fit
+        data = self.problem.data
+        share = epsilon(data.context) * data.observed_share
+        pulls = share * energies(state.factors, skip=mode)
+        return Quadratic(
+            fit.rhs + state.factors[mode] * (pulls * state.weights),
+            fit.gram + identity_like(fit.gram) * pulls,
+        )

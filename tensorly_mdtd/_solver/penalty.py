@@ -2,12 +2,11 @@
 
 import collections
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._backend.algebra import non_zero
+from .._backend.algebra import energies, non_zero
 from .._backend.arrays import Tensor, column_major, column_norms, identity_like
 from .state import State
 from .terms import Quadratic, Term
@@ -103,7 +102,7 @@ class Penalty:
                 _prices(self.thresholds, self.weight_reg, state.codes) @ state.weights
             )
         if self.ridge:
-            total = total + self.ridge / 2 * _energies(state.factors) @ state.weights**2
+            total = total + self.ridge / 2 * energies(state.factors) @ state.weights**2
         return float(total)
 
     def damped(self, fit: Term, mode: int, factors: Sequence[Tensor]) -> Term:
@@ -111,12 +110,10 @@ class Penalty:
         if not self.ridge:
             return fit
         assert isinstance(fit, Quadratic)  # counts have no cancelling components
-        if fit.gram.ndim == 2:
-            energies = fit.gram.diagonal()
-        else:
-            energies = _energies([*factors[:mode], *factors[mode + 1 :]])
+        shared = fit.gram.ndim == 2
+        others = fit.gram.diagonal() if shared else energies(factors, skip=mode)
         return fit._replace(
-            gram=fit.gram + identity_like(fit.gram) * (self.ridge * energies)
+            gram=fit.gram + identity_like(fit.gram) * (self.ridge * others)
         )
 
     def block(self, mode: int, codes: Sequence[Tensor]) -> BlockPenalty:
@@ -127,10 +124,6 @@ class Penalty:
         others = [None if i == mode else t for i, t in enumerate(self.thresholds)]
         prices = _prices(others, self.weight_reg, codes)
         return BlockPenalty(self.thresholds[mode], prices, support)
-
-
-def _energies(factors: Sequence[Tensor]) -> Tensor:
-    return math.prod(map(column_norms, factors)) ** 2
 
 
 def _prices(

@@ -141,3 +141,29 @@ def test_an_estimated_rank_says_that_its_model_is_degenerate():
     with warnings.catch_warnings(record=True, action="always") as caught:
         estimate_rank(BORDER, [1, 2], method="bic", random_state=0)
     assert sum("degenerate" in str(warning.message) for warning in caught) == 1
+
+
+@pytest.mark.parametrize("non_negative", [False, True])
+@pytest.mark.parametrize("loss", ["squared", "huber"])
+@pytest.mark.parametrize("atoms", [None, "dct"])
+def test_a_component_that_observed_cells_barely_see_does_not_grow(
+    atoms, loss, non_negative
+):
+    factors = [np.linspace(1, 2, 6)[:, None]] * 3
+    tensor = full((np.ones(1), factors))
+    gappy = tensor.copy()
+    gappy[:, -1] = np.nan
+    # All but a trace of the start is in the slice that nobody observed.
+    hidden = np.append(np.full(5, 1e-18), 1)[:, None]
+    model = quiet_fit(
+        gappy,
+        1,
+        [atoms, None, None],
+        l1_reg=0,
+        loss=loss,
+        non_negative=non_negative,
+        gaps="exact",
+        init=(np.ones(1), [factors[0], hidden, factors[2]]),
+    )
+    assert model.weights[0] < 2 * np.linalg.norm(tensor)
+    np.testing.assert_allclose(full(model)[:, :-1], tensor[:, :-1], rtol=0.01)
