@@ -31,11 +31,24 @@ def _register_traceables() -> None:
     """Register those classes with JAX, which must wait until JAX is imported."""
     with _REGISTERING:
         while _UNREGISTERED:
-            cls = _UNREGISTERED.pop()
-            fields = dataclasses.fields(cls)
-            fixed = [field.name for field in fields if field.type in (int, bool)]
-            arrays = [field.name for field in fields if field.name not in fixed]
-            sys.modules["jax"].tree_util.register_dataclass(cls, arrays, fixed)
+            _register(_UNREGISTERED.pop())
+
+
+def _register(cls: type) -> None:
+    fields = dataclasses.fields(cls)
+    fixed = [field.name for field in fields if field.type in (int, bool)]
+    arrays = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(item: object) -> tuple[tuple[Any, ...], tuple[int, ...]]:
+        state = vars(item)
+        return tuple(state[n] for n in arrays), tuple(state[n] for n in fixed)
+
+    def unflatten(numbers: Sequence[int], values: Sequence[Any]) -> object:
+        return cls(**dict(zip(fixed + arrays, (*numbers, *values), strict=True)))
+
+    # Not register_dataclass: with it, JAX 0.10 takes classes with like fields for
+    # equal, and now and then runs the code that it compiled for one on the other.
+    sys.modules["jax"].tree_util.register_pytree_node(cls, flatten, unflatten)
 
 
 def compiled(*static: int) -> Callable[[Function], Function]:

@@ -1,5 +1,6 @@
 """Each operator does what its matrix does, on every backend."""
 
+import jax
 import numpy as np
 import pytest
 import scipy.sparse
@@ -69,6 +70,17 @@ def test_products_at_every_kind_of_size(name, kind, sizes):
 @pytest.mark.parametrize("kind", KINDS)
 def test_products_keep_float32_on_every_backend(backend, kind):
     check_products(operators(16, 12)[kind], np.float32)
+
+
+def test_jax_tells_apart_atoms_that_differ_only_in_kind():
+    # Equal structures share compiled code only by chance, so products would not tell.
+    codes = jax.numpy.ones((16, 1))
+    waves = [operator_of(build(16)) for build in (dct, fourier)]
+    for atoms in waves:
+        atoms.synthesise(codes)  # the first compilation makes the classes known to JAX
+    for pair in (waves, [take_rows(atoms, np.arange(16)) for atoms in waves]):
+        cosines, sinusoids = (atoms.on(lambda a: match(a, codes)) for atoms in pair)
+        assert jax.tree.structure(cosines) != jax.tree.structure(sinusoids)
 
 
 @pytest.mark.parametrize("kind", KINDS)
