@@ -20,6 +20,7 @@ FAULTS = {
         ("flip the row dual's sign", "side.solve(rho * factor - dual", "side.solve(rho * factor + dual"),
         ("drop the constraint's copy", "return pull.clip(0) / rho", "return pull / rho"),
         ("give a dead column a unit size", "(sizes == 0) * sizes.max()", "0"),
+        ("revive a block by a unit size", "fit.as_divisor(sizes)", "non_zero(sizes)"),
         ("keep a stale dual", "_STALE = 1e3", "_STALE = 1e30"),
         ("flip the implied dual", "prox(dense + pull", "prox(dense - pull"),
     ]),
@@ -34,6 +35,7 @@ FAULTS = {
         ("accept an ascent", ".where(gains >= 0, new, old)", ".where(gains >= -1e300, new, old)"),
         ("leave a block infeasible", "coding.feasible(new) if coding.lifts else new", "new"),
         ("forget the threshold on counts", "else exposure + penalty.thresholds", "else exposure"),
+        ("revive a column by a unit size", "fit.as_divisor(column", "non_zero(column"),
         ("step uphill", "block + descent / curvature", "block - descent / curvature"),
     ]),
     "_solver/ao_admm.py": ("degeneracy parafac properties", [
@@ -106,7 +108,8 @@ FAULTS = {
         ("keep the worst start", "value(other) <", "value(other) >"),
         ("converge during the ramp", "if not steady:", "if False:"),
     ]),
-    "_solver/refit.py": ("parafac", [
+    "_solver/refit.py": ("refit parafac", [
+        ("let round-off break a tie", "_TIED = 0.9999", "_TIED = 1"),
         ("keep noise atoms", "(evidence > 1)", "(evidence > 0)"),
     ]),
     "_solver/damping.py": ("degeneracy", [
@@ -114,6 +117,7 @@ FAULTS = {
         ("damp components that add up", "(-gram / non_zero", "(gram / non_zero"),
     ]),
     "_solver/feasibility.py": ("losses", [
+        ("keep codes below zero", "not coding.lifts and code.min() < 0", "False"),
         ("leave counts unexplained", "if not problem.loss.rules_out_data(state):", "if True:"),
     ]),
     "_decomposition/tuning/race.py": ("tuning", [

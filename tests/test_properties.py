@@ -254,9 +254,9 @@ def test_permuting_modes_permutes_the_model(case, random):
         init=(weights, [factors[mode] for mode in permutation]),
         fixed_modes=[permutation.index(mode) for mode in fixed],
     )
-    assert (
-        distance(moved, full(case.fit(fixed_modes=fixed)).transpose(permutation)) < 1e-6
-    )
+    # This is zero if a fixed mode's dense codes cost more than they explain.
+    expected = full(case.fit(fixed_modes=fixed)).transpose(permutation)
+    assert np.linalg.norm(full(moved) - expected) <= 1e-6 * np.linalg.norm(expected)
 
 
 @settings(max_examples=max(10, EXAMPLES // 2))

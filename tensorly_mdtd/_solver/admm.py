@@ -251,10 +251,10 @@ def factor_split(coding: Coding, fit: Term) -> FactorSplit:
     """Give the fit a copy of the factor, and the constraint one if it needs that."""
     if isinstance(fit, EventBound):
         # The curvature is exposure / F. Entries well below the mean are the hard ones.
-        # A dead column borrows its size, as any constant would depend on the unit.
+        # A dead column borrows the largest size.
         sizes = fit.factor.sum(0)
         sizes = sizes + (sizes == 0) * sizes.max()
-        rho = 5 * non_zero(fit.exposure.sum(0)) / non_zero(sizes)
+        rho = 5 * non_zero(fit.exposure.sum(0)) / fit.as_divisor(sizes)
         side = EventSide(fit.events, fit.exposure)
         return FactorSplit(coding, rho, (side,), (fit.exposure + fit.pull).max())
     grams = fit.gram

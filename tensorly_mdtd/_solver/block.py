@@ -88,7 +88,7 @@ def _multiplicative(
     if penalty.group is None:
         solved = events / non_zero(slope)
     else:
-        curvature = penalty.group / non_zero(column_norms(block))
+        curvature = penalty.group / fit.as_divisor(column_norms(block))
         solved = positive_root(curvature, slope, events)
     if penalty.support is not None:
         solved = solved * penalty.support

@@ -29,6 +29,9 @@ def made_feasible(problem: Problem, state: State) -> State:
             turn = np.where((factor * np.abs(factor)).sum(axis=0) < 0, -1.0, 1.0)
             code[:, wrong] = _positive_part(coding, (code * turn)[:, wrong])
             signs, changed = signs * turn, True
+        if not coding.lifts and code.min() < 0:
+            # A multiplicative step fails on codes that are a round-off below zero.
+            codes[mode], changed = code.clip(0), True
     if not changed:
         return state
     if unconstrained := [mode for mode in free if problem.codings[mode].cone is None]:

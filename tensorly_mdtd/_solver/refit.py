@@ -12,6 +12,7 @@ from .state import State
 
 _TRIAL_SWEEPS = 2
 _KEPT_RATE = 0.1
+_TIED = 0.9999
 # Codes are close below this multiple of the threshold. A crowd is this share of a
 # mode's codes, and more than chance would give.
 _CLOSE, _CROWDED, _FEW = 3, 0.2, 4
@@ -101,6 +102,6 @@ def without_noise_atoms(
 def _significant(block: Tensor, curvature: Tensor, thresholds: Tensor) -> Tensor:
     """Keep the entries with ``curvature |v| > threshold``, and each column's best."""
     evidence = abs(block) * curvature / thresholds
-    return block * (
-        (evidence > 1) | (evidence == library_of(evidence).amax(evidence, 0))
-    )
+    best = library_of(evidence).amax(evidence, 0)
+    # Repeated or mirrored atoms tie, and round-off must not choose between them.
+    return block * ((evidence > 1) | (evidence >= _TIED * best))

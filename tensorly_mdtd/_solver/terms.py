@@ -49,11 +49,13 @@ class EventBound(NamedTuple):
         kept = events * ((rising > 0) | (events > self.event / 100))
         return library_of(events).maximum(kept, rising * (self.event / 10))
 
+    def as_divisor(self, sizes: Tensor) -> Tensor:
+        """``sizes``, with one count for a zero: a constant would depend on the unit."""
+        return library_of(sizes).where(sizes == 0, self.event or 1.0, sizes)
+
     def gains(self, move: Tensor) -> Tensor:
         """Each column's decrease along ``move``, accurate however small it is."""
-        # A step away from zero is measured against one count, whatever its unit.
-        sizes = library_of(move).where(self.factor == 0, self.event or 1.0, self.factor)
-        shares = (move / sizes).clip(1e-6 - 1)
+        shares = (move / self.as_divisor(self.factor)).clip(1e-6 - 1)
         logs = library_of(move).log1p(shares)
         return (self.events * logs - self.exposure * move).sum(0)
 

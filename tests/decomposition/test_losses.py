@@ -448,6 +448,19 @@ def test_poisson_leaves_the_zeros_of_its_start(zeros, atoms):
     assert model.report.losses[-1] == pytest.approx(best.report.losses[-1], rel=1e-3)
 
 
+def test_a_start_that_is_a_round_off_below_zero_counts_as_zero():
+    counts = np.array([[9, np.nan], [np.nan, 2]])
+
+    def fit(entry):
+        # The first component barely reaches the second row's one observed cell.
+        start = None, [np.array([[1, 1], [tiny, 1]]) for tiny in (entry, 1e-20)]
+        return quiet_fit(
+            counts, 2, loss="poisson", l1_reg=(0, 0.1), init=start, n_iter_max=1
+        )
+
+    assert distance(fit(-1e-15), fit(0)) < 1e-9
+
+
 def test_poisson_takes_up_counts_that_no_component_reaches():
     counts = np.zeros((6, 6, 6))
     counts[:3, :3, :3], counts[4:, 4:, 4:] = 5, 2

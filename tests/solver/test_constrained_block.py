@@ -166,21 +166,43 @@ def test_the_same_block_on_every_backend(backend, kind, loss):
     np.testing.assert_allclose(problem.solve(4), expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("bold", [False, True])
 @pytest.mark.parametrize("kind", ["orthonormal", "general"])
-def test_a_block_with_a_dead_column_is_solved_alike_in_any_unit(kind):
+def test_a_block_with_a_dead_column_is_solved_alike_in_any_unit(kind, bold):
     problem = Block(kind, "poisson", False, False)
     start = problem.start * [0.1, 0]  # too low, so the counts pull both columns up
     factor = problem.atoms @ start
     pull = problem.data / (factor @ problem.others.T) @ problem.others
     exposure = np.ones(problem.data.shape) @ problem.others
+    alive = problem.term(problem.start)  # the dual is from before the column died
+    dual = solve_block(problem.coding, alive, BlockPenalty(), problem.start).dual
 
     def solved(unit):
-        fit = EventBound(factor * unit, pull, exposure, event=unit)
-        return solve_block(problem.coding, fit, BlockPenalty(), start * unit)
+        fit = EventBound(factor * unit, pull, exposure, unit if bold else None)
+        return solve_block(problem.coding, fit, BlockPenalty(), start * unit, dual)
 
-    small, large = solved(1.0), solved(2.0**20)
-    np.testing.assert_allclose(large.block / 2**20, small.block, atol=1e-9)
+    small, large = solved(2.0**-20), solved(2.0**20)
+    np.testing.assert_allclose(large.block / 2**20, small.block * 2**20, atol=1e-9)
     np.testing.assert_allclose(large.dual, small.dual, atol=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["identity", "bumps", "orthonormal", "general"])
+def test_a_dead_block_comes_back_alike_in_any_unit(kind):
+    problem = Block(kind, "poisson", False, True)
+    penalty = BlockPenalty(problem.thresholds, problem.group)
+    exposure = np.ones(problem.data.shape) @ problem.others
+
+    def solved(unit):
+        fit = EventBound(0 * exposure, 3 * exposure, exposure, event=unit)
+        update = solve_block(problem.coding, fit, penalty, np.zeros(problem.shape))
+        return update.block / unit, update.dual
+
+    (small, small_dual), (large, large_dual) = solved(1.0), solved(2.0**20)
+    np.testing.assert_allclose(large, small, atol=1e-9)
+    if problem.coding.lifts:
+        np.testing.assert_allclose(large_dual, small_dual, atol=1e-9)
+    else:
+        assert small.min() > 0
 
 
 @pytest.mark.parametrize(
