@@ -101,8 +101,10 @@ def sweep() -> Table:
     ours = in_new_process(time_ours)
     yield "This", *ours[:3]
     for name, measure in {"GenTen": time_genten, "pyttb": time_pyttb}.items():
-        seconds, *rest = in_new_process(measure)
-        yield name, beside(seconds, ours[0]), *rest
+        seconds, set_up, peak = in_new_process(measure)
+        # The set-up is a difference of times, which unsteady sweeps can make negative.
+        shown = set_up if set_up > 0 else "unclear"
+        yield name, beside(seconds, ours[0]), shown, peak
 
 
 def ranks() -> Table:
