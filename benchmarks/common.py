@@ -92,12 +92,13 @@ def timed(function: Callable[..., Any], *args: Any, **kwargs: Any) -> tuple[Any,
 
 def seconds_per_sweep(
     run: Callable[[int], Any], few: int, many: int, repeats: int = 3
-) -> tuple[float, float]:
+) -> tuple[float, float | str]:
     """Return the seconds per sweep and of set-up, from runs of two lengths."""
     short = statistics.median(timed(run, few)[1] for _ in range(repeats))
     long = statistics.median(timed(run, many)[1] for _ in range(repeats))
     sweep = (long - short) / (many - few)
-    return sweep, short - few * sweep
+    set_up = short - few * sweep  # unsteady sweeps can make this negative
+    return sweep, set_up if set_up > 0 else "unclear"
 
 
 def private_memory() -> int:

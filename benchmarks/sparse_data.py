@@ -53,7 +53,7 @@ def our_sweeps(tensor: sparse.COO, rank: int, count: int, **options: object) -> 
 
 def time_ours(
     shape: tuple[int, ...] = SHAPE, count: int = N_CELLS, rank: int = 16
-) -> tuple[float, ...]:
+) -> tuple[float | str, ...]:
     our_sweeps(example(shape, 1000), rank, 1)  # loads the compiled kernels
     tensor = example(shape, count)
     with peak_memory() as memory:
@@ -61,7 +61,7 @@ def time_ours(
     return *times, memory["peak"], tensor.nnz
 
 
-def time_genten() -> tuple[float, ...]:
+def time_genten() -> tuple[float | str, ...]:
     import pygenten
 
     tensor = example()
@@ -78,7 +78,7 @@ def time_genten() -> tuple[float, ...]:
     return *times, memory["peak"]
 
 
-def time_pyttb() -> tuple[float, ...]:
+def time_pyttb() -> tuple[float | str, ...]:
     import pyttb
 
     logging.disable(logging.WARNING)
@@ -101,10 +101,8 @@ def sweep() -> Table:
     ours = in_new_process(time_ours)
     yield "This", *ours[:3]
     for name, measure in {"GenTen": time_genten, "pyttb": time_pyttb}.items():
-        seconds, set_up, peak = in_new_process(measure)
-        # The set-up is a difference of times, which unsteady sweeps can make negative.
-        shown = set_up if set_up > 0 else "unclear"
-        yield name, beside(seconds, ours[0]), shown, peak
+        seconds, *rest = in_new_process(measure)
+        yield name, beside(seconds, ours[0]), *rest
 
 
 def ranks() -> Table:
