@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from .._api.optional import is_instance, require
+from .._api.optional import is_instance
 from .._api.types import ByMode, GraphLike
 from .._api.warnings import warn
 from .._containers.labels import (
@@ -28,6 +29,7 @@ from ..dictionaries import (
     spline,
     wavelet,
 )
+from ..dictionaries._adjacency import Graph, is_graph, read_graph
 from ..dictionaries._alignment import align_dictionary
 from ..dictionaries._dictionary import assumes_even_steps
 
@@ -147,14 +149,14 @@ def _as_dictionary(
 ) -> Dictionary:
     if isinstance(entry, Dictionary):
         return entry
-    if not is_instance(entry, "networkx", "Graph"):
+    if not is_graph(entry):
         return _from_matrix(entry, mode, labels)
-    if len(entry):
-        # Nodes that do not match the mode are refused before the costly part.
-        _fitting(
-            Dictionary(np.ones((len(entry), 1)), labels=entry), mode, shape, labels
-        )
-    return graph_fourier(entry, _graph_atom_count(entry))
+    # Nodes that do not match the mode are refused before the costly part.
+    graph = read_graph(entry)
+    level = np.ones((len(graph.rows), 1))
+    nodes = Dictionary(level, labels=graph.labels, loose_labels=graph.loose_labels)
+    _fitting(nodes, mode, shape, labels)
+    return graph_fourier(entry, _graph_atom_count(graph))
 
 
 def _from_matrix(matrix: Any, mode: int, labels: Labels | None) -> Dictionary:
@@ -169,16 +171,15 @@ def _from_matrix(matrix: Any, mode: int, labels: Labels | None) -> Dictionary:
     return Dictionary(matrix, labels=rows, loose_labels=ranged)
 
 
-def _graph_atom_count(graph: Any) -> int | None:
-    if len(graph) <= _MOST_NODES_FOR_ALL_ATOMS:
+def _graph_atom_count(graph: Graph) -> int | None:
+    if (n_nodes := len(graph.rows)) <= _MOST_NODES_FOR_ALL_ATOMS:
         return None
-    undirected = graph.to_undirected(as_view=True)
-    n_parts = require("networkx", "plot").number_connected_components(undirected)
+    n_parts = connected_components(graph.weights, return_labels=False)
     # Each connected part uses up one atom for its constant.
-    if (n_atoms := n_parts - 1 + _ATOMS_OF_A_LARGE_GRAPH) >= len(graph):
+    if (n_atoms := n_parts - 1 + _ATOMS_OF_A_LARGE_GRAPH) >= n_nodes:
         return None
     warn(
-        f"The graph has {len(graph):,} nodes, so only its {n_atoms:,} smoothest atoms "
+        f"The graph has {n_nodes:,} nodes, so only its {n_atoms:,} smoothest atoms "
         "are used. Pass graph_fourier(graph, n_atoms) to choose how many."
     )
     return n_atoms

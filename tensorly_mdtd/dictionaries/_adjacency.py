@@ -12,7 +12,7 @@ from .._api.optional import is_instance
 from .._api.types import GraphLike
 from .._api.warnings import warn
 from .._containers.carriers import as_array, in_numpy
-from .._containers.labels import labels_of, positions_of
+from .._containers.labels import is_numbering, labels_of, positions_of
 from .._containers.sparse import is_sparse, stored_cells
 from .._machine.memory import check_memory
 from ._dictionary import label_array
@@ -63,6 +63,37 @@ def read_graph(adjacency: GraphLike) -> Graph:
         )
     loose = by_columns or isinstance(adjacency, LabelledAdjacency)
     return Graph(half + half.T, scale, rows, labels, loose)
+
+
+def is_graph(entry: Any) -> bool:
+    """Whether ``entry`` is a graph, and not atoms. Refuse one that could be either."""
+    if is_instance(entry, "networkx", "Graph"):
+        return True
+    try:
+        matrix, rows, columns = _split_labels(entry)
+        sources, targets, weights, n_nodes = _edges(matrix)
+    except (TypeError, ValueError):
+        return False
+    named = False  # whether the columns name the same things as the rows
+    if rows is not None and columns is not None and set(rows) == set(columns):
+        named = not is_numbering(rows)
+        targets = positions_of(columns, rows, "its columns and of its rows")[targets]
+    links = edge_matrix(weights, sources, targets, n_nodes)
+    loops, linked = links.diagonal(), links > 0
+    # With one entry in each row, as in a permuted identity, atoms are orthogonal.
+    branches = linked.sum(axis=1).max() > 1
+    # Links that all run one way, as in a triangle, also make steps and ramps.
+    two_way = linked.multiply(linked.T).sum() > np.count_nonzero(loops)
+    symmetric = abs(links - links.T).max() <= 1e-6 * links.max()
+    nominal_loops = not (loops.all() and np.ptp(loops))  # all alike, or some absent
+    like_graph = branches and (named or (two_way and (symmetric or nominal_loops)))
+    # Bumps centred on each row look like a graph with self-loops.
+    if linked.nnz and like_graph == loops.any():
+        raise ValueError(
+            "this square, non-negative matrix could be a graph or atoms. Pass "
+            "graph_fourier(matrix) for a graph, or Dictionary(matrix) for atoms."
+        )
+    return bool(like_graph)
 
 
 def edge_matrix(

@@ -4,11 +4,12 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 import xarray as xr
 from helpers import distance, quiet_fit
 from numpy.testing import assert_allclose
 
-from tensorly_mdtd import dictionaries, estimate_rank, impute, penalty_path
+from tensorly_mdtd import MDTD, dictionaries, estimate_rank, impute, penalty_path
 from tensorly_mdtd._arguments import entries
 
 TENSOR = np.random.default_rng(0).random((6, 6, 40))
@@ -67,15 +68,76 @@ def test_a_large_graph_keeps_its_smoothest_atoms_and_says_so(monkeypatch):
     assert atoms_of(TENSOR, {2: nx.empty_graph(40)})[2].shape == (40, 40)
 
 
+PATH = nx.to_numpy_array(nx.path_graph(6))
+GAPS = np.subtract.outer(np.arange(6.0), np.arange(6))
+NODES = list("abcdef")
+GRAPHS = {
+    "dense": PATH,
+    "boolean": PATH > 0,
+    "lists": PATH.tolist(),
+    "sparse": scipy.sparse.csr_array(PATH),
+    "frame": pd.DataFrame(PATH),
+    "directed": PATH + 2 * np.eye(6, k=2),
+    "one way, between named nodes": pd.DataFrame(1 * (GAPS > 0), NODES, NODES),
+    "columns in another order": pd.DataFrame(PATH, NODES, NODES)[list("bcafed")],
+}
+ATOMS = {
+    "identity": np.eye(6),
+    "sparse identity": scipy.sparse.eye_array(6),
+    "named identity": pd.DataFrame(np.eye(6), NODES, NODES),
+    "two rows swapped": np.eye(6)[[1, 0, 2, 3, 4, 5]],
+    "orthogonal": dictionaries.dct(6).matrix,
+    "steps": GAPS >= 0,
+    "splines": dictionaries.spline(6, 6).matrix,
+    "random": np.random.default_rng(0).random((6, 6)),
+}
+EITHER = {
+    "self-loops": PATH + np.eye(6),
+    "directed, with self-loops": scipy.sparse.csr_array(PATH + np.tri(6)),
+    "directed, with one self-loop": GRAPHS["directed"] + np.diag(np.arange(6) == 2),
+    "bumps": np.exp(-(GAPS**2)),
+    "ramps": GAPS.clip(0),
+    "a ring, or a shifted identity": np.roll(np.eye(6), 1, 0),
+    "flows between named nodes": pd.DataFrame(ATOMS["random"], NODES, NODES),
+}
+
+
+@pytest.mark.parametrize("matrix", GRAPHS.values(), ids=GRAPHS)
+def test_an_adjacency_matrix_gives_its_graphs_atoms(matrix):
+    found = atoms_of(TENSOR, {0: matrix})[0]
+    assert found.kind == "graph_fourier"
+    assert_allclose(found, dictionaries.graph_fourier(matrix))
+
+
+def test_an_adjacency_frame_is_matched_by_label():
+    table = pd.DataFrame(TENSOR[0], list("badcfe"))
+    found = atoms_of(table, {0: pd.DataFrame(PATH, NODES, NODES)})[0]
+    assert_allclose(found, dictionaries.graph_fourier(PATH).matrix[[1, 0, 3, 2, 5, 4]])
+
+
+@pytest.mark.parametrize("matrix", ATOMS.values(), ids=ATOMS)
+def test_other_square_matrices_are_atoms(matrix):
+    assert_allclose(atoms_of(TENSOR, {0: matrix})[0], dictionaries.Dictionary(matrix))
+
+
+@pytest.mark.parametrize("matrix", EITHER.values(), ids=EITHER)
+def test_a_matrix_that_could_be_a_graph_or_atoms_must_be_declared(matrix):
+    with pytest.raises(ValueError, match=r"mode 0: .*graph_fourier.*Dictionary"):
+        atoms_of(TENSOR, {0: matrix})
+    assert atoms_of(TENSOR, {0: dictionaries.Dictionary(matrix)})[0].kind == "custom"
+
+
 @pytest.mark.filterwarnings("ignore:The estimated rank")
-def test_every_task_takes_names_and_graphs():
-    short = {0: nx.path_graph(6), 2: "dct"}
+@pytest.mark.parametrize("graph", [nx.path_graph(6), PATH], ids=["networkx", "matrix"])
+def test_every_task_takes_names_and_graphs(graph):
+    short = {0: graph, 2: "dct"}
     built = {0: dictionaries.graph_fourier(short[0]), 2: dictionaries.dct(40)}
     options = {"n_iter_max": 2, "random_state": 0}
     for task in (
         lambda given: impute(
             TENSOR, given, mask=TENSOR > 0.1, rank=1, n_init=1, **options
         ),
+        lambda given: MDTD(1, given, random_state=0).fit_transform(TENSOR),
         lambda given: estimate_rank(TENSOR, [1], given, **options).model,
         lambda given: penalty_path(TENSOR, 1, given, l1_regs=2, **options)[0],
     ):
