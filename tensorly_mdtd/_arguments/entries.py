@@ -12,7 +12,7 @@ from .._api.types import ByMode, GraphLike
 from .._api.warnings import warn
 from .._containers.labels import (
     Labels,
-    as_meant,
+    as_amounts,
     as_numbers,
     check_coordinates,
     describe_mode,
@@ -26,6 +26,7 @@ from ..dictionaries import (
     fourier,
     graph_fourier,
     identity,
+    ramanujan,
     spline,
     wavelet,
 )
@@ -33,13 +34,16 @@ from ..dictionaries._adjacency import Graph, is_graph, read_graph
 from ..dictionaries._alignment import align_dictionary
 from ..dictionaries._dictionary import assumes_even_steps
 
-Name: TypeAlias = Literal["auto", "dct", "fourier", "spline", "wavelet", "identity"]
+Name: TypeAlias = Literal[
+    "auto", "dct", "fourier", "ramanujan", "spline", "wavelet", "identity"
+]
 Entry: TypeAlias = Dictionary | GraphLike | Name | None
 Dictionaries: TypeAlias = ByMode[Entry] | Name | None
 
 # A complete graph basis takes the cube of the nodes to find: about a second for these.
 _MOST_NODES_FOR_ALL_ATOMS = 2000
 _ATOMS_OF_A_LARGE_GRAPH = 200
+LONGEST_PERIOD = 31  # of Ramanujan atoms that are asked for by name: a month of days
 
 
 def read_dictionaries(
@@ -96,7 +100,7 @@ def check_steps(
 
 def uneven_places(coordinates: np.ndarray | None) -> np.ndarray | None:
     """A mode's coordinates as numbers, if they have a scale and uneven steps."""
-    places = None if coordinates is None else as_numbers(as_meant(coordinates))
+    places = None if coordinates is None else as_numbers(as_amounts(coordinates))
     if places is None or len(places) < 2:
         return None
     steps = np.diff(places)
@@ -127,6 +131,7 @@ _BUILDERS: dict[str, Callable[[int], Dictionary]] = {
     "auto": dct,
     "dct": dct,
     "fourier": fourier,
+    "ramanujan": lambda n: ramanujan(n, min(max(n // 2, 1), LONGEST_PERIOD)),
     "wavelet": wavelet,
     "identity": identity,
 }

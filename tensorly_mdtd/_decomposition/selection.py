@@ -11,13 +11,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arguments.entries import count_places, sized_spline, uneven_places
+from .._arguments.entries import (
+    LONGEST_PERIOD,
+    count_places,
+    sized_spline,
+    uneven_places,
+)
 from .._arguments.family import Family
 from .._arguments.inputs import Inputs
 from .._arguments.options import read_settings
 from .._backend.algebra import cross_gram
 from .._backend.arrays import to_numpy
-from .._containers.labels import Labels, even_order, names_things
+from .._containers.labels import Labels, even_order, has_order
 from .._solver.analysis import analyse
 from ..dictionaries import Dictionary, dct, fourier, identity, ramanujan
 from ..dictionaries._dictionary import with_rows
@@ -31,7 +36,6 @@ _SHUFFLES = 8
 _SAVING, _DEVIATIONS = 0.1, 4
 # Entries are coded no more finely than this share of their column's typical size.
 _FINEST = 0.1
-_LONGEST_PERIOD = 31
 
 
 def with_chosen_dictionaries(
@@ -137,12 +141,12 @@ def _bits(atoms: Dictionary, factor: np.ndarray, noise: np.ndarray) -> float:
 def _candidates(length: int, labels: Labels | None, mode: int) -> Iterator[Dictionary]:
     """The ordered atoms that a mode's coordinates allow."""
     coordinates = None if labels is None else labels.coords[mode]
-    if labels is not None and names_things(labels, mode):
+    if coordinates is not None and not has_order(coordinates):
         return
     if (order := even_order(coordinates, length)) is not None:
         waves = [dct(length), fourier(length)]
         # There are about 0.3 p^2 atoms up to the period p; at most one for two samples.
-        period = min(_LONGEST_PERIOD, math.isqrt(3 * length // 2))
+        period = min(LONGEST_PERIOD, math.isqrt(3 * length // 2))
         if period >= 4 and length * period**2 <= 2**23:
             waves.append(ramanujan(length, period))
         yield from (with_rows(atoms, np.argsort(order)) for atoms in waves)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._api.warnings import warn
 from .._backend.arrays import to_numpy
-from .._containers.labels import as_meant, as_numbers, describe_mode
+from .._containers.labels import as_amounts, as_meant, as_numbers, describe_mode
 from ..dictionaries import Dictionary
 from ..dictionaries._dictionary import operator_of
 from ..dictionaries._spline import spline_curve
@@ -59,7 +59,7 @@ def _places(
     from scipy.interpolate import make_interp_spline  # too slow for every import
 
     wanted = as_meant(np.atleast_1d(to_numpy(positions)))
-    known = None if coordinates is None else as_meant(coordinates)
+    known = None if coordinates is None else as_amounts(coordinates)
     if known is None or as_numbers(known) is None:
         known = own
     numbers = None

@@ -89,7 +89,7 @@ def quantity_readings(texts: Sequence[str]) -> list[list[float]]:
 
 def _scales(units: set[str]) -> list[dict[str, float]]:
     """The size of each unit, in every way in which they can be compared."""
-    for base in _BASE_UNITS:
+    for base in _BASE_UNITS if len(units) > 1 else ():
         sizes = {prefix + base: 10.0**power for prefix, power in _PREFIXES.items()}
         # Alone, only k, M and the like are multipliers: 5m is not 0.005.
         if units <= {unit for unit, size in sizes.items() if base or size >= 1}:

@@ -59,6 +59,9 @@ FINE = {
     "months": MONTHS,
     "a fiscal year": MONTHS[9:] + MONTHS[:9],
     "dates as text": DAYS.strftime("%Y-%m-%d"),
+    "wavelengths": [f"{n} nm" for n in range(240, 300, 5)],
+    "two units": ["800 nm", "900 nm", "1 um", "1.1 um"],
+    "weeks of a winter": [f"Week {n}" for n in [*range(40, 53), *range(1, 40)]],
     "names": ["oak", "ash", "yew", "elm"],
     "levels": pd.MultiIndex.from_product([["a", "b"], [1, 2, 5]]),
 }
@@ -71,6 +74,10 @@ FAULTY = {
     "an absent hour": (pd.date_range("2024", periods=60, freq="h").delete(26), "unev"),
     "an absent zoned hour": (SPRING.delete(50), "unevenly"),
     "doubling": ([1, 2, 4, 8, 16], "unevenly"),
+    "wavelengths": (
+        [f"{n} nm" for n in (240, 245, 250, 270, 275)],
+        "unevenly spaced: 270 nm follows 250 nm",
+    ),
     "swapped": (np.array([1, 2, 4, 3, 5], np.uint8), "out of order: 3 follows 4"),
     "repeated": ([1, 2, 2, 3], "repeat"),
     "unknown": (DAYS.insert(3, pd.NaT), "not all known"),
@@ -97,6 +104,7 @@ def test_a_fault_is_named(index, message, wrap):
     [
         ("fourier", 1),
         ("wavelet", 1),
+        ("ramanujan", 1),
         (ramanujan(38, 7), 1),
         (spline(38, 6), 1),
         (concatenate(identity(38), spline(38, 6)), 1),
@@ -111,6 +119,18 @@ def test_a_fault_is_named(index, message, wrap):
 )
 def test_only_atoms_that_assume_steps_complain(atoms, count):
     assert len(complaints(GAPPY, atoms)) == count
+
+
+@pytest.mark.parametrize("entry", ["spline", "auto"])
+def test_amounts_written_with_a_unit_are_fitted_as_their_numbers_are(entry):
+    places = 240 + np.random.default_rng(0).integers(1, 12, 40).cumsum()
+    values = np.outer(1 + (places / 300) ** 3, [1, 2, 3])
+    numbers, texts = (
+        dictionary_parafac(pd.DataFrame(values, rows), 1, {0: entry}, random_state=0)
+        for rows in (places, [f"{place} nm" for place in places])
+    )
+    assert texts.dictionaries[0].kind == "spline"
+    assert texts.factor_at(0, [300.5]) == pytest.approx(numbers.factor_at(0, [300.5]))
 
 
 def test_automatic_atoms_follow_the_coordinates_or_stand_aside():

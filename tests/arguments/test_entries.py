@@ -25,6 +25,12 @@ def test_a_name_gives_the_complete_basis(name):
         assert found.recipe == getattr(dictionaries, name)(length).recipe
 
 
+@pytest.mark.parametrize(("length", "longest"), [(1, 1), (15, 7), (100, 31)])
+def test_ramanujan_by_name_has_the_periods_that_come_round_twice(length, longest):
+    atoms = atoms_of(np.ones((2, length)), {1: "ramanujan"})[1]
+    assert atoms.recipe == dictionaries.ramanujan(length, longest).recipe
+
+
 @pytest.mark.parametrize(
     ("length", "n_atoms"), [(1, 1), (2, 2), (4, 4), (36, 4), (400, 4)]
 )

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from helpers import distance, full, quiet_fit, random_mask
@@ -119,43 +120,46 @@ def test_bad_options_are_refused_before_the_choice(monkeypatch):
         dictionary_parafac(tensor_with(FACTORS["smooth"]), 2, "auto", l1_reg=-1)
 
 
-def picked(name, labels):
+def picked(name, labels, factor="smooth"):
     coords = None if labels is None else {name: list(labels)}
-    tensor = xr.DataArray(tensor_with(FACTORS["smooth"]), coords, ["a", "b", name])
+    tensor = xr.DataArray(tensor_with(FACTORS[factor]), coords, ["a", "b", name])
     with warnings.catch_warnings(action="error"):
         model = dictionary_parafac(tensor, 2, {name: "auto"}, random_state=0)
     return kinds(model)[2]
 
 
+def test_labels_with_no_order_get_no_ordered_atoms():
+    names = ["".join(_rng.choice(list("abcdefgh"), 9)) for _ in STEPS]
+    assert picked("time", names) is None
+
+
 @pytest.mark.parametrize(
-    ("name", "labels"),
-    [
-        ("who", ["".join(_rng.choice(list("abcdefgh"), 9)) for _ in STEPS]),
-        ("who", [f"P{step:03}" for step in STEPS]),
-        ("who", [f"sample_{step}" for step in STEPS]),
-        ("patient", STEPS + 1000),
-        ("StationID", STEPS),
-        ("gene_id", STEPS.astype(str)),
-        ("subjects", None),
-    ],
+    ("outer", "expected"), [([2023, 2024], "dct"), (["oak", "ash"], None)]
 )
-def test_names_and_identifiers_get_no_ordered_atoms(name, labels):
-    assert picked(name, labels) is None
+def test_levels_have_an_order_if_each_does(outer, expected):
+    rows = pd.MultiIndex.from_product([outer, range(30)])
+    table = pd.DataFrame(tensor_with(FACTORS["smooth"]).reshape(-1, 60).T, rows)
+    assert kinds(quiet_fit(table, 2, {0: "auto"}, n_iter_max=1))[0] == expected
 
 
 @pytest.mark.parametrize(
     ("name", "labels"),
     [
         ("x", None),
+        ("subjects", None),
         ("width", STEPS[::-1]),
+        ("patient", STEPS + 1000),
+        ("gene_id", STEPS.astype(str)),
         ("x", [f"{300 + 2 * step} nm" for step in STEPS]),
         ("x", [f"Week {step}" for step in STEPS]),
-        ("time", [f"V{step}" for step in STEPS]),
+        ("x", [f"Semana {step}" for step in STEPS]),
+        ("who", [f"P{step:03}" for step in STEPS]),
         ("x", (np.datetime64("2024-01-01") + STEPS).astype(str)),
     ],
 )
-def test_places_on_a_scale_get_them(name, labels):
+def test_the_data_decides_on_labels_in_order_whatever_their_name(name, labels):
     assert picked(name, labels) == "dct"
+    assert picked(name, labels, "unordered") is None
 
 
 def test_uneven_steps_get_only_atoms_that_follow_them():

@@ -15,18 +15,18 @@ from .containers import (
     settled,
     split_labels,
 )
-from .identifiers import names_things
 from .kinds import as_index, index_of
 from .matching import is_numbering, matched_rows, positions_of
 from .modes import Labels, describe_mode, mode_index, per_mode
-from .scales import as_meant, as_numbers, is_time
-from .spacing import check_coordinates, even_order
+from .scales import as_amounts, as_meant, as_numbers, has_order, is_time
+from .spacing import check_coordinates, even_order, sort_order
 
 __all__ = [
     "SOURCES",
     "Labels",
     "align_like",
     "alignment",
+    "as_amounts",
     "as_index",
     "as_meant",
     "as_numbers",
@@ -37,6 +37,7 @@ __all__ = [
     "details_of",
     "even_order",
     "has_large_integers",
+    "has_order",
     "index_of",
     "is_labelled",
     "is_numbering",
@@ -47,10 +48,10 @@ __all__ = [
     "like",
     "matched_rows",
     "mode_index",
-    "names_things",
     "paired_axes",
     "per_mode",
     "positions_of",
     "settled",
+    "sort_order",
     "split_labels",
 ]

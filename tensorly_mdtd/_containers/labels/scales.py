@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..._backend.arrays import to_numpy
+from ..._text.natural_order import natural_order
+from ..._text.numerals import quantity_readings
 
 _ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:[\d:.]+)?)?")
 
@@ -16,6 +18,27 @@ def as_meant(coordinates: np.ndarray) -> np.ndarray:
     is_text = all(isinstance(label, str) for label in coordinates)
     parsed = _parsed(coordinates) if is_text else None
     return coordinates if parsed is None else parsed
+
+
+def as_amounts(coordinates: np.ndarray) -> np.ndarray:
+    """Like ``as_meant``, but text such as 240 nm or Week 9 becomes its number too."""
+    coordinates = as_meant(coordinates)
+    if (order := natural_order(coordinates)) is not None:
+        for amounts in map(np.array, quantity_readings(coordinates.tolist())):
+            # The numbers are not the scale if Week 1 follows Week 52.
+            if np.all(np.diff(amounts[order]) >= 0):
+                return amounts
+    return coordinates
+
+
+def has_order(coordinates: np.ndarray) -> bool:
+    """Numbers, dates and text with a natural order do. Names, such as Oslo, do not."""
+    if all(isinstance(label, tuple) for label in coordinates):
+        # Several levels in one mode, such as (year, month).
+        levels = (dict.fromkeys(level) for level in zip(*coordinates, strict=False))
+        return all(has_order(np.fromiter(level, object)) for level in levels)
+    on_a_scale = as_numbers(as_meant(coordinates)) is not None
+    return on_a_scale or natural_order(coordinates) is not None
 
 
 def is_time(coordinates: np.ndarray | None) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from ..._api.warnings import warn
 from ..._text.natural_order import natural_order
 from .modes import Labels, describe_mode
-from .scales import as_meant, as_numbers
+from .scales import as_amounts, as_numbers
 
 # Steps count as even within this share, which admits months, and days of 23 hours.
 _SLACK = 0.25
@@ -33,7 +33,7 @@ def check_coordinates(labels: Labels | None, mode: int, user: str) -> bool:
     """
     if labels is None or (coordinates := labels.coords[mode]) is None:
         return True
-    if len(coordinates) < 3 or (found := _fault(coordinates)) is None:
+    if (found := _fault(coordinates)) is None:
         return True
     (fault, remedy), step = found
     warn(
@@ -44,18 +44,27 @@ def check_coordinates(labels: Labels | None, mode: int, user: str) -> bool:
     return False
 
 
+def sort_order(coordinates: np.ndarray) -> np.ndarray:
+    """The order that sorts the coordinates. Names and repeats stay as they are."""
+    places = as_numbers(as_amounts(coordinates))
+    order = natural_order(coordinates) if places is None else np.argsort(places)
+    if order is None or len(set(coordinates)) < len(order) or not _fault(coordinates):
+        return np.arange(len(coordinates))
+    return order
+
+
 def even_order(coordinates: np.ndarray | None, length: int) -> np.ndarray | None:
     """The order in which a mode's slices make even steps, if there is one."""
-    if coordinates is None or length < 3 or _fault(coordinates) is None:
+    if coordinates is None:
         return np.arange(length)
-    places = as_numbers(as_meant(coordinates))
-    order = natural_order(coordinates) if places is None else np.argsort(places)
-    return None if order is None or _fault(coordinates[order]) else order
+    return None if _fault(coordinates[order := sort_order(coordinates)]) else order
 
 
 def _fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None:
     """What is wrong, if anything, and the first step that shows it."""
-    coordinates = as_meant(coordinates)
+    if len(coordinates) < 3:
+        return None
+    coordinates = as_amounts(coordinates)
     if all(isinstance(label, str) for label in coordinates):
         return _text_fault(coordinates)
     if (places := as_numbers(coordinates)) is None:
