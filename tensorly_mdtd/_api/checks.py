@@ -11,6 +11,7 @@ import tensorly as tl
 from .types import Seed
 
 MAX_ORDER, MAX_RANK, MAX_SMOOTHNESS = 32, 4096, 4
+_MOST_FITS = 100_000
 
 
 def check_integer(value: Any, name: str, minimum: int = 1) -> int:
@@ -20,6 +21,15 @@ def check_integer(value: Any, name: str, minimum: int = 1) -> int:
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
     return int(value)
+
+
+def check_fit_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Return a number of starts, resamples or other fits that could be finished."""
+    if (count := check_integer(value, name, minimum)) > _MOST_FITS:
+        raise ValueError(
+            f"{name} asks for {count:,} fits, but the limit is {_MOST_FITS:,}."
+        )
+    return count
 
 
 def check_non_negative(value: Any, name: str) -> float:

@@ -10,8 +10,9 @@ from tensorly.cp_tensor import CPTensor
 from .._api.checks import check_choice
 from .._api.types import TensorLike
 from .._backend.arrays import epsilon, to_numpy
-from .._containers.carriers import with_gaps_as_nan
+from .._containers.carriers import as_array, with_gaps_as_nan
 from .._containers.labels import describe_mode
+from .._containers.sparse import is_sparse, stored_cells
 from .._model import DictionaryCPTensor
 from .._operators import same_atoms
 from .._solver.analysis import analyse
@@ -111,18 +112,15 @@ def _read_arrays(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     try:
         scales, given = parts_of(model)
-        arrays = [with_gaps_as_nan(factor, name) for factor in given]
+        arrays = [_dense(factor, name) for factor in given]
         arrays = [a[:, None] if a.ndim == 1 else a for a in arrays]  # of rank 1
         rank = arrays[0].shape[1]
     except (TypeError, ValueError, IndexError):
         raise TypeError(
             f"{name} must be a CPTensor or a (weights, factors) pair."
         ) from None
-    arrays.append(
-        np.ones(rank)
-        if scales is None
-        else np.atleast_1d(with_gaps_as_nan(scales, name))
-    )
+    scaled = np.ones(rank) if scales is None else _dense(scales, name)
+    arrays.append(np.atleast_1d(scaled))
     if any(
         array.dtype.kind not in "biuf" or not np.isfinite(array).all()
         for array in arrays
@@ -139,6 +137,16 @@ def _read_arrays(
         )
     *columns, entries = component_orders([*given, scales], name)
     return weights[entries], [f[:, c] for f, c in zip(factors, columns, strict=True)]
+
+
+def _dense(part: Any, name: str) -> np.ndarray:
+    """A factor or the weights, which TensorLy's sparse ``parafac`` returns sparse."""
+    if not is_sparse(part := as_array(part, name)):
+        return with_gaps_as_nan(part, name)
+    coords, values, shape, fill_value = stored_cells(part, name)
+    array = np.full(shape, fill_value, values.dtype)
+    array[tuple(coords)] = values
+    return array
 
 
 def _known_codes(init: Any, inputs: Inputs) -> list[np.ndarray | None]:

@@ -9,11 +9,11 @@ from .._backend.arrays import Function
 # Each one's default, which asks for nothing, and what to use instead.
 _COUNTERPARTS = {
     "svd": ("truncated_svd", 'init="svd", which always takes a randomised sketch'),
-    "orthogonalise": (False, 'init="auto", which separates the components by algebra'),
+    "orthogonalise": (False, "n_init, to try more starts if components merge"),
     "sparsity": (None, 'loss="huber", and then find_outliers'),
     "l2_reg": (0, "weight_reg, with refit=False"),
     "cvg_criterion": ("abs_rec_error", "tol, or a callback for a rule of your own"),
-    "svd_mask_repeats": (5, 'init="auto", which fills the gaps from a first model'),
+    "svd_mask_repeats": (5, "n_init, to try more starts on data with gaps"),
     "nn_modes": (None, "non_negative"),
 }
 

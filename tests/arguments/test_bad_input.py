@@ -208,6 +208,21 @@ def test_requests_beyond_memory_are_refused_with_a_way_out(monkeypatch):
         dictionary_parafac(sparse.zeros((2000,) * 3), 1, mask=np.ones((1, 1, 1)))
 
 
+def test_an_endless_number_of_fits_is_refused():
+    with pytest.raises(ValueError, match="n_init asks for 10,000,000,000 fits"):
+        impute(with_cell(np.nan), n_init=10**10)
+
+
+@pytest.mark.parametrize(
+    "store", [sparse.COO, lambda array: torch.tensor(array).to_sparse()]
+)
+def test_a_start_may_have_sparse_factors(store):
+    weights, factors = np.array([2.0, 3.0]), [f * (f > -0.5) for f in START[1]]
+    start = store(weights), [store(factor) for factor in factors]
+    model = quiet_fit(TENSOR, 2, init=start, n_iter_max=0)
+    assert distance(model, (weights, factors)) < 1e-12
+
+
 def test_unsupported_sparse_and_chunked_arrays():
     with pytest.raises(TypeError, match="hybrid"):
         dictionary_parafac(torch.ones(2, 3).to_sparse(1), 1)

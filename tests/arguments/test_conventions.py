@@ -68,7 +68,12 @@ def test_no_seed_means_numpys_global_generator():
 )
 def test_parafacs_other_keywords_name_their_counterparts(call):
     call(orthogonalise=False, l2_reg=0, sparsity=None, svd="truncated_svd")
-    for name, advice in {"l2_reg": "weight_reg", "sparsity": "huber"}.items():
+    for name, advice in {
+        "l2_reg": "weight_reg",
+        "sparsity": "huber",
+        "orthogonalise": "n_init",
+        "svd_mask_repeats": "n_init",
+    }.items():
         with pytest.raises(TypeError, match=f"{name}.*{advice}"):
             call(**{name: 0.1})
 
