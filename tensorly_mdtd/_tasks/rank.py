@@ -1,5 +1,6 @@
 """Choose the rank among candidates."""
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -19,11 +20,13 @@ from .._backend.arrays import to_numpy
 from .._backend.precision import full_precision
 from .._containers.labels import mode_index
 from .._data import observations_of
+from .._data.memory import without_zeros
 from .._decomposition.diagnosis import warn_degenerate
 from .._decomposition.fitter import Fit, Fitter
 from .._decomposition.posing import in_safe_units
 from .._decomposition.request import Request
 from .._decomposition.route import decompose
+from .._decomposition.sampling import sample_of
 from .._decomposition.selection import with_chosen_dictionaries
 from .._holdout.holdout import Splitter, joined
 from .._model import DictionaryCPTensor
@@ -31,7 +34,8 @@ from .._solver.loop import Start
 from .._solver.problem import Problem
 from .._solver.settings import Settings
 from .consistency import WHY_NOT, consistency_of, is_telling
-from .rank_evidence import weigh_fits
+from .rank_evidence import Evidence, weigh
+from .resampling import Refitter
 
 METHODS = ("auto", "bic", "core_consistency", "holdout")
 # Core consistencies within this many points of the best count as good.
@@ -40,6 +44,8 @@ _LARGEST_CORE = 2**24
 # Further starts for the rank just below the best one.
 _CHALLENGES = 3
 _MOST_FOLDS, _ENOUGH_COUNTS = 5, 500
+# The checks that "auto" may need are made on this many cells of a dense tensor.
+_SAMPLE_CELLS = 2**21
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,18 +60,16 @@ class RankEstimate:
     ranks : tuple of int
         The candidates, in ascending order.
     scores : dict of arrays of shape (len(ranks),)
-        ``"bic"``, ``"core_consistency"`` and the relative ``"error"``; with
-        ``method="holdout"``, also ``"holdout"``: the root of twice the mean
-        held-out loss, which for squared error is the RMSE. With ``method="auto"``,
-        ``"auto"`` is 0 for the pick, 2 for a rank that is degenerate or above BIC's,
-        and otherwise 1; and if halves of the samples had to be compared, and there
-        are enough for every candidate, ``"halves"`` is the weakest component's
-        agreement.
+        ``"bic"``, ``"core_consistency"`` and the relative ``"error"``. If cells were
+        held out, ``"holdout"`` is the root of twice their mean loss, which for squared
+        error is the RMSE. If the samples were split, and are enough for every
+        candidate, ``"halves"`` is the lowest agreement that :func:`validate` finds.
+        With ``method="auto"``, ``"auto"`` is 0 for the pick, 2 for any other rank that
+        is degenerate or above BIC's (or the best held-out one), and otherwise 1.
     model : DictionaryCPTensor
         The fit at the chosen rank.
     reason : str
-        With ``method="auto"``, why that rank won and how sure that is. It is what
-        ``print`` shows.
+        With ``method="auto"``, what was measured at that rank. ``print`` shows it.
 
     Examples
     --------
@@ -117,8 +121,8 @@ def estimate_rank(
     ranks : iterable of int
         The candidates.
     method : {"auto", "bic", "core_consistency", "holdout"}, default "auto"
-        ``"auto"`` weighs the fall in error, core consistency, degeneracy and the
-        agreement between halves of the samples. The others take one score:
+        ``"auto"`` weighs the fall in error, core consistency, degeneracy, and either
+        held-out error or the agreement of split halves. The others take one score:
         the lowest Bayesian information criterion; the highest rank whose core
         consistency is within 2 points of the best, which needs order 3 or more;
         or the lowest rank within two standard errors of the best error on held-out
@@ -191,8 +195,24 @@ def estimate_rank(
     total = len(candidates) * (1 + (method == "holdout"))
     with progress_bar(verbose, total, "rank") as advance:
 
-        def fit_all(fitter: Fitter) -> list[Fit]:
-            return _fit_candidates(fitter, settings, candidates, n_init, advance)
+        def fit_all(fitter: Fitter, step: int = 1) -> list[Fit]:
+            done = functools.partial(advance, step)
+            return _fit_candidates(fitter, settings, candidates, n_init, done)
+
+        def find_halves() -> np.ndarray:
+            sample, found = sample_of(inputs, _SAMPLE_CELLS), []
+            for model in map(Fit.model, fits):
+                advance(0, f"halves at rank={model.rank}")
+                # A seed gives every rank the splits that validate makes with it.
+                splits = check_random_state(random_state)
+                refitter = Refitter.of(model, sample.inputs, mode, splits)
+                found.append(refitter.within(sample).agreement_of_halves(n_init).min())
+            return np.array(found)
+
+        def find_held_out() -> tuple[np.ndarray, int] | None:
+            listed = replace(inputs, data=without_zeros(inputs.data))
+            part = replace(fitter, inputs=sample_of(listed, _SAMPLE_CELLS).inputs)
+            return _held_out_errors(part, lambda training: fit_all(training, 0))
 
         fits = fit_all(fitter)
         scores, reason = _scores(fits), ""
@@ -200,11 +220,16 @@ def estimate_rank(
             _check_not_saturated(bool(np.isinf(scores["bic"]).all()), candidates)
             best = int(np.argmin(scores["bic"]))
             if method == "auto":
-                best, reason = weigh_fits(fits, scores, mode, advance)
+                evidence = Evidence.of(fits, scores)
+                best, reason = weigh(evidence, find_halves, find_held_out)
         elif method == "core_consistency":
             best = _highest_consistent(problem, fits, scores["core_consistency"])
+        elif held_out := _held_out_errors(fitter, fit_all):
+            scores["holdout"], best = held_out
         else:
-            scores["holdout"], best = _held_out_errors(fitter, fit_all)
+            raise ValueError(
+                'Too few cells are observed to hold any out. Use method="bic".'
+            )
     rank = candidates[best]
     if rank == candidates[-1] or 1 < rank == candidates[0]:
         warn(
@@ -239,7 +264,7 @@ def _fit_candidates(
     settings: Settings,
     ranks: Sequence[int],
     n_init: int,
-    advance: Callable[[int, str], None],
+    done: Callable[[str], None],
 ) -> list[Fit]:
     """Fit every rank, then retry the one below the best BIC until the best stands.
 
@@ -248,7 +273,7 @@ def _fit_candidates(
     fits = []
     for rank in ranks:
         fits.append(fitter.fit(rank, settings, n_init=n_init))
-        advance(1, f"rank={rank}")
+        done(f"rank={rank}")
     # A local minimum at the true rank would make the next one look necessary.
     challenged = {0}
     while (best := int(np.argmin(_bics(fits)))) not in challenged:
@@ -321,16 +346,14 @@ def _highest_consistent(
 
 def _held_out_errors(
     fitter: Fitter, fit_all: Callable[[Fitter], list[Fit]]
-) -> tuple[np.ndarray, int]:
-    """Return each candidate's RMSE, and the first that is as good as the best."""
+) -> tuple[np.ndarray, int] | None:
+    """Each candidate's RMSE, and the first as good as the best, if cells can be spared."""
     data, unit = in_safe_units(fitter.inputs.data)
     cells = observations_of(data)
     splitter, holdouts, parts = Splitter(cells, fitter.inputs), [], []
     for _ in range(_MOST_FOLDS):
         if (holdout := splitter.draw(fitter.rng)) is None:
-            raise ValueError(
-                'Too few cells are observed to hold any out. Use method="bic".'
-            )
+            return None
         training = fitter.on(cells.without(holdout.coords).data, unit)
         fits = fit_all(training)
         # One loss judges all: that of the closest fit, where it follows the noise.

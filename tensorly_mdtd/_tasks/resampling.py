@@ -1,6 +1,6 @@
 """Fit a model again to some of its samples, and pair the components of two fits."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -16,9 +16,11 @@ from .._decomposition.sampling import Sample
 from .._model import DictionaryCPTensor
 from .._model.raw import RawModel
 
+AGREED = 0.9
 # Each half needs more samples than components, and never fewer than this.
 _FEWEST_IN_A_HALF = 3
 _SWEEPS, _TOL = 200, 1e-7
+_MOST_SPLITS = 5
 
 
 def unit_factors(model: DictionaryCPTensor) -> list[np.ndarray]:
@@ -106,8 +108,8 @@ class Refitter:
         """The indices of the samples that have an observed cell."""
         return np.flatnonzero(self.request.inputs.data.counts[self.mode])
 
-    def on(self, rows: np.ndarray, n_init: int = 1) -> DictionaryCPTensor:
-        """Fit these samples, from the model and from ``n_init - 1`` new starts.
+    def on(self, rows: np.ndarray, n_init: int = 0) -> DictionaryCPTensor:
+        """Fit these samples from ``n_init`` new starts; with none, from the model.
 
         Their mode is plain, as its atoms belong to all the samples in their order.
         """
@@ -118,9 +120,8 @@ class Refitter:
         start[mode] = start[mode][rows]
         l1_reg, smoothness = list(settings.l1_reg), list(settings.smoothness)
         l1_reg[mode] = smoothness[mode] = 0
-        changed = replace(
-            request, inputs=inputs, init=(self.weights, start), n_init=n_init
-        )
+        init = "auto" if n_init else (self.weights, start)
+        changed = replace(request, inputs=inputs, init=init, n_init=n_init or 1)
         return changed.with_options(l1_reg=l1_reg, smoothness=smoothness).fit().model()
 
     def match(self, other: DictionaryCPTensor, skip: Collection[int] = ()) -> Match:
@@ -132,12 +133,24 @@ class Refitter:
             order, [factor[:, order] for factor in factors], scores[own, order]
         )
 
-    def agreement_of_halves(self, n_splits: int, n_init: int) -> Iterator[np.ndarray]:
-        """For each random split, each component's congruence between the halves."""
-        for _ in range(n_splits):
+    def agreement_of_halves(self, n_init: int) -> np.ndarray:
+        """Each component's median congruence between random halves of the samples.
+
+        It is NaN if they are too few. No half starts from the model, which has seen
+        the other half: both would keep even the components that their data leave open.
+        """
+        if len(self.samples) < samples_needed(len(self.weights)):
+            return np.full(len(self.weights), np.nan)
+        splits = []
+        for _ in range(_MOST_SPLITS):
             rows = self.request.rng.permutation(self.samples)
             one, other = (
                 self.match(self.on(np.sort(half), n_init), {self.mode}).factors
                 for half in (rows[::2], rows[1::2])
             )
-            yield np.diag(congruences(one, other, {self.mode})).clip(0, 1)
+            splits.append(np.diag(congruences(one, other, {self.mode})).clip(0, 1))
+            # A majority settles on which side of AGREED the lowest median lies.
+            n_failed = np.sum(np.less(splits, AGREED), axis=0).max()
+            if max(n_failed, len(splits) - n_failed) > _MOST_SPLITS / 2:
+                break
+        return np.median(splits, axis=0)

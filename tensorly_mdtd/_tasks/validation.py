@@ -18,10 +18,9 @@ from .._decomposition.parafac import FitOptions, dictionary_parafac
 from .._decomposition.posing import in_safe_units
 from .._model import DictionaryCPTensor
 from .._model.naming import label_text, row_labels
-from .resampling import Refitter, samples_needed
+from .resampling import AGREED, Refitter, samples_needed
 
-AGREED = 0.9
-_N_STARTS, _N_SPLITS = 5, 5
+_N_STARTS = 5
 # A sample stands apart with this multiple of the median misfit, or if its leverage is
 # above a half and this multiple of the mean.
 _MISFIT, _LEVERAGE = 3, 3
@@ -43,8 +42,8 @@ class Validation:
     starts : array of shape (rank,)
         The median agreement with fits from five random starts.
     halves : array of shape (rank,)
-        The median agreement between two halves of the samples, over five random
-        splits. It is NaN if the samples are too few.
+        The median agreement between two halves of the samples, over three to five
+        random splits. It is NaN if the samples are too few.
     explained : array of shape (rank,)
         Each component's sum of squares over the data's, on the observed cells.
         Components overlap, so these need not add up to the model's share.
@@ -139,8 +138,8 @@ def validate(
     """Fit a model, and check whether its components can be trusted.
 
     A real component comes back from other starts, and in other samples. Each half is
-    fitted from the model and from a new start, and the better fit counts. All these
-    fits have the model's own atoms and penalties, and hold the tensor in memory.
+    fitted on its own, from ``n_init`` new starts, as in :func:`estimate_rank`. All
+    these fits have the model's own atoms and penalties, and hold the tensor in memory.
 
     Parameters
     ----------
@@ -167,24 +166,20 @@ def validate(
     tensor = loaded(tensor)
     inputs = read_inputs(tensor, None, fit_options.get("mask"))
     mode = mode_index(mode, len(inputs.dictionaries), inputs.labels, "mode")
-    fit_options["random_state"] = rng = check_random_state(
-        fit_options.get("random_state")
-    )
     model = dictionary_parafac(tensor, rank, dictionaries, **fit_options)
+    rng = check_random_state(fit_options.get("random_state"))
     refitter, starts = Refitter.of(model, inputs, mode, rng), []
-    splits = _N_SPLITS * (len(refitter.samples) >= samples_needed(model.rank))
-    halves = [] if splits else [np.full(model.rank, np.nan)]
     from_random = replace(refitter.request, init="random")
     verbose = fit_options.get("verbose", False)
-    with progress_bar(verbose, _N_STARTS + splits, "check") as advance:
+    with progress_bar(verbose, 1 + _N_STARTS, "check") as advance:
+        # These come first, so that a seed gives the splits that estimate_rank makes.
+        halves = refitter.agreement_of_halves(fit_options.get("n_init", 1))
+        advance(1, "halves")
         for _ in range(_N_STARTS):
             starts.append(refitter.match(from_random.fit().model()).agreement)
             advance(1, "starts")
-        for agreement in refitter.agreement_of_halves(splits, n_init=2):
-            halves.append(agreement)
-            advance(1, "halves")
-    agreements = np.median(starts, axis=0).clip(0, 1), np.median(halves, axis=0)
-    return Validation(model, mode, *agreements, *_shares(refitter))
+    agreement = np.median(starts, axis=0).clip(0, 1)
+    return Validation(model, mode, agreement, halves, *_shares(refitter))
 
 
 def _shares(refitter: Refitter) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

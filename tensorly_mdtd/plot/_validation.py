@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 
 from .._model.naming import row_labels
-from .._tasks.validation import AGREED, Validation
+from .._tasks.resampling import AGREED
+from .._tasks.validation import Validation
 from ._canvas import literal, panels
 
 if TYPE_CHECKING:
