@@ -1,6 +1,5 @@
 """Choose the rank among candidates."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -195,9 +194,8 @@ def estimate_rank(
     total = len(candidates) * (1 + (method == "holdout"))
     with progress_bar(verbose, total, "rank") as advance:
 
-        def fit_all(fitter: Fitter, step: int = 1) -> list[Fit]:
-            done = functools.partial(advance, step)
-            return _fit_candidates(fitter, settings, candidates, n_init, done)
+        def fit_all(fitter: Fitter) -> list[Fit]:
+            return _fit_candidates(fitter, settings, candidates, n_init, advance)
 
         def find_halves() -> np.ndarray:
             sample, found = sample_of(inputs, _SAMPLE_CELLS), []
@@ -212,7 +210,7 @@ def estimate_rank(
         def find_held_out() -> tuple[np.ndarray, int] | None:
             listed = replace(inputs, data=without_zeros(inputs.data))
             part = replace(fitter, inputs=sample_of(listed, _SAMPLE_CELLS).inputs)
-            return _held_out_errors(part, lambda training: fit_all(training, 0))
+            return _held_out_errors(part, fit_all, n_errors=1)
 
         fits = fit_all(fitter)
         scores, reason = _scores(fits), ""
@@ -224,7 +222,7 @@ def estimate_rank(
                 best, reason = weigh(evidence, find_halves, find_held_out)
         elif method == "core_consistency":
             best = _highest_consistent(problem, fits, scores["core_consistency"])
-        elif held_out := _held_out_errors(fitter, fit_all):
+        elif held_out := _held_out_errors(fitter, fit_all, n_errors=2):
             scores["holdout"], best = held_out
         else:
             raise ValueError(
@@ -264,7 +262,7 @@ def _fit_candidates(
     settings: Settings,
     ranks: Sequence[int],
     n_init: int,
-    done: Callable[[str], None],
+    advance: Callable[[int, str], None],
 ) -> list[Fit]:
     """Fit every rank, then retry the one below the best BIC until the best stands.
 
@@ -273,7 +271,7 @@ def _fit_candidates(
     fits = []
     for rank in ranks:
         fits.append(fitter.fit(rank, settings, n_init=n_init))
-        done(f"rank={rank}")
+        advance(1, f"rank={rank}")
     # A local minimum at the true rank would make the next one look necessary.
     challenged = {0}
     while (best := int(np.argmin(_bics(fits)))) not in challenged:
@@ -345,9 +343,9 @@ def _highest_consistent(
 
 
 def _held_out_errors(
-    fitter: Fitter, fit_all: Callable[[Fitter], list[Fit]]
+    fitter: Fitter, fit_all: Callable[[Fitter], list[Fit]], n_errors: int
 ) -> tuple[np.ndarray, int] | None:
-    """Each candidate's RMSE, and the first as good as the best, if cells can be spared."""
+    """Each candidate's RMSE, and the first within ``n_errors`` standard errors."""
     data, unit = in_safe_units(fitter.inputs.data)
     cells = observations_of(data)
     splitter, holdouts, parts = Splitter(cells, fitter.inputs), [], []
@@ -373,6 +371,6 @@ def _held_out_errors(
     excess = squares - squares[np.argmin(squares @ holdout.weights)]
     mean, standard_error = np.transpose([holdout.mean_and_error(e) for e in excess])
     floor = training.problem.error_floor / data.n_observed
-    good = mean <= 2 * standard_error + floor
+    good = mean <= n_errors * standard_error + floor
     errors = unit ** (loss.degree / 2) * np.sqrt(squares @ holdout.weights)
     return errors, int(np.argmax(good))

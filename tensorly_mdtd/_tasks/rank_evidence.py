@@ -54,6 +54,12 @@ class Evidence(NamedTuple):
         kinds = problem.loss.models_rates, sum(length > 1 for length in shape) < 3
         return cls(ranks, scores, falls, elbows, consistency, degenerate, *kinds)
 
+    @property
+    def cliffs(self) -> np.ndarray:
+        """The consistent ranks at which the error drops sharply, and then levels off."""
+        sharp = np.minimum(self.elbows, np.exp(self.falls)) >= _CLIFF
+        return sharp & (self.consistency >= _CONSISTENT)
+
 
 def weigh(
     evidence: Evidence,
@@ -61,47 +67,55 @@ def weigh(
     find_held_out: Callable[[], tuple[np.ndarray, int] | None],
 ) -> tuple[int, str]:
     """The index of the winner, and what was measured. Both finders cost more fits."""
-    ranks, scores, falls, elbows, consistency, degenerate = evidence[:6]
+    ranks, scores, degenerate = evidence.ranks, evidence.scores, evidence.degenerate
     best = bound = int(np.argmin(scores["bic"]))
     said = [f"BIC is lowest at rank {ranks[bound]}"]
-    consistent, unchecked = consistency >= _CONSISTENT, np.isnan(consistency)
-    clear, cliff = elbows >= _CLEAR_ELBOW, np.minimum(elbows, np.exp(falls)) >= _CLIFF
-    cliff &= consistent
-    holds = bound < len(ranks) - 1 and not degenerate[bound]
-    holds &= consistent[bound] or (unchecked[bound] and (clear[bound] or bound == 0))
+    score, clear = evidence.consistency[bound], evidence.elbows[bound] >= _CLEAR_ELBOW
+    stands = score >= _CONSISTENT or (np.isnan(score) and (clear or bound == 0))
+    stands &= bound < len(ranks) - 1 and not degenerate[bound]
     # Consistency and congruence are sums of squares, which a few bursts can decide.
-    if holds or (evidence.of_counts and not cliff[:bound].any()):
-        # With no elbow, the noise may not be what BIC assumes. Held-out cells can tell.
-        if not clear[bound] and (held_out := find_held_out()):
-            scores["holdout"], best = held_out
-            bound = int(np.argmin(scores["holdout"]))
-            said.append(
-                f"held-out error is lowest at rank {ranks[bound]}, and within two "
-                f"standard errors of that from rank {ranks[best]}"
-            )
-    else:
+    stands |= evidence.of_counts and not evidence.cliffs[:bound].any()
+    if not stands:
         # The components of a matrix can be rotated, so they have no need to agree.
         halves = np.full(len(ranks), np.nan) if evidence.of_matrix else find_halves()
         # A NaN among the published scores would win a user's argmax.
         if np.isfinite(halves).all():
             scores["halves"] = halves
-        agreed, unsplit, steep = halves >= AGREED, np.isnan(halves), elbows >= 1
-        # Halves that disagree are overruled only by a clear elbow. Where no check
-        # applies, as on a matrix, the error alone has to do.
-        sound = (agreed & (steep | consistent)) | (unsplit & steep & consistent)
-        sound |= clear & (consistent | (unsplit & unchecked))
-        found = np.flatnonzero((sound & ~degenerate)[: bound + 1])
-        best = max(found, default=bound if (unsplit & unchecked).all() else 0)
-        clearer = clear & (elbows >= _CLEARER * elbows[best])
-        # Shifting peaks add small components that every sample shares, past a cliff.
-        rivals = cliff & (clearer | ~consistent[best])
-        rivals[best - 1] |= clearer[best - 1]
-        best = int(max(found[:-1][rivals[found[:-1]]], default=best))
-        if not unsplit[best]:
+        best = _highest_sound(evidence, halves, bound)
+        if np.isfinite(halves[best]):
             said.append(f"halves of the samples agree to {halves[best]:.2f}")
+    elif not clear and (held_out := find_held_out()):
+        # With no elbow, the noise may not be what BIC assumes. Held-out cells can tell.
+        scores["holdout"], first = held_out
+        bound = int(np.argmin(scores["holdout"]))
+        best = int(max(np.flatnonzero(~degenerate[: first + 1]), default=0))
+        said.append(
+            f"held-out error is lowest at rank {ranks[bound]}, and within a standard "
+            f"error of that at rank {ranks[first]}"
+        )
     scores["auto"] = 1.0 + (degenerate | (np.arange(len(ranks)) > bound))
     scores["auto"][best] = 0
     return best, _reason(evidence, best, said)
+
+
+def _highest_sound(evidence: Evidence, halves: np.ndarray, bound: int) -> int:
+    """The last sound candidate up to ``bound``, unless a lower one is far clearer."""
+    elbows, consistent = evidence.elbows, evidence.consistency >= _CONSISTENT
+    agreed, unsplit = halves >= AGREED, np.isnan(halves)
+    allowed = ~evidence.degenerate & (np.arange(len(elbows)) <= bound)
+    # Where no check applies, as on a matrix, the error alone has to do.
+    blind, clear = unsplit & np.isnan(evidence.consistency), elbows >= _CLEAR_ELBOW
+    # Halves that disagree are overruled only by a clear elbow.
+    sound = (consistent & (agreed | clear)) | (blind & clear)
+    sound |= (agreed | (consistent & unsplit)) & (elbows >= 1)
+    if not len(found := np.flatnonzero(sound & allowed)):
+        return bound if blind.all() else int(np.argmax(elbows * consistent * allowed))
+    best = found[-1]
+    clearer = clear & (elbows >= _CLEARER * elbows[best])
+    # Shifting peaks add small components that every sample shares, well past a cliff.
+    cliffs = evidence.cliffs & (clearer | ~consistent[best])
+    rivals = [i for i in found[:-1] if cliffs[i] or (clearer[i] and i == best - 1)]
+    return int(max(rivals, default=best))
 
 
 def _reason(evidence: Evidence, index: int, checks: list[str]) -> str:

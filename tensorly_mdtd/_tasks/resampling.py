@@ -20,7 +20,8 @@ AGREED = 0.9
 # Each half needs more samples than components, and never fewer than this.
 _FEWEST_IN_A_HALF = 3
 _SWEEPS, _TOL = 200, 1e-7
-_MOST_SPLITS = 5
+# An agreement is wanted to two digits only.
+_MOST_SPLITS, _TOL_OF_HALVES = 5, 1e-6
 
 
 def unit_factors(model: DictionaryCPTensor) -> list[np.ndarray]:
@@ -108,8 +109,8 @@ class Refitter:
         """The indices of the samples that have an observed cell."""
         return np.flatnonzero(self.request.inputs.data.counts[self.mode])
 
-    def on(self, rows: np.ndarray, n_init: int = 0) -> DictionaryCPTensor:
-        """Fit these samples from ``n_init`` new starts; with none, from the model.
+    def on(self, rows: np.ndarray) -> Request:
+        """The request to fit these samples, starting from the model.
 
         Their mode is plain, as its atoms belong to all the samples in their order.
         """
@@ -120,9 +121,8 @@ class Refitter:
         start[mode] = start[mode][rows]
         l1_reg, smoothness = list(settings.l1_reg), list(settings.smoothness)
         l1_reg[mode] = smoothness[mode] = 0
-        init = "auto" if n_init else (self.weights, start)
-        changed = replace(request, inputs=inputs, init=init, n_init=n_init or 1)
-        return changed.with_options(l1_reg=l1_reg, smoothness=smoothness).fit().model()
+        changed = replace(request, inputs=inputs, init=(self.weights, start))
+        return changed.with_options(l1_reg=l1_reg, smoothness=smoothness)
 
     def match(self, other: DictionaryCPTensor, skip: Collection[int] = ()) -> Match:
         """Pair the components so that they agree best, on the modes not in ``skip``."""
@@ -141,13 +141,16 @@ class Refitter:
         """
         if len(self.samples) < samples_needed(len(self.weights)):
             return np.full(len(self.weights), np.nan)
+
+        def found_in(rows: np.ndarray) -> list[np.ndarray]:
+            afresh = replace(self.on(np.sort(rows)), init="auto", n_init=n_init)
+            model = afresh.with_options(tol=_TOL_OF_HALVES).fit().model()
+            return self.match(model, {self.mode}).factors
+
         splits = []
         for _ in range(_MOST_SPLITS):
             rows = self.request.rng.permutation(self.samples)
-            one, other = (
-                self.match(self.on(np.sort(half), n_init), {self.mode}).factors
-                for half in (rows[::2], rows[1::2])
-            )
+            one, other = found_in(rows[::2]), found_in(rows[1::2])
             splits.append(np.diag(congruences(one, other, {self.mode})).clip(0, 1))
             # A majority settles on which side of AGREED the lowest median lies.
             n_failed = np.sum(np.less(splits, AGREED), axis=0).max()
