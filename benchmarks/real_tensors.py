@@ -8,6 +8,7 @@ import numpy as np
 import scipy.io
 import tensorly as tl
 from common import Table, beside, clone, span, timed
+from losses import contacts
 from scipy.optimize import linear_sum_assignment
 from tensorly.decomposition import parafac
 
@@ -138,16 +139,18 @@ def recovery() -> Table:
 
 
 def ranks() -> Table:
-    """The default rank, and BIC's, on data whose rank is known."""
+    """The default rank, and BIC's, on spectra of known rank and on bursty counts."""
     yield "Data", "Known", "Default", "BIC", "Seconds"
-    for title, name, known in (
-        ("Amino acids", "claus", 3),
-        ("Dorrit", "dorrit", 4),
-        ("Sugar", "sugar", 4),
+    spectra = {"ranks": range(1, 10)}
+    counts = {"ranks": [1, 3, 5, 8, 12, 16], "loss": "poisson"}
+    for title, tensor, known, options in (
+        ("Amino acids", fluorescence("claus"), 3, spectra),
+        ("Dorrit", fluorescence("dorrit"), 4, spectra),
+        ("Sugar", fluorescence("sugar"), 4, spectra),
+        ("Contacts", contacts()[0], "", counts),
     ):
-        tensor = fluorescence(name)
         runs = [
-            timed(estimate_rank, tensor, range(1, 10), random_state=s) for s in range(3)
+            timed(estimate_rank, tensor, random_state=s, **options) for s in range(3)
         ]
         picks = [
             (found.rank, found.ranks[found.scores["bic"].argmin()]) for found, _ in runs

@@ -13,7 +13,7 @@ from .._api.types import Mode, Seed, TensorLike
 from .._api.warnings import warn
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative, read_family
-from .._arguments.inputs import Inputs, loaded, read_inputs, read_ranks
+from .._arguments.inputs import loaded, read_inputs, read_ranks
 from .._arguments.options import PerMode, asks_for_cv, read_settings
 from .._backend.arrays import to_numpy
 from .._backend.precision import full_precision
@@ -157,7 +157,10 @@ def estimate_rank(
         loaded(tensor) if method == "holdout" else tensor, dictionaries, mask
     )
     candidates = read_ranks(ranks, inputs, "ranks")
-    if method == "core_consistency" and not _has_cores(candidates[-1], inputs):
+    order = len(inputs.dictionaries)
+    if method == "core_consistency" and (
+        order < 3 or candidates[-1] ** order > _LARGEST_CORE
+    ):
         raise ValueError(
             "Core consistency needs a tensor of order 3 or more, and rank ** order of "
             f'at most {_LARGEST_CORE:,}. Use method="bic".'
@@ -165,7 +168,7 @@ def estimate_rank(
     if method == "core_consistency" and not is_telling(inputs.data.shape):
         warn(f'Core consistency cannot choose here, so method="auto" did. {WHY_NOT}')
         method = "auto"
-    mode = mode_index(mode, len(inputs.dictionaries), inputs.labels, "mode")
+    mode = mode_index(mode, order, inputs.labels, "mode")
     family = read_family(loss, non_negative, inputs)
     options: dict[str, Any] = {
         "l1_reg": l1_reg,
@@ -198,13 +201,16 @@ def estimate_rank(
             return _fit_candidates(fitter, settings, candidates, n_init, advance)
 
         def find_halves() -> np.ndarray:
-            sample, found = sample_of(inputs, _SAMPLE_CELLS), []
+            # The components of a matrix can be rotated, so they have no need to agree.
+            if sum(length > 1 for length in inputs.data.shape) < 3:
+                return np.full(len(fits), np.nan)
+            (part, rows), found = sample_of(inputs, _SAMPLE_CELLS), []
             for model in map(Fit.model, fits):
                 advance(0, f"halves at rank={model.rank}")
                 # A seed gives every rank the splits that validate makes with it.
                 splits = check_random_state(random_state)
-                refitter = Refitter.of(model, sample.inputs, mode, splits)
-                found.append(refitter.within(sample).agreement_of_halves(n_init).min())
+                refitter = Refitter.of(model, part, mode, splits, rows)
+                found.append(refitter.agreement_of_halves(n_init).min())
             return np.array(found)
 
         def find_held_out() -> tuple[np.ndarray, int] | None:
@@ -250,11 +256,6 @@ def _check_not_saturated(saturated: bool, candidates: Sequence[int]) -> None:
             "Every candidate in ranks has as many parameters as there are observed "
             "cells, or more. Try lower ranks."
         )
-
-
-def _has_cores(rank: int, inputs: Inputs) -> bool:
-    order = len(inputs.dictionaries)
-    return order > 2 and rank**order <= _LARGEST_CORE
 
 
 def _fit_candidates(

@@ -15,7 +15,7 @@ from .._model import DictionaryCPTensor
 from .consistency import is_telling
 from .resampling import AGREED, unit_factors
 
-_CONSISTENT = 80
+_CONSISTENT, _OVERDISPERSED = 80, 2
 # An elbow is a fall in error over the largest that follows it, both in logarithms.
 _CLEAR_ELBOW, _CLEARER, _CLIFF = 2, 1.5, 2.5
 # Two components whose cosine is below this are as good as degenerate.
@@ -28,11 +28,10 @@ class Evidence(NamedTuple):
     ranks: Sequence[int]
     scores: dict[str, np.ndarray]  # the published ones, which ``weigh`` adds to
     falls: np.ndarray  # the logarithm of the fall in error, per component added
-    elbows: np.ndarray
     consistency: np.ndarray
     degenerate: np.ndarray  # with components that cancel, or are dead
-    of_counts: bool
-    of_matrix: bool
+    least_fall: float = 0.0  # any component gains its share of the degrees of freedom
+    dispersion: float = 0.0  # the variance of counts over Poisson's; 0 for other data
 
     @classmethod
     def of(cls, fits: Sequence[Fit], scores: dict[str, np.ndarray]) -> Self:
@@ -43,20 +42,26 @@ class Evidence(NamedTuple):
         errors = max(fits[0].error, 1e-5) * np.sqrt(misfits / misfits[0])
         logs = np.minimum.accumulate(np.log(errors))
         falls = -np.diff(logs, prepend=0) / np.diff(ranks, prepend=0)
-        # Any component takes about its share of the degrees of freedom off the error.
-        by_chance = max(problem.n_parameters(1), 1) / problem.data.n_observed
-        later = np.maximum.accumulate(np.maximum(falls, by_chance)[::-1])[::-1]
-        # Nothing follows the last, and rank 1 always gains most: it takes the mean.
-        elbows = np.append(falls[:-1] / later[1:], 1.0)
-        elbows[0] = min(elbows[0], 1) if ranks[0] == 1 else elbows[0]
         consistency = scores["core_consistency"] * (1 if is_telling(shape) else np.nan)
         degenerate = np.array([_is_unsound(fit.model()) for fit in fits])
-        kinds = problem.loss.models_rates, sum(length > 1 for length in shape) < 3
-        return cls(ranks, scores, falls, elbows, consistency, degenerate, *kinds)
+        share = max(problem.n_parameters(1), 1) / problem.data.n_observed
+        dispersion = 0.0
+        if problem.loss.models_rates and (values := problem.data.described).total:
+            variance = min(fit.run.misfit.squared_error for fit in fits)
+            dispersion = variance / (values.smallest * values.total)
+        return cls(ranks, scores, falls, consistency, degenerate, share, dispersion)
+
+    @property
+    def elbows(self) -> np.ndarray:
+        """The last is 1, as nothing follows it. So is that of rank 1, at most."""
+        later = np.maximum.accumulate(self.falls[::-1])[::-1][1:]
+        elbows = np.append(self.falls[:-1] / np.maximum(later, self.least_fall), 1.0)
+        elbows[0] = min(elbows[0], 1) if self.ranks[0] == 1 else elbows[0]
+        return elbows
 
     @property
     def cliffs(self) -> np.ndarray:
-        """The consistent ranks at which the error drops sharply, and then levels off."""
+        """The consistent ranks at which the error drops sharply, then levels off."""
         sharp = np.minimum(self.elbows, np.exp(self.falls)) >= _CLIFF
         return sharp & (self.consistency >= _CONSISTENT)
 
@@ -67,28 +72,27 @@ def weigh(
     find_held_out: Callable[[], tuple[np.ndarray, int] | None],
 ) -> tuple[int, str]:
     """The index of the winner, and what was measured. Both finders cost more fits."""
-    ranks, scores, degenerate = evidence.ranks, evidence.scores, evidence.degenerate
+    ranks, scores, _, consistency, degenerate, _, dispersion = evidence
     best = bound = int(np.argmin(scores["bic"]))
     said = [f"BIC is lowest at rank {ranks[bound]}"]
-    score, clear = evidence.consistency[bound], evidence.elbows[bound] >= _CLEAR_ELBOW
+    score, clear = consistency[bound], evidence.elbows[bound] >= _CLEAR_ELBOW
     stands = score >= _CONSISTENT or (np.isnan(score) and (clear or bound == 0))
     stands &= bound < len(ranks) - 1 and not degenerate[bound]
     # Consistency and congruence are sums of squares, which a few bursts can decide.
-    stands |= evidence.of_counts and not evidence.cliffs[:bound].any()
+    stands |= dispersion > 0 and not evidence.cliffs[:bound].any()
     if not stands:
-        # The components of a matrix can be rotated, so they have no need to agree.
-        halves = np.full(len(ranks), np.nan) if evidence.of_matrix else find_halves()
         # A NaN among the published scores would win a user's argmax.
-        if np.isfinite(halves).all():
+        if np.isfinite(halves := find_halves()).all():
             scores["halves"] = halves
         best = _highest_sound(evidence, halves, bound)
         if np.isfinite(halves[best]):
             said.append(f"halves of the samples agree to {halves[best]:.2f}")
-    elif not clear and (held_out := find_held_out()):
-        # With no elbow, the noise may not be what BIC assumes. Held-out cells can tell.
+    elif (not clear or dispersion > _OVERDISPERSED) and (held_out := find_held_out()):
+        # The noise may not be what BIC assumes, so held-out cells decide.
         scores["holdout"], first = held_out
         bound = int(np.argmin(scores["holdout"]))
-        best = int(max(np.flatnonzero(~degenerate[: first + 1]), default=0))
+        sound = ~degenerate & ((dispersion > 0) | ~(consistency < _CONSISTENT))
+        best = int(max(np.flatnonzero(sound[: first + 1]), default=0))
         said.append(
             f"held-out error is lowest at rank {ranks[bound]}, and within a standard "
             f"error of that at rank {ranks[first]}"

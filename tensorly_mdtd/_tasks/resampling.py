@@ -12,7 +12,6 @@ from .._arguments.inputs import Inputs
 from .._backend.algebra import non_zero
 from .._data import observations_of
 from .._decomposition.request import Request
-from .._decomposition.sampling import Sample
 from .._model import DictionaryCPTensor
 from .._model.raw import RawModel
 
@@ -77,8 +76,9 @@ class Refitter:
         inputs: Inputs,
         mode: int,
         rng: np.random.RandomState,
+        rows: Sequence[np.ndarray] = (),
     ) -> Self:
-        """``inputs`` holds the cells that ``model`` was fitted to."""
+        """``inputs`` holds the model's cells, or the cells and atoms at ``rows``."""
         options: dict[str, object] = {"l1_reg": 0, "n_iter_max": _SWEEPS, "tol": _TOL}
         if (report := model.report) is not None and report.l1_reg:
             options |= {
@@ -89,20 +89,14 @@ class Refitter:
             }
         # A held threshold would take away the cutoff that guards against stray codes.
         family = family_of(model)._replace(huber_threshold=None)
-        bare = Inputs(inputs.data, list(model.dictionaries), None)
-        request = Request(bare, model.rank, family, options, rng)
         raw = RawModel.of(model)
-        return cls(request, *_in_unit_columns(raw.weights, raw.factors), mode)
-
-    def within(self, sample: Sample) -> Self:
-        """The same, for a sample of the cells."""
-        pairs = zip(self.factors, sample.rows, strict=True)
-        weights, factors = _in_unit_columns(
-            self.weights, [f[rows] for f, rows in pairs]
-        )
-        inputs = Inputs(sample.inputs.data, sample.inputs.dictionaries, None)
-        request = replace(self.request, inputs=inputs)
-        return replace(self, request=request, weights=weights, factors=factors)
+        factors, atoms = raw.factors, model.dictionaries
+        if rows:
+            factors = [f[some] for f, some in zip(factors, rows, strict=True)]
+            atoms = inputs.dictionaries
+        bare = Inputs(inputs.data, list(atoms), None)
+        request = Request(bare, model.rank, family, options, rng)
+        return cls(request, *_in_unit_columns(raw.weights, factors), mode)
 
     @property
     def samples(self) -> np.ndarray:

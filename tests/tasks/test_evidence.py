@@ -7,7 +7,7 @@ import sparse
 import tensorly as tl
 import tlviz
 import xarray as xr
-from helpers import full, on_backend, quiet_fit, random_mask
+from helpers import full, on_backend, quiet_fit, random_cp, random_mask
 
 from tensorly_mdtd import (
     MDTD,
@@ -80,7 +80,94 @@ def test_the_default_rank_with_any_loss_and_storage(case):
 def test_noise_has_rank_one():
     noise = np.random.default_rng(0).standard_normal((15, 16, 17))
     found = estimate_rank(noise, range(1, 5), random_state=0)
-    assert found.rank == 1 and "only noise" in found.reason
+    assert found.rank == 1 and "held-out error is lowest at rank 1," in found.reason
+    assert found.scores["holdout"].argmin() == 0 and "noise" not in found.reason
+    assert "no clear elbow" in found.reason
+
+
+def with_proportional_noise(rng):
+    factors = [rng.random((12, 2)), peaks([9, 20]), rng.random((9, 2))]
+    return full((np.ones(2), factors)) * rng.normal(1, 0.25, (12, 30, 9))
+
+
+def with_shifted_peaks(rng):
+    centres, spectra = rng.normal([9, 21], 0.9, (16, 2)), rng.random((9, 2))
+    tensor = np.stack([peaks(at) * rng.random(2) @ spectra.T for at in centres])
+    return tensor + rng.normal(0, 0.05 * tensor.std(), tensor.shape)
+
+
+@pytest.mark.parametrize("draw", [with_proportional_noise, with_shifted_peaks])
+def test_noise_that_bic_does_not_expect_seldom_raises_the_rank(draw):
+    tensors = (draw(np.random.default_rng(seed)) for seed in range(8))
+    ranks = [estimate_rank(t, range(1, 6), random_state=0).rank for t in tensors]
+    assert ranks.count(2) >= 7 and max(ranks) <= 3
+
+
+def bursts(seed, rank):
+    """Rare events, each of which brings a heavy-tailed number of counts."""
+    rng = np.random.default_rng(seed)
+    shares = [rng.dirichlet(np.full(n, 0.5), rank).T for n in (50, 40, 15)]
+    events = rng.poisson(full((np.full(rank, 1000), shares)))
+    return events * np.ceil(rng.lognormal(0, 1.3, events.shape))
+
+
+@pytest.mark.parametrize(("seed", "store"), [(1, np.asarray), (2, sparse.COO)])
+def test_bursts_do_not_hide_the_components_of_counts(seed, store):
+    options = {"loss": "poisson", "tol": 1e-5, "random_state": 0}
+    found = estimate_rank(store(bursts(seed, 4)), [1, 2, 4, 8], **options)
+    assert found.rank == 4 > found.ranks[found.scores["bic"].argmin()]
+    assert found.scores["auto"].tolist() == [1, 1, 0, 2]
+
+
+def test_counts_that_follow_poissons_law_need_no_further_fits():
+    found = estimate_rank(COUNTS, [2, 3, 4], loss="poisson", tol=1e-5, random_state=0)
+    assert found.rank == 3 and not {"holdout", "halves"} & set(found.scores)
+
+
+def test_cells_are_held_out_of_stored_data_too():
+    noise = np.random.default_rng(0).standard_normal((8, 9, 10))
+    found = estimate_rank(dask.array.from_array(noise), [1, 2], random_state=0)
+    assert found.rank == 1 and "holdout" in found.scores
+
+
+def test_bursts_are_not_taken_for_components():
+    options = {"loss": "poisson", "tol": 1e-5, "random_state": 0}
+    assert estimate_rank(bursts(0, 1), [1, 2, 4], **options).rank == 1
+
+
+def test_shifting_peaks_of_many_counts_are_judged_by_halves():
+    clean, _ = mixtures(noise=0, shift=0.2, n_samples=12)
+    counts = np.random.default_rng(0).poisson(3000 * clean)
+    found = estimate_rank(counts, [2, 3, 4], loss="poisson", tol=1e-5, random_state=0)
+    assert found.rank == 3 and "halves" in found.scores
+
+
+def test_a_faint_component_of_a_large_tensor_counts():
+    _, factors = random_cp((70, 60, 50), 2)
+    factors = [factor / np.linalg.norm(factor, axis=0) for factor in factors]
+    noise = np.random.default_rng(0).standard_normal((70, 60, 50))
+    tensor = full((np.array([1000, 55]), factors)) + noise
+    found = estimate_rank(tensor, range(1, 4), random_state=0)
+    assert found.rank == 2 and "factor of 1.01 there" in found.reason
+
+
+@pytest.mark.parametrize("options", [{}, {"non_negative": True, "n_init": 2}])
+def test_the_rank_and_validate_report_the_same_halves(options):
+    tensor, _ = mixtures(noise=0.05, shift=0.5)
+    found = estimate_rank(tensor, [2, 3, 4, 5], random_state=3, **options)
+    checks = [validate(tensor, r, random_state=3, **options) for r in found.ranks[:3]]
+    lowest = [check.halves.min() for check in checks]
+    np.testing.assert_allclose(found.scores["halves"][:3], lowest, atol=1e-6)
+    assert f"agree to {lowest[1]:.2f}" in found.reason
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_halves_do_not_inherit_components_that_the_data_leaves_open():
+    # Two components with one loading in common can be rotated into each other.
+    factors = [*FACTORS[:2], FACTORS[2][:, [0, 0, 2]]]
+    tensor = full((np.ones(3), factors))
+    check = validate(tensor, 3, random_state=0)
+    assert np.sum(check.halves < 0.99) == 2
 
 
 @pytest.mark.parametrize(
@@ -92,8 +179,10 @@ def test_noise_has_rank_one():
         ([2, 2, 9, 1.1, 1.1, 1.1], [100, 99, 99, 0, 0, 0], [1, 0, 0, 0, 0, 0], 9, 3),
         # Consistency stays high one rank too long.
         ([2, 2, 4, 1.1, 1.04, 1.02], [100, 99, 99, 99, 0, 0], [1, 1, 1, 0, 0, 0], 9, 3),
-        # Halves agree again past a degenerate rank.
-        ([4, 2, 1.6, 1.4, 1.3, 1.1], [100, 99, 0, 0, 0, 0], [1, 1, 1, 1, 1, 1], 4, 3),
+        # Halves agree on a degenerate model.
+        ([4, 2, 1.6, 1.4, 1.3, 1.1], [100, 99, 0, 0, 0, 0], [1, 1, 1, 1, 0, 0], 4, 3),
+        # No halves agree, so the sharpest consistent elbow has to do.
+        ([2, 2, 1.8, 1.4, 1.3, 1.2], [100, 99, 99, 99, 0, 0], [0] * 6, 9, 3),
         # Small components that all samples share, well past a cliff.
         ([2, 4, 1.3, 1.4, 1.2, 1.1], [100, 99, 0, 0, 0, 0], [1, 1, 0, 1, 0, 0], 9, 2),
     ],
@@ -101,9 +190,14 @@ def test_noise_has_rank_one():
 def test_no_sign_decides_alone(falls, consistency, halves, degenerate, expected):
     ranks = np.arange(1, 7)
     evidence = Evidence(
-        ranks, 1 / np.cumprod(falls), -ranks, np.array(consistency), ranks == degenerate
+        ranks,
+        {"bic": -ranks},
+        np.log(falls),
+        np.array(consistency),
+        ranks == degenerate,
     )
-    assert ranks[weigh(evidence, lambda: np.array(halves, float)).best] == expected
+    best, _ = weigh(evidence, lambda: np.array(halves, float), lambda: None)
+    assert ranks[best] == expected
 
 
 @pytest.mark.parametrize("n_samples", [1, 2])
