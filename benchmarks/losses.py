@@ -7,20 +7,19 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import pyttb
 import sparse
 import tensorly as tl
 from common import (
     Table,
     beside,
-    clone,
     in_new_process,
     peak_memory,
     seconds_per_sweep,
     span,
     timed,
 )
+from real_tensors import contacts
 from sparse_data import example, our_sweeps
 from tensorly.decomposition import non_negative_parafac_hals
 
@@ -31,23 +30,6 @@ from tensorly_mdtd.dictionaries import cooccurrence_graph, graph_fourier
 PEER_SECONDS = 60
 GENTEN_SECONDS = 20
 History = list[tuple[float, float]]
-
-
-def contacts() -> tuple[sparse.COO, np.ndarray]:
-    """An office's contacts as person x person x hour, and each person's department."""
-    data = clone("sociopatterns") / "assets" / "data"
-    table = pd.read_csv(data / "workplace_InVS15_tij.dat.gz", sep=r"\s+", header=None)
-    people, ends = np.unique(table[[1, 2]], return_inverse=True)
-    hours = (table[0] - table[0].min()).to_numpy() // 3600
-    ends = ends.reshape(-1, 2).T
-    cells = np.vstack([np.hstack([ends, ends[::-1]]), np.tile(hours, 2)])
-    shape = len(people), len(people), hours.max() + 1
-    groups = pd.read_csv(
-        data / "workplace_InVS15_metadata.txt", sep=r"\s+", names=["id", "unit"]
-    )
-    return sparse.COO(cells, np.ones(cells.shape[1]), shape), groups.set_index(
-        "id"
-    ).unit[people].to_numpy()
 
 
 def planted_counts() -> sparse.COO:

@@ -5,10 +5,11 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 import scipy.io
+import sparse
 import tensorly as tl
 from common import Table, beside, clone, span, timed
-from losses import contacts
 from scipy.optimize import linear_sum_assignment
 from tensorly.decomposition import parafac
 
@@ -33,6 +34,23 @@ def fluorescence(name: str) -> np.ndarray:
     # Three samples are faulty, and so are the shortest excitations.
     spectra = np.delete(spectra, [1, 2, 4], axis=0)[..., excitation[0] >= 230]
     return spectra[:, np.isfinite(spectra).any(axis=(0, 2))]
+
+
+def contacts() -> tuple[sparse.COO, np.ndarray]:
+    """An office's contacts as person x person x hour, and each person's department."""
+    data = clone("sociopatterns") / "assets" / "data"
+    table = pd.read_csv(data / "workplace_InVS15_tij.dat.gz", sep=r"\s+", header=None)
+    people, ends = np.unique(table[[1, 2]], return_inverse=True)
+    hours = (table[0] - table[0].min()).to_numpy() // 3600
+    ends = ends.reshape(-1, 2).T
+    cells = np.vstack([np.hstack([ends, ends[::-1]]), np.tile(hours, 2)])
+    shape = len(people), len(people), hours.max() + 1
+    groups = pd.read_csv(
+        data / "workplace_InVS15_metadata.txt", sep=r"\s+", names=["id", "unit"]
+    )
+    return sparse.COO(cells, np.ones(cells.shape[1]), shape), groups.set_index(
+        "id"
+    ).unit[people].to_numpy()
 
 
 def slow_tensors() -> Iterator[tuple[str, np.ndarray, int]]:

@@ -125,8 +125,8 @@ def test_counts_that_follow_poissons_law_need_no_further_fits():
 
 
 def test_cells_are_held_out_of_stored_data_too():
-    noise = np.random.default_rng(0).standard_normal((8, 9, 10))
-    found = estimate_rank(dask.array.from_array(noise), [1, 2], random_state=0)
+    tensor = np.random.default_rng(0).normal(2, 1, (8, 9, 10))
+    found = estimate_rank(dask.array.from_array(tensor), [1, 2], random_state=0)
     assert found.rank == 1 and "holdout" in found.scores
 
 
