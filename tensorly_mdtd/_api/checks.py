@@ -11,25 +11,18 @@ import tensorly as tl
 from .types import Seed
 
 MAX_ORDER, MAX_RANK, MAX_SMOOTHNESS = 32, 4096, 4
-_MOST_FITS = 100_000
+MAX_FITS = 100_000  # starts or resamples; no one could wait for more
 
 
-def check_integer(value: Any, name: str, minimum: int = 1) -> int:
-    """Return ``value`` as an int of at least ``minimum``."""
+def check_integer(value: Any, name: str, minimum: int = 1, most: float = np.inf) -> int:
+    """Return ``value`` as an int from ``minimum`` to ``most``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
     if int(value) < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {value}.")
+    if int(value) > most:
+        raise ValueError(f"{name} must be at most {most}, got {value}.")
     return int(value)
-
-
-def check_fit_count(value: Any, name: str, minimum: int = 1) -> int:
-    """Return a number of starts, resamples or other fits that could be finished."""
-    if (count := check_integer(value, name, minimum)) > _MOST_FITS:
-        raise ValueError(
-            f"{name} asks for {count:,} fits, but the limit is {_MOST_FITS:,}."
-        )
-    return count
 
 
 def check_non_negative(value: Any, name: str) -> float:

@@ -43,7 +43,6 @@ Dictionaries: TypeAlias = ByMode[Entry] | Name | None
 # A complete graph basis takes the cube of the nodes to find: about a second for these.
 _MOST_NODES_FOR_ALL_ATOMS = 2000
 _ATOMS_OF_A_LARGE_GRAPH = 200
-LONGEST_PERIOD = 31  # of Ramanujan atoms that are asked for by name: a month of days
 
 
 def read_dictionaries(
@@ -83,19 +82,11 @@ def read_dictionaries(
         frozenset(m for m, e in enumerate(given) if isinstance(e, str) and e == name)
         for name in ("auto", "spline")
     )
-    for mode, dictionary in enumerate(dictionaries):
-        if mode not in auto:
-            check_steps(dictionary, mode, labels)
+    for mode, atoms in enumerate(dictionaries):
+        if mode not in auto and atoms is not None and assumes_even_steps(atoms):
+            kind = "the joined" if atoms.kind == "concatenate" else atoms.kind
+            check_coordinates(labels, mode, f"{kind} atoms")
     return dictionaries, auto, splines
-
-
-def check_steps(
-    dictionary: Dictionary | None, mode: int, labels: Labels | None
-) -> None:
-    """Warn if the atoms assume even steps, and the mode's coordinates are not."""
-    if dictionary is not None and assumes_even_steps(dictionary):
-        kind = "the joined" if dictionary.kind == "concatenate" else dictionary.kind
-        check_coordinates(labels, mode, f"{kind} atoms")
 
 
 def uneven_places(coordinates: np.ndarray | None) -> np.ndarray | None:
@@ -131,7 +122,8 @@ _BUILDERS: dict[str, Callable[[int], Dictionary]] = {
     "auto": dct,
     "dct": dct,
     "fourier": fourier,
-    "ramanujan": lambda n: ramanujan(n, min(max(n // 2, 1), LONGEST_PERIOD)),
+    # Every period that comes round twice, up to a month of days.
+    "ramanujan": lambda length: ramanujan(length, min(length // 2 or 1, 31)),
     "wavelet": wavelet,
     "identity": identity,
 }

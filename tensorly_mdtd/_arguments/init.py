@@ -10,9 +10,8 @@ from tensorly.cp_tensor import CPTensor
 from .._api.checks import check_choice
 from .._api.types import TensorLike
 from .._backend.arrays import epsilon, to_numpy
-from .._containers.carriers import as_array, with_gaps_as_nan
+from .._containers.carriers import with_gaps_as_nan
 from .._containers.labels import describe_mode
-from .._containers.sparse import is_sparse, stored_cells
 from .._model import DictionaryCPTensor
 from .._operators import same_atoms
 from .._solver.analysis import analyse
@@ -112,14 +111,14 @@ def _read_arrays(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     try:
         scales, given = parts_of(model)
-        arrays = [_dense(factor, name) for factor in given]
+        arrays = [with_gaps_as_nan(factor, name) for factor in given]
         arrays = [a[:, None] if a.ndim == 1 else a for a in arrays]  # of rank 1
         rank = arrays[0].shape[1]
     except (TypeError, ValueError, IndexError):
         raise TypeError(
             f"{name} must be a CPTensor or a (weights, factors) pair."
         ) from None
-    scaled = np.ones(rank) if scales is None else _dense(scales, name)
+    scaled = np.ones(rank) if scales is None else with_gaps_as_nan(scales, name)
     arrays.append(np.atleast_1d(scaled))
     if any(
         array.dtype.kind not in "biuf" or not np.isfinite(array).all()
@@ -137,16 +136,6 @@ def _read_arrays(
         )
     *columns, entries = component_orders([*given, scales], name)
     return weights[entries], [f[:, c] for f, c in zip(factors, columns, strict=True)]
-
-
-def _dense(part: Any, name: str) -> np.ndarray:
-    """A factor or the weights, which TensorLy's sparse ``parafac`` returns sparse."""
-    if not is_sparse(part := as_array(part, name)):
-        return with_gaps_as_nan(part, name)
-    coords, values, shape, fill_value = stored_cells(part, name)
-    array = np.full(shape, fill_value, values.dtype)
-    array[tuple(coords)] = values
-    return array
 
 
 def _known_codes(init: Any, inputs: Inputs) -> list[np.ndarray | None]:

@@ -78,7 +78,9 @@ def parts_of(model: Any) -> tuple[Any, Sequence[Any]]:
     if hasattr(model, "factor_matrices"):
         return model.weights, model.factor_matrices
     weights, factors = model
-    return weights, factors
+    # TensorLy's sparse parafac returns these small arrays in sparse form.
+    parts = [p.todense() if hasattr(p, "todense") else p for p in (weights, *factors)]
+    return parts[0], parts[1:]
 
 
 def component_orders(parts: Sequence[Any], name: str) -> list[np.ndarray | slice]:

@@ -11,12 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arguments.entries import (
-    LONGEST_PERIOD,
-    count_places,
-    sized_spline,
-    uneven_places,
-)
+from .._arguments.entries import count_places, sized_spline, uneven_places
 from .._arguments.family import Family
 from .._arguments.inputs import Inputs
 from .._arguments.options import read_settings
@@ -36,6 +31,7 @@ _SHUFFLES = 8
 _SAVING, _DEVIATIONS = 0.1, 4
 # Entries are coded no more finely than this share of their column's typical size.
 _FINEST = 0.1
+_LONGEST_PERIOD = 31
 
 
 def with_chosen_dictionaries(
@@ -146,7 +142,7 @@ def _candidates(length: int, labels: Labels | None, mode: int) -> Iterator[Dicti
     if (order := even_order(coordinates, length)) is not None:
         waves = [dct(length), fourier(length)]
         # There are about 0.3 p^2 atoms up to the period p; at most one for two samples.
-        period = min(LONGEST_PERIOD, math.isqrt(3 * length // 2))
+        period = min(_LONGEST_PERIOD, math.isqrt(3 * length // 2))
         if period >= 4 and length * period**2 <= 2**23:
             waves.append(ramanujan(length, period))
         yield from (with_rows(atoms, np.argsort(order)) for atoms in waves)

@@ -6,12 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api.checks import (
-    check_choice,
-    check_fit_count,
-    check_integer,
-    check_non_negative,
-)
+from .._api.checks import MAX_FITS, check_choice, check_integer, check_non_negative
 from .._arguments.inputs import Inputs, check_rank
 from .._arguments.options import is_auto
 from .._decomposition.tuning.search_space import SearchSpace, read_search_space
@@ -82,7 +77,7 @@ class Options(NamedTuple):
             stabilizer=stabilizer,
             balance=_switch(self.balance, "balance"),
             local=_switch(self.local, "local"),
-            n_init=check_fit_count(self.n_init, "n_init"),
+            n_init=check_integer(self.n_init, "n_init", most=MAX_FITS),
             n_iter_max=None if most is None else check_integer(most, "n_iter_max"),
             tol=check_non_negative(self.tol or 0, "tol"),
         )

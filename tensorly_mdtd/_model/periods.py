@@ -1,15 +1,15 @@
-"""The rhythms in a factor column, read from its code."""
+"""The periods of a factor's columns: their spectral lines, tested and grouped."""
 
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..dictionaries import Dictionary
-from ..dictionaries._dictionary import operator_of
-from .red_noise import FINER, Background, power_at, residual, sinusoids
+from .red_noise import FINER, RedNoise, gain, periodogram
 
-_MIN_SHARE = 0.1
+_FALSE_ALARMS = 0.01  # the chance that noise shows a period at any frequency
+_MIN_SHARE = 0.1  # of the strongest period's share
+_MOST_LINES = 12
 # Up to the sixth, so that hourly data keeps its day (24) apart from its week (168).
 _MAX_HARMONIC = 6
 # A faint long period does not explain a harmonic more than this much stronger.
@@ -28,145 +28,115 @@ class Rhythm(NamedTuple):
 
 
 def dominant_periods(
-    atoms: Dictionary, code: np.ndarray, threshold: float, order: np.ndarray | None
-) -> list[Rhythm]:
-    """List the rhythms of ``atoms @ code``, strongest first.
+    atoms: Dictionary, factor: np.ndarray, floors: np.ndarray, order: np.ndarray
+) -> list[list[Rhythm]]:
+    """List each column's periods, strongest first, with the rows in this ``order``.
 
-    Coefficients of unit-norm atoms below ``threshold`` were set to zero by the fit.
-    The atoms run along the rows in this ``order``, if not as they stand.
+    ``floors`` is the power of the noise that the fit may have removed from each.
     """
-    length = atoms.shape[0]
     periodic = np.isfinite(atoms.periods) & (atoms.periods >= 2)
-    periodic &= np.isnan(atoms.positions)
-    if not code[periodic].any():
-        return []
-    column = operator_of(atoms).synthesise(code[:, None])[:, 0]
-    lines = _spectrum(atoms, code, column, periodic & (code != 0))
-    column = column if order is None else column[order]
-    # Ramanujan atoms have exact periods. Others sample the frequencies on a grid,
-    # and spread a rhythm that falls between two of them over its neighbours.
-    resolution = 1 / length if np.any(atoms.periods[periodic] % 1) else 0.0
-    if resolution:
-        lines = _merge_neighbours(lines, column)
-    # Whatever does not come round twice is a trend.
-    lines = [
-        line for line in lines if line.period <= length / (2 - 0.1 * bool(resolution))
+    periods = np.unique(atoms.periods[periodic & np.isnan(atoms.positions)])
+    if not periods.size or len(factor) < 4:
+        return [[] for _ in floors]
+    # A pattern with a whole period has lines at the multiples of its frequency.
+    wholes = periods[(periods % 1 == 0) & (2 * periods <= len(factor))].astype(int)
+    period_at = {k / q: float(q) for q in wholes[::-1] for k in range(1, q // 2 + 1)}
+    null = RedNoise.within(atoms, order, np.array([*period_at]))
+    # Ramanujan atoms have exact periods. Others sample the frequencies on a grid.
+    exact = None if np.any(periods % 1) else period_at
+    return [
+        _periods(column, null, floor, exact)
+        for column, floor in zip(factor[order].T, floors, strict=True)
     ]
-    periods = atoms.periods[periodic]
-    background = Background(
-        1 / periods if resolution else _held(periods), threshold**2 / 4
-    )
-    while True:
-        families = _merge_harmonics(lines, resolution)
-        frequencies = [
-            [1 / p for p in own] if resolution else _strongest(_held(own), column)
-            for _, own in families
-        ]
-        kept = background.standing_out(column, frequencies)
-        # A bump in the noise must not take the credit for a rhythm twice as fast.
-        false = [
-            families[index][0].period
-            for index, chances in kept.items()
-            if resolution and chances[np.argmin(frequencies[index])] > _BY_CHANCE
-        ]
-        if not false:
-            break
-        lines = [line for line in lines if line.period not in false]
-    rhythms = []
-    for index in kept:
-        period, share = families[index][0]
-        if resolution:
-            others = [f for other in kept if other != index for f in frequencies[other]]
-            period = _fitted_period(column, period, frequencies[index], others)
-        rhythms.append(Rhythm(period, share))
-    return [rhythm for rhythm in rhythms if 2 * rhythm.period <= length + 1e-6]
 
 
-def _spectrum(
-    atoms: Dictionary, code: np.ndarray, column: np.ndarray, used: np.ndarray
+def _periods(
+    column: np.ndarray, null: RedNoise, floor: float, exact: dict[float, float] | None
 ) -> list[Rhythm]:
-    """Share the variation among the periods of the atoms in use.
-
-    An atom's share is its covariance with the whole column. Unlike squared codes,
-    these add up to one even if atoms overlap, cancel or differ in norm.
-    """
-    centred = column - column.mean()
-    variation = centred @ centred
-    if variation <= 1e-12 * (column @ column):
+    """Drop the weakest line, or period with its harmonics, until all stand out."""
+    if column.var() <= 1e-12 * np.mean(column**2):
         return []
-    overlaps = operator_of(atoms).correlate(centred[:, None])[:, 0]
-    periods, groups = np.unique(atoms.periods[used], return_inverse=True)
-    shares = np.bincount(groups, (code * overlaps)[used] / variation)
-    return list(map(Rhythm, periods.tolist(), shares.tolist()))
-
-
-def _merge_neighbours(lines: list[Rhythm], column: np.ndarray) -> list[Rhythm]:
-    """Gather the lines around each peak, and find its top in a finer spectrum."""
-    periods, shares = np.array(lines).reshape(-1, 2).T
-    cycles, free, peaks = len(column) / periods, np.ones(len(lines), dtype=bool), []
-    heights = np.abs(np.fft.rfft(column - column.mean(), FINER * len(column)))
-    for peak in np.argsort(-shares):
-        if not free[peak] or shares[peak] < 1e-3:
+    length, column = len(column), column - column.mean()
+    lines = _candidate_lines(column, null, exact)
+    # A search among all frequencies has about three tries for each cycle.
+    n_trials = len(exact) if exact else 3 * len(null.frequencies)
+    while lines.size:
+        fit = null.regress(column, lines)
+        p_values = null.p_values(fit, lines, floor + 1e-12 * column.var())
+        if p_values.max() > _BY_CHANCE:
+            lines = np.delete(lines, p_values.argmax())
             continue
-        near = free & (np.abs(cycles - cycles[peak]) < 1.75)
-        free &= ~near
-        lowest = min(max(round((cycles[peak] - 0.6) * FINER), 1), len(heights) - 1)
-        top = lowest + np.argmax(heights[lowest : lowest + round(1.2 * FINER)])
-        peaks.append(
-            Rhythm(FINER * len(column) / float(top), float(shares[near].sum()))
-        )
-    return peaks
+        periods = np.array([exact[f] if exact else 1 / f for f in lines])
+        families = _families(periods, fit.shares, 0 if exact else 1 / length)
+        weakest = max(families.values(), key=lambda own: p_values[own].min())
+        if p_values[weakest].min() < _FALSE_ALARMS / n_trials:
+            break
+        lines = lines[~weakest]
+    else:
+        return []
+    rhythms = []
+    for period, own in families.items():
+        if not exact:
+            period = _fitted_period(column, null, period, lines, own)
+        if 2 * period <= length + 1e-6:
+            rhythms.append(Rhythm(period, min(float(fit.shares[own].sum()), 1.0)))
+    return [r for r in rhythms if r.share >= _MIN_SHARE * rhythms[0].share > 0]
 
 
-def _merge_harmonics(
-    lines: list[Rhythm], resolution: float
-) -> list[tuple[Rhythm, list[float]]]:
+def _candidate_lines(
+    column: np.ndarray, null: RedNoise, exact: dict[float, float] | None
+) -> np.ndarray:
+    """Take the highest peaks of the periodogram, each beside those before it."""
+    length, lines, step = len(column), np.zeros(0), 1 / (FINER * len(column))
+    # Whatever does not come round twice is a trend.
+    grid = np.arange(round(1.9 * FINER), FINER * length // 2 + 1) * step
+    free = grid if exact is None else np.array([*exact])
+    for turn in range(min(_MOST_LINES, len(null.frequencies) // 2)):
+        fit, around = null.regress(column, lines), np.add.outer([-step, 0, step], free)
+        below, power, above = periodogram(fit.residual, around)
+        if exact is None:
+            power *= power >= np.maximum(below, above)
+        if not power.any():
+            break
+        # In every other turn, prewhitening shows the peaks that slow noise would hide.
+        best = free[np.argmax(power * gain(free, fit.memory * (turn % 2)))]
+        lines = np.append(lines, best)
+        free = free[np.abs(free - best) * length > (0.5 if exact else 1.5)]
+    return lines
+
+
+def _families(
+    periods: np.ndarray, shares: np.ndarray, resolution: float
+) -> dict[float, np.ndarray]:
     """Credit a period with its halves, thirds and so on, which give it its shape.
 
-    Each comes with the periods of its lines.
+    Each flags its lines, and the strongest comes first.
     """
-    periods, shares = np.array(lines).reshape(-1, 2).T
     bases = np.array([_rounded(period, resolution) for period in periods.tolist()])
+    same = periods == periods[:, None]
+    totals = same @ shares
     family = _are_harmonics(periods, bases[:, None], resolution)
-    family &= shares <= _MAX_HARMONIC_RATIO * shares[:, None]
-    np.fill_diagonal(family, True)
-    rhythms = []
+    family = same | (family & (totals <= _MAX_HARMONIC_RATIO * totals[:, None]))
+    families, free = {}, np.ones(len(periods), bool)
     # A line may be a harmonic of two periods; the one that explains more gets it.
-    while np.any((totals := family @ shares) >= _MIN_SHARE):
-        best = totals.argmax()
-        rhythm = Rhythm(float(periods[best]), min(float(totals[best]), 1.0))
-        rhythms.append((rhythm, periods[family[best]].tolist()))
-        free = ~family[best]
-        family &= free & free[:, None]
-    return rhythms
-
-
-def _held(periods: ArrayLike) -> np.ndarray:
-    """The frequencies that patterns with these whole periods can hold."""
-    wholes = np.unique(periods).astype(int)
-    return np.unique([k / p for p in wholes for k in range(1, p // 2 + 1)])
-
-
-def _strongest(held: np.ndarray, column: np.ndarray) -> list[float]:
-    """The few of these frequencies that carry the most of a column."""
-    power = power_at(column, held)
-    main = np.argsort(-power)[:_MAX_HARMONIC]
-    return held[main[power[main] >= power.max() / 4]].tolist()
+    while free.any():
+        best = np.where(free, (family & free) @ shares, -np.inf).argmax()
+        families[float(periods[best])] = family[best] & free
+        free = free & ~family[best]
+    return families
 
 
 def _fitted_period(
-    column: np.ndarray, period: float, own: list[float], others: list[float]
+    column: np.ndarray, null: RedNoise, guess: float, lines: np.ndarray, own: np.ndarray
 ) -> float:
-    """Fit a rhythm's sinusoids beside the others', at periods near a first guess."""
-    length, orders = len(column), np.unique(np.round(np.array(own) * period))
-    if length / period > _MANY_CYCLES:
-        return _rounded(period, 1 / length)
+    """Fit a period's ``own`` lines beside the others, at periods near a guess."""
+    if (best := (length := len(column)) / guess) > _MANY_CYCLES:
+        return _rounded(guess, 1 / length)
 
     def unexplained(cycles: float) -> float:
-        design = sinusoids(length, [*(orders * cycles / length), *others])
-        return float(np.sum(residual(column, design) ** 2))
+        moved = np.round(lines * guess) * cycles / length
+        return null.regress(column, np.where(own, moved, lines)).residual.var()
 
-    best = length / period
     for reach in (0.3, 0.06, 0.012):
         best = min(best + reach * np.linspace(-1, 1, 7), key=unexplained)
     # Records often hold whole cycles, which win unless they fit clearly worse.

@@ -1,15 +1,16 @@
 """Each component's weight, top labels and rhythms."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._api.optional import require
+from .._backend.algebra import cross_gram, non_zero
 from .._backend.arrays import to_numpy
-from .._containers.labels import even_order
+from .._containers.labels import sort_order
 from .._solver.losses import LOSSES
 from .naming import Model, label_text, mode_names, mode_title, row_labels
 from .periods import Rhythm, dominant_periods
@@ -61,8 +62,8 @@ class Summary(tuple[ComponentSummary, ...]):
             for mode, top in component.top.items():
                 listed = ", ".join(f"{label_text(x)} ({value:.2g})" for x, value in top)
                 lines.append(f"  {mode_title(mode):{width}}  {listed or 'all zero'}")
-                if rhythms := component.periods[mode]:
-                    lines.append(f"  {'':{width}}  {_describe(rhythms)}")
+                if rhythms := ", ".join(map(_describe, component.periods[mode])):
+                    lines.append(f"  {'':{width}}  {rhythms}")
         return "\n".join(lines)
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -88,8 +89,8 @@ class Summary(tuple[ComponentSummary, ...]):
         return frame.set_index(names[:2])
 
 
-def _describe(rhythms: Sequence[Rhythm]) -> str:
-    return ", ".join(f"period {period:.4g} ({share:.0%})" for period, share in rhythms)
+def _describe(rhythm: Rhythm) -> str:
+    return f"period {rhythm.period:.4g} ({rhythm.share:.0%})".replace("(0%", "(<1%")
 
 
 class _ByMode(dict[Hashable, Any]):
@@ -107,33 +108,38 @@ def summarize(model: Model, n_top: int) -> Summary:
         ComponentSummary(float(w), _ByMode(), _ByMode())
         for w in to_numpy(model.weights)
     ]
-    named_codes = zip(mode_names(model), model.codes, strict=True)
-    for mode, (name, code) in enumerate(named_codes):
-        atoms, labels = model.dictionaries[mode], row_labels(model, mode)
-        factor, code = to_numpy(model.factors[mode]), to_numpy(code).astype(float)
-        # Atoms whose rows were moved to follow the labels have lost their recipe.
-        moved = atoms is not None and atoms.recipe is None
-        order = even_order(labels, len(labels)) if moved else None
-        for index, component in enumerate(components):
-            alive = component.weight != 0
-            component.top[name] = _top(labels, factor[:, index], n_top) if alive else []
-            component.periods[name] = []
-            if alive and atoms is not None:
-                threshold = _threshold(model, mode, index)
-                rhythms = dominant_periods(atoms, code[:, index], threshold, order)
-                component.periods[name] = rhythms[:n_top]
+    for mode, name in enumerate(mode_names(model)):
+        labels, factor = row_labels(model, mode), to_numpy(model.factors[mode])
+        periods = _periods(model, mode, labels)
+        for component, column, own in zip(components, factor.T, periods, strict=True):
+            count = n_top if component.weight else 0
+            component.top[name] = _top(labels, column, count)
+            component.periods[name] = own[:count]
     return Summary(components)
 
 
-def _threshold(model: Model, mode: int, index: int) -> float:
-    """About the smallest coefficient that the fit could keep in a factor's column."""
-    report = getattr(model, "report", None)
-    if report is None or not report.l1_reg:
-        return 0.0
-    size = abs(float(model.weights[index]))
-    if LOSSES[report.loss].models_rates:
-        size = math.prod(float(factor[:, index].sum()) for factor in model.factors)
-    return report.l1_reg[mode] / (size or 1)
+def _periods(model: Model, mode: int, labels: np.ndarray) -> list[list[Rhythm]]:
+    """Each component's periods, along the mode's coordinates in their order."""
+    atoms, report = model.dictionaries[mode], getattr(model, "report", None)
+    if atoms is None or not np.isfinite(atoms.periods).any():
+        return [[] for _ in model.weights]
+    factors = [to_numpy(factor).astype(float) for factor in model.factors]
+    norms = [non_zero(np.linalg.norm(factor, axis=0)) for factor in factors]
+    units = [factor / norm for factor, norm in zip(factors, norms, strict=True)]
+    weights = to_numpy(model.weights) * np.prod(norms, axis=0)
+    # What shrinkage may have removed: coefficients below the fit's threshold, or below
+    # the universal one, sigma sqrt(2 log n), for the noise that the fit left.
+    cut = np.zeros(len(weights))
+    if report is not None and report.errors and weights.any():
+        shares, error = weights / np.abs(weights).max(), min(report.errors[-1], 0.999)
+        energy = abs(shares @ cross_gram(units, units) @ shares) / (1 - error**2)
+        sigma = error * math.sqrt(energy / math.prod(map(len, units)))
+        cut = sigma * math.sqrt(2 * math.log(len(labels))) / np.abs(shares).clip(1e-30)
+        if LOSSES[report.loss].models_rates:
+            weights = np.prod([unit.sum(axis=0) for unit in units], axis=0)
+        given = report.l1_reg[mode] if report.l1_reg else 0
+        cut = np.maximum(cut, given / np.where(weights, np.abs(weights), np.inf))
+    return dominant_periods(atoms, units[mode], cut**2 / 4, sort_order(labels))
 
 
 def _top(labels: np.ndarray, column: np.ndarray, n_top: int) -> list[tuple[Any, float]]:

@@ -190,8 +190,7 @@ def _check_model(
             f"n_atoms is {n_atoms}, but the graphs have only {shape[:2]} nodes. Lower "
             "n_atoms, or enlarge shape."
         )
-    if check_integer(rank, "rank") > MAX_RANK:
-        raise ValueError(f"rank must be at most {MAX_RANK}, got {rank}.")
+    check_integer(rank, "rank", most=MAX_RANK)
     if not 0 < check_non_negative(density, "density") <= 1:
         raise ValueError(f"density must be above 0 and at most 1, got {density}.")
 

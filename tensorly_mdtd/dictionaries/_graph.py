@@ -145,11 +145,7 @@ def graph_wavelet(
            [-0.14, -0.3 ,  0.88, -0.3 , -0.14]])
     """
     check_choice(normalized, "normalized", (False, True))
-    if check_integer(n_scales, "n_scales") > _MAX_SCALES:
-        raise ValueError(
-            f"n_scales must be at most {_MAX_SCALES}, got {n_scales}. Each scale "
-            "doubles the last, so a few are enough."
-        )
+    check_integer(n_scales, "n_scales", most=_MAX_SCALES)
     graph = read_graph(adjacency)
     n_nodes = len(graph.rows)
     check_memory(

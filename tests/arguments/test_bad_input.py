@@ -209,13 +209,11 @@ def test_requests_beyond_memory_are_refused_with_a_way_out(monkeypatch):
 
 
 def test_an_endless_number_of_fits_is_refused():
-    with pytest.raises(ValueError, match="n_init asks for 10,000,000,000 fits"):
+    with pytest.raises(ValueError, match="n_init must be at most 100000"):
         impute(with_cell(np.nan), n_init=10**10)
 
 
-@pytest.mark.parametrize(
-    "store", [sparse.COO, lambda array: torch.tensor(array).to_sparse()]
-)
+@pytest.mark.parametrize("store", [sparse.COO, sparse.GCXS.from_numpy])
 def test_a_start_may_have_sparse_factors(store):
     weights, factors = np.array([2.0, 3.0]), [f * (f > -0.5) for f in START[1]]
     start = store(weights), [store(factor) for factor in factors]

@@ -9,7 +9,7 @@ from helpers import quiet_fit
 from numpy.testing import assert_array_equal
 from scipy.signal import lfilter
 
-from tensorly_mdtd import factor_frame
+from tensorly_mdtd import FitReport, factor_frame
 from tensorly_mdtd._backend.arrays import float_context, to_backend
 from tensorly_mdtd._containers.labels import Labels
 from tensorly_mdtd._model.cp_tensor import DictionaryCPTensor
@@ -230,3 +230,77 @@ def test_a_rhythm_stands_out_from_red_noise(builder, seed):
 def test_a_rhythm_that_pauses_keeps_its_period(builder, period):
     signal = wave(168, period) * (np.arange(168) < 120)
     assert periods_of(signal, builder(168))[0].period == period
+
+
+PERIODIC = [
+    fourier(90),
+    dct(90, 60),
+    ramanujan(90, 12),
+    concatenate(ramanujan(90, 9), spline(90, 6)),
+]
+
+
+@pytest.mark.parametrize("atoms", PERIODIC, ids=repr)
+def test_what_atoms_hold_of_a_walk_or_a_step_has_no_period(atoms):
+    walks = [wandering(90, 1, seed) for seed in range(20)]
+    steps = [np.arange(90) > start for start in range(10, 80, 7)]
+    assert sum(bool(periods_of(series, atoms)) for series in walks + steps) <= 1
+
+
+@pytest.mark.parametrize("atoms", PERIODIC, ids=repr)
+def test_a_week_shows_beside_a_far_larger_trend(atoms):
+    days = np.arange(90)
+    signal = 20 * np.exp(-days / 30) + 2 * (days % 7 > 4) + 0.2 * wandering(90, 0, 0)
+    assert [period for period, _ in periods_of(signal, atoms)] == [7]
+
+
+def test_a_faint_period_is_not_printed_as_nothing():
+    atoms, signal = dct(90), np.arange(90) + wave(90, 9)
+    codes = [atoms.matrix.T @ signal[:, None], np.ones((1, 1))]
+    model = DictionaryCPTensor(np.ones(1), codes, [atoms, None])
+    assert "period 9 (<1%)" in str(model.summary())
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize(("error", "periods"), [(0.1, [8]), (0.99, [])])
+def test_a_lone_code_is_judged_against_the_noise_that_the_fit_left(
+    error, periods, scale
+):
+    """Shrinkage leaves the other codes small, but not zero, and no threshold."""
+    atoms, code = fourier(64), np.random.default_rng(0).normal(0, 1e-4, (64, 1))
+    code[15] = 1
+    codes = [scale * code, np.ones((4, 1))]
+    report = FitReport("converged", errors=(error,))
+    model = DictionaryCPTensor(np.ones(1), codes, [atoms, None], report=report)
+    assert [period for period, _ in model.summary()[0].periods[0]] == periods
+
+
+def test_what_a_high_threshold_leaves_of_noise_has_no_period():
+    found = 0
+    for seed in range(8):
+        table = np.outer(wandering(128, 0, seed) + 2, np.full(400, 0.05))
+        model = quiet_fit(table, 1, {0: "fourier"}, l1_reg=2.2)
+        found += bool(model.summary()[0].periods[0])
+    assert found <= 1
+
+
+@pytest.mark.parametrize("absent", [[], [69]])
+@pytest.mark.parametrize("atoms", ["fourier", "ramanujan"])
+def test_periods_run_along_the_dates_and_not_the_rows(atoms, absent):
+    dates = pd.date_range("2024-01-01", periods=72)
+    values = np.outer(2 + wave(72, 7) + 0.1 * wandering(72, 0, 0), [1, 2, 3])
+    table = pd.DataFrame(values, dates).drop(dates[absent])
+    model = quiet_fit(table.sample(frac=1, random_state=0), 1, {0: atoms})
+    assert [period for period, _ in model.summary()[0].periods[0]] == [7]
+
+
+def test_repeated_labels_leave_the_rows_in_their_order():
+    table = pd.DataFrame(np.outer(2 + wave(70, 7), [1, 2]), np.arange(70) % 7)
+    assert quiet_fit(table, 1, {0: "fourier"}).summary()[0].periods[0][0].period == 7
+
+
+@pytest.mark.parametrize("length", range(1, 9))
+@pytest.mark.parametrize("atoms", ["fourier", "dct", "ramanujan"])
+def test_a_short_mode_has_no_period_but_one_that_repeats(atoms, length):
+    table = np.outer(2 + wandering(length, 1, length), [1, 2])
+    assert quiet_fit(table, 1, {0: atoms}).summary()[0].periods[0] == []

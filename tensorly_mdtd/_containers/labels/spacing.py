@@ -25,23 +25,21 @@ _UNEVEN = (
 )
 
 
-def check_coordinates(labels: Labels | None, mode: int, user: str) -> bool:
-    """Warn unless a mode's coordinates are even steps, and say whether they are.
+def check_coordinates(labels: Labels | None, mode: int, user: str) -> None:
+    """Warn unless a mode's coordinates are even steps.
 
     ``user`` is what assumes even steps, as a plural for the message: "dct atoms".
     Labels with no order of their own pass, and so does a descending order.
     """
-    if labels is None or (coordinates := labels.coords[mode]) is None:
-        return True
-    if (found := _fault(coordinates)) is None:
-        return True
+    coordinates = None if labels is None else labels.coords[mode]
+    if coordinates is None or (found := _fault(coordinates)) is None:
+        return
     (fault, remedy), step = found
     warn(
         f"The coordinates of {describe_mode(mode, labels)} {fault}: "
         f"{coordinates[step + 1]} follows {coordinates[step]}. But {user} take the "
         f"slices for equal steps, so periods and smoothness will be wrong. {remedy}"
     )
-    return False
 
 
 def sort_order(coordinates: np.ndarray) -> np.ndarray:
