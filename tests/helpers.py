@@ -95,8 +95,9 @@ def objective(model, tensor, mask=None):
         losses = scipy.special.huber(report.huber_threshold, errors)
     else:
         losses = errors**2 / 2
-    energy = np.sum(to_numpy(model.weights).astype(float) ** 2)
-    return losses.sum() + np.abs(weights) @ prices + report.damping * energy / 2
+    energy = np.sum(to_numpy(model.weights).astype(float) ** 2) / 2
+    size = full(model).sum() if report.loss == "poisson" else energy
+    return losses.sum() + np.abs(weights) @ prices + report.damping * size
 
 
 def on_backend(array):

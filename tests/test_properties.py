@@ -32,7 +32,7 @@ from tensorly_mdtd import (
 from tensorly_mdtd._data import files, open_data
 from tensorly_mdtd._data.dense import Dense
 from tensorly_mdtd._imputation.stored import sampling
-from tensorly_mdtd._solver import analysis, loop
+from tensorly_mdtd._solver import analysis, damping
 from tensorly_mdtd._solver.losses.huber import HuberLoss
 
 EXAMPLES = settings().max_examples
@@ -164,7 +164,10 @@ def test_the_reported_objective_is_the_models_and_never_rises(case):
     # Smoothed splines are priced in a basis that the model does not hold.
     kinds = [getattr(atoms, "kind", None) for atoms in case.dictionaries]
     assume("spline" not in kinds or not case.options.get("smoothness"))
-    model = case.fit(refit=False)
+    model = first = case.fit(refit=False)
+    if first.report.learned:
+        # A model does not hold its learned prior, so it is priced under thresholds.
+        model = case.fit(refit=False, l1_reg=first.report.l1_reg)
     history, slack = model.report.objective, round_off(case, model)
     expected = objective(model, case.tensor, case.mask)
     if model.report.loss == "poisson":
@@ -178,7 +181,7 @@ def test_the_reported_objective_is_the_models_and_never_rises(case):
     assert history[-1] == pytest.approx(expected, rel=1e3 * precision(case), abs=slack)
     if case.options["solver"] == "ao_admm":
         # Damping adds a term on the way, so the descent is checked without it.
-        with mock.patch.object(loop, "can_diverge", lambda _: False):
+        with mock.patch.object(damping.Damper, "observe"):
             report = case.fit(refit=False).report
         assert np.all(np.diff(report.objective[report.n_ramp :]) <= slack)
 
@@ -227,7 +230,8 @@ def test_rescaling_atoms_rescales_their_codes(case, seed):
         d if d is None else np.asarray(d) * s
         for d, s in zip(case.dictionaries, scales, strict=True)
     ]
-    model, rescaled = case.fit(), case.fit(dictionaries=atoms)
+    bare = [d if d is None else np.asarray(d) for d in case.dictionaries]
+    model, rescaled = case.fit(dictionaries=bare), case.fit(dictionaries=atoms)
     assert distance(rescaled, model) < 1e-6
     for scale, one, other in zip(scales, rescaled.codes, model.codes, strict=True):
         if scale is not None:
@@ -254,7 +258,6 @@ def test_permuting_modes_permutes_the_model(case, random):
         init=(weights, [factors[mode] for mode in permutation]),
         fixed_modes=[permutation.index(mode) for mode in fixed],
     )
-    # This is zero if a fixed mode's dense codes cost more than they explain.
     expected = full(case.fit(fixed_modes=fixed)).transpose(permutation)
     assert np.linalg.norm(full(moved) - expected) <= 1e-6 * np.linalg.norm(expected)
 

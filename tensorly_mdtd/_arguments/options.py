@@ -17,6 +17,7 @@ from .._api.types import ByMode
 from .._containers.labels import describe_mode, mode_index, per_mode
 from .._containers.labels.modes import keyed
 from .._solver.settings import Settings
+from .._solver.shrinkage import bands_of
 from .inputs import Inputs
 
 Auto: TypeAlias = Literal["auto"]
@@ -139,6 +140,12 @@ def read_settings(
     powers = read_smoothness(smoothness, inputs)
     settings = Settings(
         l1_reg=expand(l1_reg, inputs, "l1_reg"),
+        bands=[
+            bands_of(np.zeros(length) if atoms is None else atoms.roughness)
+            for atoms, length in zip(
+                inputs.dictionaries, inputs.data.shape, strict=True
+            )
+        ],
         smoothness=[power or 0.0 for power in powers],
         atom_weights=atom_weights(inputs, powers),
         weight_reg=0.0
@@ -151,6 +158,9 @@ def read_settings(
         n_iter_max=check_integer(n_iter_max, "n_iter_max", 0),
         tol=0.0 if tol is None else check_non_negative(tol, "tol"),
     )
+    if refit is None and settings.learned and not any(settings.l1_reg):
+        # A learned prior shrinks by the right amount, so there is nothing to undo.
+        settings = replace(settings, refit=False)
     plain = not settings.penalised and all(d is None for d in inputs.dictionaries)
     if linesearch == "auto" and plain and not settings.tol:
         return replace(settings, extrapolate=None)

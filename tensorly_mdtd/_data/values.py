@@ -29,6 +29,11 @@ class Values:
             int((values != 0).sum()),
         )
 
+    @property
+    def largest(self) -> float:
+        """The largest magnitude."""
+        return max(self.maximum, -self.minimum)
+
     def __add__(self, other: "Values") -> "Values":
         return Values(
             min(self.minimum, other.minimum),

@@ -95,6 +95,8 @@ class Fitter:
     ) -> "Fit":
         """Run the solver from ``n_init`` starts, and return the best fit."""
         free = [mode for mode in self.problem.free_modes if mode not in fixed_modes]
+        paid = [v if m in free else 0.0 for m, v in enumerate(settings.l1_reg)]
+        settings = replace(settings, l1_reg=paid)
         problem = with_gap_method(replace(self.problem, free_modes=free), rank, gaps)
         given = init if isinstance(init, GivenStart) else None
         if isinstance(init, GivenStart):

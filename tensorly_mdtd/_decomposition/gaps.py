@@ -1,7 +1,8 @@
 """What the pattern of missing cells means for a fit."""
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +10,9 @@ import numpy as np
 from .._api.checks import preview
 from .._api.warnings import warn
 from .._arguments.inputs import Inputs
-from .._backend.arrays import to_numpy
+from .._backend.arrays import ones, to_backend, to_numpy
 from .._containers.labels import describe_mode
+from .._data import Data
 from .._machine.memory import check_memory
 from .._model.naming import label_text
 from .._solver.coding import Coding
@@ -23,6 +25,7 @@ GAP_METHODS = ("auto", "exact", "fill")
 # Above this, a few empty slices no longer justify inverting a matrix per row.
 _AFFORDABLE_RANK = 64
 _BARELY_SEEN = 0.01
+_LONGEST_CHAIN = 50  # links that are followed, at two passes over the mask each
 
 
 def fills_gaps(problem: Problem, rank: int, method: str = "auto") -> bool:
@@ -105,6 +108,50 @@ def warn_undetermined(
             )
 
 
+def warn_disconnected(inputs: Inputs, problem: Problem, fixed: Collection[int]) -> None:
+    """Say if the observed cells fall into groups that share no index of two modes.
+
+    Each group can then rescale a component in one mode, and undo that in the other.
+    """
+    data = problem.data
+    if data.complete:
+        return
+    # Slices that are over half observed overlap, whichever two are taken.
+    modes = [
+        mode
+        for mode, counts in enumerate(data.counts)
+        if inputs.codings[mode].is_identity
+        and mode not in fixed
+        and counts[counts > 0].min() <= data.size / len(counts) / 2
+    ]
+    for pair in itertools.combinations(modes, 2):
+        if len(apart := _cut_off(data, *pair)):
+            warn(
+                "The observed cells fall into groups that nothing ties together: "
+                f"{_named(inputs, pair[0], apart)} shares no index of "
+                f"{describe_mode(pair[1], inputs.labels)} with the rest. The model's "
+                "values between the groups are arbitrary. Fit them apart, or give one "
+                "of these modes a dictionary."
+            )
+            return
+
+
+def _cut_off(data: Data, mode: int, other: int) -> np.ndarray:
+    """The observed slices that no chain of shared indices links to the fullest one."""
+    marks = [ones((length, 1), data.context) for length in data.shape]
+    counts = data.counts[mode]
+    reached = np.arange(len(counts)) == counts.argmax()
+    for _ in range(_LONGEST_CHAIN):
+        marks[mode] = to_backend(reached[:, None], data.context)
+        marks[other] = to_backend(
+            to_numpy(data.mask_mttkrp(marks, other)) > 0.5, data.context
+        )
+        before, reached = reached, to_numpy(data.mask_mttkrp(marks, mode))[:, 0] > 0.5
+        if reached.sum() in (before.sum(), np.count_nonzero(counts)):
+            return np.flatnonzero(~reached & (counts > 0))
+    return np.empty(0, dtype=int)
+
+
 def _named(inputs: Inputs, mode: int, indices: np.ndarray) -> str:
     coords = None if inputs.labels is None else inputs.labels.naming(mode)
     named = (
@@ -125,7 +172,7 @@ def warn_weak_loadings(
     data = problem.data
     if data.complete:
         return
-    largest = max(data.described.maximum, -data.described.minimum)
+    largest = data.described.largest
     noise = math.sqrt(misfit.squared_error / data.n_observed)
     factors = [to_numpy(factor).astype(float) for factor in state.factors]
     peaks = np.array([np.abs(factor).max(axis=0) for factor in factors])
@@ -151,6 +198,6 @@ def warn_weak_loadings(
         warn(
             "The observed cells barely determine the loadings at "
             f"{' and '.join(places)}: a component lies in the gaps there, and reaches "
-            f"{highest / largest:.2g} times the largest observed value. To hold it "
-            'back, pass l1_reg="cv".'
+            f"{highest / largest:.2g} times the largest observed value. Lower the "
+            "rank, or raise weight_reg with refit=False."
         )

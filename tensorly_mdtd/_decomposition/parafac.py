@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
-from .._api.checks import check_choice, check_integer, check_random_state
+from .._api.checks import MAX_FITS, check_choice, check_integer, check_random_state
 from .._api.estimator import Estimator, check_not_a_target
 from .._api.progress import progress_bar
 from .._api.types import Array, Mode, Seed, TensorLike
@@ -273,7 +273,7 @@ def dictionary_parafac(
         options,
         check_random_state(random_state),
         init,
-        check_integer(n_init, "n_init"),
+        check_integer(n_init, "n_init", most=MAX_FITS),
         check_choice(gaps, "gaps", GAP_METHODS),
         read_modes(fixed_modes, inputs, "fixed_modes"),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from .._arguments.family import Family
 from .._arguments.init import GivenStart, read_init
 from .._arguments.inputs import Inputs
-from .._arguments.options import read_settings
+from .._arguments.options import asks_for_cv, read_settings
 from .._solver.settings import Settings
 from .fitter import Fit, Fitter
 from .sampling import sample_of
@@ -64,6 +64,17 @@ class Request:
             if thin or (coding.direct and coding.dimension == inputs.data.shape[mode]):
                 inputs = inputs.with_dictionary(mode, None)
         return replace(self, inputs=inputs)
+
+    def made_plain(self, mode: int) -> Self:
+        """Take a mode's atoms away, and the options that were meant for them."""
+        l1_reg, smoothness = list(self.settings.l1_reg), list(self.settings.smoothness)
+        l1_reg[mode] = smoothness[mode] = 0
+        word = "cv" if asks_for_cv(self.options["l1_reg"]) else "auto"
+        changed = replace(self, inputs=self.inputs.with_dictionary(mode, None))
+        return changed.with_options(
+            l1_reg=[word if value is None else value for value in l1_reg],
+            smoothness=None if self.options.get("smoothness") is None else smoothness,
+        )
 
     @functools.cached_property
     def fitter(self) -> Fitter:

@@ -50,6 +50,7 @@ def report_of(
         l1_reg=tuple(
             found * slope if given is None else given for given, found in chosen
         ),
+        learned=tuple(settings.learned),
         smoothness=tuple(settings.smoothness),
         weight_reg=settings.weight_reg,
         loss=family.loss,

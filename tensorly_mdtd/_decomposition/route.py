@@ -8,6 +8,8 @@ from .._arguments.options import asks_for_cv
 from .._model import DictionaryCPTensor
 from .diagnosis import warn_about
 from .fitter import Fit
+from .gaps import warn_disconnected
+from .graphs import checked_against_nodes
 from .request import Request
 from .selection import with_chosen_dictionaries
 from .tuning.held_out import cross_validated
@@ -33,7 +35,8 @@ def decompose(
     request = choice.request if choice else request
     penalised = [threshold != 0 for threshold in request.settings.l1_reg]
     request.fitter.undetermined(penalised, "The model's values there are arbitrary.")
-    fit = request.fit(monitor)
+    warn_disconnected(request.inputs, request.fitter.problem, request.fixed_modes)
+    fit = checked_against_nodes(request.fit(monitor), request)
     model = fit.model()
     assert model.report is not None
     if choice:
@@ -42,7 +45,7 @@ def decompose(
             holdout_error=choice.error,
             plain_holdout_error=choice.plain_error,
         )
-    warn_about(fit, model, request)
+    warn_about(fit, model)
     return model
 
 

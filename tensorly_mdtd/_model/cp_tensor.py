@@ -45,10 +45,13 @@ class FitReport:
         The objective after each sweep, with that sweep's penalty. Refit sweeps
         have none, so theirs is the loss.
     n_ramp, n_refit : int
-        How many of the first sweeps had a reduced penalty, and how many of the
-        last were the refit.
+        How many of the first sweeps had a penalty that was still being raised or
+        learned, and how many of the last were the refit.
     l1_reg, smoothness : tuple of float
         Each mode's final threshold, in the data's units, and smoothness.
+    learned : tuple of int
+        The modes whose penalties ``"auto"`` learned, one for each coefficient. Their
+        ``l1_reg`` is the one threshold that noise alone would not pass.
     weight_reg : float
         The penalty on the sum of the weights.
     loss : {"squared", "poisson", "huber"}
@@ -61,8 +64,9 @@ class FitReport:
     huber_threshold : float or None
         Where Huber's loss turns from a parabola into a line, in the data's units.
     damping : float
-        The penalty on half the sum of the components' squared norms that held
-        cancelling ones back, or 0 if none was needed. It is part of ``objective``.
+        The penalty that kept the components on the data's scale, or 0 if none was
+        needed. It multiplies half the sum of their squared norms or, under the Poisson
+        loss, the sum of their cells, and is part of ``objective``.
     degenerate : tuple of int
         The components that cancel each other, if they were damped or are too large.
     holdout_error, plain_holdout_error : float or None
@@ -91,6 +95,7 @@ class FitReport:
     degenerate: tuple[int, ...] = ()
     holdout_error: float | None = None
     plain_holdout_error: float | None = None
+    learned: tuple[int, ...] = ()
 
     @property
     def n_iter(self) -> int:

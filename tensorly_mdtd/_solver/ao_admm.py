@@ -94,7 +94,7 @@ class AOADMM:
             block, self._duals[mode], block_gain, self._n_rounds[mode] = solve_block(
                 problem.codings[mode],
                 penalty.damped(self._anchored(fit, state, mode), mode, state.factors),
-                penalty.block(mode, state.codes),
+                penalty.block(mode, state),
                 state.codes[mode] * state.weights,
                 self._duals[mode],
                 self._n_rounds[mode],

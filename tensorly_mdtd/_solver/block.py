@@ -85,7 +85,9 @@ def _multiplicative(
     exposure = coding.atoms.correlate(fit.exposure)
     slope = exposure if penalty.thresholds is None else exposure + penalty.thresholds
     events = EventBound(block, pull, slope, fit.event).events
-    if penalty.group is None:
+    if penalty.precisions is not None:
+        solved = positive_root(penalty.precisions, slope, events)
+    elif penalty.group is None:
         solved = events / non_zero(slope)
     else:
         curvature = penalty.group / fit.as_divisor(column_norms(block))

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._backend.algebra import non_zero
-from .._backend.arrays import Tensor, context_of, epsilon
+from .._backend.arrays import Tensor, column_norms, context_of, epsilon
 from .._operators import Identity, Matrix, Operator
 from .._operators.linear import Convert
 from .cone import Cone, find_cone
@@ -48,6 +48,11 @@ class Coding(ABC):
     def dimension(self) -> int:
         """The number of independent atoms, or a bound on it."""
         return min(self.span.shape[1], self.atoms.shape[1])
+
+    @property
+    def noise_gain(self) -> Tensor:
+        """How much more noise a least-squares code has than a lone atom's would."""
+        return 1.0
 
     @property
     @abstractmethod
@@ -140,6 +145,10 @@ class Factorised(Coding):
     @property
     def largest(self) -> Tensor:
         return self.singular[0] ** 2
+
+    @property
+    def noise_gain(self) -> Tensor:
+        return column_norms((self.right / self.singular).T).clip(1)[:, None]
 
     def encode(self, factor: Tensor, damping: float = 0.0) -> Tensor:
         gains = self.singular / (self.singular**2 + damping)

@@ -1,4 +1,4 @@
-"""The loop over sweeps: ramp, penalised fit, refit, and the choice among starts."""
+"""The loop over sweeps: the choice among starts, learning the prior, and the refit."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -6,23 +6,25 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from .ao_admm import AOADMM
-from .damping import Damper, can_diverge
+from .damping import Damper
 from .duplicates import without_duplicates
 from .feasibility import made_feasible
 from .losses import Misfit
 from .paper import PaperSolver
 from .penalty import Penalty
+from .prior import Learner
 from .problem import Problem, Solver
 from .pursuit import sparser
-from .refit import is_crowded, support_of, unshrunk, without_noise_atoms
+from .refit import support_of, unshrunk, without_noise_atoms
 from .schedule import Schedule
 from .settings import Settings
 from .state import State
 
 _RAMP_SWEEPS = 10
 _SWEEPS_PER_PURSUIT = 50
-# Of the automatic threshold, where it cuts through the codes. Lower ones admit noise.
-_CROWDED_SHARE = 0.6
+_PILOT_TOL = 1e-6
+# Sweeps that only descend, and find no new low for so long, are following round-off.
+_STALLED = 25
 
 
 class Start(NamedTuple):
@@ -77,7 +79,7 @@ Monitor = Callable[[Run], bool]
 def solve(
     problem: Problem, settings: Settings, starts: Iterable[Start], monitor: Monitor
 ) -> Run:
-    """Fit from each start, keep the lowest objective, and refit that one."""
+    """Fit from each start, keep the lowest objective, and finish that one."""
     if settings.extrapolate is None:
         plain = problem.loss.is_quadratic and not problem.constrained
         bold = not (plain and problem.data.complete)
@@ -85,19 +87,13 @@ def solve(
     total = settings.n_iter_max
     refits = settings.refit and settings.penalised and total > 1
     budget = total - (settings.n_refit_kept or max(1, total // 5)) if refits else total
+    first = budget - budget // 2 if settings.learned else budget
     with problem.data.at_work():
-        best = _best_run(problem, settings, starts, budget, monitor)
+        best = _best_run(problem, settings, starts, first, monitor)
+        if first < budget and best.stop_reason != "callback":
+            _learn(settings, best, budget, monitor)
         if refits and best.stop_reason != "callback":
-            state = unshrunk(best.problem, settings, best.state, best.misfit)
-            if best.tol and is_crowded(
-                best.problem, settings, state, best.schedule.penalty()
-            ):
-                # The components have bent by now, so going on from here would not do.
-                settings = replace(settings, auto_share=_CROWDED_SHARE)
-                best = _best_run(problem, settings, [best.start], budget, monitor)
-                state = unshrunk(best.problem, settings, best.state, best.misfit)
-            if best.stop_reason != "callback":
-                _refit(settings, best, state, monitor)
+            _refit(settings, best, monitor)
     _sharpen_last_error(best)
     return best
 
@@ -129,10 +125,12 @@ def _new_run(problem: Problem, settings: Settings, start: Start, budget: int) ->
         share = math.sqrt(misfit.squared_error) / (problem.data.norm or 1)
         tol = max(tol * share, 1e-9)
     n_ramp = min(_RAMP_SWEEPS, budget // 2) if settings.penalised else 0
+    if settings.learned:
+        tol, n_ramp = tol and max(tol, _PILOT_TOL), n_ramp * settings.has_given_penalty
     if start.warm:
         # One free sweep shows the noise level, whatever data the start came from.
         n_ramp = min(n_ramp, int(None in settings.l1_reg))
-    damper = Damper(settings.damps and can_diverge(problem))
+    damper = Damper(problem, settings.damps)
     return Run(problem, start, state, misfit, schedule, damper, tol, n_ramp)
 
 
@@ -172,9 +170,26 @@ def _new_solver(
     return AOADMM(problem, state, misfit, bool(settings.extrapolate))
 
 
-def _refit(settings: Settings, run: Run, state: State, monitor: Monitor) -> None:
-    """Fit the chosen atoms' coefficients again, from their ``unshrunk`` state."""
+def _learn(settings: Settings, run: Run, budget: int, monitor: Monitor) -> None:
+    """Go on from the pilot, under the penalties that it suggests."""
+    solver = AOADMM(run.problem, run.state, run.misfit, bool(settings.extrapolate))
+    learner, run.tol = Learner(settings, run.schedule.penalty()), settings.tol
+
+    def penalty_at(sweep: int) -> tuple[Penalty, bool]:
+        before = learner.penalty
+        steady = learner.observe(run.problem, run.state, run.misfit)
+        if learner.penalty is not before:
+            run.n_ramp = sweep
+        return learner.penalty, steady
+
+    run.stop_reason = _sweep(solver, run, penalty_at, budget, monitor)
+    _merge_duplicates(run, learner.penalty)
+
+
+def _refit(settings: Settings, run: Run, monitor: Monitor) -> None:
+    """Fit the chosen atoms' coefficients again, with no penalty."""
     problem, done, run.before_refit = run.problem, len(run.objective), run.state
+    state = unshrunk(problem, settings, run.state, run.misfit)
     state = without_noise_atoms(problem, settings, state, run.schedule.penalty())
     penalty = support_of(problem, settings, state)
     # The first sweep has no momentum, so it does not rely on the old misfit.
@@ -200,6 +215,7 @@ def _sweep(
     ``penalty_at`` gives a sweep's penalty, and whether that has stopped changing.
     """
     undamped = damped = None
+    descends, lowest = isinstance(solver, AOADMM), len(run.objective)
     for sweep in range(len(run.objective), budget):
         penalty, steady = penalty_at(sweep)
         problem, misfit = run.problem.adapted(solver.state, solver.misfit)
@@ -208,21 +224,24 @@ def _sweep(
             steady = False
         ridge = run.damper.ridge
         if damped is None or penalty is not undamped or damped.ridge != ridge:
-            undamped, damped = penalty, replace(penalty, ridge=ridge)
+            undamped, damped = (
+                penalty,
+                replace(penalty, ridge=ridge, degree=problem.loss.degree),
+            )
+            lowest = sweep
         gain = solver.sweep(damped)
         run.record(solver.state, solver.misfit, damped)
         if monitor(run):
             return "callback"
+        if not (steady and descends) or run.objective[-1] < run.objective[lowest]:
+            lowest = sweep
         if not steady:
             continue
-        run.damper.observe(solver, run.objective[-1])
         priced = run.objective[-1] - run.misfit.loss
-        if (
-            run.tol
-            and gain <= problem.loss.negligible(run.misfit, priced, run.tol)
-            and ridge == run.damper.ridge
-            and run.damper.allows_stop(solver)
-        ):
+        enough = problem.loss.negligible(run.misfit, priced, run.tol)
+        settled = run.tol > 0 and (gain <= enough or sweep - lowest >= _STALLED)
+        run.damper.observe(solver, run.objective[-1], settled)
+        if settled and ridge == run.damper.ridge:
             return "converged"
     return "n_iter_max"
 
@@ -246,7 +265,7 @@ def _merge_duplicates(run: Run, penalty: Penalty) -> None:
     if run.objective and run.stop_reason != "callback":
         state, misfit = without_duplicates(run.problem, run.state, run.misfit, penalty)
         if state is not run.state:
-            penalty = replace(penalty, ridge=run.ridge)
+            penalty = replace(penalty, ridge=run.ridge, degree=run.problem.loss.degree)
             after = misfit.loss + penalty.value(state)
             run.revise(state, misfit, after - run.value(penalty))
 

@@ -75,6 +75,11 @@ class Problem:
         """Spreads below this differ only by round-off, or by when fits stop."""
         return max(epsilon(self.data.context) / 10, 1e-10) * self.loss.gradient_norm**2
 
+    @property
+    def gradient_floor(self) -> float:
+        """Gradients below this are round-off, not signal."""
+        return max(8 * epsilon(self.data.context), 1e-7) * self.loss.gradient_norm
+
     def n_parameters(self, rank: int) -> int:
         """``R (sum_i d_i - N + 1)`` for spans d_i; for a matrix, less its rotations."""
         sizes = self.span_sizes
@@ -97,6 +102,10 @@ class Problem:
     def freedom(self, rank: int) -> float:
         """The share of the observed cells that a model's parameters do not use up."""
         return max(1 - self.n_parameters(rank) / self.data.n_observed, 1 / 4)
+
+    def dispersion(self, rank: int, misfit: Misfit) -> float:
+        """The loss's ``dispersion``, allowing for the parameters that were fitted."""
+        return self.loss.dispersion(misfit) / self.freedom(rank)
 
     def noise_level(self, rank: int, misfit: Misfit) -> float:
         """Estimate the noise in the gradient along one unit-norm component.

@@ -1,8 +1,6 @@
 """The atoms that the refit may use."""
 
-import numpy as np
-
-from .._backend.arrays import Tensor, library_of, to_backend, to_numpy
+from .._backend.arrays import Tensor, library_of, to_backend
 from .ao_admm import AOADMM
 from .losses import Misfit
 from .penalty import Penalty
@@ -13,9 +11,6 @@ from .state import State
 _TRIAL_SWEEPS = 2
 _KEPT_RATE = 0.1
 _TIED = 0.9999
-# Codes are close below this multiple of the threshold. A crowd is this share of a
-# mode's codes, and more than chance would give.
-_CLOSE, _CROWDED, _FEW = 3, 0.2, 4
 
 
 def support_of(problem: Problem, settings: Settings, state: State) -> Penalty:
@@ -36,9 +31,9 @@ def support_of(problem: Problem, settings: Settings, state: State) -> Penalty:
 
 
 def _pruned_modes(problem: Problem, settings: Settings) -> list[int]:
-    return [
-        m for m in problem.free_modes if settings.prune or settings.l1_reg[m] is None
-    ]
+    left = {m for m, value in enumerate(settings.l1_reg) if value is None}
+    judged = left - set(settings.learned)
+    return [mode for mode in problem.free_modes if settings.prune or mode in judged]
 
 
 def unshrunk(
@@ -52,27 +47,6 @@ def unshrunk(
     for _ in range(_TRIAL_SWEEPS):
         solver.sweep(support)
     return solver.state
-
-
-def is_crowded(
-    problem: Problem, settings: Settings, state: State, penalty: Penalty
-) -> bool:
-    """Whether a mode has many ``unshrunk`` codes close to its automatic threshold.
-
-    A sparse factor's codes stand clear of it. Most real ones trail off through it,
-    and a model that cuts them there bends its components to make up for the loss.
-    """
-    for mode in problem.free_modes:
-        thresholds = penalty.thresholds[mode]
-        if settings.l1_reg[mode] is None and thresholds is not None:
-            block = abs(state.codes[mode]) * state.weights
-            evidence = to_numpy(
-                block * problem.loss.curvature(state, mode) / thresholds
-            )
-            kept = evidence[evidence > 1]
-            if np.sum(kept < _CLOSE) >= max(_CROWDED * len(kept), _FEW):
-                return True
-    return False
 
 
 def without_noise_atoms(

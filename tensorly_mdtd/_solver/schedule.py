@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from .._backend.arrays import epsilon, to_backend
+from .._backend.arrays import to_backend
 from .losses import Misfit
 from .penalty import Penalty
 from .problem import Problem
 from .settings import Settings
 
-# Coefficients below this share of the data's norm are round-off, not signal.
-_SMALLEST_THRESHOLD = 1e-7
+# A pilot needs only enough of a threshold to settle the codes that no cell shows.
+_PILOT_SHARE = 0.01
 
 
 class Schedule:
@@ -42,11 +42,7 @@ class Schedule:
     def _thresholds(self) -> list[float]:
         """The given ones, and ``noise * sqrt(2 log(n_atoms * rank))`` for the rest."""
         problem, rank = self._problem, self._rank
-        noise = self._settings.auto_share * problem.noise_level(rank, self._lowest)
-        floor = (
-            max(_SMALLEST_THRESHOLD, 8 * epsilon(problem.data.context))
-            * problem.loss.gradient_norm
-        )
+        noise, floor = problem.noise_level(rank, self._lowest), problem.gradient_floor
         # Noise alone is unlikely to lift any of a mode's coefficients above this.
         return [
             max(noise * math.sqrt(2 * math.log(max(n * rank, 2))), floor)
@@ -63,8 +59,11 @@ class Schedule:
         return self._full
 
     def _penalty(self, strength: float) -> Penalty:
+        values = [strength * value for value in self.l1_reg]
+        for mode in self._settings.learned:
+            values[mode] *= _PILOT_SHARE if self._problem.visibility(mode) else 0
         thresholds = [
-            weights * (value * strength) if value * strength else None
-            for weights, value in zip(self._atom_weights, self.l1_reg, strict=True)
+            weights * value if value else None
+            for weights, value in zip(self._atom_weights, values, strict=True)
         ]
         return Penalty(thresholds, self._settings.weight_reg * strength or None)

@@ -11,13 +11,13 @@ import numpy as np
 class Settings:
     """Options, with penalties in the units of the data that the solver sees."""
 
-    l1_reg: Sequence[float | None]  # None follows the noise level
+    l1_reg: Sequence[float | None]  # None is left to the data
     smoothness: Sequence[float]
     atom_weights: Sequence[np.ndarray | None]  # None is all ones
+    bands: Sequence[np.ndarray] = ()  # the atoms that share a learned prior
     weight_reg: float = 0.0
-    auto_share: float = 1.0  # of the threshold that noise alone would not pass
     refit: bool = True
-    prune: bool = False  # drop weak atoms before the refit, as "auto" modes do
+    prune: bool = False  # drop weak atoms before the refit
     solver: str = "ao_admm"
     rho: float | None = None
     mask_weight: float = math.inf
@@ -29,6 +29,17 @@ class Settings:
     damps: bool = False  # hold back components that diverge
 
     @property
+    def learned(self) -> list[int]:
+        """The modes whose penalties are learned. Algorithm 1 has only thresholds."""
+        left = [mode for mode, value in enumerate(self.l1_reg) if value is None]
+        return [] if self.solver == "paper" else left
+
+    @property
+    def has_given_penalty(self) -> bool:
+        """Whether any penalty is a number above zero."""
+        return self.weight_reg > 0 or any(self.l1_reg)
+
+    @property
     def penalised(self) -> bool:
         """Whether the objective has any penalty."""
-        return self.weight_reg > 0 or any(value != 0 for value in self.l1_reg)
+        return self.has_given_penalty or None in self.l1_reg

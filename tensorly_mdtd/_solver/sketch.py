@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend.algebra import Factors, cross_gram, peak_signs
 from .._backend.arrays import Tensor, epsilon, inner, ones, to_backend, to_numpy
+from .._operators import Identity
 from .ao_admm import AOADMM
 from .coding import DAMPING
 from .losses import squared_misfit
@@ -111,17 +112,21 @@ class _Sketch:
         self, problem: Problem, fill: Factors | None, rng: np.random.RandomState
     ) -> None:
         self._problem, self._fill, self._rng = problem, fill, rng
-        self._sizes = [coding.span.shape[1] for coding in problem.codings]
+        spans = [coding.span for coding in problem.codings]
+        self._sizes = [span.shape[1] for span in spans]
+        # Atoms that span a whole mode must not change the start from plain CP's.
+        self._spans = [
+            Identity(size) if size == span.shape[0] else span
+            for span, size in zip(spans, self._sizes, strict=True)
+        ]
 
     def _factor(self, mode: int, coordinates: np.ndarray) -> Tensor:
         converted = to_backend(coordinates, self._problem.data.context)
-        return self._problem.codings[mode].span.synthesise(converted)
+        return self._spans[mode].synthesise(converted)
 
     def _product(self, factors: Factors, mode: int) -> np.ndarray:
         product = self._problem.data.mttkrp(factors, mode, self._fill)
-        found = to_numpy(self._problem.codings[mode].span.correlate(product)).astype(
-            float
-        )
+        found = to_numpy(self._spans[mode].correlate(product)).astype(float)
         # Entries near underflow depend on the data's units, and could break a tie.
         negligible = epsilon(self._problem.data.context) ** 2 * np.abs(found).max()
         return np.where(np.abs(found) > negligible, found, 0.0)
@@ -139,7 +144,7 @@ class _Sketch:
         """Per mode, up to ``rank`` leading left singular vectors."""
         width, modes = rank + _OVERSAMPLING, range(len(self._sizes))
         factors = [self._factor(mode, self._draw(mode, width)) for mode in modes]
-        floor, found = max(100 * epsilon(self._problem.data.context), 1e-10), []
+        floor, found = max(4 * epsilon(self._problem.data.context), 1e-10), []
         for mode in [*modes] * _SKETCH_SWEEPS:
             left, values, _ = np.linalg.svd(self._product(factors, mode), False)
             count = max(1, min(rank, np.count_nonzero(values > floor * values[0])))

@@ -49,6 +49,10 @@ class EventBound(NamedTuple):
         kept = events * ((rising > 0) | (events > self.event / 100))
         return library_of(events).maximum(kept, rising * (self.event / 10))
 
+    def descent(self, factor: Tensor) -> Tensor:
+        """The loss's negative gradient, if ``factor`` is where the bound touches it."""
+        return self.pull - self.exposure
+
     def as_divisor(self, sizes: Tensor) -> Tensor:
         """``sizes``, with one count for a zero: a constant would depend on the unit."""
         return library_of(sizes).where(sizes == 0, self.event or 1.0, sizes)

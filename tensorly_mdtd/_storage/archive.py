@@ -16,7 +16,7 @@ from .._machine.memory import SettingError, check_memory
 from .strict_json import from_json, to_json
 
 FORMAT = "tensorly-mdtd"
-VERSION = 3
+VERSION = 4
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.special
 
-from .._api.checks import check_integer, check_random_state, preview
+from .._api.checks import MAX_FITS, check_integer, check_random_state, preview
 from .._api.progress import progress_bar
 from .._api.types import Mode, Seed, TensorLike
 from .._api.warnings import warn
@@ -136,7 +136,7 @@ def bootstrap(
     (7, 2)
     """
     model = fitted_model(model)
-    n_resamples = check_integer(n_resamples, "n_resamples", _FEWEST_RESAMPLES)
+    n_resamples = check_integer(n_resamples, "n_resamples", _FEWEST_RESAMPLES, MAX_FITS)
     inputs = read_like(model.labels, loaded(tensor), mask)
     if inputs.data.shape != tuple(model.shape):
         raise ValueError(

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from .._api.checks import check_choice, check_integer, check_random_state
+from .._api.checks import MAX_FITS, check_choice, check_integer, check_random_state
 from .._api.progress import progress_bar
 from .._api.types import Mode, Seed, TensorLike
 from .._api.warnings import warn
@@ -178,7 +178,8 @@ def estimate_rank(
     }
     read_settings(inputs, **options)  # refuses bad options before any fit
     tunes = asks_for_cv(l1_reg)
-    n_init, rng = check_integer(n_init, "n_init"), check_random_state(random_state)
+    n_init = check_integer(n_init, "n_init", most=MAX_FITS)
+    rng = check_random_state(random_state)
     middle = candidates[len(candidates) // 2]
     inputs = with_chosen_dictionaries(inputs, family, middle, rng)
     settings = read_settings(inputs, **options)

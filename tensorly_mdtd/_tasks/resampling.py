@@ -82,7 +82,10 @@ class Refitter:
         options: dict[str, object] = {"l1_reg": 0, "n_iter_max": _SWEEPS, "tol": _TOL}
         if (report := model.report) is not None and report.l1_reg:
             options |= {
-                "l1_reg": report.l1_reg,
+                "l1_reg": [
+                    "auto" if index in report.learned else threshold
+                    for index, threshold in enumerate(report.l1_reg)
+                ],
                 "smoothness": report.smoothness,
                 "weight_reg": report.weight_reg,
                 "refit": report.n_refit > 0,
@@ -108,15 +111,11 @@ class Refitter:
 
         Their mode is plain, as its atoms belong to all the samples in their order.
         """
-        request, mode = self.request, self.mode
+        request, mode = self.request.made_plain(self.mode), self.mode
         data = observations_of(request.inputs.data).slices(mode, rows)
-        inputs = replace(request.inputs, data=data).with_dictionary(mode, None)
-        settings, start = request.settings, list(self.factors)
-        start[mode] = start[mode][rows]
-        l1_reg, smoothness = list(settings.l1_reg), list(settings.smoothness)
-        l1_reg[mode] = smoothness[mode] = 0
-        changed = replace(request, inputs=inputs, init=(self.weights, start))
-        return changed.with_options(l1_reg=l1_reg, smoothness=smoothness)
+        start = [f[rows] if m == mode else f for m, f in enumerate(self.factors)]
+        inputs = replace(request.inputs, data=data)
+        return replace(request, inputs=inputs, init=(self.weights, start))
 
     def match(self, other: DictionaryCPTensor, skip: Collection[int] = ()) -> Match:
         """Pair the components so that they agree best, on the modes not in ``skip``."""

@@ -128,6 +128,7 @@ def test_bad_dictionaries(entry, dictionaries, message):
         ({"solver": "paper", "rho": 0}, "rho must be above 0"),
         ({"solver": "paper", "weight_reg": 1}, "no weight_reg"),
         ({"n_init": 0}, "n_init"),
+        ({"n_init": 10**10}, "n_init must be at most"),
         ({"n_iter_max": -1}, "n_iter_max"),
         ({"tol": -1}, "tol"),
         ({"random_state": "seed"}, "random_state"),

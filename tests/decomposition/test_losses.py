@@ -92,7 +92,8 @@ def test_the_planted_factors_are_found(family, atoms, gaps):
     assert model.report.errors[-1] == pytest.approx(
         distance(full(model)[seen], tensor[seen])
     )
-    assert model.report.losses[-1] == pytest.approx(model.report.objective[-1])
+    priced = model.report.objective[-1] - model.report.losses[-1]
+    assert 0 < priced < model.nnz if atoms is not None else priced == 0
 
 
 @pytest.mark.parametrize("atoms", [None, dct(32, 14), spline(32, 12)], ids=repr)
@@ -402,7 +403,7 @@ def test_pairings_with_no_sense_are_refused(tensor, options, message):
         dictionary_parafac(tensor, 2, **options)
 
 
-def test_loadings_that_lie_in_the_gaps_are_named_and_can_be_damped():
+def test_loadings_that_lie_in_the_gaps_are_damped_or_else_named():
     rng, rows, columns = np.random.default_rng(0), np.arange(24), np.arange(36)
     bumps = [
         np.exp(-(((at[:, None] - centres) / 4.5) ** 2))
@@ -413,12 +414,12 @@ def test_loadings_that_lie_in_the_gaps_are_named_and_can_be_damped():
         columns > rows[:, None] - 2, clean + rng.normal(0, 0.01, clean.shape), np.nan
     )
     with pytest.warns(UserWarning, match="barely determine the loadings") as caught:
-        dictionary_parafac(tensor, 2, random_state=0)
+        dictionary_parafac(
+            tensor, 2, tol=0, n_iter_max=300, linesearch=False, random_state=0
+        )
     assert "23 of mode 1" in str(caught[0].message)
     with warnings.catch_warnings(action="error"):
-        damped = dictionary_parafac(
-            tensor, 2, weight_reg=0.02, refit=False, random_state=0
-        )
+        damped = dictionary_parafac(tensor, 2, random_state=0)
     assert distance(damped, clean) < 0.05
 
 

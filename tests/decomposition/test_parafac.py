@@ -308,7 +308,7 @@ def test_every_sweeps_error_is_that_of_the_observed_cells(gaps):
 
 def test_a_callback_can_stop_the_refit():
     calls = iter(range(100))
-    model = fit(callback=lambda *_: next(calls) == 9, tol=0, n_iter_max=10)
+    model = fit(callback=lambda *_: next(calls) == 9, l1_reg=0.01, tol=0, n_iter_max=10)
     assert (model.n_iter, model.report.n_refit, model.report.stop_reason) == (
         9,
         1,
@@ -320,7 +320,7 @@ def test_a_callback_can_stop_the_refit():
 def test_a_restart_from_the_result_gains_almost_nothing(l1_reg):
     model = fit(l1_reg=l1_reg, refit=False)
     again = fit(l1_reg=l1_reg, refit=False, init=model)
-    assert again.report.n_ramp == (l1_reg == "auto")
+    assert (again.report.n_ramp > 0) == (l1_reg == "auto")
     assert again.report.objective[-1] == pytest.approx(
         model.report.objective[-1], rel=0.05 if l1_reg == "auto" else 1e-4
     )

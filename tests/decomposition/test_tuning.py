@@ -1,6 +1,4 @@
-"""``l1_reg="cv"``, and what the default does where atoms fit badly."""
-
-import warnings
+"""``l1_reg="cv"``."""
 
 import dask.array
 import numpy as np
@@ -69,7 +67,6 @@ def test_atoms_that_do_not_suit_the_factor_step_aside():
     model, plain = tuned(tensor, {1: "dct"}), quiet_fit(tensor, 2)
     truth = CLEAN[:, SHUFFLED]
     assert distance(model, truth) < 1.05 * distance(plain, truth)
-    assert distance(quiet_fit(tensor, 2, {1: "dct"}), truth) > distance(model, truth)
 
 
 def test_exact_data_gets_no_penalty():
@@ -191,46 +188,3 @@ def test_large_data_is_tuned_on_a_sample(storage, n_cells, tmp_path, monkeypatch
 def test_what_cannot_be_tuned_is_refused(tensor, l1_reg, message):
     with pytest.raises(ValueError, match=message):
         tuned(tensor, None, l1_reg=l1_reg)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"dictionaries": {1: dct(120, 6)}},
-        {"dictionaries": {1: dct(120, 6)}, "l1_reg": 0, "loss": "huber"},
-        {"dictionaries": {1: "dct"}, "smoothness": 3},
-    ],
-)
-def test_a_fit_that_is_clearly_worse_than_plain_cp_says_so(options):
-    tensor = CLEAN + 0.1 * NOISE
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        model = dictionary_parafac(tensor, 2, random_state=0, **options)
-    (message,) = (str(warning.message) for warning in caught)
-    assert 'l1_reg="cv"' in message
-    promised = float(message.split("about ")[1].split()[0])
-    assert 0.9 * distance(CLEAN, tensor) < promised < distance(model, tensor) / 1.1
-
-
-def test_noise_that_plain_cp_would_fit_is_no_cause_for_a_warning():
-    small = NOISY[:3, :, :3]
-    model = dictionary_parafac(small, 2, {1: dct(120, 12)}, l1_reg=0, random_state=0)
-    assert model.report.errors[-1] > 1.1 * quiet_fit(small, 2).report.errors[-1]
-
-
-def test_a_chosen_threshold_is_no_cause_for_a_warning():
-    model = dictionary_parafac(CLEAN, 2, {1: "dct"}, l1_reg=10, random_state=0)
-    assert model.report.errors[-1] > 0.01
-
-
-def test_the_automatic_threshold_yields_to_codes_that_trail_off():
-    rng, atoms = np.random.default_rng(0), dct(120)
-    signs = rng.choice([-1, 1], (120, 2))
-    shares = {}
-    for name, codes in {
-        "trailing": signs / (1 + np.arange(120.0)[:, None]),
-        "sparse": signs * (rng.random((120, 2)) < 0.1) / 3,
-    }.items():
-        clean = full((np.full(2, 30.0), [FACTORS[0], atoms @ codes, FACTORS[2]]))
-        model = quiet_fit(clean + 0.3 * NOISE, 2, {1: atoms})
-        shares[name] = model.report.l1_reg[1] / (0.3 * np.sqrt(2 * np.log(240)))
-    assert shares == pytest.approx({"trailing": 0.6, "sparse": 1}, rel=0.1)

@@ -49,7 +49,7 @@ def cross_validated(request: Request) -> Choice:
             f"{plain_error:.3g}. That mode was fitted with no dictionary. To keep one, "
             "give it more atoms."
         )
-        return cross_validated(_made_plain(request, modes[0]))
+        return cross_validated(request.made_plain(modes[0]))
     chosen = asdict(best.candidate)
     final = request.with_options(**{name: chosen[name] for name in NO_PENALTY})
     is_whole = sample.inputs.data.shape == request.inputs.data.shape
@@ -109,17 +109,3 @@ def _too_thin(sample: Request, plain: Fit) -> list[int]:
             inside = coding.atoms.synthesise(coding.encode(factor))
             missed[mode] = np.linalg.norm(factor - inside)
     return sorted(missed, key=missed.__getitem__, reverse=True)
-
-
-def _made_plain(request: Request, mode: int) -> Request:
-    """Take a mode's atoms away, and the options that were meant for them."""
-    inputs = request.inputs
-    settings = request.settings
-    l1_reg, smoothness = list(settings.l1_reg), list(settings.smoothness)
-    l1_reg[mode] = smoothness[mode] = 0
-    changed = replace(request, inputs=inputs.with_dictionary(mode, None)).with_options(
-        l1_reg=["cv" if value is None else value for value in l1_reg]
-    )
-    if request.options.get("smoothness") is None:
-        return changed
-    return changed.with_options(smoothness=smoothness)

@@ -113,6 +113,14 @@ class Loss(ABC):
         others = (f for other, f in enumerate(state.factors) if other != mode)
         return self.data.observed_share * math.prod(map(column_norms, others)) ** 2
 
+    def dispersion(self, misfit: Misfit) -> float:
+        """The gradient's variance, over the curvature."""
+        return misfit.spread / self.data.n_observed
+
+    def damping_unit(self, misfit: Misfit) -> float:
+        """The weight at which a zero in each cell says no more than the data's size."""
+        return self.data.observed_share * misfit.spread / (self.data.squared_norm or 1)
+
     def negligible(self, misfit: Misfit, penalty: float, tol: float) -> float:
         """The decrease of the objective in a sweep at which a fit has converged.
 
@@ -120,8 +128,10 @@ class Loss(ABC):
         relative error.
         """
         norm, precision = self.gradient_norm, epsilon(self.data.context)
-        level = math.sqrt(max(misfit.spread + 2 * penalty, precision * norm**2))
-        return max(tol, 2 * precision) * level * norm
+        level = math.sqrt(misfit.spread + 2 * penalty)
+        # An offset swells the norm, so round-off ends a fit only on the error's scale.
+        unresolved = min(2 * precision * norm, math.sqrt(precision) * level)
+        return max(tol * norm, unresolved) * level + (4 * precision * norm) ** 2
 
     def rules_out_data(self, state: State) -> bool:
         """Whether a model makes some observed value impossible."""

@@ -127,6 +127,16 @@ class PoissonLoss(Loss):
         level = state.weights * (state.factors[mode] ** 2).sum(0)
         return self.data.observed_share * sums / non_zero(level)
 
+    def dispersion(self, misfit: Misfit) -> float:
+        variance = min(misfit.squared_error, self._largest_variance)
+        return variance / (self.data.described.total or 1)
+
+    def damping_unit(self, misfit: Misfit) -> float:
+        # An exponential prior on each rate, whose mean is the largest count.
+        values = self.data.described
+        dispersion = misfit.squared_error / (values.total or 1)
+        return self.data.observed_share * dispersion / (values.maximum or 1)
+
     def negligible(self, misfit: Misfit, penalty: float, tol: float) -> float:
         # The total count stands where the squared norm does for squared error.
         total, precision = self.data.described.total, epsilon(self.data.context)
