@@ -6,11 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._containers.labels import Labels, as_meant
 from .._holdout.gap_pattern import GapPattern, scattered_runs
 from .._holdout.holdout import Holdout
 from .._holdout.sparse_pattern import SparsePattern
-from ..dictionaries._dictionary import label_array
 from .blending.blend import Blend
 from .blending.blender import Blender, CellFills
 from .blending.ensemble import Ensemble, validated
@@ -20,18 +18,16 @@ from .bounds import FillLimits
 from .fillers.lines import Interpolation
 from .input_tensor import InputTensor
 from .inspection.layout import Layout
-from .inspection.levels import RowLevels, distinct, levels_of
 from .inspection.observed import ObservedData
-from .inspection.order import on_steps, places_of
 from .inspection.screening import screened, screened_sparse, spikes_of
+from .inspection.steps import on_fitted_steps
+from .inspection.unfolding import extended_level
 from .inspection.units import Units, moments
 from .state import FilledTensor, ImputerState
 
 _MOST_CELLS_TO_REHEARSE_ON = 400_000  # more would hardly move the weights
 # New data may have outages that the old had not, so the rehearsal adds some.
 _OUTAGE_SHARE, _LONGEST_OUTAGE = 0.05, 64
-# New dates that follow the fitted ones are filled beside this many of those.
-_CONTEXT = 128
 
 
 def ensemble_for(state: ImputerState, mode: int) -> Ensemble:
@@ -127,42 +123,21 @@ def _arranged(
     """Screen new values and put them on a grid. Also return the grid's new mode."""
     labels, levels, variables = new.inputs.labels, None, state.ensemble.units.mode
     if state.layout.levels:
-        if mode != 0 or not (extended := _extended_level(state, new)):
+        fitted = state.tensor.inputs.labels
+        extended = extended_level(state.layout, fitted, labels, values)
+        if mode != 0 or not extended:
             return None
         levels, labels, mode = extended
         values = levels.spread(values, np.nan)
     usual = None if variables == mode else state.usual_values
     values = screened(values, variables, labels, usual)
     layout = replace(state.layout, levels=None).with_mode(mode, values.shape[mode])
-    values, layout = _on_grid(state, values, labels, layout, mode)
+    values, layout = on_fitted_steps(
+        values, labels, layout, mode, state.grid_labels, state.trusted_values
+    )
     if state.has_spikes and mode in layout.ordered:
         values[spikes_of(values, layout)] = np.nan
     return values, replace(layout, levels=levels), mode
-
-
-def _extended_level(
-    state: ImputerState, new: InputTensor
-) -> tuple[RowLevels, Labels, int] | None:
-    """Unfold rows that have new labels on one level at most, and say on which."""
-    found, labels, fitted = (
-        levels_of(new.inputs.labels),
-        state.grid_labels,
-        state.layout.levels,
-    )
-    if not (found and labels and fitted and len(found) == len(fitted.lengths)):
-        return None
-    known = [list(np.asarray(coords)) for coords in labels.coords[: len(found)]]
-    fresh = [n for n, level in enumerate(found) if not set(level) <= set(known[n])]
-    mode, *others = fresh or [state.layout.time or 0]
-    known[mode] = distinct(found[mode])
-    if others or not (levels := RowLevels.of(found, known, new.shape[1])):
-        return None
-    coords = (
-        *labels.coords[:mode],
-        label_array(known[mode]),
-        *labels.coords[mode + 1 :],
-    )
-    return levels, replace(labels, coords=coords), mode
 
 
 def _trust_series_that_were_silent(state: ImputerState, panel: Panel) -> None:
@@ -176,38 +151,3 @@ def _trust_series_that_were_silent(state: ImputerState, panel: Panel) -> None:
     own = was_silent & (panel.around.kinds & 2 ** ordered[0] == 0)
     for values in panel.predictions.values():
         values[own] = lines[own]
-
-
-def _on_grid(
-    state: ImputerState,
-    values: np.ndarray,
-    labels: Labels | None,
-    layout: Layout,
-    mode: int,
-) -> tuple[np.ndarray, Layout]:
-    """Space new slices by their coordinates, after any fitted ones close before."""
-    old, own = (_coordinates(each, mode) for each in (state.grid_labels, labels))
-    step = layout.steps[mode]
-    if step is None or old is None or own is None or (places := places_of(own)) is None:
-        return layout.on_grid(values, np.nan), layout
-    earlier = np.empty(0, int)
-    both = old.dtype.kind == own.dtype.kind and not isinstance(own[0], str)
-    if both and (joint := places_of(np.concatenate([old, own]))) is not None:
-        before = joint[len(old) :].min() - joint[: len(old)]
-        earlier = np.flatnonzero((before > 0) & (before <= _CONTEXT * step))
-        places = np.append(joint[earlier], joint[len(old) :])
-    if len(earlier):
-        values = np.concatenate(
-            [state.trusted_values.take(earlier, mode), values], mode
-        )
-    line = on_steps(places, 1.0, True, step)
-    rows = np.arange(line.length) if line.rows is None else line.rows
-    values = layout.with_mode(mode, line.length, rows).on_grid(values, np.nan)
-    return values, layout.with_mode(
-        mode, line.length, rows[len(earlier) :], line.places
-    )
-
-
-def _coordinates(labels: Labels | None, mode: int) -> np.ndarray | None:
-    names = None if labels is None else labels.naming(mode)
-    return None if names is None else as_meant(names)

@@ -34,8 +34,6 @@ from .inspection.screening import (
     screened_sparse,
     spikes_of,
     warn_of_land,
-    warn_of_swapped_dates,
-    warn_of_unlabelled_slices,
 )
 from .inspection.unfolding import laid_out
 from .inspection.units import likely_variables, units_of, units_of_listed
@@ -101,8 +99,6 @@ def prepared(
     free = open_modes(entries, inputs)
     inputs, free, layout = laid_out(values, inputs, free, not options.go_by_mode)
     labels = inputs.labels
-    warn_of_unlabelled_slices(labels, layout)
-    warn_of_swapped_dates(labels, layout)
     values, wanted = layout.on_grid(values, np.nan), layout.on_grid(exists, False)
     given = wanted & layout.on_grid(~np.isnan(tensor.values), False)
     if limits.exists.size == 1 and not layout.levels:

@@ -16,8 +16,8 @@ from ..blending.ensemble import Ensemble, validated
 from ..blending.panel import Fold, Panel
 from ..gappy_arrays import interpolated, or_else
 from ..inspection.facts import Facts
-from ..inspection.order import places_of
 from ..inspection.seasons import CALENDAR, periods_of, variogram_of
+from ..inspection.steps import places_of
 from ..inspection.surroundings import Surroundings
 from ..state import ImputerState
 from .calendar import coming_labels, order_in_time

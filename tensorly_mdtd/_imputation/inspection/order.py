@@ -3,17 +3,22 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from ..._containers.labels import Labels, as_meant, as_numbers, is_numbering, is_time
-from ..._text.natural_order import natural_order
 from ...dictionaries import Dictionary
 from ...dictionaries._dictionary import implies_order
 from ..gappy_arrays import observed_mean, other_modes
 from .layout import MOST_SERIES, Layout
 from .seasons import periods_of
+from .steps import (
+    Line,
+    on_steps,
+    places_of,
+    warn_of_swapped_dates,
+    warn_of_unlabelled_slices,
+)
 from .units import mode_of_magnitudes, standardised_for_tests
 
 _SHORTEST = 8  # fewer slices could be in order by chance
@@ -22,27 +27,7 @@ _SHUFFLES, _DEVIATIONS, _LEAST_GAIN = 16, 4, 0.05
 _SAMPLES_PER_SERIES = 4  # from which unordered columns are taken for the samples
 _SMOOTH = 0.5  # a roughness that is low for a handful of slices
 _MOST_CELLS = 100_000  # enough to test an order, and quick to shuffle
-# Absent steps may make a mode this many times as long.
-_MOST_GROWTH = 3
-# This share of dates may repeat, as when a row is logged twice or the clocks go back.
-_MOST_REPEATS = 0.1
 _ENOUGH_PAIRS, _FURTHEST = 300, 4  # with fewer adjacent cells, further ones count too
-
-
-class Line(NamedTuple):
-    """An ordered mode: its length and rows on the grid, and how rough it is."""
-
-    length: int
-    rows: np.ndarray | None
-    places: np.ndarray | None
-    roughness: float
-    step: float | None = None  # if the order is that of the coordinates
-    dated: bool = False
-
-    @property
-    def seconds(self) -> float | None:
-        """The step, if the coordinates are times."""
-        return self.step if self.dated else None
 
 
 def layout_of(
@@ -88,6 +73,8 @@ def layout_of(
         series,
         time,
     )
+    warn_of_unlabelled_slices(labels, layout)
+    warn_of_swapped_dates(labels, layout)
     if time is None:
         return layout
     periods = periods_of(
@@ -158,45 +145,6 @@ def _line(
         roughness, evident = _roughness(scaled, mode, np.arange(length))
         candidates += [Line(length, None, None, roughness * 1.01)] if evident else []
     return min(candidates, key=lambda line: line.roughness, default=None)
-
-
-def places_of(coordinates: np.ndarray | None) -> np.ndarray | None:
-    """Numbers for a mode's indices, if its coordinates imply any."""
-    if coordinates is None:
-        return None
-    if (places := as_numbers(as_meant(coordinates))) is None:
-        order = natural_order(coordinates)
-        return None if order is None else np.argsort(order).astype(float)
-    repeats = _MOST_REPEATS * len(places) * is_time(coordinates)
-    distinct = len(np.unique(places)) >= len(places) - repeats
-    return places if distinct and np.isfinite(places).all() else None
-
-
-def on_steps(
-    places: np.ndarray, roughness: float, dated: bool, step: float | None = None
-) -> Line:
-    """Put places on a grid of their usual step, with room for absent ones."""
-    order = np.argsort(places, kind="stable")
-    intervals = np.diff(places[order])
-    step = step or float(np.quantile(intervals[intervals > 0], 0.5, method="lower"))
-    steps = np.maximum(np.round(intervals / step), intervals > 0)
-    while steps.sum() > _MOST_GROWTH * len(places) + 1000:
-        steps = np.minimum(steps, steps.max() // 2)
-    # A repeat pushes the later rows on, until an absent step makes room.
-    ranks = np.arange(len(places))
-    sorted_rows = ranks + np.maximum.accumulate(
-        np.append(0, np.cumsum(steps)).astype(int) - ranks
-    )
-    rows, length = sorted_rows[np.argsort(order)], int(sorted_rows[-1]) + 1
-    even = np.allclose(intervals, np.diff(sorted_rows) * step, 1e-6, 0)
-    return Line(
-        length,
-        None if np.array_equal(rows, np.arange(length)) else rows,
-        None if even else np.interp(np.arange(length), sorted_rows, places[order]),
-        roughness,
-        step,
-        dated,
-    )
 
 
 def _roughness(scaled: np.ndarray, mode: int, order: np.ndarray) -> tuple[float, bool]:

@@ -7,9 +7,7 @@ import numpy as np
 
 from ..._api.checks import preview
 from ..._api.warnings import warn
-from ..._containers.labels import Labels, as_meant, describe_mode
-from ..._containers.labels.matching import label_keys
-from ..._containers.labels.spacing import wall_clock
+from ..._containers.labels import Labels, describe_mode
 from ..._data import Observations
 from ..gappy_arrays import along, or_else, other_modes
 from .layout import Layout, folded, unfolded
@@ -137,42 +135,6 @@ def _warn_of_sentinels(
         f"Cells that hold one: {len(found):,}, the first at ({first}). They are left "
         "out of the fit, and returned as they are. Set them to NaN to have them filled."
     )
-
-
-def warn_of_unlabelled_slices(labels: Labels | None, layout: Layout) -> None:
-    """Name slices with no label, such as blank rows, in ordered modes."""
-    for mode in layout.ordered if labels else ():
-        coords = labels.coords[mode] if labels else None
-        keys = [] if coords is None else label_keys(coords)
-        if blank := [index for index, key in enumerate(keys) if key is None]:
-            warn(
-                f"Index {preview(blank)} of {describe_mode(mode, labels)} has no "
-                "label, so all slices are taken as equal steps, in the order given. "
-                "Drop such slices, or label them."
-            )
-
-
-def warn_of_swapped_dates(labels: Labels | None, layout: Layout) -> None:
-    """Say so if dates jump by months, and would not with day and month exchanged."""
-    if labels is None or layout.time is None or layout.rows[layout.time] is None:
-        return
-    times = labels.coords[layout.time]
-    if times is None or (clock := wall_clock(as_meant(times))) is None:
-        return
-    days, months, years = (clock.astype(f"M8[{unit}]") for unit in "DMY")
-    day, month = (days - months).astype(int), (months - years).astype(int)
-    swapped = np.where(
-        day < 12, (years.astype("M8[M]") + day).astype("M8[D]") + month, days
-    )
-    jumps, others = (np.abs(np.diff(d).astype(int)) for d in (days, swapped))
-    if 5 * others.sum() < jumps.sum() and (jumps > 27).sum() > 2:
-        step = int(np.argmax(jumps > 27))
-        warn(
-            f"The dates of {describe_mode(layout.time, labels)} jump by months, as "
-            f"from {days[step]} to {days[step + 1]}, and would not with day and month "
-            "exchanged. If they were read the wrong way round, pass dayfirst or format "
-            "to pandas."
-        )
 
 
 def spikes_of(values: np.ndarray, layout: Layout) -> np.ndarray:

@@ -8,9 +8,11 @@ import numpy as np
 from ..._api.warnings import warn
 from ..._arguments.inputs import Inputs
 from ..._containers.labels import Labels
+from ...dictionaries._dictionary import label_array
 from .layout import Layout
 from .levels import RowLevels, distinct, levels_of
-from .order import layout_of, places_of
+from .order import layout_of
+from .steps import places_of
 
 
 def laid_out(
@@ -60,3 +62,28 @@ def _levels(labels: Labels, n_columns: int) -> RowLevels | None:
             "a full label of its own."
         )
     return levels
+
+
+def extended_level(
+    layout: Layout, table: Labels | None, new: Labels | None, values: np.ndarray
+) -> tuple[RowLevels, Labels, int] | None:
+    """Unfold rows that have new labels on one level at most, and say on which."""
+    found, labels, fitted = (
+        levels_of(new),
+        layout.levels.labels(table) if layout.levels and table else None,
+        layout.levels,
+    )
+    if not (found and labels and fitted and len(found) == len(fitted.lengths)):
+        return None
+    known = [list(np.asarray(coords)) for coords in labels.coords[: len(found)]]
+    fresh = [n for n, level in enumerate(found) if not set(level) <= set(known[n])]
+    mode, *others = fresh or [layout.time or 0]
+    known[mode] = distinct(found[mode])
+    if others or not (levels := RowLevels.of(found, known, values.shape[1])):
+        return None
+    coords = (
+        *labels.coords[:mode],
+        label_array(known[mode]),
+        *labels.coords[mode + 1 :],
+    )
+    return levels, replace(labels, coords=coords), mode
