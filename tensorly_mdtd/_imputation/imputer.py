@@ -16,25 +16,21 @@ from .._api.types import Array, HasLabels, Labelled, Mode, Seed, Shaped, TensorL
 from .._api.warnings import warn
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative
-from .._arguments.inputs import read_inputs, unlabelled_mask
 from .._arguments.options import Auto, PerMode
 from .._backend.arrays import to_numpy
 from .._backend.precision import full_precision
-from .._containers.carriers import owned, settled_exactly
-from .._containers.labels import labels_of, like
+from .._containers.carriers import owned
 from .._model import DictionaryCPTensor
 from .bounds import Bounds, read_limits
 from .fit import fitted_state
 from .forecasting.forecast import forecast_of
-from .input_tensor import InputTensor, as_matrix
+from .input_tensor import InputTensor
 from .matching import MatchedTensor, matched, usual_new_mode
 from .new_slices import ensemble_for
 from .options import Options
 from .preparation import check_options
 from .state import FilledTensor, ImputerState
-from .stored.blocks import as_dask
-from .stored.out import Target
-from .stored.sampling import filled_lazily
+from .stored.filling import filled_in_blocks
 
 
 class MDTDImputer(Estimator):
@@ -155,27 +151,11 @@ class MDTDImputer(Estimator):
         return check_choice(self.lazy, "lazy", (True, False)) or self.out is not None
 
     def _filled_in_blocks(self, tensor: Any, mask: Any) -> Any:
-        tensor, mask = settled_exactly(tensor), self.mask if mask is None else mask
-        values, entries, seen, labels = as_matrix(tensor, self.dictionaries, mask)
-        inputs = read_inputs(values, entries, seen, labels)
-        array = as_dask(values, unlabelled_mask(seen, inputs.labels))
-        # A series loses its second mode again.
-        kept = (..., 0) if labels else ...
-        target = None
-        if self.out is not None:
-            target = Target.of(self.out, array[kept], labels_of(tensor), (tensor, mask))
-        limits = read_limits(self.bounds, self.where, array.shape, inputs.labels)
-        rng = check_random_state(self.random_state)
-        filled, sampled = filled_lazily(
-            array, inputs, entries, limits, self._options(), rng, self.verbose
-        )
+        mask = self.mask if mask is None else mask
+        filled, sampled = filled_in_blocks(self, tensor, mask)
         self._adopt(sampled)
         del self._state  # it describes only the sample
-        if target is not None:
-            target.write(filled[kept])
-            return self.out
-        from_frame = inputs.labels and inputs.labels.from_frame
-        return filled[kept] if from_frame else like(tensor, filled[kept])
+        return filled
 
     def _fitted(self, attribute: str) -> Any:
         if attribute not in vars(self) and "settings_" in vars(self):
