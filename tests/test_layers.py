@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import subprocess
 import sys
 from importlib.util import resolve_name
@@ -93,3 +94,11 @@ print(*(m.split(".")[1] for m in sys.modules if m.startswith("tensorly_mdtd.")))
     loaded = set(subprocess.check_output(command, text=True, cwd=ROOT.parent).split())
     assert "_solver" in loaded
     assert not loaded & {"_imputation", "_table", "datasets", "plot", "sklearn"}
+
+
+def test_no_property_is_cached_under_the_lock_of_python_3_11():
+    locking = re.compile(r"functools(\.| import .*)cached_property")
+    users = [
+        m for m, path in MODULES.items() if locking.search(path.read_text("utf-8"))
+    ]
+    assert users == ["tensorly_mdtd._api.caching"]

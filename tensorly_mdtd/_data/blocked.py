@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from .._api.caching import cached_property
 from .._backend.algebra import Factors
 from .._backend.arrays import (
     Tensor,
@@ -236,7 +237,7 @@ class Blocked(Data):
         keys = [None] * len(arguments)
         return self._blocks.totals(task, arguments, keys, self._divisor)[None]
 
-    @functools.cached_property
+    @cached_property
     def described(self) -> Values:
         return self._gathered(_described, [()] * len(self._blocks.regions))
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._api.caching import cached_property
 from .._backend.algebra import Factors, model_mttkrp, same_objects
 from .._backend.arrays import (
     Context,
@@ -75,13 +76,13 @@ class DenseData(InMemory):
         lengths = dict(zip(values.modes, values.cells.shape, strict=True))
         self.shape = tuple(lengths[mode] for mode in sorted(lengths))
 
-    @functools.cached_property
+    @cached_property
     def norm(self) -> float:  # type: ignore[override]
         cells = self._values.cells
         pieces = [cells.values] if cells.is_built else cells.pieces()
         return functools.reduce(math.hypot, map(frobenius_norm, pieces))
 
-    @functools.cached_property
+    @cached_property
     def described(self) -> Values:
         pieces = self._values.cells.pieces()
         return functools.reduce(operator.add, map(Values.of, pieces))

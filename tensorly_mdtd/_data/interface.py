@@ -1,6 +1,5 @@
 """What the solver may ask of a tensor, however it is stored."""
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._api.caching import cached_property
 from .._backend.algebra import Factors, cross_gram
 from .._backend.arrays import (
     Context,
@@ -163,7 +163,7 @@ class Data(ABC):
         level = [ones((length, 1), self.context) for length in self.shape]
         return to_numpy(self.row_grams(level, mode))[:, 0, 0].astype(float)
 
-    @functools.cached_property
+    @cached_property
     def counts(self) -> list[np.ndarray]:
         """The ``slice_counts`` of every mode."""
         return [self.slice_counts(mode) for mode in range(len(self.shape))]

@@ -1,7 +1,6 @@
 """Sparse tensors, in their two meanings: unstored cells are zero, or missing."""
 
 import copy
-import functools
 import math
 from abc import abstractmethod
 from contextlib import AbstractContextManager
@@ -10,6 +9,7 @@ from typing import Self
 import numpy as np
 import scipy.special
 
+from .._api.caching import cached_property
 from .._backend.algebra import Factors, model_mttkrp, same_values
 from .._backend.arrays import Context, Tensor, is_single, to_backend, to_numpy
 from .._backend.reductions import divided, frobenius_norm, sum_of_squares
@@ -95,11 +95,11 @@ class Sparse(InMemory):
     def divided(self, divisor: float) -> Self:
         return self.with_values(divided(self.values, divisor))
 
-    @functools.cached_property
+    @cached_property
     def described(self) -> Values:
         return Values.of(self.values)
 
-    @functools.cached_property
+    @cached_property
     def _entropy(self) -> float:
         """The sum of ``x log x - x``."""
         logs = scipy.special.xlogy(self.values, self.values).sum()

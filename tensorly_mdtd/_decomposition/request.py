@@ -1,12 +1,12 @@
 """The checked arguments of one decomposition."""
 
-import functools
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from .._api.caching import cached_property
 from .._arguments.family import Family
 from .._arguments.init import GivenStart, read_init
 from .._arguments.inputs import Inputs
@@ -33,12 +33,12 @@ class Request:
     gaps: str = "auto"
     fixed_modes: Collection[int] = ()
 
-    @functools.cached_property
+    @cached_property
     def settings(self) -> Settings:
         """The options, for the present dictionaries."""
         return read_settings(self.inputs, **self.options)
 
-    @functools.cached_property
+    @cached_property
     def start(self) -> GivenStart | str:
         """``init``, for the present dictionaries."""
         positive = self.family.non_negative
@@ -76,7 +76,7 @@ class Request:
             smoothness=None if self.options.get("smoothness") is None else smoothness,
         )
 
-    @functools.cached_property
+    @cached_property
     def fitter(self) -> Fitter:
         """The prepared tensor."""
         inputs = with_graded_splines(self.inputs, self.settings.smoothness)

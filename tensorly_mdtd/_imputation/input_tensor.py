@@ -1,7 +1,6 @@
 """A tensor as the user gave it, and results in that same form."""
 
 import copy
-import functools
 import sys
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from .._api.caching import cached_property
 from .._arguments.inputs import Inputs, loaded, read_inputs, unlabelled_mask
 from .._backend.arrays import (
     Context,
@@ -52,12 +52,12 @@ class InputTensor:
             in_safe_units(given.inputs.data)
         return given
 
-    @functools.cached_property
+    @cached_property
     def cells(self) -> Observations:
         """The cells, however they are stored."""
         return observations_of(self.inputs.data)
 
-    @functools.cached_property
+    @cached_property
     def values(self) -> np.ndarray | None:
         """A float64 copy with NaN in the gaps, unless that would densify the data."""
         dense = self.cells.n_listed >= _AS_GOOD_AS_DENSE * self.inputs.data.size

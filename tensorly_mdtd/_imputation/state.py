@@ -1,6 +1,5 @@
 """All that a fitted imputer knows, and the fill of the tensor that it was fitted to."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._api.caching import cached_property
 from .._containers.labels import Labels
 from .._containers.sparse import cell_keys
 from .._model import DictionaryCPTensor
@@ -83,7 +83,7 @@ class ImputerState:
         keys, known = cell_keys(coords, self._gaps)
         return self.gap_fills.take(np.searchsorted(known, keys))
 
-    @functools.cached_property
+    @cached_property
     def _gaps(self) -> np.ndarray:
         return self.tensor.cells.gap_cells()
 
@@ -102,23 +102,23 @@ class ImputerState:
         )
         return data.without(self.ignored) if self.ignored.size else data
 
-    @functools.cached_property
+    @cached_property
     def trusted_values(self) -> np.ndarray:
         """The same cells of a dense tensor, with each mode in its given order."""
         return replace(self.layout, levels=None).off_grid(self.data().source)
 
-    @functools.cached_property
+    @cached_property
     def usual_values(self) -> np.ndarray:
         """The range of each of a dense tensor's variables, to screen new data by."""
         return usual_values(self.trusted_values, self.ensemble.units.mode)
 
-    @functools.cached_property
+    @cached_property
     def silent_series(self) -> np.ndarray:
         """Flags those series of a dense tensor's grid that had no observed cell."""
         values = self.data().source
         return np.isnan(values).all(other_modes(values.ndim, self.layout.series))
 
-    @functools.cached_property
+    @cached_property
     def grid_labels(self) -> Labels | None:
         """The labels of the grid's modes, with each in its given order."""
         labels, levels = self.tensor.inputs.labels, self.layout.levels

@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from .._api.caching import cached_property
 from .._backend.arrays import Tensor, concatenate
 from .._backend.tracing import compiled, traceable
 from .._machine.memory import check_memory
@@ -190,7 +191,7 @@ class Joined(Operator):
     def shape(self) -> tuple[int, int]:
         return self.parts[0].shape[0], sum(part.shape[1] for part in self.parts)
 
-    @functools.cached_property
+    @cached_property
     def _places(self) -> list[tuple[Operator, slice]]:
         ends = itertools.accumulate((part.shape[1] for part in self.parts), initial=0)
         places = itertools.starmap(slice, itertools.pairwise(ends))

@@ -1,11 +1,11 @@
 """Atoms that are mostly zeros."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse
 
+from .._api.caching import cached_property
 from .._backend.arrays import Tensor, beside, sum_into_rows
 from .._backend.tracing import compiled, traceable
 from .linear import Convert, Matrix, Operator, Product
@@ -21,7 +21,7 @@ class SparseMatrix(Operator):
     def shape(self) -> tuple[int, int]:
         return self.array.shape
 
-    @functools.cached_property
+    @cached_property
     def _transposed(self) -> scipy.sparse.csr_array:
         return self.array.T.tocsr()
 

@@ -1,12 +1,12 @@
 """The penalty of the whole model, and its share in one block."""
 
 import collections
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from .._api.caching import cached_property
 from .._backend.algebra import energies, non_zero
 from .._backend.arrays import Tensor, column_major, column_norms, identity_like
 from .state import State
@@ -88,11 +88,11 @@ class Penalty:
     ridge: float = 0.0
     degree: int = 2
 
-    @functools.cached_property
+    @cached_property
     def _priced(self) -> bool:
         return any(term is not None for term in (*self.thresholds, self.weight_reg))
 
-    @functools.cached_property
+    @cached_property
     def _known(self) -> collections.deque[tuple[State, float]]:
         """The latest values. A sweep asks for each up to three times."""
         return collections.deque(maxlen=2)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._api.caching import cached_property
 from ..._arguments.init import Continued, start_from
 from ..._holdout.holdout import Holdout, joined
 from ..._solver.loop import Start
@@ -29,7 +30,7 @@ class Fold:
     holdout: Holdout
     fitter: Fitter  # with the search's dictionaries
 
-    @functools.cached_property
+    @cached_property
     def unpenalised(self) -> Fit:
         """Atoms that span a mode are left out: they would only slow this fit."""
         return self.training.with_options(**NO_PENALTY).without_atoms(thin=False).fit()

@@ -1,12 +1,12 @@
 """Several fillers' predictions of the same cells, side by side."""
 
 import enum
-import functools
 from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 
+from ..._api.caching import cached_property
 from ..._holdout.holdout import Holdout
 from ..inspection.facts import Facts
 from ..inspection.observed import ObservedData
@@ -45,12 +45,12 @@ class Panel:
         """An empty panel that covers the ``wanted`` cells."""
         return cls(data, *data.cells_to_predict(wanted))
 
-    @functools.cached_property
+    @cached_property
     def around(self) -> Surroundings:
         """How hard each cell is to fill."""
         return self.data.surroundings(self.coords)
 
-    @functools.cached_property
+    @cached_property
     def facts(self) -> Facts | None:
         """What every prediction has to keep to."""
         return self.data.facts

@@ -1,11 +1,11 @@
 """What a graph's Fourier basis says about which nodes are alike."""
 
-import functools
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from ..._api.caching import cached_property
 from ...dictionaries import Dictionary
 from ...dictionaries._dictionary import laplacian_atoms
 
@@ -43,7 +43,7 @@ class GraphSpectrum:
         )
         return totals / np.where(weights > 0.01, weights, np.nan)
 
-    @functools.cached_property
+    @cached_property
     def _prior_roots(self) -> np.ndarray:
         """``R``, where ``R R'`` is the covariance of a smooth signal on the nodes.
 

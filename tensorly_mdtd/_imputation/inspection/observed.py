@@ -1,12 +1,12 @@
 """The observed cells that a fill is made from, dense or sparse."""
 
-import functools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from ..._api.caching import cached_property
 from ..._backend.arrays import Context
 from ..._data import Data, Observations, is_stored, observations_of, open_data
 from ..._data.dense import dense_data
@@ -42,12 +42,12 @@ class ObservedData:
         """Whether there is an array, and so ``values``."""
         return not isinstance(self.source, Observations)
 
-    @functools.cached_property
+    @cached_property
     def values(self) -> np.ndarray:
         """The standardised array."""
         return self.units.forward(self.source)
 
-    @functools.cached_property
+    @cached_property
     def cells(self) -> Observations:
         """The cells in their own units, however they are stored."""
         return (
@@ -121,7 +121,7 @@ class ObservedData:
             around = around._replace(kinds=around.kinds & ~(2**self.new_mode))
         return around
 
-    @functools.cached_property
+    @cached_property
     def facts(self) -> Facts | None:
         """What is plainly true of the series, and so of their fills."""
         known = self.is_dense and self.method_version > 2 and self.pools_slices
@@ -137,7 +137,7 @@ class ObservedData:
         """False for new slices with no order, which must not affect each other."""
         return self.new_mode is None or self.new_mode in self.layout.ordered
 
-    @functools.cached_property
+    @cached_property
     def sum_of_means(self) -> np.ndarray:
         """``values[t, s] ~ level[s] + common[t]``, for series s at place t."""
         values, layout = self.values, self.layout

@@ -1,6 +1,5 @@
 """Huber's loss, for data with stray values."""
 
-import functools
 import math
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
@@ -8,6 +7,7 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy.special
 
+from ..._api.caching import cached_property
 from ..._backend.arrays import epsilon, largest_number, library_of, zeros
 from ..._data import Clip, Data
 from ..state import State
@@ -88,7 +88,7 @@ class HuberLoss(Loss):
     def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         return scipy.special.huber(self.threshold, values - predicted)
 
-    @functools.cached_property
+    @cached_property
     def _n_cells(self) -> int:
         """Exact zeros are left out: where they are many, they would zero the scale."""
         return max(self.data.described.n_non_zero, 1)

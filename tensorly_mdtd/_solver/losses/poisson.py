@@ -1,6 +1,5 @@
 """The Poisson loss, for counts."""
 
-import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,6 +8,7 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy.special
 
+from ..._api.caching import cached_property
 from ..._backend.algebra import non_zero
 from ..._backend.arrays import Tensor, epsilon
 from ..._data import Data
@@ -40,11 +40,11 @@ class PoissonLoss(Loss):
             )
         return cls(without_zeros(data))
 
-    @functools.cached_property
+    @cached_property
     def _floor(self) -> float:
         return _FLOOR * (self.data.described.total / self.data.n_observed or 1)
 
-    @functools.cached_property
+    @cached_property
     def _largest_variance(self) -> float:
         """The counts' total variance under Poisson's law: one event times their sum.
 

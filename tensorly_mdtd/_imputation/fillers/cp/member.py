@@ -1,12 +1,12 @@
 """One of the CP models that are averaged, and its values at old and new cells."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
+from ...._api.caching import cached_property
 from ...._backend.arrays import to_backend
 from ...._data import Data
 from ...._decomposition.scoring import likely_rows
@@ -27,7 +27,7 @@ class Member:
     row_loss: str  # by which rows are fitted to new slices
     noise: float = 0.0  # the variance of the residuals, once new slices are expected
 
-    @functools.cached_property
+    @cached_property
     def factors(self) -> list[np.ndarray]:
         """The factors that predictions use."""
         factors = [factor.copy() for factor in self.model.factors]

@@ -1,11 +1,11 @@
 """Fit one candidate of imputation settings, in one form."""
 
-import functools
 from dataclasses import asdict, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from ...._api.caching import cached_property
 from ...._arguments.family import read_family
 from ...._arguments.init import GivenStart
 from ...._decomposition.fitter import Fit, Fitter
@@ -95,7 +95,7 @@ class Modeller:
             return 8.0 * n_cells * rank + 50.0 * n_rows * rank**2
         return 4.0 * n_cells * rank**2 + 25.0 * n_rows * rank**3
 
-    @functools.cached_property
+    @cached_property
     def _undetermined(self) -> list[np.ndarray]:
         penalised = [threshold != 0 for threshold in self.space.l1_reg]
         slices = undetermined_slices(self.fitter.inputs, self.fitter.problem, penalised)

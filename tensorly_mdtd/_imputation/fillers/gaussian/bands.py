@@ -8,6 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.fft
 
+from ...._api.caching import cached_property
+
 _FIRST_WIDTH = 2  # a lone coefficient could not show a covariance
 _SHORT = 160  # up to this length, a product is quicker than a fast transform
 # These bound the time and the memory that the covariances take.
@@ -107,7 +109,7 @@ class Bands:
         self._order = np.argsort(labels, kind="stable") if len(axes) > 1 else None
         self._back = None if self._order is None else np.argsort(self._order)
 
-    @functools.cached_property
+    @cached_property
     def closeness(self) -> np.ndarray:
         """For each pair of bands, a weight that falls by e with every band between."""
         places = np.indices(self.grid).reshape(len(self.grid), -1)
