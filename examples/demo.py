@@ -33,9 +33,7 @@ def recover_curves() -> dict[str, np.ndarray]:
     truth = dictionary_parafac(clean, 2, **options)
     fits = {
         "Plain CP": dictionary_parafac(noisy, 2, **options),
-        "With splines": dictionary_parafac(
-            noisy, 2, {3: "spline"}, l1_reg="cv", **options
-        ),
+        "With splines": dictionary_parafac(noisy, 2, {3: "spline"}, **options),
     }
     curves = {"Truth: CP of the clean data": truth.factors[3]}
     print(f"\nReaction curves, under noise of {NOISE} times the signal")

@@ -29,7 +29,7 @@ print(model.summary())
 print("The lowest loading is", min(factor.min() for factor in model.factors))
 
 # %%
-# Periods are read from the codes. The weekly rhythm lies at 1/7 of a cycle per day,
+# The codes show the periods too. The weekly rhythm lies at 1/7 of a cycle per day,
 # and its harmonics at 2/7 and 3/7.
 
 ax = plot.codes(model, "date")

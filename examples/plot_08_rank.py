@@ -37,7 +37,7 @@ figure = plot.rank_scores(estimate)
 # Step down from the estimate until every component does.
 
 for rank in range(estimate.rank, 0, -1):
-    check = validate(glow, rank, {"minutes": "spline"}, l1_reg="cv", **options)
+    check = validate(glow, rank, {"minutes": "spline"}, **options)
     print(check, end="\n\n")
     if min(*check.starts, *check.halves) >= 0.9:
         break

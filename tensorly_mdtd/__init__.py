@@ -41,7 +41,7 @@ else:
         return sorted({*globals(), *_BUILT_ON_IT})
 
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "MDTD",

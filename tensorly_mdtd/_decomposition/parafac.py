@@ -136,11 +136,11 @@ def dictionary_parafac(
     dictionaries : list, dict or str, optional
         One entry per mode, or ``{mode: entry}`` by number or dimension name. An
         entry is a ``Dictionary``, a matrix of shape (I_i, n_atoms), a NetworkX
-        graph, None for a plain CP mode, or a name: ``"dct"``, ``"fourier"``,
-        ``"spline"``, ``"wavelet"`` or ``"identity"``. ``"auto"`` picks the one that
-        codes a plain fit's factor most briefly, or none, and ``"spline"`` takes as
-        many atoms as the data supports; ``model.dictionaries`` shows the result.
-        One name serves all modes.
+        graph or an adjacency matrix, None for a plain CP mode, or a name: ``"dct"``,
+        ``"fourier"``, ``"ramanujan"``, ``"spline"``, ``"wavelet"`` or ``"identity"``.
+        ``"auto"`` picks the one that codes a plain fit's factor most briefly, or none,
+        and ``"spline"`` takes as many atoms as the data supports;
+        ``model.dictionaries`` shows the result. One name serves all modes.
     loss : {"squared", "poisson", "huber"}, default "squared"
         What replaces the first term. ``"poisson"`` suits counts, and makes every
         factor non-negative. ``"huber"`` resists stray values, with a threshold that
@@ -151,8 +151,8 @@ def dictionary_parafac(
     l1_reg : float, "auto", "cv", list or dict, default "auto"
         The thresholds :math:`\lambda_i`, in the data's units, or with no unit
         for the Poisson loss. One value applies to the modes that have a dictionary.
-        ``"auto"`` follows the noise level, and gives a brief model quickly. ``"cv"``
-        finds truer components: it chooses the thresholds on held-out cells, and
+        ``"auto"`` learns a penalty for each coefficient from a pilot fit, by
+        empirical Bayes. ``"cv"`` chooses the thresholds by cross-validation, and
         also each of the next three options that is left as None.
     smoothness : float, list or dict, optional
         Sets :math:`\omega_i` to ``(1 + roughness) ** smoothness``, so that rough
@@ -162,7 +162,7 @@ def dictionary_parafac(
         dictionary. By default it is 0.
     refit : bool, optional
         Once the atoms are chosen, fit their coefficients again with no penalty. By
-        default that is done.
+        default that is done, unless all the thresholds are learned.
     mask : tensor of shape (I_1, ..., I_N), optional
         True or 1 where observed. What lies under the mask has no effect.
     gaps : {"auto", "exact", "fill"}, default "auto"
@@ -178,11 +178,12 @@ def dictionary_parafac(
     n_init : int, default 1
         The number of starts. The one with the lowest objective is kept.
     n_iter_max : int, default 1000
-        The most sweeps over the modes, of which a fifth is kept for the refit.
+        The most sweeps over the modes. A fifth is kept for any refit, and a pilot fit
+        takes at most half of the rest.
     tol : float, default 1e-8
         Stop when ``sqrt(2 * objective) / norm(tensor)`` changes by less than this
-        in a sweep, or by twice the machine precision if that is more. 0 or None
-        runs exactly ``n_iter_max`` sweeps.
+        in a sweep, or when only round-off is left. 0 or None runs exactly
+        ``n_iter_max`` sweeps.
     init : {"auto", "svd", "random"} or CPTensor, default "auto"
         ``"svd"`` takes each mode's leading singular vectors from a randomised
         sketch; ``"auto"`` also tries to separate them into components by algebra.
@@ -196,8 +197,8 @@ def dictionary_parafac(
         Seeds the start. One seed gives the same model on every backend. By default,
         NumPy's global generator is used.
     fixed_modes : list of int or str, optional
-        Modes that keep their starting factor. Factors from a given ``init`` come
-        back unchanged, and the components then keep their order.
+        Modes that keep their starting factor, and pay no penalty. Factors from a given
+        ``init`` come back unchanged, and the components then keep their order.
     normalize_factors : bool, default True
         Give the factors' columns unit norm. False moves the weights into the first
         free factor, so that they are 1, or 0 for a dead component.
@@ -221,10 +222,10 @@ def dictionary_parafac(
     ConvergenceWarning
         If ``tol`` is on and the sweeps run out.
     UserWarning
-        If components cancel each other or end with weight 0, atoms leave clearly more
-        error than plain CP would, nothing determines a slice, the observed cells
-        barely determine some large loadings, or atoms that need even steps get a
-        mode whose coordinates are out of order or uneven.
+        If components cancel each other or end with weight 0, nothing determines a
+        slice, the observed cells fall into unconnected groups or barely determine some
+        large loadings, a graph's atoms enlarge the model, or atoms that need even steps
+        get a mode whose coordinates are out of order or uneven.
 
     References
     ----------

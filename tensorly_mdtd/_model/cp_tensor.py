@@ -346,10 +346,10 @@ class DictionaryCPTensor(CPTensor):
     def summary(self, n_top: int = 3) -> Summary:
         """Describe each component: its weight, top labels and dominant periods.
 
-        Periods come from the atoms that have one, such as Ramanujan, Fourier or DCT
-        atoms, and count steps along the mode. A period is listed if it comes round
-        at least twice, stands out from red noise, and, with its harmonics up to the
-        sixth, makes up a tenth or more of the factor's variation about its mean. It
+        Periods are looked for in modes with Ramanujan, Fourier or DCT atoms, and count
+        steps along the sorted coordinates. A period is listed if it comes round at
+        least twice, stands out from a trend and red noise, and, with its harmonics up
+        to the sixth, explains a tenth as much of the factor as the strongest does. It
         is rounded to a whole number where the mode is too short to tell the two
         apart. A period that comes round only a few times is approximate.
 

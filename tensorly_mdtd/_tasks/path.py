@@ -43,8 +43,8 @@ def penalty_path(
 ) -> list[DictionaryCPTensor]:
     """Raise the penalty step by step, and return the Pareto-optimal models.
 
-    Each fit starts from the one before it. As under ``l1_reg="auto"``, the refit
-    first drops atoms whose unshrunk coefficients fall below the threshold.
+    Each fit starts from the one before it. The refit first drops atoms whose unshrunk
+    coefficients fall below the threshold.
 
     Parameters
     ----------
