@@ -1,23 +1,47 @@
 """Coordinates as places along a line."""
 
 import contextlib
-import re
 from typing import Any
 
 import numpy as np
 
 from ..._backend.arrays import to_numpy
+from ..._text.dates import read_dates
 from ..._text.natural_order import natural_order
 from ..._text.numerals import quantity_readings
 
-_ISO_DATE = re.compile(r"\d{4}-\d\d(-\d\d([ T]\d\d:[\d:.]+)?)?")
-
 
 def as_meant(coordinates: np.ndarray) -> np.ndarray:
-    """Coordinates, read as dates or numbers if they are text that spells those."""
-    is_text = all(isinstance(label, str) for label in coordinates)
-    parsed = _parsed(coordinates) if is_text else None
-    return coordinates if parsed is None else parsed
+    """Coordinates as the dates or numbers that they spell, if they have one reading.
+
+    Blank labels among dates become NaT.
+    """
+    if (dates := _dates(coordinates)) is not None:
+        return dates
+    if all(isinstance(label, str) for label in coordinates):
+        with contextlib.suppress(ValueError):
+            return np.array(coordinates.tolist(), float)
+    return coordinates
+
+
+def _dates(coordinates: np.ndarray) -> np.ndarray | None:
+    labels = coordinates.tolist() if coordinates.dtype.kind in "OU" else []
+    known = np.array([isinstance(x, str) and bool(x.strip()) for x in labels], bool)
+    if not known.any() or not all(map(_is_blank, coordinates[~known])):
+        return None
+    texts = coordinates[known].tolist()
+    try:
+        found = read_dates(texts)
+    except ValueError:
+        return None
+    # Two short numbers, as in 3-15, are more often a name than a month.
+    if found.layout in ("", "%m %y", "%y %m"):
+        return None
+    return np.array(found.times[np.cumsum(known) - 1].where(known))
+
+
+def _is_blank(label: Any) -> bool:
+    return isinstance(label, str) or str(label) in ("None", "nan", "NaT", "<NA>")
 
 
 def as_amounts(coordinates: np.ndarray) -> np.ndarray:
@@ -50,14 +74,6 @@ def is_time(coordinates: np.ndarray | None) -> bool:
     return coordinates.dtype.kind in "mM" or any(
         hasattr(first, name) for name in ("year", "total_seconds")
     )
-
-
-def _parsed(texts: np.ndarray) -> np.ndarray | None:
-    """Text that spells ISO dates or plain numbers, as those."""
-    dated = all(_ISO_DATE.fullmatch(text) for text in texts)
-    with contextlib.suppress(ValueError):
-        return np.array(texts.tolist(), "M8[us]" if dated else float)
-    return None
 
 
 def as_numbers(coordinates: Any) -> np.ndarray | None:

@@ -1,0 +1,244 @@
+"""Dates, parts of a year and clock times that are written as text.
+
+Labels are respelled with numbers for their words, so that pandas can read them in any
+language and locale, in each layout that fits.
+"""
+
+import functools
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._api.optional import require
+from .calendar_names import MONTHS, SEASONS, WEEKDAYS
+
+# A tag and a number stand for a word: B a month, A a weekday and W a week. Q, H and S
+# are a quarter, a half and a season, with the number of their first month.
+_MONTHS = {name: f"B{n}" for name, n in MONTHS.items()}
+_WEEKDAYS = {name: f"A{n}" for name, n in WEEKDAYS.items()}
+_SEASONS = {name: f"S{3 * n - 2}" for name, n in SEASONS.items()}
+_RESPELLINGS: dict[str, Any] = {
+    r"(?<=\d) (st|nd|rd|th)\b| (of|de|feira)\b|\bfy |(?<=\d{4}) m\b": "",
+    r"^A\d (?=\w+ \w)": "",  # beside a date, the weekday is redundant
+    r"\b(?:w|wk|week|cw|kw) (\d\d?)\b": r"W\1",
+    r"\b([1-4]) (q|qtr|quarter|h)\b": r"\2 \1",
+    r"\b(?:q|qtr|quarter) ([1-4])\b": lambda found: f"Q{3 * int(found[1]) - 2}",
+    r"\b[hs] ([12])\b": lambda found: f"H{6 * int(found[1]) - 5}",
+}
+_FULL = "%Y %m %d|%Y B%m %d|%d B%m %Y|B%m %d %Y"
+# A spreadsheet exchanges day and month where it can, and leaves other dates as text.
+_EXCHANGED = "%Y %d %m"
+# The likelier come first. Layouts that one column may mix are joined by a bar.
+_LAYOUTS = [
+    *(f"{a}|{b} %Y" for a in (_FULL, _EXCHANGED) for b in ("%d %m", "%m %d")),
+    *("%d %m %y", "%m %d %y", "%y %m %d", "%d B%m %y", "B%m %d %y"),
+    *(f"{tag}%m {y}|{y} {tag}%m" for tag in "BQH" for y in ("%Y", "%y")),
+    *("%m %Y|%Y %m", "%m %y", "%y %m", "W%V %G|%G W%V", "%d %m", "%m %d"),
+    *("%d B%m|B%m %d", "B%m", "A%d", "W%V", "Q%m", "S%m", ""),
+]
+# The days in a step, and the steps in a cycle, by the finest part of a layout.
+_STEPS = {"A": (1, 7), "%d": (1, 365), "W": (7, 52), "": (1 / 24, 24)}
+_MONTHS_IN = {"Q": 3, "S": 3, "H": 6, "": 1}
+_COMPACT = re.compile(r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t ]?(?=[01]\d|2[0-4])|$)")
+_CLOCK = re.compile(
+    r"(?:(?<=\d)t|(?<=\d{4}-\d\d-\d\d) |(?<=\W\d{4}) (?=\d\d?\.\d\d)"
+    r"|(?:^|[ :])(?=\d\d?(?:[:h.]\d\d)? ?[ap]\.?m\b|\d\d?[:h]\d\d))"
+    r"(\d\d?)(?:[:h.]?([0-5]\d)(?:[:.]?([0-5]\d(?:[.,]\d+)?))?)?(?: ?([ap])\.?m\.?)?"
+    r" ?(z|utc|gmt|[+-][01]?\d(?::?[0-5]\d)?)?$"
+)
+# A span of the day stands for its start, unless only its end says AM or PM.
+_SPAN = re.compile(r"^(\D*[\d:h]{4,5}(?!.*m)|\D*[\d: ]+[ap]m) ?[-\u2013] ?\d+[:h ap].*")
+_NOT_CALENDAR = re.compile(r"[^a-z\d ,./'\u2019_-]|^-|\d,\d|^\d\d?\.\d\d?$")
+
+
+class Reading(NamedTuple):
+    """One way to read labels as times.
+
+    ``places`` counts the labels' own steps, such as months, and ``cycle`` is the number
+    of steps after which labels with no year come round again. ``zoned`` has a label
+    for each offset from UTC that occurs.
+    """
+
+    times: Any
+    layout: str
+    places: np.ndarray
+    cycle: int | None
+    zoned: Mapping[Any, str]
+
+    @property
+    def run(self) -> float:
+        """The share of the labels that lie within a step of the next, or a week."""
+        gaps = np.diff(np.unique(self.places)).round(6)
+        return float(np.mean((gaps <= 1) | (gaps == 7))) if len(gaps) else 0.0
+
+
+def read_dates(texts: Sequence[str]) -> Reading:
+    """Read one date in each label, or one time of day.
+
+    Otherwise a ``ValueError`` gives the label at fault, with the reason as a clause.
+    """
+    readings, text = likely_readings(texts), texts[0]
+    if not readings:
+        failed = [reading.times.isna() for reading in _readings(tuple(texts))]
+        text = texts[min(failed, key=np.sum).argmax()] if failed else text
+        raise ValueError(f"{text!r}, which is not a valid date in a known form")
+    first = readings[0]
+    if not first.layout:
+        return first
+    differs = np.any([other.times != first.times for other in readings], axis=0)
+    if first.cycle is not None:
+        reason = "which has no year"
+    elif "fy" in text.casefold():
+        reason = "whose fiscal year may begin in any month"
+    elif differs.any():
+        text, reason = (
+            texts[differs.argmax()],
+            "in which the day or the month may come first",
+        )
+        if "%y" in first.layout:
+            reason = "whose year of two digits gives it several readings"
+    elif None in first.zoned and len(first.zoned) > 1:
+        text, reason = first.zoned[None], "which has no UTC offset, unlike other times"
+    else:
+        return first
+    raise ValueError(f"{text!r}, {reason}")
+
+
+def likely_readings(texts: Sequence[str]) -> list[Reading]:
+    """The valid readings; of those, the ones that best make a run, if any does.
+
+    So Nov-23, Dec-23 and Jan-24 are three months, and not three scattered days.
+    """
+    valid = [found for found in _readings(tuple(texts)) if not found.times.hasnans]
+    # An exchange is suspected only if undoing it scatters the dates no further.
+    spans = [np.ptp(found.times.asi8) for found in valid]
+    valid = [
+        found
+        for found, span in zip(valid, spans, strict=True)
+        if _EXCHANGED not in found.layout or span <= spans[0]
+    ]
+    best = max((found.run for found in valid), default=0)
+    # Only an unbroken run settles whether the day or the month comes first.
+    orders = {found.layout.split("|")[-1][:5] for found in valid}
+    settled = best == 1 or (best > 0.5 and not orders >= {"%d %m", "%m %d"})
+    return [found for found in valid if found.run == best or not settled]
+
+
+@functools.lru_cache(maxsize=4)  # a fit asks about the same labels many times
+def _readings(texts: tuple[str, ...]) -> list[Reading]:
+    """Read labels in each layout that fits the first, with NaT for those that fail."""
+    if not texts or not _layouts_for(_respelled([_split(texts[0])[0]])):
+        return []
+    pd = require("pandas", "labels")
+    days, clocks, offsets = zip(*map(_split, texts), strict=True)
+    codes, distinct = pd.factorize(np.array(days, object))
+    words, clock = _respelled(distinct), pd.to_timedelta(clocks)
+    zones = {o: pd.Timestamp(f"2000-01-01 00:00 {o}").tz for o in set(offsets)}
+    shifts = {o: zone and zone.utcoffset(None) for o, zone in zones.items()}
+    zoned = {shifts[offset]: text for offset, text in zip(offsets, texts, strict=True)}
+    readings = []
+    for layout in _layouts_for(words):
+        local = _days(words, layout)[codes] + clock
+        times = local
+        if None not in zoned:
+            times = local - pd.to_timedelta([shifts[offset] for offset in offsets])
+            times = times.tz_localize("UTC")
+            times = times.tz_convert(zones[offsets[0]] if len(zoned) == 1 else "UTC")
+        places, cycle = _places(local if len(zoned) == 1 else times, layout)
+        readings.append(Reading(times, layout, places, cycle, zoned))
+    return readings
+
+
+def _split(text: str) -> tuple[str, str, str]:
+    """A label's date in plain small letters, its clock time and its offset from UTC."""
+    text = text.casefold().strip()
+    if not text.isascii():
+        text = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+    text = text.replace("noon", "12 pm").replace("midnight", "12 am")
+    if found := _COMPACT.match(text):
+        text = f"{'-'.join(found.groups())} {text[found.end() :]}".strip()
+    text = found[1] if (found := _SPAN.match(text)) else text
+    if not (found := _CLOCK.search(text)):
+        return text or "?", "00:00:00", ""
+    hour, minute, second, half, offset = found.groups("")
+    hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+    clock = f"{hours}:{minute or '00'}:{second.replace(',', '.') or '00'}"
+    return text[: found.start()], clock, offset.upper()
+
+
+def _respelled(days: Sequence[str]) -> list[str]:
+    """Put single spaces between the parts of dates, and tagged numbers for words."""
+    parts = [
+        ["?"] if _NOT_CALENDAR.search(day) else re.findall(r"\d+|[a-z]+", day)
+        for day in days
+    ]
+    used, names = set().union(*parts), _SEASONS | _WEEKDAYS | _MONTHS
+    # "Mar" is a month, unless it stands among French or Spanish weekdays.
+    names = _WEEKDAYS if used & _MONTHS.keys() < used & _WEEKDAYS.keys() else names
+    words = [" ".join(names.get(part, part) for part in day) for day in parts]
+    for pattern, spelling in _RESPELLINGS.items():
+        words = list(map(functools.partial(re.compile(pattern).sub, spelling), words))
+    return words
+
+
+def _shape(text: str) -> str:
+    """Blank out the numbers of a respelled date, or the fields of a layout."""
+    return re.sub(r"%\w|\d\d?", "#", re.sub(r"%[YG]|\b\d{4}\b", "Y", text))
+
+
+def _layouts_for(words: Sequence[str]) -> list[str]:
+    """Each set of layouts that fits the first date, less those that no date has."""
+    shapes, found = set(map(_shape, words)), []
+    for layouts in _LAYOUTS:
+        used = [layout for layout in layouts.split("|") if _shape(layout) in shapes]
+        if _shape(words[0]) in map(_shape, used) and used != [_EXCHANGED]:
+            found.append("|".join(used))
+    return list(dict.fromkeys(found))
+
+
+def _days(words: Sequence[str], layouts: str) -> Any:
+    """Read respelled dates. Those with no year get one that starts on a Monday."""
+    pd = require("pandas", "labels")
+    shapes, days = (
+        np.array(list(map(_shape, words))),
+        np.full(len(words), "NaT", "M8[us]"),
+    )
+    leap = any(re.fullmatch("29 B?0?2|B?0?2 29", date) for date in words)
+    for layout in layouts.split("|"):
+        fits = np.flatnonzero(shapes == _shape(layout))
+        fields, implied = (
+            ("", "") if _has_year(layout) else (" %Y", f" {2024 if leap else 2001}")
+        )
+        if "W" in layout:  # 2020 has a week 53
+            fields, implied = (
+                (" %u", " 1") if _has_year(layout) else (" %u %G", " 1 2020")
+            )
+        dates = [words[place] + implied for place in fits]
+        days[fits] = pd.to_datetime(dates, format=layout + fields, errors="coerce")
+    times = pd.DatetimeIndex(days)
+    if "%y" in layouts and not times.hasnans:
+        # On a circle of 100 years, the series ends where the widest gap begins.
+        years = np.unique(times.year)
+        last = years[np.diff(years, append=years[0] + 100).argmax()]
+        return times.where(times.year <= last, times - pd.DateOffset(years=100))
+    # Beside one other number, as in 1-5000, four digits are seldom a year.
+    return times if "%d" in layouts else times.where(abs(times.year - 1950) <= 350)
+
+
+def _has_year(layout: str) -> bool:
+    return bool(re.search("%[YyG]", layout))
+
+
+def _places(times: Any, layout: str) -> tuple[np.ndarray, int | None]:
+    """Count the steps to each time, and those in a cycle."""
+    day = np.timedelta64(1, "D")
+    dated = _has_year(layout)
+    if "%m" in layout and ("%d" not in layout or (dated and times.day.nunique() == 1)):
+        step = next(months for tag, months in _MONTHS_IN.items() if tag in layout)
+        months = 12 * times.year + times.month + (times - times.normalize()) / day / 32
+        return np.array(months / step), None if dated else 12 // step
+    step, cycle = next(entry for tag, entry in _STEPS.items() if tag in layout)
+    return np.array((times - times[0]) / day / step), None if dated else cycle
