@@ -5,10 +5,15 @@ import inspect
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import copy_context
 from typing import Any, cast
 
-from .._machine.threads import Shared
+from .._machine.threads import EXCLUSIVE
 from .arrays import Function, active_backend, backend_of
+
+# The calls that are running on PyTorch, and what to restore when the last has ended.
+_callers: set[ExitStack] = set()
+_products = ExitStack()
 
 
 def full_precision(function: Function) -> Function:
@@ -27,7 +32,9 @@ def full_precision(function: Function) -> Function:
                 _hold_pytorch(held)
             if "jax" in backends:
                 _hold_jax(held)
-            return function(*args, **kwargs)
+            # NumPy keeps its error state in the context. An interrupt can cut an
+            # errstate block short before it restores that, but then only in the copy.
+            return copy_context().run(function, *args, **kwargs)
 
     # TensorLy reads defaults with getfullargspec, which does not look through wrappers.
     vars(call)["__signature__"] = inspect.signature(function)
@@ -51,13 +58,23 @@ def _hold_pytorch(held: ExitStack) -> None:
     for device in ("cpu", "cuda", "mps", "xpu"):
         if torch.is_autocast_enabled(device):
             held.enter_context(torch.autocast(device, enabled=False))
-    held.enter_context(_exact_products())
+    held.callback(_release_pytorch, held)
+    with EXCLUSIVE:
+        if not _callers:
+            _products.enter_context(_exact_products())
+        _callers.add(held)
 
 
-@Shared
+def _release_pytorch(held: ExitStack) -> None:
+    with EXCLUSIVE:
+        _callers.discard(held)
+        if not _callers:
+            _products.close()
+
+
 @contextmanager
 def _exact_products() -> Iterator[None]:
-    """Keep PyTorch from multiplying float32 as TF32 or bfloat16."""
+    """Keep PyTorch from multiplying float32 as TF32 or bfloat16, in any thread."""
     torch = sys.modules["torch"]
     engines = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
     chosen = [engine.fp32_precision for engine in engines]

@@ -3,19 +3,18 @@
 import dataclasses
 import functools
 import sys
-import threading
 import typing
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
+from .._machine.threads import once
 from .arrays import Function, Tensor, backend_of
 
 Class = TypeVar("Class", bound=type)
 
 _UNREGISTERED: list[type] = []
-_REGISTERING = threading.Lock()
 
 
 def traceable(cls: Class) -> Class:
@@ -25,13 +24,6 @@ def traceable(cls: Class) -> Class:
     """
     _UNREGISTERED.append(cls)
     return cls
-
-
-def _register_traceables() -> None:
-    """Register those classes with JAX, which must wait until JAX is imported."""
-    with _REGISTERING:
-        while _UNREGISTERED:
-            _register(_UNREGISTERED.pop())
 
 
 def _register(cls: type) -> None:
@@ -59,9 +51,10 @@ def compiled(*static: int) -> Callable[[Function], Function]:
     """
 
     def decorate(function: Function) -> Function:
-        @functools.cache
+        @once
         def jitted() -> Callable[..., Any]:
-            _register_traceables()
+            while _UNREGISTERED:  # which had to wait until JAX was imported
+                _register(_UNREGISTERED.pop())
             return sys.modules["jax"].jit(function, static_argnums=static)
 
         @functools.wraps(function)

@@ -1,15 +1,13 @@
 """A list of cells, and the kernels run over it in threads."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from .._backend.algebra import Factors
 from .._backend.arrays import to_numpy
-from .._machine.threads import n_threads
+from .._machine.threads import EXCLUSIVE, map_in_threads, n_threads
 from . import kernels
 from .simd import padded_zeros, vector_count
 
@@ -116,20 +114,15 @@ class Cells:
         rank = factors[0].shape[1]
         stacked = padded_zeros(sum(self.shape), rank)
         np.concatenate([to_numpy(factor) for factor in factors], out=stacked[:, :rank])
-        step, running = max(1, _WORK_PER_CALL // work_per_cell), True
+        step = max(1, _WORK_PER_CALL // work_per_cell)
 
-        def work(part: tuple[int, int], extra: tuple[Any, ...]) -> None:
-            for start in range(part[0], part[1], step):
-                if running:
-                    run = np.uint64(start), np.uint64(min(start + step, part[1]))
-                    kernel(coords, stacked, self._offsets, *run, *extra)
+        def work(run: tuple[int, int, tuple[Any, ...]]) -> None:
+            start, stop, extra = run
+            ends = np.uint64(start), np.uint64(min(start + step, stop))
+            kernel(coords, stacked, self._offsets, *ends, *extra)
 
-        own, *shared = zip(pairwise(bounds), arguments, strict=True)
-        with ThreadPoolExecutor(max(1, len(shared))) as pool:
-            try:
-                futures = [pool.submit(work, *job) for job in shared]
-                work(*own)
-                for future in futures:
-                    future.result()
-            finally:
-                running = False
+        with EXCLUSIVE:  # Numba compiles at the first call, even for no cells
+            work((0, 0, arguments[0]))
+        for done in range(0, np.diff(bounds).max(), step):
+            runs = zip(bounds[:-1] + done, bounds[1:], arguments, strict=True)
+            map_in_threads(work, [run for run in runs if run[0] < run[1]])

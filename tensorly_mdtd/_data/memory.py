@@ -12,6 +12,7 @@ from .._backend.arrays import (
 )
 from .._containers.sparse import StoredCells, among, is_sparse, merged, stored_cells
 from .._machine.memory import check_memory
+from .._machine.threads import EXCLUSIVE
 from .dense import DenseData, dense_data
 from .interface import Data, InMemory
 from .masks import as_boolean, check_mask_shape, dense_mask
@@ -52,15 +53,16 @@ def without_zeros(data: Data) -> Data:
 def _has_compiler() -> bool:
     """Whether Numba imports and is switched on; the kernels crawl without it."""
     try:
-        return not require("numba", "sparse").config.DISABLE_JIT
+        with EXCLUSIVE:
+            return not require("numba", "sparse").config.DISABLE_JIT
     except ImportError:
         return False
 
 
 def _open_sparse(cells: StoredCells, mask: Any, context: Context) -> InMemory:
-    # Imported here because these modules need Numba.
-    from .cells import Cells
-    from .sparse import StoredOnly, ZeroFilled
+    with EXCLUSIVE:  # imported here because these modules need Numba
+        from .cells import Cells
+        from .sparse import StoredOnly, ZeroFilled
 
     coords, values, shape, fill_value = cells
     if max(shape) >= 2**32:

@@ -4,7 +4,6 @@ Adding every cell to its row of the result in memory takes a load and a store pe
 vector. Over a run of cells of one slice, the row can stay in registers instead.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._backend.algebra import Factors
 from .._backend.arrays import to_numpy
-from .._machine.threads import n_threads, run_in_threads
+from .._machine.threads import map_in_threads, n_threads, once
 from .passes.alignment import aligned_copy, aligned_zeros
 from .passes.vectors import Program, Value, processor
 
@@ -36,10 +35,9 @@ class Runs:
     ) -> None:
         self._length, self._mode = length, mode
         step = max(_CHUNK, _CELLS_PER_RUN * length)
-        self._chunks: list[list[np.ndarray]] = [[] for _ in range(0, len(values), step)]
 
-        def sort(number: int) -> None:
-            place = slice(number * step, (number + 1) * step)
+        def sort(first: int) -> list[np.ndarray]:
+            place = slice(first, first + step)
             parts = [*coords[:, place], values[place]]
             own = parts.pop(mode).astype(np.min_scalar_type(length))
             if (own[1:] < own[:-1]).any():
@@ -47,9 +45,9 @@ class Runs:
                 own, *parts = (part.take(order) for part in (own, *parts))
             starts = np.append(0, np.flatnonzero(own[1:] != own[:-1]) + 1)
             edges = np.append(starts, len(own)).astype(np.int64)
-            self._chunks[number] = [own[starts].astype(np.uint32), edges, *parts]
+            return [own[starts].astype(np.uint32), edges, *parts]
 
-        run_in_threads([functools.partial(sort, n) for n in range(len(self._chunks))])
+        self._chunks = map_in_threads(sort, range(0, len(values), step))
 
     def mttkrp(self, factors: Factors) -> np.ndarray:
         """The product, in float64."""
@@ -70,11 +68,11 @@ class Runs:
                 arrays = results[thread], *chunk, *others
                 kernel([len(chunk[0]), *(array.ctypes.data for array in arrays)])
 
-        run_in_threads([functools.partial(add, n) for n in range(len(results))])
+        map_in_threads(add, range(len(results)))
         return results[:, :, :rank].sum(axis=0)
 
 
-@functools.cache
+@once
 def _kernel(n_others: int, n_vectors: int) -> Callable[[Sequence[int]], None]:
     program = Program(_DOUBLE)
     n_runs, out = program.size(), program.address()

@@ -1,4 +1,4 @@
-"""Share the cores between our threads and BLAS's, and settings between threads."""
+"""Share the cores between our threads and BLAS's, and keep forks safe from both."""
 
 import collections
 import functools
@@ -7,18 +7,53 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 from . import cgroups
 
+Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+# Held to load or run a compiler, or to change a setting of the process. A fork waits
+# for it, since the child would inherit such work half done, with its locks taken.
+EXCLUSIVE = threading.RLock()
+_blas_limits: set[ExitStack] = set()
+
+
+def _start_child() -> None:
+    EXCLUSIVE.release()
+    while _blas_limits:  # the threads that would lift them are gone
+        _blas_limits.pop().close()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=EXCLUSIVE.acquire,
+        after_in_parent=EXCLUSIVE.release,
+        after_in_child=_start_child,
+    )
+
+
+def once(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """As ``functools.cache``, but other threads wait for a result that is under way."""
+    cached: Callable[..., Result] = functools.cache(function)
+
+    @functools.wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with EXCLUSIVE:
+            return cached(*args, **kwargs)
+
+    return call
+
+
 _quota = functools.cache(cgroups.core_limit)
+# Finding the libraries takes longer than a small fit, and ours are loaded by then.
+_blas = functools.cache(lambda: ThreadpoolController().select(user_api="blas"))
 
 
 def n_threads() -> int:
@@ -30,39 +65,24 @@ def n_threads() -> int:
     return max(1, min(cores, int(limit))) if limit.isdecimal() else cores
 
 
-class Shared:
-    """A context that sets something for the whole process.
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread, whose others would spin while our own run.
 
-    The first thread to come enters it, and the last to leave lifts it.
+    MKL's limit is a thread's own, and OpenBLAS's is usually the process's. So every
+    thread limits the libraries in which it sees several, and restores only those.
     """
-
-    def __init__(self, setting: Callable[[], AbstractContextManager[object]]) -> None:
-        self._setting = setting
-        self._lock, self._users, self._held = threading.Lock(), 0, ExitStack()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if self._users == 0:
-                self._held.enter_context(self._setting())
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if self._users == 0:
-                    self._held.close()
-
-
-# Finding the libraries takes longer than a small fit, and ours are loaded by then.
-_blas = functools.cache(lambda: ThreadpoolController().select(user_api="blas"))
-
-
-@Shared
-def serial_blas() -> AbstractContextManager[object]:
-    """Hold BLAS to one thread, whose others would spin while our own run."""
-    return _blas().limit(limits=1)
+    limit = ExitStack()
+    try:
+        with EXCLUSIVE:
+            pools = _blas().lib_controllers
+            if paths := [pool.filepath for pool in pools if pool.num_threads != 1]:
+                _blas_limits.add(limit)
+                limit.enter_context(_blas().select(filepath=paths).limit(limits=1))
+        yield
+    finally:
+        with EXCLUSIVE, limit:
+            _blas_limits.discard(limit)
 
 
 @functools.cache
@@ -74,40 +94,35 @@ def _pool(process: int) -> ThreadPoolExecutor:
 def map_in_threads(
     task: Callable[[Item], Result], items: Sequence[Item], most: float = math.inf
 ) -> list[Result]:
-    """Apply a task to each item, on at ``most`` so many threads."""
-    results: dict[int, Result] = {}
+    """Apply a task that releases the GIL to each item, on at ``most`` so many threads.
 
-    def run(index: int) -> None:
-        results[index] = task(items[index])
+    An error or an interrupt drops the items that are left.
+    """
+    if len(items) < 2 or (count := int(min(len(items), n_threads(), most))) == 1:
+        return [task(item) for item in items]
+    waiting, results = collections.deque(enumerate(items)), {}
 
-    run_in_threads([functools.partial(run, n) for n in range(len(items))], most)
-    return [results[index] for index in range(len(items))]
-
-
-def run_in_threads(
-    tasks: Sequence[Callable[[], object]], most: float = math.inf
-) -> None:
-    """Run tasks that release the GIL. An error or an interrupt drops those left."""
-    waiting = collections.deque(tasks)
-
+    @serial_blas()
     def work() -> None:
         try:
             while True:
                 try:
-                    task = waiting.popleft()
+                    index, item = waiting.popleft()
                 except IndexError:
                     return
-                task()
+                results[index] = task(item)
         finally:
             waiting.clear()
 
-    if len(tasks) < 2 or (count := int(min(len(tasks), n_threads(), most))) == 1:
-        return work()
     with serial_blas():
-        submit = _pool(os.getpid()).submit
-        # The copied context carries NumPy's handling of floating-point errors.
-        helpers = [submit(copy_context().run, work) for _ in range(count - 1)]
+        helpers = []
+        # No pool takes work once the main thread has ended. Then this one does it all.
+        with suppress(RuntimeError):
+            for _ in range(count - 1):
+                # The copied context carries NumPy's handling of floating-point errors.
+                helpers.append(_pool(os.getpid()).submit(copy_context().run, work))
         work()
         for helper in helpers:
             if not helper.cancel():
                 helper.result()
+    return [results[index] for index in range(len(items))]

@@ -1,6 +1,7 @@
 """Passes over large dense tensors, made to run on small ones."""
 
 import multiprocessing
+import operator
 import subprocess
 import sys
 import threading
@@ -94,9 +95,7 @@ def test_the_kernel_gives_the_terms(kernel_calls, shape, rank, hidden):
 def test_the_kernel_gives_the_terms_with_avx2(kernel_calls, monkeypatch):
     for module in (kernel, vectors):
         monkeypatch.setattr(module, "processor", lambda: ("haswell", "", 32))
-    monkeypatch.setattr(
-        kernel, "_kernel", kernel.functools.cache(kernel._kernel.__wrapped__)
-    )
+    monkeypatch.setattr(kernel, "_kernel", threads.once(kernel._kernel.__wrapped__))
     check_all(SHAPE, 0.3, rank=9)
     assert set(kernel_calls) == {1, 2, None}
 
@@ -213,11 +212,11 @@ def test_an_error_in_a_thread_is_raised(monkeypatch):
             raise ZeroDivisionError
 
     with pytest.raises(ZeroDivisionError):
-        threads.run_in_threads([fail_in_the_helper] * 2)
+        threads.map_in_threads(operator.call, [fail_in_the_helper] * 2)
 
 
 def meet_in_two_threads():
-    threads.run_in_threads([threading.Barrier(2, timeout=30).wait] * 2)
+    threads.map_in_threads(operator.call, [threading.Barrier(2, timeout=30).wait] * 2)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")

@@ -19,7 +19,6 @@ from tensorly_mdtd import core_consistency, estimate_rank
 from tensorly_mdtd._containers.sparse import among
 from tensorly_mdtd._data import cells, kernels, open_data
 from tensorly_mdtd._data.cluster import DaskBlocks
-from tensorly_mdtd._machine import threads
 from tensorly_mdtd.dictionaries import dct
 
 DATA = planted(noise=0.01)
@@ -102,22 +101,19 @@ def test_an_interrupt_stops_the_kernels(monkeypatch, interruptible):
     assert len(calls) < 100
 
 
-def test_blas_threads_come_back_when_the_last_sparse_fit_ends(monkeypatch):
+def test_blas_threads_come_back_when_a_sparse_fit_ends(monkeypatch):
     def blas_threads():
         return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
 
     monkeypatch.setattr("tensorly_mdtd._data.sparse._SMALL", 0)
-    seen, other_fit = [], threads.serial_blas()
+    seen = []
 
-    def overlap(model, error):
+    def look(model, error):
         seen.append(blas_threads())
-        other_fit.__enter__()
 
     with threadpool_limits(2):
-        quiet_fit(scattered((5, 5, 5), 9), 1, n_iter_max=0, callback=overlap)
-        seen.append(blas_threads())
-        other_fit.__exit__(None, None, None)
-        assert [*seen, blas_threads()] == [{1}, {1}, {2}]
+        quiet_fit(scattered((5, 5, 5), 9), 1, n_iter_max=0, callback=look)
+        assert [*seen, blas_threads()] == [{1}, {2}]
 
 
 def test_dask_knows_what_moving_a_block_costs():

@@ -41,22 +41,29 @@ _WORTH_COMPILING, _WORTH_TILES = 2**18, 2**21
 # Leading axes are merged into the rows of a pass until it has this many.
 _ENOUGH_ROWS = 64
 
-# glibc returns free memory to the system beyond twice the largest block that it has
-# seen freed. Each temporary would then fault its pages in anew, which can take several
-# times as long as the arithmetic on it. So it is shown a block, which is never touched.
-np.empty(2**25 - 2**16, np.uint8)
-
 
 def cellwise(values: Tensor, observed: Tensor | None, context: Context) -> "Cellwise":
     """Wrap a contiguous array of any real dtype, with anything in its gaps."""
     size = math.prod(values.shape)
     may_compile = context.backend == "numpy" and size >= _WORTH_COMPILING
     if size > _WORTH_TILES or (may_compile and usable_kernel()):
+        _make_room(tile_cells(size, context))
         return Tiled(values, observed, context)
+    _make_room(size)
     values = cast(values, context)
     if observed is None:
         return Whole(values, None, context)
     return Whole(zeroed(values, observed), cast(observed, context), context)
+
+
+def _make_room(n_cells: int) -> None:
+    """Free an untouched block that would hold a few temporaries of this size.
+
+    glibc keeps free memory up to twice the largest block that it has seen freed, if
+    that is under 32 MiB. With less, each temporary faults its pages in anew, which
+    takes several times as long as the arithmetic on it.
+    """
+    np.empty(min(4 * n_cells, 2**22 - 2**13))
 
 
 class Cellwise(ABC):

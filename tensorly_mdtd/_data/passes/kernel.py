@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..._machine.threads import once
 from .alignment import aligned_copy
 from .job import MOST_SUMS, Box, Job, Plan
 from .vectors import Pointer, Program, Value, processor
@@ -65,7 +66,7 @@ def prepared(
     return add
 
 
-@functools.cache
+@once
 def _kernel(
     plan: Plan,
     n_models: int,

@@ -9,7 +9,7 @@ from types import ModuleType
 import numpy as np
 
 from ..._backend.arrays import Context
-from ..._machine.threads import n_threads, run_in_threads
+from ..._machine.threads import map_in_threads, n_threads, once
 from .alignment import aligned_zeros
 from .job import Box, Job, Plan, Triple
 from .tiles import add_box
@@ -40,9 +40,7 @@ def threaded_pass(plan: Plan, job: Job, context: Context) -> np.ndarray:
     results = aligned_zeros(
         (n_results, *job.result_shape(plan)), dtype if plan.axis else np.dtype(float)
     )
-    run_in_threads(
-        [functools.partial(add, b, results[i % n_results]) for i, b in enumerate(boxes)]
-    )
+    map_in_threads(lambda i: add(boxes[i], results[i % n_results]), range(len(boxes)))
     return results[0] if n_results == 1 else results.sum(axis=0)
 
 
@@ -65,7 +63,7 @@ def _shares(
     return axis, boxes
 
 
-@functools.cache
+@once
 def usable_kernel() -> ModuleType | None:
     """The kernel, if Numba's compiler is there and on, and the processor suits."""
     if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":

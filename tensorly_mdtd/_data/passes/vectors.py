@@ -6,7 +6,6 @@ Numba's own compiler takes seconds.
 """
 
 import ctypes
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -15,13 +14,15 @@ import llvmlite.binding as llvm
 import numpy as np
 from llvmlite import ir
 
+from ..._machine.threads import once
+
 _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 _FUSED = ("contract",)
 
 Operand: TypeAlias = "Value | float"
 
 
-@functools.cache
+@once
 def processor() -> tuple[str, str, int]:
     """The processor's name, its features, and the bytes in a vector; 0 if too old."""
     llvm.initialize_native_target()
@@ -305,8 +306,9 @@ class Program:
         self.builder.ret_void()
         name, features, _ = processor()
         machine = llvm.Target.from_triple(llvm.get_process_triple())
+        # In LLVM's global context: one of our own could be freed before its module.
         engine = llvm.create_mcjit_compiler(
-            llvm.parse_assembly(str(self._module), llvm.create_context()),
+            llvm.parse_assembly(str(self._module)),
             machine.create_target_machine(name, features, jit=True),
         )
         engine.finalize_object()
