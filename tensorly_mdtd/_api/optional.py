@@ -22,7 +22,10 @@ def missing_extra(module: str, extra: str) -> ImportError:
     )
 
 
-def is_instance(value: object, module: str, name: str) -> bool:
-    """Whether ``value`` is a ``module.name``; it cannot be if that is not loaded."""
-    kind = getattr(sys.modules.get(module), name, None)
-    return kind is not None and isinstance(value, kind)
+def is_instance(value: object, module: str, *names: str) -> bool:
+    """Whether ``value`` has one of a module's types, without importing the module."""
+    for name in names:
+        kind = getattr(sys.modules.get(module), name, None)
+        if kind is not None and isinstance(value, kind):
+            return True
+    return False

@@ -9,15 +9,9 @@ import scipy.sparse
 from .._api.checks import preview
 from .._api.optional import is_instance
 from .._backend.arrays import backend_of, to_numpy
-from .exactness import may_be_rounded, too_large
-from .labels import (
-    check_same_order,
-    has_large_integers,
-    labels_of,
-    settled,
-    split_labels,
-)
-from .labels.containers import find
+from .exactness import LARGEST_EXACT, too_large
+from .labels import labels_of, settled, split_labels
+from .labels.containers import check_same_order, find, has_large_integers
 from .sparse import is_sparse
 from .stored import as_stored, is_stored, with_nan
 
@@ -61,7 +55,8 @@ def settled_exactly(tensor: Any) -> Any:
     if not isinstance(tensor, list | tuple):
         return whole
     values = as_array(whole, "tensor")
-    if may_be_rounded(values) and has_large_integers(tensor):
+    rounded = values.dtype == float and np.any(np.abs(values) >= LARGEST_EXACT)
+    if rounded and has_large_integers(tensor):
         raise too_large("in one array with floats or gaps")
     # A list with labels is stacked by now, and any other is still the list.
     return values if whole is tensor else whole

@@ -1,32 +1,15 @@
 """Keep the observed numbers that floats would round."""
 
-from typing import Any
-
 import numpy as np
 
-_LARGEST_EXACT = 2**53
+LARGEST_EXACT = 2**53
 
 
 def exceeds_floats(values: np.ndarray) -> bool:
     """Whether these are integers, of which float64 may not hold them all."""
     if values.dtype.kind not in "iu" or values.itemsize < 8 or not values.size:
         return False
-    return max(int(values.max()), -int(values.min())) > _LARGEST_EXACT
-
-
-def may_be_rounded(values: np.ndarray) -> bool:
-    """Whether these are floats, so large that they may be integers short of digits."""
-    if values.dtype != float:
-        return False
-    # Unlike max and min, these pass over NaN.
-    values = np.ma.filled(values, 0)
-    ends = (end.reduce(values, None, initial=0) for end in (np.fmin, np.fmax))
-    return any(abs(end) >= _LARGEST_EXACT for end in ends)
-
-
-def integers_in(values: Any) -> list[np.ndarray]:
-    """The array alone in a list if it holds integers. Otherwise it is not read."""
-    return [np.asarray(values)] if values.dtype.kind in "iu" else []
+    return max(int(values.max()), -int(values.min())) > LARGEST_EXACT
 
 
 def as_integers(values: np.ndarray, original: np.ndarray) -> np.ndarray:

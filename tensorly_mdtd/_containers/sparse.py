@@ -47,17 +47,13 @@ def stored_cells(tensor: Any, name: str = "tensor") -> StoredCells:
     if coords.size and (coords.min() < 0 or np.any(coords.max(axis=1) >= shape)):
         raise ValueError(f"{name} stores cells outside its shape {shape}.")
     if not _strictly_ascending(coords):
-        order = np.lexsort(coords[::-1])
-        coords = coords[:, order]
-        starts = np.flatnonzero(_differs_from_previous(coords))
-        coords, values = coords[:, starts], np.add.reduceat(values[order], starts)
+        order = np.argsort(keys := cell_keys(coords)[0], kind="stable")
+        starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
+        coords, values = (
+            coords[:, order[starts]],
+            np.add.reduceat(values[order], starts),
+        )
     return StoredCells(coords, values, shape, fill_value)
-
-
-def _differs_from_previous(coords: np.ndarray) -> np.ndarray:
-    differs = np.ones(coords.shape[1], dtype=bool)
-    differs[1:] = np.any(coords[:, 1:] != coords[:, :-1], axis=0)
-    return differs
 
 
 def _strictly_ascending(coords: np.ndarray) -> bool:

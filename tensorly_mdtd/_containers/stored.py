@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from .._api.optional import is_instance
+from .._api.optional import is_instance, require
 from .._backend.arrays import float_dtype
 
 # The attributes that change a stored number, each with the value that does not.
 PACKING = {"scale_factor": 1, "add_offset": 0, "least_significant_digit": None}
+_DECODED = "scale_factor", "add_offset", "_Unsigned"
 _NETCDF_LOCK = threading.Lock()
 
 
@@ -76,25 +77,17 @@ def as_stored(array: Any) -> Any:
         )
     if not _is_raw(array):
         return array
-    attrs, dtype = array.attrs, np.dtype(array.dtype)
+    attrs, dtype = dict(array.attrs), np.dtype(array.dtype)
     fills = fill_values(attrs, dtype)
     if "_ARRAY_DIMENSIONS" in attrs and getattr(array, "fill_value", None) is not None:
         # In Zarr's format 2, this is where xarray keeps _FillValue.
         fills += fill_values({"_FillValue": array.fill_value}, dtype)
-    if dtype.kind == "i" and np.ravel(attrs.get("_Unsigned", ""))[0] in (
-        "true",
-        b"true",
-    ):
-        # netCDF's classic format has no unsigned types.
-        dtype = np.dtype(f"u{dtype.itemsize}")
-        fills = [fill % 256**dtype.itemsize for fill in fills]
-    held = dtype
-    scale = np.ravel(attrs.get("scale_factor", 1))[0]
-    offset = np.ravel(attrs.get("add_offset", 0))[0]
-    if scale != 1 or offset != 0:
-        single = dtype.itemsize <= 2 and scale.dtype == np.float32
-        dtype = np.dtype(np.float32) if single else float_dtype(dtype)
-    read = partial(_unpacked, array, held, fills, float(scale), float(offset), dtype)
+    packing = {n: np.ravel(attrs[n])[0] for n in _DECODED if n in attrs}
+    if "_Unsigned" in packing:  # HDF5 gives bytes, and the fills may have either sign
+        packing["_Unsigned"] = packing["_Unsigned"].astype(str)
+        fills = list(np.array(fills).astype(np.int64).astype(dtype))
+    dtype = _decoded(np.zeros(1, dtype), packing).dtype
+    read = partial(_unpacked, array, fills, packing)
     return StoredArray(read, tuple(array.shape), dtype, _chunks(array))
 
 
@@ -132,21 +125,20 @@ def _number(value: Any) -> float:
         return math.nan
 
 
-def _unpacked(
-    array: Any,
-    held: np.dtype,
-    fills: list[Any],
-    scale: float,
-    offset: float,
-    dtype: np.dtype,
-    place: Any,
-) -> np.ndarray:
-    """Read a part as ``stored * scale + offset``, with its fill values masked."""
-    part = np.asarray(array[place]).astype(held, copy=False)
-    missing = np.isin(part, fills) if fills else np.False_
-    if scale != 1 or offset != 0:
-        part = np.where(missing, 0, part).astype(dtype) * scale + offset
-    return np.ma.array(part, mask=missing) if missing.any() else part
+def _unpacked(array: Any, fills: list[Any], packing: Any, place: Any) -> np.ndarray:
+    """Read and decode a part, with its fill values masked."""
+    part = np.asarray(array[place])
+    if not fills or not (missing := np.isin(part, fills)).any():
+        return _decoded(part, packing)
+    return np.ma.array(_decoded(np.where(missing, 0, part), packing), mask=missing)
+
+
+def _decoded(part: np.ndarray, packing: Mapping[str, Any]) -> np.ndarray:
+    if not packing:
+        return part
+    xr = require("xarray", "labels")
+    cells = xr.Dataset({"cells": ("cell", part.ravel(), packing)})
+    return xr.decode_cf(cells)["cells"].values.reshape(part.shape)
 
 
 def _chunks(array: Any) -> Sequence[int] | None:

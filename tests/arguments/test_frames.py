@@ -195,11 +195,27 @@ def test_a_column_that_the_model_lacks_is_refused(kind):
         estimator().transform(KINDS[kind](FRAME.rename(columns={"e": "z"})))
 
 
-def test_labels_with_nothing_in_common_go_by_position_with_a_warning():
-    with pytest.warns(UserWarning, match="nothing in common"):
-        found = estimator().transform(FRAME.rename(columns=str.upper))
-    assert not isinstance(found, pd.DataFrame)
+@pytest.mark.parametrize("kind", KINDS)
+def test_respelled_labels_are_named_and_not_matched_by_position(kind):
+    respelled = FRAME.rename(columns=str.upper)
+    with pytest.raises(ValueError, match="missing: 'a'.*unexpected: 'A'"):
+        estimator().transform(KINDS[kind](respelled))
+    with pytest.raises(ValueError, match="missing: 'a'.*unexpected: 'A'"):
+        fitted(mask=KINDS[kind](respelled > 0))
+
+
+def test_coordinates_with_no_index_are_labels():
+    array = xr.DataArray(FRAME).drop_indexes(["year", "site"])
+    found = estimator(array).transform(array.isel(site=MIXED))
     np.testing.assert_allclose(found, estimator(VALUES).transform(VALUES))
+
+
+@pytest.mark.parametrize("layout", ["%d-%b-%y", "%Y%m%d", "%d/%m/%Y", "%b %d, %Y"])
+def test_dates_meet_the_text_that_spells_them(layout):
+    days = pd.date_range("2024-01-28", periods=8)
+    mask = like_frame(SEEN).set_axis(days.strftime(layout))[::-1]
+    model = fitted(FRAME.set_axis(days), mask=mask)
+    assert distance(model, fitted(VALUES, mask=SEEN)) < 1e-10
 
 
 @pytest.mark.parametrize(
@@ -246,8 +262,14 @@ def test_a_window_that_has_moved_on_can_start_a_fit_but_not_fix_it():
 
 
 def test_a_list_of_frames_in_different_orders_is_refused():
-    with pytest.raises(ValueError, match="same labels in different orders"):
-        quiet_fit([FRAME, FRAME.iloc[:, MIXED]], 1)
+    mixed = FRAME.iloc[:, MIXED]
+    for other in (
+        mixed,
+        mixed.rename(columns=str.upper),
+        mixed.rename(columns={"a": "z"}),
+    ):
+        with pytest.raises(ValueError, match="same labels in different orders"):
+            quiet_fit([FRAME, other], 1)
     assert quiet_fit([FRAME[:4], FRAME[2:6]], 1).shape == (2, 4, 5)
 
 

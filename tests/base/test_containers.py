@@ -1,6 +1,6 @@
 """Every labelled type is taken apart and put together again without loss."""
 
-import importlib.util
+import sys
 
 import numpy as np
 import pandas as pd
@@ -112,12 +112,21 @@ def test_a_record_batch_is_read_as_a_table():
     assert list(labels.coords[1]) == ["a", "b", "c"]
 
 
-def test_without_narwhals_a_table_is_an_array_and_says_so(monkeypatch):
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    table = pl.DataFrame(COLUMNS)
-    with pytest.warns(UserWarning, match="narwhals"):
-        values, labels = split_labels(table)
-    assert values is table and labels is None
+def test_without_pyarrow_a_polars_table_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    with pytest.raises(ImportError, match="'pyarrow'.*labels"):
+        split_labels(pl.DataFrame(COLUMNS))
+
+
+@pytest.mark.parametrize("kind", [pa.Table, pa.RecordBatch])
+@pytest.mark.parametrize("rows", [pd.RangeIndex(7, 13, 2), pd.RangeIndex(3, name="n")])
+def test_a_range_that_pandas_stored_in_arrow_is_kept(kind, rows):
+    frame = pd.DataFrame(VALUES, rows, list("abc"))
+    table = kind.from_pandas(frame)
+    values, labels = split_labels(table)
+    assert list(labels.coords[0]) == list(rows)
+    assert like(table, values).schema.names == list("abc")
+    pd.testing.assert_frame_equal(like(table, values).to_pandas(), frame)
 
 
 @pytest.mark.parametrize("make", TABLES.values(), ids=TABLES)

@@ -1,120 +1,101 @@
 """Take the labels off any labelled type, and put them back."""
 
-import importlib.util
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._api.optional import is_instance
-from ..._api.warnings import warn
-from ..exactness import exceeds_floats, integers_in, may_be_rounded
+from ..exactness import exceeds_floats
 from ..sparse import is_sparse
-from .indirect_kinds import Stack, StackKind, is_lazy_frame, opened
-from .kinds import Kind
-from .matching import label_keys
+from .kinds import Kind, Stack
+from .matching import is_reordering, label_keys
 from .modes import Labels, mode_index
-from .pandas_kind import PandasKind
-from .table_kind import TableKind
+from .other_frames import as_table, is_lazy_frame, opened
+from .pandas_kind import PandasKind, large_integers
 from .xarray_kind import XarrayKind
 
-_KINDS: dict[tuple[str, str], Kind] = {
-    ("xarray", "DataArray"): XarrayKind(),
-    ("pandas", "DataFrame"): PandasKind(),
-    ("pandas", "Series"): PandasKind(),
-    ("polars", "DataFrame"): TableKind(),
-    ("pyarrow", "Table"): TableKind(),
-    ("pyarrow", "RecordBatch"): TableKind(),
-}
-_BY_SOURCE = {module: kind for (module, _), kind in _KINDS.items()}
-_BY_SOURCE["list"] = StackKind()
-SOURCES = frozenset(_BY_SOURCE)
+_KINDS = {"xarray": XarrayKind(), "pandas": PandasKind(), "list": Kind()}
+SOURCES = frozenset([*_KINDS, "polars", "pyarrow"])
 
 
 class Found(NamedTuple):
-    """A labelled container, its family, and how a result gets the type given."""
+    """A labelled container, its family, and how a result gets the type given.
+
+    ``table`` is the library of a table whose rows have no labels.
+    """
 
     kind: Kind
     container: Any
     closed: Callable[[Any], Any]
+    table: str | None
+
+    @property
+    def labels(self) -> Labels:
+        labels = self.kind.labels(self.container)
+        return replace(labels.without([0]), source=self.table) if self.table else labels
 
 
 def find(given: Any, name: str = "tensor") -> Found | None:
     """Recognise a container that has labels which can be read."""
     if isinstance(given, np.ndarray):
         return None
-    container, closed = opened(given)
+    container, closed, table = opened(given)
     if isinstance(container, list | tuple):
         container = _stack_of(container, name)
     if isinstance(container, Stack):
-        return Found(_BY_SOURCE["list"], container, closed)
-    kinds = (kind for known, kind in _KINDS.items() if is_instance(container, *known))
-    kind = next(kinds, None)
-    if isinstance(kind, TableKind) and not importlib.util.find_spec("narwhals"):
-        warn(
-            "The names of this table's columns are ignored, because reading them needs "
-            "the package 'narwhals'. Install the \"labels\" extra."
-        )
-        return None
-    return None if kind is None else Found(kind, container, closed)
+        return Found(_KINDS["list"], container, closed, table)
+    for source in ("xarray", "pandas"):
+        if is_instance(container, source, "DataArray", "DataFrame", "Series"):
+            return Found(_KINDS[source], container, closed, table)
+    return None
 
 
 def _stack_of(items: Sequence[Any], name: str) -> Stack | None:
-    """Stack labelled items, unless they are sparse or their shapes differ."""
+    """Stack dense labelled items of one shape. Labels that differ are dropped."""
     if not items or not all(map(is_labelled, items)):
         return None
     arrays, labels = zip(*(split_labels(item, name) for item in items), strict=True)
     check_same_order(labels, name)
     if any(map(is_sparse, arrays)) or len({array.shape for array in arrays}) > 1:
         return None
-    values = [np.asarray(array) for array in arrays]
-    if any(map(may_be_rounded, values)):
-        values = list(map(_with_all_digits, items, values))
-    return Stack.of(values, labels)
-
-
-def _with_all_digits(item: Any, values: np.ndarray) -> np.ndarray:
-    """The item as integers if it holds nothing else, and otherwise its ``values``."""
-    parts = _integers(item)
-    if sum(part.size for part in parts) != values.size:
-        return values
-    whole = np.stack(parts, axis=-1).reshape(values.shape)
-    return whole if np.array_equal(whole, values) else values
-
-
-def _integers(given: Any) -> list[np.ndarray]:
-    if (found := find(given)) is None:
-        return integers_in(np.asarray(given))
-    return found.kind.integers(found.container)
+    first = labels[0]
+    dims: list[Any] = [0]
+    coords: list[Any] = [None]
+    for mode, (dim, names) in enumerate(zip(first.dims, first.coords, strict=True)):
+        named = isinstance(dim, str) and all(x.dims[mode] == dim for x in labels)
+        dims.append(dim if named else mode + 1)
+        keys = [
+            c is not None and label_keys(c) for c in (x.coords[mode] for x in labels)
+        ]
+        coords.append(names if keys.count(keys[0]) == len(keys) else None)
+    levels = tuple((m + 1, n) for m, n in first.levels if coords[m + 1] is not None)
+    stacked = np.stack([np.asarray(array) for array in arrays])
+    return Stack(stacked, Labels(tuple(dims), tuple(coords), "list", levels))
 
 
 def has_large_integers(given: Any) -> bool:
     """Whether a container, or an item of a list, has integers that floats may round."""
     if isinstance(given, list | tuple):
         return any(map(has_large_integers, given))
-    return any(map(exceeds_floats, _integers(given)))
+    if (found := find(given)) is not None and isinstance(found.kind, PandasKind):
+        return bool(large_integers(found.container))
+    return exceeds_floats(np.asarray(given))
 
 
 def check_same_order(labels: Sequence[Labels | None], name: str) -> None:
-    """Refuse items of a list whose modes, or labels, are the same in other orders."""
+    """Refuse items of a list that have their modes, or labels, in other orders."""
     known = [entry for entry in labels if entry is not None]
-    if any(_is_reordering(entry, known[0]) for entry in known[1:]):
-        raise ValueError(
-            f"The items of {name} have the same labels in different orders, and a list "
-            "is stacked by position. Put them in one order, or join them with "
-            "xarray.concat."
-        )
-
-
-def _is_reordering(theirs: Labels, ours: Labels) -> bool:
-    if theirs.dims != ours.dims and set(theirs.dims) == set(ours.dims):
-        return True
-    pairs = (
-        (label_keys(one), label_keys(other))
-        for one, other in zip(theirs.coords, ours.coords, strict=False)
-        if one is not None and other is not None
-    )
-    return any(one != other and set(one) == set(other) for one, other in pairs)
+    for other in known[1:]:
+        pairs = zip(known[0].coords, other.coords, strict=False)
+        turned = other.dims != known[0].dims and set(other.dims) == set(known[0].dims)
+        if turned or any(is_reordering(*pair) for pair in pairs):
+            raise ValueError(
+                f"The items of {name} have the same labels in different orders, and a "
+                "list is stacked by position. Put them in one order, or join them with "
+                "xarray.concat."
+            )
 
 
 def is_labelled(container: Any) -> bool:
@@ -132,7 +113,7 @@ def settled(container: Any) -> Any:
 def labels_of(container: Any) -> Labels | None:
     """The labels that ``split_labels`` gives."""
     found = find(container)
-    return None if found is None else found.kind.labels(found.container)
+    return None if found is None else found.labels
 
 
 def split_labels(container: Any, name: str = "tensor") -> tuple[Any, Labels | None]:
@@ -142,22 +123,22 @@ def split_labels(container: Any, name: str = "tensor") -> tuple[Any, Labels | No
     """
     if (found := find(container, name)) is None:
         return container, None
-    return found.kind.data(found.container, name), found.kind.labels(found.container)
+    return found.kind.values(found.container, name), found.labels
 
 
 def bare_mask(mask: Any) -> Any:
     """A mask's values, ignoring any fill value that it inherited from its data."""
     found = find(mask, "mask")
-    return mask if found is None else found.kind.values(found.container, "mask")
+    return mask if found is None else found.kind.values(found.container, "mask", True)
 
 
 def labelled(
     values: np.ndarray, labels: Labels, details: Mapping[str, Any] | None = None
 ) -> Any:
     """Put ``values`` in the type that ``labels`` came from, with any ``details``."""
-    kind = _BY_SOURCE[labels.source]
-    container = kind.built(values, labels)
-    return kind.with_details(container, details) if details else container
+    if labels.source in _KINDS:
+        return _KINDS[labels.source].built(values, labels, details)
+    return as_table(_KINDS["pandas"].built(values, labels, None), labels.source)
 
 
 def details_of(container: Any) -> dict[str, Any]:
@@ -175,7 +156,7 @@ def like(template: Any, values: Any, coords: Mapping[Any, Any] | None = None) ->
     """
     if (found := find(template)) is None:
         return values
-    labels = found.kind.labels(found.container)
+    labels = found.labels
     new = {
         mode_index(mode, len(labels.dims), labels, "coords"): given
         for mode, given in (coords or {}).items()

@@ -1,35 +1,38 @@
-"""What each labelled type has to offer, and the rules that they share."""
+"""What each labelled type has to offer, and its labels as pandas indexes."""
 
 import copy
-from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..._api.optional import is_instance, require
-from ..exactness import integers_in
 from .modes import Labels
 
 
-class Kind(ABC):
-    """One family of labelled containers."""
+@dataclass(frozen=True)
+class Stack:
+    """The items of a list along a new first mode, with the labels that they share."""
 
-    @abstractmethod
+    array: np.ndarray
+    labels: Labels
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+
+class Kind:
+    """How to handle a ``Stack``. Subclasses do the same for pandas and xarray."""
+
     def labels(self, container: Any) -> Labels:
         """Read the labels, and none of the values."""
+        return container.labels
 
-    @abstractmethod
-    def values(self, container: Any, name: str) -> Any:
-        """The bare array, which may share the container's memory."""
-
-    def data(self, container: Any, name: str) -> Any:
-        """The ``values``, with NaN wherever the container's attributes ask for it."""
-        return self.values(container, name)
-
-    def integers(self, container: Any) -> list[np.ndarray]:
-        """Its parts that hold integers, with every digit, and with zeros in gaps."""
-        return integers_in(self.values(container, "tensor"))
+    def values(self, container: Any, name: str, raw: bool = False) -> Any:
+        """The bare array. Unless ``raw``, declared fill values become NaN."""
+        return container.array
 
     def copied(self, container: Any) -> Any:
         """A copy that shares nothing which could be changed."""
@@ -39,23 +42,26 @@ class Kind(ABC):
         """What it holds beside values and labels, in dicts, lists and arrays."""
         return {}
 
-    def with_details(self, container: Any, details: Mapping[str, Any]) -> Any:
-        """Put ``details`` back on a new container."""
-        return container
+    def built(self, values: np.ndarray, labels: Labels, details: Any) -> Any:
+        """Make a container from labels, and any ``details``."""
+        return Stack(values, labels)
 
-    @abstractmethod
-    def built(self, values: np.ndarray, labels: Labels) -> Any:
-        """Make a container from labels alone."""
-
-    @abstractmethod
     def rebuilt(self, template: Any, values: Any, coords: Mapping[int, Any]) -> Any:
         """Dress ``values`` as ``template``, with other labels for some modes."""
+        return values
 
-    @abstractmethod
     def reordered(
-        self, container: Any, axes: Sequence[int], rows: Mapping[int, np.ndarray]
+        self, container: Any, axes: list[int], rows: Mapping[int, np.ndarray]
     ) -> Any:
         """Transpose to ``axes``, and then take ``rows`` along some of the modes."""
+        array, old = container.array.transpose(axes), container.labels
+        coords = [old.coords[axis] for axis in axes]
+        for mode, places in rows.items():
+            array, coords[mode] = array.take(places, mode), coords[mode][places]
+        dims = (old.dims[axis] for axis in axes)
+        named = tuple(d if isinstance(d, str) else m for m, d in enumerate(dims))
+        levels = tuple((axes.index(mode), names) for mode, names in old.levels)
+        return Stack(array, Labels(named, tuple(coords), "list", levels))
 
 
 def indexed_labels(
@@ -89,21 +95,9 @@ def index_of(labels: Labels, mode: int) -> Any:
     return as_index(coords, name, dict(labels.levels).get(mode))
 
 
-def holds_exactly(dtype: np.dtype, values: np.ndarray) -> bool:
-    """Whether an integer or Boolean dtype can hold all the values, NaN aside."""
-    low, high = 0, 1
-    if dtype.kind != "b":
-        low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-    known = values[~np.isnan(values)].astype(float)
-    # As a float, the largest int64 rounds up to high + 1, which does not fit.
-    fits = (known == np.round(known)) & (known >= low) & (known < high + 1)
-    return bool(fits.all())
-
-
-def not_numeric(name: str, column: Hashable, dtype: object) -> TypeError:
-    """The error for a frame's column that does not hold numbers."""
-    return TypeError(
-        f"Column {column!r} of {name} holds {dtype}, not real numbers. Convert it or "
-        "drop it; a column of labels belongs in the index of a pandas frame. For a "
-        "long table, with one row per cell, use tensor_from_table."
-    )
+def new_index(labels: Any, old: Any, length: int) -> Any:
+    """An index of ``labels``, or else of numbers, named as the ``old`` one is."""
+    if labels is None:
+        return require("pandas", "labels").RangeIndex(length, name=old.name)
+    nested = old.nlevels > 1 and all(isinstance(label, tuple) for label in labels)
+    return as_index(labels, old.name, old.names if nested else None)

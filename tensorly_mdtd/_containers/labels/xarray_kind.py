@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -11,28 +11,32 @@ import numpy as np
 from ..._api.optional import is_instance, require
 from ..sparse import is_sparse
 from ..stored import PACKING, StoredArray, fill_values
-from .kinds import Kind, index_of, indexed_labels
+from .kinds import Kind, index_of, indexed_labels, new_index
 from .modes import Labels
-from .pandas_kind import new_index
+
+_CODING = {"dtype", "_FillValue", "missing_value", "fill_value", "_Unsigned", *PACKING}
 
 
 class XarrayKind(Kind):
     """Every mode has a name, and any may have coordinates."""
 
     def labels(self, container: Any) -> Labels:
-        indexes = [
-            container.get_index(dim) if dim in container.coords else None
-            for dim in container.dims
-        ]
+        # Unlike get_index, this also reads a coordinate that has no index.
+        found = {n: c for n, c in container.coords.items() if c.dims == (n,)}
+        indexes = [found[d].to_index() if d in found else None for d in container.dims]
         return indexed_labels(container.dims, indexes, "xarray")
 
-    def values(self, container: Any, name: str) -> Any:
-        return _array(container.variable, [])
-
-    def data(self, container: Any, name: str) -> Any:
+    def values(self, container: Any, name: str, raw: bool = False) -> Any:
         # xarray removes these attributes as it applies them, so apply any that remain.
-        fills = fill_values(container.attrs, container.dtype)
-        return _array(container.variable, fills)
+        fills = [] if raw else fill_values(container.attrs, container.dtype)
+        if not _is_lazy(variable := container.variable):
+            return _without(variable.data, fills)
+        preferred = variable.encoding.get("preferred_chunks", {})
+        chunks = [int(np.max(preferred.get(dim, 1))) for dim in variable.dims]
+        dtype = _without(np.empty(0, variable.dtype), fills).dtype
+        return StoredArray(
+            partial(_part, variable, fills), variable.shape, dtype, chunks
+        )
 
     def details(self, container: Any) -> dict[str, Any]:
         indexed = container.xindexes
@@ -47,24 +51,19 @@ class XarrayKind(Kind):
         attrs = _unpacked(container.copy(deep=False), container).attrs
         return {"name": container.name, "attrs": attrs, "coords": coords}
 
-    def with_details(self, container: Any, details: Mapping[str, Any]) -> Any:
-        container.name, container.attrs = details["name"], details["attrs"]
-        for name, entry in details["coords"].items():
-            if entry.get("values") is not None:
-                shape = [container.sizes[dim] for dim in entry["dims"]]
-                container.coords[name] = (
-                    entry["dims"],
-                    np.reshape(entry["values"], shape),
-                )
-            if name in container.coords:
-                container.coords[name].attrs.update(entry["attrs"])
-        return container
-
-    def built(self, values: np.ndarray, labels: Labels) -> Any:
-        result = require("xarray", "labels").DataArray(values, dims=labels.dims)
+    def built(self, values: np.ndarray, labels: Labels, details: Any) -> Any:
+        details = details or {"name": None, "attrs": {}, "coords": {}}
+        xr, name, attrs = require("xarray", "labels"), details["name"], details["attrs"]
+        result = xr.DataArray(values, dims=labels.dims, name=name, attrs=attrs)
         for mode, dim in enumerate(labels.dims):
             if (index := index_of(labels, mode)) is not None:
                 result = result.assign_coords(_coordinate(index, dim, {}))
+        for name, entry in details["coords"].items():
+            if entry.get("values") is not None:
+                shape = [result.sizes[dim] for dim in entry["dims"]]
+                result.coords[name] = entry["dims"], np.reshape(entry["values"], shape)
+            if name in result.coords:
+                result.coords[name].attrs.update(entry["attrs"])
         return result
 
     def rebuilt(self, template: Any, values: Any, coords: Mapping[int, Any]) -> Any:
@@ -89,13 +88,10 @@ class XarrayKind(Kind):
         return result
 
     def reordered(
-        self, container: Any, axes: Sequence[int], rows: Mapping[int, np.ndarray]
+        self, container: Any, axes: list[int], rows: Mapping[int, np.ndarray]
     ) -> Any:
         dims = [container.dims[axis] for axis in axes]
-        container = container.transpose(*dims)
-        for mode, places in rows.items():
-            container = container.isel({dims[mode]: places})
-        return container
+        return container.transpose(*dims).isel({dims[m]: at for m, at in rows.items()})
 
 
 def _unpacked(result: Any, template: Any) -> Any:
@@ -103,15 +99,7 @@ def _unpacked(result: Any, template: Any) -> Any:
     encoding = template.encoding
     narrower = np.dtype(encoding.get("dtype", result.dtype)) != result.dtype
     if narrower or encoding.keys() & PACKING.keys():
-        dropped = {
-            "dtype",
-            "_FillValue",
-            "missing_value",
-            "fill_value",
-            "_Unsigned",
-            *PACKING,
-        }
-        result.encoding = {k: v for k, v in result.encoding.items() if k not in dropped}
+        result.encoding = {k: v for k, v in result.encoding.items() if k not in _CODING}
     if encoding.keys() & PACKING.keys():
         ranges = "valid_range", "valid_min", "valid_max"  # which are in packed units
         result.attrs = {k: v for k, v in result.attrs.items() if k not in ranges}
@@ -122,16 +110,6 @@ def _coordinate(index: Any, dim: Any, attrs: Mapping[Any, Any]) -> Any:
     if is_instance(index, "pandas", "MultiIndex"):
         return sys.modules["xarray"].Coordinates.from_pandas_multiindex(index, dim)
     return {dim: (dim, index, attrs)}
-
-
-def _array(variable: Any, fills: list[Any]) -> Any:
-    """A variable's array, with NaN for ``fills``. One that is in a file stays there."""
-    if not _is_lazy(variable):
-        return _without(variable.data, fills)
-    preferred = variable.encoding.get("preferred_chunks", {})
-    chunks = [int(np.max(preferred.get(dim, 1))) for dim in variable.dims]
-    dtype = _without(np.empty(0, variable.dtype), fills).dtype
-    return StoredArray(partial(_part, variable, fills), variable.shape, dtype, chunks)
 
 
 def _is_lazy(variable: Any) -> bool:
