@@ -1,84 +1,134 @@
-"""Warnings about a finished mode: labels that look alike, and steps left out."""
+"""The order of a mode's labels, and warnings about labels that are in doubt."""
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Hashable
-from typing import TYPE_CHECKING
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
-from .._api.optional import is_instance
+from .._api.checks import preview
 from .._api.warnings import warn
-from .._text.natural_order import likely_moments
-from .columns import is_cftime, is_text
+from .._containers.labels import is_time
+from .._containers.labels.spacing import UNEVEN, spacing_fault
+from .._text.calendar_names import MONTHS, SEASONS, WEEKDAYS
+from .._text.dates import likely_readings
+from .._text.natural_order import natural_order, possible_orders
+from .columns import Keys, is_text
 
-if TYPE_CHECKING:
-    import pandas
-
+_NAMES = MONTHS.keys() | WEEKDAYS.keys() | SEASONS.keys()
+_FIX = "List the labels in order in coords, or use an ordered pandas.Categorical."
 _SPACING = re.compile(r"[\s\xad\u200b-\u200f\u2060\ufeff]+|\.$")
 
 
-def warn_if_alike(labels: "pandas.Index", column: Hashable) -> None:
-    """Name two labels that differ only in case or spacing, if there are any."""
+def label_order(labels: pd.Index) -> np.ndarray:
+    """Return the indices that sort labels: text by its meaning, if it has one."""
+    try:
+        order = labels.argsort()
+    except TypeError as error:
+        raise TypeError(
+            f"Column {labels.name!r} holds labels that cannot be sorted ({error}). "
+            "Give them one type, or an order with pandas.Categorical."
+        ) from error
     if not is_text(labels):
-        return
-    seen: dict[str, str] = {}
-    pairs = []
-    for label in labels.tolist():
-        bare = _SPACING.sub("", unicodedata.normalize("NFKC", label).casefold())
-        if seen.setdefault(bare, label) != label:
-            pairs.append(f"{seen[bare]!r} and {label!r}")
-    if pairs:
-        more = f", and {len(pairs) - 1:,} more such pairs" if pairs[1:] else ""
+        return order
+    # Starting from the alphabet keeps the rows' order out of ties and messages.
+    if not (orders := possible_orders(texts := labels[order].tolist())):
+        _warn_if_nearly_ordered(labels[order])
+        return order
+    # Of several natural orders, prefer one that agrees with the alphabet.
+    first, *others = sorted(orders, key=lambda found: (np.diff(found) < 0).any())
+    # Codes of one width, such as R01C02, are made to be sorted as text.
+    if others and (len(set(map(len, texts))) > 1 or likely_readings(texts)):
+        start = (first != others[0]).argmax()
+        taken, other = (_listed(labels[order[o[start:]]]) for o in (first, others[0]))
         warn(
-            f"Column {column!r} holds labels that differ only in case or spacing, or "
-            f"by a final full stop: {pairs[0]}{more}. They were kept apart. Merge them "
-            "with .replace() or .str.casefold(), or list them in coords if they differ."
+            f"The labels in column {labels.name!r} have more than one natural order. "
+            f"They were put as {taken}, but could be {other}. {_FIX}"
+        )
+    return order[first]
+
+
+def _listed(labels: pd.Index) -> str:
+    return preview([repr(label) for label in labels])
+
+
+def _shape(text: str) -> str:
+    """Blank out a label's numbers as #, and its calendar names as @."""
+    named = re.sub(r"[a-z]{3,}", lambda w: "@" if w[0] in _NAMES else w[0], text)
+    return re.sub(r"[-+]?\d+([.,]\d+)?", "#", named)
+
+
+def _warn_if_nearly_ordered(labels: pd.Index) -> None:
+    """Speak up if most labels belong to a series that the alphabet scrambles."""
+    shapes = labels.str.casefold().map(_shape)
+    ((common, count),) = Counter(shapes).most_common(1)
+    if count < 2 or 2 * count <= len(labels):
+        return
+    series, strays = labels[shapes == common], labels[shapes != common]
+    orders = possible_orders(series.tolist())
+    if orders and (np.diff(orders[0]) < 0).any():
+        reason = f"{strays[0]!r} has no place among labels such as {series[0]!r}"
+    elif not orders and "@" in common:
+        reason = f"the order of labels such as {series[0]!r} is not known"
+    else:
+        return
+    warn(f"Column {labels.name!r} was sorted alphabetically, as {reason}. {_FIX}")
+
+
+def warn_if_alphabetical(categories: pd.Index) -> None:
+    """Speak up if ``astype("category")`` has scrambled a natural order."""
+    order = natural_order(categories) if categories.is_monotonic_increasing else None
+    if order is not None and (np.diff(order) < 0).any():
+        warn(
+            f"Column {categories.name!r} keeps the alphabetical order of its "
+            f"categories, but their natural order is {_listed(categories[order])}. "
+            f"Convert it with .astype(object) to get that. {_FIX}"
         )
 
 
-def warn_if_uneven(labels: "pandas.Index", column: Hashable) -> None:
+def warn_if_alike(labels: pd.Index) -> None:
+    """Name two labels that differ only in case or spacing, if there are any."""
+    seen: dict[str, str] = {}
+    for label in labels if is_text(labels) else ():
+        bare = _SPACING.sub("", unicodedata.normalize("NFKC", label).casefold())
+        if seen.setdefault(bare, label) != label:
+            return warn(
+                f"Column {labels.name!r} holds labels that differ only in case or "
+                f"spacing, or by a final full stop, such as {seen[bare]!r} and "
+                f"{label!r}. They were kept apart. Merge them with .replace() or "
+                ".str.casefold(), or list them in coords if they differ."
+            )
+
+
+def warn_if_uneven(labels: pd.Index) -> None:
     """Name the widest gap between times that are in order but not in equal steps."""
-    gaps = [np.diff(scale) for scale in _time_scales(labels)]
-    if not gaps or any(map(_are_even, gaps)) or (gaps[0] <= 0).any():
-        return
-    before, after = map(str, labels[gaps[0].argmax() :][:2])
-    warn(
-        f"The times in column {column!r} are unevenly spaced, with a gap from "
-        f"{before} to {after}, but periodic and smooth atoms assume equal steps. Pass "
-        "freq=, such as 'h' or 'D', to put them on a regular grid, or list every "
-        "step in coords."
-    )
+    times = np.array(labels)
+    if is_time(times) or (is_text(labels) and likely_readings(times.tolist())):
+        fault, step = spacing_fault(times) or (None, 0)
+        if fault == UNEVEN:
+            warn(
+                f"The times in column {labels.name!r} are unevenly spaced, with a gap "
+                f"from {labels[step]} to {labels[step + 1]}, but periodic and smooth "
+                "atoms assume equal steps. Pass freq=, such as 'h' or 'D', to put them "
+                "on a regular grid, or list every step in coords."
+            )
 
 
-def _are_even(gaps: np.ndarray) -> bool:
-    return len(gaps) == 0 or bool(gaps.min() > 0 and np.ptp(gaps) <= 1e-6 * gaps.min())
-
-
-def _time_scales(labels: "pandas.Index") -> list[np.ndarray]:
-    """Measure times on each scale that may be even: elapsed, by clock or in months."""
-    if is_text(labels):
-        return [
-            scale
-            for moments in likely_moments(labels.tolist())
-            for scale in (moments.places, *_in_months(moments.starts))
-        ]
-    if is_cftime(labels):
-        elapsed = [(time - labels[0]).total_seconds() for time in labels]
-        return [np.array(elapsed), *_in_months(labels)]
-    if labels.dtype.kind == "M":
-        return [labels.asi8, labels.tz_localize(None).asi8, *_in_months(labels)]
-    if labels.dtype.kind == "m" or is_instance(labels, "pandas", "PeriodIndex"):
-        return [labels.asi8]
-    return []
-
-
-def _in_months(times: "pandas.Index") -> list[np.ndarray]:
-    """Count months, if each time is in a month of its own and about as far into it."""
-    months: list[int] = []
-    for time in times:
-        month = 12 * time.year + time.month
-        if abs(time.day - times[0].day) > 3 or month in months[-1:]:
-            return []
-        months.append(month)
-    return [np.array(months)]
+def warn_if_nodes_differ(modes: Sequence[Keys]) -> None:
+    """Speak up if two modes are the ends of an edge list, but list other nodes."""
+    for one, two in itertools.combinations(modes, 2):
+        ours, theirs = set(one.labels), set(two.labels)
+        if not 0 < len(odd := ours ^ theirs) < len(ours & theirs):
+            continue
+        # Hours and days of the month share numbers too, but then some rows pair them.
+        loops = two.labels.get_indexer(one.labels)[one.codes] == two.codes
+        if is_text(one.labels) or not loops.any():
+            warn(
+                f"Columns {one.labels.name!r} and {two.labels.name!r} share most of "
+                f"their labels, but only one has {_listed(sorted(odd, key=str))}. So "
+                f"their modes, of lengths {len(ours)} and {len(theirs)}, do not line "
+                "up. If they name the same things, give both the full list in coords."
+            )

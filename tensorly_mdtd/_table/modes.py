@@ -1,141 +1,244 @@
-"""From a column of keys to a mode: its labels, and each row's index along it."""
+"""From columns of keys to modes: their labels, and each row's index along them."""
 
 import datetime
-from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._api.checks import preview
-from .._api.optional import require
-from .columns import Keys, distinct_keys, is_text
-from .doubts import warn_if_alike, warn_if_uneven
-from .frames import plain_labels
-from .grids import Step, is_number, on_grid
-from .ordering import label_order, warn_if_alphabetical
-from .text import Zone, names_dates, read_labels, read_numbers, read_times
+from .._api.warnings import warn
+from .._text.dates import COMMON_YEAR, as_months, likely_readings, read_dates
+from . import doubts
+from .columns import Keys, distinct_keys, inferred, is_blank, is_text, read_numbers
+from .grids import is_dated, is_number, on_grid
 
-if TYPE_CHECKING:
-    import pandas
+# Leading zeros and exponents mark identifiers, such as 007 or 1E5.
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?")
+_PLAIN_CLOCK = re.compile(r"\d{1,2}:[0-5]\d(:[0-5]\d)?")
+# Text in these forms becomes dates unasked. Other forms keep their spelling.
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_PLAIN_DATE = re.compile(
+    r"(?i)(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4}"
+    r"|(\d\d?/\d\d?/|\d\d\.\d\d\.|\d\d?-[a-z]{3}-)\d\d"
+    rf"|([a-z]+, )?(\d\d?[ -]{_MONTH}|{_MONTH}( \d\d?)?),?[ -]\d{{4}})([T, ].*)?"
+)
 
 
-def read_keys(
-    column: "pandas.Series",
-    step: "Step | None",
-    wanted: "pandas.Index | None",
-    timezone: Zone | None,
+def read_modes(
+    frame: pd.DataFrame,
+    columns: dict[Hashable, pd.Series],
+    freq: Any,
+    snap: Any,
+    zone: Any,
+    coords: Mapping[Hashable, Any],
+    dropna: bool,
+) -> tuple[dict[Hashable, Keys], np.ndarray]:
+    """Return every mode's keys for the rows that are kept, and a mask of those."""
+    try:
+        pd.Timestamp(0, tz=zone)
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"timezone must be a zone such as 'UTC', got {zone!r}."
+        ) from error
+    steps = freq if isinstance(freq, Mapping) else {}
+    wanted = {dim: _read_coords(labels, dim) for dim, labels in coords.items()}
+    axes = {
+        dim: _read_keys(column, steps.get(dim), wanted.get(dim), zone)
+        for dim, column in columns.items()
+    }
+    kept = _complete_rows(frame, list(axes.values()), dropna)
+    if steps is not freq:
+        # A lone frequency applies to the dates, or else to periods such as Q1 2024.
+        steps = {dim: freq for dim, keys in axes.items() if is_dated(keys.labels)}
+        for dim in [] if steps else [d for d in axes if _names_dates(axes[d].labels)]:
+            axes[dim] = _read_keys(columns[dim], freq, wanted.get(dim), zone)
+            steps[dim] = freq
+        if not steps:
+            raise _no_dates("freq", axes)
+    if zone is not None and all(k.labels.dtype.kind != "M" for k in axes.values()):
+        raise _no_dates("timezone", axes)
+    snapped = _snapped_modes(snap, [dim for dim in steps if steps[dim] is not None])
+    for dim, (codes, labels) in axes.items():
+        options = steps.get(dim), wanted.get(dim), dim in snapped
+        axes[dim] = _arranged(Keys(codes[kept], labels), columns[dim].dtype, *options)
+    doubts.warn_if_nodes_differ([axes[d] for d in axes if d not in {*steps, *wanted}])
+    return axes, kept
+
+
+def _read_keys(
+    column: pd.Series, step: Any, wanted: pd.Index | None, zone: Any
 ) -> Keys:
     """Read a column's keys as the numbers, times or text that they are."""
-    pd = require("pandas", "labels")
     codes, labels = distinct_keys(column)
-    name, categorical = column.name, isinstance(column.dtype, pd.CategoricalDtype)
-    if is_text(labels):
-        texts = labels.tolist()
-        if is_number(step):
-            labels = pd.Index(read_numbers(texts, name))
-        elif step is not None:
-            labels = read_times(texts, name, timezone)
-        elif not categorical and (wanted is None or not is_text(wanted)):
-            labels = read_labels(texts, name, timezone)
-    elif step is not None and isinstance(labels, pd.PeriodIndex):
+    name, timed = column.name, step is not None and not is_number(step)
+    as_given = column.dtype == "category" or (wanted is not None and is_text(wanted))
+    if timed and isinstance(labels, pd.PeriodIndex):
         labels = labels.to_timestamp()
-    elif step is not None and all(isinstance(x, datetime.time) for x in labels):
-        labels = read_times([time.isoformat() for time in labels], name, timezone)
-    if timezone is not None and labels.dtype.kind == "M":
-        labels = _in_zone(labels, timezone, name)
+    elif timed and all(isinstance(x, datetime.time | str) for x in labels):
+        labels = _read_times(list(map(str, labels)), name, zone)
+    elif is_text(labels) and is_number(step):
+        labels = pd.Index(read_numbers(labels.tolist(), name))
+    elif is_text(labels) and not as_given:
+        labels = _read_text(labels.tolist(), name, zone)
+    if wanted is None and not is_number(step) and (months := as_months(labels)):
+        labels = _read_times(months, name, zone) if timed else pd.Index(months)
+    if zone is not None and labels.dtype.kind == "M":
+        labels = _in_zone(labels.rename(name), zone)
     # Different spellings of one number or instant are one key.
-    return Keys(codes, labels).recoded(*labels.factorize())
+    places, distinct = labels.factorize()
+    return Keys(codes, labels).recoded(places, distinct.rename(name))
 
 
-def could_be_dates(labels: "pandas.Index") -> bool:
-    """Whether labels that are kept as they are would be dates, given a frequency."""
-    if is_text(labels):
-        return names_dates(labels.tolist())
-    return isinstance(labels, require("pandas", "labels").PeriodIndex)
+def _read_text(texts: list[str], column: Hashable, zone: Any) -> pd.Index:
+    """Read distinct keys as what they plainly are: dates, numbers or text."""
+    mostly_dates = 2 * sum(bool(_PLAIN_DATE.fullmatch(t)) for t in texts) > len(texts)
+    if mostly_dates or all(map(_PLAIN_CLOCK.fullmatch, texts)):
+        return _read_times(texts, column, zone)
+    if all(map(_PLAIN_NUMBER.fullmatch, texts)):
+        numbers = pd.Index(pd.to_numeric(texts))
+        # Versions 1.1 and 1.10 are two labels, but one number.
+        if numbers.is_unique:
+            return numbers
+    return pd.Index(texts, dtype=object)
 
 
-def _in_zone(
-    times: "pandas.DatetimeIndex", timezone: Zone, column: Hashable
-) -> "pandas.DatetimeIndex":
+def _read_times(texts: list[str], column: Hashable, zone: Any) -> pd.Index:
+    """Read dates, or times of day, which become durations since midnight."""
+    try:
+        times, layout, _, _, zoned = read_dates(texts)
+    except ValueError as error:
+        raise ValueError(
+            f"Column {column!r} holds {error}. Correct it, or convert the column with "
+            "pandas.to_datetime(..., format=...). If these are not dates, keep them as "
+            "text with .astype('category')."
+        ) from None
+    if zone is None and len(zoned) > 1:
+        raise ValueError(
+            f"Column {column!r} holds times with several UTC offsets, as in "
+            f"{sorted(zoned.values())[:2]}. Pass timezone= to say where days begin, "
+            "such as 'Europe/Paris' or 'UTC'."
+        )
+    if "%y" in layout:
+        warn(
+            f"Column {column!r} holds years of two digits, and {texts[0]!r} was read "
+            f"as {times[0]:%Y-%m-%d}. To choose the reading, convert the column with "
+            "pandas.to_datetime(..., format=...)."
+        )
+    return (
+        times if layout else times.tz_localize(None) - pd.Timestamp(COMMON_YEAR, 1, 1)
+    )
+
+
+def _in_zone(times: pd.Index, zone: Any) -> pd.Index:
     if times.tz is not None:
-        return times.tz_convert(timezone)
-    zoned = times.tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
+        return times.tz_convert(zone)
+    zoned = times.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
     if zoned.hasnans:
         raise ValueError(
-            f"Column {column!r} holds {times[zoned.isna()].min()}, which a clock "
-            f"change in {timezone} skips or repeats. Leave timezone out to go by "
-            "the clock as written, or settle it with Series.dt.tz_localize."
+            f"Column {times.name!r} holds {times[zoned.isna()].min()}, which a clock "
+            f"change in {zone} skips or repeats. Leave timezone out to go by the clock "
+            "as written, or settle it with Series.dt.tz_localize."
         )
     return zoned
 
 
-def arrange(
-    keys: Keys,
-    column: "pandas.Series",
-    step: "Step | None",
-    wanted: "pandas.Index | None",
-    snap: bool,
+def _names_dates(labels: pd.Index) -> bool:
+    """Whether labels that are kept as they are would be dates, given a frequency."""
+    readings = likely_readings(labels.tolist()) if is_text(labels) else []
+    return isinstance(labels, pd.PeriodIndex) or any(not r.cycle for r in readings)
+
+
+def _no_dates(option: str, axes: dict[Hashable, Keys]) -> ValueError:
+    held = ", ".join(f"{dim!r} holds {keys.labels[0]}" for dim, keys in axes.items())
+    return ValueError(
+        f"{option} applies to dates, but no mode has any that can take it ({held}). "
+        "Convert a column with pandas.to_datetime, or name the mode in "
+        "freq={mode name: step}. Any coords for it must be dates too."
+    )
+
+
+def _snapped_modes(snap: Any, gridded: list[Hashable]) -> list[Hashable]:
+    if isinstance(snap, bool | np.bool_):
+        if snap and not gridded:
+            raise ValueError("snap needs freq, which gives the steps to snap to.")
+        return gridded if snap else []
+    if isinstance(snap, str | Mapping) or not isinstance(snap, Iterable):
+        raise TypeError(f"snap must be True, False or a list of modes, got {snap!r}.")
+    dims = list(snap)
+    if unknown := [dim for dim in dims if dim not in gridded]:
+        raise ValueError(f"snap names {unknown}, but freq gives steps for {gridded}.")
+    return dims
+
+
+def _complete_rows(frame: pd.DataFrame, axes: list[Keys], dropna: bool) -> np.ndarray:
+    """Mark the rows that have every key. Refuse the others, unless told or blank."""
+    empty = np.array([keys.codes < 0 for keys in axes])
+    kept, keyless = ~empty.any(axis=0), np.flatnonzero(empty.all(axis=0))
+    empty[:, keyless[is_blank(frame.iloc[keyless])]] = False
+    for keys, rows in zip(axes, empty, strict=True):
+        if rows.any() and not dropna:
+            raise ValueError(
+                f"Column {keys.labels.name!r} is empty in {rows.sum():,} of "
+                f"{len(rows):,} rows, first in row {frame.index[rows.argmax()]}. "
+                "Fill it in, or pass dropna=True to leave those rows out. (pandas "
+                "reads labels such as 'NA' as empty unless keep_default_na=False.)"
+            )
+    if not kept.any():
+        raise ValueError("frame has no row with an entry for every mode.")
+    return kept
+
+
+def _arranged(
+    keys: Keys, dtype: Any, step: Any, wanted: pd.Index | None, snap: bool
 ) -> Keys:
     """Put keys, none of them empty, in the order of the finished mode."""
-    name = column.name
-    if step is not None:
-        keys = _sorted(_used(keys), name)
-        keys = keys.recoded(*on_grid(keys.labels, step, name, snap))
-        return keys if wanted is None else _placed(keys, wanted, name)
-    if wanted is not None:
-        return _placed(_used(keys), wanted, name)
-    if column.dtype != "category":
-        keys = _sorted(_used(keys), name)
-    elif column.cat.ordered:
-        return keys
+    name, free = keys.labels.name, step is None and wanted is None
+    if free and dtype == "category":
+        if dtype.ordered:
+            return keys
+        doubts.warn_if_alphabetical(keys.labels)
     else:
-        warn_if_alphabetical(keys.labels, name)
-    warn_if_alike(keys.labels, name)
-    warn_if_uneven(keys.labels, name)
-    return keys
+        codes, used = pd.factorize(keys.codes)
+        keys = Keys(codes, _whole(keys.labels[used]))
+        if free or step is not None:
+            order = doubts.label_order(keys.labels)
+            keys = keys.recoded(np.argsort(order), keys.labels[order])
+    if free:
+        doubts.warn_if_alike(keys.labels)
+        doubts.warn_if_uneven(keys.labels)
+    elif step is not None:
+        keys = keys.recoded(*on_grid(keys.labels, step, snap))
+    if wanted is None:
+        return keys
+    places = wanted.get_indexer(keys.labels)
+    if unknown := [repr(label) for label in keys.labels[places < 0]]:
+        raise ValueError(
+            f"Column {name!r} holds labels that its coords lack: {preview(unknown)}. "
+            "Add them to coords, or drop those rows."
+        )
+    return keys.recoded(places, wanted)
 
 
-def _sorted(keys: Keys, column: Hashable) -> Keys:
-    order = label_order(keys.labels, column)
-    return keys.recoded(np.argsort(order), keys.labels[order])
+def _whole(labels: pd.Index) -> pd.Index:
+    """pandas reads a column of integers as floats if it has a gap."""
+    exact = labels.dtype.kind == "f" and np.all(np.abs(labels) < 2**53)
+    return labels.astype(np.int64) if exact and np.all(labels % 1 == 0) else labels
 
 
-def _used(keys: Keys) -> Keys:
-    """Drop the labels that no row uses."""
-    used = np.flatnonzero(np.bincount(keys.codes))
-    places = np.full(len(keys.labels), -1)
-    places[used] = np.arange(len(used))
-    labels = keys.labels[used]
-    # pandas reads a column of integers as floats if it has a gap.
-    if labels.dtype.kind == "f" and np.all(np.abs(labels) < 2**53):
-        whole = labels.astype(np.int64)
-        labels = whole if (whole == labels).all() else labels
-    return keys.recoded(places, labels)
-
-
-def read_coords(given: Iterable[Hashable], dim: Hashable) -> "pandas.Index":
+def _read_coords(given: Iterable[Hashable], dim: Hashable) -> pd.Index:
     """Check the labels that the caller wants along a mode."""
     if isinstance(given, str) or not isinstance(given, Iterable):
         raise TypeError(f"coords[{dim!r}] must be a list of labels, got {given!r}.")
-    pd = require("pandas", "labels")
     items = given if hasattr(given, "dtype") else list(given)
     wanted = pd.Index(items, tupleize_cols=False)
     if isinstance(wanted.dtype, pd.ArrowDtype):
-        wanted = plain_labels(wanted)
+        wanted = inferred(wanted)
     if isinstance(given, set | frozenset):
-        wanted = wanted[label_order(wanted, dim)]
+        wanted = wanted[doubts.label_order(wanted.rename(dim))]
     if not wanted.is_unique:
         repeated = preview(wanted[wanted.duplicated()].unique())
         raise ValueError(f"coords[{dim!r}] repeats {repeated}. List each label once.")
     return wanted
-
-
-def _placed(keys: Keys, wanted: "pandas.Index", column: Hashable) -> Keys:
-    places = wanted.get_indexer(keys.labels)
-    if unknown := keys.labels[places < 0].tolist():
-        listed = preview([repr(label) for label in unknown])
-        raise ValueError(
-            f"Column {column!r} holds labels that its coords lack: {listed}. Add "
-            "them to coords, or drop those rows."
-        )
-    return keys.recoded(places, wanted)

@@ -1,41 +1,38 @@
 """Rows gathered into cells, and cells into a labelled tensor."""
 
+import datetime
 import math
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import (
-    TYPE_CHECKING,
-    Any,
-    Literal,
-    SupportsFloat,
-    TypeAlias,
-    TypeVar,
-    get_args,
-)
+from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypeVar, get_args
 
 import numpy as np
 
 from .._api.checks import MAX_ORDER, check_choice
 from .._api.optional import require
-from .._containers.sparse import cell_keys
+from .._containers.sparse import StoredCells, cell_keys
 from .._machine.memory import check_memory
-from .columns import Keys, blank_rows, find_column, is_dated, read_values
-from .frames import Table, as_frame
-from .grids import Frequency, Step, is_number
-from .modes import arrange, could_be_dates, read_coords, read_keys
-from .samples import with_missed_samples
-from .text import Zone
 
 if TYPE_CHECKING:
     import pandas
-    import sparse
     import xarray
 
 Statistic: TypeAlias = Literal["sum", "mean", "median", "min", "max", "std"]
-Aggregate: TypeAlias = Statistic | Callable[["pandas.Series"], SupportsFloat]
+Aggregate: TypeAlias = Statistic | Callable[["pandas.Series"], Any]
 Absent: TypeAlias = Literal["zero", "missing"]
+Frequency: TypeAlias = (
+    "str | datetime.timedelta | np.timedelta64 | pandas.offsets.BaseOffset"
+)
+Step: TypeAlias = "Frequency | float | np.number"
 # Mapping's keys are invariant, so a plain Hashable would refuse a dict keyed by str.
 Name = TypeVar("Name", bound=Hashable)
+
+
+class Table(Protocol):
+    """A table of pandas, Polars, PyArrow or another library that Narwhals knows."""
+
+    @property
+    def columns(self) -> object: ...
 
 
 def tensor_from_table(
@@ -47,7 +44,7 @@ def tensor_from_table(
     absent: Absent | Mapping[Name, Absent] | None = None,
     freq: "Frequency | Mapping[Name, Step] | None" = None,
     snap: bool | Iterable[Hashable] = False,
-    timezone: Zone | None = None,
+    timezone: str | datetime.tzinfo | None = None,
     coords: Mapping[Name, Iterable[Hashable]] | None = None,
     dropna: bool = False,
     sparse: bool = False,
@@ -124,31 +121,39 @@ def tensor_from_table(
     ['Jan', 'Feb', 'Mar']
     """
     xr = require("xarray", "labels")
-    table = as_frame(frame)
-    columns = _mode_columns(table, modes)
-    zero_modes = _zero_modes(absent, columns)
-    fill_value = _fill_value(
-        values, aggregate, "zero" if isinstance(absent, Mapping) else absent
-    )
+    # These import pandas, which is optional, and comes with xarray.
+    from .columns import as_frame, find_column, read_values
+    from .modes import read_modes
+
+    table, names = as_frame(frame), _column_names(modes)
+    columns = {dim: find_column(table, name, "modes") for dim, name in names.items()}
+    zero_modes = _zero_modes(absent, values, aggregate, list(names))
     check_choice(dropna, "dropna", (False, True))
     check_choice(sparse, "sparse", (False, True))
-    axes, kept = _read_modes(table, columns, freq, snap, timezone, coords, dropna)
-    cells, cell_of_row = _occupied_cells(axes)
-    if values is None:
-        data = np.bincount(cell_of_row).astype(float)
-    else:
+    if freq is None or isinstance(freq, Mapping | int | float):
+        freq = _by_mode(freq, "freq", names)
+    wanted = _by_mode(coords, "coords", names)
+    axes, kept = read_modes(table, columns, freq, snap, timezone, wanted, dropna)
+    labels = {_dim(dim): keys.labels.rename(_dim(dim)) for dim, keys in axes.items()}
+    rows = np.stack([keys.codes for keys in axes.values()])
+    _, first, cell_of_row, data = np.unique_all(cell_keys(rows)[0])
+    if values is not None:
         measured = read_values(find_column(table, values, "values")[kept])
-        if aggregate is None:
-            _check_one_row_each(axes, cells, cell_of_row)
+        if aggregate is None and data.max() > 1:
+            fullest = zip(labels.items(), rows[:, first[data.argmax()]], strict=True)
+            example = {dim: str(index[place]) for (dim, index), place in fullest}
+            raise ValueError(
+                f"{data.max()} rows belong to the cell {example}. Say how to combine "
+                "them, as with aggregate='mean', or drop the duplicates. With 'sum', "
+                "cells that have no row become 0 unless absent says otherwise."
+            )
         data = _combine(measured, cell_of_row, aggregate)
-    shape = tuple(len(keys.labels) for keys in axes.values())
-    if zero_modes is not None:
-        cells, data, fill_value = with_missed_samples(cells, data, shape, zero_modes)
-    labels = {_dim(name): keys.labels for name, keys in axes.items()}
+    shape = tuple(map(len, labels.values()))
+    cells = _with_missed_samples(rows[:, first], data.astype(float), shape, zero_modes)
     return xr.DataArray(
-        (_sparse if sparse else _dense)(cells, data, shape, fill_value),
+        (_sparse if sparse else _dense)(*cells),
         dims=list(labels),
-        coords={dim: (dim, index.rename(dim)) for dim, index in labels.items()},
+        coords={dim: (dim, index) for dim, index in labels.items()},
         name="count" if values is None else values,
     )
 
@@ -157,9 +162,7 @@ def _dim(name: Hashable) -> Hashable:
     return str(name) if isinstance(name, numbers.Number) else name
 
 
-def _mode_columns(
-    frame: "pandas.DataFrame", modes: Iterable[Hashable]
-) -> dict[Hashable, "pandas.Series"]:
+def _column_names(modes: Iterable[Hashable]) -> Mapping[Any, Hashable]:
     if isinstance(modes, str | set) or not isinstance(modes, Iterable):
         raise TypeError(f"modes must be a list of column names, got {modes!r}.")
     dims = list(modes)
@@ -170,11 +173,13 @@ def _mode_columns(
             f"modes names a column twice: {dims}. To use one for two modes, give "
             "a {mode name: column name} dict."
         )
-    names = modes if isinstance(modes, Mapping) else dict(zip(dims, dims, strict=True))
-    return {dim: find_column(frame, name, "modes") for dim, name in names.items()}
+    return modes if isinstance(modes, Mapping) else dict(zip(dims, dims, strict=True))
 
 
-def _fill_value(values: Hashable, aggregate: Aggregate | None, absent: Any) -> float:
+def _zero_modes(
+    absent: Any, values: Any, aggregate: Any, dims: list[Any]
+) -> list[bool]:
+    """Check what a cell is to hold, and flag the modes whose unlisted labels are 0."""
     if not isinstance(values, Hashable):
         raise TypeError(
             "values must be the name of one column. To use several, stack them with "
@@ -189,17 +194,11 @@ def _fill_value(values: Hashable, aggregate: Aggregate | None, absent: Any) -> f
         check_choice(aggregate, "aggregate", get_args(Statistic))
     if absent is None:
         absent = "zero" if values is None or aggregate == "sum" else "missing"
-    check_choice(absent, "absent", ("zero", "missing"))
-    return 0.0 if absent == "zero" else np.nan
-
-
-def _zero_modes(absent: Any, dims: Iterable[Hashable]) -> list[int] | None:
-    """The modes along which an unlisted label is zero, if ``absent`` goes by mode."""
     if not isinstance(absent, Mapping):
-        return None
+        absent = dict.fromkeys(dims, absent)
     for meaning in _by_mode(absent, "absent", dims).values():
         check_choice(meaning, "absent", get_args(Absent))
-    return [mode for mode, dim in enumerate(dims) if absent.get(dim) == "zero"]
+    return [absent.get(dim) == "zero" for dim in dims]
 
 
 def _by_mode(option: Any, name: str, dims: Iterable[Hashable]) -> dict[Hashable, Any]:
@@ -210,130 +209,6 @@ def _by_mode(option: Any, name: str, dims: Iterable[Hashable]) -> dict[Hashable,
     if unknown := [dim for dim in option if dim not in dims]:
         raise ValueError(f"{name} names {unknown}, but the modes are {list(dims)}.")
     return dict(option)
-
-
-def _read_modes(
-    frame: "pandas.DataFrame",
-    columns: dict[Hashable, "pandas.Series"],
-    freq: Any,
-    snap: bool | Iterable[Hashable],
-    timezone: Zone | None,
-    coords: Mapping[Name, Iterable[Hashable]] | None,
-    dropna: bool,
-) -> tuple[dict[Hashable, Keys], np.ndarray]:
-    """Return every mode's keys for the rows that are kept, and a mask of those."""
-    # A frequency that is given with no mode's name applies to every mode of dates.
-    lone = freq is not None and not isinstance(freq, Mapping) and not is_number(freq)
-    steps = {} if lone else _by_mode(freq, "freq", columns)
-    given = _by_mode(coords, "coords", columns)
-    wanted = {dim: read_coords(labels, dim) for dim, labels in given.items()}
-    _check_timezone(timezone)
-    axes = {
-        dim: read_keys(column, steps.get(dim), wanted.get(dim), timezone)
-        for dim, column in columns.items()
-    }
-    kept = _complete_rows(frame, columns, axes, dropna)
-    if lone:
-        for dim in _implied_dates(axes):
-            axes[dim] = read_keys(columns[dim], freq, wanted.get(dim), timezone)
-        steps = {dim: freq for dim, keys in axes.items() if is_dated(keys.labels)}
-        if not steps:
-            raise _no_dates("freq", axes)
-    if timezone is not None and all(k.labels.dtype.kind != "M" for k in axes.values()):
-        raise _no_dates("timezone", axes)
-    snapped = _snapped_modes(snap, steps)
-    for dim, (codes, labels) in axes.items():
-        options = steps.get(dim), wanted.get(dim), dim in snapped
-        axes[dim] = arrange(Keys(codes[kept], labels), columns[dim], *options)
-    return axes, kept
-
-
-def _implied_dates(axes: dict[Hashable, Keys]) -> list[Hashable]:
-    """The modes of periods, such as Q1 2024, to read as dates if no mode has any."""
-    if any(is_dated(keys.labels) for keys in axes.values()):
-        return []
-    return [dim for dim, keys in axes.items() if could_be_dates(keys.labels)]
-
-
-def _no_dates(option: str, axes: dict[Hashable, Keys]) -> ValueError:
-    held = ", ".join(f"{dim!r} holds {keys.labels[0]}" for dim, keys in axes.items())
-    return ValueError(
-        f"{option} applies to dates, but no mode has any that can take it ({held}). "
-        "Convert a column with pandas.to_datetime, or name the mode in "
-        "freq={mode name: step}. Any coords for it must be dates too."
-    )
-
-
-def _snapped_modes(
-    snap: bool | Iterable[Hashable], steps: Mapping[Hashable, object]
-) -> list[Hashable]:
-    gridded = [dim for dim, step in steps.items() if step is not None]
-    if isinstance(snap, bool | np.bool_):
-        if snap and not gridded:
-            raise ValueError("snap needs freq, which gives the steps to snap to.")
-        return gridded if snap else []
-    if isinstance(snap, str | Mapping) or not isinstance(snap, Iterable):
-        raise TypeError(f"snap must be True, False or a list of modes, got {snap!r}.")
-    dims = list(snap)
-    if unknown := [dim for dim in dims if dim not in gridded]:
-        raise ValueError(f"snap names {unknown}, but freq gives steps for {gridded}.")
-    return dims
-
-
-def _check_timezone(timezone: Zone | None) -> None:
-    try:
-        require("pandas", "labels").Timestamp(0, tz=timezone)
-    except (KeyError, TypeError, ValueError) as error:
-        raise ValueError(
-            f"timezone must be a zone such as 'America/New_York', got {timezone!r}."
-        ) from error
-
-
-def _complete_rows(
-    frame: "pandas.DataFrame",
-    columns: dict[Hashable, "pandas.Series"],
-    axes: dict[Hashable, Keys],
-    dropna: bool,
-) -> np.ndarray:
-    """Mark the rows that have every key. Refuse the others, unless told or blank."""
-    empty = np.array([keys.codes < 0 for keys in axes.values()])
-    kept = np.logical_and.reduce(~empty)
-    if not dropna and not kept.all():
-        keyless = np.flatnonzero(empty.all(axis=0))
-        empty[:, keyless[blank_rows(frame.iloc[keyless])]] = False
-        for column, rows in zip(columns.values(), empty, strict=True):
-            if rows.any():
-                raise ValueError(
-                    f"Column {column.name!r} is empty in {rows.sum():,} of "
-                    f"{len(rows):,} rows, first in row {frame.index[rows.argmax()]}. "
-                    "Fill it in, or pass dropna=True to leave those rows out. (pandas "
-                    "reads labels such as 'NA' as empty unless keep_default_na=False.)"
-                )
-    if not kept.any():
-        raise ValueError("frame has no row with an entry for every mode.")
-    return kept
-
-
-def _occupied_cells(axes: dict[Hashable, Keys]) -> tuple[np.ndarray, np.ndarray]:
-    """Return the occupied cells in row-major order, and which of them each row has."""
-    rows = np.stack([keys.codes for keys in axes.values()])
-    (flat,) = cell_keys(rows)
-    _, first, cell_of_row = np.unique(flat, return_index=True, return_inverse=True)
-    return rows[:, first], cell_of_row
-
-
-def _check_one_row_each(
-    axes: dict[Hashable, Keys], cells: np.ndarray, cell_of_row: np.ndarray
-) -> None:
-    counts = np.bincount(cell_of_row)
-    if counts.max() > 1:
-        fullest = zip(axes, cells[:, counts.argmax()], strict=True)
-        example = {dim: str(axes[dim].labels[index]) for dim, index in fullest}
-        raise ValueError(
-            f"{counts.max()} rows belong to the cell {example}. Say how to combine "
-            "them, as with aggregate='mean', or drop the duplicates. With 'sum', cells "
-            "that have no row become 0 unless absent says otherwise."
-        )
 
 
 def _combine(
@@ -351,29 +226,41 @@ def _combine(
     return data
 
 
-def _dense(
-    cells: np.ndarray, data: np.ndarray, shape: tuple[int, ...], fill_value: float
-) -> np.ndarray:
+def _with_missed_samples(
+    cells: np.ndarray, data: np.ndarray, shape: tuple[int, ...], zero_modes: list[bool]
+) -> StoredCells:
+    """Where unlisted cells are zero, list the samples that have no row as NaN."""
+    if all(zero_modes) or not any(zero_modes):
+        return StoredCells(cells, data, shape, 0.0 if any(zero_modes) else np.nan)
+    sides = np.where(zero_modes, 1, shape)
+    size, remedy = math.prod(map(float, shape)), 'Pass absent="missing" instead.'
+    check_memory(math.prod(map(float, sides)), "Marking the samples", remedy)
+    missed = np.ones(sides, bool)
+    missed[tuple(cells * (sides > 1)[:, None])] = False
+    check_memory(24.0 * len(shape) * size * missed.mean(), "The missing cells", remedy)
+    samples = np.argwhere(missed).T[:, :, None]
+    within = np.indices(shape // sides)
+    gaps = (samples + within.reshape(len(shape), 1, -1)).reshape(len(shape), -1)
+    cells = np.hstack([cells, gaps])
+    order = np.argsort(cell_keys(cells)[0])
+    data = np.append(data, np.full(gaps.shape[1], np.nan))
+    return StoredCells(cells[:, order], data[order], shape, 0.0)
+
+
+def _dense(cells: np.ndarray, data: np.ndarray, shape: Any, fill: float) -> np.ndarray:
     check_memory(
         8.0 * math.prod(map(float, shape)),
         f"A dense tensor of shape {shape}",
         f"Pass sparse=True to store only its {len(data):,} occupied cells.",
     )
-    tensor = np.full(shape, fill_value)
+    tensor = np.full(shape, fill)
     tensor[tuple(cells)] = data
     return tensor
 
 
-def _sparse(
-    cells: np.ndarray, data: np.ndarray, shape: tuple[int, ...], fill_value: float
-) -> "sparse.COO":
-    stored = data != 0 if fill_value == 0 else ~np.isnan(data)
+def _sparse(cells: np.ndarray, data: np.ndarray, shape: Any, fill: float) -> Any:
+    stored = data != 0 if fill == 0 else ~np.isnan(data)
     # Left to sort the cells itself, COO would overflow on a vast shape.
-    return require("sparse", "sparse").COO(
-        cells[:, stored],
-        data[stored],
-        shape=shape,
-        fill_value=fill_value,
-        sorted=True,
-        has_duplicates=False,
-    )
+    options = {"fill_value": fill, "sorted": True, "has_duplicates": False}
+    coo = require("sparse", "sparse").COO
+    return coo(cells[:, stored], data[stored], shape=shape, **options)

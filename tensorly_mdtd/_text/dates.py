@@ -21,7 +21,7 @@ _MONTHS = {name: f"B{n}" for name, n in MONTHS.items()}
 _WEEKDAYS = {name: f"A{n}" for name, n in WEEKDAYS.items()}
 _SEASONS = {name: f"S{3 * n - 2}" for name, n in SEASONS.items()}
 _RESPELLINGS: dict[str, Any] = {
-    r"(?<=\d) (st|nd|rd|th)\b| (of|de|feira)\b|\bfy |(?<=\d{4}) m\b": "",
+    r" (of|de|feira)\b|\bfy |(?<=\d{4}) m\b": "",
     r"^A\d (?=\w+ \w)": "",  # beside a date, the weekday is redundant
     r"\b(?:w|wk|week|cw|kw) (\d\d?)\b": r"W\1",
     r"\b([1-4]) (q|qtr|quarter|h)\b": r"\2 \1",
@@ -39,6 +39,8 @@ _LAYOUTS = [
     *("%m %Y|%Y %m", "%m %y", "%y %m", "W%V %G|%G W%V", "%d %m", "%m %d"),
     *("%d B%m|B%m %d", "B%m", "A%d", "W%V", "Q%m", "S%m", ""),
 ]
+# Dates with no year get one of these, both of which start on a Monday.
+COMMON_YEAR, _LEAP_YEAR = 2001, 2024
 # The days in a step, and the steps in a cycle, by the finest part of a layout.
 _STEPS = {"A": (1, 7), "%d": (1, 365), "W": (7, 52), "": (1 / 24, 24)}
 _MONTHS_IN = {"Q": 3, "S": 3, "H": 6, "": 1}
@@ -49,8 +51,7 @@ _CLOCK = re.compile(
     r"(\d\d?)(?:[:h.]?([0-5]\d)(?:[:.]?([0-5]\d(?:[.,]\d+)?))?)?(?: ?([ap])\.?m\.?)?"
     r" ?(z|utc|gmt|[+-][01]?\d(?::?[0-5]\d)?)?$"
 )
-# A span of the day stands for its start, unless only its end says AM or PM.
-_SPAN = re.compile(r"^(\D*[\d:h]{4,5}(?!.*m)|\D*[\d: ]+[ap]m) ?[-\u2013] ?\d+[:h ap].*")
+_PARTS = re.compile(r"(\d+|[a-z]+)(?:(?<=\d)(?:st|nd|rd|th)\b)?")
 _NOT_CALENDAR = re.compile(r"[^a-z\d ,./'\u2019_-]|^-|\d,\d|^\d\d?\.\d\d?$")
 
 
@@ -107,6 +108,24 @@ def read_dates(texts: Sequence[str]) -> Reading:
     raise ValueError(f"{text!r}, {reason}")
 
 
+def as_months(numbers: Any) -> list[str]:
+    """Spell out months such as 06.2022 that were read as floats; none if they are not.
+
+    They are told by their four decimals, which count through successive years.
+    """
+    if numbers.dtype.kind != "f" or not np.all((numbers > 1) & (numbers < 13)):
+        return []
+    years = np.unique(np.round(np.asarray(numbers) % 1 * 10**4, 6))
+    if (
+        len(years) < 2
+        or (np.diff(years) != 1).any()
+        or years[0] not in range(1800, 2200)
+    ):
+        return []
+    # Evenly spaced numbers such as 1.2001, 1.2002 stay within one "month".
+    return [f"{n:07.4f}" for n in numbers] if np.ptp(np.floor(numbers)) else []
+
+
 def likely_readings(texts: Sequence[str]) -> list[Reading]:
     """The valid readings; of those, the ones that best make a run, if any does.
 
@@ -160,7 +179,6 @@ def _split(text: str) -> tuple[str, str, str]:
     text = text.replace("noon", "12 pm").replace("midnight", "12 am")
     if found := _COMPACT.match(text):
         text = f"{'-'.join(found.groups())} {text[found.end() :]}".strip()
-    text = found[1] if (found := _SPAN.match(text)) else text
     if not (found := _CLOCK.search(text)):
         return text or "?", "00:00:00", ""
     hour, minute, second, half, offset = found.groups("")
@@ -172,8 +190,7 @@ def _split(text: str) -> tuple[str, str, str]:
 def _respelled(days: Sequence[str]) -> list[str]:
     """Put single spaces between the parts of dates, and tagged numbers for words."""
     parts = [
-        ["?"] if _NOT_CALENDAR.search(day) else re.findall(r"\d+|[a-z]+", day)
-        for day in days
+        ["?"] if _NOT_CALENDAR.search(day) else _PARTS.findall(day) for day in days
     ]
     used, names = set().union(*parts), _SEASONS | _WEEKDAYS | _MONTHS
     # "Mar" is a month, unless it stands among French or Spanish weekdays.
@@ -200,22 +217,17 @@ def _layouts_for(words: Sequence[str]) -> list[str]:
 
 
 def _days(words: Sequence[str], layouts: str) -> Any:
-    """Read respelled dates. Those with no year get one that starts on a Monday."""
-    pd = require("pandas", "labels")
-    shapes, days = (
-        np.array(list(map(_shape, words))),
-        np.full(len(words), "NaT", "M8[us]"),
-    )
+    """Read respelled dates, each in the layout that has its shape."""
+    pd, shapes = require("pandas", "labels"), np.array(list(map(_shape, words)))
     leap = any(re.fullmatch("29 B?0?2|B?0?2 29", date) for date in words)
+    fields, implied = " %Y", f" {_LEAP_YEAR if leap else COMMON_YEAR}"
+    if "W" in layouts:
+        fields, implied = " %u %G", " 1 2020"  # Monday, in a year that has a week 53
+    if _has_year(layouts):
+        fields, implied = fields[:-3], implied[:-5]
+    days = np.full(len(words), "NaT", "M8[us]")
     for layout in layouts.split("|"):
         fits = np.flatnonzero(shapes == _shape(layout))
-        fields, implied = (
-            ("", "") if _has_year(layout) else (" %Y", f" {2024 if leap else 2001}")
-        )
-        if "W" in layout:  # 2020 has a week 53
-            fields, implied = (
-                (" %u", " 1") if _has_year(layout) else (" %u %G", " 1 2020")
-            )
         dates = [words[place] + implied for place in fits]
         days[fits] = pd.to_datetime(dates, format=layout + fields, errors="coerce")
     times = pd.DatetimeIndex(days)

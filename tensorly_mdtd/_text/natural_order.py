@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
-from .calendar_text import Moments, calendar_readings
+from .dates import Reading, likely_readings
 from .numerals import quantity_readings, range_readings
 
 
@@ -32,81 +33,61 @@ def natural_order(labels: Iterable[object]) -> np.ndarray | None:
     >>> natural_order(["north", "south"]) is None
     True
     """
+    places = natural_places(labels)
+    return None if places is None else np.argsort(places, kind="stable")
+
+
+def natural_places(labels: Iterable[object]) -> np.ndarray | None:
+    """Numbers that sort as ``natural_order`` does, and count steps where they can."""
     given = list(labels)
     texts = [str(label) for label in given if isinstance(label, str)]
     if len(texts) < len(given) or not texts:
         return None
-    if any(map(_goes_once_round, calendar_readings(texts))):
+    if any(map(_goes_once_round, likely_readings(texts))):
         return np.arange(len(texts))
-    orders = possible_orders(texts)
-    return orders[0] if len(orders) == 1 else None
+    found = list(_by_order(texts).values())
+    return found[0] if len(found) == 1 else None
 
 
 def possible_orders(texts: Sequence[str]) -> list[np.ndarray]:
     """Return each order in which the labels can be read, the likeliest first."""
-    readings = range_readings(texts) or _calendar_places(texts) or _amounts(texts)
-    orders = (np.argsort(reading, kind="stable") for reading in readings)
-    return list({order.tobytes(): order for order in orders}.values())
+    return list(map(np.array, _by_order(texts)))
 
 
-def likely_moments(texts: Sequence[str]) -> list[Moments]:
-    """Read labels as moments, keeping the readings that make a run, if any does.
-
-    So Nov-23, Dec-23 and Jan-24 are three months, and not three scattered days.
-    """
-    readings = [*calendar_readings(texts)] or [*calendar_readings(_unshared(texts))]
-    return [moments for moments in readings if _is_run(moments.places)] or readings
+def _by_order(texts: Sequence[str]) -> dict[tuple[int, ...], np.ndarray]:
+    found: dict[tuple[int, ...], np.ndarray] = {}
+    for places in range_readings(texts) or _calendar_places(texts) or _amounts(texts):
+        found.setdefault(tuple(np.argsort(places, kind="stable")), np.array(places))
+    return found
 
 
 def _unshared(texts: Sequence[str]) -> list[str]:
     """Drop the words that all labels share, as in sales_jan, if other words remain."""
-    head, tail = _shared(texts), _shared([text[::-1] for text in texts])
-    if not head and not tail:
-        return []
-    cores = [text[head : len(text) - tail] for text in texts]
-    return cores if all(re.search(r"[^\W\d_]", core) for core in cores) else []
+    words = [re.findall(r"[^\W_]+", text) for text in texts]
+    shared = {word for word in set(words[0]).intersection(*words) if word.isalpha()}
+    cores = [" ".join(word for word in row if word not in shared) for row in words]
+    return cores if all(re.search(r"[^\W\d]", core) for core in cores) else []
 
 
-def _shared(texts: Sequence[str]) -> int:
-    """Count the characters in the whole words that every label starts with."""
-    # What the first and the last in the alphabet share, all those between share too.
-    first, last = (re.split(r"([\W_]+)", text) for text in (min(texts), max(texts)))
-    count = 0
-    for word, other in zip(first, last, strict=False):
-        if word != other or re.search(r"\d", word):
-            break
-        count += len(word)
-    return count
-
-
-def _is_run(places: np.ndarray) -> bool:
-    """Whether most labels are within a step of the next."""
-    gaps = np.diff(np.unique(places))
-    return bool(2 * np.count_nonzero(gaps <= 1) > len(gaps))
-
-
-def _goes_once_round(moments: Moments) -> bool:
+def _goes_once_round(reading: Reading) -> bool:
     """Whether the labels, as given, cover one cycle in equal steps from any start."""
-    if moments.cycle is None or len(moments.places) < 4:
+    if reading.cycle is None or len(reading.places) < 4:
         return False
-    steps = np.diff(moments.places, append=moments.places[0]) % moments.cycle
-    return bool(np.allclose(steps, moments.cycle / len(steps)))
+    steps = np.diff(reading.places, append=reading.places[0]) % reading.cycle
+    return bool(np.allclose(steps, reading.cycle / len(steps)))
 
 
-def _calendar_places(texts: Sequence[str]) -> list[list[float]]:
-    """Place the labels in time, once for each way to read them as moments."""
-    readings = []
-    for moments in likely_moments(texts):
-        places = moments.places
-        readings.append(places.tolist())
-        if moments.cycle and len(known := np.unique(places)) > 2:
+def _calendar_places(texts: Sequence[str]) -> list[Any]:
+    """Place the labels in time, once for each way to read them as dates."""
+    found = []
+    for reading in likely_readings(texts) or likely_readings(_unshared(texts)):
+        found.append(places := reading.places)
+        if reading.cycle and len(known := np.unique(places)) > 2:
             # Nov, Dec and Jan may be one winter, or the two ends of a year.
             gaps = np.diff(known)
-            across = known[0] + moments.cycle - known[-1]
-            if 0 <= across <= 1 and np.count_nonzero(gaps > 1) == 1:
-                turned = places + moments.cycle * (places <= known[gaps.argmax()])
-                readings.append(turned.tolist())
-    return readings
+            if 0 <= reading.cycle - np.ptp(known) <= 1 and np.sum(gaps > 1) == 1:
+                found.append(places + reading.cycle * (places <= known[gaps.argmax()]))
+    return found
 
 
 def _amounts(texts: Sequence[str]) -> list[list[float]]:
@@ -120,15 +101,8 @@ def _amounts(texts: Sequence[str]) -> list[list[float]]:
 
 def _counters(texts: Sequence[str]) -> list[list[float]]:
     """Rank labels that differ only in whole numbers, read from either end."""
-    frames, rows = set(), []
-    for text in texts:
-        pieces = re.split(r"(\d{1,100})", text.casefold())
-        frames.add(tuple(pieces[::2]))
-        if len(frames) > 1 or len(pieces) == 1:
-            return []
-        rows.append(tuple(map(int, pieces[1::2])))
-    readings = []
-    for keys in (rows, [row[::-1] for row in rows]):
-        rank = {key: float(place) for place, key in enumerate(sorted(keys))}
-        readings.append([rank[key] for key in keys])
-    return readings
+    pieces = [re.split(r"(\d{1,18})", text.casefold()) for text in texts]
+    if len({tuple(row[::2]) for row in pieces}) > 1 or len(pieces[0]) == 1:
+        return []
+    keys = np.array([list(map(int, row[1::2])) for row in pieces]).T
+    return [np.lexsort(k).argsort().tolist() for k in (keys[::-1], keys)]

@@ -130,7 +130,7 @@ def test_short_years_are_read_aloud(keys, freq, first):
         (["01/01/24", "02/01/24", "03/01/24"], "two digits"),
         (["Jan", "Feb"], "'Jan', which has no year"),
         (["Q1 FY24", "Q2 FY24"], "fiscal year"),
-        (["2023-W53", "2024-W01"], "ISO 8601"),
+        (["2023-W53", "2024-W01"], "'2023-W53', which is not a valid date"),
     ],
 )
 def test_periods_with_no_one_date_are_refused(keys, message):
@@ -155,3 +155,49 @@ def test_labels_that_look_alike_are_named_and_kept_apart(pair, wrap):
         assert counts_of(wrap(pair)).tolist() == [1, 1]
     assert all(repr(label) in str(caught[0].message) for label in pair)
     assert counts_of(pair, coords={"key": pair}).tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("read", [str, float, lambda text: text.lstrip("0")])
+def test_months_with_a_full_stop_are_in_order_even_as_floats(read):
+    months = ["09.2019", "10.2019", "11.2019", "12.2019", "01.2020"]
+    keys = [read(month) for month in months[::-1]]
+    assert counts_of(keys).index.tolist() == months
+    assert list(counts_of(keys, freq="MS").index.month) == [9, 10, 11, 12, 1]
+
+
+@pytest.mark.parametrize("keys", [[1.2, 2.2, 2.21], [1.2001, 1.2002], [1.2022, 2.2022]])
+def test_other_floats_are_no_months(keys):
+    assert counts_of(keys).index.tolist() == keys
+
+
+@pytest.mark.parametrize("length", [60, 366])
+@pytest.mark.parametrize("text", ["%d/%m/%Y", "%m/%d/%Y"])
+def test_days_that_a_spreadsheet_took_for_months_are_put_back_or_named(length, text):
+    days = pd.date_range("2024", periods=length)
+    keys = [
+        day.strftime(text) if day.day > 12 else pd.Timestamp(2024, day.day, day.month)
+        for day in days
+    ]
+    table = pd.DataFrame({"day": keys, "x": range(length)})
+    if length == 366:  # either reading has every day of the year
+        with pytest.raises(ValueError, match="the day or the month may come first"):
+            tensor_from_table(table, ["day"], "x", freq="D")
+    else:
+        tensor = tensor_from_table(table, ["day"], "x", freq="D")
+        assert tensor.values.tolist() == list(range(length))
+
+
+@pytest.mark.parametrize("name", [int, "p{}".format])
+def test_an_edge_list_whose_ends_list_other_nodes_is_named(name):
+    nodes = [name(number) for number in range(9)]
+    edges = pd.DataFrame({"i": nodes[:-1], "j": nodes[1:]})
+    with pytest.warns(UserWarning, match="'i' and 'j' share.*only one has .*0.*8"):
+        tensor_from_table(edges, ["i", "j"])
+    both = {"i": nodes, "j": nodes}
+    assert tensor_from_table(edges, ["i", "j"], coords=both).shape == (9, 9)
+
+
+def test_hours_and_days_of_the_month_are_no_edge_list():
+    hours = pd.date_range("2024", periods=31 * 24, freq="h")
+    table = pd.DataFrame({"hour": hours.hour, "day": hours.day})
+    assert tensor_from_table(table, ["hour", "day"]).shape == (24, 31)

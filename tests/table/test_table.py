@@ -213,7 +213,7 @@ def test_dates_in_any_plain_form(keys):
         (["2024-02-30", "2024-02-01"], "'2024-02-30'.*not a valid"),
         (["2024-13-01", "2024-02-01"], "'2024-13-01'.*not a valid"),
         (["13/01/24"], "two digits"),
-        (["2024-01-01 10:00 GMT+1"], "opposite readings"),
+        (["2024-01-01 10:00 GMT+1"], r"GMT\+1', which is not a valid"),
         (["2024-01-01", "2024-01-02", "Total"], "'key' holds 'Total'"),
         (["2024-01-01 10:00Z", "2024-01-01 11:00"], "11:00'.*no UTC offset"),
         (["2024-01-01 10:00+01:00", "2024-07-01 10:00+02:00"], "offsets.*timezone="),
@@ -222,6 +222,22 @@ def test_dates_in_any_plain_form(keys):
 def test_doubtful_dates_are_refused(keys, message):
     with pytest.raises(ValueError, match=message):
         counts_of(keys)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [
+        "%Y%m%d%H",
+        "%Y%m%dT%H%M",
+        "%d/%m/%Y %H.%M.%S",
+        "%a, %dth %B %Y %I %p",
+        "%d%b%Y:%H:%M",
+    ],
+)
+def test_hours_in_any_layout(layout):
+    hours = pd.date_range("2024-01-31 10:00", periods=30, freq="h")
+    found = counts_of(hours.strftime(layout), freq={"key": "h"})
+    assert list(found.index) == list(hours) and set(found) == {1}
 
 
 def test_uneven_times_without_a_grid_warn(recwarn):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend.arrays import to_numpy
-from ..._text.dates import read_dates
+from ..._text.dates import as_months, read_dates
 from ..._text.natural_order import natural_order
 from ..._text.numerals import quantity_readings
 
@@ -25,6 +25,8 @@ def as_meant(coordinates: np.ndarray) -> np.ndarray:
 
 
 def _dates(coordinates: np.ndarray) -> np.ndarray | None:
+    if months := as_months(coordinates):
+        coordinates = np.array(months)
     labels = coordinates.tolist() if coordinates.dtype.kind in "OU" else []
     known = np.array([isinstance(x, str) and bool(x.strip()) for x in labels], bool)
     if not known.any() or not all(map(_is_blank, coordinates[~known])):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..._api.warnings import warn
-from ..._text.natural_order import natural_order
+from ..._text.natural_order import natural_places
 from .modes import Labels, describe_mode
-from .scales import as_amounts, as_numbers
+from .scales import as_amounts, as_meant, as_numbers
 
 # Steps count as even within this share, which admits months, and days of 23 hours.
 _SLACK = 0.25
@@ -18,7 +18,7 @@ _HOUR = np.timedelta64(1, "h")
 _ORDER = "are out of order", "Sort the tensor along that mode."
 _MISSING = "are not all known", "Fill them in, or drop those slices."
 _REPEATS = "repeat", "Combine the slices that share a label."
-_UNEVEN = (
+UNEVEN = (
     "are unevenly spaced",
     "Reindex the tensor to even steps, with NaN in the new slices, or use "
     '"spline", which follows the coordinates.',
@@ -32,7 +32,7 @@ def check_coordinates(labels: Labels | None, mode: int, user: str) -> None:
     Labels with no order of their own pass, and so does a descending order.
     """
     coordinates = None if labels is None else labels.coords[mode]
-    if coordinates is None or (found := _fault(coordinates)) is None:
+    if coordinates is None or (found := spacing_fault(coordinates)) is None:
         return
     (fault, remedy), step = found
     warn(
@@ -44,28 +44,23 @@ def check_coordinates(labels: Labels | None, mode: int, user: str) -> None:
 
 def sort_order(coordinates: np.ndarray) -> np.ndarray:
     """The order that sorts the coordinates. Names and repeats stay as they are."""
-    places = as_numbers(as_amounts(coordinates))
-    order = natural_order(coordinates) if places is None else np.argsort(places)
-    if order is None or len(set(coordinates)) < len(order) or not _fault(coordinates):
-        return np.arange(len(coordinates))
-    return order
+    if spacing_fault(coordinates) and len(set(coordinates)) == len(coordinates):
+        return np.argsort(_places(coordinates))
+    return np.arange(len(coordinates))
 
 
 def even_order(coordinates: np.ndarray | None, length: int) -> np.ndarray | None:
     """The order in which a mode's slices make even steps, if there is one."""
     if coordinates is None:
         return np.arange(length)
-    return None if _fault(coordinates[order := sort_order(coordinates)]) else order
+    return (
+        None if spacing_fault(coordinates[order := sort_order(coordinates)]) else order
+    )
 
 
-def _fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None:
-    """What is wrong, if anything, and the first step that shows it."""
-    if len(coordinates) < 3:
-        return None
-    coordinates = as_amounts(coordinates)
-    if all(isinstance(label, str) for label in coordinates):
-        return _text_fault(coordinates)
-    if (places := as_numbers(coordinates)) is None:
+def spacing_fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None:
+    """What is wrong, if anything, and the step that shows it."""
+    if len(coordinates) < 3 or (places := _places(coordinates)) is None:
         return None
     steps = np.diff(places)
     if not np.isfinite(steps).all():
@@ -74,14 +69,19 @@ def _fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None:
     steps = steps * direction
     if not (odd := _uneven(steps)).any() or _is_rounded_grid(places):
         return None
-    clock = wall_clock(coordinates)
+    clock = wall_clock(as_meant(coordinates))
     if clock is not None and _follows_calendar(clock[::direction]):
         return None
     if (steps < 0).any():
         return _ORDER, int(np.argmax(steps < 0))
     if (steps == 0).any():
         return _REPEATS, int(np.argmax(steps == 0))
-    return _UNEVEN, int(np.argmax(odd))
+    return UNEVEN, int(np.argmax(odd * steps))
+
+
+def _places(coordinates: np.ndarray) -> Any:
+    places = as_numbers(as_amounts(coordinates))
+    return natural_places(coordinates) if places is None else places
 
 
 def _uneven(steps: np.ndarray) -> np.ndarray:
@@ -92,15 +92,6 @@ def _uneven(steps: np.ndarray) -> np.ndarray:
 def _is_rounded_grid(places: np.ndarray) -> bool:
     grid, step = np.linspace(places[0], places[-1], len(places), retstep=True)
     return bool(np.abs(places - grid).max() < _DRIFT * abs(step))
-
-
-def _text_fault(texts: np.ndarray) -> tuple[tuple[str, str], int] | None:
-    if (order := natural_order(texts)) is None:
-        return None
-    steps = np.diff(np.argsort(order))
-    if np.all(steps == 1) or np.all(steps == -1):
-        return None
-    return _ORDER, int(np.argmax(steps != 1))
 
 
 def wall_clock(coordinates: np.ndarray) -> np.ndarray | None:
