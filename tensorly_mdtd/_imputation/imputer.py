@@ -1,6 +1,7 @@
 """An imputer that shows what it chose, and stays in service."""
 
 import copy
+from dataclasses import replace
 from typing import Any, Literal, Self, overload
 
 import numpy as np
@@ -25,6 +26,7 @@ from .bounds import Bounds, read_limits
 from .fit import fitted_state
 from .forecasting.forecast import forecast_of
 from .input_tensor import InputTensor
+from .long_table import warn_of_absent_rows
 from .matching import MatchedTensor, matched, usual_new_mode
 from .new_slices import ensemble_for
 from .options import Options
@@ -167,7 +169,6 @@ class MDTDImputer(Estimator):
 
     def _adopt(self, state: ImputerState) -> None:
         self._state, blender = state, state.ensemble.blender
-        self._flat: ImputerState | None = None
         self.settings_ = copy.deepcopy(state.settings())
         self.validation_ = copy.deepcopy(list(state.validation))
         self.error_, self.errors_ = blender.error, dict(blender.errors)
@@ -180,22 +181,19 @@ class MDTDImputer(Estimator):
 
     def _matched(self, tensor: Any, mask: Any, mode: Any) -> MatchedTensor:
         state, usual_mask = self._fitted("_state"), self._parameters()["mask"]
-        return matched(state, tensor, mask, usual_mask, mode, self._flat_state)
+        return matched(state, tensor, mask, usual_mask, mode, self._refitted)
 
-    def _flat_state(self) -> ImputerState:
-        """Fit the table again, taking its rows as they come."""
+    def _refitted(self, rows: InputTensor) -> FilledTensor:
         warn(
             "These rows do not extend just one level of the fitted index, so they are "
-            "filled in the order given, as if it had none. For a better fill, fit an "
-            "imputer to them and the earlier rows together."
+            "filled by a search of their own. For a better fill, fit an imputer to "
+            "them and the earlier rows together."
         )
-        if self._flat is None:
-            state, rng = self._state, check_random_state(0)
-            entries = state.tensor.inputs.dictionaries
-            self._flat = fitted_state(
-                state.tensor, entries, state.limits, self._options(), rng, False
-            )
-        return self._flat
+        state, rng = self._state, check_random_state(0)
+        atoms = state.tensor.inputs.dictionaries
+        rows = replace(rows, inputs=replace(rows.inputs, dictionaries=atoms))
+        limits, options = state.limits.for_new_slices(0), self._options()
+        return fitted_state(rows, {1: atoms[1]}, limits, options, rng, False).filled()
 
     def _parameters(self) -> dict[str, Any]:
         """The constructor's arguments, without any edits in place since the fit."""
@@ -218,6 +216,7 @@ class MDTDImputer(Estimator):
         self._fit(given, needed=cells.size > 0)
         if coords is not None:
             return self.values_at(cells) if cells.size else given.vector(np.empty(0))
+        warn_of_absent_rows(given.inputs)
         fill = self._state.filled().fill(cells) if cells.size else np.empty(0)
         return given.with_values(cells, fill)
 
@@ -262,6 +261,7 @@ class MDTDImputer(Estimator):
         given = self._read(tensor, mask)
         gaps = given.cells.gap_cells()
         self._fit(given)
+        warn_of_absent_rows(given.inputs)
         return given.with_values(gaps, self._state.filled().fill(gaps))
 
     @overload

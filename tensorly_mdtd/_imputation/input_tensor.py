@@ -2,7 +2,7 @@
 
 import copy
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,14 @@ from .._backend.arrays import (
 )
 from .._containers.carriers import as_array, in_numpy, owned, settled_exactly
 from .._containers.exactness import as_integers, exceeds_floats, too_large
-from .._containers.labels import Labels, labels_of, like, split_labels
+from .._containers.labels import Labels, labels_of, like
 from .._containers.sparse import is_sparse, stored_cells
 from .._data import Observations, observations_of
+from .._data.dense import dense_data
 from .._decomposition.posing import in_safe_units
 from .inspection.layout import Layout
+from .inspection.levels import share_readings
+from .long_table import LongTable
 
 # A sparse tensor that lists this share of its cells is no smaller than an array.
 _AS_GOOD_AS_DENSE = 1 / 4
@@ -37,20 +40,35 @@ class InputTensor:
     template: Any
     inputs: Inputs
     is_series: bool = False
+    table: LongTable | None = None  # the columns beside the values, if there are any
+    copied: np.ndarray | None = None  # gaps that a repeat of their row has filled
+
+    @classmethod
+    def of(
+        cls, tensor: Any, dictionaries: Any, mask: Any, table: LongTable | None
+    ) -> "InputTensor":
+        """Take a tensor in memory just as it is."""
+        values, entries, seen, labels = as_matrix(tensor, dictionaries, mask)
+        inputs = read_inputs(values, entries, seen, labels)
+        return cls(tensor, inputs, labels is not None, table)
 
     @classmethod
     def read(
         cls, tensor: Any, dictionaries: Any, mask: Any, blank: bool = False
     ) -> "InputTensor":
         """Check the arguments. Only a ``blank`` tensor may have no observed cell."""
-        tensor = owned(loaded(settled_exactly(tensor)))
-        values, entries, seen, labels = as_matrix(tensor, dictionaries, mask)
-        given = cls(
-            tensor, read_inputs(values, entries, seen, labels), labels is not None
-        )
+        table, tensor, mask = LongTable.split(settled_exactly(tensor), mask)
+        given = cls.of(owned(loaded(tensor)), dictionaries, mask, table)
         if given.inputs.data.n_observed or not blank:
             in_safe_units(given.inputs.data)
-        return given
+        if given.inputs.labels is None or given.values is None:
+            return given
+        values = share_readings(given.values, given.inputs.labels)
+        if not (copied := np.isnan(given.values) & ~np.isnan(values)).any():
+            return given
+        data = dense_data(values, None, given.inputs.data.home)
+        inputs = replace(given.inputs, data=data)
+        return replace(given, inputs=inputs, copied=np.stack(np.nonzero(copied)))
 
     @cached_property
     def cells(self) -> Observations:
@@ -88,6 +106,9 @@ class InputTensor:
 
     def with_values(self, gaps: np.ndarray, values: np.ndarray) -> Any:
         """Put ``values`` in the ``gaps``, keeping the storage and labels."""
+        if self.copied is not None:
+            gaps = np.hstack([gaps, self.copied])
+            values = np.append(values, self.cells.values_at(self.copied))
         if not is_sparse(original := as_array(self.template, "tensor")):
             return self._dense_with(gaps, values)
         if exceeds_floats(stored_cells(original).values):
@@ -95,7 +116,9 @@ class InputTensor:
         listed = self.cells.listed_cells()
         coords = np.concatenate([listed, gaps], axis=1)
         merged = np.append(self.cells.values_at(listed), values)
-        return like(self.template, _sparse_like(original, coords, merged))
+        return like(
+            self.template, _sparse_like(original, coords[: original.ndim], merged)
+        )
 
     def _dense_with(self, gaps: np.ndarray, values: np.ndarray) -> Any:
         """Start from the cells as they were given, which a fit may have rounded."""
@@ -123,6 +146,8 @@ class InputTensor:
         An ``exact`` one stays in NumPy if the backend has no dtype that holds it.
         """
         result = like(self.template, array[:, 0] if self.is_series else array, coords)
+        if self.table:
+            return self.table.joined(result, coords or ())
         if not isinstance(result, np.ndarray):
             return result
         held = array.dtype == float_dtype(self.context.dtype)
@@ -142,15 +167,16 @@ class InputTensor:
 def as_matrix(
     series: Any, dictionaries: Any, mask: Any
 ) -> tuple[Any, Any, Any, Labels | None]:
-    """Give a labelled series a second mode, and return its labels too.
+    """Give a series or a vector a second mode, and return its labels too.
 
     Any other tensor comes back as it is, with None.
     """
-    if (labels := labels_of(series)) is None or len(labels.dims) != 1:
+    own = labels_of(series)
+    if len(own.dims if own else getattr(series, "shape", ())) != 1:
         return series, dictionaries, mask, None
-    values = as_array(split_labels(series)[0], "tensor")
+    values, labels = as_array(series, "tensor"), own or Labels((0,), (None,), "list")
     if mask is not None:
-        mask = as_array(unlabelled_mask(mask, labels), "mask")[:, None]
+        mask = as_array(unlabelled_mask(mask, own), "mask")[..., None]
     if isinstance(dictionaries, list | tuple):
         dictionaries = [*dictionaries, None]
     labels = Labels(

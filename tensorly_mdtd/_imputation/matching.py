@@ -1,21 +1,18 @@
 """Work out how a tensor that is given to a fitted imputer relates to the fitted one."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, cast
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._arguments.inputs import reordered
-from .._containers.labels import (
-    Labels,
-    alignment,
-    describe_mode,
-    mode_index,
-    paired_axes,
-)
+from .._containers.carriers import settled_exactly
+from .._containers.labels import alignment, describe_mode, mode_index, paired_axes
 from .._containers.labels.aligning import Alignment
+from .._containers.labels.matching import label_keys
 from .input_tensor import InputTensor
+from .long_table import LongTable
 from .new_slices import filled_slices
 from .state import FilledTensor, ImputerState
 
@@ -46,7 +43,7 @@ class MatchedTensor:
 
 
 def usual_new_mode(state: ImputerState) -> int | None:
-    """The mode along which more data is to be expected: time, or a table's rows."""
+    """The grid's mode along which more data is to be expected: time, or the rows."""
     layout = state.layout
     if state.gap_fills is None:
         return None
@@ -63,49 +60,53 @@ def matched(
     mask: Any,
     usual_mask: Any,
     mode: Any,
-    flat: Callable[[], ImputerState],
+    refit: Callable[[InputTensor], FilledTensor],
 ) -> MatchedTensor:
     """``usual_mask`` is the constructor's. No ``tensor`` stands for the fitted one.
 
-    ``flat`` fits the same table with its rows as they are, should levels be of no use.
+    ``refit`` fills rows of which the fitted levels say nothing.
     """
-    ours, shape = state.tensor.inputs.labels, state.tensor.shape
-    unmoved = Alignment(tuple(range(len(shape))), {})
+    fitted = state.tensor
+    ours, order = fitted.inputs.labels, Alignment(tuple(range(len(fitted.shape))), {})
     if tensor is None:
-        return MatchedTensor(state.tensor, unmoved, state.filled())
-    given = InputTensor.read(tensor, None, mask, blank=True)
+        return MatchedTensor(fitted, order, state.filled())
+    whole = settled_exactly(tensor)
+    table, tensor, seen = LongTable.split(whole, mask, fitted.table)
+    given = InputTensor.read(tensor, None, seen, blank=True)
     theirs = given.inputs.labels
-    if len(given.shape) != len(shape):
+    is_slice = given.is_series and fitted.shape[1] > 1 and mode is None
+    if len(given.shape) != len(fitted.shape) or is_slice:
         raise ValueError(
-            f"tensor has shape {given.shape}, but the fitted one had "
-            f"{len(shape)} modes. Give a single new slice a mode of length 1."
+            f"tensor has shape {given.shape[: -given.is_series or None]}, but the "
+            f"fitted one had {len(fitted.shape)} modes. Give a single new slice a mode "
+            "that has length 1."
         )
-    new = (
-        _new_modes(state, given)
-        if mode is None
-        else [mode_index(mode, len(shape), ours or theirs, "mode")]
-    )
-    free = new[0] if new else None
-    order = alignment(theirs, ours, "tensor", free) if ours and theirs else unmoved
-    aligned = _aligned(given, mask, order)
-    if not new and mask is None and usual_mask is not None:
-        with_mask = InputTensor.read(aligned.template, None, usual_mask)
-        aligned = with_mask if with_mask.is_same_as(state.tensor) else aligned
-    if (not new or mode is not None) and aligned.is_same_as(state.tensor):
-        return MatchedTensor(
-            given if order.moves else aligned,
-            order,
-            state.filled()._replace(tensor=aligned),
+    if mode is None:
+        free = _new_mode(state, given)
+    else:
+        free = mode_index(mode, len(given.shape), ours or theirs, "mode")
+    order = alignment(theirs, ours, "tensor", free) if ours and theirs else order
+    given, aligned = replace(given, table=table), _aligned(given, seen, order)
+    if free is None and mask is None and usual_mask is not None:
+        seen = LongTable.split(whole, usual_mask, table)[2] if table else usual_mask
+        masked = InputTensor.read(aligned.template, None, seen)
+        aligned = masked if masked.is_same_as(fitted) else aligned
+    if (free is None or mode is not None) and aligned.is_same_as(fitted):
+        return MatchedTensor(given, order, state.filled()._replace(tensor=aligned))
+    if free is None and (free := _expected_mode(state, given)) is None:
+        raise ValueError(
+            "tensor or mask is not the one that was fitted. If it holds new slices, "
+            "say which mode is new, as in mode=0; otherwise use fit_transform."
         )
-    free = _default_mode(state, theirs) if free is None else free
-    for other, (length, needed) in enumerate(zip(aligned.shape, shape, strict=True)):
-        if other != free and length != needed:
+    for other, lengths in enumerate(zip(aligned.shape, fitted.shape, strict=True)):
+        if other != free and lengths[0] != lengths[1]:
             raise ValueError(
-                f"In tensor, {describe_mode(other, ours)} has length {length}, but "
-                f"{needed} were fitted. Only {describe_mode(free, ours)} may be new."
+                f"In tensor, {describe_mode(other, ours)} has length {lengths[0]}, but "
+                f"{lengths[1]} were fitted. Only {describe_mode(free, ours)} may be "
+                "new."
             )
-    filled = filled_slices(state, aligned, free) or filled_slices(flat(), aligned, free)
-    return MatchedTensor(given, order, cast(FilledTensor, filled))
+    filled = filled_slices(state, aligned, free) or refit(aligned)
+    return MatchedTensor(given, order, filled)
 
 
 def _aligned(given: InputTensor, mask: Any, order: Alignment) -> InputTensor:
@@ -117,50 +118,32 @@ def _aligned(given: InputTensor, mask: Any, order: Alignment) -> InputTensor:
     return InputTensor.read(tensor, None, mask, blank=True)
 
 
-def _new_modes(state: ImputerState, given: InputTensor) -> list[int]:
-    """The modes whose lengths or labels are not those fitted, the likeliest first."""
+def _new_mode(state: ImputerState, given: InputTensor) -> int | None:
+    """The likeliest of the modes whose lengths or labels are not those fitted."""
     ours, theirs = state.tensor.inputs.labels, given.inputs.labels
-    shape, other_shape = state.tensor.shape, given.shape
-    axes: Any = (
-        paired_axes(theirs, ours, "tensor") if ours and theirs else range(len(shape))
-    )
+    both, shape = (ours, theirs) if ours and theirs else None, state.tensor.shape
+    axes: Any = paired_axes(*both[::-1], "tensor") if both else range(len(shape))
 
-    def differs(mode: int, axis: int) -> bool:
-        if shape[mode] != other_shape[axis]:
-            return True
-        old, own = (
-            labels.naming(m) if labels else None
-            for labels, m in ((ours, mode), (theirs, axis))
-        )
-        if old is None or own is None or np.array_equal(old, own):
+    def differs(mode: int) -> bool:
+        if shape[mode] != given.shape[axes[mode]] or both is None:
+            return shape[mode] != given.shape[axes[mode]]
+        old, own = both[0].naming(mode), both[1].naming(axes[mode])
+        if old is None or own is None or (keys := label_keys(own)) == label_keys(old):
             return False
-        return set(old) != set(own) or len(set(own)) < len(own)
+        return set(label_keys(old)) != set(keys) or len(set(keys)) < len(keys)
 
-    found = [mode for mode, axis in enumerate(axes) if differs(mode, axis)]
-    if ours and ours.source == "list":
-        return sorted(found, key=lambda mode: shape[mode] == other_shape[axes[mode]])
-    if found and ours and ours.from_frame:
-        # So that a lost column is an error.
-        return [0 if found == [0] else _default_mode(state, theirs)]
-    return sorted(found, key=lambda mode: mode != usual_new_mode(state))
+    found = [mode for mode in range(len(shape)) if differs(mode)]
+    if ours and ours.from_frame and len(shape) == 2 and found not in ([], [0]):
+        return _expected_mode(state, given)  # so that a lost column is an error
+    is_list = ours and ours.source == "list"
+    usual = 0 if is_list else usual_new_mode(state)
+    return usual if usual in found else next(iter(found), None)
 
 
-def _default_mode(state: ImputerState, theirs: Labels | None) -> int:
+def _expected_mode(state: ImputerState, given: InputTensor) -> int | None:
     """Where nothing shows which mode is new, only a labelled tensor has a usual one."""
-    ours, mode = state.tensor.inputs.labels, usual_new_mode(state)
-    if ours and ours.source == "list":
-        return 0
-    if ours and ours.from_frame and state.layout.levels:
-        return 0
-    if ours and ours.from_frame:
-        return (
-            1
-            if mode == 1 and state.layout.steps[1] and ours.naming(1) is not None
-            else 0
-        )
-    if ours and theirs and mode is not None:
-        return mode
-    raise ValueError(
-        "tensor or mask is not the one that was fitted. If it holds new slices, say "
-        "which mode is new, as in mode=0; otherwise use fit_transform."
-    )
+    ours, layout, mode = state.tensor.inputs.labels, state.layout, usual_new_mode(state)
+    if ours is None or not ours.from_frame:
+        return mode if ours and given.inputs.labels else None
+    is_wide = mode == 1 and len(layout.shape) == 2 and not layout.levels
+    return int(bool(is_wide and layout.steps[1] and ours.naming(1) is not None))

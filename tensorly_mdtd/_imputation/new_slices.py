@@ -19,9 +19,8 @@ from .fillers.lines import Interpolation
 from .input_tensor import InputTensor
 from .inspection.layout import Layout
 from .inspection.observed import ObservedData
+from .inspection.order import on_fitted_steps
 from .inspection.screening import screened, screened_sparse, spikes_of
-from .inspection.steps import on_fitted_steps
-from .inspection.unfolding import extended_level
 from .inspection.units import Units, moments
 from .state import FilledTensor, ImputerState
 
@@ -122,9 +121,8 @@ def _arranged(
 ) -> tuple[np.ndarray, Layout, int] | None:
     """Screen new values and put them on a grid. Also return the grid's new mode."""
     labels, levels, variables = new.inputs.labels, None, state.ensemble.units.mode
-    if state.layout.levels:
-        fitted = state.tensor.inputs.labels
-        extended = extended_level(state.layout, fitted, labels, values)
+    if (unfolded := state.layout.levels) and (fitted := state.tensor.inputs.labels):
+        extended = unfolded.extended(fitted, labels, values, state.layout.time or 0)
         if mode != 0 or not extended:
             return None
         levels, labels, mode = extended

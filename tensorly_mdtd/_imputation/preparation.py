@@ -28,14 +28,13 @@ from .input_tensor import InputTensor
 from .inspection.graph import graph_of
 from .inspection.layout import Layout
 from .inspection.observed import ObservedData
-from .inspection.order import bare_layout, variables_of
+from .inspection.order import bare_layout, laid_out, variables_of
 from .inspection.screening import (
     screened,
     screened_sparse,
     spikes_of,
     warn_of_land,
 )
-from .inspection.unfolding import laid_out
 from .inspection.units import likely_variables, units_of, units_of_listed
 from .options import Options
 

@@ -11,8 +11,10 @@ from .._backend.arrays import float_dtype
 from .._containers.carriers import as_array
 from .._containers.labels import details_of, labelled, labels_of, per_mode
 from .._containers.labels.modes import keyed
+from .._containers.labels.other_frames import as_table, opened
 from .._imputation.imputer import MDTDImputer
 from .._imputation.input_tensor import InputTensor
+from .._imputation.long_table import LongTable
 from .._imputation.state import ImputerState
 from ..dictionaries import Dictionary
 from .archive import Arrays
@@ -132,6 +134,8 @@ class _Packer:
             "labels": pack_model_labels(labels_of(tensor.template), self.arrays),
             "details": self(_savable(details_of(tensor.template))),
         }
+        if table := tensor.table:
+            entry["table"] = self(_packed_table(table))
         if (listed := tensor.cells.entries()) is None:
             return {**entry, "values": self(tensor.cells.array().astype(dtype))}
         values, coords = self(listed.values.astype(dtype)), self(listed.coords)
@@ -141,6 +145,22 @@ class _Packer:
             "coords": coords,
             "zeros": listed.fill_value == 0,
         }
+
+
+def _packed_table(table: LongTable) -> dict[str, Any]:
+    return {
+        "rest": table.rest.to_dict("tight"),
+        "columns": table.columns,
+        "keys": table.keys,
+        "has_index": table.has_index,
+        "source": opened(table.empty)[2],
+    }
+
+
+def _unpacked_table(entry: dict[str, Any]) -> LongTable:
+    rest = require("pandas", "labels").DataFrame.from_dict(entry["rest"], "tight")
+    empty = as_table(rest[[]], entry["source"]) if entry["source"] else rest[:0]
+    return LongTable(rest, entry["columns"], entry["keys"], entry["has_index"], empty)
 
 
 def _savable(details: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -209,4 +229,5 @@ def _tensor(entry: dict[str, Any], arrays: Arrays) -> InputTensor:
         if labels is None
         else labelled(values, labels, _unpacked(entry.get("details"), arrays))
     )
-    return InputTensor.read(tensor, None, None)
+    table = _unpacked(entry.get("table"), arrays)
+    return InputTensor.of(tensor, None, None, table and _unpacked_table(table))

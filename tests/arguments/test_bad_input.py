@@ -58,7 +58,6 @@ def with_cell(value):
         (sparse.COO.from_numpy(TENSOR + 1j), None, "complex"),
         (TENSOR.astype(str), None, "real numbers"),
         ("data.csv", None, "cannot be a str. Pass an array"),
-        (np.ones(4), None, "2 to 32 modes"),
         (np.ones((1,) * 33), None, "2 to 32 modes"),
         (np.ones((4, 0, 6)), None, "mode 1 has length 0"),
         (sparse.COO.from_numpy(TENSOR, fill_value=1), None, "fill value 1"),
@@ -79,6 +78,12 @@ def with_cell(value):
 def test_bad_tensors_and_masks(entry, tensor, mask, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ENTRY_POINTS[entry](tensor, {0: dct(4, 2)}, mask=mask)
+
+
+@pytest.mark.parametrize("entry", [name for name in ENTRY_POINTS if name != "impute"])
+def test_a_vector_has_no_decomposition(entry):
+    with pytest.raises(ValueError, match="2 to 32 modes"):
+        ENTRY_POINTS[entry](np.ones(4), {0: dct(4, 2)})
 
 
 @pytest.mark.parametrize("entry", WITH_ATOMS)

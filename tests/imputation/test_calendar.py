@@ -57,6 +57,27 @@ def test_a_calendar_is_continued(name, form):
     assert list(forecast(known).index) == list(coming)
 
 
+@pytest.mark.parametrize("known", [15, 25], ids=["ahead", "behind"])
+@pytest.mark.parametrize(
+    ("zone", "first", "freq"),
+    [
+        ("America/Santiago", "2024-08-20", "D"),
+        ("Europe/Berlin", "2024-03-12 02:30", "D"),
+        ("America/New_York", "2024-10-15 01:00", "D"),
+        ("Europe/Berlin", "2023-11-19 02:00", "7D"),
+    ],
+)
+def test_a_time_of_day_that_the_clocks_skip_or_repeat(zone, first, freq, known):
+    clock = pd.date_range(first, periods=known + 12, freq=freq)
+    times = clock.tz_localize(zone, np.ones(len(clock), bool), "shift_forward")
+    assert list(forecast(times[:known]).index) == list(times[known:])
+
+
+def test_days_of_another_zone_keep_their_length():
+    times = pd.date_range("2024-03-01", periods=72, tz="UTC").tz_convert(BERLIN["tz"])
+    assert list(forecast(times[:-12]).index) == list(times[-12:])
+
+
 def test_an_hour_that_repeats_keeps_the_dates():
     clock = pd.date_range("2024-10-25", periods=92, freq="h", **BERLIN).tz_localize(
         None

@@ -108,12 +108,16 @@ def test_later_times_and_other_sites_are_new_slices(imputer, tmp_path):
 def test_rows_that_extend_two_levels_are_filled_with_a_warning(imputer):
     strange = GAPPY[600:].rename({"hill": "dale"})
     with pytest.warns(UserWarning, match="do not extend just one level"):
-        assert imputer.transform(strange).notna().all(axis=None)
+        filled = imputer.transform(strange).set_axis(GAPPY.index[600:])
+    assert beside_lines(filled, GAPPY[600:]) < 1.3
 
 
-def test_a_repeated_row_that_rules_out_unfolding_is_named():
-    with pytest.warns(UserWarning, match="'quay'. is repeated.*as one series"):
-        impute(pd.concat([GAPPY[:1], GAPPY[:200]]), **QUICK)
+@pytest.mark.parametrize(
+    ("count", "outcome"), [(1, "the last counts"), (200, "as one series")]
+)
+def test_a_row_that_is_repeated_with_other_values_is_named(count, outcome):
+    with pytest.warns(UserWarning, match=f"'quay'. is repeated.*{outcome}"):
+        impute(pd.concat([LONG[:count] * 9, GAPPY[:200]]), **QUICK)
 
 
 def test_every_site_is_forecast(imputer):

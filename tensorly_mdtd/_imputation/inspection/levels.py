@@ -1,42 +1,27 @@
 """A table whose rows have several levels of labels is a tensor folded into rows."""
 
-import collections
-import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from ..._containers.labels import Labels, as_meant, is_time
-from ..._containers.labels.matching import label_keys
-from ...dictionaries._dictionary import label_array
+from ..._api.optional import require
+from ..._api.warnings import warn
+from ..._containers.labels import Labels, as_meant, index_of
 from ..gappy_arrays import observed_mean
+from .steps import (
+    MOST_GROWTH,
+    are_copies,
+    is_dated,
+    places_of,
+    usual_step,
+    whole_steps,
+)
 
-# The tensor may have this many cells for each of the table's. It may have more if the
-# rows of different series alternate, as they cannot then be taken in their order.
-_MOST_GROWTH, _MOST_GROWTH_IF_MIXED = 4, 32
+_MOST_CELLS_PER_ROW = 32  # beyond which the tensor would be nearly empty
 _JUMP = 2  # times the usual step, where one series ends and the next begins
-
-
-def levels_of(labels: Labels | None) -> list[list[Any]] | None:
-    """Each level's label on every row. Times that mostly repeat are numbered too."""
-    if labels is None or len(labels.dims) != 2 or (rows := labels.coords[0]) is None:
-        return None
-    if 0 in dict(labels.levels):
-        levels = [list(level) for level in zip(*rows, strict=True)]
-        unknown = any(None in label_keys(label_array(set(level))) for level in levels)
-        return None if unknown or len(levels) < 2 else levels
-    if not is_time(rows) or 2 * len(set(times := list(as_meant(rows)))) > len(rows):
-        return None
-    counters: dict[Any, Any] = collections.defaultdict(itertools.count)
-    return [times, [next(counters[time]) for time in times]]
-
-
-def distinct(level: Sequence[Any]) -> list[Any]:
-    """A level's labels, in the order in which they first come."""
-    return list(dict.fromkeys(level))
 
 
 @dataclass(frozen=True)
@@ -46,34 +31,6 @@ class RowLevels:
     codes: np.ndarray  # of shape (n_levels, n_rows)
     lengths: tuple[int, ...]
     has_columns: bool
-
-    @classmethod
-    def of(
-        cls,
-        levels: Sequence[Sequence[Any]],
-        known: Sequence[Sequence[Any]],
-        n_columns: int,
-    ) -> Self | None:
-        """Number each level by its ``known`` labels. None if two rows have the same."""
-        numbers = [{label: n for n, label in enumerate(labels)} for labels in known]
-        codes = np.array(
-            [
-                [*map(n.__getitem__, level)]
-                for n, level in zip(numbers, levels, strict=True)
-            ]
-        )
-        if np.unique(codes, axis=1).shape != codes.shape:
-            return None
-        return cls(codes, tuple(map(len, known)), n_columns > 1)
-
-    @property
-    def is_worth_unfolding(self) -> bool:
-        """Whether two levels vary, and the tensor would not be nearly empty."""
-        series = self.codes[np.argmin(self.lengths)]
-        mixed = 2 * np.count_nonzero(np.diff(series)) > len(series)
-        most = _MOST_GROWTH_IF_MIXED if mixed else _MOST_GROWTH
-        n_varying = sum(length > 1 for length in self.lengths)
-        return n_varying > 1 and math.prod(self.lengths) <= most * self.codes.shape[1]
 
     def run_on(self, table: np.ndarray) -> bool:
         """Whether values run on where the last level restarts, as months do."""
@@ -107,29 +64,199 @@ class RowLevels:
         columns = coords[-1] * self.has_columns
         return np.stack([rows[tuple(coords[: len(self.lengths)])], columns])
 
-    def continued(
-        self, table: Any, level: int, steps: int, coming: Any
-    ) -> tuple["RowLevels", Any]:
-        """The rows of further steps of one level, in every series; and their labels."""
-        series = np.unique(np.delete(self.codes, level, 0), axis=1)
-        ahead = np.repeat(np.arange(steps), series.shape[1])
-        codes = np.insert(np.tile(series, steps), level, ahead, axis=0)
-        codes = codes[:, np.lexsort(codes[::-1])]
-        names = [distinct(each) for each in levels_of(table) or ()]
-        names[level] = list(range(steps) if coming is None else coming)
-        rows = [
-            tuple(each[n] for each, n in zip(names, row, strict=True))
-            for row in codes.T
-        ]
-        labels = rows if 0 in dict(table.levels) else [row[0] for row in rows]
-        return RowLevels(codes, tuple(map(len, names)), self.has_columns), labels
-
     def labels(self, table: Labels) -> Labels:
         """The tensor's labels, given the table's."""
-        coords = [label_array(distinct(level)) for level in levels_of(table) or ()]
+        coords = [
+            _own_steps(level, self.codes, n)[1]
+            if self._has_own_steps(level, n)
+            else level.unique()
+            for n, level in enumerate(levels_of(table))
+        ]
         given = dict(table.levels).get(0, (None, None))
         dims = [n if name is None else name for n, name in enumerate(given)]
         last = slice(1, 1 + self.has_columns)
         return Labels(
-            (*dims, *table.dims[last]), (*coords, *table.coords[last]), table.source
+            (*dims, *table.dims[last]),
+            (*map(np.array, coords), *table.coords[last]),
+            table.source,
         )
+
+    def _has_own_steps(self, level: Any, mode: int) -> bool:
+        return not np.array_equal(self.codes[mode], _codes(level))
+
+    def continued(
+        self, table: Any, mode: int, steps: int, coming: Any
+    ) -> tuple["RowLevels", Any]:
+        """The rows of further steps of one level, in every series; and their labels."""
+        pd, levels = require("pandas", "labels"), levels_of(table)
+        latest = np.argsort(-self.codes[mode], kind="stable")
+        last = latest[
+            np.unique(_series(self.codes, mode)[latest], return_index=True)[1]
+        ]
+        rows, ahead = np.tile(last, steps), np.repeat(np.arange(steps), len(last))
+        codes, labels = self.codes[:, rows], [level[rows] for level in levels]
+        labels[mode] = pd.Index(ahead if coming is None else coming[ahead])
+        if self._has_own_steps(levels[mode], mode):
+            # Each series goes on from its own last reading.
+            shared = _own_steps(levels[mode], self.codes, mode)[1][codes[mode]]
+            labels[mode] += _as_meant(levels[mode])[rows] - shared
+        codes[mode] = ahead
+        rows = np.lexsort(codes[::-1])
+        lengths = (*self.lengths[:mode], steps, *self.lengths[mode + 1 :])
+        index = pd.MultiIndex.from_arrays(labels) if table.levels else labels[0]
+        return RowLevels(codes[:, rows], lengths, self.has_columns), list(index[rows])
+
+    def extended(
+        self, table: Labels, new: Labels | None, values: np.ndarray, usual: int
+    ) -> tuple["RowLevels", Labels, int] | None:
+        """Unfold rows that have new labels on one level at most, and say on which."""
+        old, found, labels = levels_of(table), levels_of(new), self.labels(table)
+        if len(found) != len(old):
+            return None
+        if {level.name for level in found} == set(labels.dims[: len(old)]):
+            found.sort(key=lambda level: labels.dims.index(level.name))
+        pairs = zip(old, found, strict=True)
+        codes = np.array([known.unique().get_indexer(level) for known, level in pairs])
+        own = [n for n, level in enumerate(old) if self._has_own_steps(level, n)]
+        mode, *others = {*np.flatnonzero(codes.min(axis=1) < 0), *own} or [usual]
+        codes[mode], coords = _codes(found[mode]), found[mode].unique()
+        if others or (own and places_of(np.array(coords)) is None):
+            return None
+        if own:
+            step = usual_step(np.diff(np.asarray(places_of(labels.coords[mode]))))
+            codes[mode], coords = _own_steps(found[mode], codes, mode, step)
+        if not _are_readings(_keys(codes), values):
+            return None
+        lengths = (*self.lengths[:mode], len(coords), *self.lengths[mode + 1 :])
+        coords = (*labels.coords[:mode], np.array(coords), *labels.coords[mode + 1 :])
+        levels = RowLevels(codes, lengths, self.has_columns)
+        return levels, replace(labels, coords=coords), int(mode)
+
+
+def levels_of(labels: Labels | None) -> list[Any]:
+    """Each level of a table's rows, as an index. Plain times count their repeats."""
+    if labels is None or len(labels.dims) != 2:
+        return []
+    if 0 in dict(labels.levels):
+        index = index_of(labels, 0)
+        return [index.get_level_values(n) for n in range(index.nlevels)]
+    if not is_dated(labels.coords[0]):
+        return []
+    times = _as_meant(index_of(labels, 0))
+    repeats = times.to_series().groupby(_codes(times)).cumcount()
+    return [times, require("pandas", "labels").Index(repeats.to_numpy())]
+
+
+def _as_meant(level: Any) -> Any:
+    meant = as_meant(np.array(level.unique()))
+    return require("pandas", "labels").Index(meant)[_codes(level)]
+
+
+def _codes(level: Any) -> np.ndarray:
+    """Number a level's labels in the order in which they first come, blanks too."""
+    return level.factorize(use_na_sentinel=False)[0]
+
+
+def _codes_of(levels: Sequence[Any]) -> np.ndarray:
+    return np.array([_codes(level) for level in levels])
+
+
+def _keys(codes: np.ndarray) -> np.ndarray:
+    """Number the distinct combinations of some levels' codes, in sorted order."""
+    keys = np.zeros(codes.shape[1], int)
+    for level in codes:
+        keys = np.unique(keys * (level.max() + 1) + level, return_inverse=True)[1]
+    return keys
+
+
+def _series(codes: np.ndarray, mode: int) -> np.ndarray:
+    return _keys(np.delete(codes, mode, 0))
+
+
+def _are_readings(keys: np.ndarray, values: np.ndarray) -> bool:
+    """Whether each key stands for one reading: repeats are few, or else copies."""
+    return 2 * (keys.max() + 1) > len(keys) or are_copies(values, 0, keys)
+
+
+def _own_steps(
+    level: Any, codes: np.ndarray, mode: int, step: float | None = None
+) -> tuple[np.ndarray, Any]:
+    """Put series that are read at their own times on shared steps, and label those.
+
+    They keep one clock if they overlap enough, and otherwise all end on the last step.
+    """
+    places = np.asarray(places_of(np.array(level.unique())))[_codes(level)]
+    order = np.lexsort((-places, series := _series(codes, mode)))
+    series, ages = series[order], places.max() - places[order]
+    intervals = np.diff(ages) * (np.diff(series) == 0)
+    step = step or usual_step(intervals)
+    latest, back = np.searchsorted(series, series), whole_steps(intervals, step)
+    back = np.append(0, back.cumsum())
+    back -= back[latest]
+    by_clock = back + np.round(ages[latest] / step).astype(int)
+    back = by_clock if by_clock.max() <= MOST_GROWTH * back.max() else back
+    pd, times = require("pandas", "labels"), _as_meant(level)
+    unit = pd.Timedelta(step, "s") if is_dated(np.array(times[:9])) else step
+    labels = times.dropna().max() - pd.Index(np.arange(back.max(), -1, -1) * unit)
+    return (back.max() - back)[np.argsort(order)], labels
+
+
+def row_levels(labels: Labels, values: np.ndarray) -> RowLevels | None:
+    """How to unfold a table, if two levels vary and would not leave it nearly empty."""
+    levels, n_rows = levels_of(labels), len(values)
+    if not levels or (codes := _codes_of(levels)).any(axis=1).sum() < 2:
+        return None
+    lengths, keys = (codes.max(axis=1) + 1).tolist(), _keys(codes)
+    if 0 not in dict(labels.levels):
+        if 2 * lengths[0] > n_rows or are_copies(values, 0, codes[0]):
+            return None
+        if math.prod(lengths) > n_rows:
+            warn(
+                "The dates repeat, some more often than others, and the rows of each "
+                "are told apart only by their order. If they belong to several series, "
+                "add the column or level that names those."
+            )
+    elif keys.max() + 1 < n_rows and not are_copies(values, 0, keys):
+        label = index_of(labels, 0)[np.argmax(np.bincount(keys)[keys])]
+        few = _are_readings(keys, values)
+        outcome = "the last counts" if few else "all rows are filled as one series"
+        warn(
+            f"The row {label} is repeated with other values, so {outcome}. Drop the "
+            "repeats, or add the column or level that tells them apart."
+        )
+        if not few:
+            return None
+    mode = int(np.argmax(lengths))
+    lone = 2 * np.sum(np.bincount(codes[mode]) == 1) > n_rows
+    if (
+        (lone or math.prod(lengths) > _MOST_CELLS_PER_ROW * n_rows)
+        and _as_meant(levels[mode]).dtype.kind in "mMiuf"
+        and 2 * (_series(codes, mode).max() + 1) <= keys.max() + 1
+    ):
+        codes[mode] = _own_steps(levels[mode], codes, mode)[0]
+        lengths[mode] = int(codes[mode].max()) + 1
+    if math.prod(lengths) > _MOST_CELLS_PER_ROW * n_rows:
+        return None
+    return RowLevels(codes, tuple(lengths), values.shape[1] > 1)
+
+
+def share_readings(values: np.ndarray, labels: Labels) -> np.ndarray:
+    """Fill the gaps of each slice from its copies, which have the same label."""
+    keys: Any
+    for mode, coordinates in enumerate(labels.coords):
+        if mode == 0 and 0 in dict(labels.levels) and values.ndim == 2:
+            keys = _keys(_codes_of(levels_of(labels)))
+            copies = keys.max() + 1 < len(keys) and _are_readings(keys, values)
+        else:
+            keys = places_of(coordinates)
+            copies = keys is not None and are_copies(values, mode, keys)
+        if copies:
+            rows = np.moveaxis(values, mode, 0)
+            table = require("pandas", "labels").DataFrame(rows.reshape(len(rows), -1))
+            rows = (
+                table.fillna(table.groupby(keys).transform("last"))
+                .to_numpy(copy=True)
+                .reshape(rows.shape)
+            )
+            values = np.moveaxis(rows, 0, mode)
+    return values

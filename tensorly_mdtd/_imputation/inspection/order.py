@@ -6,19 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._containers.labels import Labels, as_meant, as_numbers, is_numbering, is_time
+from ..._arguments.inputs import Inputs
+from ..._containers.labels import Labels, as_meant, as_numbers, is_numbering
 from ...dictionaries import Dictionary
 from ...dictionaries._dictionary import implies_order
 from ..gappy_arrays import observed_mean, other_modes
 from .layout import MOST_SERIES, Layout
+from .levels import row_levels
 from .seasons import periods_of
-from .steps import (
-    Line,
-    on_steps,
-    places_of,
-    warn_of_swapped_dates,
-    warn_of_unlabelled_slices,
-)
+from .steps import Line, is_dated, on_steps, places_of, read_labels, warn_of_dates
 from .units import mode_of_magnitudes, standardised_for_tests
 
 _SHORTEST = 8  # fewer slices could be in order by chance
@@ -28,9 +24,35 @@ _SAMPLES_PER_SERIES = 4  # from which unordered columns are taken for the sample
 _SMOOTH = 0.5  # a roughness that is low for a handful of slices
 _MOST_CELLS = 100_000  # enough to test an order, and quick to shuffle
 _ENOUGH_PAIRS, _FURTHEST = 300, 4  # with fewer adjacent cells, further ones count too
+_CONTEXT = 128  # new dates that follow the fitted ones are filled beside this many
 
 
-def layout_of(
+def laid_out(
+    values: np.ndarray, inputs: Inputs, free: set[int], may_unfold: bool
+) -> tuple[Inputs, set[int], Layout]:
+    """Find the layout, and restate the atoms, labels and ``free`` modes to match."""
+    labels, atoms, layout = inputs.labels, inputs.dictionaries, None
+    if labels and may_unfold and 0 in free and (levels := row_levels(labels, values)):
+        count, own = len(levels.lengths), levels.labels(labels)
+        atoms = [*[None] * count, *atoms[1 : 1 + levels.has_columns]]
+        tensor = levels.spread(values, np.nan)
+        layout = _layout_of(tensor, atoms, own, count if levels.has_columns else None)
+        # Years and months are two levels, but one line.
+        in_line = all(places_of(coords) is not None for coords in own.coords[:count])
+        if in_line and count - 1 in layout.ordered and levels.run_on(values):
+            layout = None
+        else:
+            values, layout = tensor, replace(layout, levels=levels)
+            inputs, free = (
+                Inputs(inputs.data, atoms, own),
+                {*range(count + (1 in free))},
+            )
+    for mode in range(values.ndim):
+        warn_of_dates(values, mode, inputs.labels)
+    return inputs, free, layout or _layout_of(values, inputs.dictionaries, labels)
+
+
+def _layout_of(
     values: np.ndarray,
     dictionaries: Sequence[Dictionary | None],
     labels: Labels | None,
@@ -43,44 +65,65 @@ def layout_of(
     # Along each mode of a matrix, the slices of the other are taken for series.
     scaled = functools.cache(functools.partial(standardised_for_tests, values))
     by = [1 - m if variables is None and values.ndim == 2 else variables for m in modes]
-    found = {m: _line(scaled(by[m]), m, dictionaries[m], coords[m]) for m in modes}
+    found = {
+        m: _line(values, scaled(by[m]), m, dictionaries[m], coords[m]) for m in modes
+    }
     lines = {mode: line for mode, line in found.items() if line and mode != columns}
     series = _series_mode(values.shape, lines, dictionaries, variables)
-    if (
-        values.ndim == 2
-        and series == 1
-        and 1 in lines
-        and variables != 1
-        and dictionaries[0] is None
-    ):
+    if values.ndim == 2 and series == 1 and 1 in lines:
         # Ordered columns are time, not features, if each row is a series of its own.
-        is_undated = 0 not in lines or not lines[0].dated
-        in_seasons = 0 not in lines and periods_of(scaled(0), 1, None)
-        series = 0 if is_undated and (variables == 0 or in_seasons) else 1
-    moved = lines.get(1) if series == 1 and labels and labels.from_frame else None
-    if moved and moved.rows is not None:
-        del lines[1]  # they stay where they are, whatever their names suggest
+        is_open = variables != 1 and dictionaries[0] is None
+        if (is_open and not (0 in lines and lines[0].seconds)) and (
+            variables == 0 or (0 not in lines and periods_of(scaled(0), 1, None))
+        ):
+            series = 0
+        elif labels and labels.from_frame and lines[1].rows is not None:
+            del lines[1]  # they stay where they are, whatever their names suggest
     along = sorted(set(lines) - {series}, key=lambda mode: lines[mode].roughness)
     time = max(
         along, key=lambda m: (lines[m].seconds or 0, lines[m].length), default=None
     )
-    layout = Layout(
-        tuple(lines[m].length if m in lines else values.shape[m] for m in modes),
-        tuple(lines[m].rows if m in lines else None for m in modes),
-        tuple(lines[m].places if m in lines else None for m in modes),
-        tuple(lines[m].step if m in lines else None for m in modes),
-        (*along, *({series} & set(lines))),
-        series,
-        time,
-    )
-    warn_of_unlabelled_slices(labels, layout)
-    warn_of_swapped_dates(labels, layout)
+    each = (lines.get(mode, Line(length)) for mode, length in enumerate(values.shape))
+    shape, rows, places, steps, *_ = zip(*each, strict=True)
+    ordered = (*along, *({series} & set(lines)))
+    layout = Layout(shape, rows, places, steps, ordered, series, time)
     if time is None:
         return layout
-    periods = periods_of(
-        layout.on_grid(scaled(by[time]), np.nan), time, lines[time].seconds
+    on_grid = layout.on_grid(scaled(by[time]), np.nan)
+    return replace(layout, periods=periods_of(on_grid, time, lines[time].seconds))
+
+
+def on_fitted_steps(
+    values: np.ndarray,
+    labels: Labels | None,
+    layout: Layout,
+    mode: int,
+    fitted: Labels | None,
+    past: np.ndarray,
+) -> tuple[np.ndarray, Layout]:
+    """Space new slices by their labels, after any fitted ones that lie close before."""
+    old, own = (each.naming(mode) if each else None for each in (fitted, labels))
+    step, places = layout.steps[mode], places_of(own)
+    if step is None or old is None or own is None or places is None:
+        return layout.on_grid(values, np.nan), layout
+    warn_of_dates(values, mode, labels)
+    (old, dated), (own, known) = read_labels(old), read_labels(own)
+    earlier = np.empty(0, int)
+    alike = old.dtype.kind == own.dtype.kind
+    if alike and (joint := as_numbers(np.concatenate([old, own]))) is not None:
+        before = joint[len(old) :].min() - joint[: len(old)]
+        close = (before > 0) & (before <= _CONTEXT * step)
+        earlier = np.flatnonzero(dated)[close]
+        start = places[known].min()
+        places[places < start] -= before[close].max(initial=0)  # rows with no label
+        places = np.append(start - before[close], places)
+        values = np.concatenate([past.take(earlier, mode), values], mode)
+    line = on_steps(places, values, mode, step)
+    rows = np.arange(line.length) if line.rows is None else line.rows
+    values = layout.with_mode(mode, line.length, rows).on_grid(values, np.nan)
+    return values, layout.with_mode(
+        mode, line.length, rows[len(earlier) :], line.places
     )
-    return replace(layout, periods=periods)
 
 
 def variables_of(values: np.ndarray, labels: Labels | None) -> int | None:
@@ -88,13 +131,8 @@ def variables_of(values: np.ndarray, labels: Labels | None) -> int | None:
     if values.ndim > 2:
         return None
     names = labels.naming(1) if labels and labels.from_frame else None
-    if (
-        names is not None
-        and as_numbers(as_meant(names)) is None
-        and places_of(names) is None
-    ):
-        return 1
-    return 1 if values.shape[1] == 1 else mode_of_magnitudes(values)
+    is_named = names is not None and places_of(names) is None
+    return 1 if is_named or values.shape[1] == 1 else mode_of_magnitudes(values)
 
 
 def bare_layout(shape: tuple[int, ...]) -> Layout:
@@ -104,47 +142,39 @@ def bare_layout(shape: tuple[int, ...]) -> Layout:
 
 
 def _line(
+    values: np.ndarray,
     scaled: np.ndarray,
     mode: int,
     atoms: Dictionary | None,
     coordinates: np.ndarray | None,
 ) -> Line | None:
     """The best order of a mode: that of its coordinates, the given one, or none."""
-    length, places = scaled.shape[mode], places_of(coordinates)
-    dated = is_time(coordinates) and places is not None
-    if atoms is not None:
-        if atoms.has_graph:
-            return None
-        roughness, evident = _roughness(scaled, mode, np.arange(length))
-        if length < 3 or not (evident or dated or implies_order(atoms)):
-            return None
-        # The atoms belong to the rows as they are, so those may not move.
-        rising = places is not None and bool((np.diff(places) > 0).all())
-        step = (
-            float(np.median(np.diff(places))) if rising and places is not None else None
-        )
-        return Line(length, None, places if rising else None, roughness, step, dated)
-    if length == scaled.size > 1:
-        # A lone series has nothing but its order.
-        return (
-            Line(length, None, None, 1.0)
-            if places is None
-            else on_steps(places, 1.0, dated)
-        )
-    candidates = []
-    if coordinates is not None and places is not None and length >= 3:
+    length, places = values.shape[mode], places_of(coordinates)
+    dated = places is not None and is_dated(coordinates)
+    lone = length == values.size > 1  # a lone series has nothing but its order
+    if (length < 3 and not lone) or (atoms is not None and atoms.has_graph):
+        return None
+    rising = places is not None and bool((np.diff(places) > 0).all())
+    lines = []
+    if coordinates is not None and places is not None and atoms is None:
         roughness, evident = _roughness(scaled, mode, np.argsort(places))
-        if dated:
-            return on_steps(places, roughness, dated)
         # Numbers such as years suggest an order that a short mode cannot prove.
-        evident |= roughness < _SMOOTH and not (
+        numbers = not (
             is_numbering(coordinates) or isinstance(as_meant(coordinates)[0], str)
         )
-        candidates += [on_steps(places, roughness, dated)] if evident else []
-    if places is None or (np.diff(places) < 0).any():
+        if dated or lone or evident or (numbers and roughness < _SMOOTH):
+            lines.append(on_steps(places, values, mode)._replace(roughness=roughness))
+    if atoms is not None or not (lines and (dated or lone or rising)):
         roughness, evident = _roughness(scaled, mode, np.arange(length))
-        candidates += [Line(length, None, None, roughness * 1.01)] if evident else []
-    return min(candidates, key=lambda line: line.roughness, default=None)
+        if evident or (lone if atoms is None else dated or implies_order(atoms)):
+            lines.append(
+                Line(length, roughness=roughness * (1.01 if atoms is None else 1))
+            )
+    line = min(lines, key=lambda line: line.roughness, default=None)
+    if line and atoms is not None and places is not None and rising:
+        # The atoms belong to the rows as they are, so those may not move.
+        line = line._replace(places=places, step=float(np.median(np.diff(places))))
+    return line._replace(seconds=line.step) if line and dated else line
 
 
 def _roughness(scaled: np.ndarray, mode: int, order: np.ndarray) -> tuple[float, bool]:
@@ -183,26 +213,19 @@ def _series_mode(
     variables: int | None,
 ) -> int:
     """The mode of the series: a table's columns, or the least ordered mode."""
-    if len(shape) == 2 and 1 in shape:
+    if len(shape) > 2:
+        if unordered := [mode for mode in range(len(shape)) if mode not in lines]:
+            return max(unordered, key=lambda m: (shape[m] <= MOST_SERIES, shape[m], m))
+        return max(lines, key=lambda m: (not lines[m].seconds, lines[m].roughness))
+    if 1 in shape:
         return 0 if shape[1] > 1 else 1
-    if len(shape) == 2:
-        dated = [mode for mode, line in lines.items() if line.seconds]
-        many = (
-            MOST_SERIES
-            if variables == 1
-            else min(MOST_SERIES, _SAMPLES_PER_SERIES * shape[0])
-        )
-        wide = shape[1] > shape[0] and (1 in lines or shape[1] > many >= shape[0])
-        on_graph = dictionaries[1] is not None and 1 not in lines
-        if dated == [1] or (wide and not (dated or on_graph or _smoother(lines, 0, 1))):
-            return 0
+    if dated := [mode for mode, line in lines.items() if line.seconds]:
+        return 0 if dated == [1] else 1
+    down, across = (lines[m].roughness if m in lines else np.inf for m in (0, 1))
+    if shape[1] <= shape[0] or down < across:
         return 1
-    if unordered := [mode for mode in range(len(shape)) if mode not in lines]:
-        return max(unordered, key=lambda m: (shape[m] <= MOST_SERIES, shape[m], m))
-    return max(lines, key=lambda m: (not lines[m].seconds, lines[m].roughness))
-
-
-def _smoother(lines: dict[int, Line], one: int, other: int) -> bool:
-    return one in lines and (
-        other not in lines or lines[one].roughness < lines[other].roughness
+    many = min(
+        MOST_SERIES, np.inf if variables == 1 else _SAMPLES_PER_SERIES * shape[0]
     )
+    are_samples = dictionaries[1] is None and shape[1] > many >= shape[0]
+    return 0 if 1 in lines or are_samples else 1

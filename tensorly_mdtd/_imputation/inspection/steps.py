@@ -5,141 +5,169 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._api.checks import preview
+from ..._api.optional import require
 from ..._api.warnings import warn
 from ..._containers.labels import Labels, as_meant, as_numbers, describe_mode, is_time
-from ..._containers.labels.matching import label_keys
-from ..._containers.labels.spacing import wall_clock
+from ..._text.dates import likely_readings, read_dates
 from ..._text.natural_order import natural_order
-from .layout import Layout
+from ..gappy_arrays import observed_mean
 
-# New dates that follow the fitted ones are filled beside this many of those.
-_CONTEXT = 128
-# Absent steps may make a mode this many times as long.
-_MOST_GROWTH = 3
-# This share of dates may repeat, as when a row is logged twice or the clocks go back.
-_MOST_REPEATS = 0.1
+MOST_GROWTH = 3  # absent steps may make a mode this many times as long
+# Repeats are revisions if they differ by this share of what successive dates do.
+_REVISION = 0.25
 
 
 class Line(NamedTuple):
     """An ordered mode: its length and rows on the grid, and how rough it is."""
 
     length: int
-    rows: np.ndarray | None
-    places: np.ndarray | None
-    roughness: float
+    rows: np.ndarray | None = None
+    places: np.ndarray | None = None
     step: float | None = None  # if the order is that of the coordinates
-    dated: bool = False
+    seconds: float | None = None  # the step, if the coordinates are times
+    roughness: float = 1.0
 
-    @property
-    def seconds(self) -> float | None:
-        """The step, if the coordinates are times."""
-        return self.step if self.dated else None
+
+def read_labels(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The labels that are not blank, as what they spell; and flags for them."""
+    meant = as_meant(coordinates)
+    if meant.dtype.kind in "iu" and meant.min() > 10**5:
+        # A file's 20240131 is read as a number. A month stands for its first day.
+        dates = as_meant(
+            np.array([str(n) + "01" * (n < 10**6) for n in meant.tolist()])
+        )
+        meant = dates if is_time(dates) else meant
+    known = np.ones(len(meant), bool)
+    if not isinstance(meant[0], str):
+        known = require("pandas", "labels").notna(meant)
+    return meant[known], known
+
+
+def is_dated(coordinates: np.ndarray | None) -> bool:
+    """Whether a mode's labels are times, or spell them."""
+    return coordinates is not None and is_time(read_labels(coordinates)[0])
 
 
 def places_of(coordinates: np.ndarray | None) -> np.ndarray | None:
-    """Numbers for a mode's indices, if its coordinates imply any."""
+    """Numbers for a mode's indices, if its labels imply any. Only times may repeat."""
     if coordinates is None:
         return None
-    if (places := as_numbers(as_meant(coordinates))) is None:
+    meant, known = read_labels(coordinates)
+    if not known.any() or (places := as_numbers(meant)) is None:
         order = natural_order(coordinates)
         return None if order is None else np.argsort(order).astype(float)
-    repeats = _MOST_REPEATS * len(places) * is_time(coordinates)
-    distinct = len(np.unique(places)) >= len(places) - repeats
-    return places if distinct and np.isfinite(places).all() else None
+    fewest = max(min(len(known), 2), 0 if is_time(meant) else len(places))
+    if len(np.unique(places)) < fewest or not np.isfinite(places).all():
+        return None
+    if known.all():
+        return places
+    # A row with no label takes a step that its neighbours leave open. Failing that it
+    # goes before the first, where it shifts no season and starts no forecast.
+    step, taken = usual_step(np.diff(np.sort(places))), np.sort(places)
+    places = np.interp(np.arange(len(known)), np.flatnonzero(known), places)
+    near = np.searchsorted(taken, [places - 0.6 * step, places + 0.6 * step])
+    stray = ~known & (near[0] < near[1])
+    places[stray] = taken[0] - step * np.arange(1, stray.sum() + 1)
+    return places
+
+
+def are_copies(values: np.ndarray, mode: int, keys: np.ndarray) -> bool:
+    """Whether slices with equal keys are one reading, as where downloads overlap."""
+    order = np.argsort(keys, kind="stable")
+    if not (same := np.diff(keys[order]) == 0).any():
+        return False
+    changes = np.abs(np.diff(np.moveaxis(values, mode, 0)[order], axis=0))
+    within, between = (observed_mean(changes[rows], 0) for rows in (same, ~same))
+    few = 2 * same.sum() < len(keys)
+    return not (within > (_REVISION * between if few else 0)).any()
+
+
+def usual_step(intervals: np.ndarray) -> float:
+    """The median of those intervals that have a length."""
+    return float(np.quantile(intervals[intervals > 0], 0.5, method="lower"))
+
+
+def whole_steps(intervals: np.ndarray, step: float) -> np.ndarray:
+    """The steps in each interval. The longest are cut if they would swamp the rest."""
+    steps = np.maximum(np.round(intervals / step), intervals > 0)
+    while steps.sum() > MOST_GROWTH * len(steps) + 1000:
+        steps = np.minimum(steps, steps.max() // 2)
+    return steps.astype(int)
 
 
 def on_steps(
-    places: np.ndarray, roughness: float, dated: bool, step: float | None = None
+    places: np.ndarray, values: np.ndarray, mode: int, step: float | None = None
 ) -> Line:
-    """Put places on a grid of their usual step, with room for absent ones."""
-    order = np.argsort(places, kind="stable")
-    intervals = np.diff(places[order])
-    step = step or float(np.quantile(intervals[intervals > 0], 0.5, method="lower"))
-    steps = np.maximum(np.round(intervals / step), intervals > 0)
-    while steps.sum() > _MOST_GROWTH * len(places) + 1000:
-        steps = np.minimum(steps, steps.max() // 2)
+    """Put the slices of a mode on a grid of their usual step, with room for others."""
+    if are_copies(values, mode, places):
+        places, index = np.unique(places, return_inverse=True)
+    else:
+        index = np.argsort(order := np.argsort(places, kind="stable"))
+        places = places[order]
+    step = step or usual_step(np.diff(places))
     # A repeat pushes the later rows on, until an absent step makes room.
-    ranks = np.arange(len(places))
-    sorted_rows = ranks + np.maximum.accumulate(
-        np.append(0, np.cumsum(steps)).astype(int) - ranks
-    )
-    rows, length = sorted_rows[np.argsort(order)], int(sorted_rows[-1]) + 1
-    even = np.allclose(intervals, np.diff(sorted_rows) * step, 1e-6, 0)
+    ranks, steps = np.arange(len(places)), whole_steps(np.diff(places), step)
+    rows = ranks + np.maximum.accumulate(np.append(0, steps.cumsum()) - ranks)
+    grid, first = np.arange(rows[-1] + 1), np.append(True, steps > 0)
+    even = np.allclose(np.diff(places), np.diff(rows) * step, 1e-6, 0)
     return Line(
-        length,
-        None if np.array_equal(rows, np.arange(length)) else rows,
-        None if even else np.interp(np.arange(length), sorted_rows, places[order]),
-        roughness,
+        len(grid),
+        None if np.array_equal(rows[index], grid) else rows[index],
+        None if even else np.interp(grid, rows[first], places[first]),
         step,
-        dated,
     )
 
 
-def warn_of_unlabelled_slices(labels: Labels | None, layout: Layout) -> None:
-    """Name slices with no label, such as blank rows, in ordered modes."""
-    for mode in layout.ordered if labels else ():
-        coords = labels.coords[mode] if labels else None
-        keys = [] if coords is None else label_keys(coords)
-        if blank := [index for index, key in enumerate(keys) if key is None]:
+def warn_of_dates(values: np.ndarray, mode: int, labels: Labels | None) -> None:
+    """Name the dates of a mode that cannot be trusted to place their slices."""
+    if labels is None or (coordinates := labels.coords[mode]) is None:
+        return
+    (meant, known), name = read_labels(coordinates), describe_mode(mode, labels)
+    if known.any() and isinstance(meant[0], str):
+        _warn_of_unread([str(label) for label in meant], name)
+    elif is_time(meant) and (places := places_of(coordinates)) is not None:
+        times = require("pandas", "labels").Index(meant)
+        if not known.all():
             warn(
-                f"Index {preview(blank)} of {describe_mode(mode, labels)} has no "
-                "label, so all slices are taken as equal steps, in the order given. "
-                "Drop such slices, or label them."
+                f"Index {preview(np.flatnonzero(~known))} of {name} has no label, so "
+                "its place in time is a guess. Drop such slices, or give their dates."
+            )
+        if times.has_duplicates and not are_copies(values, mode, places):
+            warn(
+                f"Some dates of {name} are repeated with other values: "
+                f"{preview(times[times.duplicated()].unique(), 3)}. Each repeat is "
+                "taken for a further step. Drop the repeats, or if they belong to "
+                "other series, add the column or level that tells those apart."
+            )
+        if times.dtype.kind == "M":
+            _warn_of_exchange(times.tz_localize(None).to_numpy("M8[D]"), name)
+
+
+def _warn_of_unread(texts: list[str], name: str) -> None:
+    """Give the reason why text that starts with a date has no one reading."""
+    if any(reading.cycle is None for reading in likely_readings(texts[:1])):
+        try:
+            read_dates(texts)
+        except ValueError as error:
+            warn(
+                f"The labels of {name} look like dates, but hold {error}. So they are "
+                "taken for equal steps. Convert them with pandas.to_datetime."
             )
 
 
-def warn_of_swapped_dates(labels: Labels | None, layout: Layout) -> None:
+def _warn_of_exchange(days: np.ndarray, name: str) -> None:
     """Say so if dates jump by months, and would not with day and month exchanged."""
-    if labels is None or layout.time is None or layout.rows[layout.time] is None:
-        return
-    times = labels.coords[layout.time]
-    if times is None or (clock := wall_clock(as_meant(times))) is None:
-        return
-    days, months, years = (clock.astype(f"M8[{unit}]") for unit in "DMY")
+    months, years = days.astype("M8[M]"), days.astype("M8[Y]")
     day, month = (days - months).astype(int), (months - years).astype(int)
     swapped = np.where(
         day < 12, (years.astype("M8[M]") + day).astype("M8[D]") + month, days
     )
     jumps, others = (np.abs(np.diff(d).astype(int)) for d in (days, swapped))
-    if 5 * others.sum() < jumps.sum() and (jumps > 27).sum() > 2:
+    monthly = len(np.unique(months)) == len(months)
+    if 5 * others.sum() < jumps.sum() and (jumps > 27).sum() > 2 and not monthly:
         step = int(np.argmax(jumps > 27))
         warn(
-            f"The dates of {describe_mode(layout.time, labels)} jump by months, as "
-            f"from {days[step]} to {days[step + 1]}, and would not with day and month "
-            "exchanged. If they were read the wrong way round, pass dayfirst or format "
-            "to pandas."
+            f"The dates of {name} jump by months, as from {days[step]} to "
+            f"{days[step + 1]}, and would not with day and month exchanged. If they "
+            "were read the wrong way round, pass dayfirst or format to pandas."
         )
-
-
-def on_fitted_steps(
-    values: np.ndarray,
-    labels: Labels | None,
-    layout: Layout,
-    mode: int,
-    fitted: Labels | None,
-    past: np.ndarray,
-) -> tuple[np.ndarray, Layout]:
-    """Space new slices by their coordinates, after any fitted ones close before."""
-    old, own = (_coordinates(each, mode) for each in (fitted, labels))
-    step = layout.steps[mode]
-    if step is None or old is None or own is None or (places := places_of(own)) is None:
-        return layout.on_grid(values, np.nan), layout
-    earlier = np.empty(0, int)
-    both = old.dtype.kind == own.dtype.kind and not isinstance(own[0], str)
-    if both and (joint := places_of(np.concatenate([old, own]))) is not None:
-        before = joint[len(old) :].min() - joint[: len(old)]
-        earlier = np.flatnonzero((before > 0) & (before <= _CONTEXT * step))
-        places = np.append(joint[earlier], joint[len(old) :])
-    if len(earlier):
-        values = np.concatenate([past.take(earlier, mode), values], mode)
-    line = on_steps(places, 1.0, True, step)
-    rows = np.arange(line.length) if line.rows is None else line.rows
-    values = layout.with_mode(mode, line.length, rows).on_grid(values, np.nan)
-    return values, layout.with_mode(
-        mode, line.length, rows[len(earlier) :], line.places
-    )
-
-
-def _coordinates(labels: Labels | None, mode: int) -> np.ndarray | None:
-    names = None if labels is None else labels.naming(mode)
-    return None if names is None else as_meant(names)
