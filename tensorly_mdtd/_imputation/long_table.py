@@ -14,7 +14,7 @@ from .._arguments.inputs import Inputs, unlabelled_mask
 from .._containers.carriers import with_gaps_as_nan
 from .._containers.labels import even_order, index_of, labels_of
 from .._containers.labels.other_frames import opened
-from .inspection.steps import is_dated, places_of
+from .inspection.steps import is_a_date, is_dated, places_of
 
 # What pandas infers of a column that holds labels, and not measurements.
 _LABELS = "string", "date", "time", "period"
@@ -51,7 +51,8 @@ class LongTable:
             keys, has_index = fitted.keys, fitted.has_index
             numbers = [name for name in fitted.rest if name not in texts]
         else:
-            keys = _keys_of(frame, texts, has_index) if texts else []
+            may_be_long = texts or (has_index and frame.index.has_duplicates)
+            keys = _keys_of(frame, texts, has_index) if may_be_long else []
             numbers = _descriptions(frame, texts, keys)
         others = [n for n in texts if n not in keys and _is_kept(frame[n])]
         is_value = ~frame.columns.isin([*keys, *others, *numbers])
@@ -77,13 +78,8 @@ class LongTable:
             frame = frame[[name for name in self.columns if name in frame]]
         table = opened(self.empty)[1](frame)
         if is_instance(table, "polars", "DataFrame"):  # whose enums Arrow forgets
-            kinds = self.empty.schema.items()
-            enums = {
-                n: t
-                for n, t in kinds
-                if n in frame and is_instance(t, "polars", "Enum")
-            }
-            return table.cast(enums)
+            enums = self.empty.select(require("polars", "labels").selectors.enum())
+            return table.cast({n: t for n, t in enums.schema.items() if n in frame})
         return table
 
 
@@ -99,7 +95,8 @@ def _texts(frame: Any) -> list[Hashable]:
 
 
 def _holds_times(labels: Any) -> bool:
-    return is_dated(np.array(labels.unique()))
+    known = np.array(labels.dropna().unique())
+    return len(known) > 0 and (is_dated(known) or is_a_date(known[0]))
 
 
 def _labels_rows(index: Any) -> bool:
@@ -111,6 +108,7 @@ def _labels_rows(index: Any) -> bool:
 
 def _keys_of(frame: Any, texts: Sequence[Hashable], has_index: bool) -> list[Hashable]:
     """The fewest columns that say which reading each row is."""
+    frame = frame.dropna(how="all") if frame.notna().any(axis=None) else frame
     counts = frame.nunique(dropna=False)
     dates = [name for name in texts if _holds_times(frame[name])]
     # Labels recur. Where text does not tell the rows apart, sites may go by numbers.
@@ -160,7 +158,8 @@ def _fewest(
 
 def _series_column(names: Any, values: Any, times: Any) -> list[Hashable]:
     """Where no time repeats, a column within whose labels the values move far less."""
-    order = np.argsort(np.asarray(places_of(np.array(times))), kind="stable")
+    places = places_of(np.array(times))
+    order = slice(None) if places is None else np.argsort(places, kind="stable")
     names, values = names.iloc[order], values.iloc[order].astype(float)
     steps = (values.diff() ** 2).mean()
     shares = {

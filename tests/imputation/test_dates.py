@@ -82,9 +82,10 @@ def test_dates_that_are_spelled_out_are_dates(index, tidy):
     np.testing.assert_allclose(filled.loc[index], tidy.transform(TABLE), atol=1e-6)
 
 
-def test_text_with_no_one_reading_is_named():
+@pytest.mark.parametrize("form", [pd.DataFrame, pd.DataFrame.reset_index])
+def test_text_with_no_one_reading_is_named(form):
     with pytest.warns(UserWarning, match="look like dates, but hold 'Total'"):
-        impute(TABLE.set_axis([*DAYS[:-1].astype(str), "Total"]), **QUICK)
+        impute(form(TABLE.set_axis([*DAYS[:-1].astype(str), "Total"])), **QUICK)
 
 
 VECTOR = np.where(gaps_in((60,)), np.nan, np.sin(np.arange(60) / 6))

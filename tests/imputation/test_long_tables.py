@@ -42,6 +42,7 @@ def imputer():
         lambda t: t.set_index("site"),
         lambda t: t.astype({"site": "category", "time": str}).set_axis(t.index % 7),
         lambda t: t.assign(site=t["site"].map({"quay": 71, "hill": 4, "park": 90})),
+        lambda t: t.assign(site=t["site"].factorize()[0]).set_index("time"),
         lambda t: t.assign(
             row=[f"r{n}" for n in t.index],
             number=t.index,
@@ -51,7 +52,15 @@ def imputer():
             flag=t["heat"].isna().map({True: "lost", False: "good"}),
         )[["row", "flag", "site", "unit", "heat", "town", "time", "number", "height"]],
     ],
-    ids=["keys", "time index", "site index", "text", "numbered sites", "more text"],
+    ids=[
+        "keys",
+        "time index",
+        "site index",
+        "text",
+        "numbered",
+        "all numbers",
+        "more text",
+    ],
 )
 def test_key_columns_give_the_fill_of_an_index(form, expected):
     given = form(LONG)
@@ -192,6 +201,16 @@ def test_stamps_that_differ_by_seconds_still_relate_the_sites():
     hidden = LONG["heat"].isna()
     filled = impute(truth.assign(heat=truth["heat"].mask(hidden)), **QUICK)
     assert rmse(filled["heat"], truth["heat"], hidden) < 0.4
+
+
+@pytest.mark.parametrize("time", [LONG["time"], np.tile(1950 + np.arange(60), 3)])
+def test_numbered_sites_with_one_level_are_not_taken_for_one_line(time):
+    shared = np.tile(drifting(np.random.default_rng(0), 60, 0.6), 3)
+    truth = pd.DataFrame({"site": np.repeat(["s1", "s2", "s3"], 60), "time": time})
+    truth = truth.assign(heat=shared).sample(frac=1, random_state=0)
+    hidden = gaps_in((180,))
+    filled = impute(truth.assign(heat=truth["heat"].mask(hidden)), **QUICK)
+    assert rmse(filled["heat"], truth["heat"], hidden) < 0.2
 
 
 def test_dates_that_repeat_unevenly_with_no_site_are_named():

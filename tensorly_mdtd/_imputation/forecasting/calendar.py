@@ -52,45 +52,34 @@ def _coming_times(known: np.ndarray, steps: int) -> Any:
         step = _usual(np.diff([period.ordinal for period in known])) // last.freq.n or 1
         return pd.period_range(last, periods=steps * step + 1)[step::step]
     if known.dtype.kind == "M" or isinstance(last, datetime.date):
-        dates = pd.to_datetime(known, utc=True).tz_convert(
-            getattr(last, "tzinfo", None)
-        )
-        coming = _coming_dates(dates, steps)
+        zone = getattr(last, "tzinfo", None)
+        coming = _coming_dates(pd.to_datetime(known, utc=True).tz_convert(zone), steps)
         return pd.Index(coming.date) if type(last) is datetime.date else coming
-    evenly = [last + n * _usual(np.diff(known[-64:])) for n in range(1, steps + 1)]
-    if hasattr(last, "calendar"):
-        return require("xarray", "labels").CFTimeIndex(
-            _by_month(known, steps) or evenly
-        )
-    return pd.Index(evenly)
+    step, is_model = _usual(np.diff(known)), hasattr(last, "calendar")
+    coming = _by_month(known, steps) if is_model else None
+    coming = coming or [last + count * step for count in range(1, steps + 1)]
+    return (require("xarray", "labels").CFTimeIndex if is_model else pd.Index)(coming)
 
 
 def _coming_dates(known: Any, steps: int) -> Any:
     """Go on by the local calendar if the dates keep to one, or else by elapsed time."""
     pd, clock = require("pandas", "labels"), known.tz_localize(None)
-    step = pd.Series(known).diff().quantile(0.5, "lower")
-    rule = (
-        pd.DatetimeIndex(clock, freq="infer").freq
-        if len(clock) > 2 and step > _DAY / 2
-        else None
-    )
-    coming = None
-    if rule:
+    step, coming = pd.Series(known).diff().quantile(0.5, "lower"), None
+    # Days in UTC have two times of day where the clocks change, and local days one.
+    local, utc = (len(set(x.time)) for x in (clock, pd.to_datetime(known, utc=True)))
+    rule = pd.DatetimeIndex(clock, freq="infer").freq if len(clock) > 2 else None
+    if rule and step > _DAY / 2:
         coming = pd.date_range(clock[-1], periods=steps + 1, freq=rule)[1:]
-    elif len(set(clock.time)) <= len(
-        set(known.tz_convert("UTC").time if known.tz else clock.time)
-    ):
+    elif local <= utc:
         coming = _by_month(list(clock), steps) or _by_week(clock, steps)
     if coming is None:
         ahead = pd.timedelta_range(step, periods=steps, freq=step)
         return (known[-1] + ahead).as_unit(known.unit)
     coming = pd.DatetimeIndex(coming).as_unit(known.unit)
-    # The clocks may skip a time, or show it twice.
-    return (
-        coming.tz_localize(known.tz, np.ones(steps, bool), "shift_forward")
-        if known.tz
-        else coming
-    )
+    if known.tz is None:
+        return coming
+    # The clocks may show a time twice, or skip it.
+    return coming.tz_localize(known.tz, np.ones(steps, bool), "shift_forward")
 
 
 def _by_month(known: Any, steps: int) -> list[Any] | None:
@@ -99,10 +88,8 @@ def _by_month(known: Any, steps: int) -> list[Any] | None:
     months = np.array([12 * date.year + date.month - 1 for date in known])
     if (np.diff(months) == 0).any():
         return None
-    ahead, days = (
-        _usual(np.diff(months)) * np.arange(1, steps + 1),
-        [d.day for d in known],
-    )
+    ahead = _usual(np.diff(months)) * np.arange(1, steps + 1)
+    days = [date.day for date in known]
     if not hasattr(last, "calendar"):
         rules = [
             lambda n: pd.DateOffset(months=n, day=31),

@@ -34,6 +34,8 @@ class RowLevels:
 
     def run_on(self, table: np.ndarray) -> bool:
         """Whether values run on where the last level restarts, as months do."""
+        if (np.diff(_keys(self.codes)) < 0).any():
+            return False  # the rows are in no order to be taken in
         steps = np.abs(np.diff(table, axis=0))
         restarts = np.diff(self.codes[:-1]).any(axis=0)
         across, within = (
@@ -90,10 +92,11 @@ class RowLevels:
         """The rows of further steps of one level, in every series; and their labels."""
         pd, levels = require("pandas", "labels"), levels_of(table)
         latest = np.argsort(-self.codes[mode], kind="stable")
-        last = latest[
-            np.unique(_series(self.codes, mode)[latest], return_index=True)[1]
-        ]
-        rows, ahead = np.tile(last, steps), np.repeat(np.arange(steps), len(last))
+        _, firsts = np.unique(_series(self.codes, mode)[latest], return_index=True)
+        rows, ahead = (
+            np.tile(latest[firsts], steps),
+            np.arange(steps).repeat(len(firsts)),
+        )
         codes, labels = self.codes[:, rows], [level[rows] for level in levels]
         labels[mode] = pd.Index(ahead if coming is None else coming[ahead])
         if self._has_own_steps(levels[mode], mode):
@@ -253,10 +256,6 @@ def share_readings(values: np.ndarray, labels: Labels) -> np.ndarray:
         if copies:
             rows = np.moveaxis(values, mode, 0)
             table = require("pandas", "labels").DataFrame(rows.reshape(len(rows), -1))
-            rows = (
-                table.fillna(table.groupby(keys).transform("last"))
-                .to_numpy(copy=True)
-                .reshape(rows.shape)
-            )
-            values = np.moveaxis(rows, 0, mode)
+            table = table.fillna(table.groupby(keys).transform("last"))
+            values = np.moveaxis(np.array(table).reshape(rows.shape), 0, mode)
     return values

@@ -31,22 +31,19 @@ def laid_out(
     values: np.ndarray, inputs: Inputs, free: set[int], may_unfold: bool
 ) -> tuple[Inputs, set[int], Layout]:
     """Find the layout, and restate the atoms, labels and ``free`` modes to match."""
-    labels, atoms, layout = inputs.labels, inputs.dictionaries, None
+    labels, layout = inputs.labels, None
     if labels and may_unfold and 0 in free and (levels := row_levels(labels, values)):
         count, own = len(levels.lengths), levels.labels(labels)
-        atoms = [*[None] * count, *atoms[1 : 1 + levels.has_columns]]
+        atoms = [*[None] * count, *inputs.dictionaries[1 : 1 + levels.has_columns]]
         tensor = levels.spread(values, np.nan)
-        layout = _layout_of(tensor, atoms, own, count if levels.has_columns else None)
-        # Years and months are two levels, but one line.
+        found = _layout_of(tensor, atoms, own, count if levels.has_columns else None)
+        # Years and months are two levels, but one line. Full dates need no outer one.
         in_line = all(places_of(coords) is not None for coords in own.coords[:count])
-        if in_line and count - 1 in layout.ordered and levels.run_on(values):
-            layout = None
-        else:
-            values, layout = tensor, replace(layout, levels=levels)
-            inputs, free = (
-                Inputs(inputs.data, atoms, own),
-                {*range(count + (1 in free))},
-            )
+        in_line &= not is_dated(own.coords[count - 1]) or is_dated(own.coords[0])
+        if not (in_line and count - 1 in found.ordered and levels.run_on(values)):
+            values, layout = tensor, replace(found, levels=levels)
+            inputs = Inputs(inputs.data, atoms, own)
+            free = {*range(count + (1 in free))}
     for mode in range(values.ndim):
         warn_of_dates(values, mode, inputs.labels)
     return inputs, free, layout or _layout_of(values, inputs.dictionaries, labels)
@@ -155,22 +152,18 @@ def _line(
     if (length < 3 and not lone) or (atoms is not None and atoms.has_graph):
         return None
     rising = places is not None and bool((np.diff(places) > 0).all())
-    lines = []
+    line = None
     if coordinates is not None and places is not None and atoms is None:
         roughness, evident = _roughness(scaled, mode, np.argsort(places))
         # Numbers such as years suggest an order that a short mode cannot prove.
-        numbers = not (
-            is_numbering(coordinates) or isinstance(as_meant(coordinates)[0], str)
-        )
-        if dated or lone or evident or (numbers and roughness < _SMOOTH):
-            lines.append(on_steps(places, values, mode)._replace(roughness=roughness))
-    if atoms is not None or not (lines and (dated or lone or rising)):
+        names = is_numbering(coordinates) or isinstance(as_meant(coordinates)[0], str)
+        if dated or lone or evident or (roughness < _SMOOTH and not names):
+            line = on_steps(places, values, mode)._replace(roughness=roughness)
+    if not (line and (dated or lone or rising)):
         roughness, evident = _roughness(scaled, mode, np.arange(length))
-        if evident or (lone if atoms is None else dated or implies_order(atoms)):
-            lines.append(
-                Line(length, roughness=roughness * (1.01 if atoms is None else 1))
-            )
-    line = min(lines, key=lambda line: line.roughness, default=None)
+        evident |= lone if atoms is None else dated or implies_order(atoms)
+        if evident and not (line and line.roughness <= 1.01 * roughness):
+            line = Line(length, roughness=roughness)
     if line and atoms is not None and places is not None and rising:
         # The atoms belong to the rows as they are, so those may not move.
         line = line._replace(places=places, step=float(np.median(np.diff(places))))
@@ -188,11 +181,8 @@ def _roughness(scaled: np.ndarray, mode: int, order: np.ndarray) -> tuple[float,
     rows = rows[:, rng.permutation(rows.shape[1])[: _MOST_CELLS // len(rows)]]
 
     n_pairs = int(np.sum(~np.isnan(rows[1:] - rows[:-1])))
-    lags = range(
-        1,
-        min(_ENOUGH_PAIRS // (n_pairs + 1), _FURTHEST - 1, len(rows) // _SHORTEST**2)
-        + 2,
-    )
+    further = _ENOUGH_PAIRS // (n_pairs + 1), _FURTHEST - 1, len(rows) // _SHORTEST**2
+    lags = range(1, min(further) + 2)
 
     def change(rows: np.ndarray) -> float:
         steps = np.concatenate([rows[lag:] - rows[:-lag] for lag in lags])

@@ -48,6 +48,12 @@ def is_dated(coordinates: np.ndarray | None) -> bool:
     return coordinates is not None and is_time(read_labels(coordinates)[0])
 
 
+def is_a_date(label: object) -> bool:
+    """Whether a label is text that could be read as a date with a year."""
+    readings = likely_readings([label]) if isinstance(label, str) else []
+    return any(reading.cycle is None for reading in readings)
+
+
 def places_of(coordinates: np.ndarray | None) -> np.ndarray | None:
     """Numbers for a mode's indices, if its labels imply any. Only times may repeat."""
     if coordinates is None:
@@ -123,7 +129,7 @@ def warn_of_dates(values: np.ndarray, mode: int, labels: Labels | None) -> None:
     if labels is None or (coordinates := labels.coords[mode]) is None:
         return
     (meant, known), name = read_labels(coordinates), describe_mode(mode, labels)
-    if known.any() and isinstance(meant[0], str):
+    if known.any() and is_a_date(meant[0]):
         _warn_of_unread([str(label) for label in meant], name)
     elif is_time(meant) and (places := places_of(coordinates)) is not None:
         times = require("pandas", "labels").Index(meant)
@@ -144,15 +150,14 @@ def warn_of_dates(values: np.ndarray, mode: int, labels: Labels | None) -> None:
 
 
 def _warn_of_unread(texts: list[str], name: str) -> None:
-    """Give the reason why text that starts with a date has no one reading."""
-    if any(reading.cycle is None for reading in likely_readings(texts[:1])):
-        try:
-            read_dates(texts)
-        except ValueError as error:
-            warn(
-                f"The labels of {name} look like dates, but hold {error}. So they are "
-                "taken for equal steps. Convert them with pandas.to_datetime."
-            )
+    """Give the reason why text has no one reading as dates."""
+    try:
+        read_dates(texts)
+    except ValueError as error:
+        warn(
+            f"The labels of {name} look like dates, but hold {error}. So they are "
+            "taken for equal steps. Convert them with pandas.to_datetime."
+        )
 
 
 def _warn_of_exchange(days: np.ndarray, name: str) -> None:
