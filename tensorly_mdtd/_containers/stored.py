@@ -17,6 +17,8 @@ from .._backend.arrays import float_dtype
 # The attributes that change a stored number, each with the value that does not.
 PACKING = {"scale_factor": 1, "add_offset": 0, "least_significant_digit": None}
 _DECODED = "scale_factor", "add_offset", "_Unsigned"
+# Arrays whose libraries do not apply their fill values and scale themselves.
+_RAW = ("zarr", "Array"), ("h5py", "Dataset"), ("h5netcdf", "Variable")
 _NETCDF_LOCK = threading.Lock()
 
 
@@ -46,21 +48,9 @@ class StoredArray:
 
 def is_stored(array: Any) -> bool:
     """Whether ``array`` lies in a file or on a cluster, not in this process."""
-    return (
-        isinstance(array, np.memmap | StoredArray)
-        or is_instance(array, "dask.array", "Array")
-        or _is_raw(array)
-        or is_instance(array, "netCDF4", "Variable")
-    )
-
-
-def _is_raw(array: Any) -> bool:
-    """Whether ``array``'s library does not apply its fill values and scale itself."""
-    return (
-        is_instance(array, "zarr", "Array")
-        or is_instance(array, "h5py", "Dataset")
-        or is_instance(array, "h5netcdf", "Variable")
-    )
+    kinds = [*_RAW, ("dask.array", "Array"), ("netCDF4", "Variable")]
+    stored = any(is_instance(array, *kind) for kind in kinds)
+    return stored or isinstance(array, np.memmap | StoredArray)
 
 
 def as_stored(array: Any) -> Any:
@@ -75,7 +65,7 @@ def as_stored(array: Any) -> Any:
         raise ValueError(
             "A Dask array has unknown chunk sizes. Call compute_chunk_sizes()."
         )
-    if not _is_raw(array):
+    if not any(is_instance(array, *kind) for kind in _RAW):
         return array
     attrs, dtype = dict(array.attrs), np.dtype(array.dtype)
     fills = fill_values(attrs, dtype)

@@ -15,7 +15,7 @@ from .._containers.labels import is_time
 from .._containers.labels.spacing import UNEVEN, spacing_fault
 from .._text.calendar_names import MONTHS, SEASONS, WEEKDAYS
 from .._text.dates import likely_readings
-from .._text.natural_order import natural_order, possible_orders
+from .._text.natural_order import dates_within, natural_order, possible_orders
 from .columns import Keys, is_text
 
 _NAMES = MONTHS.keys() | WEEKDAYS.keys() | SEASONS.keys()
@@ -105,8 +105,9 @@ def warn_if_alike(labels: pd.Index) -> None:
 
 def warn_if_uneven(labels: pd.Index) -> None:
     """Name the widest gap between times that are in order but not in equal steps."""
-    times = np.array(labels)
-    if is_time(times) or (is_text(labels) and likely_readings(times.tolist())):
+    times = np.array(labels.tz_convert(None) if getattr(labels, "tz", None) else labels)
+    texts = dates_within(labels.tolist() if is_text(labels) else [])
+    if likely_readings(texts) or (not texts and is_time(times)):
         fault, step = spacing_fault(times) or (None, 0)
         if fault == UNEVEN:
             warn(

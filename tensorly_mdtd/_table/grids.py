@@ -125,13 +125,16 @@ def _number_grid(labels: pd.Index, step: Any, snap: bool) -> Grid:
     if (whole := isinstance(step, numbers.Integral)) and keys.dtype.kind != "f":
         return _exact_grid(keys, int(step), snap)
     # Round-off leaves 0.3 / 0.1 short of 3, and far more so after single precision.
-    ratio, single = keys / step, (keys == keys.astype("f4")).all() and (keys % 1).any()
+    ratio, single = (
+        keys / float(step),
+        (keys == keys.astype("f4")).all() and (keys % 1).any(),
+    )
     slack = 1e-9 + np.minimum(np.abs(ratio) * 2.0 ** (-23 if single else -50), 1e-2)
     places, grid = _exact_grid(np.floor(ratio + snap / 2 + slack).astype(int), 1, False)
+    if whole:
+        return places, grid * int(step)
     # At 15 digits, the label of 3 * 0.1 is 0.3.
-    return places, grid * step if whole else grid.map(
-        lambda n: float(f"{n * step:.15g}")
-    )
+    return places, pd.Index([float(f"{edge:.15g}") for edge in grid * float(step)])
 
 
 def _exact_grid(keys: np.ndarray, step: Any, snap: bool) -> Grid:

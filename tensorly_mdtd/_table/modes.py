@@ -1,6 +1,5 @@
 """From columns of keys to modes: their labels, and each row's index along them."""
 
-import datetime
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 from .._api.checks import preview
 from .._api.warnings import warn
 from .._text.dates import COMMON_YEAR, as_months, likely_readings, read_dates
+from .._text.natural_order import dates_within
 from . import doubts
 from .columns import Keys, distinct_keys, inferred, is_blank, is_text, read_numbers
 from .grids import is_dated, is_number, on_grid
@@ -77,13 +77,14 @@ def _read_keys(
     as_given = column.dtype == "category" or (wanted is not None and is_text(wanted))
     if timed and isinstance(labels, pd.PeriodIndex):
         labels = labels.to_timestamp()
-    elif timed and all(isinstance(x, datetime.time | str) for x in labels):
+    elif timed and labels.inferred_type in ("string", "time") and len(labels):
         labels = _read_times(list(map(str, labels)), name, zone)
     elif is_text(labels) and is_number(step):
         labels = pd.Index(read_numbers(labels.tolist(), name))
     elif is_text(labels) and not as_given:
         labels = _read_text(labels.tolist(), name, zone)
-    if wanted is None and not is_number(step) and (months := as_months(labels)):
+    plain = step is None and wanted is None and not as_given
+    if (timed or plain) and (months := as_months(labels)):
         labels = _read_times(months, name, zone) if timed else pd.Index(months)
     if zone is not None and labels.dtype.kind == "M":
         labels = _in_zone(labels.rename(name), zone)
@@ -108,7 +109,7 @@ def _read_text(texts: list[str], column: Hashable, zone: Any) -> pd.Index:
 def _read_times(texts: list[str], column: Hashable, zone: Any) -> pd.Index:
     """Read dates, or times of day, which become durations since midnight."""
     try:
-        times, layout, _, _, zoned = read_dates(texts)
+        times, layout, _, _, zoned = read_dates(dates_within(texts))
     except ValueError as error:
         raise ValueError(
             f"Column {column!r} holds {error}. Correct it, or convert the column with "
@@ -127,9 +128,7 @@ def _read_times(texts: list[str], column: Hashable, zone: Any) -> pd.Index:
             f"as {times[0]:%Y-%m-%d}. To choose the reading, convert the column with "
             "pandas.to_datetime(..., format=...)."
         )
-    return (
-        times if layout else times.tz_localize(None) - pd.Timestamp(COMMON_YEAR, 1, 1)
-    )
+    return times if layout else times.tz_localize(None) - np.datetime64(COMMON_YEAR)
 
 
 def _in_zone(times: pd.Index, zone: Any) -> pd.Index:
@@ -147,7 +146,7 @@ def _in_zone(times: pd.Index, zone: Any) -> pd.Index:
 
 def _names_dates(labels: pd.Index) -> bool:
     """Whether labels that are kept as they are would be dates, given a frequency."""
-    readings = likely_readings(labels.tolist()) if is_text(labels) else []
+    readings = likely_readings(dates_within(labels.tolist() if is_text(labels) else []))
     return isinstance(labels, pd.PeriodIndex) or any(not r.cycle for r in readings)
 
 

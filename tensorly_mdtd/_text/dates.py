@@ -21,7 +21,7 @@ _MONTHS = {name: f"B{n}" for name, n in MONTHS.items()}
 _WEEKDAYS = {name: f"A{n}" for name, n in WEEKDAYS.items()}
 _SEASONS = {name: f"S{3 * n - 2}" for name, n in SEASONS.items()}
 _RESPELLINGS: dict[str, Any] = {
-    r" (of|de|feira)\b|\bfy |(?<=\d{4}) m\b": "",
+    r" (of|de|at|feira)\b|\bfy |(?<=\d{4}) m\b": "",
     r"^A\d (?=\w+ \w)": "",  # beside a date, the weekday is redundant
     r"\b(?:w|wk|week|cw|kw) (\d\d?)\b": r"W\1",
     r"\b([1-4]) (q|qtr|quarter|h)\b": r"\2 \1",
@@ -30,20 +30,21 @@ _RESPELLINGS: dict[str, Any] = {
 }
 _FULL = "%Y %m %d|%Y B%m %d|%d B%m %Y|B%m %d %Y"
 # A spreadsheet exchanges day and month where it can, and leaves other dates as text.
-_EXCHANGED = "%Y %d %m"
+_SWAPPED = "%Y %d %m"
 # The likelier come first. Layouts that one column may mix are joined by a bar.
 _LAYOUTS = [
-    *(f"{a}|{b} %Y" for a in (_FULL, _EXCHANGED) for b in ("%d %m", "%m %d")),
+    *(f"{a}|{b} %Y" for a in (_FULL, _SWAPPED) for b in ("%d %m", "%m %d")),
     *("%d %m %y", "%m %d %y", "%y %m %d", "%d B%m %y", "B%m %d %y"),
-    *(f"{tag}%m {y}|{y} {tag}%m" for tag in "BQH" for y in ("%Y", "%y")),
-    *("%m %Y|%Y %m", "%m %y", "%y %m", "W%V %G|%G W%V", "%d %m", "%m %d"),
-    *("%d B%m|B%m %d", "B%m", "A%d", "W%V", "Q%m", "S%m", ""),
+    *(f"{a} {y}|{y} {a}" for a in ("B%m", "Q%m", "H%m", "W%j") for y in ("%Y", "%y")),
+    *("%m %Y|%Y %m", "%m %y", "%y %m", "%d %m", "%m %d"),
+    *("%d B%m|B%m %d", "B%m", "A%d", "W%j", "Q%m", "S%m", ""),
 ]
 # Dates with no year get one of these, both of which start on a Monday.
-COMMON_YEAR, _LEAP_YEAR = 2001, 2024
+COMMON_YEAR, _LEAP_YEAR = "2001", "2024"
 # The days in a step, and the steps in a cycle, by the finest part of a layout.
 _STEPS = {"A": (1, 7), "%d": (1, 365), "W": (7, 52), "": (1 / 24, 24)}
 _MONTHS_IN = {"Q": 3, "S": 3, "H": 6, "": 1}
+_YEAR = re.compile("%[Yy]")
 _COMPACT = re.compile(r"^((?:19|20)\d\d)(\d\d)(\d\d)(?:[t ]?(?=[01]\d|2[0-4])|$)")
 _CLOCK = re.compile(
     r"(?:(?<=\d)t|(?<=\d{4}-\d\d-\d\d) |(?<=\W\d{4}) (?=\d\d?\.\d\d)"
@@ -51,6 +52,8 @@ _CLOCK = re.compile(
     r"(\d\d?)(?:[:h.]?([0-5]\d)(?:[:.]?([0-5]\d(?:[.,]\d+)?))?)?(?: ?([ap])\.?m\.?)?"
     r" ?(z|utc|gmt|[+-][01]?\d(?::?[0-5]\d)?)?$"
 )
+# A span of the day stands for its start, unless only its end says AM or PM.
+_SPAN = re.compile(r"^(\D*[\d:h]{4,5}(?!.*m)|\D*[\d: ]+[ap]m) ?[-\u2013] ?\d+[:h ap].*")
 _PARTS = re.compile(r"(\d+|[a-z]+)(?:(?<=\d)(?:st|nd|rd|th)\b)?")
 _NOT_CALENDAR = re.compile(r"[^a-z\d ,./'\u2019_-]|^-|\d,\d|^\d\d?\.\d\d?$")
 
@@ -70,6 +73,10 @@ class Reading(NamedTuple):
     zoned: Mapping[Any, str]
 
     @property
+    def span(self) -> Any:
+        return self.times.max() - self.times.min()
+
+    @property
     def run(self) -> float:
         """The share of the labels that lie within a step of the next, or a week."""
         gaps = np.diff(np.unique(self.places)).round(6)
@@ -87,20 +94,15 @@ def read_dates(texts: Sequence[str]) -> Reading:
         text = texts[min(failed, key=np.sum).argmax()] if failed else text
         raise ValueError(f"{text!r}, which is not a valid date in a known form")
     first = readings[0]
-    if not first.layout:
-        return first
     differs = np.any([other.times != first.times for other in readings], axis=0)
-    if first.cycle is not None:
+    if first.cycle and first.layout:
         reason = "which has no year"
     elif "fy" in text.casefold():
         reason = "whose fiscal year may begin in any month"
     elif differs.any():
-        text, reason = (
-            texts[differs.argmax()],
-            "in which the day or the month may come first",
-        )
-        if "%y" in first.layout:
-            reason = "whose year of two digits gives it several readings"
+        text = texts[differs.argmax()]
+        short = ", or its year of two digits," * ("%y" in first.layout)
+        reason = f"in which the day or the month{short} may come first"
     elif None in first.zoned and len(first.zoned) > 1:
         text, reason = first.zoned[None], "which has no UTC offset, unlike other times"
     else:
@@ -115,15 +117,10 @@ def as_months(numbers: Any) -> list[str]:
     """
     if numbers.dtype.kind != "f" or not np.all((numbers > 1) & (numbers < 13)):
         return []
-    years = np.unique(np.round(np.asarray(numbers) % 1 * 10**4, 6))
-    if (
-        len(years) < 2
-        or (np.diff(years) != 1).any()
-        or years[0] not in range(1800, 2200)
-    ):
-        return []
-    # Evenly spaced numbers such as 1.2001, 1.2002 stay within one "month".
-    return [f"{n:07.4f}" for n in numbers] if np.ptp(np.floor(numbers)) else []
+    fractions, months = np.modf(np.asarray(numbers))
+    years = np.unique(np.round(fractions * 10**4, 6))
+    successive = set(np.diff(years)) == {1} and years[0] in range(1800, 2200)
+    return [f"{n:07.4f}" for n in numbers] if successive and np.ptp(months) else []
 
 
 def likely_readings(texts: Sequence[str]) -> list[Reading]:
@@ -133,12 +130,8 @@ def likely_readings(texts: Sequence[str]) -> list[Reading]:
     """
     valid = [found for found in _readings(tuple(texts)) if not found.times.hasnans]
     # An exchange is suspected only if undoing it scatters the dates no further.
-    spans = [np.ptp(found.times.asi8) for found in valid]
-    valid = [
-        found
-        for found, span in zip(valid, spans, strict=True)
-        if _EXCHANGED not in found.layout or span <= spans[0]
-    ]
+    span = min((found.span for found in valid), default=0)
+    valid = [x for x in valid if _SWAPPED not in x.layout or x.span == span]
     best = max((found.run for found in valid), default=0)
     # Only an unbroken run settles whether the day or the month comes first.
     orders = {found.layout.split("|")[-1][:5] for found in valid}
@@ -158,16 +151,13 @@ def _readings(texts: tuple[str, ...]) -> list[Reading]:
     zones = {o: pd.Timestamp(f"2000-01-01 00:00 {o}").tz for o in set(offsets)}
     shifts = {o: zone and zone.utcoffset(None) for o, zone in zones.items()}
     zoned = {shifts[offset]: text for offset, text in zip(offsets, texts, strict=True)}
-    readings = []
+    shift = pd.to_timedelta([shifts[offset] for offset in offsets if offset])
+    zone, readings = zones[offsets[0]] if len(zoned) == 1 else "UTC", []
     for layout in _layouts_for(words):
-        local = _days(words, layout)[codes] + clock
-        times = local
+        times = _days(words, layout)[codes] + clock
         if None not in zoned:
-            times = local - pd.to_timedelta([shifts[offset] for offset in offsets])
-            times = times.tz_localize("UTC")
-            times = times.tz_convert(zones[offsets[0]] if len(zoned) == 1 else "UTC")
-        places, cycle = _places(local if len(zoned) == 1 else times, layout)
-        readings.append(Reading(times, layout, places, cycle, zoned))
+            times = (times - shift).tz_localize("UTC").tz_convert(zone)
+        readings.append(Reading(times, layout, *_places(times, layout), zoned))
     return readings
 
 
@@ -177,6 +167,7 @@ def _split(text: str) -> tuple[str, str, str]:
     if not text.isascii():
         text = re.sub(r"[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
     text = text.replace("noon", "12 pm").replace("midnight", "12 am")
+    text = found[1] if (found := _SPAN.match(text)) else text
     if found := _COMPACT.match(text):
         text = f"{'-'.join(found.groups())} {text[found.end() :]}".strip()
     if not (found := _CLOCK.search(text)):
@@ -203,7 +194,7 @@ def _respelled(days: Sequence[str]) -> list[str]:
 
 def _shape(text: str) -> str:
     """Blank out the numbers of a respelled date, or the fields of a layout."""
-    return re.sub(r"%\w|\d\d?", "#", re.sub(r"%[YG]|\b\d{4}\b", "Y", text))
+    return re.sub(r"%\w|\d\d?", "#", re.sub(r"%Y|\b\d{4}\b", "Y", text))
 
 
 def _layouts_for(words: Sequence[str]) -> list[str]:
@@ -211,7 +202,7 @@ def _layouts_for(words: Sequence[str]) -> list[str]:
     shapes, found = set(map(_shape, words)), []
     for layouts in _LAYOUTS:
         used = [layout for layout in layouts.split("|") if _shape(layout) in shapes]
-        if _shape(words[0]) in map(_shape, used) and used != [_EXCHANGED]:
+        if _shape(words[0]) in map(_shape, used) and used != [_SWAPPED]:
             found.append("|".join(used))
     return list(dict.fromkeys(found))
 
@@ -220,34 +211,29 @@ def _days(words: Sequence[str], layouts: str) -> Any:
     """Read respelled dates, each in the layout that has its shape."""
     pd, shapes = require("pandas", "labels"), np.array(list(map(_shape, words)))
     leap = any(re.fullmatch("29 B?0?2|B?0?2 29", date) for date in words)
-    fields, implied = " %Y", f" {_LEAP_YEAR if leap else COMMON_YEAR}"
-    if "W" in layouts:
-        fields, implied = " %u %G", " 1 2020"  # Monday, in a year that has a week 53
-    if _has_year(layouts):
-        fields, implied = fields[:-3], implied[:-5]
+    year = "" if _YEAR.search(layouts) else f" {_LEAP_YEAR if leap else COMMON_YEAR}"
     days = np.full(len(words), "NaT", "M8[us]")
     for layout in layouts.split("|"):
         fits = np.flatnonzero(shapes == _shape(layout))
-        dates = [words[place] + implied for place in fits]
-        days[fits] = pd.to_datetime(dates, format=layout + fields, errors="coerce")
+        dates, form = [words[at] + year for at in fits], layout + (year and " %Y")
+        days[fits] = pd.to_datetime(dates, format=form, errors="coerce")
     times = pd.DatetimeIndex(days)
     if "%y" in layouts and not times.hasnans:
         # On a circle of 100 years, the series ends where the widest gap begins.
         years = np.unique(times.year)
         last = years[np.diff(years, append=years[0] + 100).argmax()]
-        return times.where(times.year <= last, times - pd.DateOffset(years=100))
+        times = times.where(times.year <= last, times - pd.DateOffset(years=100))
+    if "W" in layouts:  # read as days of the year; week 1 is that of the 4th of January
+        later = times + pd.to_timedelta(6 * times.day_of_year - 3, "D")
+        mondays = later - pd.to_timedelta(later.day_of_week, "D")
+        times = mondays.where((mondays + pd.Timedelta(days=3)).year == times.year)
     # Beside one other number, as in 1-5000, four digits are seldom a year.
     return times if "%d" in layouts else times.where(abs(times.year - 1950) <= 350)
 
 
-def _has_year(layout: str) -> bool:
-    return bool(re.search("%[YyG]", layout))
-
-
 def _places(times: Any, layout: str) -> tuple[np.ndarray, int | None]:
     """Count the steps to each time, and those in a cycle."""
-    day = np.timedelta64(1, "D")
-    dated = _has_year(layout)
+    day, dated = np.timedelta64(1, "D"), _YEAR.search(layout)
     if "%m" in layout and ("%d" not in layout or (dated and times.day.nunique() == 1)):
         step = next(months for tag, months in _MONTHS_IN.items() if tag in layout)
         months = 12 * times.year + times.month + (times - times.normalize()) / day / 32

@@ -2,12 +2,16 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .dates import Reading, likely_readings
 from .numerals import quantity_readings, range_readings
+
+_COUNTER = re.compile(r"\d{1,18}")
+_WORD = re.compile(r"[^\W\d_]+")
 
 
 def natural_order(labels: Iterable[object]) -> np.ndarray | None:
@@ -61,12 +65,14 @@ def _by_order(texts: Sequence[str]) -> dict[tuple[int, ...], np.ndarray]:
     return found
 
 
-def _unshared(texts: Sequence[str]) -> list[str]:
-    """Drop the words that all labels share, as in sales_jan, if other words remain."""
-    words = [re.findall(r"[^\W_]+", text) for text in texts]
-    shared = {word for word in set(words[0]).intersection(*words) if word.isalpha()}
-    cores = [" ".join(word for word in row if word not in shared) for row in words]
-    return cores if all(re.search(r"[^\W\d]", core) for core in cores) else []
+def dates_within(texts: Sequence[str]) -> Sequence[str]:
+    """Drop the words that all labels share, as in sales_jan, if dates then remain."""
+    if not texts or likely_readings(texts):
+        return texts
+    shared = [word for word in _WORD.findall(texts[0]) if all(word in t for t in texts)]
+    drop = partial(re.compile(rf"(?<![^\W_])({'|'.join(shared)})(?![^\W_])").sub, "")
+    cores = list(map(drop, texts)) if shared and _WORD.search(drop(texts[0])) else []
+    return cores if likely_readings(cores) else texts
 
 
 def _goes_once_round(reading: Reading) -> bool:
@@ -80,7 +86,7 @@ def _goes_once_round(reading: Reading) -> bool:
 def _calendar_places(texts: Sequence[str]) -> list[Any]:
     """Place the labels in time, once for each way to read them as dates."""
     found = []
-    for reading in likely_readings(texts) or likely_readings(_unshared(texts)):
+    for reading in likely_readings(dates_within(texts)):
         found.append(places := reading.places)
         if reading.cycle and len(known := np.unique(places)) > 2:
             # Nov, Dec and Jan may be one winter, or the two ends of a year.
@@ -101,8 +107,8 @@ def _amounts(texts: Sequence[str]) -> list[list[float]]:
 
 def _counters(texts: Sequence[str]) -> list[list[float]]:
     """Rank labels that differ only in whole numbers, read from either end."""
-    pieces = [re.split(r"(\d{1,18})", text.casefold()) for text in texts]
-    if len({tuple(row[::2]) for row in pieces}) > 1 or len(pieces[0]) == 1:
+    frame = _COUNTER.split(texts[0].casefold())
+    if len(frame) == 1 or any(_COUNTER.split(t.casefold()) != frame for t in texts):
         return []
-    keys = np.array([list(map(int, row[1::2])) for row in pieces]).T
+    keys = np.array([list(map(int, _COUNTER.findall(text))) for text in texts]).T
     return [np.lexsort(k).argsort().tolist() for k in (keys[::-1], keys)]

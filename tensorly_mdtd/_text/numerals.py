@@ -4,6 +4,7 @@ import itertools
 import math
 import re
 from collections.abc import Sequence
+from typing import Any
 
 # The true minus sign, and the full-width marks of East Asian keyboards.
 _MARKS = str.maketrans("\u2212\uff0d\uff0b\uff0e\uff0c", "--+.,")
@@ -43,31 +44,17 @@ _SECONDS = {
 }
 
 
-def read_number(text: str, decimal: str, grouping: str) -> float | None:
-    """Read a number with the given marks, or return None if it is not one."""
-    if text.isdecimal():
-        return float(text)
-    text = text.translate(_MARKS)
-    gap = rf"[{grouping}\s'\u2019]"
-    whole = rf"(\d*|[1-9]\d{{0,2}}({gap}\d{{3}})+)"
-    number = rf"[+-]?(?=[{decimal}]?\d){whole}([{decimal}]\d*)?([eE][+-]?\d+)?"
-    if re.fullmatch(number, text):
-        return float(re.sub(gap, "", text).replace(decimal, "."))
-    return None
-
-
 def number_readings(texts: Sequence[str]) -> list[list[float]]:
     """Read numbers with each decimal mark that suits all of them."""
+    texts, readings = [text.translate(_MARKS) for text in texts], []
+    for decimal, grouping in (".,", ",."):
+        gap = re.compile(rf"[{grouping}\s'\u2019]")
+        whole = rf"(\d*|[1-9]\d{{0,2}}({gap.pattern}\d{{3}})+)"
+        number = rf"[+-]?(?=[{decimal}]?\d){whole}([{decimal}]\d*)?([eE][+-]?\d+)?"
+        if all(map(re.compile(number).fullmatch, texts)):
+            readings.append([float(gap.sub("", t).replace(",", ".")) for t in texts])
     # Unless some label has a comma, 1.250 is read as 1.25 and not also as 1250.
-    commas = any("," in text.translate(_MARKS) for text in texts)
-    readings: list[list[float]] = []
-    for marks in (".,", ",."):
-        if readings and not commas:
-            break
-        read = [read_number(text, *marks) for text in texts]
-        if None not in read:
-            readings.append([number for number in read if number is not None])
-    return readings
+    return readings if any("," in text for text in texts) else readings[:1]
 
 
 def quantity_readings(texts: Sequence[str]) -> list[list[float]]:
@@ -116,11 +103,9 @@ def _stem(unit: str) -> str:
 
 def range_readings(texts: Sequence[str]) -> list[list[float]]:
     """Rank ranges that do not overlap, such as <5, 5-9, 10-14 and 15+."""
-    spans = []
-    for text in texts:
-        if (span := _span(text.casefold())) is None:
-            return []
-        spans.append(span)
+    spans: list[Any] = list(itertools.takewhile(bool, map(_span, texts)))
+    if len(spans) < len(texts):
+        return []
     ranked = sorted(set(spans))
     apart = all(a[1] <= b[0] for a, b in itertools.pairwise(ranked))
     words = {re.split(r"[-\d]", t)[0] for t in texts if _BETWEEN.fullmatch(t)}
@@ -132,7 +117,7 @@ def range_readings(texts: Sequence[str]) -> list[list[float]]:
 
 def _span(text: str) -> tuple[float, float] | None:
     """The two ends of a range. A lone number is both; an open end is infinite."""
-    text = re.sub(r"(?<=\d),(?=\d{3}\b)", "", text)
+    text = re.sub(r"(?<=\d),(?=\d{3}\b)", "", text.casefold())
     if found := _BETWEEN.fullmatch(text):
         low, high = map(float, found.groups())
         return (low, high) if low < high else None

@@ -5,13 +5,8 @@ from numbers import Real
 import numpy as np
 
 from .._api.warnings import warn
-from .._containers.labels import (
-    Labels,
-    as_meant,
-    describe_mode,
-    is_numbering,
-    matched_rows,
-)
+from .._containers.labels import Labels, describe_mode, is_numbering, matched_rows
+from .._containers.labels.scales import as_plain_numbers
 from ._dictionary import Dictionary, with_rows
 
 
@@ -34,7 +29,7 @@ def row_order(
 
     Where the mode has no labels, numbers that count up by one are sorted.
     """
-    numbers, order = as_meant(given), np.arange(len(given))
+    numbers, order = as_plain_numbers(given), np.arange(len(given))
     if numbers.dtype.kind == "O" and all(isinstance(n, Real) for n in numbers):
         numbers = np.array(numbers.tolist())
     numbered = numbers.dtype.kind in "iuf"

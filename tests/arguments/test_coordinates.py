@@ -59,6 +59,7 @@ FINE = {
     "months": MONTHS,
     "a fiscal year": MONTHS[9:] + MONTHS[:9],
     "dates as text": DAYS.strftime("%Y-%m-%d"),
+    "decimals as text": [f"{n}.5" for n in range(1696, 1704)],
     "wavelengths": [f"{n} nm" for n in range(240, 300, 5)],
     "two units": ["800 nm", "900 nm", "1 um", "1.1 um"],
     "weeks of a winter": [f"Week {n}" for n in [*range(40, 53), *range(1, 40)]],
@@ -84,6 +85,7 @@ FAULTY = {
     "an absent month's name": (MONTHS[:3] + MONTHS[4:8], "unevenly spaced: May"),
     "months as floats": ([1.2023, 2.2023, 11.2022, 12.2022], "out of order"),
     "short years": (GAPPY.strftime("%d-%b-%y"), "unevenly spaced: 11-Jan-24"),
+    "a blank date": (["20240130", " ", "20240201"], "not all known"),
     "alphabetical months": (sorted(MONTHS), "out of order: August follows April"),
     "alphabetical weeks": (sorted(f"Week {n}" for n in range(1, 13)), "out of order"),
     "alphabetical numbers": (sorted(map(str, range(12))), "out of order"),
@@ -156,3 +158,9 @@ def test_automatic_atoms_follow_the_coordinates_or_stand_aside():
 def test_tasks_check_too(task):
     with pytest.warns(UserWarning, match="unevenly spaced"):
         task(series(GAPPY), [1], {0: "dct"}, random_state=0)
+
+
+def test_decimals_in_a_header_are_numbers_and_no_months():
+    rows = series([f"{n}.5" for n in range(1700, 1720)])
+    model = dictionary_parafac(rows, 1, {0: "spline"}, random_state=0)
+    np.testing.assert_allclose(model.factor_at(0, [1701.5]), model.factors[0][[1]])

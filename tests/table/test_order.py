@@ -100,6 +100,7 @@ def test_absent_steps_are_named(keys, gap):
         (["Q4 2023", "Q2 2024"], "QS", "2023-10-01"),
         (["11/2023", "01/2024"], "MS", "2023-11-01"),
         (["2023-11", "2024-01"], "MS", "2023-11-01"),
+        (["sales_nov_2023", "sales_jan_2024"], "MS", "2023-11-01"),
         (["31JAN2024", "02FEB2024"], "D", "2024-01-31"),
         (["2020-W53", "2021-W02"], "7D", "2020-12-28"),
         (pd.PeriodIndex(["2023-11", "2024-01"], freq="M"), "MS", "2023-11-01"),
@@ -201,3 +202,11 @@ def test_hours_and_days_of_the_month_are_no_edge_list():
     hours = pd.date_range("2024", periods=31 * 24, freq="h")
     table = pd.DataFrame({"hour": hours.hour, "day": hours.day})
     assert tensor_from_table(table, ["hour", "day"]).shape == (24, 31)
+
+
+@pytest.mark.parametrize("layout", ["%d/%m/%Y", "%m/%d/%Y"])
+def test_first_days_of_months_are_read_once_they_pass_a_new_year(layout):
+    months = pd.date_range("2023", periods=14, freq="MS")
+    assert list(counts_of(months.strftime(layout)).index) == list(months)
+    with pytest.raises(ValueError, match="the day or the month may come first"):
+        counts_of(months[:12].strftime(layout))

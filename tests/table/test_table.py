@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from tensorly_mdtd._table import tensor_from_table
+from tensorly_mdtd import tensor_from_table
 
 NEW_YORK = "America/New_York"
 nan = np.nan
@@ -364,6 +364,7 @@ def test_vast_shapes_are_sparse_or_refused():
     [
         ([], {}, ValueError, "no row"),
         ([None], {"dropna": True}, ValueError, "no row"),
+        ([""], {"freq": {"key": "D"}}, ValueError, "no row"),
         ([[1], [2]], {}, TypeError, "explode"),
         ([(1,), "a"], {}, TypeError, "cannot be sorted"),
         ([1], {"values": "x"}, ValueError, "values names the column 'x'.*'key'"),

@@ -18,36 +18,3 @@ from .matching import is_numbering, matched_rows, positions_of
 from .modes import Labels, describe_mode, mode_index, per_mode
 from .scales import as_amounts, as_meant, as_numbers, has_order, is_time
 from .spacing import check_coordinates, even_order, sort_order
-
-__all__ = [
-    "SOURCES",
-    "Labels",
-    "align_like",
-    "alignment",
-    "as_amounts",
-    "as_index",
-    "as_meant",
-    "as_numbers",
-    "bare_mask",
-    "check_coordinates",
-    "describe_mode",
-    "details_of",
-    "even_order",
-    "has_order",
-    "index_of",
-    "is_labelled",
-    "is_numbering",
-    "is_time",
-    "labelled",
-    "labels_of",
-    "labels_of_rows",
-    "like",
-    "matched_rows",
-    "mode_index",
-    "paired_axes",
-    "per_mode",
-    "positions_of",
-    "settled",
-    "sort_order",
-    "split_labels",
-]

@@ -1,6 +1,7 @@
 """Coordinates as places along a line."""
 
 import contextlib
+import re
 from typing import Any
 
 import numpy as np
@@ -10,40 +11,43 @@ from ..._text.dates import as_months, read_dates
 from ..._text.natural_order import natural_order
 from ..._text.numerals import quantity_readings
 
+_BLANKS = "None", "nan", "NaT", "<NA>"
+_DECIMAL = re.compile(r"[1-9]\d*\.\d+")
+
 
 def as_meant(coordinates: np.ndarray) -> np.ndarray:
     """Coordinates as the dates or numbers that they spell, if they have one reading.
 
     Blank labels among dates become NaT.
     """
-    if (dates := _dates(coordinates)) is not None:
-        return dates
+    plain = as_plain_numbers(coordinates)
+    # Text such as 1650.5 is a number before it is a month, but 06.2022 is none.
+    decimals = plain is not coordinates and all(map(_DECIMAL.fullmatch, coordinates))
+    dates = _dates(as_months(plain) or ([] if decimals else coordinates))
+    return plain if dates is None else dates
+
+
+def as_plain_numbers(coordinates: np.ndarray) -> np.ndarray:
+    """Coordinates as floats, if they are all text that spells numbers."""
     if all(isinstance(label, str) for label in coordinates):
         with contextlib.suppress(ValueError):
             return np.array(coordinates.tolist(), float)
     return coordinates
 
 
-def _dates(coordinates: np.ndarray) -> np.ndarray | None:
-    if months := as_months(coordinates):
-        coordinates = np.array(months)
-    labels = coordinates.tolist() if coordinates.dtype.kind in "OU" else []
-    known = np.array([isinstance(x, str) and bool(x.strip()) for x in labels], bool)
-    if not known.any() or not all(map(_is_blank, coordinates[~known])):
-        return None
-    texts = coordinates[known].tolist()
-    try:
-        found = read_dates(texts)
-    except ValueError:
-        return None
-    # Two short numbers, as in 3-15, are more often a name than a month.
-    if found.layout in ("", "%m %y", "%y %m"):
-        return None
-    return np.array(found.times[np.cumsum(known) - 1].where(known))
-
-
-def _is_blank(label: Any) -> bool:
-    return isinstance(label, str) or str(label) in ("None", "nan", "NaT", "<NA>")
+def _dates(labels: Any) -> np.ndarray | None:
+    texts = []
+    for label in labels:
+        if not isinstance(label, str) and str(label) not in _BLANKS:
+            return None
+        texts.append(label.strip() if isinstance(label, str) else "")
+    known = np.array(list(map(bool, texts)))
+    with contextlib.suppress(ValueError):
+        found = read_dates(list(filter(None, texts))) if known.any() else None
+        # Two short numbers, as in 3-15, are more often a name than a month.
+        if found and found.layout not in ("", "%m %y", "%y %m"):
+            return np.array(found.times[np.cumsum(known) - 1].where(known))
+    return None
 
 
 def as_amounts(coordinates: np.ndarray) -> np.ndarray:

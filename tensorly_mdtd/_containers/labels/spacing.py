@@ -122,20 +122,10 @@ def _follows_calendar(clock: np.ndarray) -> bool:
     slots, slot = np.unique(clock - days, return_inverse=True)
     if len(slots) > 2 and _uneven(np.diff(slots) / _HOUR).any():
         return False
+    # It takes a few weeks to tell a day of rest from a day that is absent.
+    weeks = [np.ones(7, bool)] + [np.arange(7) < 5] * bool(weekdays.max() < 5)
+    if len(set(weekdays)) >= 5 and np.ptp(days) >= 20 * 24 * _HOUR:
+        weeks.append(np.isin(np.arange(7), weekdays))
     # Number the slots of all working days in turn; the times must skip none of them.
-    return any(
-        np.all(np.diff(np.busday_count(days[0], days, week) * len(slots) + slot) == 1)
-        for week in _working_weeks(weekdays, days)
-    )
-
-
-def _working_weeks(weekdays: np.ndarray, days: np.ndarray) -> list[list[bool]]:
-    """The sets of working days that could explain these dates."""
-    used = np.isin(np.arange(7), weekdays).tolist()
-    weeks = [[True] * 7]
-    if not any(used[5:]):
-        weeks.append([True] * 5 + [False] * 2)
-    # It takes a few weeks to tell another day of rest from a day that is absent.
-    if sum(used) >= 5 and np.ptp(days) >= np.timedelta64(20, "D"):
-        weeks.append(used)
-    return weeks
+    counts = (np.busday_count(days[0], days, week) for week in weeks)
+    return any(np.all(np.diff(count * len(slots) + slot) == 1) for count in counts)
