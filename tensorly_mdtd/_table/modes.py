@@ -175,7 +175,7 @@ def _snapped_modes(snap: Any, gridded: list[Hashable]) -> list[Hashable]:
 def _complete_rows(frame: pd.DataFrame, axes: list[Keys], dropna: bool) -> np.ndarray:
     """Mark the rows that have every key. Refuse the others, unless told or blank."""
     empty = np.array([keys.codes < 0 for keys in axes])
-    kept, keyless = ~empty.any(axis=0), np.flatnonzero(empty.all(axis=0))
+    kept, keyless = np.array(~empty.any(axis=0)), np.flatnonzero(empty.all(axis=0))
     empty[:, keyless[is_blank(frame.iloc[keyless])]] = False
     for keys, rows in zip(axes, empty, strict=True):
         if rows.any() and not dropna:

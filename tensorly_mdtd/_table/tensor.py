@@ -239,7 +239,7 @@ def _with_missed_samples(
     missed[tuple(cells * (sides > 1)[:, None])] = False
     check_memory(24.0 * len(shape) * size * missed.mean(), "The missing cells", remedy)
     samples = np.argwhere(missed).T[:, :, None]
-    within = np.indices(shape // sides)
+    within = np.indices((shape // sides).tolist())
     gaps = (samples + within.reshape(len(shape), 1, -1)).reshape(len(shape), -1)
     cells = np.hstack([cells, gaps])
     order = np.argsort(cell_keys(cells)[0])

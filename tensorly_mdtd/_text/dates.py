@@ -214,7 +214,7 @@ def _days(words: Sequence[str], layouts: str) -> Any:
     year = "" if _YEAR.search(layouts) else f" {_LEAP_YEAR if leap else COMMON_YEAR}"
     days = np.full(len(words), "NaT", "M8[us]")
     for layout in layouts.split("|"):
-        fits = np.flatnonzero(shapes == _shape(layout))
+        fits = np.flatnonzero(shapes == _shape(layout)).tolist()
         dates, form = [words[at] + year for at in fits], layout + (year and " %Y")
         days[fits] = pd.to_datetime(dates, format=form, errors="coerce")
     times = pd.DatetimeIndex(days)
@@ -238,5 +238,5 @@ def _places(times: Any, layout: str) -> tuple[np.ndarray, int | None]:
         step = next(months for tag, months in _MONTHS_IN.items() if tag in layout)
         months = 12 * times.year + times.month + (times - times.normalize()) / day / 32
         return np.array(months / step), None if dated else 12 // step
-    step, cycle = next(entry for tag, entry in _STEPS.items() if tag in layout)
-    return np.array((times - times[0]) / day / step), None if dated else cycle
+    days, cycle = next(entry for tag, entry in _STEPS.items() if tag in layout)
+    return np.array((times - times[0]) / day / days), None if dated else cycle

@@ -46,7 +46,8 @@ def in_pandas(table: Any) -> Any:
     """A table's columns, still backed by Arrow, which keeps the digits beside gaps."""
     pd, pa = require("pandas", "labels"), require("pyarrow", "labels")
     arrow = table.to_arrow() if hasattr(table, "to_arrow") else pa.table(table)
-    return arrow.to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
+    columns = dict(enumerate(map(pd.arrays.ArrowExtensionArray, arrow.columns)))
+    return pd.DataFrame(columns, copy=False).set_axis(arrow.column_names, axis=1)
 
 
 def as_table(frame: Any, source: str) -> Any:
