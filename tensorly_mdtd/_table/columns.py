@@ -101,8 +101,9 @@ def _trim(text: str) -> str:
 
 def is_blank(rows: pd.DataFrame) -> np.ndarray:
     """Mark the rows that hold nothing but space, as spreadsheets leave them."""
-    spaces = rows.astype(object).map(lambda x: isinstance(x, str) and not _trim(x))
-    return (rows.isna() | spaces).all(axis=1).to_numpy(bool)
+    cells = (column.tolist() for _, column in rows.items())
+    spaces = [[isinstance(x, str) and not _trim(x) for x in c] for c in cells]
+    return np.all(rows.isna().to_numpy(bool) | np.array(spaces, bool).T, axis=1)
 
 
 def is_text(labels: pd.Index) -> bool:

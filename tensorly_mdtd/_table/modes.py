@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._api.checks import preview
 from .._api.warnings import warn
+from .._containers.labels.spacing import warn_of_exchange
 from .._text.dates import COMMON_YEAR, as_months, likely_readings, read_dates
 from .._text.natural_order import dates_within
 from . import doubts
@@ -62,6 +63,9 @@ def read_modes(
         raise _no_dates("timezone", axes)
     snapped = _snapped_modes(snap, [dim for dim in steps if steps[dim] is not None])
     for dim, (codes, labels) in axes.items():
+        if labels.dtype.kind == "M":  # which are still in the order of the rows
+            days = labels.tz_localize(None).normalize().unique()
+            warn_of_exchange(days.to_numpy("M8[D]"), f"column {labels.name!r}")
         options = steps.get(dim), wanted.get(dim), dim in snapped
         axes[dim] = _arranged(Keys(codes[kept], labels), columns[dim].dtype, *options)
     doubts.warn_if_nodes_differ([axes[d] for d in axes if d not in {*steps, *wanted}])

@@ -4,7 +4,16 @@ import datetime
 import math
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal, Protocol, TypeAlias, TypeVar, get_args
+from typing import (
+    TYPE_CHECKING,
+    Any,
+    Literal,
+    Protocol,
+    SupportsFloat,
+    TypeAlias,
+    TypeVar,
+    get_args,
+)
 
 import numpy as np
 
@@ -18,7 +27,7 @@ if TYPE_CHECKING:
     import xarray
 
 Statistic: TypeAlias = Literal["sum", "mean", "median", "min", "max", "std"]
-Aggregate: TypeAlias = Statistic | Callable[["pandas.Series"], Any]
+Aggregate: TypeAlias = Statistic | Callable[["pandas.Series"], SupportsFloat]
 Absent: TypeAlias = Literal["zero", "missing"]
 Frequency: TypeAlias = (
     "str | datetime.timedelta | np.timedelta64 | pandas.offsets.BaseOffset"

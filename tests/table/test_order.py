@@ -210,3 +210,11 @@ def test_first_days_of_months_are_read_once_they_pass_a_new_year(layout):
     assert list(counts_of(months.strftime(layout)).index) == list(months)
     with pytest.raises(ValueError, match="the day or the month may come first"):
         counts_of(months[:12].strftime(layout))
+
+
+def test_dates_that_were_parsed_the_wrong_way_round_are_named():
+    texts = pd.date_range("2024", periods=60).strftime("%d/%m/%Y")
+    with pytest.warns(UserWarning, match="column 'key' jump.*day and month exchanged"):
+        counts_of(pd.to_datetime(texts, format="mixed"), freq="D")
+    hours = pd.date_range("2024", "2024-08", freq="h")
+    assert counts_of(hours[hours.day == 1], freq="MS").size == 8

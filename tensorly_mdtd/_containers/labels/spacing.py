@@ -42,6 +42,24 @@ def check_coordinates(labels: Labels | None, mode: int, user: str) -> None:
     )
 
 
+def warn_of_exchange(days: np.ndarray, name: str) -> None:
+    """Say so if dates jump by months, and would not with day and month exchanged."""
+    months, years = days.astype("M8[M]"), days.astype("M8[Y]")
+    day, month = (days - months).astype(int), (months - years).astype(int)
+    swapped = np.where(
+        day < 12, (years.astype("M8[M]") + day).astype("M8[D]") + month, days
+    )
+    jumps, others = (np.abs(np.diff(d).astype(int)) for d in (days, swapped))
+    monthly = len(np.unique(months)) == len(months)
+    if 5 * others.sum() < jumps.sum() and (jumps > 27).sum() > 2 and not monthly:
+        step = int(np.argmax(jumps > 27))
+        warn(
+            f"The dates of {name} jump by months, as from {days[step]} to "
+            f"{days[step + 1]}, and would not with day and month exchanged. If they "
+            "were read the wrong way round, pass dayfirst or format to pandas."
+        )
+
+
 def sort_order(coordinates: np.ndarray) -> np.ndarray:
     """The order that sorts the coordinates. Names and repeats stay as they are."""
     if spacing_fault(coordinates) and len(set(coordinates)) == len(coordinates):
@@ -69,7 +87,7 @@ def spacing_fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None
     steps = steps * direction
     if not (odd := _uneven(steps)).any() or _is_rounded_grid(places):
         return None
-    clock = wall_clock(as_meant(coordinates))
+    clock = _wall_clock(as_meant(coordinates))
     if clock is not None and _follows_calendar(clock[::direction]):
         return None
     if (steps < 0).any():
@@ -94,7 +112,7 @@ def _is_rounded_grid(places: np.ndarray) -> bool:
     return bool(np.abs(places - grid).max() < _DRIFT * abs(step))
 
 
-def wall_clock(coordinates: np.ndarray) -> np.ndarray | None:
+def _wall_clock(coordinates: np.ndarray) -> np.ndarray | None:
     """Times as the local clock shows them; None for anything but times."""
     if coordinates.dtype.kind == "M":
         return coordinates.astype("M8[us]")

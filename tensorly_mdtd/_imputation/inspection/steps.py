@@ -8,6 +8,7 @@ from ..._api.checks import preview
 from ..._api.optional import require
 from ..._api.warnings import warn
 from ..._containers.labels import Labels, as_meant, as_numbers, describe_mode, is_time
+from ..._containers.labels.spacing import warn_of_exchange
 from ..._text.dates import likely_readings, read_dates
 from ..._text.natural_order import natural_order
 from ..gappy_arrays import observed_mean
@@ -146,7 +147,7 @@ def warn_of_dates(values: np.ndarray, mode: int, labels: Labels | None) -> None:
                 "other series, add the column or level that tells those apart."
             )
         if times.dtype.kind == "M":
-            _warn_of_exchange(times.tz_localize(None).to_numpy("M8[D]"), name)
+            warn_of_exchange(times.tz_localize(None).to_numpy("M8[D]"), name)
 
 
 def _warn_of_unread(texts: list[str], name: str) -> None:
@@ -157,22 +158,4 @@ def _warn_of_unread(texts: list[str], name: str) -> None:
         warn(
             f"The labels of {name} look like dates, but hold {error}. So they are "
             "taken for equal steps. Convert them with pandas.to_datetime."
-        )
-
-
-def _warn_of_exchange(days: np.ndarray, name: str) -> None:
-    """Say so if dates jump by months, and would not with day and month exchanged."""
-    months, years = days.astype("M8[M]"), days.astype("M8[Y]")
-    day, month = (days - months).astype(int), (months - years).astype(int)
-    swapped = np.where(
-        day < 12, (years.astype("M8[M]") + day).astype("M8[D]") + month, days
-    )
-    jumps, others = (np.abs(np.diff(d).astype(int)) for d in (days, swapped))
-    monthly = len(np.unique(months)) == len(months)
-    if 5 * others.sum() < jumps.sum() and (jumps > 27).sum() > 2 and not monthly:
-        step = int(np.argmax(jumps > 27))
-        warn(
-            f"The dates of {name} jump by months, as from {days[step]} to "
-            f"{days[step + 1]}, and would not with day and month exchanged. If they "
-            "were read the wrong way round, pass dayfirst or format to pandas."
         )
