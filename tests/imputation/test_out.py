@@ -1,28 +1,33 @@
-"""``out`` is checked before any work, and lazy fills lose nothing."""
+"""``out`` is staged, written and read back, and lazy fills lose nothing."""
 
-import threading
+import shutil
+import tempfile
 import time
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
 import h5py
 import netCDF4
+import numcodecs
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import xarray as xr
 import zarr
+from distributed import Client
 from series import gaps_in, sensors
 
 from tensorly_mdtd import impute
 from tensorly_mdtd._containers.stored import as_stored
 from tensorly_mdtd._imputation.stored import blocks, sampling
-from tensorly_mdtd._imputation.stored import out as out_module
 
 QUICK = {"rank": 1, "n_init": 1, "local": False, "random_state": 0}
 TRUTH = sensors(90).to_numpy()
 GIVEN = np.where(gaps_in(TRUTH.shape, share=0.1), np.nan, TRUTH)
+LONG = np.where(gaps_in((900, 6), share=0.1), np.nan, sensors(900).to_numpy())
+STORED = "tensorly_mdtd._imputation.stored"
 LABELLED = xr.DataArray(GIVEN, {"v": list("abcdef")}, ("t", "v"), name="x")
 
 
@@ -32,10 +37,32 @@ def check(found, given=GIVEN):
     assert np.isfinite(found).all()
 
 
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    """The folder for temporary files."""
+    (folder := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    return folder
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Fill and write in many steps, as for data beyond memory."""
+    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 600)
+    for module in ("blocks", "filling", "out"):
+        monkeypatch.setattr(f"{STORED}.{module}.BLOCK_CELLS", 600)
+    monkeypatch.setattr(f"{STORED}.out.n_threads", lambda: 1)
+
+
+def kept_fill(scratch):
+    [path] = scratch.glob("*/filled.npy")
+    return np.load(path)
+
+
 @pytest.fixture
 def refused(monkeypatch):
     """Assert that ``out`` is refused, and before the search."""
-    monkeypatch.delattr("tensorly_mdtd._imputation.stored.sampling.fitted_state")
+    monkeypatch.delattr(f"{STORED}.filling.sample_of")
 
     def run(tensor, out, reason, **options):
         with pytest.raises((TypeError, ValueError), match=f"^out .*{reason}"):
@@ -53,28 +80,112 @@ def netcdf(path, mode="w"):
     return file
 
 
-def test_the_tensors_own_cells_are_refused(refused, tmp_path):
-    reason = "must not be the tensor"
-    np.save(path := tmp_path / "a.npy", GIVEN)
-    (tmp_path / "link.npy").hardlink_to(path)
-    refused(np.load(path, "r"), np.load(tmp_path / "link.npy", "r+"), reason)
-    refused(xr.DataArray(np.load(path, "r")), np.load(path, "r+"), reason)
-    given = LABELLED.copy()
+def test_the_tensor_itself_is_refused(refused):
+    reason, given = "must not be the tensor", LABELLED.copy()
     refused(given, given.values, reason)
     refused(given.values, given[::-1], reason)
     refused(GIVEN, mask := np.ones(GIVEN.shape), reason, mask=mask)
+    refused(stored := zarr.array(GIVEN), stored, reason)
+
+
+def test_a_source_that_lies_in_out_is_read_before_it_is_changed(
+    small_blocks, tmp_path, scratch
+):
+    store = zarr.create_array(tmp_path / "z", data=LONG, chunks=(100, 6))
+    impute(da.from_zarr(str(tmp_path / "z"))[::-1], out=store, **QUICK)
+    check(store[:], LONG[::-1])
+    np.save(path := tmp_path / "a.npy", LONG)
+    impute(np.load(path, "r")[::-1], out=np.load(path, "r+"), **QUICK)
+    check(np.load(path), LONG[::-1])
+    assert not list(scratch.iterdir())
+
+
+def test_a_mask_that_lies_in_out_is_read_before_it_is_changed(small_blocks, tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as file:
-        file["x"] = GIVEN
-        refused(2 * da.from_array(file["x"]), file["x"], reason)
-        refused(da.from_array(file["x"], inline_array=True), file["x"], reason)
-        rounding = file.create_dataset("y", GIVEN.shape, "f8", scaleoffset=1)
-        refused(GIVEN, rounding, "scaleoffset")
-    with netcdf(tmp_path / "a.nc") as file:
-        refused(file["x"], file["x"], reason)
-    LABELLED.drop_vars("v").to_zarr(tmp_path / "z", consolidated=False)
-    for chunks in (None, {}):
-        opened = xr.open_zarr(tmp_path / "z", consolidated=False, chunks=chunks).x
-        refused(opened, zarr.open_array(tmp_path / "z" / "x"), reason)
+        file["x"] = LONG[::-1]
+        seen = ~da.isnan(da.from_array(file["x"], (100, 6)))[::-1]
+        impute(np.nan_to_num(LONG), mask=seen, out=file["x"], **QUICK)
+        found = file["x"][:]
+    check(found, LONG)
+    assert found.all()
+
+
+def test_a_source_that_fails_late_leaves_out_as_it_was(small_blocks, scratch):
+    given, out = LONG.copy(), np.zeros(LONG.shape)
+    given[700, 0] = np.inf  # outside the sample
+    with pytest.raises(ValueError, match="infinite"):
+        impute(given, out=out, **QUICK)
+    assert not out.any()
+    assert not list(scratch.iterdir())
+
+
+def packed_zarr(scale):
+    packing = numcodecs.FixedScaleOffset(0, scale, "f8", "i4")
+    options = {"dtype": "f8", "zarr_format": 2, "filters": [packing]}
+    return zarr.create_array({}, shape=GIVEN.shape, **options)
+
+
+def with_a_fill_value(_):
+    stored = zarr.zeros(GIVEN.shape, dtype=float)
+    stored.attrs["_FillValue"] = np.nanmax(GIVEN)
+    return stored
+
+
+def with_a_valid_range(file):
+    file["y"].valid_max = np.nanmedian(GIVEN)
+    return file["y"]
+
+
+class Forgetful(np.ndarray):
+    """Drops what is written to the cells that are missing."""
+
+    def __setitem__(self, place, block):
+        np.copyto(self[place], block, where=~np.isnan(GIVEN[place]))
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda _: packed_zarr(100),
+        with_a_fill_value,
+        with_a_valid_range,
+        lambda file: file.createVariable("z", "f8", ("t", "v"), significant_digits=3),
+        lambda _: np.zeros(GIVEN.shape).view(Forgetful),
+    ],
+    ids=["filter", "fill value", "valid range", "digits", "unwritten gaps"],
+)
+def test_cells_that_do_not_read_back_raise_and_are_kept(make, tmp_path, scratch):
+    with (
+        netcdf(tmp_path / "a.nc") as file,
+        pytest.warns(match="filled.npy"),
+        pytest.raises(ValueError, match="out does not keep what is written"),
+    ):
+        impute(GIVEN, out=make(file), **QUICK)
+    check(kept_fill(scratch))
+
+
+def test_a_store_may_round_the_fills_if_it_keeps_the_observed_cells():
+    given = (GIVEN * 64).round() / 64
+    check(impute(given, out=packed_zarr(64), **QUICK)[:], given)
+
+
+def test_no_room_for_the_copy_is_noticed_before_any_work(refused, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100))
+    with pytest.raises(OSError, match="Set TMPDIR"):
+        impute(GIVEN, out=np.zeros(GIVEN.shape))
+
+
+def test_stores_that_workers_cannot_reach_are_written(tmp_path, monkeypatch):
+    options = {"n_workers": 1, "threads_per_worker": 1, "dashboard_address": None}
+    with Client(host="127.0.0.1", **options):
+        monkeypatch.chdir(tmp_path)  # where the worker is not
+        with zarr.storage.ZipStore("out.zip", mode="w") as zipped:
+            for store in ("out.zarr", zipped):
+                out = zarr.create_array(store, shape=GIVEN.shape, dtype=float)
+                impute(GIVEN, out=out, **QUICK)
+    check(zarr.open_array(tmp_path / "out.zarr")[:])
+    with zarr.storage.ZipStore("out.zip") as zipped:
+        check(zarr.open_array(zipped, mode="r")[:])
 
 
 def test_another_variable_of_the_same_file_is_written(tmp_path):
@@ -109,17 +220,11 @@ def test_what_would_not_keep_a_write_is_refused(refused, tmp_path):
             refused(LABELLED, out, "can be written")
 
 
-def test_what_would_change_observed_cells_is_refused(refused, tmp_path):
+def test_what_would_change_observed_cells_is_refused(refused):
     refused(GIVEN, np.empty(GIVEN.shape, "f4"), "would change")
-    packed = xr.zeros_like(LABELLED)
-    packed.encoding["dtype"] = "i2"
-    refused(GIVEN, packed, "would change")
     stored = zarr.zeros(GIVEN.shape, dtype=float)
-    stored.attrs["_FillValue"] = np.nanmax(GIVEN)
-    refused(GIVEN, stored, "fill value")
-    with netcdf(tmp_path / "a.nc") as file:
-        file["y"].add_offset = 500.0
-        refused(GIVEN, file["y"], "add_offset")
+    stored.attrs["add_offset"] = 500.0
+    refused(GIVEN, stored, "add_offset")
     refused(LABELLED, LABELLED.assign_coords(v=list("uvwxyz")).copy(), "other labels")
 
 
@@ -147,21 +252,19 @@ def test_out_is_written_under_the_process_scheduler():
         check(impute(GIVEN, out=np.zeros(GIVEN.shape), **QUICK))
 
 
-def test_an_interrupted_write_says_so_and_stops(monkeypatch):
-    monkeypatch.setattr(out_module, "_BATCH_BYTES", 0)
-    writes = []
-
+def test_an_interrupted_write_in_place_keeps_the_data(small_blocks, scratch):
     class Interrupted(np.ndarray):
         def __setitem__(self, place, block):
-            writes.append(threading.current_thread())
-            if len(writes) == 3:
+            if place[0].stop > 500:
                 raise KeyboardInterrupt
+            super().__setitem__(place, block)
 
-    out = np.zeros(GIVEN.shape).view(Interrupted)
+    cells = LONG.copy()
+    source = da.from_delayed(dask.delayed(lambda: cells[::-1])(), LONG.shape, float)
     with pytest.warns(match="partly written"), pytest.raises(KeyboardInterrupt) as stop:
-        impute(da.from_array(GIVEN, 10), out=out, **QUICK)
-    assert "partly written" in stop.value.__notes__[0]
-    assert writes == [threading.current_thread()] * 3
+        impute(source, out=cells.view(Interrupted), **QUICK)
+    assert str(scratch) in stop.value.__notes__[0]
+    check(kept_fill(scratch), LONG[::-1])
 
 
 def test_netcdf_is_read_by_one_thread_at_a_time(monkeypatch):
@@ -197,8 +300,8 @@ def test_a_series_is_filled_lazily_and_into_out(wrap):
 def test_a_short_chunk_leaves_the_others_their_whole_halo(chunks):
     lengths = []
     array = da.from_array(np.full((201, 2), np.nan), (chunks, 2))
-    fill = lambda block, index: lengths.append(len(block)) or np.zeros_like(block)  # noqa: E731
-    assert not blocks.mapped(array, 0, fill).compute().any()
+    fill = lambda block: lengths.append(len(block)) or np.zeros_like(block)  # noqa: E731
+    assert not blocks.with_halo(fill, array, 0).compute().any()
     assert sum(lengths) == 201 + 2 * blocks.HALO * (len(lengths) - 1)
 
 

@@ -15,7 +15,7 @@ from helpers import full
 from series import drifting, gaps_in, rmse, sensors
 
 from tensorly_mdtd import MDTDImputer, impute
-from tensorly_mdtd._imputation.stored import one_model, sampling
+from tensorly_mdtd._imputation.stored import one_model
 
 QUICK = {"rank": 2, "n_init": 1, "random_state": 0}
 TABLE = sensors(3000).to_numpy()
@@ -27,7 +27,7 @@ CUBE += RNG.normal(0, 0.1, CUBE.shape)
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
     monkeypatch.setattr("tensorly_mdtd._imputation.stored.sampling.SAMPLE_CELLS", 6000)
-    monkeypatch.setattr("tensorly_mdtd._imputation.stored.sampling.BLOCK_CELLS", 8000)
+    monkeypatch.setattr("tensorly_mdtd._imputation.stored.filling.BLOCK_CELLS", 8000)
 
 
 def gappy(truth):
@@ -66,6 +66,17 @@ def test_a_cube_with_an_empty_middle_is_filled():
     given[8:32, 7:29, 6:26] = np.nan
     filled = impute(da.from_array(given, 15), lazy=True, **QUICK)
     assert rmse(filled, CUBE, np.isnan(given)) < 0.12
+
+
+def test_a_cubes_empty_slice_is_named_unless_it_does_not_exist(recwarn):
+    given = gappy(CUBE + 5)
+    given[:, 17] = np.nan
+    exists = (np.arange(36) != 17)[:, None]
+    assert np.isnan(impute(given, lazy=True, where=exists, **QUICK)[:, 17]).all()
+    assert not recwarn.list
+    with pytest.warns(match="Nothing determines index 17 of mode 1"):
+        filled = impute(given, lazy=True, **QUICK)
+    assert filled[:, 17].mean().compute() == pytest.approx(5, abs=0.1)
 
 
 def test_counts_are_filled_from_a_poisson_model():
@@ -189,14 +200,13 @@ def test_a_cube_is_balanced_on_request():
     assert errors[True] < 0.03 < 0.3 < errors[False]
 
 
-def test_a_cube_is_folded_by_its_period(monkeypatch):
-    rng, sides = np.random.default_rng(0), (59, 12, 12)
-    monkeypatch.setattr(sampling, "_sample_rows", lambda *_: [*map(np.arange, sides)])
+def test_a_cubes_absent_slices_follow_its_season(monkeypatch):
+    monkeypatch.setattr("tensorly_mdtd._imputation.stored.sampling.SAMPLE_CELLS", 10**4)
+    rng = np.random.default_rng(0)
     season = np.tile(np.sin(np.arange(12) * np.pi / 6) + 0.15 * rng.normal(size=12), 5)
-    truth = np.einsum("i,j,k->ijk", season[:59], *rng.normal(size=(2, 30)))
+    truth = np.einsum("i,j,k->ijk", season[:59], *rng.normal(size=(2, 70)))
     given = gappy(truth + rng.normal(0, 0.05, truth.shape))
     given[[8, 15, 16, 40]] = np.nan
     imputer = MDTDImputer(lazy=True, **{**QUICK, "rank": 1})
     filled = imputer.fit_transform(da.from_array(given, (7, 20, 20)))
-    assert imputer.settings_["period"] == 12
     assert rmse(filled, truth, np.isnan(given)) < 0.02

@@ -1,37 +1,100 @@
 """What an imputer does with ``lazy`` or ``out``."""
 
+from functools import partial
 from typing import Any
 
-from ..._api.checks import check_random_state
-from ..._arguments.inputs import read_inputs, unlabelled_mask
+import numpy as np
+
+from ..._arguments.inputs import Inputs, read_inputs, unlabelled_mask
+from ..._backend.arrays import to_numpy
 from ..._containers.carriers import settled_exactly
-from ..._containers.labels import labels_of, like
+from ..._containers.labels import check_coordinates, like
+from ..._machine.threads import serial_blas
+from ...dictionaries._dictionary import implies_order
 from ..bounds import read_limits
 from ..input_tensor import as_matrix
+from ..preparation import open_modes
 from ..state import ImputerState
-from .blocks import as_dask
-from .out import Target
-from .sampling import filled_lazily
+from .blocks import BLOCK_CELLS, HALO, as_dask, dask_array, taken, with_halo
+from .one_model import by_one_model
+from .out import checked_out, write
+from .sampling import long_mode, sample_of
 
 
 def filled_in_blocks(imputer: Any, tensor: Any, mask: Any) -> tuple[Any, ImputerState]:
     """Return the fill that an ``MDTDImputer`` asks for, and what its sample showed."""
-    tensor = settled_exactly(tensor)
+    tensor, out = settled_exactly(tensor), imputer.out
     values, entries, seen, labels = as_matrix(tensor, imputer.dictionaries, mask)
     inputs = read_inputs(values, entries, seen, labels)
-    array = as_dask(values, unlabelled_mask(seen, inputs.labels))
-    # A series loses its second mode again.
-    kept = (..., 0) if labels else ...
-    target = None
-    if imputer.out is not None:
-        target = Target.of(imputer.out, array[kept], labels_of(tensor), (tensor, mask))
-    limits = read_limits(imputer.bounds, imputer.where, array.shape, inputs.labels)
-    rng = check_random_state(imputer.random_state)
-    filled, sampled = filled_lazily(
-        array, inputs, entries, limits, imputer._options(), rng, imputer.verbose
-    )
-    if target is not None:
-        target.write(filled[kept])
-        return imputer.out, sampled
+    given = as_dask(values, unlabelled_mask(seen, inputs.labels))
+    kept = (..., 0) if labels else ...  # a series loses its second mode again
+    if out is not None:
+        array, order = checked_out(out, given[kept], tensor, mask)
+    filled, sampled = _filled(imputer, given, inputs, entries)
+    if out is not None:
+        write(array, order.of_values(filled[kept]), order.of_values(given[kept]))
+        return out, sampled._state
     from_frame = inputs.labels and inputs.labels.from_frame
-    return filled[kept] if from_frame else like(tensor, filled[kept]), sampled
+    return filled[kept] if from_frame else like(tensor, filled[kept]), sampled._state
+
+
+def _filled(imputer: Any, given: Any, inputs: Inputs, entries: Any) -> tuple[Any, Any]:
+    """The fill of a Dask array, and the imputer that was fitted to its sample."""
+    da, mode = dask_array(), long_mode(inputs)
+    limits = read_limits(imputer.bounds, imputer.where, given.shape, inputs.labels)
+    lower, upper, exists = limits.lower, limits.upper, limits.exists
+    array = given if exists.all() else da.where(exists, given, np.nan)
+    sample, rows = sample_of(array, mode)
+    # New slices cannot have limits of their own, so they get the widest at first.
+    along = () if mode is None else mode
+    widest = lower.min(along, keepdims=True), upper.max(along, keepdims=True)
+    sampled = type(imputer)(**imputer.get_params()).set_params(
+        dictionaries=_atoms_of_sample(inputs, entries, sample.shape),
+        bounds=[taken(np.where(np.isinf(end), np.nan, end), rows) for end in widest],
+        where=taken(exists.any(along, keepdims=True), rows),
+        mask=None,
+        lazy=False,
+        out=None,
+    )
+    filled = to_numpy(sampled.fit_transform(sample))
+    for some in sampled.settings_["ordered_modes"]:
+        check_coordinates(inputs.labels, some, "fills of stored data")
+    if sample.shape == given.shape:
+        filled = da.from_array(filled, given.chunks)
+    elif mode is None:
+        filled = by_one_model(array, inputs, sampled, rows, limits)
+    else:
+        sampled.transform(sample.take([0], mode), mode=mode)  # prepares for the others
+        fill, array = partial(_new_slices, sampled, mode), _in_slices(array, mode)
+        filled = with_halo(fill, array, mode)
+    parts = given.rechunk(filled.chunks), filled, lower, upper, exists
+    return da.core.elemwise(_limited, *parts, dtype=given.dtype), sampled
+
+
+def _atoms_of_sample(inputs: Inputs, entries: Any, sides: Any) -> dict[int, Any]:
+    """Atoms belong to a whole mode. A part of one gets cosines, if it is ordered."""
+    atoms: dict[int, Any] = {}
+    for mode in set(range(len(sides))) - open_modes(entries, inputs):
+        given, whole = inputs.dictionaries[mode], sides[mode] == inputs.data.shape[mode]
+        ordered = given is not None and implies_order(given)
+        atoms[mode] = given if whole else "dct" if ordered else None
+    return atoms
+
+
+def _in_slices(array: Any, mode: int) -> Any:
+    """Cut along one mode only, and there into chunks that are worth a halo."""
+    most, own = BLOCK_CELLS * array.shape[mode] // array.size // 2, array.chunks[mode]
+    suits = min(own[:-1], default=0) >= HALO and max(own) <= most
+    others = dict.fromkeys(range(array.ndim), -1)
+    return array.rechunk(others | {mode: own if suits else most})
+
+
+@serial_blas()  # Dask gives each core a block of its own
+def _new_slices(imputer: Any, mode: int, block: np.ndarray) -> np.ndarray:
+    has_gaps = not np.isfinite(block).all()
+    return to_numpy(imputer.transform(block, mode=mode)) if has_gaps else block
+
+
+def _limited(given: Any, filled: Any, lower: Any, upper: Any, exists: Any) -> Any:
+    filled = np.where(exists, filled.clip(lower, upper), np.nan)
+    return np.where(np.isnan(given), filled, given).astype(given.dtype, copy=False)

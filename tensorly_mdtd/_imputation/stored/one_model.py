@@ -1,127 +1,152 @@
 """Fill stored data from one CP model of the whole, fitted block by block."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..._arguments.init import GivenStart, read_init
+from ..._api.checks import check_random_state, preview
+from ..._api.warnings import quietly, warn
 from ..._arguments.inputs import Inputs
-from ..._arguments.options import is_auto, read_settings
-from ..._backend.algebra import absorb, khatri_rao
+from ..._arguments.options import is_auto
+from ..._backend.algebra import khatri_rao
 from ..._backend.arrays import to_numpy
-from ..._data import open_data
-from ..._decomposition.fitter import Fitter
-from ..._decomposition.gaps import warn_undetermined
-from ..._decomposition.posing import can_be_positive
-from ..._decomposition.scoring import least_squares_rows
-from ..blending.filler import Setup
+from ..._containers.labels import describe_mode
+from ..._decomposition.parafac import MDTD, dictionary_parafac
+from ..._model import DictionaryCPTensor
 from ..bounds import FillLimits
-from ..fillers.cp.forms import Form
-from ..fillers.cp.trials import Modeller
-from ..gappy_arrays import interpolated, or_else
-from ..scale import Scale
-from ..state import ImputerState
-from .blocks import mapped, taken
+from ..gappy_arrays import along, interpolated, or_else, other_modes
+from ..inspection.units import moments
+from .blocks import BLOCK_CELLS, dask_array, taken, with_halo
 
 # Each sweep reads all the data, and the start leaves them little to do.
-_TOL = 2e-3
-# Sweeps of the start cost little, as its cells are in memory.
-_START_SWEEPS, _START_TOL = 100, 1e-6
+_SWEEPS, _TOL = 30, 2e-3
 _LEAST_SHARE = 0.1  # of the residual, below which blocks need no halo
 
 
-def by_one_model(setup: Setup, sampled: ImputerState, limits: FillLimits) -> Any:
-    """Fill the setup's Dask array, in the form and at the rank that suited a sample."""
-    array, layout, options = setup.data.source, setup.data.layout, setup.options
-    settings = sampled.members[0].settings
-    form = Form(*(settings[name] for name in Form._fields))
-    if (
-        form.models_rates
-        and is_auto(options.loss)
-        and not can_be_positive(setup.inputs)
-    ):
-        form = form._replace(loss="squared")  # the sample lacked some of the atoms
-    setup = replace(setup, options=options._replace(tol=max(options.tol, _TOL)))
-    modeller = Modeller(setup, setup.data, form)
-    sides = sampled.data().array_on(Scale(), form.period).shape
-    scaled = setup.data.array_on(modeller.scale, form.period)
-    start = _start(scaled, modeller.fitter, sides, settings["rank"])
-    # So many cells need no penalty that is not pinned.
-    candidate = modeller.space.none(len(start.weights) if start else settings["rank"])
-    member = modeller.member(candidate, modeller.fit(candidate, start, effort=2))
-    outcome = "Its fill is a guess; pass where to leave it NaN."
-    warn_undetermined(setup.inputs, member.undetermined, outcome)
-    mode = layout.ordered[0] if layout.ordered and options.local is not False else None
-    share = 0.0 if mode is None else _residual_share(sampled, mode)
-    mode, factors = (
-        mode if share else None,
-        absorb(member.model.weights, member.factors),
+Rows: TypeAlias = Mapping[int, np.ndarray]
+
+
+def by_one_model(
+    array: Any, inputs: Inputs, sampled: Any, rows: Rows, limits: FillLimits
+) -> Any:
+    """Fill a Dask array in the way that suited ``sampled``, the imputer of ``rows``."""
+    da, settings, order = dask_array(), sampled.settings_, array.ndim
+    negative, *seen = da.compute(
+        (array < 0).any(other_modes(order, settings["variable_mode"]), keepdims=True),
+        *[(~da.isnan(array)).any(other_modes(order, mode)) for mode in range(order)],
     )
-    return mapped(array, mode, _OneModel(factors, member.scale(), limits, mode, share))
+    roots = settings["stabilizer"] == "sqrt"
+    scaled = da.sqrt(array.clip(0)) if roots else array
+    if standardised := settings["center"] or settings["balance"]:
+        centres, sizes = _units(scaled, inputs, settings, rows)
+        scaled = ((scaled - centres) / sizes).astype(array.dtype)
+    parts, meta = [], array._meta
+    for mode, factor in enumerate(_factors(scaled, inputs, sampled, rows)):
+        if inputs.dictionaries[mode] is None and not seen[mode].all():
+            factor = _completed(factor, seen[mode], mode, inputs, sampled, limits)
+        parts += [da.from_array(factor, (array.chunks[mode], -1)), (mode, order)]
+    model = da.blockwise(
+        _product, range(order), *parts, concatenate=True, align_arrays=False, meta=meta
+    )
+    model = model * sizes + centres if standardised else model
+    model = model.clip(0) ** 2 if roots else model
+    for mode in settings["ordered_modes"][:1] if sampled.local else ():
+        residual = array - model
+        if (share := _share(taken(residual, rows).compute(), mode)) > _LEAST_SHARE:
+            model += share * with_halo(partial(_bridged, mode=mode), residual, mode)
+    floor = np.where(negative | np.isfinite(limits.lower), -np.inf, 0)
+    return model if np.isinf(floor).all() else da.maximum(model, floor)
 
 
-def _start(
-    array: Any, fitter: Fitter, sides: Sequence[int], rank: int
-) -> GivenStart | None:
-    """Fit the cells at some rows of each mode, then solve for each mode's other rows.
+def _units(array: Any, inputs: Inputs, settings: Any, rows: Rows) -> list[np.ndarray]:
+    """The centres and sizes of the variables, or of the most uneven plain mode."""
+    if (mode := settings["variable_mode"]) is None and not settings["center"]:
+        sample = taken(array, rows).compute()
+        plain = [m for m, atoms in enumerate(inputs.dictionaries) if atoms is None]
+        spreads = {m: np.log(np.hypot(*moments(sample, m))).std() for m in plain}
+        mode = max(plain, key=spreads.__getitem__, default=None)
+    means, sizes = moments(array, mode)
+    centres = means * settings["center"]
+    parts = centres, np.hypot(means - centres, sizes)
+    return [along(part, mode or 0, array.ndim) for part in parts]
 
-    That uses few cells, and leaves the sweeps over all of them little to do.
+
+@quietly()  # the components are no result, so their faults are not the user's concern
+def _factors(array: Any, inputs: Inputs, sampled: Any, rows: Rows) -> list[np.ndarray]:
+    """The factors of the whole, with the weights in the first."""
+    rank, loss = sampled.settings_["rank"], sampled.settings_["loss"]
+    if is_auto(sampled.loss) and any(inputs.dictionaries):
+        loss = "squared"  # the sample lacked some atoms, which may rule the others out
+    rng = check_random_state(sampled.random_state)
+    options = {"loss": loss, "non_negative": sampled.non_negative, "random_state": rng}
+    rows = {m: np.sort(rng.permutation(array.shape[m])[: len(rows[m])]) for m in rows}
+    options["init"], error = _start(array, rank, rows, options)
+    for name in ("l1_reg", "smoothness", "weight_reg", "refit"):
+        if not is_auto(pinned := getattr(sampled, name)):
+            options[name] = pinned
+    options["n_iter_max"] = sampled.n_iter_max or _SWEEPS
+    options["tol"] = max(sampled.tol or 0, _TOL) * error
+    weights, factors = dictionary_parafac(array, rank, inputs.dictionaries, **options)
+    return [to_numpy(factor) for factor in (factors[0] * weights, *factors[1:])]
+
+
+def _start(array: Any, rank: int, rows: Rows, options: Any) -> tuple[Any, float]:
+    """Fit the cells at some ``rows`` of each mode, then solve for the other rows.
+
+    That uses few cells, and leaves the sweeps over all of them little to do. Also
+    returns the small fit's relative error.
     """
-    inputs, rng = fitter.inputs, fitter.rng
-    rows = {
-        mode: np.sort(rng.permutation(length)[:side])
-        for mode, (length, side) in enumerate(zip(array.shape, sides, strict=True))
-    }
-    core = Inputs(open_data(taken(array, rows).compute()), [None] * array.ndim, None)
-    if not core.data.norm or fitter.unit != 1:
-        return None  # the cells show nothing, or their squares would overflow
-    settings = read_settings(core, n_iter_max=_START_SWEEPS, tol=_START_TOL)
-    small = Fitter.of(core, fitter.family, rng).fit(rank, settings).model()
-    weights, factors = to_numpy(small.weights).astype(float), []
-    alive = weights > 0
+    if not np.nan_to_num(core := taken(array, rows).compute()).any():
+        return "auto", 1.0
+    small, errors = dictionary_parafac(
+        core, rank, n_iter_max=100, tol=1e-6, return_errors=True, **options
+    )
+    # By least squares whatever the loss, since any other takes many passes.
+    plain = DictionaryCPTensor(small.weights, small.factors, [None] * array.ndim)
+    factors = []
     for mode in rows:
         fibres = taken(array, {m: some for m, some in rows.items() if m != mode})
-        solved = least_squares_rows(open_data(fibres), small.factors, mode, alive)
-        factors.append(solved[:, alive] / weights[alive])
-    if not alive.any():
-        return None
-    whole, bare = (weights[alive], factors), replace(inputs, labels=None)
-    return cast(GivenStart, read_init(whole, bare, int(alive.sum()), (), ()))
+        fibres = fibres.compute() if fibres.size <= 8 * BLOCK_CELLS else fibres
+        scores = to_numpy(MDTD.from_model(plain).transform(fibres, mode))
+        factors.append(or_else(scores, to_numpy(small.factors[mode]).mean(axis=0)))
+    return (small.weights, factors), errors[-1]
 
 
-def _residual_share(sampled: ImputerState, mode: int) -> float:
+def _completed(
+    factor: np.ndarray,
+    seen: np.ndarray,
+    mode: int,
+    inputs: Inputs,
+    sampled: Any,
+    limits: FillLimits,
+) -> np.ndarray:
+    """Give rows to the slices with no observed cell: in order, or else the mean one."""
+    if mode in sampled.settings_["ordered_modes"]:
+        with quietly():
+            imputer = type(sampled)({0: "dct"}, random_state=0)
+            return to_numpy(imputer.fit_transform(factor, seen[:, None]))
+    if (lost := ~seen & limits.exists.any(other_modes(limits.exists.ndim, mode))).any():
+        warn(
+            f"Nothing determines index {preview(np.flatnonzero(lost))} of "
+            f"{describe_mode(mode, inputs.labels)}: no cell there is observed. Its "
+            "fill is a guess; pass where to leave it NaN."
+        )
+    return np.where(seen[:, None], factor, factor[seen].mean(axis=0))
+
+
+def _product(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    return (first @ khatri_rao(others).T).reshape(-1, *map(len, others))
+
+
+def _share(residual: np.ndarray, mode: int) -> float:
     """The slope ``b`` of ``r_t ~ b (r_(t-1) + r_(t+1)) / 2``, for the residual r."""
-    values, units = sampled.data().source, sampled.ensemble.units
-    cells = np.indices(values.shape).reshape(values.ndim, -1)
-    model = sampled.members[0].predict(cells).reshape(values.shape)
-    lines = np.moveaxis(units.forward(values) - units.forward(model), mode, 0)
+    lines = np.moveaxis(residual, mode, 0)
     own, beside = lines[1:-1], (lines[:-2] + lines[2:]) / 2
     both = ~np.isnan(own + beside)
-    share = own[both] @ beside[both] / (beside[both] @ beside[both] or 1)
-    return float(min(share, 1)) if share > _LEAST_SHARE else 0.0
+    return float(min(own[both] @ beside[both] / (beside[both] @ beside[both] or 1), 1))
 
 
-@dataclass(frozen=True)
-class _OneModel:
-    """A block's fill is the model plus a ``share`` of its interpolated residual."""
-
-    factors: Sequence[np.ndarray]
-    scale: Scale
-    limits: FillLimits
-    mode: int | None
-    share: float
-
-    def __call__(self, block: np.ndarray, index: Sequence[slice]) -> np.ndarray:
-        first, *others = (
-            factor[rows] for factor, rows in zip(self.factors, index, strict=True)
-        )
-        product = (first @ khatri_rao(others).T).reshape(block.shape)
-        model = self.scale.backward(product)
-        if self.mode is not None:
-            model += self.share * or_else(interpolated(block - model, self.mode), 0)
-        limits = self.limits.within(index).given(block < 0)
-        gaps, filled = np.nonzero(np.isnan(block)), block.copy()
-        filled[gaps] = limits(model[gaps], np.stack(gaps))
-        return filled
+def _bridged(residual: np.ndarray, mode: int) -> np.ndarray:
+    return or_else(interpolated(residual, mode), 0)

@@ -1,163 +1,168 @@
-"""The ``out`` option: check an array before any work, and then write a fill to it."""
+"""The ``out`` option: stage a fill in a file, copy it to an array, and read it back.
+
+Nothing can tell in general whether a source is read from ``out``, or whether ``out``
+keeps what it is given. So it is written only once the fill is whole, and then checked.
+"""
 
 import contextlib
-import sys
-from dataclasses import dataclass
+import shutil
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..._api.optional import is_instance
+from ..._api.optional import is_instance, require
 from ..._api.warnings import warn
+from ..._containers.carriers import as_array
 from ..._containers.labels import Labels, alignment, bare_mask, labels_of
 from ..._containers.labels.aligning import Alignment
-from ..._containers.stored import PACKING, fill_values
+from ..._containers.stored import PACKING, with_nan
 from ..._data.cluster import runs_locally
+from ..._machine.memory import machine_memory
 from ..._machine.threads import n_threads
-from .sources import overlaps
+from .blocks import BLOCK_CELLS, block_sizes, dask_array
 
-# Blocks are computed in batches of about this size, and then written.
-_BATCH_BYTES = 2**26
-
-
-@dataclass(frozen=True)
-class Target:
-    """The array inside ``out``, and how to bring a fill into its order."""
-
-    array: Any
-    order: Alignment
-
-    @classmethod
-    def of(cls, out: Any, values: Any, labels: Labels | None, inputs: Any) -> "Target":
-        """Refuse an ``out`` that could not hold the Dask array ``values`` exactly.
-
-        ``inputs`` are the arguments that ``values`` is read from.
-        """
-        array = _writable_array(out)
-        order = Alignment(tuple(range(values.ndim)), {})
-        if labels is not None and (theirs := labels_of(out)) is not None:
-            order = _order_of(labels, theirs)
-        if tuple(array.shape) != (shape := order.of_values(values).shape):
-            raise ValueError(
-                f"out has shape {array.shape}, but the tensor has shape {shape}."
-            )
-        if overlaps(array, inputs):
-            raise ValueError(
-                "out must not be the tensor or its mask, nor the same cells of their "
-                "file: a failure would leave them half filled."
-            )
-        _check_holds(out, array.dtype, values)
-        first = (slice(1),) * len(shape)
-        try:
-            array[first] = array[first]
-        except Exception as error:  # each library has its own
-            raise ValueError(
-                f"out cannot be written to ({error}). Open it for writing."
-            ) from error
-        return cls(array, order)
-
-    def write(self, filled: Any) -> None:
-        """Compute a fill into the array, and say so if that is cut short."""
-        try:
-            self._write(self.order.of_values(filled))
-        except BaseException as error:
-            message = (
-                "The fill was cut short, so out is only partly written. Do not use it."
-            )
-            error.add_note(message)
-            with contextlib.suppress(UserWarning):  # which must not hide the cause
-                warn(message)
-            raise
-
-    def _write(self, filled: Any) -> None:
-        array, dask = self.array, sys.modules["dask"]
-        if is_instance(array, "zarr", "Array"):
-            whole = getattr(array, "shards", None) or array.chunks
-            pairs = zip(filled.chunks, whole, strict=True)
-            filled = filled.rechunk([max(c[0] // side, 1) * side for c, side in pairs])
-            if not runs_locally() and "Memory" not in type(array.store).__name__:
-                filled.store(array, lock=False)  # whole chunks, side by side
-                return
-        # Only this thread writes, and while no task runs. Another process would write
-        # to a copy, and netCDF cannot be read and written at once.
-        places = dask.array.core.slices_from_chunks(filled.chunks)
-        blocks = filled.to_delayed().ravel()
-        step = max(n_threads(), _BATCH_BYTES * len(blocks) // filled.nbytes)
-        for start in range(0, len(blocks), step):
-            done = dask.compute(*blocks[start : start + step])
-            for place, block in zip(places[start:], done, strict=False):
-                array[place] = block
-            del done
-        if hasattr(array, "flush"):
-            array.flush()
+# A store may round a fill, by up to this share of the largest value in its block.
+_ROUNDING = 0.01
 
 
-def _writable_array(out: Any) -> Any:
-    array, remedy = out, "For a Dask array, pass lazy=True."
-    if is_instance(out, "xarray", "DataArray"):
-        array = bare_mask(out)
-        remedy = (
-            "One that xarray opened is not written back: pass the file's own array."
-        )
-    numpy_like = isinstance(getattr(array, "dtype", None), np.dtype)
-    if (
-        not (numpy_like and hasattr(array, "__setitem__"))
-        or is_instance(array, "dask.array", "Array")
-        or labels_of(array) is not None
-    ):
+def checked_out(out: Any, given: Any, tensor: Any, mask: Any) -> tuple[Any, Alignment]:
+    """The array inside ``out``, and how to bring the Dask array ``given`` to its order.
+
+    Refuses whatever is already plain to see, so that no work is wasted.
+    """
+    array = bare_mask(out) if is_instance(out, "xarray", "DataArray") else out
+    is_array = isinstance(getattr(array, "dtype", None), np.dtype)
+    writable = is_array and hasattr(array, "__setitem__")
+    if not writable or labels_of(array) or isinstance(array, dask_array().Array):
         raise TypeError(
             "out must be an array that can be written to, such as a Zarr, HDF5 or "
-            f"memory-mapped one, not this {type(out).__name__}. {remedy}"
+            f"memory-mapped one, not this {type(out).__name__}. For a file that xarray "
+            "opened, pass the file's own array; for a Dask array, pass lazy=True."
         )
     if array.dtype.kind != "f":
         raise TypeError(f"out must hold floats, not {array.dtype}.")
-    return array
-
-
-def _order_of(ours: Labels, theirs: Labels) -> Alignment:
-    unrelated = not set(ours.dims) & set(theirs.dims)
-    if unrelated and all(coords is None for coords in theirs.coords):
-        return Alignment(tuple(range(len(ours.dims))), {})
-    try:
-        return alignment(ours, theirs, "tensor")
-    except ValueError as error:
-        raise ValueError(f"out has other labels than the tensor. {error}") from None
-
-
-def _check_holds(out: Any, dtype: np.dtype, values: Any) -> None:
-    """Refuse an array from which an observed cell would not be read back as it is."""
-    attrs = dict(getattr(out, "encoding", {})) | dict(getattr(out, "attrs", {}))
-    if is_instance(out, "netCDF4", "Variable"):
-        attrs = {name: out.getncattr(name) for name in out.ncattrs()}
-    for name in sorted(attrs.keys() & PACKING.keys()):
-        if np.ravel(attrs[name])[0] != PACKING[name]:
-            raise ValueError(
-                f"out has the attribute {name}, so its cells would be read back as "
-                "other numbers. The fill is not packed: remove that attribute."
-            )
-    if is_instance(out, "h5py", "Dataset") and out.scaleoffset is not None:
+    order = _order_of(labels_of(tensor), labels_of(out), given.ndim)
+    if tuple(array.shape) != (shape := order.of_values(given).shape):
         raise ValueError(
-            "out rounds its cells by the filter scaleoffset. Leave that off."
+            f"out has shape {array.shape}, but the tensor has shape {shape}."
         )
-    dtype = min(dtype, np.dtype(attrs.get("dtype", dtype)), key=_capacity)
-    codes = fill_values(attrs, dtype)
-    if codes or not np.can_cast(values.dtype, dtype):
-        changed = values.map_blocks(
-            _changes, dtype, codes, dtype=bool, meta=values._meta > 0
+    if any(_holds(array, source) for source in (tensor, mask)):
+        raise ValueError("out must not be the tensor or its mask. Pass a new array.")
+    _check_exact(array, given)
+    first = (slice(1),) * len(shape)
+    try:
+        array[first] = array[first]
+    except Exception as error:  # each library has its own
+        raise ValueError(
+            f"out cannot be written to ({error}). Open it for writing."
+        ) from error
+    folder, needed = tempfile.gettempdir(), given.nbytes + given.size
+    if needed > shutil.disk_usage(folder).free:
+        raise OSError(
+            f"out is written from a temporary copy of {needed / 1e9:,.1f} GB, for "
+            f"which {folder} has no room. Set TMPDIR to a folder that has."
         )
-        if changed.any().compute():
-            code = f" with the fill value {codes[0]}" if codes else ""
+    return array, order
+
+
+def _order_of(ours: Labels | None, theirs: Labels | None, n_modes: int) -> Alignment:
+    if ours and theirs:
+        has_coords = any(coords is not None for coords in theirs.coords)
+        if has_coords or set(ours.dims) & set(theirs.dims):
+            try:
+                return alignment(ours, theirs, "tensor")
+            except ValueError as error:
+                raise ValueError(f"out has other labels. {error}") from None
+    return Alignment(tuple(range(n_modes)), {})
+
+
+def _holds(array: Any, source: Any) -> bool:
+    cells = as_array(source, "tensor")
+    in_memory = isinstance(array, np.ndarray) and isinstance(cells, np.ndarray)
+    return np.shares_memory(array, cells) if in_memory else array is source
+
+
+def _check_exact(array: Any, given: Any) -> None:
+    for name, neutral in PACKING.items():
+        if np.ravel(getattr(array, "attrs", {}).get(name, neutral))[0] != neutral:
             raise ValueError(
-                f"out holds {dtype}{code}, which would change observed cells. Make it "
-                f"{values.dtype}, with NaN for missing cells."
+                f"out has the attribute {name}, but the fill is not packed. Remove it."
             )
+    rounded = given.map_blocks(_is_rounded, array.dtype, dtype=bool).any()
+    if not np.can_cast(given.dtype, array.dtype) and rounded.compute():
+        raise ValueError(
+            f"out holds {array.dtype}, which would change observed cells. Make it "
+            f"{given.dtype}."
+        )
 
 
-def _capacity(dtype: np.dtype) -> tuple[bool, int]:
-    return dtype.kind == "f", dtype.itemsize
-
-
-def _changes(block: np.ndarray, dtype: np.dtype, codes: list[Any]) -> np.ndarray:
+def _is_rounded(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
     with np.errstate(all="ignore"):
-        held = block.astype(dtype)
-    return ((held != block) | np.isin(held, codes)) & ~np.isnan(block)
+        return (block.astype(dtype) != block) & ~np.isnan(block)
+
+
+def write(array: Any, filled: Any, given: Any) -> None:
+    """Put the fill of ``given`` in ``array``. If that fails, keep it in a file."""
+    with contextlib.ExitStack() as cleanup:
+        folder = Path(tempfile.mkdtemp(prefix="tensorly-mdtd-"))
+        cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+        _stage(filled, folder / "filled.npy")
+        _stage(~np.isnan(given), folder / "observed.npy")
+        removal = cleanup.pop_all()  # from now on it may be the data's only whole copy
+    try:
+        places = dask_array().core.slices_from_chunks(block_sizes(array))
+        for place in places:
+            array[place] = _staged(folder / "filled.npy", place)
+            if place == places[0]:  # a lossy store should spoil no more than this
+                _verify(array, place, folder)
+        if hasattr(array, "flush"):
+            array.flush()
+        for place in places:
+            _verify(array, place, folder)
+    except BaseException as error:
+        error.add_note(
+            message := "out is only partly written, so do not use it. The whole fill, "
+            f"with every observed cell, is kept in {folder / 'filled.npy'}."
+        )
+        with contextlib.suppress(UserWarning):  # which must not hide the cause
+            warn(message)
+        raise
+    removal.close()
+
+
+def _stage(values: Any, path: Path) -> None:
+    """Save a Dask array in batches. Only this process writes: others may be remote."""
+    np.lib.format.open_memmap(path, "w+", values.dtype, values.shape)
+    places = dask_array().core.slices_from_chunks(values.chunks)
+    blocks = values.to_delayed().ravel()
+    n_cells = 4 * BLOCK_CELLS if runs_locally() else machine_memory() // 64
+    step = max(n_threads(), n_cells * len(blocks) // values.size)
+    for start in range(0, len(blocks), step):
+        done = require("dask", "dask").compute(*blocks[start : start + step])
+        for place, block in zip(places[start:], done, strict=False):
+            np.load(path, "r+")[place] = block  # a lasting map would stay in memory
+        del done
+
+
+def _staged(path: Path, place: tuple[slice, ...]) -> np.ndarray:
+    return np.array(np.load(path, "r")[place])
+
+
+def _verify(array: Any, place: tuple[slice, ...], folder: Path) -> None:
+    """Read a block of ``array`` as any tensor is read, and compare it with the fill."""
+    found = with_nan(as_array(array, "out")[place])
+    if np.array_equal(found, wanted := _staged(folder / "filled.npy", place)):
+        return
+    observed = _staged(folder / "observed.npy", place)
+    slack = _ROUNDING * np.abs(np.nan_to_num(wanted)).max()
+    same = np.isclose(found, wanted, 0, slack * ~observed, equal_nan=True)
+    if not same.all():
+        cell = np.unravel_index(same.argmin(), same.shape)
+        index = tuple(int(i + s.start) for i, s in zip(cell, place, strict=True))
+        raise ValueError(
+            f"out does not keep what is written to it: cell {index} reads back as "
+            f"{found[cell]}, not {wanted[cell]}. Use an array with no lossy filter, "
+            "scale factor or valid range, and with NaN for missing cells."
+        )
