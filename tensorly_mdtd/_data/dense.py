@@ -77,7 +77,7 @@ class DenseData(InMemory):
         self.shape = tuple(lengths[mode] for mode in sorted(lengths))
 
     @cached_property
-    def norm(self) -> float:  # type: ignore[override]
+    def norm(self) -> float:
         cells = self._values.cells
         pieces = [cells.values] if cells.is_built else cells.pieces()
         return functools.reduce(math.hypot, map(frobenius_norm, pieces))

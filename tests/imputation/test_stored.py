@@ -146,6 +146,7 @@ def test_labels_and_limits_are_kept(truth):
         ({"out": np.empty(CUBE.shape, int)}, "must hold floats"),
         ({"out": "filled.zarr"}, "can be written to"),
         ({"out": CUBE[:]}, "must not be the tensor"),
+        ({"lazy": True, "where": False}, "where leaves no cell"),
         ({"lazy": True, "coords": [[0], [0], [0]]}, "drop coords"),
         ({"lazy": True, "tensor": sparse.COO.from_numpy(CUBE)}, "sparse tensor dense"),
         ({"lazy": True, "tensor": CUBE - 9, "stabilizer": "sqrt"}, "no negative value"),
@@ -179,6 +180,14 @@ def test_a_cluster_fills_its_own_chunks_and_survives_a_lost_worker(tmp_path):
         )
         filled.store(out, lock=False)
         check(out[:], TABLE)
+
+
+def test_options_may_name_the_modes_of_a_stored_cube():
+    given = xr.DataArray(gappy(np.abs(CUBE)), dims=("t", "y", "x"))
+    options = {"l1_reg": {"t": 0.01}, "non_negative": ["y"], "lazy": True, **QUICK}
+    imputer = MDTDImputer({"t": "dct"}, **options)
+    assert np.isfinite(imputer.fit_transform(given)).all()
+    assert imputer.models_[0].report.non_negative == (1,)
 
 
 def test_plain_modes_stay_plain():

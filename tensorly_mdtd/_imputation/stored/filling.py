@@ -1,14 +1,16 @@
 """What an imputer does with ``lazy`` or ``out``."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._arguments.inputs import Inputs, read_inputs, unlabelled_mask
+from ..._arguments.options import read_modes
 from ..._backend.arrays import to_numpy
 from ..._containers.carriers import settled_exactly
-from ..._containers.labels import check_coordinates, like
+from ..._containers.labels import check_coordinates, like, mode_index
 from ..._machine.threads import serial_blas
 from ...dictionaries._dictionary import implies_order
 from ..bounds import read_limits
@@ -44,6 +46,8 @@ def _filled(imputer: Any, given: Any, inputs: Inputs, entries: Any) -> tuple[Any
     limits = read_limits(imputer.bounds, imputer.where, given.shape, inputs.labels)
     lower, upper, exists = limits.lower, limits.upper, limits.exists
     array = given if exists.all() else da.where(exists, given, np.nan)
+    if not exists.any():
+        raise ValueError("where leaves no cell. True marks the cells that exist.")
     sample, rows = sample_of(array, mode)
     # New slices cannot have limits of their own, so they get the widest at first.
     along = () if mode is None else mode
@@ -52,6 +56,7 @@ def _filled(imputer: Any, given: Any, inputs: Inputs, entries: Any) -> tuple[Any
         dictionaries=_atoms_of_sample(inputs, entries, sample.shape),
         bounds=[taken(np.where(np.isinf(end), np.nan, end), rows) for end in widest],
         where=taken(exists.any(along, keepdims=True), rows),
+        **_by_number(imputer, inputs),
         mask=None,
         lazy=False,
         out=None,
@@ -69,6 +74,18 @@ def _filled(imputer: Any, given: Any, inputs: Inputs, entries: Any) -> tuple[Any
         filled = with_halo(fill, array, mode)
     parts = given.rechunk(filled.chunks), filled, lower, upper, exists
     return da.core.elemwise(_limited, *parts, dtype=given.dtype), sampled
+
+
+def _by_number(imputer: Any, inputs: Inputs) -> dict[str, Any]:
+    """The options that may name modes, for arrays that have lost their labels."""
+    order, labels = len(inputs.dictionaries), inputs.labels
+    options: dict[str, Any] = {
+        name: {mode_index(key, order, labels, name): given[key] for key in given}
+        for name in ("l1_reg", "smoothness")
+        if isinstance(given := getattr(imputer, name), Mapping)
+    }
+    modes = read_modes(imputer.non_negative, inputs, "non_negative")
+    return options | {"non_negative": sorted(modes) or False}
 
 
 def _atoms_of_sample(inputs: Inputs, entries: Any, sides: Any) -> dict[int, Any]:

@@ -142,7 +142,7 @@ def _product(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
 
 def _share(residual: np.ndarray, mode: int) -> float:
     """The slope ``b`` of ``r_t ~ b (r_(t-1) + r_(t+1)) / 2``, for the residual r."""
-    lines = np.moveaxis(residual, mode, 0)
+    lines = np.moveaxis(residual, mode, 0) / (np.nan_to_num(abs(residual)).max() or 1)
     own, beside = lines[1:-1], (lines[:-2] + lines[2:]) / 2
     both = ~np.isnan(own + beside)
     return float(min(own[both] @ beside[both] / (beside[both] @ beside[both] or 1), 1))

@@ -85,8 +85,9 @@ def _holds(array: Any, source: Any) -> bool:
 
 
 def _check_exact(array: Any, given: Any) -> None:
+    attrs = getattr(array, "attrs", {})
     for name, neutral in PACKING.items():
-        if np.ravel(getattr(array, "attrs", {}).get(name, neutral))[0] != neutral:
+        if name in attrs and np.ravel(attrs[name])[0] != neutral:
             raise ValueError(
                 f"out has the attribute {name}, but the fill is not packed. Remove it."
             )
