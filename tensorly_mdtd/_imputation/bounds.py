@@ -1,22 +1,29 @@
-"""The ``bounds`` and ``where`` options: what a fill may be, and where."""
+"""The options ``bounds``, ``where`` and ``max_gap``: what a fill may be, and where."""
 
+import datetime
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._api.checks import preview
+from .._api.checks import check_integer, preview
+from .._api.optional import require
 from .._api.types import TensorLike
 from .._arguments.inputs import unlabelled_mask
 from .._containers.carriers import with_gaps_as_nan
-from .._containers.labels import Labels, alignment, labels_of
+from .._containers.labels import Labels, alignment, is_time, labels_of
 from .._data.masks import as_boolean
+from .gappy_arrays import nearest_observed, or_else
+from .inspection.layout import Layout
+from .inspection.observed import ObservedData
 
 Limit: TypeAlias = float | TensorLike | Mapping[Any, float | None] | None
 Bounds: TypeAlias = (
     tuple[Limit, Limit] | Mapping[Any, tuple[float | None, float | None]] | None
 )
+MaxGap: TypeAlias = int | str | datetime.timedelta | np.timedelta64 | None
 
 
 @dataclass(frozen=True)
@@ -26,7 +33,7 @@ class FillLimits:
     lower: np.ndarray
     upper: np.ndarray
     exists: np.ndarray
-    floor: np.ndarray  # stands in for ``lower`` where that is not given
+    floor: np.ndarray  # 0 where no bound is given and nothing speaks of negative values
 
     def __call__(self, values: np.ndarray, coords: np.ndarray) -> np.ndarray:
         """Clip the values of some cells, and blank those of cells that do not exist."""
@@ -48,10 +55,22 @@ class FillLimits:
         return FillLimits(*parts)
 
     def given(self, negative: np.ndarray) -> "FillLimits":
-        """Lift the floor of each variable that has some ``negative`` new value."""
+        """Lift the floor of each variable that has some ``negative`` value."""
         shared = tuple(mode for mode, n in enumerate(self.floor.shape) if n == 1)
         lifted = np.array(negative, ndmin=self.floor.ndim).any(shared, keepdims=True)
         return replace(self, floor=np.where(lifted, -np.inf, self.floor))
+
+    def lifted_at(self, coords: np.ndarray) -> "FillLimits":
+        """Lift the floor of the variables of these cells."""
+        floor = self.floor.copy()
+        floor[tuple(coords * (np.array(floor.shape) > 1)[:, None])] = -np.inf
+        return replace(self, floor=floor)
+
+    def but_long_gaps(self, data: ObservedData, max_gap: int) -> "FillLimits":
+        """Leave out the runs of more than ``max_gap`` missing steps."""
+        before, after = nearest_observed(~np.isnan(data.source), _time(data.layout))
+        short = data.layout.off_grid(after - before - 1 <= max_gap)
+        return replace(self, exists=self.exists & short)
 
     def for_new_slices(self, mode: int) -> "FillLimits":
         """The same limits, provided that they do not depend on that mode's index."""
@@ -76,10 +95,9 @@ def read_limits(
     if isinstance(bounds, Mapping):
         pairs = {key: _pair(pair) for key, pair in bounds.items()}
         bounds = [{key: pair[end] for key, pair in pairs.items()} for end in (0, 1)]
-    lower, upper = (
-        _limit(limit, default, shape, labels)
-        for limit, default in zip(_pair(bounds), (-np.inf, np.inf), strict=True)
-    )
+    lower, upper = (_limit(limit, shape, labels) for limit in _pair(bounds))
+    floor = np.where(np.isnan(lower), 0, -np.inf)
+    lower, upper = or_else(lower, -np.inf), or_else(upper, np.inf)
     if np.any(lower > upper) or np.any(lower == np.inf) or np.any(upper == -np.inf):
         raise ValueError("bounds must be (lower, upper), with lower at most upper.")
     try:
@@ -90,8 +108,36 @@ def read_limits(
         lower,
         upper,
         _broadcasting(exists, shape, "where"),
-        np.full([1] * len(shape), -np.inf),
+        floor,
     )
+
+
+def steps_in(max_gap: Any, layout: Layout, labels: Labels | None) -> int:
+    """How many steps of the grid ``max_gap`` allows."""
+    time = _time(layout)
+    if isinstance(max_gap, numbers.Real) and not isinstance(max_gap, np.timedelta64):
+        return check_integer(max_gap, "max_gap", 0)
+    try:
+        seconds = require("pandas", "labels").Timedelta(max_gap).total_seconds()
+        if not seconds >= 1e-6:
+            raise ValueError
+    except ValueError:
+        raise ValueError(
+            f'max_gap must be a number of steps, or a duration such as "6h"; got '
+            f"{max_gap!r}."
+        ) from None
+    if not (labels and is_time(labels.coords[time]) and (step := layout.steps[time])):
+        raise ValueError("max_gap is a duration, but no mode has dates. Give it steps.")
+    return int(seconds / step + 1e-6)
+
+
+def _time(layout: Layout) -> int:
+    """The mode along which gaps are measured."""
+    if layout.time is not None:
+        return layout.time
+    if len(layout.shape) > 2:
+        raise ValueError("max_gap needs a dense tensor with dates or an ordered mode.")
+    return 1 - layout.series
 
 
 def _pair(bounds: Any) -> tuple[Any, Any]:
@@ -112,14 +158,13 @@ def _aligned_where(where: Any, labels: Labels | None) -> np.ndarray:
     return with_gaps_as_nan(unlabelled_mask(where, labels), "where")
 
 
-def _limit(
-    limit: Any, default: float, shape: tuple[int, ...], labels: Labels | None
-) -> np.ndarray:
+def _limit(limit: Any, shape: tuple[int, ...], labels: Labels | None) -> np.ndarray:
+    """One side's limits, with NaN where there is none."""
     theirs = labels_of(limit)
     if theirs and theirs.from_frame and len(theirs.dims) == 1:
         limit, theirs = dict(limit.items()), None
     if isinstance(limit, Mapping):
-        values = _by_label(limit, default, shape, labels, "bounds")
+        values = _by_label(limit, np.nan, shape, labels, "bounds")
     elif theirs and labels:
         order = alignment(theirs, labels, "bounds", repeats=True)
         spread = tuple(None if axis is None else slice(None) for axis in order.axes)
@@ -130,7 +175,7 @@ def _limit(
         values = np.array(values, float)
     except (TypeError, ValueError):
         raise TypeError(f"bounds must hold numbers or None, got {limit!r}.") from None
-    return _broadcasting(np.where(np.isnan(values), default, values), shape, "bounds")
+    return _broadcasting(values, shape, "bounds")
 
 
 def _by_label(

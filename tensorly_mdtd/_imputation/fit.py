@@ -13,17 +13,18 @@ from .blending.blender import Blender
 from .blending.ensemble import Ensemble, finished, tried, validated
 from .blending.filler import Filler, Setup
 from .blending.panel import Fold, Panel, Stage
-from .bounds import FillLimits
+from .bounds import FillLimits, steps_in
 from .fillers import proposed_fillers
 from .fillers.lines import Interpolation
 from .input_tensor import InputTensor
 from .options import Options
-from .preparation import floor_of, prepared, unfillable_slices
+from .preparation import Inspection, floor_of, prepared, unfillable_slices
 from .state import ImputerState
 
 # Weights and intervals from few independent cells are noisy, so a tensor that is small
 # enough to be tried again gets more folds.
 _MOST_FOLDS, _ENOUGH_CELLS, _MOST_CELLS_TO_REPEAT = 3, 1500, 50_000
+_AS_GOOD = 2  # times an error that a few large values decide
 
 
 def fitted_state(
@@ -35,12 +36,37 @@ def fitted_state(
     verbose: bool | int,
 ) -> ImputerState:
     """``entries`` is the ``dictionaries`` argument, which tells the modes left open."""
-    setup, splitter, holdout, ignored, has_spikes = prepared(
-        tensor, entries, limits, options, rng
-    )
-    data, layout = setup.data, setup.data.layout
+    inspections = prepared(tensor, entries, limits, options, rng)
+    plain, *others = (_fitted(tensor, found, limits, verbose) for found in inspections)
+    for logs in others:
+        # The likelihood counts small values as much as large ones, and users may not.
+        close = logs.ensemble.blender.error < _AS_GOOD * plain.ensemble.blender.error
+        if close and _log_likelihood(logs) > _log_likelihood(plain):
+            return logs
+    return plain
+
+
+def _log_likelihood(state: ImputerState) -> float:
+    """Of a held-out cell in the units that it was given in, under Gaussian errors."""
+    data, errors = state.data(), state.ensemble.blender.variable_errors
+    assert errors is not None
+    cells, units = np.stack(np.nonzero(~np.isnan(data.source))), data.units
+    slices = units.slices_of(cells)
+    jacobians = data.source[tuple(cells)] * units.transforms.is_log(slices)
+    return -float(np.mean(np.log(errors[slices] + 1e-300) + jacobians))
+
+
+def _fitted(
+    tensor: InputTensor, found: Inspection, limits: FillLimits, verbose: bool | int
+) -> ImputerState:
+    setup, splitter, holdout, ignored, has_spikes = found
+    data, layout, max_gap = setup.data, setup.data.layout, setup.options.max_gap
+    if max_gap is not None:
+        if not data.is_dense:
+            raise ValueError("max_gap needs a dense tensor.")
+        max_gap = steps_in(max_gap, layout, setup.inputs.labels)
     unfillable = unfillable_slices(setup, tensor, limits)
-    limits = replace(limits, floor=floor_of(data))
+    limits = replace(limits, floor=np.minimum(limits.floor, floor_of(data)))
     # A sparse tensor may have too many gaps to list, so held-out cells stand in.
     gaps = (
         tensor.cells.gap_cells()
@@ -62,18 +88,22 @@ def fitted_state(
 
         ensemble = validated(fillers, _folds(setup, splitter, holdout), whole, clip)
         ensemble = ensemble or _unvalidated(fillers, splitter.everything(), whole)
+    fills = ensemble.blender.patterned_fills(whole) if data.is_dense else None
+    if fills is not None:
+        limits = limits.lifted_at(gaps[:, ensemble.are_negative(fills)])
     return ImputerState(
         tensor,
         layout,
         data.graphs,
         limits,
         ensemble,
-        ensemble.blender.fills(whole) if data.is_dense else None,
+        fills,
         unfillable,
         ignored,
         has_spikes,
         ensemble.blender.blend.mean_weights(whole.around),
         rows,
+        max_gap=max_gap,
     )
 
 

@@ -6,7 +6,7 @@ from .._api.types import Array, HasLabels, Labelled, Seed, Shaped, TensorLike
 from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative
 from .._arguments.options import Auto, PerMode
-from .bounds import Bounds
+from .bounds import Bounds, MaxGap
 from .imputer import MDTDImputer
 
 
@@ -26,6 +26,7 @@ class ImputeOptions(TypedDict, total=False):
     local: bool | Auto
     bounds: Bounds
     where: TensorLike | None
+    max_gap: MaxGap
     lazy: bool
     out: Shaped | None
     n_init: int
@@ -68,6 +69,7 @@ def impute(
     local: bool | Auto = "auto",
     bounds: Bounds = None,
     where: TensorLike | None = None,
+    max_gap: MaxGap = None,
     lazy: bool = False,
     out: Shaped | None = None,
     n_init: int = 12,
@@ -100,7 +102,8 @@ def impute(
         Of the CP models' factors. To keep the fill non-negative, see ``bounds``.
     stabilizer : {"auto", "none", "sqrt"}, default "auto"
         Whether CP models the values themselves, or their square roots. ``"auto"``
-        tries both on non-negative data in one unit, unless a penalty is pinned.
+        tries both on non-negative data in one unit, unless a penalty is pinned. It
+        also lets a variable be filled as logarithms, or as angles on a circle.
         With ``"sqrt"``, pinned penalties are in the units of the square roots.
     balance : bool or "auto", default "auto"
         Bring the slices of one plain mode to the same size for CP. ``"auto"`` does so
@@ -113,10 +116,13 @@ def impute(
         Limits on the fills and their intervals. Each is None, a number, an array that
         broadcasts to the tensor, or a dict or Series by column; or give
         ``{column: (lower, upper)}``. Without a lower limit, data with no negative
-        value gets no negative fill.
+        value gets no negative fill, unless other series plainly call for one.
     where : Boolean tensor that broadcasts to the tensor, optional
         The cells that exist at all, such as the sea in a map. Other cells are not
         learned from, and if they are missing they come back as NaN.
+    max_gap : int, str or timedelta, optional
+        Runs of more missing steps than this, or that last longer than a duration such
+        as ``"6h"``, stay NaN throughout. Needs a dense tensor in memory.
     lazy : bool, default False
         Tune on a sample, and return a Dask array that fills each block when it is
         computed. For data beyond memory; needs the ``dask`` extra.
@@ -179,6 +185,7 @@ def impute(
         local=local,
         bounds=bounds,
         where=where,
+        max_gap=max_gap,
         lazy=lazy,
         out=out,
         n_init=n_init,

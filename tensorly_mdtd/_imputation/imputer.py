@@ -22,9 +22,9 @@ from .._backend.arrays import to_numpy
 from .._backend.precision import full_precision
 from .._containers.carriers import owned
 from .._model import DictionaryCPTensor
-from .bounds import Bounds, read_limits
+from .bounds import Bounds, MaxGap, read_limits
 from .fit import fitted_state
-from .forecasting.forecast import forecast_of
+from .forecasting.forecast import forecast_of, time_mode
 from .input_tensor import InputTensor
 from .long_table import warn_of_absent_rows
 from .matching import MatchedTensor, matched, usual_new_mode
@@ -44,9 +44,10 @@ class MDTDImputer(Estimator):
     ----------
     settings_ : dict
         What was found and chosen: the ``ordered_modes``, their ``periods``, the
-        ``variable_mode`` whose slices have units of their own, ``n_ignored`` sentinels
-        and spikes, and the methods' mean ``weights`` in the fill. The other keys are
-        the first CP model's settings, and as ``n_init`` the number of CP models.
+        ``variable_mode`` whose slices have units of their own, their ``scales``
+        (``"none"``, ``"log"`` or ``"circle"``), ``n_ignored`` codes and spikes, and
+        the methods' mean ``weights`` in the fill. The other keys are the first CP
+        model's settings, and as ``n_init`` the number of CP models.
     errors_ : dict
         The root mean square error to expect of each method alone, by held-out cells.
     error_ : float
@@ -55,7 +56,7 @@ class MDTDImputer(Estimator):
         One row per CP fit, with its ``split``, its settings, its held-out ``rmse``,
         and the ``loss`` that steered the search. ``pandas.DataFrame`` takes it.
     models_ : list of DictionaryCPTensor
-        The CP models, whose average is the method ``"cp"``.
+        The CP models, whose average is the method ``"cp"``. They are on the ``scales``.
     model_settings_ : list of dict
         Each model's own settings. With the stabilizer ``"sqrt"``, the model is of
         the square roots. With ``center``, it has one more component, for the means.
@@ -98,6 +99,7 @@ class MDTDImputer(Estimator):
         local: bool | Auto = "auto",
         bounds: Bounds = None,
         where: TensorLike | None = None,
+        max_gap: MaxGap = None,
         lazy: bool = False,
         out: Shaped | None = None,
         n_init: int = 12,
@@ -120,6 +122,7 @@ class MDTDImputer(Estimator):
         self.local = local
         self.bounds = bounds
         self.where = where
+        self.max_gap = max_gap
         self.lazy = lazy
         self.out = out
         self.n_init = n_init
@@ -317,7 +320,13 @@ class MDTDImputer(Estimator):
         return match.returned(gaps, match.filled.fill(gaps))
 
     @full_precision
-    def forecast(self, steps: int, *, mode: Mode | None = None) -> Array:
+    def forecast(
+        self,
+        steps: int,
+        *,
+        history: TensorLike | None = None,
+        mode: Mode | None = None,
+    ) -> Array:
         """Continue the filled tensor past its end.
 
         The last value, the last season, mean seasons and an autoregression each
@@ -328,6 +337,9 @@ class MDTDImputer(Estimator):
         ----------
         steps : int
             How many slices to add.
+        history : tensor of order N, optional
+            Newer readings, as for :meth:`transform`, to continue from with no refit.
+            If their dates follow the fitted ones, those count as their past.
         mode : int or str, optional
             The mode of time. Needed only if neither dates nor the data single it out.
 
@@ -347,8 +359,16 @@ class MDTDImputer(Estimator):
         2024-02-26    10.0
         Freq: D, dtype: float64
         """
-        coming = forecast_of(self._fitted("_state"), steps, mode)
-        return coming.tensor(coming.fills.values)
+        return self._forecast(steps, mode, history, None, None)[0]
+
+    def _forecast(
+        self, steps: int, mode: Any, history: Any, mask: Any, level: float | None
+    ) -> list[Any]:
+        state = self._fitted("_state")
+        if history is not None:
+            own = state.layout.mode_in_tensor(time_mode(state, mode))
+            history = self._matched(history, mask, own).filled.tensor
+        return forecast_of(state, steps, mode, history, level)
 
     @full_precision
     def values_at(self, coords: TensorLike) -> Array:
@@ -393,21 +413,19 @@ class MDTDImputer(Estimator):
         tensor, mask, mode : optional
             New slices, as for :meth:`transform`. By default, the fitted tensor.
         steps : int, optional
-            Bound the :meth:`forecast` of this many steps instead.
+            Bound the :meth:`forecast` of this many steps instead, with any ``tensor``
+            as its history.
 
         Returns
         -------
         lower, upper : tensors like the filled one, or of shape (n,) with ``coords``
         """
-        fitted, level = self._fitted("_state"), _checked_level(level)
+        level = _checked_level(level)
         if steps is not None:
-            if any(other is not None for other in (coords, tensor, mask)):
-                raise ValueError(
-                    "steps asks for a forecast, so drop coords, tensor and mask."
-                )
-            coming = forecast_of(fitted, steps, mode)
-            lower, upper = coming.blender.interval(coming.fills, level)
-            return coming.tensor(lower), coming.tensor(upper)
+            if coords is not None:
+                raise ValueError("steps asks for a whole forecast, so drop coords.")
+            lower, upper = self._forecast(steps, mode, tensor, mask, level)
+            return lower, upper
         match = self._matched(tensor, mask, mode)
         filled = match.filled
         if coords is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from .state import FilledTensor, ImputerState
 _MOST_CELLS_TO_REHEARSE_ON = 400_000  # more would hardly move the weights
 # New data may have outages that the old had not, so the rehearsal adds some.
 _OUTAGE_SHARE, _LONGEST_OUTAGE = 0.05, 64
+_CONTEXT = 128  # fitted steps, beside which new dates that follow them are filled
 
 
 def ensemble_for(state: ImputerState, mode: int) -> Ensemble:
@@ -39,7 +41,10 @@ def ensemble_for(state: ImputerState, mode: int) -> Ensemble:
     data, fillers = _as_new(state.data(), mode), state.ensemble.fillers
     if data.units.mode == mode:
         # New variables have no known unit, and are no series that a field has learned.
-        data = replace(data, units=Units(None, *moments(data.source, None)))
+        shared = data.units.transforms.shared()
+        data = replace(
+            data, units=Units(None, *moments(data.source, None), transforms=shared)
+        )
         fillers = [filler for filler in fillers if filler.stage < Stage.REFINEMENT]
     fitted = FittedSlices(data, state.filled_array(), mode)
     fillers = [found for filler in fillers if (found := filler.for_new_slices(fitted))]
@@ -84,40 +89,52 @@ def filled_slices(
     """
     limits = limits or state.limits.for_new_slices(mode)
     lost = [rows[:0] if m == mode else rows for m, rows in enumerate(state.unfillable)]
+    if (data := new_data(state, new, mode, limits.exists, _CONTEXT)) is None:
+        return None
+    ensemble, layout = ensemble_for(state, data.new_mode or 0), data.layout
+    if not data.is_dense:
+        limits = limits.given(np.array(not new.cells.non_negative))
+        return FilledTensor(
+            new, partial(new_fills, state, data), ensemble, limits, lost
+        )
+    gaps = new.cells.gap_cells()
+    fills = new_fills(state, data, layout.cells_on_grid(gaps))
+    trusted = ~np.isnan(layout.off_grid(data.source))
+    limits = limits.given(trusted & (new.cells.array() < 0))
+    limits = limits.lifted_at(gaps[:, ensemble.are_negative(fills)])
+    if state.max_gap is not None:
+        limits = limits.but_long_gaps(data, state.max_gap)
+    return FilledTensor(new, partial(fills.at, gaps), ensemble, limits, lost)
+
+
+def new_data(
+    state: ImputerState, new: InputTensor, mode: int, exists: np.ndarray, context: int
+) -> ObservedData | None:
+    """Screen the new slices, and put them on a grid, after ``context`` fitted steps."""
     source: Any
     if state.gap_fills is None:
-        limits = limits.given(np.array(not new.cells.non_negative))
         source = screened_sparse(new.cells, new.inputs.labels)[0]
         layout = state.layout.with_mode(mode, new.shape[mode])
-    elif arranged := _arranged(
-        state, new, np.where(limits.exists, new.cells.array(), np.nan), mode
+    elif found := _arranged(
+        state, new, np.where(exists, new.cells.array(), np.nan), mode, context
     ):
-        source, layout, mode = arranged
-        limits = limits.given(layout.off_grid(source) < 0)
+        source, layout, mode = found
     else:
         return None
-    ensemble = ensemble_for(state, mode)
-    data = ObservedData(
-        source,
-        new.context,
-        layout,
-        ensemble.units,
-        state.graphs,
-        None,
-        state.method_version,
-    )
-    data = _as_new(data, mode)
+    units = ensemble_for(state, mode).units
+    return _as_new(ObservedData(source, new.context, layout, units, state.graphs), mode)
 
-    def fills_at(coords: np.ndarray) -> CellFills:
-        panel = ensemble.run(Panel.of(data, layout.cells_on_grid(coords)))
-        _trust_series_that_were_silent(state, panel)
-        return ensemble.blender.fills(panel)
 
-    return FilledTensor(new, fills_at, ensemble.blender, limits, lost)
+def new_fills(state: ImputerState, data: ObservedData, cells: np.ndarray) -> CellFills:
+    """Fill some missing cells of the new slices' grid."""
+    ensemble = ensemble_for(state, data.new_mode or 0)
+    panel = ensemble.run(Panel.of(data, cells))
+    _trust_series_that_were_silent(state, panel)
+    return ensemble.blender.patterned_fills(panel)
 
 
 def _arranged(
-    state: ImputerState, new: InputTensor, values: np.ndarray, mode: int
+    state: ImputerState, new: InputTensor, values: np.ndarray, mode: int, context: int
 ) -> tuple[np.ndarray, Layout, int] | None:
     """Screen new values and put them on a grid. Also return the grid's new mode."""
     labels, levels, variables = new.inputs.labels, None, state.ensemble.units.mode
@@ -128,11 +145,12 @@ def _arranged(
         levels, labels, mode = extended
         values = levels.spread(values, np.nan)
     usual = None if variables == mode else state.usual_values
-    values = screened(values, variables, labels, usual)
+    values = screened(values, variables, labels, usual, state.codes)
     layout = replace(state.layout, levels=None).with_mode(mode, values.shape[mode])
     values, layout = on_fitted_steps(
-        values, labels, layout, mode, state.grid_labels, state.trusted_values
+        values, labels, layout, mode, state.grid_labels, state.trusted_values, context
     )
+    values = ensemble_for(state, mode).units.transformed(values, layout)
     if state.has_spikes and mode in layout.ordered:
         values[spikes_of(values, layout)] = np.nan
     return values, replace(layout, levels=levels), mode

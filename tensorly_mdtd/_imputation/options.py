@@ -31,6 +31,7 @@ class Options(NamedTuple):
     n_init: Any
     n_iter_max: Any
     tol: Any
+    max_gap: Any
 
     def pinned_rank(self, inputs: Inputs) -> int | None:
         """The rank, unless it is left to the search."""
@@ -51,6 +52,14 @@ class Options(NamedTuple):
         """Whether some option is given for certain modes, which must then stay."""
         by_mode = not all(map(np.isscalar, (self.l1_reg, self.smoothness)))
         return by_mode or not isinstance(self.non_negative, bool | np.bool_ | None)
+
+    def leave_scales_open(self, inputs: Inputs) -> bool:
+        """Whether no option speaks of the values as they were given."""
+        is_open = is_auto(self.stabilizer) and is_auto(self.loss) and self.local
+        pinned = (
+            self.non_negative is not False or self.search_space(inputs).pins_a_penalty
+        )
+        return bool(is_open and not pinned)
 
     def search_space(self, inputs: Inputs) -> SearchSpace:
         """The penalties that are pinned, and those that are free."""

@@ -1,6 +1,6 @@
 """Inspect a tensor: the cells that are not to be trusted, its layout and its units."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -35,7 +35,13 @@ from .inspection.screening import (
     spikes_of,
     warn_of_land,
 )
-from .inspection.units import likely_variables, units_of, units_of_listed
+from .inspection.transforms import Transforms
+from .inspection.units import (
+    likely_variables,
+    transformed_units,
+    units_of,
+    units_of_listed,
+)
 from .options import Options
 
 # The rank of the fit from which "auto" dictionaries are chosen.
@@ -77,10 +83,11 @@ def prepared(
     limits: FillLimits,
     options: Options,
     rng: np.random.RandomState,
-) -> Inspection:
-    """Screen out stray codes first, so that they decide nothing."""
+) -> Iterator[Inspection]:
+    """One inspection, and a second if some variables may do better as logarithms."""
     if tensor.values is None:
-        return _prepared_sparse(tensor, options, rng)
+        yield _prepared_sparse(tensor, options, rng)
+        return
     exists, labels = (
         np.broadcast_to(limits.exists, tensor.values.shape),
         tensor.inputs.labels,
@@ -90,6 +97,7 @@ def prepared(
         raise ValueError(
             "where leaves no observed cell. True marks the cells that exist."
         )
+    # Stray codes go first, so that they decide nothing.
     values = screened(values, likely_variables(values), labels)
     inputs = replace(
         tensor.inputs, data=dense_data(values, None, tensor.inputs.data.home)
@@ -106,21 +114,42 @@ def prepared(
         )
         warn_of_land(wanted & ~given, ~np.isnan(values), layout, bool(dated), labels)
 
-    def inspected(values: np.ndarray, has_spikes: bool) -> Inspection:
-        setup = _dense_setup(values, inputs, layout, free, options, rng)
+    candidates, is_table = _variable_modes(values, inputs, layout)
+    graphs = {
+        m: graph for m, d in enumerate(inputs.dictionaries) if (graph := graph_of(d))
+    }
+
+    def inspected(values: np.ndarray, transforms: Transforms) -> Inspection:
+        units = units_of(values, candidates, is_table)
+        units = transformed_units(values, layout, units, transforms)
+        source = units.transformed(values, layout)
+        data = ObservedData(source, inputs.data.home, layout, units, graphs)
+        setup = setup_of(
+            data, replace(inputs, data=data.cells.data), free, options, rng
+        )
         ordered = layout.ordered if options.local is not False else ()
         gaps = wanted & np.isnan(values)
         splitter = Splitter(
-            setup.data.cells, setup.inputs, ordered, gaps, pattern=AnchoredPattern
+            data.cells, setup.inputs, ordered, gaps, pattern=AnchoredPattern
         )
         ignored = np.stack(np.nonzero(given & gaps))
-        return Inspection(setup, splitter, splitter.draw(rng), ignored, has_spikes)
+        return Inspection(setup, splitter, splitter.draw(rng), ignored)
 
-    found = inspected(values, False)
-    spikes = _harmful_spikes(found.setup, found.holdout) if found.holdout else None
-    return (
-        found if spikes is None else inspected(np.where(spikes, np.nan, values), True)
-    )
+    proposed = Transforms()
+    if options.leave_scales_open(inputs):
+        mode = (
+            candidates[0]
+            if is_table and candidates
+            else units_of(values, candidates, False).mode
+        )
+        time = next((m for m in layout.ordered if m != mode), None)
+        proposed = Transforms.proposed(values, mode, time)
+    no_logs = replace(proposed, knees=0 * proposed.knees)
+    for transforms in (no_logs, proposed)[: 1 + proposed.knees.any()]:
+        found = inspected(values, transforms)
+        if (spikes := _harmful_spikes(found.setup, found.holdout)) is not None:
+            found = inspected(np.where(spikes, np.nan, values), transforms)
+        yield found._replace(has_spikes=spikes is not None)
 
 
 def _prepared_sparse(
@@ -143,14 +172,10 @@ def _prepared_sparse(
     return Inspection(setup, splitter, splitter.draw(rng), ignored)
 
 
-def _dense_setup(
-    values: np.ndarray,
-    inputs: Inputs,
-    layout: Layout,
-    free: set[int],
-    options: Options,
-    rng: np.random.RandomState,
-) -> Setup:
+def _variable_modes(
+    values: np.ndarray, inputs: Inputs, layout: Layout
+) -> tuple[list[int], bool]:
+    """The modes that may hold variables, and whether one surely does, as in a table."""
     modes, dictionaries = range(values.ndim), inputs.dictionaries
     candidates, is_table = [mode for mode in modes if mode not in layout.ordered], False
     if layout.levels and layout.levels.has_columns:
@@ -160,11 +185,7 @@ def _dense_setup(
         candidates = [1 if plain == 1 and not layout.ordered else layout.series]
         # A curve that is sampled in the columns has one unit all along.
         is_table = plain is not None or layout.ordered != (layout.series,)
-    candidates = [mode for mode in candidates if dictionaries[mode] is None]
-    units = units_of(values, candidates, is_table)
-    graphs = {m: graph for m in modes if (graph := graph_of(dictionaries[m]))}
-    data = ObservedData(values, inputs.data.home, layout, units, graphs)
-    return setup_of(data, replace(inputs, data=data.cells.data), free, options, rng)
+    return [mode for mode in candidates if dictionaries[mode] is None], is_table
 
 
 def setup_of(
@@ -197,10 +218,10 @@ def open_modes(entries: Any, inputs: Inputs) -> set[int]:
     return modes if entries is None else set()
 
 
-def _harmful_spikes(setup: Setup, holdout: Holdout) -> np.ndarray | None:
+def _harmful_spikes(setup: Setup, holdout: Holdout | None) -> np.ndarray | None:
     """Flag the spikes, if a quick fill is the better without them."""
     data, layout = setup.data, setup.data.layout
-    if data.units.counts or setup.options.local is False:
+    if not holdout or data.units.counts or setup.options.local is False:
         return None
     if not (spikes := spikes_of(data.values, layout)).any():
         return None
@@ -231,6 +252,8 @@ def floor_of(data: ObservedData) -> np.ndarray:
             (a).any(rest, keepdims=True) for a in (data.source >= 0, data.source < 0)
         )
         floor = np.where(signed, -np.inf, np.where(seen, 0, floor))
+    scales = along(np.array(data.units.transforms.names), mode or 0, order)
+    floor = np.select([scales == "log", scales == "circle"], [0, -np.inf], floor)
     return data.layout.off_grid(floor)
 
 

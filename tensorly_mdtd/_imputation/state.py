@@ -9,10 +9,9 @@ import numpy as np
 
 from .._api.caching import cached_property
 from .._containers.labels import Labels
-from .._containers.sparse import cell_keys
 from .._model import DictionaryCPTensor
 from .._model.raw import RawModel
-from .blending.blender import Blender, CellFills
+from .blending.blender import CellFills
 from .blending.ensemble import Ensemble
 from .blending.panel import Panel
 from .bounds import FillLimits
@@ -23,8 +22,8 @@ from .gappy_arrays import other_modes
 from .input_tensor import InputTensor
 from .inspection.graph import GraphSpectrum
 from .inspection.layout import Layout
-from .inspection.observed import METHOD_VERSION, ObservedData
-from .inspection.screening import usual_values
+from .inspection.observed import ObservedData
+from .inspection.screening import code_cells, usual_values
 
 
 class FilledTensor(NamedTuple):
@@ -32,20 +31,31 @@ class FilledTensor(NamedTuple):
 
     tensor: InputTensor
     fills_at: Callable[[np.ndarray], CellFills]
-    blender: Blender
+    ensemble: Ensemble
     limits: FillLimits
-    unfillable: Sequence[np.ndarray]
+    unfillable: Sequence[np.ndarray] = ()
 
     def fill(self, gaps: np.ndarray) -> np.ndarray:
         """The values of missing cells."""
-        return self.limits(self.fills_at(gaps).values, gaps)
+        return self._fill(self.fills_at(gaps), gaps)
+
+    def _fill(self, fills: CellFills, gaps: np.ndarray) -> np.ndarray:
+        transforms = self.ensemble.units.transforms
+        values = transforms.backward(fills.values, fills.variables)
+        return self.limits(transforms.wrapped(values, fills.variables), gaps)
 
     def interval(self, gaps: np.ndarray, level: float) -> list[np.ndarray]:
         """The ends of their intervals, which are unbounded in unfillable slices."""
-        ends = self.blender.interval(self.fills_at(gaps), level)
-        for indices, lost in zip(gaps, self.unfillable, strict=True):
-            for end, far in zip(ends, (-np.inf, np.inf), strict=True):
-                end[np.isin(indices, lost)] = far
+        fills, units = self.fills_at(gaps), self.ensemble.units
+        widths = self.ensemble.blender.widths(fills, level, units)
+        lower, middle, upper = (
+            units.transforms.backward(fills.values + side * widths, fills.variables)
+            for side in (-1, 0, 1)
+        )
+        # An interval moves with its fill, so that a limit cannot close it.
+        ends = np.array([lower, upper]) - middle + self._fill(fills, gaps)
+        for indices, lost in zip(gaps, self.unfillable, strict=False):
+            ends[:, np.isin(indices, lost)] = [[-np.inf], [np.inf]]
         return [self.limits(end, gaps) for end in ends]
 
 
@@ -65,23 +75,22 @@ class ImputerState:
     shares: Mapping[str, float]  # each filler's mean weight in the gaps
     validation: Sequence[dict[str, Any]]
     for_new_slices: dict[int, Ensemble] = field(default_factory=dict)  # by mode
-    method_version: int = METHOD_VERSION
+    max_gap: int | None = None  # in steps of the grid
 
     def filled(self) -> FilledTensor:
         """The fitted tensor itself."""
-        blender = self.ensemble.blender
+        limits = self.limits
+        if self.max_gap is not None:
+            limits = limits.but_long_gaps(self.data(), self.max_gap)
         return FilledTensor(
-            self.tensor, self._fills_at, blender, self.limits, self.unfillable
+            self.tensor, self._fills_at, self.ensemble, limits, self.unfillable
         )
 
     def _fills_at(self, coords: np.ndarray) -> CellFills:
         if self.gap_fills is None:
             panel = self.ensemble.run(Panel.of(self.data(), coords))
             return self.ensemble.blender.fills(panel)
-        if np.array_equal(coords, self._gaps):
-            return self.gap_fills
-        keys, known = cell_keys(coords, self._gaps)
-        return self.gap_fills.take(np.searchsorted(known, keys))
+        return self.gap_fills.at(self._gaps, coords)
 
     @cached_property
     def _gaps(self) -> np.ndarray:
@@ -89,23 +98,31 @@ class ImputerState:
 
     def data(self) -> ObservedData:
         """The cells that were learned from, for the backend that is active now."""
-        tensor, units = self.tensor, self.ensemble.units
-        source = tensor.on_grid(self.layout, self.limits.exists)
-        data = ObservedData(
-            source,
-            tensor.context,
-            self.layout,
-            units,
-            self.graphs,
-            None,
-            self.method_version,
+        source, units = self._trusted(), self.ensemble.units
+        source = units.transformed(source, self.layout)
+        return ObservedData(
+            source, self.tensor.context, self.layout, units, self.graphs
         )
-        return data.without(self.ignored) if self.ignored.size else data
+
+    def _trusted(self) -> Any:
+        source = self.tensor.on_grid(self.layout, self.limits.exists)
+        if not isinstance(source, np.ndarray):
+            return source.without(self.ignored) if self.ignored.size else source
+        source[tuple(self.ignored)] = np.nan
+        return source
 
     @cached_property
     def trusted_values(self) -> np.ndarray:
-        """The same cells of a dense tensor, with each mode in its given order."""
-        return replace(self.layout, levels=None).off_grid(self.data().source)
+        """Those of a dense tensor as they were given, and in the given order."""
+        return replace(self.layout, levels=None).off_grid(self._trusted())
+
+    @cached_property
+    def codes(self) -> set[float]:
+        """The values that stood for missing readings in a dense tensor."""
+        if not self.ignored.size:
+            return set()
+        values: Any = self.tensor.on_grid(self.layout, self.limits.exists)
+        return set(values[code_cells(values, self.ensemble.units.mode)].tolist())
 
     @cached_property
     def usual_values(self) -> np.ndarray:
@@ -129,9 +146,7 @@ class ImputerState:
         if self.gap_fills is None:
             return None
         values = self.data().source
-        values[tuple(self.layout.cells_on_grid(self._gaps))] = self.filled().fill(
-            self._gaps
-        )
+        values[tuple(self.layout.cells_on_grid(self._gaps))] = self.gap_fills.values
         return values
 
     @property
@@ -164,7 +179,7 @@ class ImputerState:
 
     def settings(self) -> dict[str, Any]:
         """What was found out about the tensor, and the first CP model's settings."""
-        first, variables = self.members[0], self.ensemble.units.mode
+        first, units = self.members[0], self.ensemble.units
         own = self.layout.mode_in_tensor
         return {
             **first.settings,
@@ -174,7 +189,8 @@ class ImputerState:
             ],
             "ordered_modes": tuple(sorted({*map(own, self.layout.ordered)})),
             "periods": self.layout.periods,
-            "variable_mode": None if variables is None else own(variables),
+            "variable_mode": None if units.mode is None else own(units.mode),
+            "scales": np.resize(units.transforms.names, len(units.sizes)).tolist(),
             "n_ignored": self.ignored.shape[1],
             "weights": {name: share for name, share in self.shares.items() if share},
         }

@@ -21,6 +21,7 @@ from .._imputation.fillers.gaussian.series import SeriesModel, Variant
 from .._imputation.inspection.graph import GraphSpectrum
 from .._imputation.inspection.layout import Layout
 from .._imputation.inspection.levels import RowLevels
+from .._imputation.inspection.transforms import Transforms
 from .._imputation.inspection.units import Units
 from .._imputation.scale import Scale
 from .._imputation.state import ImputerState
@@ -48,7 +49,7 @@ _PARTS = {
     "imputer": _part(
         ImputerState,
         "tensor layout graphs limits ensemble gap_fills unfillable ignored has_spikes "
-        "validation for_new_slices method_version",
+        "validation for_new_slices max_gap",
         mean_weights="shares",
     ),
     "layout": _part(
@@ -57,12 +58,15 @@ _PARTS = {
     "levels": _part(RowLevels, "codes lengths has_columns"),
     "graph": _part(GraphSpectrum, "eigenvalues points", eigenvectors="atoms"),
     "limits": _part(FillLimits, "lower upper exists floor"),
-    "fills": _part(CellFills, "values usual_errors kinds variables bounds"),
+    "fills": _part(CellFills, "values usual_errors kinds variables"),
     "ensemble": _part(Ensemble, "fillers units", weighting="blender"),
-    "units": _part(Units, "mode centres sizes mixed counts zero_share offset"),
+    "units": _part(
+        Units, "mode centres sizes mixed counts zero_share offset transforms"
+    ),
+    "transforms": _part(Transforms, "mode knees turns origins"),
     "weighting": _part(
         Blender,
-        "blend error errors",
+        "blend error errors variable_errors",
         totals="correction",
         error_model="difficulty",
         quantiles="calibration",

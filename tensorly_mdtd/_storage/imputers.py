@@ -19,9 +19,9 @@ from .._imputation.state import ImputerState
 from ..dictionaries import Dictionary
 from .archive import Arrays
 from .dictionary_codec import matches, pack_dictionary, unpack_dictionary
-from .format_2 import upgraded
 from .imputer_schema import parts
 from .label_codec import decode, encode, pack_model_labels, unpack_model_labels
+from .migrations import upgraded
 
 
 def pack_imputer(imputer: MDTDImputer) -> tuple[dict[str, Any], Arrays]:
@@ -36,8 +36,7 @@ def pack_imputer(imputer: MDTDImputer) -> tuple[dict[str, Any], Arrays]:
 
 def unpack_imputer(header: dict[str, Any], arrays: Arrays) -> MDTDImputer:
     """Undo ``pack_imputer``."""
-    if "record" in header["imputer"]:
-        header = upgraded(header)
+    header = upgraded(header)
     imputer = MDTDImputer(**_unpacked(header["parameters"], arrays))
     imputer._adopt(_unpacked(header["imputer"], arrays))
     return imputer

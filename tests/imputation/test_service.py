@@ -233,3 +233,22 @@ def test_new_slices_are_fitted_by_the_models_own_loss():
         )
         errors[loss] = rmse(filled, clean[40:], hidden[40:])
     assert errors["huber"] < min(0.03, errors["squared"] / 5)
+
+
+@pytest.mark.parametrize("n_rows", [1, 30, 240])
+def test_a_forecast_continues_from_newer_readings(imputer, n_rows, monkeypatch):
+    monkeypatch.delattr("tensorly_mdtd._imputation.fit.validated")
+    history, truth = NEW[:n_rows], TABLE[720 + n_rows :][:24]
+    coming = imputer.forecast(24, history=history[history.columns[::-1]])
+    pd.testing.assert_index_equal(coming.index, truth.index)
+    monkeypatch.undo()
+    refitted = MDTDImputer(**QUICK).fit(GAPPY[: 720 + n_rows]).forecast(24)
+    assert rmse(coming, truth, slice(None)) < 1.2 * rmse(refitted, truth, slice(None))
+    lower, upper = imputer.interval(0.9, steps=24, tensor=history)
+    assert ((lower < coming) & (coming < upper)).all(axis=None)
+
+
+def test_a_history_needs_no_dates():
+    walks = np.random.default_rng(0).normal(size=(600, 8)).cumsum(axis=0)
+    coming = MDTDImputer(**QUICK).fit(walks[:400]).forecast(2, history=walks[550:])
+    assert rmse(coming, walks[-1], slice(None)) < 0.5

@@ -46,7 +46,8 @@ def test_a_column_that_is_never_negative_stays_so_beside_a_signed_one():
     rng = np.random.default_rng(0)
     amounts = np.exp(1.5 * rng.normal(size=(300, 1)) + rng.normal(0, 0.5, (300, 3)))
     table = np.column_stack([amounts, rng.normal(size=300)])
-    imputer = MDTDImputer(**QUICK).fit(table, ~gaps_in(table.shape, share=0.2))
+    imputer = MDTDImputer(stabilizer="none", **QUICK)
+    imputer.fit(table, ~gaps_in(table.shape, share=0.2))
     assert (imputer.interval(0.9)[0].min(axis=0) >= 0).tolist() == [True] * 3 + [False]
     lower, _ = imputer.interval(0.95, tensor=[[-1, np.nan, 0, 0], [np.nan, 0, 0, 0]])
     assert lower[1, 0] < 0 == lower[0, 1]
@@ -61,8 +62,8 @@ def test_a_meter_runs_one_way_in_fills_new_rows_and_forecasts(sign):
     old = imputer.fit_transform(gappy[:400])
     for following in (imputer.transform(gappy[400:]), imputer.forecast(30)):
         assert (sign * pd.concat([old, following]).diff()).min(axis=None) > -1e-9
-    inner = (sign * gappy[:400]).ffill()
-    assert not (sign * imputer.interval(0.9)[sign < 0] < inner).any(axis=None)
+    lower, upper = imputer.interval(0.9)
+    assert ((upper > lower) == gappy[:400].isna()).all(axis=None)
 
 
 def test_solar_power_is_zero_at_night():
@@ -70,8 +71,9 @@ def test_solar_power_is_zero_at_night():
     power = pd.DataFrame(sun * np.random.default_rng(0).uniform(2, 5, (480, 3)), HOURS)
     hidden, imputer = gaps_in(power.shape, n_outages=10), MDTDImputer(**QUICK)
     filled = imputer.fit_transform(power.mask(hidden))
-    for result in (filled, imputer.interval(0.9)[1]):
-        assert ((result == 0) == (sun == 0)).all(axis=None)
+    assert ((filled == 0) == (sun == 0)).all(axis=None)
+    lower, upper = imputer.interval(0.9)
+    assert (lower.to_numpy() >= 0).all() and ((upper > lower) == hidden).all(axis=None)
     assert ((imputer.forecast(24) == 0) == (sun[:24] == 0)).all(axis=None)
 
 

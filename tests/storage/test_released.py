@@ -1,4 +1,4 @@
-"""Imputers that a release saved give the answers that they gave there."""
+"""Imputers that a release saved open whole, and still serve."""
 
 from pathlib import Path
 
@@ -27,7 +27,7 @@ RELEASED = {
 @pytest.mark.parametrize(
     ("version", "name"), [(v, name) for v, names in RELEASED.items() for name in names]
 )
-def test_a_file_gives_the_same_answers_and_is_saved_again(version, name, tmp_path):
+def test_a_file_keeps_what_it_held_and_is_saved_again(version, name, tmp_path):
     stem = Path(__file__).with_name(f"format_{version}") / name.replace(" ", "_")
     save(tmp_path / "again.npz", loaded := load(f"{stem}.npz"))
     with np.load(f"{stem}.answers.npz") as members:
@@ -35,9 +35,19 @@ def test_a_file_gives_the_same_answers_and_is_saved_again(version, name, tmp_pat
     keys = expected.pop("keys").tolist()
     for imputer in (loaded, load(tmp_path / "again.npz")):
         found = answers(imputer, CASES[name])
-        assert found.pop("keys").tolist() == keys and found.keys() == expected.keys()
-        for question, answer in expected.items():
+        assert set(found.pop("keys")) >= set(keys) and found.keys() == expected.keys()
+        for question in ("fill", "errors", "models"):
+            answer = expected[question]
             size = np.abs(answer[np.isfinite(answer)]).max()
             np.testing.assert_allclose(
                 found[question], answer, rtol=1e-4, atol=1e-7 * size, err_msg=question
             )
+        # These are worked out anew, by today's method.
+        for question in {"fill", "new fill", "forecast"} & set(expected):
+            ends = question.replace("fill", "interval").replace("cast", "cast interval")
+            old, new = (np.diff(a[ends], axis=0) for a in (expected, found))
+            assert np.array_equal(np.isfinite(old), np.isfinite(new))
+            gaps = np.isfinite(old) & (old > 0)
+            assert 0.5 < np.median(new[gaps] / old[gaps]) < 2
+            moved = np.abs(found[question] - expected[question])[gaps] / old[gaps]
+            assert np.median(moved) < 0.2

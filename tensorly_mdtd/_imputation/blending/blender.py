@@ -1,20 +1,24 @@
 """Turn the fillers' predictions into one fill, with the size of its error."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..inspection.facts import Facts
+from ..._containers.sparse import cell_keys
+from ..inspection.patterns import keep_patterns
+from ..inspection.units import Units
 from .blend import Blend
 from .intervals import Calibration, Difficulty, difficulty_and_scores
-from .judge import Judge
+from .judge import Clip, Judge
 from .panel import Panel, Stage
 from .totals import Correction
 
-# Brings the values at some cells within the limits that the user's fill will have.
-Clip = Callable[[np.ndarray, np.ndarray], np.ndarray]
+# A limit that was only seen yields to fills that pass it by this many squared errors.
+CONVINCING = 36
+# Held-out cells that were all filled exactly do not prove that the gaps are.
+_NARROWEST = 1e-6
 
 
 class CellFills(NamedTuple):
@@ -24,19 +28,17 @@ class CellFills(NamedTuple):
     usual_errors: np.ndarray
     kinds: np.ndarray
     variables: np.ndarray
-    bounds: np.ndarray | None = None  # the lowest and highest values, if facts set any
-
-    def keeping(self, facts: Facts | None, coords: np.ndarray) -> "CellFills":
-        """The same fills, made to agree with the facts."""
-        if facts is None:
-            return self
-        return self._replace(
-            values=facts.kept_by(self.values, coords), bounds=facts.bounds(coords)
-        )
 
     def take(self, places: np.ndarray) -> "CellFills":
         """Those of some of the cells."""
-        return CellFills._make(p if p is None else p[..., places] for p in self)
+        return CellFills._make(part[places] for part in self)
+
+    def at(self, own: np.ndarray, coords: np.ndarray) -> "CellFills":
+        """Those at ``coords``, given the cells' ``own``, in row-major order."""
+        if np.array_equal(coords, own):
+            return self
+        keys, known = cell_keys(coords, own)
+        return self.take(np.searchsorted(known, keys))
 
 
 @dataclass(frozen=True)
@@ -49,12 +51,13 @@ class Blender:
     calibration: Calibration | None = None
     error: float = np.nan
     errors: Mapping[str, float] = field(default_factory=dict)  # of each filler alone
+    variable_errors: np.ndarray | None = None  # root mean squares, once transformed
 
     def measured(self, held: Panel, judge: Judge, clip: Clip, n_series: int) -> Self:
         """Learn the errors of this very fill from its ``held``-out cells."""
         holdout, units, fill = judge.holdout, judge.units, self._fill(held)
         difficulty, scores = difficulty_and_scores(
-            np.abs(judge.misses(fill)),
+            np.abs(misses := judge.misses(fill)),
             units.forward(fill, held.coords),
             held.simple_fills(),
             held.around,
@@ -64,9 +67,13 @@ class Blender:
         calibration = Calibration.of(
             scores, holdout.weights, held.around, variables, len(units.sizes)
         )
+        sums, counts = (
+            np.bincount(variables, part, len(units.sizes)) for part in (misses**2, None)
+        )
+        # A variable with few held-out cells leans on the others.
+        mean_squares = (sums + np.mean(misses**2)) / (counts + 1)
         error, *errors = (
-            holdout.error(clip(values, held.coords))
-            for values in (fill, *held.predictions.values())
+            judge.error(values, clip) for values in (fill, *held.predictions.values())
         )
         named = zip(held.predictions, errors, strict=True)
         each = dict(sorted(named, key=lambda pair: held.stages[pair[0]] != Stage.MODEL))
@@ -76,6 +83,7 @@ class Blender:
             calibration=calibration,
             error=error,
             errors=each,
+            variable_errors=units.sizes * mean_squares**0.5,
         )
 
     def for_gaps(self, held: Panel, judge: Judge, gaps: Panel) -> Self:
@@ -107,23 +115,38 @@ class Blender:
 
     def fills(self, panel: Panel) -> CellFills:
         """Combine the fillers at the cells that were asked for."""
-        facts, panel = panel.facts, panel.only_wanted()
+        panel = panel.only_wanted()
         fill, units = self._fill(panel), panel.data.units
         variables, usual = units.slices_of(panel.coords), np.full(len(fill), np.nan)
         if self.difficulty is not None:
             scaled = units.forward(fill, panel.coords)
             usual = self.difficulty(scaled, panel.simple_fills(), panel.around)
-        fills = CellFills(
+        return CellFills(
             fill, usual * units.sizes[variables], panel.around.kinds, variables
         )
-        return fills.keeping(facts, panel.coords)
 
-    def interval(self, fills: CellFills, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """The ends of an interval around each fill."""
+    def excesses(self, fills: CellFills, limited: np.ndarray) -> np.ndarray:
+        """The squared distances of the fills from ``limited``, in their own errors."""
+        if self.variable_errors is None:
+            return np.zeros(len(limited))
+        errors = np.maximum(fills.usual_errors, self.variable_errors[fills.variables])
+        return ((fills.values - limited) / errors) ** 2
+
+    def patterned_fills(self, panel: Panel) -> CellFills:
+        """Fills that keep each series' patterns, unless they overrule those."""
+        fills, data = self.fills(panel), panel.data
+        if not (data.is_dense and data.pools_slices):
+            return fills
+        cells = panel.coords[:, panel.wanted]
+        kept = keep_patterns(data.source, data.layout, cells, fills.values)
+        return fills._replace(
+            values=np.where(self.excesses(fills, kept) > CONVINCING, fills.values, kept)
+        )
+
+    def widths(self, fills: CellFills, level: float, units: Units) -> np.ndarray:
+        """Half the width of an interval around each fill."""
         if self.calibration is None:
             raise ValueError("Too few cells are observed to calibrate intervals.")
         multiples = self.calibration.quantiles(level, fills.kinds, fills.variables)
-        width = fills.usual_errors * multiples
-        ends = np.array([fills.values - width, fills.values + width])
-        lower, upper = ends if fills.bounds is None else ends.clip(*fills.bounds)
-        return lower, upper
+        sizes = np.maximum(units.sizes[fills.variables], np.abs(fills.values))
+        return np.maximum(fills.usual_errors * multiples, _NARROWEST * sizes)

@@ -4,16 +4,18 @@ The gaps of the fitted tensor, new slices and forecasts differ only in their fol
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+
+import numpy as np
 
 from ..._holdout.holdout import joined
 from ..inspection.units import Units
 from .blend import Blend
-from .blender import Blender, Clip
+from .blender import CONVINCING, Blender, CellFills
 from .filler import Filler
-from .judge import Judge
+from .judge import Clip, Judge
 from .panel import Fold, Panel, Stage
-from .totals import Correction, correction_of
+from .totals import correction_of
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,15 @@ class Ensemble:
             if filler.name in used:
                 filler.run(panel)
         return panel
+
+    def are_negative(self, fills: CellFills) -> np.ndarray:
+        """Flag the cells of variables whose fills convincingly fall below zero."""
+        excesses = self.blender.excesses(fills, fills.values.clip(0))
+        # Errors alone give a negative fill an excess of about 1, or less.
+        totals = np.bincount(fills.variables, (excesses - 2) * (excesses > 0))
+        largest = np.bincount(fills.variables, excesses > CONVINCING)
+        refuted = ((totals > CONVINCING) | (largest > 0))[fills.variables]
+        return refuted & ~self.units.transforms.is_log(fills.variables)
 
 
 def _in_use(fillers: Sequence[Filler], blend: Blend) -> set[str]:
@@ -90,9 +101,6 @@ def validated(
     if whole is not None:
         fillers = finished(fillers, blend, whole)
     correction = correction_of(blend, judge, held, fold, whole)
-    # Version 2 measured the errors before the totals were corrected.
-    blender = Blender(blend, correction if data.method_version > 2 else Correction())
-    blender = blender.measured(held, judge, clip, data.n_series)
-    blender = replace(blender, correction=correction)
+    blender = Blender(blend, correction).measured(held, judge, clip, data.n_series)
     blender = blender.for_gaps(held, judge, whole) if whole else blender
     return Ensemble(fillers, blender, data.units)

@@ -79,6 +79,4 @@ class Filler(ABC):
 
     def run(self, panel: Panel) -> None:
         """Add its predictions to a panel."""
-        values = self.predict(panel)
-        values = panel.facts.kept_by(values, panel.coords) if panel.facts else values
-        panel.add(self.name, self.stage, values)
+        panel.add(self.name, self.stage, self.predict(panel))

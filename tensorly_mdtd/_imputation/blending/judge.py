@@ -1,5 +1,6 @@
 """Measure predictions against held-out cells."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from ..inspection.units import Units
 
 # With this share of zeros, counts are rare, and their large errors are all that matter.
 _MOSTLY = 0.5
+# Brings the values at some cells within the limits that the user's fill will have.
+Clip = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,17 @@ class Judge:
         """The signed errors, without their units."""
         sizes = self.units.sizes[self.units.slices_of(self.holdout.coords)]
         return (predicted - self.holdout.values) / sizes
+
+    def error(self, predicted: np.ndarray, clip: Clip) -> float:
+        """The root mean square error of the fills that the user would get."""
+        holdout, transforms = self.holdout, self.units.transforms
+        slices = self.units.slices_of(holdout.coords)
+        fills, truth = (
+            transforms.backward(a, slices) for a in (predicted, holdout.values)
+        )
+        fills = clip(transforms.wrapped(fills, slices), holdout.coords)
+        misses = transforms.differences(fills, truth, slices)
+        return holdout._replace(values=0 * truth).error(misses)
 
     def loss(self, predicted: np.ndarray) -> float:
         """The geometric mean of MAE and RMSE, and over the kinds of gap.

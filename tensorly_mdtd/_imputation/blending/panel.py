@@ -8,7 +8,6 @@ import numpy as np
 
 from ..._api.caching import cached_property
 from ..._holdout.holdout import Holdout
-from ..inspection.facts import Facts
 from ..inspection.observed import ObservedData
 from ..inspection.surroundings import Surroundings, pooled
 from .blend import Blend, fitted_blend
@@ -50,11 +49,6 @@ class Panel:
         """How hard each cell is to fill."""
         return self.data.surroundings(self.coords)
 
-    @cached_property
-    def facts(self) -> Facts | None:
-        """What every prediction has to keep to."""
-        return self.data.facts
-
     def add(self, name: str, stage: Stage, values: np.ndarray) -> None:
         """Record a filler's values, which are in the data's units."""
         self.predictions[name], self.stages[name] = values, stage
@@ -81,7 +75,6 @@ class Panel:
         """The panel of the cells that were asked for."""
         wanted = self.wanted
         part = Panel(self.data, self.coords[:, wanted], np.arange(len(wanted)))
-        part.facts = None  # the predictions already keep to them
         part.around = self.around.take(wanted)
         for name, stage in self.stages.items():
             part.add(name, stage, self.predictions[name][wanted])
@@ -94,8 +87,6 @@ class Panel:
 
         def rank(name: str) -> float:
             cost = _PREFERENCE.index(self.stages[name])
-            if self.data.method_version == 2:
-                return cost * sparing
             return judge.loss(self.predictions[name]) * (1 + _NEAR_TIE * cost)
 
         ranked = {
@@ -108,7 +99,6 @@ class Panel:
         """Pool the cells of several panels of the same fillers."""
         coords = np.concatenate([part.coords for part in parts], axis=1)
         whole = Panel(parts[0].data, coords, np.arange(coords.shape[1]))
-        whole.facts = None
         whole.around = pooled([part.around for part in parts])
         for name, stage in parts[0].stages.items():
             whole.add(name, stage, np.concatenate([p.predictions[name] for p in parts]))

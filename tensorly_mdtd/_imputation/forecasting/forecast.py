@@ -1,13 +1,13 @@
 """Forecast from several earlier points, weigh the rules by that, and go on."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, cast
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..._api.checks import check_integer
-from ..._containers.labels import as_meant, describe_mode, is_time, mode_index
+from ..._containers.labels import Labels, as_meant, describe_mode, is_time, mode_index
 from ..._holdout.holdout import Holdout
 from ..._machine.memory import check_memory
 from ..blending.blend import Blend
@@ -15,13 +15,16 @@ from ..blending.blender import Blender, CellFills
 from ..blending.ensemble import Ensemble, validated
 from ..blending.panel import Fold, Panel
 from ..gappy_arrays import interpolated, or_else
-from ..inspection.facts import Facts
+from ..input_tensor import InputTensor
+from ..inspection.observed import ObservedData
+from ..inspection.patterns import keep_patterns
 from ..inspection.seasons import CALENDAR, periods_of, variogram_of
 from ..inspection.steps import places_of
 from ..inspection.surroundings import Surroundings
-from ..state import ImputerState
+from ..new_slices import new_data, new_fills
+from ..state import FilledTensor, ImputerState
 from .calendar import coming_labels, order_in_time
-from .rules import rules_for
+from .rules import LONGEST_HISTORY, rules_for
 
 # These keep a forecast to about a second.
 _MOST_ORIGINS, _MOST_CELLS = 24, 400_000
@@ -29,70 +32,70 @@ _MOST_ORIGINS, _MOST_CELLS = 24, 400_000
 _SHORTEST_HISTORY, _FEWEST_CELLS_IN_PHASE = 3, 500
 
 
-@dataclass(frozen=True)
-class Forecast:
-    """The fills of the coming slices of ``mode``, one step after another."""
-
-    state: ImputerState
-    mode: int
-    labels: Any
-    coords: np.ndarray  # of the fills, on the grid of the other modes
-    fills: CellFills
-    blender: Blender
-
-    def tensor(self, values: np.ndarray) -> Any:
-        """Values of the coming cells, in the type of the fitted tensor."""
-        state, steps = self.state, int(self.coords[self.mode].max()) + 1
-        layout, mode, labels = (
-            state.layout.with_mode(self.mode, steps),
-            self.mode,
-            self.labels,
-        )
-        array = np.empty(layout.shape)
-        array[tuple(self.coords)] = values
-        if layout.levels and mode < len(layout.levels.lengths):
-            levels, labels = layout.levels.continued(
-                state.tensor.inputs.labels, mode, steps, labels
-            )
-            layout = replace(layout, levels=levels)
-        array, mode = layout.off_grid(array), layout.mode_in_tensor(mode)
-        cells = np.indices(array.shape).reshape(array.ndim, -1)
-        array = state.limits.for_new_slices(mode)(array.ravel(), cells).reshape(
-            array.shape
-        )
-        return state.tensor.dense(array, {mode: labels})
-
-
-def forecast_of(state: ImputerState, steps: Any, mode: Any) -> Forecast:
-    """Continue the filled tensor along one mode."""
-    steps, mode = check_integer(steps, "steps"), _time_mode(state, mode)
-    history = _History(state, mode)
-    given = state.grid_labels
-    per_step, advice = 400.0 * history.rows.shape[1], "Ask for fewer steps."
+def forecast_of(
+    state: ImputerState,
+    steps: Any,
+    mode: Any,
+    newer: InputTensor | None,
+    level: float | None,
+) -> list[Any]:
+    """Continue the fitted tensor, or ``newer`` slices; or bound that at a ``level``."""
+    steps, mode = check_integer(steps, "steps"), time_mode(state, mode)
+    fitted = _History(state.data(), state.filled_array(), state.grid_labels, mode)
+    latest = fitted if newer is None else _newer_history(state, newer, mode)
+    if len(latest.rows) >= min(len(fitted.rows), LONGEST_HISTORY):
+        fitted = latest  # rules are best tried at the time of day of the forecast
+    per_step, advice = 400.0 * fitted.rows.shape[1], "Ask for fewer steps."
     check_memory(per_step * steps, "This forecast", advice)
-    labels = coming_labels(given.coords[mode], steps) if given else None
-    horizons = _horizons(state, mode, labels, steps)
+    labels = coming_labels(latest.labels, steps)
+    horizons = latest.horizons(labels, steps)
     check_memory(per_step * horizons[-1], "This forecast", advice)
-    rules, reach = list(rules_for(history.periods)), history.reach(int(horizons[-1]))
+    rules, reach = list(rules_for(fitted.periods)), fitted.reach(int(horizons[-1]))
     # Rules are cheap, and one that adds little near by may count far ahead.
-    ensemble = validated(rules, history.folds(reach), sparing=False) or Ensemble(
-        rules, Blender(Blend.of_one(rules[0].name)), history.data.units
+    ensemble = validated(rules, fitted.folds(reach), sparing=False) or Ensemble(
+        rules, Blender(Blend.of_one(rules[0].name)), fitted.data.units
     )
-    panel = history.panel(
-        len(history.rows), horizons, np.arange(history.rows.shape[1]), reach
+    fills = latest.continued(ensemble, horizons, reach)
+    layout = state.layout.with_mode(mode, steps)
+    if layout.levels and mode < len(layout.levels.lengths):
+        table = state.tensor.inputs.labels
+        levels, labels = layout.levels.continued(table, mode, steps, labels)
+        layout = replace(layout, levels=levels)
+    places = np.arange(len(fills.values)).reshape(steps, *fitted.slice_shape)
+    places, mode = (
+        layout.off_grid(np.moveaxis(places, 0, mode)),
+        layout.mode_in_tensor(mode),
     )
-    fills = ensemble.blender.fills(ensemble.run(panel))
-    ahead, coords = panel.coords[mode] - len(history.rows) + 1, panel.coords.copy()
-    coords[mode] = np.searchsorted(horizons, ahead)
-    # Beyond what could be validated, errors are taken to grow as a random walk's do.
-    usual = fills.usual_errors * np.maximum(ahead / reach, 1) ** 0.5
-    fills = fills._replace(usual_errors=usual).keeping(
-        history.facts(int(horizons[-1])), panel.coords
-    )
-    return Forecast(state, mode, labels, coords, fills, ensemble.blender)
+    fills, limits = fills.take(places.ravel()), state.limits.for_new_slices(mode)
+    if newer is not None:
+        limits = limits.given(newer.cells.array() < 0)
+    coming = FilledTensor(state.tensor, lambda _: fills, ensemble, limits)
+    cells = np.indices(places.shape).reshape(places.ndim, -1)
+    found = [coming.fill(cells)] if level is None else coming.interval(cells, level)
+    return [state.tensor.dense(v.reshape(places.shape), {mode: labels}) for v in found]
 
 
-def _time_mode(state: ImputerState, mode: Any) -> int:
+def _newer_history(state: ImputerState, newer: InputTensor, mode: int) -> "_History":
+    own = state.layout.mode_in_tensor(mode)
+    exists = state.limits.for_new_slices(own).exists
+    data = new_data(state, newer, own, exists, LONGEST_HISTORY)
+    if data is None or data.new_mode != mode:
+        raise ValueError("history must hold further times of the fitted series.")
+    filled, labels = data.source.copy(), newer.inputs.labels
+    gaps = np.isnan(filled)
+    filled[gaps] = new_fills(state, data, np.stack(np.nonzero(gaps))).values
+    if labels and data.layout.levels:
+        labels = data.layout.levels.labels(labels)
+    history, past = _History(data, filled, labels, mode), state.grid_labels
+    if past and is_time(old := past.coords[mode]) and is_time(history.labels):
+        # A few dates do not show the calendar.
+        old, own = as_meant(old), as_meant(history.labels)
+        history.labels = np.append(old[old < own.min()], own)
+    return history
+
+
+def time_mode(state: ImputerState, mode: Any) -> int:
+    """The mode of the grid along which to forecast."""
     layout, labels = state.layout, state.grid_labels
     if state.gap_fills is None:
         raise ValueError(
@@ -112,52 +115,28 @@ def _time_mode(state: ImputerState, mode: Any) -> int:
     raise ValueError(f"Say which mode is time, as in mode=0: {found}.")
 
 
-def _horizons(state: ImputerState, mode: int, labels: Any, steps: int) -> np.ndarray:
-    """How many rows of the grid each label lies ahead: Monday is three after Friday."""
-    ahead = np.arange(1, steps + 1)
-    given = state.grid_labels
-    step = state.layout.steps[mode]
-    if labels is None or not (given and step) or state.layout.rows[mode] is None:
-        return ahead
-    places = places_of(
-        np.concatenate([as_meant(np.asarray(given.coords[mode])), np.asarray(labels)])
-    )
-    if places is None:
-        return ahead
-    intervals = np.diff(places[-steps:], prepend=places[:-steps].max())
-    return np.cumsum(np.maximum(np.round(intervals / step), 1)).astype(int)
-
-
 class _History:
-    """The filled tensor without its units, as one row per step."""
+    """A filled tensor without its units, as one row per step."""
 
-    def __init__(self, state: ImputerState, mode: int) -> None:
-        data, self.layout, self.mode = state.data(), state.layout, mode
-        if (units := data.units).mode == mode:
-            centre, size = (
-                units.centres.mean(keepdims=True),
-                units.sizes.mean(keepdims=True),
-            )
-            units = replace(units, mode=None, centres=centre, sizes=size)
+    def __init__(
+        self, data: ObservedData, filled: Any, labels: Labels | None, mode: int
+    ) -> None:
+        units = data.units.pooled() if data.units.mode == mode else data.units
         self.data = replace(data, units=units, new_mode=mode)
-        labels, order = state.grid_labels, cast(Any, slice(None))
-        if labels is not None and self.layout.rows[mode] is None:
-            # The grid leaves rows as they are if they have atoms, or if a time repeats.
-            order = order_in_time(labels.coords[mode])
-        self._is_reordered = not np.array_equal(
-            steps := np.arange(self.layout.shape[mode]), steps[order]
-        )
+        self.layout, self.mode = data.layout, mode
+        self.labels = labels and labels.coords[mode]
+        # The grid leaves rows as they are if they have atoms, or if a time repeats.
+        as_given = self.layout.rows[mode] is None
+        self._order = order_in_time(self.labels) if as_given else slice(None)
         filled, observed = (
-            np.moveaxis(units.forward(values), mode, 0)[order]
-            for values in (state.filled_array(), data.source)
+            np.moveaxis(units.forward(values), mode, 0)[self._order]
+            for values in (filled, data.source)
         )
         self.slice_shape = filled.shape[1:]
         self.rows = or_else(interpolated(filled.reshape(len(filled), -1), 0), 0)
         self.observed = observed.reshape(len(filled), -1)
-        dated = labels is not None and is_time(labels.coords[mode])
-        self.periods = _likely_periods(
-            self.rows, self.layout.steps[mode] if dated else None
-        )
+        seconds = self.layout.steps[mode] if is_time(self.labels) else None
+        self.periods = _likely_periods(self.rows, seconds)
         # Forecasts are tried in the later half, and from at least one season.
         half = len(self.rows) - max(len(self.rows) // 2, 1)
         self._first = max(half, min(self.periods, default=0), _SHORTEST_HISTORY)
@@ -181,7 +160,7 @@ class _History:
         )
         shares = 1 / (2.0**kinds * len(columns) ** 0.5)
         panel = Panel(replace(self.data, source=history), coords, np.arange(len(ahead)))
-        ones, panel.facts = np.ones(len(ahead), int), None
+        ones = np.ones(len(ahead), int)
         panel.around = Surroundings(
             kinds, ones, series, shares, origin * ones, features
         )
@@ -206,14 +185,33 @@ class _History:
         ages = (len(self.rows) - origins) / len(self.rows)
         return np.exp(-3 * ages) / (distances + 0.1 * distances.mean() + 1e-12)
 
-    def facts(self, steps: int) -> Facts | None:
-        """What is plainly true of the series, with room for this many more steps."""
-        if self.mode != self.layout.time or self._is_reordered:
-            return None
-        widths = [(0, steps * (m == self.mode)) for m in range(len(self.layout.shape))]
-        return replace(
-            self.data, source=np.pad(self.data.source, widths, constant_values=np.nan)
-        ).facts
+    def horizons(self, coming: Any, steps: int) -> np.ndarray:
+        """How many rows of the grid each label lies ahead: Monday is 3 after Friday."""
+        step, places = self.layout.steps[self.mode], None
+        if coming is not None and step and self.layout.rows[self.mode] is not None:
+            places = places_of(np.concatenate([as_meant(self.labels), coming]))
+        if places is None:
+            return np.arange(1, steps + 1)
+        intervals = np.diff(places[-steps:], prepend=places[:-steps].max())
+        return np.cumsum(np.maximum(np.round(intervals / step), 1)).astype(int)
+
+    def continued(
+        self, ensemble: Ensemble, horizons: np.ndarray, reach: int
+    ) -> CellFills:
+        """The fills of the coming slices, one step after another."""
+        length, width = self.rows.shape
+        panel = self.panel(length, horizons, np.arange(width), reach)
+        fills = ensemble.blender.fills(ensemble.run(panel))
+        # Beyond what could be validated, errors are taken to grow as a random walk's.
+        growth = np.maximum(horizons.repeat(width) / reach, 1) ** 0.5
+        fills = fills._replace(usual_errors=fills.usual_errors * growth)
+        if self.mode != self.layout.time:
+            return fills
+        past = np.moveaxis(self.data.source, self.mode, 0)[self._order]
+        ahead = np.full((horizons[-1], *self.slice_shape), np.nan)
+        whole = np.moveaxis(np.concatenate([past, ahead]), 0, self.mode)
+        kept = keep_patterns(whole, self.layout, panel.coords, fills.values)
+        return fills._replace(values=kept)
 
     def reach(self, steps: int) -> int:
         """How many of these steps ahead the history is long enough to try."""

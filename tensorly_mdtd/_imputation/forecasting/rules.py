@@ -16,7 +16,7 @@ from ..blending.panel import Panel, Stage
 # Older seasons have drifted; but four weeks of days are searched for like ones.
 _MOST_SEASONS, _MOST_ANALOGUES = 8, 28
 # These keep an autoregression quick, as it is fitted anew at every origin.
-_MOST_COMPONENTS, _LONGEST_MEMORY, _MOST_STEPS = 8, 60, 2000
+_MOST_COMPONENTS, _LONGEST_MEMORY, LONGEST_HISTORY = 8, 60, 2000
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def _analogues(period: int, lag: int, history: np.ndarray, steps: int) -> np.nda
 
 def _autoregression(history: np.ndarray, steps: int) -> np.ndarray:
     """Continue each principal component by its own ``x_t = sum_k a_k x_(t-k)``."""
-    history = history[-_MOST_STEPS:]
+    history = history[-LONGEST_HISTORY:]
     level, order = history.mean(axis=0), min(len(history) // 4, _LONGEST_MEMORY)
     centred = history - level
     if order < 1:

@@ -12,14 +12,10 @@ from ..._data import Data, Observations, is_stored, observations_of, open_data
 from ..._data.dense import dense_data
 from ..gappy_arrays import interpolated, observed_mean, or_else, other_modes
 from ..scale import Scale
-from .facts import Facts
 from .graph import GraphSpectrum
 from .layout import Layout, folded
 from .surroundings import Surroundings, bare_surroundings, surroundings_of
 from .units import Units
-
-# A saved imputer fills new slices and forecasts by the method that it was fitted with.
-METHOD_VERSION = 3
 
 
 @dataclass(frozen=True)
@@ -35,7 +31,6 @@ class ObservedData:
     units: Units
     graphs: Mapping[int, GraphSpectrum]
     new_mode: int | None = None  # if these slices of it came after the fit
-    method_version: int = METHOD_VERSION
 
     @property
     def is_dense(self) -> bool:
@@ -120,12 +115,6 @@ class ObservedData:
         if self.new_mode is not None and not self.pools_slices:
             around = around._replace(kinds=around.kinds & ~(2**self.new_mode))
         return around
-
-    @cached_property
-    def facts(self) -> Facts | None:
-        """What is plainly true of the series, and so of their fills."""
-        known = self.is_dense and self.method_version > 2 and self.pools_slices
-        return Facts.of(self.source, self.layout) if known else None
 
     @property
     def n_series(self) -> int:

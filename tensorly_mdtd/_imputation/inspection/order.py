@@ -24,7 +24,6 @@ _SAMPLES_PER_SERIES = 4  # from which unordered columns are taken for the sample
 _SMOOTH = 0.5  # a roughness that is low for a handful of slices
 _MOST_CELLS = 100_000  # enough to test an order, and quick to shuffle
 _ENOUGH_PAIRS, _FURTHEST = 300, 4  # with fewer adjacent cells, further ones count too
-_CONTEXT = 128  # new dates that follow the fitted ones are filled beside this many
 
 
 def laid_out(
@@ -97,6 +96,7 @@ def on_fitted_steps(
     mode: int,
     fitted: Labels | None,
     past: np.ndarray,
+    context: int,
 ) -> tuple[np.ndarray, Layout]:
     """Space new slices by their labels, after any fitted ones that lie close before."""
     old, own = (each.naming(mode) if each else None for each in (fitted, labels))
@@ -109,7 +109,7 @@ def on_fitted_steps(
     alike = old.dtype.kind == own.dtype.kind
     if alike and (joint := as_numbers(np.concatenate([old, own]))) is not None:
         before = joint[len(old) :].min() - joint[: len(old)]
-        close = (before > 0) & (before <= _CONTEXT * step)
+        close = (before > 0) & (before <= context * step)
         earlier = np.flatnonzero(dated)[close]
         start = places[known].min()
         places[places < start] -= before[close].max(initial=0)  # rows with no label

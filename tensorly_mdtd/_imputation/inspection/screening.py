@@ -1,7 +1,6 @@
 """Cells that should not be believed, and gaps that should not be filled."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Collection
 
 import numpy as np
 
@@ -12,75 +11,62 @@ from ..._data import Observations
 from ..gappy_arrays import along, or_else, other_modes
 from .layout import Layout, folded, unfolded
 
-# What loggers and file formats write for "no reading".
-_CODE = re.compile(
-    r"-99(\.9+)?|-?(99+|88+|77+)[987](\.9+)?|-?3276[78]|65535|-?214748364[78]"
-)
-# An extreme value is no reading if it lies this many of the others' ranges from them.
-_APART_IF_A_CODE, _APART = 1, 20
-# Fewer cells or values show no range, and more extremes are a tail of the data.
-_FEWEST_CELLS, _FEWEST_DISTINCT, _MOST_SENTINELS = 8, 20, 4
+# A value is a code if the tail of its variable gives it less than this chance.
+_BY_CHANCE = 1 / 20
+_LIGHTEST_TAIL = 8  # the highest power by which that chance is taken to fall
+# A code of another variable need only lie this far out, in lengths of the tail.
+_APART = 0.1
+_FEWEST_CELLS, _MOST_CODES, _N_QUANTILES = 8, 3, 40
 # A spike stands this many upper-quartile steps beyond its neighbours.
 _SPIKE, _REACH = 6, 3
 
 
-def sentinels_among(values: np.ndarray) -> list[float]:
-    """The extreme values of one variable that look like codes for missing ones."""
-    distinct = np.unique(values[~np.isnan(values)])
+def _codes_among(values: np.ndarray, known: Collection[float]) -> list[float]:
+    """The extreme values of one variable that stand for missing readings.
+
+    A value that lies z lengths of the tail beyond the others has the chance
+    ``(1 + z) ** -power``. A tail may be heavy, but its values seldom repeat, so the
+    power grows with each repeat, as far as enough other values show the tail.
+    """
+    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
     found: list[float] = []
-    if np.count_nonzero(~np.isnan(values)) < _FEWEST_CELLS:
-        return []
-    for _ in range(_MOST_SENTINELS):
-        for low, high in _ways_to_trim(len(distinct)):
-            rest, ends = distinct[low:high], [*distinct[:low], *distinct[high:]]
-            if all(_is_sentinel(value, rest) for value in ends):
-                distinct, found = rest, [*found, *map(float, ends)]
+    for side in (1, -1) if counts.sum() >= _FEWEST_CELLS else ():
+        ordered = side * distinct[::side] / 2  # halves cannot overflow
+        # One code can hide another, so begin with the innermost.
+        for place in range(max(len(ordered) - _MOST_CODES, 2), len(ordered)):
+            value, edge = distinct[::side][place], ordered[place - 1]
+            gap, tail = ordered[place] - edge, edge - ordered[(place - 1) // 2]
+            # Zero is often a reading that repeats: of no rain, or of no power.
+            repeats = counts[::side][place] if value else 1
+            power = min(repeats, (place + 5) / 10, _LIGHTEST_TAIL)
+            least = (
+                _APART if value and value in known else _BY_CHANCE ** (-1 / power) - 1
+            )
+            if gap / least > tail:
+                found += distinct[::side][place:].tolist()
                 break
-        else:
-            break
     return found
 
 
-def _ways_to_trim(count: int) -> Iterator[tuple[int, int]]:
-    """One sentinel can hide another, so try leaving out two at a time as well."""
-    for low, high in ((1, 0), (0, 1), (1, 1), (2, 0), (0, 2)):
-        if count - low - high >= 2:
-            yield low, count - high
-
-
-def _is_sentinel(value: float, rest: np.ndarray) -> bool:
-    distance = max(rest[0] / 2 - value / 2, value / 2 - rest[-1] / 2)
-    width = rest[-1] / 2 - rest[0] / 2
-    if _CODE.fullmatch(f"{value:.6g}" if abs(value) < 1e6 else f"{value:.0f}"):
-        return distance > _APART_IF_A_CODE * width or value < 0 <= rest[0]
-    apart = distance / _APART > width
-    return apart and (len(rest) >= _FEWEST_DISTINCT or distance / 1e15 > width)
-
-
-def sentinel_cells(
-    values: np.ndarray, mode: int | None, usual: np.ndarray | None = None
+def code_cells(
+    values: np.ndarray,
+    mode: int | None,
+    usual: np.ndarray | None = None,
+    known: Collection[float] = (),
 ) -> np.ndarray:
-    """Flag sentinels in each slice of ``mode``, beside any ``usual_values`` of it."""
-    flags = np.zeros(values.shape, bool)
-    if (
-        usual is None
-        and mode is not None
-        and values.size < _FEWEST_CELLS * values.shape[mode]
-    ):
+    """Flag codes in each slice of ``mode``, beside any ``usual_values`` of it."""
+    if usual is None and values.size < _FEWEST_CELLS * values.shape[mode or 0]:
         mode = None  # the slices are too short to show their ranges
-    parts, marks = (
-        [a] if mode is None else np.moveaxis(a, mode, 0) for a in (values, flags)
-    )
-    for number, (part, mark) in enumerate(zip(parts, marks, strict=True)):
-        known = np.empty(0) if usual is None else usual[number]
-        if (
-            len(known)
-            and (np.isnan(part) | (known[0] <= part) & (part <= known[-1])).all()
-        ):
-            continue
-        if found := sentinels_among(np.append(part, known)):
-            mark[...] = np.isin(part, found) & ~np.isin(part, known)
-    return flags
+    parts = values[None] if mode is None else np.moveaxis(values, mode, 0)
+    usual = np.empty((len(parts), 0)) if usual is None else usual
+    both = [np.append(*pair) for pair in zip(parts, usual, strict=True)]
+    found = [_codes_among(part, known) for part in both]
+    if codes := {code for own in found for code in own}:
+        found = [_codes_among(part, {*known, *codes}) for part in both]
+    flags = np.zeros(parts.shape, bool)
+    for index in np.flatnonzero(list(map(len, found))):
+        flags[index] = np.isin(parts[index], np.setdiff1d(found[index], usual[index]))
+    return flags[0] if mode is None else np.moveaxis(flags, 0, mode)
 
 
 def usual_values(values: np.ndarray, mode: int | None) -> np.ndarray:
@@ -88,7 +74,7 @@ def usual_values(values: np.ndarray, mode: int | None) -> np.ndarray:
     rows = values.reshape(1, -1) if mode is None else np.moveaxis(values, mode, 0)
     rows = np.sort(rows.reshape(len(rows), -1))
     last = (~np.isnan(rows)).sum(axis=1, keepdims=True) - 1
-    places = last * np.linspace(0, 1, 2 * _FEWEST_DISTINCT)
+    places = last * np.linspace(0, 1, _N_QUANTILES)
     return np.take_along_axis(rows, places.astype(int), 1)
 
 
@@ -97,10 +83,11 @@ def screened(
     mode: int | None,
     labels: Labels | None,
     usual: np.ndarray | None = None,
+    known: Collection[float] = (),
 ) -> np.ndarray:
     """Blank the cells that look like codes for missing readings, and name them."""
-    flags = sentinel_cells(values, mode, usual)
-    _warn_of_sentinels(np.stack(np.nonzero(flags)), values[flags], labels)
+    flags = code_cells(values, mode, usual, known)
+    _warn_of_codes(np.stack(np.nonzero(flags)), values[flags], labels)
     return np.where(flags, np.nan, values)
 
 
@@ -109,12 +96,12 @@ def screened_sparse(
 ) -> tuple[Observations, np.ndarray]:
     """The same for a sparse tensor. The cells that were left out are returned too."""
     values = cells.values_at(coords := cells.listed_cells())
-    flags = sentinel_cells(values, None)
-    _warn_of_sentinels(coords[:, flags], values[flags], labels)
+    flags = code_cells(values, None)
+    _warn_of_codes(coords[:, flags], values[flags], labels)
     return cells.without(coords[:, flags]) if flags.any() else cells, coords[:, flags]
 
 
-def _warn_of_sentinels(
+def _warn_of_codes(
     coords: np.ndarray, found: np.ndarray, labels: Labels | None
 ) -> None:
     """Name the values, and the first cell that holds one."""

@@ -1,14 +1,15 @@
 """Whether the cells share one unit, and the scale on which errors are compared."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ..._backend.reductions import power_of_two
 from ..gappy_arrays import observed_mean, or_else, other_modes
 from ..scale import Scale
-from .layout import MOST_SERIES
+from .layout import MOST_SERIES, Layout
+from .transforms import Transforms
 
 # Slices are in different units if one lies this many deviations from zero and another
 # is far closer, or if n of them have spreads that differ n times, within these limits.
@@ -27,6 +28,18 @@ class Units(Scale):
     counts: bool = False
     zero_share: float = 0.0
     offset: bool = False  # whether some variable lies far from zero
+    transforms: Transforms = field(default_factory=Transforms)  # that came first
+
+    def transformed(self, values: np.ndarray, layout: Layout) -> np.ndarray:
+        """Put an array on the scales on which it is filled."""
+        time = next((mode for mode in layout.ordered if mode != self.mode), None)
+        return self.transforms.forward(values, time, self.centres)
+
+    def pooled(self) -> "Units":
+        """One unit for all the variables, as for further ones."""
+        centres, sizes = (a.mean(keepdims=True) for a in (self.centres, self.sizes))
+        shared = self.transforms.shared()
+        return replace(self, mode=None, centres=centres, sizes=sizes, transforms=shared)
 
 
 def units_of(values: np.ndarray, candidates: Sequence[int], table: bool) -> Units:
@@ -53,6 +66,19 @@ def units_of(values: np.ndarray, candidates: Sequence[int], table: bool) -> Unit
         zero_share=zero_share,
         offset=offset,
     )
+
+
+def transformed_units(
+    values: np.ndarray, layout: Layout, plain: Units, transforms: Transforms
+) -> Units:
+    """The units of the values once they are transformed."""
+    if not transforms.applied.any():
+        return plain
+    mode = transforms.mode
+    values = Units(mode, transforms=transforms).transformed(values, layout)
+    found = units_of(values, [] if mode is None else [mode], table=True)
+    mixed = found.mixed or not transforms.applied.all()
+    return replace(found, mixed=mixed, transforms=transforms)
 
 
 def likely_variables(values: np.ndarray) -> int | None:

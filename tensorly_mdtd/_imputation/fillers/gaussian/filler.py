@@ -11,10 +11,8 @@ from ...blending.filler import Filler, FittedSlices, Setup
 from ...blending.panel import Fold, Panel, Stage
 from ...gappy_arrays import observed_mean, or_else
 from ...inspection.layout import MOST_SERIES, Layout
-from .series import SeriesModel, Variant, learned_model, skewness
+from .series import SKEWED, SeriesModel, Variant, learned_model, skewness
 
-# Square roots are tried if the series' mean skewness is above this.
-_SKEWED = 0.4
 # A large tensor that is nearly all zeros is no Gaussian field.
 _MOSTLY_ZERO, _LARGE = 0.9, 200_000
 # Rounds of EM. From a good start a few will do, and small data can afford more.
@@ -101,7 +99,7 @@ def _variants(fold: Fold) -> Iterator[Variant]:
     rows = np.moveaxis(values, layout.series, -1).reshape(
         -1, layout.shape[layout.series]
     )
-    skewed = np.abs(skewness(rows[:: rows.size // 10**6 + 1])).mean() > _SKEWED
+    skewed = np.abs(skewness(rows[:: rows.size // 10**6 + 1])).mean() > SKEWED
     yield from (plain := [Variant(roots=True), Variant()][not skewed :])
     best = min(plain, key=lambda variant: fold.loss(Blend.of_one(variant.name)))
     for period in layout.periods[:1]:

@@ -14,6 +14,7 @@ from ...inspection.observed import ObservedData
 from ...scale import Scale
 from .field import Field, learned_field
 
+SKEWED = 0.4  # the skewness from which a series may get square roots
 _GROUP = 160  # series, where there are too many for one covariance
 # A basis is learned for a mode up to this length, given this many fibres per index.
 _LONGEST_LEARNED, _FIBRES_PER_INDEX = 512, 4
@@ -45,7 +46,8 @@ def _scale_of(series: np.ndarray, roots: bool) -> Scale:
     of units affects.
     """
     rows = series.reshape(-1, series.shape[-1])
-    sides = np.sign(skewness(rows).round(9)) * roots
+    skews = skewness(rows)
+    sides = np.sign(skews) * (np.abs(skews) > SKEWED) * roots
     ends = np.where(sides > 0, np.nanmin(rows, axis=0), np.nanmax(rows, axis=0))
     rows = Scale(-1, sides=sides, ends=ends).forward(rows)
     sizes = np.maximum(np.nanstd(rows, axis=0), 1e-9)

@@ -1,4 +1,4 @@
-"""Translate an imputer of format 2, whose tree named the classes of that release."""
+"""Translate imputers of formats 2 and 3. The first named its release's classes."""
 
 from typing import Any
 
@@ -38,30 +38,36 @@ _RENAMED: dict[str, tuple[str, dict[str, str]]] = {
 
 def upgraded(header: Node) -> Node:
     """The header as this release writes it, for the same arrays."""
-    old = _translated(header["imputer"])
+    if "record" in header["imputer"]:
+        header = {key: _translated(header[key]) for key in ("imputer", "parameters")}
+        header["imputer"] = _rearranged(header["imputer"])
+    old = header["imputer"]
+    if old.pop("method_version", None):
+        # The weights for new slices are learned again, for today's method.
+        old.pop("for_new_slices", None)
+        (old["gap_fills"] or {}).pop("bounds", None)
+    return header
+
+
+def _rearranged(old: Node) -> Node:
+    """Bring an imputer of format 2 to format 3."""
     trained, listed = old.pop("trained"), old.pop("listed")
-    units, extensions = old.pop("units"), old.pop("extensions")["items"]
-    simple = _simple_fillers(trained, old, dense=listed is not None)
-    old |= {
+    del old["extensions"]
+    fillers = _simple_fillers(trained, old, dense=listed is not None)
+    # Rows for new slices were fitted by least squares, whatever the model's loss.
+    members = [{**member, "row_loss": "squared"} for member in trained["members"]]
+    fillers += [{"type": "cp", "members": members}, *map(_field, trained["gaussians"])]
+    ensemble = {"type": "ensemble", "fillers": fillers, "units": old.pop("units")}
+    tensor = old.pop("given")
+    return old | {
         "type": "imputer",
         "method_version": 2,
-        "tensor": old.pop("given"),
-        "ensemble": _ensemble(simple, trained, {**trained, "units": units}),
+        "tensor": tensor,
+        "ensemble": {**ensemble, "weighting": trained["weighing"]},
         "gap_fills": listed and listed["estimates"],
         "mean_weights": trained["shares"],
         "validation": trained["validation"],
-        "for_new_slices": {
-            "type": "dict",
-            "items": [
-                [
-                    mode,
-                    _ensemble(_carried_on(simple, old["layout"], mode), trained, part),
-                ]
-                for mode, part in extensions
-            ],
-        },
     }
-    return {"imputer": old, "parameters": _translated(header["parameters"])}
 
 
 def _translated(entry: Any) -> Any:
@@ -113,38 +119,8 @@ def _simple_fillers(trained: Node, imputer: Node, dense: bool) -> list[Node]:
     return fillers
 
 
-def _carried_on(simple: list[Node], layout: Node, mode: int) -> list[Node]:
-    """Those that ran on new slices of a mode."""
-    pooling = (
-        () if mode in layout["ordered"]["items"] else ("sum_of_means", "anomalies")
-    )
-    own_graph = {"type": "neighbours", "mode": mode}
-    return [f for f in simple if f["type"] not in pooling and f != own_graph]
-
-
-def _ensemble(simple: list[Node], trained: Node, part: Node) -> Node:
-    """``part`` is the fit's own record, or that of the new slices of a mode."""
-    noises = part.get("noises", [0.0] * len(trained["members"]))
-    # Rows for new slices were fitted by least squares, whatever the model's loss.
-    members = [
-        {**member, "row_loss": "squared", "noise": noise}
-        for member, noise in zip(trained["members"], noises, strict=True)
-    ]
-    fillers = [*simple, {"type": "cp", "members": members}]
-    for number, old in enumerate(part["gaussians"]):
-        model = {key: old[key] for key in ("modes", "kept", "groups", "fields")}
-        model |= {"type": "series", "period": old["variant"]["period"]}
-        model["scale"] = {**old["standard"], "mode": -1}
-        fillers.append({"type": "gaussian", "variant": old["variant"], "model": model})
-        if "mode" in part:
-            kept = list(old["kept"]["items"])
-            kept[old["modes"]["items"].index(part["mode"])] = None
-            model["kept"] = {"type": "tuple", "items": kept}
-            fillers[-1] |= {"start": part["start"], "level": part["levels"][number]}
-    weighting, units = part["weighing"], part["units"]
-    return {
-        "type": "ensemble",
-        "fillers": fillers,
-        "weighting": weighting,
-        "units": units,
-    }
+def _field(old: Node) -> Node:
+    model = {key: old[key] for key in ("modes", "kept", "groups", "fields")}
+    model |= {"type": "series", "period": old["variant"]["period"]}
+    model["scale"] = {**old["standard"], "mode": -1}
+    return {"type": "gaussian", "variant": old["variant"], "model": model}

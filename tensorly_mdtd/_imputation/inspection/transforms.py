@@ -1,0 +1,156 @@
+"""Variables that are filled as logarithms, or as angles on a circle."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..gappy_arrays import along, interpolated, observed_mean, or_else, other_modes
+
+_TURNS = 360.0, 2 * math.pi
+_NEAR_THE_CUT = 0.05  # of a turn, which angles must reach from both sides
+_WINDOW = 5  # steps whose mean direction a series follows round the circle
+_TOGETHER = 0.75  # a mean cosine that two unrelated series would not reach
+# The log likelihood, per cell, that a scale must gain to be worth a try.
+_LOG_GAIN, _CIRCLE_GAIN = 0.05, 0.1
+_FEWEST_CELLS, _MOST_CELLS = 20, 100_000
+
+
+@dataclass(frozen=True)
+class Transforms:
+    """For each slice of ``mode``, or alike for all. A zero stands for no transform.
+
+    A logarithm turns straight at its knee, far below the data, so that a later zero or
+    negative reading has one too.
+    """
+
+    mode: int | None = None
+    knees: np.ndarray = field(default_factory=lambda: np.zeros(1))  # of logarithms
+    turns: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    origins: np.ndarray = field(default_factory=lambda: np.zeros(1))  # of the turns
+
+    @property
+    def names(self) -> list[str]:
+        """Each slice's transform."""
+        kinds = [self.knees > 0, self.turns > 0]
+        return np.select(kinds, ["log", "circle"], "none").tolist()
+
+    @property
+    def applied(self) -> np.ndarray:
+        """Flags the slices that have one."""
+        return (self.knees > 0) | (self.turns > 0)
+
+    @classmethod
+    def proposed(cls, values: np.ndarray, mode: int | None, time: int | None) -> Self:
+        """Those under which a cell is likelier, given the two beside it."""
+        if time is None or time == mode:
+            time = max(
+                other_modes(values.ndim, -1 if mode is None else mode),
+                key=values.shape.__getitem__,
+            )
+        moved = values[None] if mode is None else np.moveaxis(values, mode, 0)
+        axis = time - (mode is not None and time > mode)
+        found = [_transform(np.moveaxis(part, axis, -1).ravel()) for part in moved]
+        return cls(mode, *np.array(found).T)
+
+    def shared(self) -> "Transforms":
+        """What all the slices have in common, which further ones then get too."""
+        alike = self.turns.min() == self.turns.max()
+        parts = self.knees.min(), self.turns[0] * alike, self.origins[0]
+        return Transforms(None, *np.array(parts)[:, None])
+
+    def forward(
+        self, values: np.ndarray, time: int | None, centres: np.ndarray
+    ) -> np.ndarray:
+        """Take logarithms, and unwrap angles along ``time``, about the ``centres``."""
+        if not self.applied.any():
+            return values
+        knees, turns, centres = (
+            along(part, self.mode or 0, values.ndim)
+            for part in (self.knees, self.turns, centres)
+        )
+        scales = np.where(knees > 0, knees, 1)
+        logs = np.arcsinh(values / (2 * scales)) + np.log(scales)
+        values = np.where(knees > 0, logs, values)
+        if not turns.any():
+            return values
+        radians = 2 * np.pi / np.where(turns > 0, turns, np.inf)
+        rest = other_modes(values.ndim, -1 if self.mode is None else self.mode)
+        phasors = np.where(turns > 0, np.exp(1j * radians * values), np.nan)
+        if time is None:
+            track = np.angle(or_else(observed_mean(phasors, rest), 1))
+        else:
+            # Series that go round together must be unwrapped alike, to stay alike.
+            common = _track(
+                observed_mean(phasors, other_modes(values.ndim, time)), time
+            )
+            agreement = observed_mean(np.cos(np.angle(phasors) - common), time)
+            track = np.where(agreement > _TOGETHER, common, _track(phasors, time))
+        values = values + turns * np.round((track - radians * values) / (2 * np.pi))
+        drift = observed_mean(values, rest) - centres
+        return values - turns * np.round(or_else(radians * drift, 0) / (2 * np.pi))
+
+    def is_log(self, slices: np.ndarray) -> np.ndarray:
+        """Flag the cells, given by their slices, that are logarithms."""
+        return self.knees.take(slices, mode="clip") > 0
+
+    def backward(self, values: np.ndarray, slices: np.ndarray) -> np.ndarray:
+        """Undo the logarithms of some cells. Angles stay unwrapped."""
+        logs, values = self.is_log(slices), values.copy()
+        knees = self.knees.take(slices[logs], mode="clip")
+        above = (values[logs] - np.log(knees)).clip(-300, 300)
+        values[logs] = 2 * knees * np.sinh(above)
+        return values
+
+    def wrapped(self, values: np.ndarray, slices: np.ndarray) -> np.ndarray:
+        """Bring the angles among some cells into the turn that the data uses."""
+        turns, origins = (
+            a.take(slices, mode="clip") for a in (self.turns, self.origins)
+        )
+        inside = origins + (values - origins) % np.where(turns > 0, turns, 1)
+        return np.where(turns > 0, inside, values)
+
+    def differences(
+        self, one: np.ndarray, other: np.ndarray, slices: np.ndarray
+    ) -> np.ndarray:
+        """``one - other``, which for angles is the short way round."""
+        return _shortest(one - other, self.turns.take(slices, mode="clip"))
+
+
+def _track(phasors: np.ndarray, time: int) -> np.ndarray:
+    """The mean direction nearby, unwrapped."""
+    bridged = or_else(interpolated(phasors, time), 0)
+    return np.unwrap(np.angle(uniform_filter1d(bridged, _WINDOW, time)), axis=time)
+
+
+def _shortest(differences: np.ndarray, turns: np.ndarray | float) -> np.ndarray:
+    return differences - turns * np.round(differences / np.where(turns, turns, np.inf))
+
+
+def _transform(series: np.ndarray) -> tuple[float, float, float]:
+    """One variable's knee, turn and origin."""
+    values = series[~np.isnan(series)]
+    lowest, highest = values.min(initial=np.inf), values.max(initial=-np.inf)
+    if len(values := values[:_MOST_CELLS]) < _FEWEST_CELLS:
+        return 0, 0, 0
+    plain = _log_likelihood(np.diff(values))
+    for turn in _TURNS:
+        origin = -turn / 2 * (lowest < 0)
+        margins = np.array([lowest - origin, origin + turn - highest]) / turn
+        if (margins > -1e-6).all() and (margins < _NEAR_THE_CUT).all():
+            gain = _log_likelihood(_shortest(np.diff(values), turn)) - plain
+            return (0, turn, origin) if gain > _CIRCLE_GAIN else (0, 0, 0)
+    if lowest <= 0:
+        return 0, 0, 0
+    # Each has its Jacobian. Square roots are left to the fillers, which try them too.
+    logs, level = np.log(values), np.log(values).mean()
+    roots = _log_likelihood(np.diff(2 * values**0.5)) - level / 2
+    gain = _log_likelihood(np.diff(logs)) - level - max(plain, roots)
+    return (lowest / 100 if gain > _LOG_GAIN else 0), 0, 0
+
+
+def _log_likelihood(steps: np.ndarray) -> float:
+    """Per cell, under a Laplace law about the midpoint of its neighbours."""
+    return -math.log(np.abs(np.diff(steps)).mean() + 1e-300)
