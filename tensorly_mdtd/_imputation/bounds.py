@@ -2,6 +2,8 @@
 
 import datetime
 import numbers
+import re
+import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -9,11 +11,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._api.checks import check_integer, preview
-from .._api.optional import require
+from .._api.optional import is_instance, require
 from .._api.types import TensorLike
 from .._arguments.inputs import unlabelled_mask
-from .._containers.carriers import with_gaps_as_nan
+from .._containers.carriers import as_array, with_gaps_as_nan
 from .._containers.labels import Labels, alignment, is_time, labels_of
+from .._containers.labels.containers import find
 from .._data.masks import as_boolean
 from .gappy_arrays import nearest_observed, or_else
 from .inspection.layout import Layout
@@ -59,6 +62,15 @@ class FillLimits:
         shared = tuple(mode for mode, n in enumerate(self.floor.shape) if n == 1)
         lifted = np.array(negative, ndmin=self.floor.ndim).any(shared, keepdims=True)
         return replace(self, floor=np.where(lifted, -np.inf, self.floor))
+
+    def within_dtypes(self, tensor: Any) -> "FillLimits":
+        """Keep Booleans and unsigned integers to their ranges."""
+        ends = np.array([_range_of(dtype) for dtype in _dtypes(tensor)]).T
+        lower, upper = (np.array(end, ndmin=self.lower.ndim) for end in ends)
+        if np.isinf(lower).all():
+            return self
+        lower, upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)
+        return replace(self, lower=lower, upper=upper)
 
     def lifted_at(self, coords: np.ndarray) -> "FillLimits":
         """Lift the floor of the variables of these cells."""
@@ -110,6 +122,32 @@ def read_limits(
         _broadcasting(exists, shape, "where"),
         floor,
     )
+
+
+def check_not_categorical(tensor: Any, values: np.ndarray | None) -> None:
+    """Refuse gaps among categories, as a fill would fall between them."""
+    for column, dtype in enumerate(_dtypes(tensor)):
+        is_categorical = str(dtype).startswith(("category", "dictionary"))
+        if is_categorical and values is not None and np.isnan(values[:, column]).any():
+            raise TypeError(
+                f"Column {column} of tensor is categorical and has gaps, but fills are "
+                "numbers on a scale. Drop it, fill it by ffill, or convert it to float."
+            )
+
+
+def _dtypes(tensor: Any) -> list[Any]:
+    """That of each column of a table, or else the one."""
+    container = found.container if (found := find(tensor)) else None
+    if is_instance(container, "pandas", "DataFrame", "Series"):
+        return list(sys.modules["pandas"].DataFrame(container).dtypes)
+    return [as_array(tensor, "tensor").dtype]
+
+
+def _range_of(dtype: Any) -> tuple[float, float]:
+    name = str(dtype).lower().removeprefix("torch.")
+    if bits := re.match(r"uint(\d+)", name):
+        return 0, 2.0 ** int(bits[1]) - 1
+    return (0, 1) if name.startswith("bool") else (-np.inf, np.inf)
 
 
 def steps_in(max_gap: Any, layout: Layout, labels: Labels | None) -> int:

@@ -22,7 +22,7 @@ from .._backend.arrays import to_numpy
 from .._backend.precision import full_precision
 from .._containers.carriers import owned
 from .._model import DictionaryCPTensor
-from .bounds import Bounds, MaxGap, read_limits
+from .bounds import Bounds, MaxGap, check_not_categorical, read_limits
 from .fit import fitted_state
 from .forecasting.forecast import forecast_of, time_mode
 from .input_tensor import InputTensor
@@ -144,6 +144,8 @@ class MDTDImputer(Estimator):
         options, rng = self._options(), check_random_state(self.random_state)
         check_options(given, options)
         limits = read_limits(self.bounds, self.where, given.shape, given.inputs.labels)
+        limits = limits.within_dtypes(given.template)
+        check_not_categorical(given.template, given.values)
         if needed:
             self._adopt(
                 fitted_state(
@@ -156,6 +158,8 @@ class MDTDImputer(Estimator):
         return check_choice(self.lazy, "lazy", (True, False)) or self.out is not None
 
     def _filled_in_blocks(self, tensor: Any, mask: Any) -> Any:
+        if self.max_gap is not None:
+            raise ValueError("max_gap needs the tensor in memory: drop lazy and out.")
         mask = self.mask if mask is None else mask
         filled, sampled = filled_in_blocks(self, tensor, mask)
         self._adopt(sampled)
@@ -184,7 +188,9 @@ class MDTDImputer(Estimator):
 
     def _matched(self, tensor: Any, mask: Any, mode: Any) -> MatchedTensor:
         state, usual_mask = self._fitted("_state"), self._parameters()["mask"]
-        return matched(state, tensor, mask, usual_mask, mode, self._refitted)
+        match = matched(state, tensor, mask, usual_mask, mode, self._refitted)
+        check_not_categorical(match.given.template, match.given.values)
+        return match
 
     def _refitted(self, rows: InputTensor) -> FilledTensor:
         warn(

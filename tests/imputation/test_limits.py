@@ -5,6 +5,8 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 import sparse
 from series import gaps_in, lines, rmse, sensors
@@ -58,6 +60,29 @@ def test_a_declared_bound_is_hard():
     imputer = MDTDImputer(bounds=(0, None), random_state=0)
     assert imputer.fit_transform(truth.mask(hidden)).hill.min() == 0
     assert imputer.interval(0.9)[0].hill.min() == 0
+
+
+@pytest.mark.parametrize("convert", [lambda t: t, pl.from_pandas, pa.table])
+def test_the_range_of_a_dtype_is_hard(convert):
+    truth, hidden = cold_snap()
+    given = truth.assign(hill=truth.hill.clip(0).round(), warm=truth.hill > 8)
+    given = given.astype({"hill": "UInt8", "warm": "boolean"}).mask(
+        hidden[:, [0, 1, 2, 0]]
+    )
+    imputer = MDTDImputer(random_state=0).fit(convert(given.reset_index(drop=True)))
+    lower, upper = (np.asarray(end, float) for end in imputer.interval(0.9))
+    assert lower[:, [0, 3]].min() == 0 and upper[:, 3].max() == 1
+
+
+@pytest.mark.parametrize("convert", [lambda t: t, pa.table])
+def test_gaps_among_categories_are_refused(convert):
+    table = sensors(96, 2).reset_index(drop=True).assign(gear=np.arange(96) // 32 * 3)
+    table = table.astype({"gear": "category"})
+    imputer = MDTDImputer(**QUICK).fit(convert(table))
+    table.iloc[40, 2] = np.nan
+    for fill in (impute, imputer.transform):
+        with pytest.raises(TypeError, match="categor"):
+            fill(convert(table))
 
 
 def test_real_rain_gets_no_negative_fill_and_no_closed_interval():
