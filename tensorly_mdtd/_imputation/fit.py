@@ -15,7 +15,7 @@ from .blending.filler import Filler, Setup
 from .blending.panel import Fold, Panel, Stage
 from .bounds import FillLimits, steps_in
 from .fillers import proposed_fillers
-from .fillers.lines import Interpolation
+from .fillers.simple import Interpolation
 from .input_tensor import InputTensor
 from .options import Options
 from .preparation import Inspection, floor_of, prepared, unfillable_slices

@@ -18,7 +18,7 @@ def observed_mean(values: np.ndarray, modes: int | tuple[int, ...]) -> np.ndarra
     seen = ~np.isnan(values)
     counts = seen.sum(modes, keepdims=True)
     totals = np.where(seen, values, 0).sum(modes, keepdims=True)
-    return totals / np.where(counts > 0, counts, np.nan)
+    return np.where(counts > 0, totals / counts.clip(1).astype(float), np.nan)
 
 
 def or_else(values: np.ndarray, fallback: np.ndarray | float) -> np.ndarray:

@@ -16,7 +16,7 @@ from .blending.ensemble import Ensemble, validated
 from .blending.filler import FittedSlices
 from .blending.panel import Fold, Panel, Stage
 from .bounds import FillLimits
-from .fillers.lines import Interpolation
+from .fillers.simple import Interpolation
 from .input_tensor import InputTensor
 from .inspection.layout import Layout
 from .inspection.observed import ObservedData

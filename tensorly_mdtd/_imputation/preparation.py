@@ -21,8 +21,7 @@ from .blending.filler import Filler, Setup
 from .blending.panel import Fold
 from .bounds import FillLimits
 from .fillers.gaussian.filler import GaussianField
-from .fillers.lines import Interpolation
-from .fillers.means import SumOfMeans
+from .fillers.simple import Interpolation, SumOfMeans
 from .gappy_arrays import along, other_modes
 from .input_tensor import InputTensor
 from .inspection.graph import graph_of

@@ -46,6 +46,9 @@ def upgraded(header: Node) -> Node:
         # The weights for new slices are learned again, for today's method.
         old.pop("for_new_slices", None)
         (old["gap_fills"] or {}).pop("bounds", None)
+        fillers = old["ensemble"]["fillers"]
+        # This one learned nothing, and the fills that it had a part in are saved.
+        fillers[:] = [filler for filler in fillers if filler["type"] != "anomalies"]
     return header
 
 
@@ -104,16 +107,11 @@ def _simple_fillers(trained: Node, imputer: Node, dense: bool) -> list[Node]:
     """These were not saved, but ran wherever any filler but CP had been tried."""
     fillers: list[Node] = []
     if dense and {name for name, _ in trained["shares"]["items"]} != {"cp"}:
-        ordered = imputer["layout"]["ordered"]["items"]
-        modes = {
-            "interpolation": ordered[:3],
-            "anomalies": ordered[:1],
-            "neighbours": [mode for mode, _ in imputer["graphs"]["items"]],
-        }
-        fillers = [
-            {"type": kind, "mode": mode} for kind in modes for mode in modes[kind]
-        ]
-        fillers.insert(0, {"type": "sum_of_means"})
+        ordered = imputer["layout"]["ordered"]["items"][:3]
+        lines = [{"type": "interpolation", "mode": mode} for mode in ordered]
+        graphs = imputer["graphs"]["items"]
+        near = [{"type": "neighbours", "mode": mode} for mode, _ in graphs]
+        fillers = [{"type": "sum_of_means"}, *lines, *near]
     if trained["means"] is not None:
         fillers.append({"type": "product_of_means", "vectors": trained["means"]})
     return fillers

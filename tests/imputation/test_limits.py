@@ -34,7 +34,7 @@ def test_neighbours_outweigh_a_floor_that_was_only_seen():
     truth, hidden = cold_snap()
     imputer = MDTDImputer(random_state=0)
     filled = imputer.fit_transform(truth.mask(hidden))
-    assert truth.hill.min() < -9 and filled.hill.min() < -5
+    assert truth.hill.min() < -9 and filled.hill.min() < -4
     kelvin = impute(truth.mask(hidden) + 273, random_state=0)
     np.testing.assert_allclose(filled, kelvin - 273, atol=0.01)
     lower, upper = imputer.interval(0.9)

@@ -8,13 +8,13 @@ import scipy.fft
 import scipy.linalg
 from series import drifting, gaps_in
 
+from tensorly_mdtd import MDTDImputer
 from tensorly_mdtd._imputation.blending.blend import _best_weights
 from tensorly_mdtd._imputation.fillers.gaussian.bands import banded_axes
 from tensorly_mdtd._imputation.fillers.gaussian.field import Field, learned_field
 from tensorly_mdtd._imputation.fillers.gaussian.series import _window
 from tensorly_mdtd._imputation.gappy_arrays import interpolated
 from tensorly_mdtd._imputation.inspection.graph import graph_of
-from tensorly_mdtd._imputation.inspection.order import layout_of
 from tensorly_mdtd._imputation.inspection.seasons import periods_of
 from tensorly_mdtd.dictionaries import graph_fourier, spatial
 
@@ -152,6 +152,7 @@ def test_noise_has_no_order_and_a_drift_no_period(seed):
     noise = rng.normal(size=(40, 1, 1)) * rng.normal(size=(1, 30, 1)) + rng.normal(
         size=(40, 30, 20)
     )
-    assert layout_of(noise, [None] * 3, None).ordered == ()
-    found = layout_of(drifting(rng, (900, 12)), [None] * 2, None)
-    assert (found.ordered, found.periods) == ((0,), ())
+    imputer = MDTDImputer(rank=1, local=False, n_init=1, n_iter_max=1, random_state=0)
+    assert imputer.fit(noise).settings_["ordered_modes"] == ()
+    found = imputer.fit(drifting(rng, (900, 12))).settings_
+    assert (found["ordered_modes"], found["periods"]) == ((0,), ())

@@ -383,8 +383,12 @@ def test_a_code_does_not_decide_the_automatic_dictionary():
 
 def test_a_graph_is_used_when_it_is_joined_to_other_atoms(tmp_path):
     atoms = concatenate(graph_fourier(nx.path_graph(6)), identity(6))
-    imputer = MDTDImputer({1: atoms}, **QUICK).fit(GAPPY.to_numpy())
-    assert "neighbours_1" in imputer.errors_
+    chain = drifting(np.random.default_rng(0), (200, 6)).cumsum(axis=1)
+    silent = np.broadcast_to(np.arange(6) == 4, chain.shape)
+    imputer = MDTDImputer({1: atoms}, **QUICK)
+    filled, others = imputer.fit_transform(chain, ~silent), chain[:, ~silent[0]]
+    blind = others.mean(axis=1, keepdims=True)
+    assert rmse(filled, chain, silent) < 0.8 * rmse(blind, chain, silent)
     save(tmp_path / "model", imputer.models_[0])
     assert load(tmp_path / "model").dictionaries[1].has_graph
     assert not concatenate(identity(6), identity(6)).has_graph

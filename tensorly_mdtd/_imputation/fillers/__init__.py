@@ -4,16 +4,14 @@ from ..blending.filler import Filler, Setup
 from .cp.filler import CPModels
 from .gaussian.filler import GaussianField
 from .levels import SliceLevels
-from .lines import Anomalies, Interpolation, Neighbours
-from .means import ProductOfMeans, SumOfMeans
 from .similar_rows import SimilarRows
+from .simple import Interpolation, Neighbours, ProductOfMeans, SumOfMeans
 from .surfaces import Surface
 
 # Each kind of filler, by its name in saved files.
 FILLERS: dict[str, type[Filler]] = {
     "sum_of_means": SumOfMeans,
     "interpolation": Interpolation,
-    "anomalies": Anomalies,
     "neighbours": Neighbours,
     "surface": Surface,
     "product_of_means": ProductOfMeans,

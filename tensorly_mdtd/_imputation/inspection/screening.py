@@ -16,6 +16,7 @@ _BY_CHANCE = 1 / 20
 _LIGHTEST_TAIL = 8  # the highest power by which that chance is taken to fall
 # A code of another variable need only lie this far out, in lengths of the tail.
 _APART = 0.1
+_FEWEST_IN_A_TAIL = 20  # with fewer distinct values, their whole range is the tail
 _FEWEST_CELLS, _MOST_CODES, _N_QUANTILES = 8, 3, 40
 # A spike stands this many upper-quartile steps beyond its neighbours.
 _SPIKE, _REACH = 6, 3
@@ -35,7 +36,8 @@ def _codes_among(values: np.ndarray, known: Collection[float]) -> list[float]:
         # One code can hide another, so begin with the innermost.
         for place in range(max(len(ordered) - _MOST_CODES, 2), len(ordered)):
             value, edge = distinct[::side][place], ordered[place - 1]
-            gap, tail = ordered[place] - edge, edge - ordered[(place - 1) // 2]
+            middle = (place - 1) // 2 if place >= _FEWEST_IN_A_TAIL else 0
+            gap, tail = ordered[place] - edge, edge - ordered[middle]
             # Zero is often a reading that repeats: of no rain, or of no power.
             repeats = counts[::side][place] if value else 1
             power = min(repeats, (place + 5) / 10, _LIGHTEST_TAIL)
