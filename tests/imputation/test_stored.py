@@ -190,6 +190,32 @@ def test_options_may_name_the_modes_of_a_stored_cube():
     assert imputer.models_[0].report.non_negative == (1,)
 
 
+def smooth_cube():
+    """A field of rank 2 that changes slowly along its first mode."""
+    rng = np.random.default_rng(1)
+    waves = np.sin(np.arange(60)[:, None] / [7, 11])
+    return full((np.ones(2), [waves, *(rng.uniform(0.5, 1, (n, 2)) for n in (30, 28))]))
+
+
+def test_a_cube_of_north_winds_is_filled_on_the_circle():
+    truth = np.random.default_rng(0).normal(25 * smooth_cube(), 3) % 360
+    filled = impute(gappy(truth), lazy=True, **QUICK).compute()
+    assert 0 <= filled.min() <= filled.max() <= 360
+    assert np.abs((filled - truth + 180) % 360 - 180).max() < 20
+
+
+def test_a_cube_of_growth_is_filled_as_logarithms():
+    logs = np.random.default_rng(0).normal(4 * smooth_cube(), 0.1)
+    filled = impute(np.exp(gappy(logs)), lazy=True, **QUICK)
+    assert rmse(np.log(filled), logs, np.isnan(gappy(logs))) < 0.12
+
+
+def test_stored_booleans_are_filled_within_their_range():
+    flags, seen = CUBE > 0, ~np.isnan(gappy(CUBE))
+    filled = impute(flags, mask=seen, lazy=True, **QUICK).compute()
+    assert (filled.min(), filled.max()) == (0, 1)
+
+
 def test_plain_modes_stay_plain():
     imputer = MDTDImputer([None, None], lazy=True, **QUICK)
     imputer.fit_transform(gappy(TABLE))

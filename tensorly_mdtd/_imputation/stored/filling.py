@@ -13,7 +13,7 @@ from ..._containers.carriers import settled_exactly
 from ..._containers.labels import check_coordinates, like, mode_index
 from ..._machine.threads import serial_blas
 from ...dictionaries._dictionary import implies_order
-from ..bounds import read_limits
+from ..bounds import FillLimits, check_not_categorical, read_limits
 from ..input_tensor import as_matrix
 from ..preparation import open_modes
 from ..state import ImputerState
@@ -30,9 +30,12 @@ def filled_in_blocks(imputer: Any, tensor: Any, mask: Any) -> tuple[Any, Imputer
     inputs = read_inputs(values, entries, seen, labels)
     given = as_dask(values, unlabelled_mask(seen, inputs.labels))
     kept = (..., 0) if labels else ...  # a series loses its second mode again
+    limits = read_limits(imputer.bounds, imputer.where, given.shape, inputs.labels)
+    limits = limits.within_dtypes(tensor)
+    check_not_categorical(tensor, given)
     if out is not None:
         array, order = checked_out(out, given[kept], tensor, mask)
-    filled, sampled = _filled(imputer, given, inputs, entries)
+    filled, sampled = _filled(imputer, given, inputs, entries, limits)
     if out is not None:
         write(array, order.of_values(filled[kept]), order.of_values(given[kept]))
         return out, sampled._state
@@ -40,10 +43,11 @@ def filled_in_blocks(imputer: Any, tensor: Any, mask: Any) -> tuple[Any, Imputer
     return filled[kept] if from_frame else like(tensor, filled[kept]), sampled._state
 
 
-def _filled(imputer: Any, given: Any, inputs: Inputs, entries: Any) -> tuple[Any, Any]:
+def _filled(
+    imputer: Any, given: Any, inputs: Inputs, entries: Any, limits: FillLimits
+) -> tuple[Any, Any]:
     """The fill of a Dask array, and the imputer that was fitted to its sample."""
     da, mode = dask_array(), long_mode(inputs)
-    limits = read_limits(imputer.bounds, imputer.where, given.shape, inputs.labels)
     lower, upper, exists = limits.lower, limits.upper, limits.exists
     array = given if exists.all() else da.where(exists, given, np.nan)
     if not exists.any():
@@ -51,10 +55,11 @@ def _filled(imputer: Any, given: Any, inputs: Inputs, entries: Any) -> tuple[Any
     sample, rows = sample_of(array, mode)
     # New slices cannot have limits of their own, so they get the widest at first.
     along = () if mode is None else mode
-    widest = lower.min(along, keepdims=True), upper.max(along, keepdims=True)
+    stated = np.where(limits.floor == 0, np.nan, lower)
+    widest = stated.min(along, keepdims=True), upper.max(along, keepdims=True)
     sampled = type(imputer)(**imputer.get_params()).set_params(
         dictionaries=_atoms_of_sample(inputs, entries, sample.shape),
-        bounds=[taken(np.where(np.isinf(end), np.nan, end), rows) for end in widest],
+        bounds=[taken(end, rows) for end in widest],
         where=taken(exists.any(along, keepdims=True), rows),
         **_by_number(imputer, inputs),
         mask=None,

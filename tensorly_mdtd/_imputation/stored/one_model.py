@@ -22,6 +22,7 @@ from .blocks import BLOCK_CELLS, dask_array, taken, with_halo
 
 # Each sweep reads all the data, and the start leaves them little to do.
 _SWEEPS, _TOL = 30, 2e-3
+_MOST_RADIANS = 7  # a turn, with room for rounding; larger angles are in degrees
 _LEAST_SHARE = 0.1  # of the residual, below which blocks need no halo
 
 
@@ -33,11 +34,48 @@ def by_one_model(
 ) -> Any:
     """Fill a Dask array in the way that suited ``sampled``, the imputer of ``rows``."""
     da, settings, order = dask_array(), sampled.settings_, array.ndim
-    negative, *seen = da.compute(
-        (array < 0).any(other_modes(order, settings["variable_mode"]), keepdims=True),
-        *[(~da.isnan(array)).any(other_modes(order, mode)) for mode in range(order)],
+    mode, scales = settings["variable_mode"], np.array(settings["scales"])
+    negative, in_degrees, *seen = da.compute(
+        (array < 0).any(other_modes(order, mode), keepdims=True),
+        (array > _MOST_RADIANS).any(other_modes(order, mode), keepdims=True),
+        *[(~da.isnan(array)).any(other_modes(order, m)) for m in range(order)],
     )
-    roots = settings["stabilizer"] == "sqrt"
+    if len(scales) < negative.size:  # the sample lacked some of the variables
+        scales = scales[:1] if len(set(scales)) == 1 else np.array(["none"])
+    logs, angles = (along(scales == s, mode or 0, order) for s in ("log", "circle"))
+    roots = settings["stabilizer"] == "sqrt" and not (logs | angles).any()
+    modelled = partial(_model, inputs, sampled, rows, seen, limits, roots)
+    if logs.any():
+        array = da.where(logs, da.log(da.where(array > 0, array, np.nan)), array)
+    if angles.any():  # they jump at the cut, where their cosines and sines do not
+        unit, origin = np.where(in_degrees, np.pi / 180, 1), -np.pi * negative
+        cos, sin = (
+            modelled(da.where(angles, wave(array * unit - origin), array))
+            for wave in (da.cos, da.sin)
+        )
+        turned = da.arctan2(sin, cos) % (2 * np.pi)
+        model = da.where(angles, (origin + turned) / unit, cos)
+    else:
+        model = modelled(array)
+    if logs.any():
+        model = da.where(logs, da.exp(model * logs), model)
+    return da.maximum(model, np.where(negative, -np.inf, limits.floor))
+
+
+def _model(
+    inputs: Inputs,
+    sampled: Any,
+    rows: Rows,
+    seen: list[np.ndarray],
+    limits: FillLimits,
+    roots: bool,
+    array: Any,
+) -> Any:
+    """A CP model of an array or of its ``roots``, plus a share of its residual.
+
+    ``seen`` flags the slices of each mode that have an observed cell.
+    """
+    da, settings, order = dask_array(), sampled.settings_, array.ndim
     scaled = da.sqrt(array.clip(0)) if roots else array
     if standardised := settings["center"] or settings["balance"]:
         centres, sizes = _units(scaled, inputs, settings, rows)
@@ -56,8 +94,7 @@ def by_one_model(
         residual = array - model
         if (share := _share(taken(residual, rows).compute(), mode)) > _LEAST_SHARE:
             model += share * with_halo(partial(_bridged, mode=mode), residual, mode)
-    floor = np.where(negative | np.isfinite(limits.lower), -np.inf, 0)
-    return model if np.isinf(floor).all() else da.maximum(model, floor)
+    return model
 
 
 def _units(array: Any, inputs: Inputs, settings: Any, rows: Rows) -> list[np.ndarray]:
