@@ -106,11 +106,8 @@ def _described(block: Data) -> Values:
     return block.described
 
 
-def _cells_beyond(
-    block: Data, region: Region, model: Factors, threshold: float
-) -> list[np.ndarray]:
-    cells = block.cells_beyond(_converted(model, block), threshold)
-    return [cells + np.array(region)[:, :1]]
+def _found(block: Data, region: Region, model: Factors, find: Any) -> list[np.ndarray]:
+    return [find(block, _converted(model, block)) + np.array(region)[:, :1]]
 
 
 def _sampled(
@@ -242,9 +239,14 @@ class Blocked(Data):
         return self._gathered(_described, [()] * len(self._blocks.regions))
 
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
+        return self.cells_found(lambda b, m: b.cells_beyond(m, threshold), model)
+
+    def cells_found(
+        self, find: Callable[..., np.ndarray], model: Factors
+    ) -> np.ndarray:
         factors, regions = _on_host(model), self._blocks.regions
-        arguments = [(region, _rows(factors, region), threshold) for region in regions]
-        return np.hstack(self._gathered(_cells_beyond, arguments))
+        arguments = [(region, _rows(factors, region), find) for region in regions]
+        return np.hstack(self._gathered(_found, arguments))
 
     def sample(self, rows: Sequence[np.ndarray]) -> Data:
         if (whole := self._blocks.sparse_whole()) is not None:

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import TypeAlias
 
@@ -119,6 +119,12 @@ class Data(ABC):
     @abstractmethod
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
         """The observed cells further than ``threshold`` from a model, in any order."""
+
+    def cells_found(
+        self, find: Callable[..., np.ndarray], model: Factors
+    ) -> np.ndarray:
+        """The cells that ``find(block, model)`` lists in each block, in any order."""
+        return find(self, model)
 
     @abstractmethod
     def sample(self, rows: Sequence[np.ndarray]) -> "Data":
