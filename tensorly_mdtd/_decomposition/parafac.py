@@ -427,7 +427,12 @@ class MDTD(Estimator):
 
     @full_precision
     def transform(
-        self, tensor: TensorLike, mode: Mode = 0, mask: TensorLike | None = None
+        self,
+        tensor: TensorLike,
+        mode: Mode = 0,
+        mask: TensorLike | None = None,
+        *,
+        as_frame: bool = False,
     ) -> Array:
         """Score new slices against the fitted model, which is left unchanged.
 
@@ -442,6 +447,8 @@ class MDTD(Estimator):
             The mode along which the slices are new. Its dictionary is not used.
         mask : tensor of the same shape, optional
             True or 1 where observed.
+        as_frame : bool, default False
+            Return a pandas table, indexed by the slices' labels.
 
         Returns
         -------
@@ -449,11 +456,11 @@ class MDTD(Estimator):
             The rows that fit best under the model's loss and constraints, on the
             scale of ``decomposition_.factors[mode]``. A slice with fewer observed
             cells than components gets NaN, with a warning, and another warning names
-            scores that are undetermined. The rows are in the order of the slices, and
-            have no labels.
+            scores that are undetermined. The rows are in the order of the slices.
         """
         model = self._fitted("decomposition_")
-        return score_slices(model, tensor, mode, mask).loadings()
+        scores = score_slices(model, tensor, mode, mask)
+        return scores.frame() if as_frame else scores.loadings()
 
     @full_precision
     def inverse_transform(self, scores: TensorLike, mode: Mode = 0) -> Array:
@@ -492,7 +499,7 @@ class MDTD(Estimator):
     ) -> Array:
         """Say how badly the model explains each slice, to spot anomalies.
 
-        Takes the arguments of :meth:`transform`.
+        Takes ``tensor``, ``mode`` and ``mask`` as :meth:`transform` does.
 
         Returns
         -------

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._api.checks import check_random_state, preview
+from .._api.optional import require
 from .._api.warnings import ConvergenceWarning, warn
 from .._arguments.family import Family, family_of
 from .._arguments.inputs import Inputs, read_like
@@ -17,6 +18,7 @@ from .._backend.algebra import apply_gram
 from .._backend.arrays import Tensor, column_norms, epsilon, to_backend, to_numpy
 from .._containers.labels import (
     Labels,
+    as_index,
     as_meant,
     as_numbers,
     describe_mode,
@@ -26,6 +28,7 @@ from .._containers.labels import (
 from .._data import Data
 from .._model import DictionaryCPTensor
 from .._model.curves import is_continuous
+from .._model.naming import mode_title
 from .._solver.loop import Start
 from .._solver.losses import LOSSES, quadratic
 from .._solver.losses.huber import DEVIATIONS
@@ -45,6 +48,7 @@ class Scores(NamedTuple):
     factors: list[Tensor]
     weights: np.ndarray
     counts: np.ndarray  # observed cells per slice; NaN where they are too few
+    labels: Labels | None
 
     def loadings(self) -> Tensor:
         """Each slice's row, on the scale of the model's own factor."""
@@ -57,6 +61,12 @@ class Scores(NamedTuple):
         """Each slice's root mean square residual, which takes a pass over the data."""
         errors = self.data.slice_errors(self.factors, self.mode)
         return to_backend(self.unit * np.sqrt(errors / self.counts), self.data.home)
+
+    def frame(self) -> Any:
+        """The ``loadings`` in a pandas table, under the slices' labels."""
+        index = index_at(self.labels, self.mode, np.arange(len(self.counts)))
+        frame = require("pandas", "labels").DataFrame(to_numpy(self.loadings()), index)
+        return frame.rename_axis(columns="component")
 
 
 def score_slices(
@@ -105,7 +115,16 @@ def score_slices(
             rows = _posterior(grams, sides, known, _noise_of(fitted) ** 2, doubt) / unit
             rows = rows.clip(0) if family.non_negative else rows
             factors[mode] = to_backend(rows, data.context)
-    return Scores(data, unit, mode, factors, weights, counts)
+    labels = inputs.labels or (labels and labels.without([mode]))
+    return Scores(data, unit, mode, factors, weights, counts, labels)
+
+
+def index_at(labels: Labels | None, mode: int, rows: np.ndarray) -> Any:
+    """The labels of some rows of a mode as a pandas index, or else their numbers."""
+    name = mode_title(labels.dims[mode] if labels else mode)
+    if labels is None or (coords := labels.coords[mode]) is None:
+        return as_index(rows, name, None)
+    return as_index(coords, name, dict(labels.levels).get(mode))[rows]
 
 
 def _at_coordinates_of(

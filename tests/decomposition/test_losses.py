@@ -267,8 +267,7 @@ def test_the_wild_cells_are_listed(store):
 def test_huber_costs_little_on_clean_data():
     robust, plain = (quiet_fit(NOISY, 3, loss=loss) for loss in ("huber", "squared"))
     assert distance(robust, RATES) < 1.03 * distance(plain, RATES)
-    with pytest.raises(ValueError, match="not fitted with"):
-        find_outliers(plain, NOISY)
+    assert find_outliers(plain, NOISY).shape == (3, 0)
     found = find_outliers(plain, NOISY, threshold=0.8)
     assert found.T.tolist() == np.argwhere(np.abs(NOISY - full(plain)) > 0.8).tolist()
 
