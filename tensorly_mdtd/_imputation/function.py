@@ -88,8 +88,8 @@ def impute(
     Parameters
     ----------
     tensor : tensor of shape (I_1, ..., I_N)
-        Anything that :func:`dictionary_parafac` takes, or a labelled series. A stored
-        or Dask array is read into memory, unless ``lazy`` or ``out`` is given.
+        Anything that :func:`dictionary_parafac` takes, a vector, or a long table. A
+        stored or Dask array is read into memory, unless ``lazy`` or ``out`` is given.
     dictionaries, mask
         As in :func:`dictionary_parafac`. A mode that ``dictionaries`` does not
         mention gets cosines if its coordinates or its values show an order. Give a

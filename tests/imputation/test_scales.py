@@ -89,8 +89,11 @@ def test_real_winds_are_filled_better_than_round_the_circle():
     assert arcs(impute(gappy, **QUICK), truth)[hidden].mean() < 0.85 * simple
 
 
-def test_a_level_that_spans_a_turn_is_no_angle():
-    table = sensors(300, 3)
-    table = 360 * (table - table.min()) / (table.max() - table.min())
+def test_numbers_that_only_span_a_turn_are_no_angles():
+    rng, table = np.random.default_rng(0), sensors(300, 3)
+    table = table.assign(
+        s1=rng.random(300), s2=rng.choice(3, 300, p=[0.94, 0.03, 0.03])
+    )
+    table = [360, 360, 6] * (table - table.min()) / (table.max() - table.min())
     imputer = MDTDImputer(**QUICK).fit(table.mask(gaps_in(table.shape)))
     assert imputer.settings_["scales"] == ["none"] * 3

@@ -10,7 +10,8 @@ from scipy.ndimage import uniform_filter1d
 from ..gappy_arrays import along, interpolated, observed_mean, or_else, other_modes
 
 _TURNS = 360.0, 2 * math.pi
-_NEAR_THE_CUT = 0.05  # of a turn, which angles must reach from both sides
+# The sixteenth of a turn on one side of the cut holds under 8 times the other's values.
+_BESIDE, _LOPSIDED = 1 / 16, 8
 _WINDOW = 5  # steps whose mean direction a series follows round the circle
 _TOGETHER = 0.75  # a mean cosine that two unrelated series would not reach
 # The log likelihood, per cell, that a scale must gain to be worth a try.
@@ -135,20 +136,32 @@ def _transform(series: np.ndarray) -> tuple[float, float, float]:
     lowest, highest = values.min(initial=np.inf), values.max(initial=-np.inf)
     if len(values := values[:_MOST_CELLS]) < _FEWEST_CELLS:
         return 0, 0, 0
-    plain = _log_likelihood(np.diff(values))
     for turn in _TURNS:
         origin = -turn / 2 * (lowest < 0)
-        margins = np.array([lowest - origin, origin + turn - highest]) / turn
-        if (margins > -1e-6).all() and (margins < _NEAR_THE_CUT).all():
-            gain = _log_likelihood(_shortest(np.diff(values), turn)) - plain
-            return (0, turn, origin) if gain > _CIRCLE_GAIN else (0, 0, 0)
+        inside = origin - 1e-6 <= lowest and highest <= origin + turn + 1e-6
+        if inside and _are_angles((values - origin) / turn):
+            return 0, turn, origin
     if lowest <= 0:
         return 0, 0, 0
     # Each has its Jacobian. Square roots are left to the fillers, which try them too.
     logs, level = np.log(values), np.log(values).mean()
     roots = _log_likelihood(np.diff(2 * values**0.5)) - level / 2
-    gain = _log_likelihood(np.diff(logs)) - level - max(plain, roots)
+    gain = (
+        _log_likelihood(np.diff(logs))
+        - level
+        - max(_log_likelihood(np.diff(values)), roots)
+    )
     return (lowest / 100 if gain > _LOG_GAIN else 0), 0, 0
+
+
+def _are_angles(turns: np.ndarray) -> bool:
+    """Whether values from 0 to 1 run on across the cut between those two."""
+    fewer, more = sorted([np.sum(turns <= _BESIDE), np.sum(turns >= 1 - _BESIDE)])
+    steps = _shortest(np.diff(turns), 1)
+    gain = _log_likelihood(steps) - _log_likelihood(np.diff(turns))
+    # Any noise gains from the short way round, where its mean step is a quarter.
+    steady = np.abs(steps).mean() < 1 / 8
+    return bool(more < _LOPSIDED * fewer and steady and gain > _CIRCLE_GAIN)
 
 
 def _log_likelihood(steps: np.ndarray) -> float:
