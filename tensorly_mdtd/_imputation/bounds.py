@@ -4,7 +4,7 @@ import datetime
 import numbers
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -48,14 +48,6 @@ class FillLimits:
         )
         lower = np.where(np.isfinite(lower), lower, floor)
         return np.where(exists, values.clip(lower, upper), np.nan)
-
-    def within(self, index: Sequence[Any]) -> "FillLimits":
-        """Those of a part of the tensor, which has one index per mode."""
-        parts = [self.lower, self.upper, self.exists, self.floor]
-        for mode, rows in enumerate(index):
-            at = (*[slice(None)] * mode, rows)
-            parts = [part if part.shape[mode] == 1 else part[at] for part in parts]
-        return FillLimits(*parts)
 
     def given(self, negative: np.ndarray) -> "FillLimits":
         """Lift the floor of each variable that has some ``negative`` value."""

@@ -15,7 +15,6 @@ from .blending.blender import Blender, CellFills
 from .blending.ensemble import Ensemble, validated
 from .blending.filler import FittedSlices
 from .blending.panel import Fold, Panel, Stage
-from .bounds import FillLimits
 from .fillers.simple import Interpolation
 from .input_tensor import InputTensor
 from .inspection.layout import Layout
@@ -81,13 +80,13 @@ def _folds(data: ObservedData) -> Iterator[Fold]:
 
 
 def filled_slices(
-    state: ImputerState, new: InputTensor, mode: int, limits: FillLimits | None = None
+    state: ImputerState, new: InputTensor, mode: int
 ) -> FilledTensor | None:
     """Fill new slices of ``mode``, whose other modes are in the fitted order.
 
     None if the fitted rows were unfolded, and these do not extend just one level.
     """
-    limits = limits or state.limits.for_new_slices(mode)
+    limits = state.limits.for_new_slices(mode)
     lost = [rows[:0] if m == mode else rows for m, rows in enumerate(state.unfillable)]
     if (data := new_data(state, new, mode, limits.exists, _CONTEXT)) is None:
         return None

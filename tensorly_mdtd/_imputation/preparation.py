@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arguments.family import Family, read_family
 from .._arguments.inputs import Inputs
-from .._containers.labels import is_time, mode_index
+from .._containers.labels import mode_index
 from .._data.dense import dense_data
 from .._decomposition.fitter import Fitter
 from .._decomposition.gaps import undetermined_slices, warn_undetermined
@@ -28,19 +28,9 @@ from .inspection.graph import graph_of
 from .inspection.layout import Layout
 from .inspection.observed import ObservedData
 from .inspection.order import bare_layout, laid_out, variables_of
-from .inspection.screening import (
-    screened,
-    screened_sparse,
-    spikes_of,
-    warn_of_land,
-)
+from .inspection.screening import screened, screened_sparse, spikes_of, warn_of_land
 from .inspection.transforms import Transforms
-from .inspection.units import (
-    likely_variables,
-    transformed_units,
-    units_of,
-    units_of_listed,
-)
+from .inspection.units import Units, likely_variables, units_of, units_of_listed
 from .options import Options
 
 # The rank of the fit from which "auto" dictionaries are chosen.
@@ -65,15 +55,10 @@ def check_options(tensor: InputTensor, options: Options) -> None:
     options.pinned_rank(inputs)
     options.search_space(inputs)
     read_family("squared", options.non_negative, inputs)
-    check_values(tensor, options)
-    if options.balance is True and all(d is not None for d in inputs.dictionaries):
-        raise ValueError("balance=True needs a mode that has no dictionary.")
-
-
-def check_values(tensor: InputTensor, options: Options) -> None:
-    """Refuse square roots of negative values."""
     if options.stabilizer == "sqrt" and not tensor.cells.non_negative:
         raise ValueError('stabilizer="sqrt" needs data with no negative value.')
+    if options.balance is True and all(d is not None for d in inputs.dictionaries):
+        raise ValueError("balance=True needs a mode that has no dictionary.")
 
 
 def prepared(
@@ -87,68 +72,51 @@ def prepared(
     if tensor.values is None:
         yield _prepared_sparse(tensor, options, rng)
         return
-    exists, labels = (
-        np.broadcast_to(limits.exists, tensor.values.shape),
-        tensor.inputs.labels,
-    )
+    exists = np.broadcast_to(limits.exists, tensor.shape)
     values = np.where(exists, tensor.values, np.nan)
     if np.isnan(values).all():
         raise ValueError(
             "where leaves no observed cell. True marks the cells that exist."
         )
     # Stray codes go first, so that they decide nothing.
-    values = screened(values, likely_variables(values), labels)
-    inputs = replace(
-        tensor.inputs, data=dense_data(values, None, tensor.inputs.data.home)
-    )
+    values = screened(values, likely_variables(values), tensor.inputs.labels)
+    home = tensor.inputs.data.home
+    inputs = replace(tensor.inputs, data=dense_data(values, None, home))
     inputs = with_chosen_dictionaries(inputs, Family(), _PILOT_RANK, rng)
     free = open_modes(entries, inputs)
     inputs, free, layout = laid_out(values, inputs, free, not options.go_by_mode)
-    labels = inputs.labels
     values, wanted = layout.on_grid(values, np.nan), layout.on_grid(exists, False)
     given = wanted & layout.on_grid(~np.isnan(tensor.values), False)
     if limits.exists.size == 1 and not layout.levels:
-        dated = (
-            labels and layout.time is not None and is_time(labels.coords[layout.time])
-        )
-        warn_of_land(wanted & ~given, ~np.isnan(values), layout, bool(dated), labels)
-
+        warn_of_land(wanted & ~given, ~np.isnan(values), layout, inputs.labels)
     candidates, is_table = _variable_modes(values, inputs, layout)
-    graphs = {
-        m: graph for m, d in enumerate(inputs.dictionaries) if (graph := graph_of(d))
-    }
+    plain = units_of(values, candidates, is_table)
+    spectra = map(graph_of, inputs.dictionaries)
+    graphs = {mode: graph for mode, graph in enumerate(spectra) if graph}
 
-    def inspected(values: np.ndarray, transforms: Transforms) -> Inspection:
-        units = units_of(values, candidates, is_table)
-        units = transformed_units(values, layout, units, transforms)
-        source = units.transformed(values, layout)
-        data = ObservedData(source, inputs.data.home, layout, units, graphs)
-        setup = setup_of(
-            data, replace(inputs, data=data.cells.data), free, options, rng
-        )
+    def inspected(values: np.ndarray, units: Units, has_spikes: bool) -> Inspection:
+        source, gaps = units.transformed(values, layout), wanted & np.isnan(values)
+        data = ObservedData(source, home, layout, units, graphs)
+        setup = _with_cosines(Setup(data, inputs, frozenset(free), options, rng))
         ordered = layout.ordered if options.local is not False else ()
-        gaps = wanted & np.isnan(values)
         splitter = Splitter(
             data.cells, setup.inputs, ordered, gaps, pattern=AnchoredPattern
         )
         ignored = np.stack(np.nonzero(given & gaps))
-        return Inspection(setup, splitter, splitter.draw(rng), ignored)
+        return Inspection(setup, splitter, splitter.draw(rng), ignored, has_spikes)
 
     proposed = Transforms()
     if options.leave_scales_open(inputs):
-        mode = (
-            candidates[0]
-            if is_table and candidates
-            else units_of(values, candidates, False).mode
-        )
-        time = next((m for m in layout.ordered if m != mode), None)
-        proposed = Transforms.proposed(values, mode, time)
+        mode = candidates[0] if is_table and candidates else plain.mode
+        proposed = Transforms.proposed(values, mode, layout.ordered)
     no_logs = replace(proposed, knees=0 * proposed.knees)
     for transforms in (no_logs, proposed)[: 1 + proposed.knees.any()]:
-        found = inspected(values, transforms)
+        found = inspected(values, plain.under(transforms, values, layout), False)
         if (spikes := _harmful_spikes(found.setup, found.holdout)) is not None:
-            found = inspected(np.where(spikes, np.nan, values), transforms)
-        yield found._replace(has_spikes=spikes is not None)
+            rest = np.where(spikes, np.nan, values)
+            units = units_of(rest, candidates, is_table).under(transforms, rest, layout)
+            found = inspected(rest, units, True)
+        yield found
 
 
 def _prepared_sparse(
@@ -158,16 +126,11 @@ def _prepared_sparse(
     cells, ignored = screened_sparse(tensor.cells, tensor.inputs.labels)
     inputs = replace(tensor.inputs, data=cells.data)
     inputs = with_chosen_dictionaries(inputs, Family(), _PILOT_RANK, rng)
-    units = units_of_listed(
-        cells.values_at(cells.listed_cells()), cells.data.n_observed
-    )
-    data = ObservedData(
-        cells, cells.data.home, bare_layout(cells.data.shape), units, {}
-    )
-    setup, splitter = (
-        Setup(data, inputs, frozenset(), options, rng),
-        Splitter(cells, inputs),
-    )
+    shape, listed = cells.data.shape, cells.values_at(cells.listed_cells())
+    units = units_of_listed(listed, cells.data.n_observed)
+    data = ObservedData(cells, cells.data.home, bare_layout(shape), units, {})
+    setup = Setup(data, inputs, frozenset(), options, rng)
+    splitter = Splitter(cells, inputs)
     return Inspection(setup, splitter, splitter.draw(rng), ignored)
 
 
@@ -187,24 +150,19 @@ def _variable_modes(
     return [mode for mode in candidates if dictionaries[mode] is None], is_table
 
 
-def setup_of(
-    data: ObservedData,
-    inputs: Inputs,
-    free: set[int],
-    options: Options,
-    rng: np.random.RandomState,
-) -> Setup:
-    """Give cosines to the ordered modes among those that the user left ``free``."""
-    added = free & set(data.layout.ordered) - {data.units.mode}
+def _with_cosines(setup: Setup) -> Setup:
+    """Give cosines to the ordered modes among those that may have atoms ``added``."""
+    data, inputs, options = setup.data, setup.inputs, setup.options
+    added = setup.added & set(data.layout.ordered) - {data.units.mode}
     # Pinned penalties and balancing are meant for the modes as the user left them.
     if options.search_space(inputs).pins_a_penalty or options.balance is True:
-        added = set()
+        added = frozenset()
     atoms = [
         dct(data.layout.shape[mode]) if mode in added else given
         for mode, given in enumerate(inputs.dictionaries)
     ]
-    on_grid = Inputs(inputs.data, atoms, inputs.labels, inputs.auto_modes)
-    return Setup(data, on_grid, frozenset(added), options, rng)
+    on_grid = Inputs(data.cells.data, atoms, inputs.labels, inputs.auto_modes)
+    return replace(setup, inputs=on_grid, added=added)
 
 
 def open_modes(entries: Any, inputs: Inputs) -> set[int]:

@@ -29,14 +29,12 @@ class Scale:
         )
 
     def forward(self, values: Any, coords: np.ndarray | None = None) -> Any:
-        """Standardise. The result may be the array that was given."""
+        """Standardise."""
         centres, sizes, sides, ends = self._beside(values, coords)
         if self.sides.any():
             roots = (sides * (values - ends)).clip(0) ** 0.5
             values = roots if self.sides.all() else np.where(sides != 0, roots, values)
-        # Stored data is read on every sweep, so spare it the steps that change nothing.
-        values = values - centres if self.centres.any() else values
-        return values / sizes if (self.sizes != 1).any() else values
+        return (values - centres) / sizes
 
     def backward(self, values: Any, coords: np.ndarray | None = None) -> np.ndarray:
         """Undo ``forward``."""

@@ -87,10 +87,11 @@ def _newer_history(state: ImputerState, newer: InputTensor, mode: int) -> "_Hist
     if labels and data.layout.levels:
         labels = data.layout.levels.labels(labels)
     history, past = _History(data, filled, labels, mode), state.grid_labels
-    if past and is_time(old := past.coords[mode]) and is_time(history.labels):
+    dates: Any = past.coords[mode] if past else None
+    if is_time(dates) and is_time(history.labels):
         # A few dates do not show the calendar.
-        old, own = as_meant(old), as_meant(history.labels)
-        history.labels = np.append(old[old < own.min()], own)
+        old, new = as_meant(dates), as_meant(history.labels)
+        history.labels = np.append(old[old < new.min()], new)
     return history
 
 
@@ -124,7 +125,7 @@ class _History:
         units = data.units.pooled() if data.units.mode == mode else data.units
         self.data = replace(data, units=units, new_mode=mode)
         self.layout, self.mode = data.layout, mode
-        self.labels = labels and labels.coords[mode]
+        self.labels: Any = labels.coords[mode] if labels else None
         # The grid leaves rows as they are if they have atoms, or if a time repeats.
         as_given = self.layout.rows[mode] is None
         self._order = order_in_time(self.labels) if as_given else slice(None)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._api.caching import cached_property
 from ..._backend.arrays import Context
-from ..._data import Data, Observations, is_stored, observations_of, open_data
+from ..._data import Data, Observations, observations_of
 from ..._data.dense import dense_data
 from ..gappy_arrays import interpolated, observed_mean, or_else, other_modes
 from ..scale import Scale
@@ -45,26 +45,15 @@ class ObservedData:
     @cached_property
     def cells(self) -> Observations:
         """The cells in their own units, however they are stored."""
-        return (
-            observations_of(self._opened(self.source)) if self.is_dense else self.source
-        )
-
-    def _opened(self, array: Any) -> Data:
-        return (
-            open_data(array)
-            if is_stored(array)
-            else dense_data(array, None, self.context)
-        )
-
-    def array_on(self, scale: Scale, period: int | None = None) -> Any:
-        """The array on another scale, with time folded by ``period``."""
-        values = scale.forward(self.source).astype(self.source.dtype, copy=False)
-        return folded(values, self.layout.time, period)
+        if not self.is_dense:
+            return self.source
+        return observations_of(dense_data(self.source, None, self.context))
 
     def for_solver(self, scale: Scale, period: int | None = None) -> Data:
-        """The same for the solver. Sparse data is neither centred nor folded."""
+        """The cells on another scale. Dense ones have time folded by any ``period``."""
         if self.is_dense:
-            return self._opened(self.array_on(scale, period))
+            values = folded(scale.forward(self.source), self.layout.time, period)
+            return dense_data(values, None, self.context)
         cells, mode = self.cells, scale.mode or 0
         if scale.sides.any():
             cells = cells.mapped(lambda values: values.clip(0) ** 0.5)

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..._api.checks import preview
 from ..._api.warnings import warn
-from ..._containers.labels import Labels, describe_mode
+from ..._containers.labels import Labels, describe_mode, is_time
 from ..._data import Observations
+from ..._holdout.gap_pattern import CLUSTERED, clustering_of
 from ..gappy_arrays import along, or_else, other_modes
 from .layout import Layout, folded, unfolded
 
@@ -181,39 +182,25 @@ def _quantile(values: np.ndarray, level: float, modes: tuple[int, ...]) -> np.nd
 
 
 def warn_of_land(
-    gaps: np.ndarray,
-    seen: np.ndarray,
-    layout: Layout,
-    dated: bool,
-    labels: Labels | None,
+    gaps: np.ndarray, seen: np.ndarray, layout: Layout, labels: Labels | None
 ) -> None:
     """Say so if places that are never observed are about to be filled."""
-    if seen.ndim < 3:
-        return
     # A slice that is empty throughout is a silent sensor or a lost day, and not land.
-    in_use = np.ones(seen.shape, bool)
     for mode in range(seen.ndim):
-        in_use &= seen.any(axis=other_modes(seen.ndim, mode), keepdims=True)
-    for mode, length in enumerate(seen.shape):
-        never = ~seen.any(axis=mode) & (gaps & in_use).any(axis=mode)
-        by_chance = never.size * (1 - seen.mean()) ** length
-        if (
-            never.sum() <= max(4 * by_chance, 0.01 * never.size)
-            or by_chance > 0.1 * never.size
-        ):
+        gaps = gaps & seen.any(axis=other_modes(seen.ndim, mode), keepdims=True)
+    for mode, length in enumerate(seen.shape if seen.ndim > 2 else ()):
+        never = ~seen.any(axis=mode) & gaps.any(axis=mode)
+        by_chance = (1 - seen.mean()) ** length
+        if never.mean() <= max(4 * by_chance, 0.01) or by_chance > 0.1:
             continue
         axes = [other - (other > mode) for other in layout.ordered if other != mode]
-        patchy = [_is_patchy(never, axis) for axis in axes]
-        if sum(patchy) >= 2 or (dated and mode == layout.time and by_chance < 0.01):
+        dated = mode == layout.time and labels and is_time(labels.coords[mode])
+        if np.sum(clustering_of(never)[axes] > CLUSTERED) > 1 or (
+            dated and by_chance * never.size < 0.01
+        ):
             warn(
                 f"{never.sum():,} places are never observed along "
                 f"{describe_mode(mode, labels)}, and are filled from others. "
                 "If they do not exist, as land in a map of the sea, pass where."
             )
             return
-
-
-def _is_patchy(flags: np.ndarray, axis: int) -> bool:
-    flags = np.moveaxis(flags, axis, 0)
-    followed = (flags[1:] & flags[:-1]).sum() / max(flags[:-1].sum(), 1)
-    return bool(followed - flags.mean() > 0.3 * (1 - flags.mean()))

@@ -1,6 +1,7 @@
 """Variables that are filled as logarithms, or as angles on a circle."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Self
 
@@ -44,13 +45,12 @@ class Transforms:
         return (self.knees > 0) | (self.turns > 0)
 
     @classmethod
-    def proposed(cls, values: np.ndarray, mode: int | None, time: int | None) -> Self:
+    def proposed(
+        cls, values: np.ndarray, mode: int | None, ordered: Sequence[int]
+    ) -> Self:
         """Those under which a cell is likelier, given the two beside it."""
-        if time is None or time == mode:
-            time = max(
-                other_modes(values.ndim, -1 if mode is None else mode),
-                key=values.shape.__getitem__,
-            )
+        longest = np.argsort(values.shape)[::-1].tolist()
+        time = next(other for other in (*ordered, *longest) if other != mode)
         moved = values[None] if mode is None else np.moveaxis(values, mode, 0)
         axis = time - (mode is not None and time > mode)
         found = [_transform(np.moveaxis(part, axis, -1).ravel()) for part in moved]

@@ -35,6 +35,15 @@ class Units(Scale):
         time = next((mode for mode in layout.ordered if mode != self.mode), None)
         return self.transforms.forward(values, time, self.centres)
 
+    def under(self, found: Transforms, values: np.ndarray, layout: Layout) -> "Units":
+        """The units of the values once they are transformed."""
+        if not found.applied.any():
+            return self
+        values = Units(found.mode, transforms=found).transformed(values, layout)
+        units = units_of(values, [] if found.mode is None else [found.mode], table=True)
+        mixed = units.mixed or not found.applied.all()
+        return replace(units, mixed=mixed, transforms=found)
+
     def pooled(self) -> "Units":
         """One unit for all the variables, as for further ones."""
         centres, sizes = (a.mean(keepdims=True) for a in (self.centres, self.sizes))
@@ -66,19 +75,6 @@ def units_of(values: np.ndarray, candidates: Sequence[int], table: bool) -> Unit
         zero_share=zero_share,
         offset=offset,
     )
-
-
-def transformed_units(
-    values: np.ndarray, layout: Layout, plain: Units, transforms: Transforms
-) -> Units:
-    """The units of the values once they are transformed."""
-    if not transforms.applied.any():
-        return plain
-    mode = transforms.mode
-    values = Units(mode, transforms=transforms).transformed(values, layout)
-    found = units_of(values, [] if mode is None else [mode], table=True)
-    mixed = found.mixed or not transforms.applied.all()
-    return replace(found, mixed=mixed, transforms=transforms)
 
 
 def likely_variables(values: np.ndarray) -> int | None:
