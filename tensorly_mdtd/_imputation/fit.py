@@ -9,10 +9,10 @@ import numpy as np
 from .._api.progress import progress_bar
 from .._holdout.holdout import Holdout, Splitter
 from .blending.blend import Blend
-from .blending.blender import Blender
-from .blending.ensemble import Ensemble, finished, tried, validated
+from .blending.ensemble import Ensemble
 from .blending.filler import Filler, Setup
-from .blending.panel import Fold, Panel, Stage
+from .blending.panel import Panel, Stage
+from .blending.validation import finished, tried, validated
 from .bounds import FillLimits, steps_in
 from .fillers import proposed_fillers
 from .fillers.simple import Interpolation
@@ -40,7 +40,7 @@ def fitted_state(
     plain, *others = (_fitted(tensor, found, limits, verbose) for found in inspections)
     for logs in others:
         # The likelihood counts small values as much as large ones, and users may not.
-        close = logs.ensemble.blender.error < _AS_GOOD * plain.ensemble.blender.error
+        close = logs.ensemble.error < _AS_GOOD * plain.ensemble.error
         if close and _log_likelihood(logs) > _log_likelihood(plain):
             return logs
     return plain
@@ -48,7 +48,7 @@ def fitted_state(
 
 def _log_likelihood(state: ImputerState) -> float:
     """Of a held-out cell in the units that it was given in, under Gaussian errors."""
-    data, errors = state.data(), state.ensemble.blender.variable_errors
+    data, errors = state.data(), state.ensemble.variable_errors
     assert errors is not None
     cells, units = np.stack(np.nonzero(~np.isnan(data.source))), data.units
     slices = units.slices_of(cells)
@@ -88,7 +88,7 @@ def _fitted(
 
         ensemble = validated(fillers, _folds(setup, splitter, holdout), whole, clip)
         ensemble = ensemble or _unvalidated(fillers, splitter.everything(), whole)
-    fills = ensemble.blender.patterned_fills(whole) if data.is_dense else None
+    fills = ensemble.patterned_fills(whole) if data.is_dense else None
     if fills is not None:
         limits = limits.lifted_at(gaps[:, ensemble.are_negative(fills)])
     return ImputerState(
@@ -101,20 +101,22 @@ def _fitted(
         unfillable,
         ignored,
         has_spikes,
-        ensemble.blender.blend.mean_weights(whole.around),
+        ensemble.blend.mean_weights(whole.around),
         rows,
         max_gap=max_gap,
     )
 
 
-def _folds(setup: Setup, splitter: Splitter, holdout: Holdout | None) -> Iterator[Fold]:
+def _folds(
+    setup: Setup, splitter: Splitter, holdout: Holdout | None
+) -> Iterator[Panel]:
     """Hide cells in the pattern of the gaps."""
     n_cells, small = 0, setup.inputs.data.n_visited <= _MOST_CELLS_TO_REPEAT
     for _ in range(_MOST_FOLDS):
         if holdout is None:
             return
-        yield (fold := Fold.hiding(setup.data, holdout))
-        n_cells += fold.panel.around.shares[fold.panel.wanted].sum()
+        yield (fold := Panel.hiding(setup.data, holdout))
+        n_cells += fold.around.shares[fold.wanted].sum()
         holdout = (
             splitter.draw(setup.rng) if small and n_cells < _ENOUGH_CELLS else None
         )
@@ -126,10 +128,7 @@ def _unvalidated(
     """With no cell to spare, interpolate; or else tune CP on the observed cells."""
     simple = [filler for filler in fillers if filler.stage == Stage.SIMPLE]
     models = [filler for filler in fillers if filler.stage == Stage.MODEL]
-    models = tried(
-        models, Fold(Panel(whole.data, whole.coords, whole.wanted), observed)
-    )
+    models = tried(models, Panel(whole.data, whole.coords, whole.wanted, observed))
     chosen = next((f for f in simple if isinstance(f, Interpolation)), models[0])
     blend = Blend.of_one(chosen.name)
-    fillers = finished([*simple, *models], blend, whole)
-    return Ensemble(fillers, Blender(blend), whole.data.units)
+    return finished(Ensemble([*simple, *models], whole.data.units, blend), whole)

@@ -175,10 +175,10 @@ class MDTDImputer(Estimator):
         return super()._fitted(attribute)
 
     def _adopt(self, state: ImputerState) -> None:
-        self._state, blender = state, state.ensemble.blender
+        self._state, ensemble = state, state.ensemble
         self.settings_ = copy.deepcopy(state.settings())
         self.validation_ = copy.deepcopy(list(state.validation))
-        self.error_, self.errors_ = blender.error, dict(blender.errors)
+        self.error_, self.errors_ = ensemble.error, dict(ensemble.errors)
         self.models_ = state.models()
         self.model_settings_ = [copy.deepcopy(m.settings) for m in state.members]
         parameters = {**self.get_params(), "out": None}

@@ -11,10 +11,10 @@ from .._holdout.gap_pattern import GapPattern, scattered_runs
 from .._holdout.holdout import Holdout
 from .._holdout.sparse_pattern import SparsePattern
 from .blending.blend import Blend
-from .blending.blender import Blender, CellFills
-from .blending.ensemble import Ensemble, validated
+from .blending.ensemble import CellFills, Ensemble
 from .blending.filler import FittedSlices
-from .blending.panel import Fold, Panel, Stage
+from .blending.panel import Panel, Stage
+from .blending.validation import validated
 from .fillers.simple import Interpolation
 from .input_tensor import InputTensor
 from .inspection.layout import Layout
@@ -49,7 +49,7 @@ def ensemble_for(state: ImputerState, mode: int) -> Ensemble:
     fillers = [found for filler in fillers if (found := filler.for_new_slices(fitted))]
     folds = _folds(data.last_slices(mode, _MOST_CELLS_TO_REHEARSE_ON))
     ensemble = validated(fillers, folds) or Ensemble(
-        fillers, Blender(Blend.of_one("cp")), data.units
+        fillers, data.units, Blend.of_one("cp")
     )
     return state.for_new_slices.setdefault(mode, ensemble)
 
@@ -59,7 +59,7 @@ def _as_new(data: ObservedData, mode: int) -> ObservedData:
     return replace(data, graphs=graphs, new_mode=mode)
 
 
-def _folds(data: ObservedData) -> Iterator[Fold]:
+def _folds(data: ObservedData) -> Iterator[Panel]:
     """Hide cells in the pattern of the gaps, and in some outages."""
     cells, layout, rng = data.cells, data.layout, np.random.RandomState(0)
     plain = [mode for mode in range(len(layout.shape)) if mode not in layout.ordered]
@@ -76,7 +76,9 @@ def _folds(data: ObservedData) -> Iterator[Fold]:
         weights, kinds = np.ones(coords.shape[1]), np.zeros(coords.shape[1], int)
     if 0 < len(kinds) < cells.data.n_observed:
         values = cells.values_at(coords)
-        yield Fold.hiding(data, Holdout(coords, values, weights / weights.sum(), kinds))
+        yield Panel.hiding(
+            data, Holdout(coords, values, weights / weights.sum(), kinds)
+        )
 
 
 def filled_slices(
@@ -129,7 +131,7 @@ def new_fills(state: ImputerState, data: ObservedData, cells: np.ndarray) -> Cel
     ensemble = ensemble_for(state, data.new_mode or 0)
     panel = ensemble.run(Panel.of(data, cells))
     _trust_series_that_were_silent(state, panel)
-    return ensemble.blender.patterned_fills(panel)
+    return ensemble.patterned_fills(panel)
 
 
 def _arranged(

@@ -16,9 +16,9 @@ from .._decomposition.selection import with_chosen_dictionaries
 from .._holdout.anchored_pattern import AnchoredPattern
 from .._holdout.holdout import Holdout, Splitter
 from ..dictionaries import dct
-from .blending.ensemble import tried
 from .blending.filler import Filler, Setup
-from .blending.panel import Fold
+from .blending.panel import Panel
+from .blending.validation import tried
 from .bounds import FillLimits
 from .fillers.gaussian.filler import GaussianField
 from .fillers.simple import Interpolation, SumOfMeans
@@ -188,10 +188,8 @@ def _harmful_spikes(setup: Setup, holdout: Holdout | None) -> np.ndarray | None:
     ]
     errors = []
     for training in (data, data.without(np.stack(np.nonzero(spikes)))):
-        name = tried(quick, fold := Fold.hiding(training, holdout))[-1].name
-        errors.append(
-            np.abs(fold.judge.misses(fold.panel.predictions[name][fold.panel.wanted]))
-        )
+        name = tried(quick, fold := Panel.hiding(training, holdout))[-1].name
+        errors.append(np.abs(fold.misses(fold.predictions[name][fold.wanted])))
     kept, left_out = errors
     usual = ~spikes[tuple(holdout.coords)]
     better = left_out[usual].sum() < (1 - _WORTH_IGNORING) * kept[usual].sum()

@@ -11,8 +11,7 @@ from .._api.caching import cached_property
 from .._containers.labels import Labels
 from .._model import DictionaryCPTensor
 from .._model.raw import RawModel
-from .blending.blender import CellFills
-from .blending.ensemble import Ensemble
+from .blending.ensemble import CellFills, Ensemble
 from .blending.panel import Panel
 from .bounds import FillLimits
 from .fillers.cp.filler import CPModels
@@ -47,7 +46,7 @@ class FilledTensor(NamedTuple):
     def interval(self, gaps: np.ndarray, level: float) -> list[np.ndarray]:
         """The ends of their intervals, which are unbounded in unfillable slices."""
         fills, units = self.fills_at(gaps), self.ensemble.units
-        widths = self.ensemble.blender.widths(fills, level, units)
+        widths = self.ensemble.widths(fills, level)
         lower, middle, upper = (
             units.transforms.backward(fills.values + side * widths, fills.variables)
             for side in (-1, 0, 1)
@@ -89,7 +88,7 @@ class ImputerState:
     def _fills_at(self, coords: np.ndarray) -> CellFills:
         if self.gap_fills is None:
             panel = self.ensemble.run(Panel.of(self.data(), coords))
-            return self.ensemble.blender.fills(panel)
+            return self.ensemble.fills(panel)
         return self.gap_fills.at(self._gaps, coords)
 
     @cached_property

@@ -8,8 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 from .._imputation.blending.blend import Blend
-from .._imputation.blending.blender import Blender, CellFills
-from .._imputation.blending.ensemble import Ensemble
+from .._imputation.blending.ensemble import CellFills, Ensemble
 from .._imputation.blending.intervals import Calibration, Difficulty
 from .._imputation.blending.totals import Correction
 from .._imputation.bounds import FillLimits
@@ -59,14 +58,13 @@ _PARTS = {
     "graph": _part(GraphSpectrum, "eigenvalues points", eigenvectors="atoms"),
     "limits": _part(FillLimits, "lower upper exists floor"),
     "fills": _part(CellFills, "values usual_errors kinds variables"),
-    "ensemble": _part(Ensemble, "fillers units", weighting="blender"),
     "units": _part(
         Units, "mode centres sizes mixed counts zero_share offset transforms"
     ),
     "transforms": _part(Transforms, "mode knees turns origins"),
-    "weighting": _part(
-        Blender,
-        "blend error errors variable_errors",
+    "ensemble": _part(
+        Ensemble,
+        "fillers units blend error errors variable_errors",
         totals="correction",
         error_model="difficulty",
         quantiles="calibration",

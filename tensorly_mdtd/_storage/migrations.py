@@ -46,7 +46,9 @@ def upgraded(header: Node) -> Node:
         # The weights for new slices are learned again, for today's method.
         old.pop("for_new_slices", None)
         (old["gap_fills"] or {}).pop("bounds", None)
-        fillers = old["ensemble"]["fillers"]
+        ensemble = old["ensemble"]
+        ensemble |= ensemble.pop("weighting") | {"type": "ensemble"}
+        fillers = ensemble["fillers"]
         # This one learned nothing, and the fills that it had a part in are saved.
         fillers[:] = [filler for filler in fillers if filler["type"] != "anomalies"]
     return header

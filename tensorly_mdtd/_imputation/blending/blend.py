@@ -12,8 +12,6 @@ import numpy as np
 import scipy.optimize
 
 from ..inspection.surroundings import Surroundings
-from ..inspection.units import MOST_VARIABLES
-from .judge import Judge
 
 # Steps into a gap at which the weights may change, as neighbours count for less.
 _DEPTHS = 2, 5, 17
@@ -70,29 +68,27 @@ def places_among(known: np.ndarray, kinds: np.ndarray) -> np.ndarray:
 
 
 def fitted_blend(
-    predictions: Mapping[str, np.ndarray],
+    by_filler: Mapping[str, np.ndarray],
+    cell_weights: np.ndarray,
     around: Surroundings,
-    judge: Judge,
-    by_series: bool = False,
-    sparing: bool = True,
+    robust: bool,
+    n_variables: int,
+    sparing: bool,
 ) -> Blend:
-    """Learn from held-out cells.
+    """Learn from the errors at held-out cells, for all variables or for each.
 
     If ``sparing``, fillers that add little go, the last named first.
     """
-    names = list(predictions)
-    misses = np.column_stack([judge.misses(predictions[name]) for name in names])
-    emphasis = judge.holdout.weights * len(misses)
-    if judge.is_robust:
+    names, misses = list(by_filler), np.column_stack(list(by_filler.values()))
+    emphasis = cell_weights * len(misses)
+    if robust:
         emphasis = _discounted(misses, emphasis, around.shares.sum())
     kinds = np.unique(around.kinds)
-    n_variables = len(judge.units.sizes)
-    by_series = by_series and n_variables <= MOST_VARIABLES
-    shape = len(kinds) + 1, len(_DEPTHS) + 1, n_variables if by_series else 1
+    shape = len(kinds) + 1, len(_DEPTHS) + 1, n_variables
     places = (
         np.searchsorted(kinds, around.kinds),
         np.searchsorted(_DEPTHS, around.depths, "right"),
-        around.series * by_series,
+        around.series * (n_variables > 1),
     )
     groups = np.ravel_multi_index(places, shape)
     grams, mass, counts = _sums(misses, emphasis, around.shares, groups, shape)

@@ -10,7 +10,7 @@ import numpy as np
 from ..._arguments.inputs import Inputs
 from ..inspection.observed import ObservedData
 from ..options import Options
-from .panel import Fold, Panel, Stage
+from .panel import Panel, Stage
 
 
 @dataclass(frozen=True)
@@ -60,9 +60,9 @@ class Filler(ABC):
         """The same method, having learned from ``panel.data``."""
         return self
 
-    def tried_on(self, fold: Fold) -> Iterable["Filler"]:
+    def tried_on(self, fold: Panel) -> Iterable["Filler"]:
         """Learn from a fold. A search may use its held-out cells, and yield several."""
-        return [self.learned(fold.panel)]
+        return [self.learned(fold)]
 
     def finished(self, panel: Panel, is_used: bool) -> Self:
         """Learn from all the cells, if the blend uses this filler."""
@@ -79,4 +79,5 @@ class Filler(ABC):
 
     def run(self, panel: Panel) -> None:
         """Add its predictions to a panel."""
-        panel.add(self.name, self.stage, self.predict(panel))
+        panel.predictions[self.name] = self.predict(panel)
+        panel.stages[self.name] = self.stage

@@ -1,17 +1,17 @@
-"""Several fillers' predictions of the same cells, side by side."""
+"""Several fillers' predictions of the same cells, and their held-out scores."""
 
 import enum
 from collections.abc import Sequence
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
 from ..._api.caching import cached_property
-from ..._holdout.holdout import Holdout
+from ..._holdout.holdout import Holdout, joined
 from ..inspection.observed import ObservedData
 from ..inspection.surroundings import Surroundings, pooled
 from .blend import Blend, fitted_blend
-from .judge import Judge
 
 
 class Stage(enum.IntEnum):
@@ -24,34 +24,40 @@ class Stage(enum.IntEnum):
 
 # In a near tie, users would rather have the model that they can see, or a simple fill.
 _PREFERENCE, _NEAR_TIE = (Stage.MODEL, Stage.SIMPLE, Stage.REFINEMENT), 0.02
+# With this share of zeros, counts are rare, and their large errors are all that matter.
+_MOSTLY = 0.5
 
 
+@dataclass(eq=False)
 class Panel:
     """Missing cells of some ``data``, and by name each filler's values there.
 
-    ``wanted`` picks the cells that were asked for from among ``coords``.
+    ``wanted`` picks the cells that were asked for from among ``coords``. In a *fold*
+    they were held out, and ``holdout`` has their true values.
     """
 
-    def __init__(
-        self, data: ObservedData, coords: np.ndarray, wanted: np.ndarray
-    ) -> None:
-        self.data, self.coords, self.wanted = data, coords, wanted
-        self.predictions: dict[str, np.ndarray] = {}
-        self.stages: dict[str, Stage] = {}
+    data: ObservedData
+    coords: np.ndarray
+    wanted: np.ndarray
+    holdout: Any = None
+    predictions: dict[str, np.ndarray] = field(default_factory=dict)
+    stages: dict[str, Stage] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: ObservedData, wanted: np.ndarray) -> Self:
         """An empty panel that covers the ``wanted`` cells."""
         return cls(data, *data.cells_to_predict(wanted))
 
+    @classmethod
+    def hiding(cls, data: ObservedData, holdout: Holdout) -> Self:
+        """The fold that takes these cells out of the data."""
+        data = data.without(holdout.coords)
+        return cls(data, *data.cells_to_predict(holdout.coords), holdout)
+
     @cached_property
     def around(self) -> Surroundings:
         """How hard each cell is to fill."""
         return self.data.surroundings(self.coords)
-
-    def add(self, name: str, stage: Stage, values: np.ndarray) -> None:
-        """Record a filler's values, which are in the data's units."""
-        self.predictions[name], self.stages[name] = values, stage
 
     def values_in(self, array: np.ndarray) -> np.ndarray:
         """Read the cells from a standardised array, and give them their units."""
@@ -74,56 +80,67 @@ class Panel:
     def only_wanted(self) -> "Panel":
         """The panel of the cells that were asked for."""
         wanted = self.wanted
-        part = Panel(self.data, self.coords[:, wanted], np.arange(len(wanted)))
+        found = {name: values[wanted] for name, values in self.predictions.items()}
+        cells, places = self.coords[:, wanted], np.arange(len(wanted))
+        part = replace(self, coords=cells, wanted=places, predictions=found)
         part.around = self.around.take(wanted)
-        for name, stage in self.stages.items():
-            part.add(name, stage, self.predictions[name][wanted])
         return part
 
-    def blend(
-        self, judge: Judge, by_series: bool = False, sparing: bool = True
-    ) -> Blend:
-        """Weigh the fillers, of which those that add little go, the worst first."""
+    @staticmethod
+    def joined(folds: Sequence["Panel"]) -> "Panel":
+        """Pool folds of the same fillers, which have only their wanted cells."""
+        first, holdout = folds[0], joined([fold.holdout for fold in folds])
+        found = {
+            name: np.concatenate([fold.predictions[name] for fold in folds])
+            for name in first.predictions
+        }
+        places = np.arange(len(holdout.values))
+        whole = Panel(first.data, holdout.coords, places, holdout, found, first.stages)
+        whole.around = pooled([fold.around for fold in folds])
+        return whole
+
+    @property
+    def _is_robust(self) -> bool:
+        """Whether to discount large errors. Rare counts have no others."""
+        return self.data.units.zero_share < _MOSTLY or not self.data.units.counts
+
+    def misses(self, predicted: np.ndarray) -> np.ndarray:
+        """The signed errors at a fold's cells, in each variable's own deviations."""
+        units, holdout = self.data.units, self.holdout
+        return (predicted - holdout.values) / units.sizes[
+            units.slices_of(holdout.coords)
+        ]
+
+    def loss(self, predicted: np.ndarray) -> float:
+        """The geometric mean of MAE and RMSE, and over the kinds of gap.
+
+        That is ``prod_k (MAE_k RMSE_k) ** (share_k / 2)``, with the RMSE alone for rare
+        counts. Neither a few outliers nor the hardest kind of gap can steer it.
+        """
+        _, _, weights, kinds = self.holdout
+        errors, shares = np.abs(self.misses(predicted)), np.bincount(kinds, weights)
+        present = shares > 0
+        absolute, squared = (
+            np.bincount(kinds, weights * errors**power)[present] / shares[present]
+            for power in (1, 2)
+        )
+        each = absolute * squared**0.5 if self._is_robust else squared
+        return float(np.prod(each ** (shares[present] / 2)))
+
+    @cached_property
+    def start(self) -> Blend:
+        """The blend that all refinements start from, as the first of them found it."""
+        return self.blend()
+
+    def blend(self, n_variables: int = 1, sparing: bool = True) -> Blend:
+        """Weigh a fold's fillers. Those that add little go, the worst first."""
+        held = self.only_wanted()
 
         def rank(name: str) -> float:
             cost = _PREFERENCE.index(self.stages[name])
-            return judge.loss(self.predictions[name]) * (1 + _NEAR_TIE * cost)
+            return self.loss(held.predictions[name]) * (1 + _NEAR_TIE * cost)
 
-        ranked = {
-            name: self.predictions[name] for name in sorted(self.stages, key=rank)
-        }
-        return fitted_blend(ranked, self.around, judge, by_series, sparing)
-
-    @staticmethod
-    def joined(parts: Sequence["Panel"]) -> "Panel":
-        """Pool the cells of several panels of the same fillers."""
-        coords = np.concatenate([part.coords for part in parts], axis=1)
-        whole = Panel(parts[0].data, coords, np.arange(coords.shape[1]))
-        whole.around = pooled([part.around for part in parts])
-        for name, stage in parts[0].stages.items():
-            whole.add(name, stage, np.concatenate([p.predictions[name] for p in parts]))
-        return whole
-
-
-class Fold:
-    """A panel whose wanted cells were held out, to judge the fillers by."""
-
-    def __init__(self, panel: Panel, holdout: Holdout) -> None:
-        self.panel, self.judge = panel, Judge(holdout, panel.data.units)
-        self._starts: dict[Stage, Blend] = {}
-
-    @classmethod
-    def hiding(cls, data: ObservedData, holdout: Holdout) -> Self:
-        """Take these cells out of the data."""
-        return cls(Panel.of(data.without(holdout.coords), holdout.coords), holdout)
-
-    def start(self, stage: Stage) -> Blend:
-        """The best blend of the fillers that ran before a stage began."""
-        if stage not in self._starts:
-            self._starts[stage] = self.panel.only_wanted().blend(self.judge)
-        return self._starts[stage]
-
-    def loss(self, blend: Blend) -> float:
-        """How far a blend is from the held-out cells."""
-        held = self.panel.only_wanted()
-        return self.judge.loss(blend(held.predictions, held.around))
+        names = sorted(self.stages, key=rank)
+        misses = {name: self.misses(held.predictions[name]) for name in names}
+        weights, robust = self.holdout.weights, self._is_robust
+        return fitted_blend(misses, weights, held.around, robust, n_variables, sparing)

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .blend import Blend
-from .judge import Judge
-from .panel import Fold, Panel
+from .panel import Panel
 
 UNBIASED = "product_of_means"  # the filler that has the observed totals
 # A total that is this close, or within a standard error, is left alone.
@@ -35,26 +34,24 @@ class Correction(NamedTuple):
 
 
 def correction_of(
-    blend: Blend, judge: Judge, held_out: Panel, fold: Fold, whole: Panel | None
+    blend: Blend, held_out: Panel, fold: Panel, target: Panel
 ) -> Correction:
-    """What gives counts the right total in the ``whole`` panel, or else the fold's."""
-    target = whole or fold.panel
-    if not (
-        judge.units.counts and UNBIASED in target.predictions and target.coords.size
-    ):
+    """What gives counts the right total in the ``target``, given the last ``fold``."""
+    units = target.data.units
+    if not (units.counts and UNBIASED in target.predictions and target.coords.size):
         return Correction()
     held, gaps = (
         (blend(p.predictions, p.around).clip(0), p.predictions[UNBIASED])
         for p in (held_out, target)
     )
     shares = held_out.around.shares
-    n_observed = fold.panel.data.cells.data.n_observed + len(fold.panel.wanted)
-    weights, unit = judge.holdout.weights, judge.units.sizes[0]
-    truth = weights @ judge.holdout.values / unit
+    n_observed = fold.data.cells.data.n_observed + len(fold.wanted)
+    weights, unit = held_out.holdout.weights, units.sizes[0]
+    truth = weights @ held_out.holdout.values / unit
     fill, means = (float(np.mean(part / unit)) for part in gaps)
     if min(truth, means) <= 0:
         return Correction()
-    misses = [judge.misses(part) for part in held]
+    misses = [held_out.misses(part) for part in held]
     biases = [weights @ part for part in misses]
     noises = [(weights * part) ** 2 @ (1 / shares) for part in misses]
     # Sampling blurs the held-out cells' total, the gaps' and the observed cells'.

@@ -11,9 +11,9 @@ from ..._containers.labels import Labels, as_meant, describe_mode, is_time, mode
 from ..._holdout.holdout import Holdout
 from ..._machine.memory import check_memory
 from ..blending.blend import Blend
-from ..blending.blender import Blender, CellFills
-from ..blending.ensemble import Ensemble, validated
-from ..blending.panel import Fold, Panel
+from ..blending.ensemble import CellFills, Ensemble
+from ..blending.panel import Panel
+from ..blending.validation import validated
 from ..gappy_arrays import interpolated, or_else
 from ..input_tensor import InputTensor
 from ..inspection.observed import ObservedData
@@ -53,7 +53,7 @@ def forecast_of(
     rules, reach = list(rules_for(fitted.periods)), fitted.reach(int(horizons[-1]))
     # Rules are cheap, and one that adds little near by may count far ahead.
     ensemble = validated(rules, fitted.folds(reach), sparing=False) or Ensemble(
-        rules, Blender(Blend.of_one(rules[0].name)), fitted.data.units
+        rules, fitted.data.units, Blend.of_one(rules[0].name)
     )
     fills = latest.continued(ensemble, horizons, reach)
     layout = state.layout.with_mode(mode, steps)
@@ -202,7 +202,7 @@ class _History:
         """The fills of the coming slices, one step after another."""
         length, width = self.rows.shape
         panel = self.panel(length, horizons, np.arange(width), reach)
-        fills = ensemble.blender.fills(ensemble.run(panel))
+        fills = ensemble.fills(ensemble.run(panel))
         # Beyond what could be validated, errors are taken to grow as a random walk's.
         growth = np.maximum(horizons.repeat(width) / reach, 1) ** 0.5
         fills = fills._replace(usual_errors=fills.usual_errors * growth)
@@ -218,7 +218,7 @@ class _History:
         """How many of these steps ahead the history is long enough to try."""
         return min(steps, max((len(self.rows) - self._first) // 2, 1))
 
-    def folds(self, reach: int) -> Iterator[Fold]:
+    def folds(self, reach: int) -> Iterator[Panel]:
         """Hide all that follows each of several origins."""
         if self._first >= len(self.rows):
             return
@@ -232,9 +232,9 @@ class _History:
             if len(seen):
                 coords, weights = panel.coords[:, seen], np.full(len(seen), relevance)
                 values = self.data.units.backward(truth[seen], coords)
-                yield Fold(
-                    panel, Holdout(coords, values, weights, panel.around.kinds[seen])
-                )
+                kinds = panel.around.kinds[seen]
+                panel.holdout = Holdout(coords, values, weights, kinds)
+                yield panel
 
 
 def _likely_periods(rows: np.ndarray, seconds: float | None) -> list[int]:

@@ -189,7 +189,7 @@ def warn_of_land(
     for mode in range(seen.ndim):
         gaps = gaps & seen.any(axis=other_modes(seen.ndim, mode), keepdims=True)
     for mode, length in enumerate(seen.shape if seen.ndim > 2 else ()):
-        never = ~seen.any(axis=mode) & gaps.any(axis=mode)
+        never = np.asarray(~seen.any(axis=mode) & gaps.any(axis=mode))
         by_chance = (1 - seen.mean()) ** length
         if never.mean() <= max(4 * by_chance, 0.01) or by_chance > 0.1:
             continue

@@ -8,7 +8,7 @@ from typing import ClassVar, Self, cast
 import numpy as np
 
 from ...blending.filler import Filler, FittedSlices, Setup
-from ...blending.panel import Fold, Panel, Stage
+from ...blending.panel import Panel, Stage
 from .member import Member
 from .search import Search
 from .trials import Modeller, Trial
@@ -33,13 +33,13 @@ class CPModels(Filler):
     def proposed(cls, setup: Setup) -> Iterable[Filler]:
         return [cls(_setup=setup)]
 
-    def tried_on(self, fold: Fold) -> Iterable[Filler]:
+    def tried_on(self, fold: Panel) -> Iterable[Filler]:
         if (setup := self._setup) is None:
             return [self]
-        search = Search(setup, fold.panel.data, fold.judge, len(self._trials))
+        search = Search(setup, fold, len(self._trials))
         if self._trials:
             first = self._trials[0][0]
-            modeller = Modeller(setup, fold.panel.data, first.modeller.form)
+            modeller = Modeller(setup, fold.data, first.modeller.form)
             trials = [search.fresh(modeller, first.candidate)]
         else:
             raced, rival = search.race()
@@ -72,7 +72,8 @@ class CPModels(Filler):
         return type(self)(members)
 
 
-def _is_behind(raced: Trial, fold: Fold) -> bool:
-    if not fold.panel.predictions or len(fold.panel.data.layout.shape) > 2:
+def _is_behind(raced: Trial, fold: Panel) -> bool:
+    if not fold.predictions or len(fold.data.layout.shape) > 2:
         return False
-    return raced.loss >= _LEADS * fold.loss(fold.start(Stage.MODEL))
+    simple = fold.blend()(fold.predictions, fold.around)[fold.wanted]
+    return raced.loss >= _LEADS * fold.loss(simple)

@@ -10,8 +10,7 @@ from ...._decomposition.tuning.search_space import Candidate
 from ...._decomposition.tuning.walk import LONGEST_WALK, Walker
 from ...._solver.state import State
 from ...blending.filler import Setup
-from ...blending.judge import Judge
-from ...inspection.observed import ObservedData
+from ...blending.panel import Panel
 from .choices import changes, first_form
 from .forms import Form
 from .trials import Modeller, Trial
@@ -37,9 +36,8 @@ class Search(Walker[Trial]):
     """Runs trials on the training cells of one fold, and reports each."""
 
     setup: Setup
-    data: ObservedData
-    judge: Judge
-    fold: int
+    fold: Panel
+    split: int
     spent: float = 0.0  # floating-point operations, roughly
 
     @property
@@ -55,7 +53,7 @@ class Search(Walker[Trial]):
         best = self._small_model(first_form(self.setup))
         raced = [best]
         for change in changes(self.setup):
-            misses = self.judge.misses(best.predicted)
+            misses = self.fold.misses(best.predicted)
             if form := change(self.setup, best.modeller.form, misses):
                 raced.append(self._small_model(form))
                 best = self.better(best, raced[-1])
@@ -84,7 +82,7 @@ class Search(Walker[Trial]):
             if self.is_spent:
                 break
             trial = self.fresh(*start)
-            together = self.judge.loss(
+            together = self.fold.loss(
                 np.mean([t.predicted for t in (*trials, trial)], axis=0)
             )
             n_idle += together > (1 - _WORTH_A_MODEL) * loss
@@ -105,11 +103,13 @@ class Search(Walker[Trial]):
         fit = modeller.fit(candidate, state, effort)
         self.spent += len(fit.run.objective) * modeller.flops(candidate.rank)
         member = modeller.member(candidate, fit)
-        predicted = member.predict(self.judge.holdout.coords)
-        loss, settings = self.judge.loss(predicted), dict(member.settings)
+        predicted = member.predict(self.fold.holdout.coords)
+        loss, settings = self.fold.loss(predicted), dict(member.settings)
         settings["fitted_loss"] = settings.pop("loss")
-        error = self.judge.holdout.error(predicted)
-        self.setup.report({"split": self.fold, **settings, "rmse": error, "loss": loss})
+        error = self.fold.holdout.error(predicted)
+        self.setup.report(
+            {"split": self.split, **settings, "rmse": error, "loss": loss}
+        )
         return Trial(modeller, candidate, fit, member, predicted, loss)
 
     def fresh(self, modeller: Modeller, candidate: Candidate) -> Trial:
@@ -129,7 +129,7 @@ class Search(Walker[Trial]):
 
     def _small_model(self, form: Form) -> Trial:
         """Grow a model cheaply, with penalties that follow its error down."""
-        modeller = Modeller(self.setup, self.data, form)
+        modeller = Modeller(self.setup, self.fold.data, form)
         space, problem = modeller.space, modeller.fitter.problem
         spread = math.sqrt(sum(problem.span_sizes))
         # The penalties need a noise level, which a first fit at rank 1 shows.

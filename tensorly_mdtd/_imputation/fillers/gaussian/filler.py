@@ -8,7 +8,7 @@ import numpy as np
 
 from ...blending.blend import Blend
 from ...blending.filler import Filler, FittedSlices, Setup
-from ...blending.panel import Fold, Panel, Stage
+from ...blending.panel import Panel, Stage
 from ...gappy_arrays import observed_mean, or_else
 from ...inspection.layout import MOST_SERIES, Layout
 from .series import SKEWED, SeriesModel, Variant, learned_model, skewness
@@ -55,10 +55,10 @@ class GaussianField(Filler):
         """A field of the values as they are, with no search among variants."""
         return cls(model=SeriesModel(None, (), ()), _rng=rng)
 
-    def tried_on(self, fold: Fold) -> Iterator[Filler]:
-        started = replace(self, start=fold.start(self.stage))
+    def tried_on(self, fold: Panel) -> Iterator[Filler]:
+        started = replace(self, start=fold.start)
         for variant in [self.variant] if self.model else _variants(fold):
-            yield replace(started, variant=variant).learned(fold.panel)
+            yield replace(started, variant=variant).learned(fold)
 
     def learned(self, panel: Panel) -> Self:
         if self._rng is None:
@@ -93,15 +93,15 @@ class GaussianField(Filler):
         return replace(self, model=replace(model, kept=kept), level=level, _rng=None)
 
 
-def _variants(fold: Fold) -> Iterator[Variant]:
+def _variants(fold: Panel) -> Iterator[Variant]:
     """The fields to try. The better of the first two is the base of the others."""
-    values, layout = fold.panel.data.values, fold.panel.data.layout
+    values, layout = fold.data.values, fold.data.layout
     rows = np.moveaxis(values, layout.series, -1).reshape(
         -1, layout.shape[layout.series]
     )
     skewed = np.abs(skewness(rows[:: rows.size // 10**6 + 1])).mean() > SKEWED
     yield from (plain := [Variant(roots=True), Variant()][not skewed :])
-    best = min(plain, key=lambda variant: fold.loss(Blend.of_one(variant.name)))
+    best = min(plain, key=lambda v: fold.loss(fold.predictions[v.name][fold.wanted]))
     for period in layout.periods[:1]:
         yield best._replace(period=period)
     for mode in _second_series(layout):
