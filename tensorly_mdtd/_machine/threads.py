@@ -11,6 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
 from typing import ParamSpec, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from . import cgroups
@@ -23,19 +24,28 @@ Result = TypeVar("Result")
 # for it, since the child would inherit such work half done, with its locks taken.
 EXCLUSIVE = threading.RLock()
 _blas_limits: set[ExitStack] = set()
+_forking = ExitStack()
+
+
+def _before_fork() -> None:
+    _forking.enter_context(EXCLUSIVE)
+    # Fits with no seed draw from NumPy's global generator, which is locked meanwhile.
+    _forking.enter_context(np.random.mtrand.get_bit_generator().lock)
+
+
+def _after_fork() -> None:
+    _forking.pop_all().close()  # emptied first, as the next fork may be waiting
 
 
 def _start_child() -> None:
-    EXCLUSIVE.release()
+    _after_fork()
     while _blas_limits:  # the threads that would lift them are gone
         _blas_limits.pop().close()
 
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
-        before=EXCLUSIVE.acquire,
-        after_in_parent=EXCLUSIVE.release,
-        after_in_child=_start_child,
+        before=_before_fork, after_in_parent=_after_fork, after_in_child=_start_child
     )
 
 

@@ -122,6 +122,24 @@ def test_a_child_forked_during_a_fit_has_its_blas_threads_and_fits(two_blas_thre
     assert succeeded
 
 
+@forks
+def test_a_fork_waits_for_a_draw_from_numpys_global_generator():
+    drawing, forked = threading.Event(), threading.Event()
+
+    def draw():
+        with np.random.get_bit_generator().lock:
+            drawing.set()
+            forked.wait(0.2)
+
+    thread = threading.Thread(target=draw)
+    thread.start()
+    assert drawing.wait(PATIENCE)
+    succeeded = succeeds_in_a_fork(lambda: fit(LARGE[:3, :3], random_state=None))
+    forked.set()
+    thread.join()
+    assert succeeded
+
+
 @pytest.fixture
 def compiled(monkeypatch):
     """Forget the kernels, and list the arguments of each that is compiled anew."""
