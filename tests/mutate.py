@@ -113,7 +113,7 @@ FAULTS = {
         ("keep noise atoms", "(evidence > 1)", "(evidence > 0)"),
     ]),
     "_solver/damping.py": ("degeneracy", [
-        ("never press harder", "self._strength *= 2", "pass"),
+        ("never press harder", "2 * self._strength", "self._strength"),
         ("damp components that add up", "(-gram / non_zero", "(gram / non_zero"),
     ]),
     "_solver/feasibility.py": ("losses", [
@@ -127,18 +127,18 @@ FAULTS = {
     "_decomposition/tuning/held_out.py": ("tuning", [
         ("train on the held-out cells", "cells.without(holdout.coords).data", "cells.data"),
     ]),
-    "_decomposition/diagnosis.py": ("tuning", [
-        ("count fitted noise as a gain", "losses[-1] / spare /", "losses[-1] /"),
+    "_solver/prior.py": ("learned_prior", [
+        ("keep every coefficient", "~kept * passed", "0 * passed"),
     ]),
     "_decomposition/splines.py": ("splines", [
         ("size splines by their error alone", " - 2 * math.log(max(spare, 1e-3))", ""),
         ("stop climbing before a fast rhythm", "min(score, finest)", "score"),
     ]),
     "_model/red_noise.py": ("summary", [
-        ("forget what thresholds hid", " + self.hidden * gain", ""),
+        ("forget what thresholds hid", " + floor", ""),
     ]),
     "_tasks/resampling.py": ("evidence", [
-        ("compare a half with itself", "(rows[::2], rows[1::2])", "(rows[::2], rows[::2])"),
+        ("compare a half with itself", "found_in(rows[1::2])", "found_in(rows[::2])"),
     ]),
     "_tasks/bootstrap.py": ("evidence", [
         ("resample without replacement", "rng.choice(samples, len(samples))", "samples"),
@@ -164,14 +164,13 @@ FAULTS = {
         ("leave the gaps unfilled", "product += self.gaps", "self.gaps"),
     ]),
     "_imputation/stored/out.py": ("out", [
-        ("write out by position", "self._write(self.order.of_values(filled))", "self._write(filled)"),
-        ("let out round the cells", "(held != block) | ", ""),
+        ("let out round the cells", "slack * ~observed", "slack"),
     ]),
-    "_imputation/stored/sources.py": ("out", [
-        ("ignore the file behind out", "        yield place\n", "        pass\n"),
+    "_imputation/stored/filling.py": ("out", [
+        ("write out by position", "order.of_values(filled[kept])", "filled[kept]"),
     ]),
     "_imputation/input_tensor.py": ("ownership", [
-        ("keep the caller's tensor", "tensor = owned(", "tensor = ("),
+        ("keep the caller's tensor", "owned(loaded(tensor))", "loaded(tensor)"),
         ("round a mixed list", "settled_exactly(tensor)", "tensor"),
         ("return rounded integers", "filled = as_integers(filled, original)", "pass"),
     ]),
@@ -206,7 +205,7 @@ FAULTS = {
         ("count the padding", "0 * first[:1]", "first[:1]"),
     ]),
     "_imputation/blending/panel.py": ("tensors", [
-        ("train on held-out cells", "Panel.of(data.without(holdout.coords), holdout.coords)", "Panel(data, holdout.coords, np.arange(len(holdout.values)))"),
+        ("forget the held-out values", "cls(data, *data.cells_to_predict(holdout.coords), holdout)", "cls(data, *data.cells_to_predict(holdout.coords), holdout._replace(values=0 * holdout.values))"),
     ]),
     "_imputation/fillers/cp/forms.py": ("tensors", [
         ("leave slices balanced", "model.factors[mode] * scale.sizes[:, None]", "model.factors[mode]"),
@@ -229,20 +228,19 @@ FAULTS = {
     "_imputation/inspection/seasons.py": ("local", [
         ("miss the week", "_DAY, 7 * _DAY,", "_DAY, 6 * _DAY,"),
     ]),
-    "_imputation/inspection/order.py": ("tables", [
+    "_imputation/inspection/steps.py": ("tables", [
         ("close up absent dates", "np.maximum(np.round(intervals / step), intervals > 0)", "np.ones(len(intervals))"),
     ]),
     "_imputation/inspection/units.py": ("tables", [
         ("give all columns one unit", "mixed or (table and not counts)", "False"),
     ]),
     "_imputation/inspection/screening.py": ("tables", [
-        ("believe sentinels", "mark[...] = np.isin(part, found) & ~np.isin(part, known)", "pass"),
+        ("believe codes", "if gap / least > tail:", "if False:"),
     ]),
     "_imputation/bounds.py": ("tables", [
         ("ignore the upper bound", "values.clip(lower, upper)", "values.clip(lower)"),
     ]),
-    "_imputation/blending/blender.py": ("tables", [
-        ("halve the intervals", "fills.usual_errors * multiples", "fills.usual_errors * multiples / 2"),
+    "_imputation/blending/validation.py": ("tables", [
         ("measure the unbounded fill", "clip(values, held.coords)", "values"),
     ]),
     "_imputation/fillers/cp/member.py": ("service", [
@@ -258,18 +256,19 @@ FAULTS = {
     "_imputation/forecasting/rules.py": ("service", [
         ("shift the seasons", "history[len(history) - count * period :]", "np.roll(history, 3, 0)[len(history) - count * period :]"),
     ]),
-    "_imputation/stored/blocks.py": ("stored", [
-        ("crop the halo off centre", "slice(start - first, stop - first)", "slice(0, stop - start)"),
+    "_imputation/stored/blocks.py": ("out", [
+        ("fill with no halo", "min(HALO, max(array.chunks[mode]))", "0"),
     ]),
     "_imputation/stored/one_model.py": ("stored", [
-        ("drop the sample's form", "Modeller(setup, setup.data, form)", "Modeller(setup, setup.data, form._replace(balance=False))"),
+        ("drop the sample's form", 'settings["center"] or settings["balance"]', "False"),
     ]),
-    "_imputation/blending/ensemble.py": ("released", [
-        ("recalibrate old imputers", "if data.method_version > 2", "if True"),
+    "_imputation/blending/ensemble.py": ("limits tables", [
+        ("halve the intervals", "fills.usual_errors * multiples", "fills.usual_errors * multiples / 2"),
+        ("never lift a seen limit", "_CONVINCING = 36", "_CONVINCING = 1e30"),
     ]),
-    "_imputation/inspection/facts.py": ("steadiness", [
-        ("let a meter run back", "signs * np.mean(_envelopes(filled), axis=0)[cells]", "values[steady]"),
-        ("let the sun shine at night", "ends[:, is_zero] = 0", "pass"),
+    "_imputation/inspection/patterns.py": ("steadiness", [
+        ("let a meter run back", "np.mean(_envelopes(between), axis=0)", "between"),
+        ("let the sun shine at night", "[..., phases]] = 0", "[..., phases]] += 0"),
     ]),
     "_imputation/inspection/levels.py": ("layouts", [
         ("unfold years and months", "_JUMP = 2", "_JUMP = 0"),

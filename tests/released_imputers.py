@@ -85,6 +85,12 @@ def cases():
         "corrected totals": split(
             gappy(rng.poisson(np.tile(rates, (1, 2, 3)) / 4)), 24, stabilizer="sqrt"
         ),
+        "growth and winds": split(
+            table.assign(
+                a=np.exp(table.a + np.arange(130) / 20).round(3),
+                b=(20 * table.b - 100).round() % 360,
+            )
+        ),
     }
 
 

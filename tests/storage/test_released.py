@@ -9,9 +9,10 @@ from released_imputers import answers, cases
 from tensorly_mdtd import load, save
 
 CASES = cases()
-# Listed, so that a lost file fails its test. Format 2 could not unfold an index.
+LATER = "meters by site", "growth and winds"  # than format 2, which lacked the means
+# Listed, so that a lost file fails its test.
 RELEASED = {
-    2: [name for name in CASES if name != "meters by site"],
+    2: [name for name in CASES if name not in LATER],
     3: [
         "grid",
         "meters by site",
@@ -20,6 +21,7 @@ RELEASED = {
         "units and spikes",
         "unordered rows",
     ],
+    4: ["growth and winds", "meters by site", "sparse ratings"],
 }
 
 
