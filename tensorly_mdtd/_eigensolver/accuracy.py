@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+# Rounds within which the worst residual must fall tenfold.
+_PATIENCE = 5
+
 
 class NotConverged(Exception):
     """An iteration did not reach the accuracy that the eigenvectors need."""
@@ -31,6 +34,16 @@ def local_degrees(degrees: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     It is the scale of a residual: the largest degree would excuse too much at a hub.
     """
     return np.sqrt(np.einsum("i,ij,ij->j", degrees**2, vectors, vectors))
+
+
+def residual_goals(degrees: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Say how small a block method must make ``|L v - lambda v|``."""
+    return 1e-10 * local_degrees(degrees, vectors) + 1e-14 * degrees.max()
+
+
+def is_stalled(history: list[float]) -> bool:
+    """Tell whether the worst residual of each round has stopped falling."""
+    return len(history) > _PATIENCE and not history[-1] < history[-1 - _PATIENCE] / 10
 
 
 def error_bounds(

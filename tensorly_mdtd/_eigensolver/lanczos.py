@@ -5,8 +5,8 @@ A Chebyshev polynomial suits well-conditioned graphs of even degrees. An inverse
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ import scipy.sparse
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigsh
 
 from .._backend.arrays import column_norms
-from .._machine.threads import map_in_threads, n_threads
+from .._machine.threads import map_in_threads, n_threads, serial_blas
 from .accuracy import (
     Eigenpairs,
     NotConverged,
@@ -23,11 +23,9 @@ from .accuracy import (
     local_degrees,
     round_off,
 )
-from .workers import Rows, split_rows
+from .inverses import MatVec, lu_inverse
 
-MatVec = Callable[[np.ndarray], np.ndarray]
-# Given a shift and the pairs known so far, the inverse of L - shift on the rest.
-Inverter = Callable[[float, "Found"], MatVec]
+Rows = tuple[slice, scipy.sparse.csr_array]
 
 _MAX_RESIDUAL = 2e-10
 _POLYNOMIAL_RESTARTS = 40
@@ -55,10 +53,6 @@ class Window(NamedTuple):
 
     def _rate(self, value: float) -> float:
         return math.acosh(1 + 2 * (self.cutoff - value) / (self.top - self.cutoff))
-
-
-class ShiftTooHigh(NotConverged):
-    """The shift is not below all the eigenvalues that are still unknown."""
 
 
 class Found:
@@ -150,21 +144,24 @@ def quadrature(
     return nodes, vectors[0] ** 2
 
 
+# ARPACK alternates between NumPy's BLAS and SciPy's, and the idle threads of one
+# would spin on the cores that the other needs.
+@serial_blas()
 def polynomial_lanczos(
     laplacian: scipy.sparse.csr_array, null: np.ndarray, count: int, window: Window
 ) -> Eigenpairs:
     """Find the lowest ``count + 1`` pairs, which lie in the given window."""
     found = Found(laplacian, null)
-    n_parts = max(min(n_threads(), laplacian.nnz // _ENTRIES_PER_THREAD), 1)
-    polynomial = _chebyshev(laplacian, window, n_parts)
+    polynomial = _chebyshev(laplacian, window)
     while wanted := found.n_wanted(count):
         if not _run(found, polynomial, wanted, _POLYNOMIAL_RESTARTS):
             raise NotConverged
     return found.lowest(count + 1)
 
 
+@serial_blas()
 def inverse_lanczos(
-    laplacian: scipy.sparse.csr_array, null: np.ndarray, count: int, invert: Inverter
+    laplacian: scipy.sparse.csr_array, null: np.ndarray, count: int
 ) -> Eigenpairs:
     """Find the lowest ``count + 1`` pairs, moving the shift up when they crowd.
 
@@ -173,15 +170,15 @@ def inverse_lanczos(
     """
     found = Found(laplacian, null)
     # This makes the matrix definite, however weak the graph's weakest cut.
-    shift = -2e-14 * laplacian.diagonal().max()
-    inverse, is_stuck, is_new = invert(shift, found), False, True
+    shift, inverse = _move(found, 0.0, -2e-14 * laplacian.diagonal().max())
+    is_stuck, is_new = False, True
     while wanted := found.n_wanted(count):
         if is_stuck or is_new:
             step, is_crowded = _room(found, inverse, wanted)
             can_move = step > 1e-13 * abs(shift)
             if can_move and (is_crowded or is_stuck):
                 del inverse
-                shift, inverse = _move(found, invert, shift, step)
+                shift, inverse = _move(found, shift, step)
                 is_stuck, is_new = False, True
                 continue
             if is_stuck:
@@ -206,15 +203,12 @@ def _room(found: Found, inverse: MatVec, wanted: int) -> tuple[float, bool]:
     return 1 / nodes[-1], bool(is_spread and is_many)
 
 
-def _move(
-    found: Found, invert: Inverter, shift: float, room: float
-) -> tuple[float, MatVec]:
+def _move(found: Found, shift: float, room: float) -> tuple[float, MatVec]:
     """Take the shift most of the way to the next eigenvalue, but never past it."""
-    for share in (0.97, 0.8, 0.5, 0.1):
-        try:
-            return shift + share * room, invert(shift + share * room, found)
-        except ShiftTooHigh:
-            continue
+    for target in shift + room * np.array([0.97, 0.8, 0.5, 0.1]):
+        n_known_below = 1 + int(np.count_nonzero(found.values < target))
+        if inverse := lu_inverse(found.laplacian, target, n_known_below):
+            return target, inverse
     raise NotConverged
 
 
@@ -251,21 +245,11 @@ def find_window(laplacian: scipy.sparse.csr_array, count: int) -> Window:
     cutoff = max(1.02 * nodes[min(enough + 1, len(nodes) - 1)], 1e-6 * nodes[-1])
     # Round-off leaves nodes of no weight among the true ones.
     low = nodes[np.argmax((nodes > 1e-9 * nodes[-1]) & (len(probe) * shares > 1e-4))]
-    return Window(min(low, cutoff), cutoff, max(_upper_bound(laplacian), 2 * cutoff))
+    # After so many steps the largest node is well within 1% of the largest eigenvalue.
+    return Window(min(low, cutoff), cutoff, max(1.01 * nodes[-1], 2 * cutoff))
 
 
-def _upper_bound(laplacian: scipy.sparse.csr_array) -> float:
-    """Bound the eigenvalues by ``max(|L| v / v)`` for ``v > 0`` (Collatz-Wielandt)."""
-    magnitudes, vector = abs(laplacian), np.ones(laplacian.shape[0])
-    for _ in range(10):
-        vector = magnitudes @ vector
-        vector = np.maximum(vector / vector.max(), 1e-100)
-    return float(np.max(magnitudes @ vector / vector))
-
-
-def _chebyshev(
-    laplacian: scipy.sparse.csr_array, window: Window, n_parts: int
-) -> MatVec:
+def _chebyshev(laplacian: scipy.sparse.csr_array, window: Window) -> MatVec:
     """Build ``T_k((top + cutoff - 2 L) / (top - cutoff))``, for the window's degree.
 
     The Chebyshev polynomial ``T_k`` stays within [-1, 1] from the cutoff to the top
@@ -274,19 +258,19 @@ def _chebyshev(
     _, cutoff, top = window
     identity = scipy.sparse.eye_array(laplacian.shape[0], format="csr")
     doubled = ((top + cutoff) * identity - 2 * laplacian) * (2 / (top - cutoff))
-    # Rows of equal length in a run, and hubs side by side, multiply faster.
-    order = np.argsort(np.diff(doubled.indptr), kind="stable")
-    parts, places = split_rows(doubled[order][:, order], n_parts), np.argsort(order)
+    n_parts = max(min(n_threads(), doubled.nnz // _ENTRIES_PER_THREAD), 1)
+    cuts = np.searchsorted(doubled.indptr, np.linspace(0, doubled.nnz, n_parts + 1))
+    parts = [(slice(*ends), doubled[slice(*ends)]) for ends in pairwise(cuts)]
 
     def advance(current: np.ndarray, previous: np.ndarray, part: Rows) -> None:
         rows, matrix = part
         np.subtract(matrix @ current, previous[rows], out=previous[rows])
 
     def polynomial(vector: np.ndarray) -> np.ndarray:
-        previous, current = np.zeros(len(order)), vector[order]
+        previous, current = np.zeros_like(vector), vector.copy()
         for k in range(window.degree):
             map_in_threads(partial(advance, current, previous), parts)
             previous, current = current, previous if k else previous / 2
-        return current[places]
+        return current
 
     return polynomial

@@ -2,14 +2,13 @@
 
 Which method is quickest depends on the graph:
 
-- meshes and trees, with or without hubs, have small separators: Lanczos on an LU;
-- expanders fill an LU in, but are well conditioned: Lanczos on a polynomial;
+- meshes and trees, with or without hubs, have small separators: ``eigsh`` on an LU;
+- expanders fill an LU in, but are well conditioned: ``eigsh`` on a polynomial;
 - with uneven degrees they are so only once scaled by them: block Davidson;
-- the rest, such as an expander with a long tail: Lanczos on conjugate gradients.
+- the rest, such as an expander with a long tail: ``lobpcg``.
 
-Every method verifies its pairs, and one that stalls hands over to the next. On the
-benchmark's graphs SciPy's ``lobpcg``, with PyAMG or a diagonal as its preconditioner,
-takes five to eleven times as long, and does not always reach the accuracy needed.
+Every method verifies its pairs, and one that stalls hands over to the next. Only the
+Davidson method is not SciPy's, whose solvers take several times as long on its graphs.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,11 +20,11 @@ import scipy.linalg
 import scipy.sparse
 
 from .._machine.memory import check_memory
-from .._machine.threads import serial_blas
 from .accuracy import Eigenpairs, NotConverged, round_off
 from .davidson import davidson
-from .inverses import cg_inverse, find_hubs, lu_inverse, separator_size
+from .inverses import find_hubs, separator_size
 from .lanczos import find_window, inverse_lanczos, polynomial_lanczos
+from .lobpcg import forest_lobpcg
 
 Method = Callable[[scipy.sparse.csr_array, np.ndarray, int], Eigenpairs]
 
@@ -50,11 +49,13 @@ def lowest_eigenpairs(
     nearly_full = n_nodes <= _DENSE_AS_LAST_RESORT and laplacian.nnz > n_nodes**2 / 10
     if n_nodes <= _ALWAYS_DENSE or count > n_nodes / 10 or nearly_full:
         return _dense(laplacian, null, count)
-    for method in _sparse_methods(laplacian, count):
-        # ARPACK alternates between NumPy's BLAS and SciPy's, and the idle threads
-        # of one would spin on the cores that the other needs.
-        with suppress(NotConverged), serial_blas():
-            return method(laplacian, null, count)
+    # Rows of equal length in a run, and hubs side by side, multiply faster.
+    order = np.argsort(np.diff(laplacian.indptr), kind="stable")
+    ordered = laplacian[order][:, order].sorted_indices()
+    for method in _sparse_methods(ordered, count):
+        with suppress(NotConverged):
+            pairs = method(ordered, null[order], count)
+            return pairs._replace(vectors=pairs.vectors[np.argsort(order)])
     if n_nodes <= _DENSE_AS_LAST_RESORT:
         return _dense(laplacian, null, count)
     raise RuntimeError(
@@ -66,24 +67,23 @@ def lowest_eigenpairs(
 def _sparse_methods(laplacian: scipy.sparse.csr_array, count: int) -> Iterator[Method]:
     """Offer the methods that may work, the likely quickest first."""
     n_nodes, separator = laplacian.shape[0], separator_size(laplacian)
-    by_lu = partial(inverse_lanczos, invert=lu_inverse)
     affordable = max(_CHEAP_SEPARATOR**2, 100 * n_nodes, 2 * laplacian.nnz)
     is_lu_cheap = separator**2 <= affordable
     degree, iterative = _iterative_methods(laplacian, count)
     is_lu_first = is_lu_cheap and degree > _CHEAP_DEGREE
     if is_lu_first:
-        yield by_lu
+        yield inverse_lanczos
     yield from iterative
     if is_lu_cheap and not is_lu_first:
-        yield by_lu
-    yield partial(inverse_lanczos, invert=cg_inverse)
+        yield inverse_lanczos
+    yield forest_lobpcg
     if not is_lu_cheap:
         check_memory(
             12 * separator**2,
             f"Factorising the Laplacian of {n_nodes:,} connected nodes",
             "Quicker methods did not converge: try weights of a narrower range.",
         )
-        yield by_lu
+        yield inverse_lanczos
 
 
 def _iterative_methods(

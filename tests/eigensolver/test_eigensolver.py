@@ -1,5 +1,4 @@
 import tracemalloc
-from functools import partial
 
 import networkx as nx
 import numpy as np
@@ -14,6 +13,7 @@ from tensorly_mdtd._eigensolver import (
     davidson,
     inverses,
     lanczos,
+    lobpcg,
 )
 from tensorly_mdtd._eigensolver import methods as choice
 from tensorly_mdtd._machine import threads
@@ -100,8 +100,8 @@ def polynomial(matrix, null, count):
 
 
 METHODS = {
-    "lu": partial(lanczos.inverse_lanczos, invert=inverses.lu_inverse),
-    "cg": partial(lanczos.inverse_lanczos, invert=inverses.cg_inverse),
+    "lu": lanczos.inverse_lanczos,
+    "lobpcg": lobpcg.forest_lobpcg,
     "polynomial": polynomial,
     "davidson": davidson.davidson,
 }
@@ -133,7 +133,7 @@ EVEN = [
 ]
 SUITED = {
     "lu": list(HARD_GRAPHS),
-    "cg": ["torus", "wild expander", "expander with tail", "two wheels", "bipartite"],
+    "lobpcg": list(HARD_GRAPHS),
     "polynomial": EVEN,
     "davidson": [*EVEN, "expander with hub", "grid with hubs", "windmill", "bipartite"],
 }
@@ -189,14 +189,18 @@ def test_separators_are_small_for_meshes_and_trees_only_whatever_their_hubs():
     assert size(expander()) > 100
 
 
-@pytest.mark.parametrize("invert", [inverses.lu_inverse, inverses.cg_inverse])
-def test_a_shift_past_an_unknown_eigenvalue_is_noticed(invert):
-    matrix = scipy.sparse.csr_array(laplacian(expander()))
-    first, second = np.linalg.eigvalsh(matrix.toarray())[1:3]
-    found = lanczos.Found(matrix, np.full(400, 0.05))
-    invert(0.99 * first, found)
-    with pytest.raises(lanczos.ShiftTooHigh):
-        invert((first + second) / 2, found)
+def test_a_shift_past_an_unknown_eigenvalue_is_noticed(monkeypatch):
+    graph = nx.wheel_graph(3000)
+    expected, room = graph_fourier(graph, 7), lanczos._room
+
+    def overestimate(*args):
+        distance, is_crowded = room(*args)
+        return 1.5 * distance, is_crowded
+
+    monkeypatch.setattr(lanczos, "_room", overestimate)
+    use_only(monkeypatch, "lu")
+    monkeypatch.setattr(choice, "_DENSE_AS_LAST_RESORT", 0)
+    assert_same(graph_fourier(graph, 7), expected, atol=1e-8)
 
 
 @pytest.mark.parametrize("failure", ["restarts", "residual"])
@@ -216,12 +220,15 @@ def test_unconverged_vectors_are_never_returned(partial_only, monkeypatch, failu
 
 
 def test_a_method_that_stalls_hands_over(partial_only, monkeypatch):
-    monkeypatch.setattr(davidson.Corrector, "correct", lambda _, rough, __: 0 * rough)
+    # Corrections of one step are too rough for a long tail.
+    monkeypatch.setattr(davidson, "_MIN_DEGREE", 1)
+    monkeypatch.setattr(davidson, "_MAX_DEGREE", 1)
+    adjacency = expander_with_tail()
     use_only(monkeypatch, "davidson")
     with pytest.raises(RuntimeError, match="did not converge"):
-        graph_fourier(expander(), 5)
-    use_only(monkeypatch, "davidson", "cg")
-    assert_lowest_eigenpairs(graph_fourier(expander(), 5), expander())
+        graph_fourier(adjacency, 5)
+    use_only(monkeypatch, "davidson", "lobpcg")
+    assert_lowest_eigenpairs(graph_fourier(adjacency, 5), adjacency)
 
 
 @pytest.mark.parametrize("normalized", [False, True])
@@ -256,10 +263,16 @@ def test_a_large_grid_needs_no_square_array():
     assert_allclose(atoms.frequencies, np.sort(np.add.outer(*waves), None)[:20])
 
 
-def test_conjugate_gradients_cope_with_a_tail_that_is_barely_held(
-    partial_only, monkeypatch
-):
+def test_lobpcg_copes_with_a_tail_that_is_barely_held(partial_only, monkeypatch):
     graph = nx.barabasi_albert_graph(300, 3, seed=0)
     nx.add_path(graph, range(299, 600), weight=1e-5)
-    use_only(monkeypatch, "cg")
+    use_only(monkeypatch, "lobpcg")
     assert_lowest_eigenpairs(graph_fourier(graph, 8), nx.to_numpy_array(graph))
+
+
+def test_a_tail_of_tiny_weights_has_its_own_tiny_eigenvalues():
+    graph = nx.barabasi_albert_graph(10_000, 3, seed=0)
+    nx.add_path(graph, range(9999, 10_500), weight=1e-6)
+    # The expander all but holds one end of the path still.
+    waves = 2 - 2 * np.cos(np.pi * np.arange(1, 9, 2) / 1001)
+    assert_allclose(graph_fourier(graph, 5).frequencies[1:], 1e-6 * waves, rtol=0.05)
