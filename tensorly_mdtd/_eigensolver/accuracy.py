@@ -36,9 +36,13 @@ def local_degrees(degrees: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("i,ij,ij->j", degrees**2, vectors, vectors))
 
 
-def residual_goals(degrees: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+def residual_goals(
+    degrees: np.ndarray, values: np.ndarray, vectors: np.ndarray
+) -> np.ndarray:
     """Say how small a block method must make ``|L v - lambda v|``."""
-    return 1e-10 * local_degrees(degrees, vectors) + 1e-14 * degrees.max()
+    # A residual as large as a tiny eigenvalue would blur it into its neighbours.
+    goals = np.minimum(1e-10 * local_degrees(degrees, vectors), 1e-3 * np.abs(values))
+    return goals + 1e-14 * degrees.max()
 
 
 def is_stalled(history: list[float]) -> bool:

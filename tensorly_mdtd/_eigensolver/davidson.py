@@ -56,7 +56,7 @@ def davidson(
         projected = vectors.T @ block
         block -= vectors * values
         norms = column_norms(block)
-        goals = residual_goals(degrees, vectors)
+        goals = residual_goals(degrees, values, vectors)
         # The spare vectors need only be told apart from the wanted ones.
         excess = norms / (goals + 0.5 * np.maximum(values - values[last], 0))
         history.append(excess[1 : last + 1].max())

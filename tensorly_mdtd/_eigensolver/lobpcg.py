@@ -53,7 +53,7 @@ def forest_lobpcg(
         block = np.linalg.qr(np.column_stack([null, block])).Q[:, 1:]
         values, vectors = values[wanted], block[:, wanted]
         norms = column_norms(laplacian @ vectors - vectors * values)
-        history.append(np.max(norms / residual_goals(degrees, vectors)))
+        history.append(np.max(norms / residual_goals(degrees, values, vectors)))
         if history[-1] <= 1:
             errors = error_bounds(degrees, values, vectors, norms)
             return Eigenpairs(values, errors, vectors)
