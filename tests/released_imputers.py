@@ -87,7 +87,7 @@ def cases():
         ),
         "growth and winds": split(
             table.assign(
-                a=np.exp(table.a + np.arange(130) / 20).round(3),
+                a=np.exp(2 * table.a).round(3),
                 b=(20 * table.b - 100).round() % 360,
             )
         ),
