@@ -244,8 +244,8 @@ FAULTS = {
         ("measure the unbounded fill", "clip(values, held.coords)", "values"),
     ]),
     "_imputation/fillers/cp/member.py": ("service", [
-        ("distrust new slices", "self.noise, self.row_loss", "1e9, self.row_loss"),
-        ("score new slices by squares", "self.noise, self.row_loss", "self.noise, 'squared'"),
+        ("distrust new slices", "mode, self.noise,", "mode, 1e9,"),
+        ("score new slices by squares", 'self.settings["loss"]', '"squared"'),
     ]),
     "_imputation/matching.py": ("service", [
         ("return columns in the fitted order", "moved[mode] = rows[gaps[mode]]", "pass"),

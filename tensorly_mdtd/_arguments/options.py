@@ -125,6 +125,7 @@ def read_settings(
     n_iter_max: int = 1000,
     tol: float | None = 1e-8,
     linesearch: bool | str = "auto",
+    resampled: bool = False,
 ) -> Settings:
     """Check the options of ``dictionary_parafac`` that steer the solver."""
     check_choice(solver, "solver", ("ao_admm", "paper"))
@@ -146,6 +147,7 @@ def read_settings(
                 inputs.dictionaries, inputs.data.shape, strict=True
             )
         ],
+        resampled=resampled,
         smoothness=[power or 0.0 for power in powers],
         atom_weights=atom_weights(inputs, powers),
         weight_reg=0.0

@@ -13,7 +13,6 @@ def warn_about(fit: Fit, model: DictionaryCPTensor) -> None:
     """Give every warning that applies to a model of ``fit``."""
     report, settings = model.report, fit.settings
     assert report is not None
-    fit.warn_weak_loadings()
     if report.stop_reason == "n_iter_max" and settings.tol and settings.n_iter_max:
         warn(
             f"The fit had not converged after {report.n_iter} sweeps (relative error "

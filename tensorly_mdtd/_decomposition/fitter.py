@@ -19,12 +19,7 @@ from .._solver.loop import Run, Start, solve
 from .._solver.problem import Problem
 from .._solver.settings import Settings
 from .._solver.state import State
-from .gaps import (
-    undetermined_slices,
-    warn_undetermined,
-    warn_weak_loadings,
-    with_gap_method,
-)
+from .gaps import undetermined_slices, warn_undetermined, with_gap_method
 from .posing import constrained_codings, in_safe_units, loss_on, projected
 from .result import huber_threshold_of, model_of, relative_error, report_of
 from .starts import Init, starts, state_of
@@ -159,12 +154,6 @@ class Fit:
         """The family with Huber's threshold held, so that losses can be compared."""
         threshold = huber_threshold_of(self.run, self.fitter.unit)
         return self.fitter.family._replace(huber_threshold=threshold)
-
-    def warn_weak_loadings(self) -> None:
-        """Name the loadings that the observed cells barely determine."""
-        run = self.run
-        if run.objective:
-            warn_weak_loadings(self.fitter.inputs, run.problem, run.state, run.misfit)
 
     def model(
         self, state: State | None = None, report: bool = True

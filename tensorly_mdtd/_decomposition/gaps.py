@@ -1,7 +1,6 @@
 """What the pattern of missing cells means for a fit."""
 
 import itertools
-import math
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
@@ -16,9 +15,7 @@ from .._data import Data
 from .._machine.memory import check_memory
 from .._model.naming import label_text
 from .._solver.coding import Coding
-from .._solver.losses import Misfit
 from .._solver.problem import Problem
-from .._solver.state import State
 from .._solver.visibility import probes, visibility
 
 GAP_METHODS = ("auto", "exact", "fill")
@@ -160,44 +157,3 @@ def _named(inputs: Inputs, mode: int, indices: np.ndarray) -> str:
         else f" ({preview([label_text(label) for label in coords[indices]])})"
     )
     return f"index {preview(indices)}{named} of {describe_mode(mode, inputs.labels)}"
-
-
-def warn_weak_loadings(
-    inputs: Inputs, problem: Problem, state: State, misfit: Misfit
-) -> None:
-    """Name the loadings that are large although the observed cells barely show them.
-
-    That happens where a component lies almost wholly in a slice's gaps.
-    """
-    data = problem.data
-    if data.complete:
-        return
-    largest = data.described.largest
-    noise = math.sqrt(misfit.squared_error / data.n_observed)
-    factors = [to_numpy(factor).astype(float) for factor in state.factors]
-    peaks = np.array([np.abs(factor).max(axis=0) for factor in factors])
-    energies = np.array([(factor**2).sum(axis=0) for factor in factors])
-    squares = [factor * factor for factor in state.factors]
-    places, highest = [], 0.0
-    for mode, (factor, counts) in enumerate(zip(factors, data.counts, strict=True)):
-        reach, energy = (np.delete(a, mode, 0).prod(axis=0) for a in (peaks, energies))
-        seen = to_numpy(data.mask_mttkrp(squares, mode)).astype(float)
-        shares = counts[:, None] / (data.size // len(counts))
-        height = np.abs(factor) * to_numpy(state.weights) * reach
-        weak = seen <= _BARELY_SEEN * shares * energy
-        if problem.codings[mode].is_identity:
-            # A loading's standard error is noise / sqrt(seen).
-            uncertain = (noise * reach) ** 2 > (_BARELY_SEEN * largest) ** 2 * seen
-            weak &= uncertain & (height > largest / 2) & (shares > 0)
-        else:
-            weak &= height > 3 * largest  # the atoms may well determine it
-        if len(rows := np.flatnonzero(weak.any(axis=1))):
-            places.append(_named(inputs, mode, rows))
-            highest = max(highest, height[weak].max())
-    if places:
-        warn(
-            "The observed cells barely determine the loadings at "
-            f"{' and '.join(places)}: a component lies in the gaps there, and reaches "
-            f"{highest / largest:.2g} times the largest observed value. Lower the "
-            "rank, or raise weight_reg with refit=False."
-        )

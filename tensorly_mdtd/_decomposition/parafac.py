@@ -223,9 +223,9 @@ def dictionary_parafac(
         If ``tol`` is on and the sweeps run out.
     UserWarning
         If components cancel each other or end with weight 0, nothing determines a
-        slice, the observed cells fall into unconnected groups or barely determine some
-        large loadings, a graph's atoms enlarge the model, or atoms that need even steps
-        get a mode whose coordinates are out of order or uneven.
+        slice, the observed cells fall into unconnected groups, a graph's atoms enlarge
+        the model, or atoms that need even steps get a mode whose coordinates are out of
+        order or uneven.
 
     References
     ----------

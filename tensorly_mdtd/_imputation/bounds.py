@@ -49,12 +49,6 @@ class FillLimits:
         lower = np.where(np.isfinite(lower), lower, floor)
         return np.where(exists, values.clip(lower, upper), np.nan)
 
-    def given(self, negative: np.ndarray) -> "FillLimits":
-        """Lift the floor of each variable that has some ``negative`` value."""
-        shared = tuple(mode for mode, n in enumerate(self.floor.shape) if n == 1)
-        lifted = np.array(negative, ndmin=self.floor.ndim).any(shared, keepdims=True)
-        return replace(self, floor=np.where(lifted, -np.inf, self.floor))
-
     def within_dtypes(self, tensor: Any) -> "FillLimits":
         """Keep Booleans and unsigned integers to their ranges."""
         ends = np.array([_range_of(dtype) for dtype in _dtypes(tensor)]).T

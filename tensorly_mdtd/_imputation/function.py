@@ -170,28 +170,6 @@ def impute(
     >>> impute(frame, random_state=0).iloc[36].round().to_dict()
     {'warmth': 5.0, 'damp': 90.0}
     """
-    imputer = MDTDImputer(
-        dictionaries,
-        mask=mask,
-        rank=rank,
-        l1_reg=l1_reg,
-        smoothness=smoothness,
-        weight_reg=weight_reg,
-        refit=refit,
-        stabilizer=stabilizer,
-        balance=balance,
-        loss=loss,
-        non_negative=non_negative,
-        local=local,
-        bounds=bounds,
-        where=where,
-        max_gap=max_gap,
-        lazy=lazy,
-        out=out,
-        n_init=n_init,
-        n_iter_max=n_iter_max,
-        tol=tol,
-        random_state=random_state,
-        verbose=verbose,
-    )
-    return imputer._filled_at_once(tensor, coords)
+    given = locals()
+    imputer = MDTDImputer(**{name: given[name] for name in MDTDImputer().get_params()})
+    return imputer._filled_at_once(tensor, None, coords, keeps=False)

@@ -147,11 +147,8 @@ class MDTDImputer(Estimator):
         limits = limits.within_dtypes(given.template)
         check_not_categorical(given.template, given.values)
         if needed:
-            self._adopt(
-                fitted_state(
-                    given, self.dictionaries, limits, options, rng, self.verbose
-                )
-            )
+            atoms, verbose = self.dictionaries, self.verbose
+            self._adopt(fitted_state(given, atoms, limits, options, rng, verbose))
 
     @property
     def _in_blocks(self) -> bool:
@@ -214,15 +211,15 @@ class MDTDImputer(Estimator):
         }
 
     @full_precision
-    def _filled_at_once(self, tensor: Any, coords: Any) -> Any:
-        """What ``impute`` returns. Nothing is fitted if nothing is asked for."""
+    def _filled_at_once(self, tensor: Any, mask: Any, coords: Any, keeps: bool) -> Any:
+        """Fill, with no fit if none is needed and nobody ``keeps`` the imputer."""
         if self._in_blocks:
             if coords is not None:
                 raise ValueError("lazy and out give the whole tensor, so drop coords.")
-            return self._filled_in_blocks(tensor, None)
-        given = self._read(tensor, None)
+            return self._filled_in_blocks(tensor, mask)
+        given = self._read(tensor, mask)
         cells = given.cells.gap_cells() if coords is None else _checked(coords, given)
-        self._fit(given, needed=cells.size > 0)
+        self._fit(given, needed=keeps or cells.size > 0)
         if coords is not None:
             return self.values_at(cells) if cells.size else given.vector(np.empty(0))
         warn_of_absent_rows(given.inputs)
@@ -265,13 +262,7 @@ class MDTDImputer(Estimator):
         self, tensor: TensorLike, mask: TensorLike | None = None
     ) -> Array | HasLabels:
         """Fit as :meth:`fit` does, and return the tensor with its gaps filled."""
-        if self._in_blocks:
-            return self._filled_in_blocks(tensor, mask)
-        given = self._read(tensor, mask)
-        gaps = given.cells.gap_cells()
-        self._fit(given)
-        warn_of_absent_rows(given.inputs)
-        return given.with_values(gaps, self._state.filled().fill(gaps))
+        return self._filled_at_once(tensor, mask, None, keeps=True)
 
     @overload
     def transform(  # type: ignore[overload-overlap]

@@ -21,7 +21,6 @@ from .inspection.layout import Layout
 from .inspection.observed import ObservedData
 from .inspection.order import on_fitted_steps
 from .inspection.screening import screened, screened_sparse, spikes_of
-from .inspection.units import Units, moments
 from .state import FilledTensor, ImputerState
 
 _MOST_CELLS_TO_REHEARSE_ON = 400_000  # more would hardly move the weights
@@ -40,10 +39,7 @@ def ensemble_for(state: ImputerState, mode: int) -> Ensemble:
     data, fillers = _as_new(state.data(), mode), state.ensemble.fillers
     if data.units.mode == mode:
         # New variables have no known unit, and are no series that a field has learned.
-        shared = data.units.transforms.shared()
-        data = replace(
-            data, units=Units(None, *moments(data.source, None), transforms=shared)
-        )
+        data = replace(data, units=data.units.pooled())
         fillers = [filler for filler in fillers if filler.stage < Stage.REFINEMENT]
     fitted = FittedSlices(data, state.filled_array(), mode)
     fillers = [found for filler in fillers if (found := filler.for_new_slices(fitted))]
@@ -94,15 +90,14 @@ def filled_slices(
         return None
     ensemble, layout = ensemble_for(state, data.new_mode or 0), data.layout
     if not data.is_dense:
-        limits = limits.given(np.array(not new.cells.non_negative))
-        return FilledTensor(
-            new, partial(new_fills, state, data), ensemble, limits, lost
-        )
-    gaps = new.cells.gap_cells()
+        listed = data.cells.listed_cells()
+        limits = limits.lifted_at(listed[:, data.cells.values_at(listed) < 0])
+        fills_at = partial(new_fills, state, data)
+        return FilledTensor(new, fills_at, ensemble, limits, lost)
+    gaps, trusted = new.cells.gap_cells(), ~np.isnan(layout.off_grid(data.source))
     fills = new_fills(state, data, layout.cells_on_grid(gaps))
-    trusted = ~np.isnan(layout.off_grid(data.source))
-    limits = limits.given(trusted & (new.cells.array() < 0))
-    limits = limits.lifted_at(gaps[:, ensemble.are_negative(fills)])
+    negative = np.argwhere(trusted & (new.cells.array() < 0)).T
+    limits = limits.lifted_at(negative).lifted_at(gaps[:, ensemble.are_negative(fills)])
     if state.max_gap is not None:
         limits = limits.but_long_gaps(data, state.max_gap)
     return FilledTensor(new, partial(fills.at, gaps), ensemble, limits, lost)

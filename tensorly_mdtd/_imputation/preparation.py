@@ -203,9 +203,8 @@ def floor_of(data: ObservedData) -> np.ndarray:
     floor = np.full([1] * order, 0.0 if data.cells.non_negative else -np.inf)
     if mode is not None:
         rest = other_modes(order, mode)
-        seen, signed = (
-            (a).any(rest, keepdims=True) for a in (data.source >= 0, data.source < 0)
-        )
+        seen = (~np.isnan(data.source)).any(rest, keepdims=True)
+        signed = (data.source < 0).any(rest, keepdims=True)
         floor = np.where(signed, -np.inf, np.where(seen, 0, floor))
     scales = along(np.array(data.units.transforms.names), mode or 0, order)
     floor = np.select([scales == "log", scales == "circle"], [0, -np.inf], floor)

@@ -100,7 +100,8 @@ class Damper:
         if not self._active or (self._n_sweeps % _SWEEPS_PER_LOOK and not settled):
             return
         problem, misfit = solver.problem, solver.misfit
-        extent = self._extent(problem, solver.state)
+        extent = Extent.of(problem, solver.state)
+        extent = extent._replace(shares=extent.shares * self._cancels)
         # The prior follows the error down, in steps, and so fades on exact data.
         unit = problem.loss.damping_unit(misfit)
         if unit < 0.8 * self._unit or not self._strength:
@@ -141,10 +142,6 @@ class Damper:
             return ()
         least = _RECOVERED if self._strength < _IN_GAPS else _CANCELLED
         return tuple(np.flatnonzero(extent.cancelling(least)).tolist())
-
-    def _extent(self, problem: Problem, state: State) -> Extent:
-        extent = Extent.of(problem, state)
-        return extent._replace(shares=extent.shares * self._cancels)
 
     def _grows_idly(self, extent: Extent, objective: float, spread: float) -> bool:
         """Whether cancelling components have grown by a tenth, to little gain."""

@@ -67,6 +67,7 @@ def learned(
     for mode, seen in zip(
         modes, evidence_of(problem, state, misfit, modes), strict=True
     ):
+        seen = seen._replace(noise=seen.noise * math.sqrt(1 + settings.resampled))
         if (weights := settings.atom_weights[mode]) is not None:
             seen = seen._replace(noise=seen.noise * weights[:, None])
         descent = problem.codings[mode].atoms.correlate(seen.descent)

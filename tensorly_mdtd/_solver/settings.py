@@ -15,6 +15,7 @@ class Settings:
     smoothness: Sequence[float]
     atom_weights: Sequence[np.ndarray | None]  # None is all ones
     bands: Sequence[np.ndarray] = ()  # the atoms that share a learned prior
+    resampled: bool = False  # samples drawn with replacement have twice the variance
     weight_reg: float = 0.0
     refit: bool = True
     prune: bool = False  # drop weak atoms before the refit

@@ -73,7 +73,7 @@ _PARTS = {
     "totals": _part(Correction, "scale extra"),
     "error_model": _part(Difficulty, "knots kinds limits coefficients series_terms"),
     "quantiles": _part(Calibration, "kinds strata counts independent scores"),
-    "cp_member": _part(Member, "model settings undetermined row_loss noise"),
+    "cp_member": _part(Member, "model settings undetermined noise"),
     "cp_model": _part(RawModel, "weights codes factors dictionaries report"),
     "report": _with_public_fields(FitReport),
     "variant": _part(Variant, "roots period across"),

@@ -49,6 +49,8 @@ def upgraded(header: Node) -> Node:
         ensemble = old["ensemble"]
         ensemble |= ensemble.pop("weighting") | {"type": "ensemble"}
         fillers = ensemble["fillers"]
+        for member in (m for filler in fillers for m in filler.get("members", ())):
+            member.pop("row_loss", None)
         # This one learned nothing, and the fills that it had a part in are saved.
         fillers[:] = [filler for filler in fillers if filler["type"] != "anomalies"]
     return header
@@ -59,8 +61,7 @@ def _rearranged(old: Node) -> Node:
     trained, listed = old.pop("trained"), old.pop("listed")
     del old["extensions"]
     fillers = _simple_fillers(trained, old, dense=listed is not None)
-    # Rows for new slices were fitted by least squares, whatever the model's loss.
-    members = [{**member, "row_loss": "squared"} for member in trained["members"]]
+    members = trained["members"]
     fillers += [{"type": "cp", "members": members}, *map(_field, trained["gaussians"])]
     ensemble = {"type": "ensemble", "fillers": fillers, "units": old.pop("units")}
     tensor = old.pop("given")

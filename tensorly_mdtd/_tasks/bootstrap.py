@@ -154,9 +154,8 @@ def bootstrap(
     scorer, drawn, used, n_lost = _Scorer(refitter, model), [], [], 0
     with progress_bar(verbose, n_resamples, "fit") as advance:
         for _ in range(n_resamples):
-            again = (
-                refitter.on(np.sort(rng.choice(samples, len(samples)))).fit().model()
-            )
+            request = refitter.on(np.sort(rng.choice(samples, len(samples))))
+            again = request.with_options(resampled=True).fit().model()
             order, factors, agreement = refitter.match(again, {mode})
             n_lost += (agreement < _LOST) & (refitter.weights != 0)
             factors[mode] = refitter.factors[mode]

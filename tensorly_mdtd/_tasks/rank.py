@@ -246,7 +246,6 @@ def estimate_rank(
         model = decompose(Request(settled, rank, family, options, rng, n_init=n_init))
     else:
         model = fits[best].model()
-        fits[best].warn_weak_loadings()
         warn_degenerate(model)
     return RankEstimate(rank, method, tuple(candidates), scores, model, reason)
 

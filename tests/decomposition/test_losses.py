@@ -402,7 +402,7 @@ def test_pairings_with_no_sense_are_refused(tensor, options, message):
         dictionary_parafac(tensor, 2, **options)
 
 
-def test_loadings_that_lie_in_the_gaps_are_damped_or_else_named():
+def test_loadings_that_lie_in_the_gaps_are_damped():
     rng, rows, columns = np.random.default_rng(0), np.arange(24), np.arange(36)
     bumps = [
         np.exp(-(((at[:, None] - centres) / 4.5) ** 2))
@@ -412,11 +412,8 @@ def test_loadings_that_lie_in_the_gaps_are_damped_or_else_named():
     tensor = np.where(
         columns > rows[:, None] - 2, clean + rng.normal(0, 0.01, clean.shape), np.nan
     )
-    with pytest.warns(UserWarning, match="barely determine the loadings") as caught:
-        dictionary_parafac(
-            tensor, 2, tol=0, n_iter_max=300, linesearch=False, random_state=0
-        )
-    assert "23 of mode 1" in str(caught[0].message)
+    free = quiet_fit(tensor, 2, tol=0, n_iter_max=300, linesearch=False)
+    assert distance(free, clean) > 0.1
     with warnings.catch_warnings(action="error"):
         damped = dictionary_parafac(tensor, 2, random_state=0)
     assert distance(damped, clean) < 0.05

@@ -4,7 +4,10 @@ Models and factors are given in the order of the array's axes.
 """
 
 import copy
+import ctypes
+import functools
 import math
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any, Self, TypeAlias
@@ -44,26 +47,28 @@ _ENOUGH_ROWS = 64
 
 def cellwise(values: Tensor, observed: Tensor | None, context: Context) -> "Cellwise":
     """Wrap a contiguous array of any real dtype, with anything in its gaps."""
+    _make_room()
     size = math.prod(values.shape)
     may_compile = context.backend == "numpy" and size >= _WORTH_COMPILING
     if size > _WORTH_TILES or (may_compile and usable_kernel()):
-        _make_room(tile_cells(size, context))
         return Tiled(values, observed, context)
-    _make_room(size)
     values = cast(values, context)
     if observed is None:
         return Whole(values, None, context)
     return Whole(zeroed(values, observed), cast(observed, context), context)
 
 
-def _make_room(n_cells: int) -> None:
-    """Free an untouched block that would hold a few temporaries of this size.
+@functools.cache
+def _make_room() -> None:
+    """Free a large block that was never touched, and so never took memory.
 
     glibc keeps free memory up to twice the largest block that it has seen freed, if
     that is under 32 MiB. With less, each temporary faults its pages in anew, which
     takes several times as long as the arithmetic on it.
     """
-    np.empty(min(4 * n_cells, 2**22 - 2**13))
+    if sys.platform == "linux":
+        (libc := ctypes.CDLL(None)).malloc.restype = ctypes.c_void_p
+        libc.free(ctypes.c_void_p(libc.malloc(2**25 - 2**16)))
 
 
 class Cellwise(ABC):

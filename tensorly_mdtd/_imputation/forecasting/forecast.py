@@ -68,7 +68,7 @@ def forecast_of(
     )
     fills, limits = fills.take(places.ravel()), state.limits.for_new_slices(mode)
     if newer is not None:
-        limits = limits.given(newer.cells.array() < 0)
+        limits = limits.lifted_at(np.argwhere(newer.cells.array() < 0).T)
     coming = FilledTensor(state.tensor, lambda _: fills, ensemble, limits)
     cells = np.indices(places.shape).reshape(places.ndim, -1)
     found = [coming.fill(cells)] if level is None else coming.interval(cells, level)
@@ -178,14 +178,6 @@ class _History:
         first = max(first, length - _MOST_ORIGINS * max(reach, 4))
         return np.unique(np.linspace(first, length - reach, _MOST_ORIGINS).astype(int))
 
-    def _relevance(self, origins: np.ndarray) -> np.ndarray:
-        """Favour recent origins, and those that followed what the end follows."""
-        span = min(min(self.periods, default=1), origins.min())
-        ends = [self.rows[end - span : end] for end in (len(self.rows), *origins)]
-        distances = np.array([np.mean((end - ends[0]) ** 2) for end in ends[1:]])
-        ages = (len(self.rows) - origins) / len(self.rows)
-        return np.exp(-3 * ages) / (distances + 0.1 * distances.mean() + 1e-12)
-
     def horizons(self, coming: Any, steps: int) -> np.ndarray:
         """How many rows of the grid each label lies ahead: Monday is 3 after Friday."""
         step, places = self.layout.steps[self.mode], None
@@ -224,13 +216,14 @@ class _History:
             return
         origins, rng = self._origins(self._first, reach), np.random.RandomState(0)
         most = max(_MOST_CELLS // (reach * len(origins)), 16)
-        for origin, relevance in zip(origins, self._relevance(origins), strict=True):
+        for origin in origins:
+            recency = np.exp(3 * origin / len(self.rows))
             columns = np.sort(rng.permutation(self.rows.shape[1])[:most])
             truth = self.observed[origin : origin + reach, columns].ravel()
             panel = self.panel(origin, np.arange(1, reach + 1), columns, reach)
             panel.wanted = seen = np.flatnonzero(~np.isnan(truth))
             if len(seen):
-                coords, weights = panel.coords[:, seen], np.full(len(seen), relevance)
+                coords, weights = panel.coords[:, seen], np.full(len(seen), recency)
                 values = self.data.units.backward(truth[seen], coords)
                 kinds = panel.around.kinds[seen]
                 panel.holdout = Holdout(coords, values, weights, kinds)
@@ -241,14 +234,10 @@ def _likely_periods(rows: np.ndarray, seconds: float | None) -> list[int]:
     """More than are sure, as validation will sort them out."""
     periods, variogram = set(periods_of(rows, 0, seconds)), variogram_of(rows, 0)
     for span in CALENDAR if seconds else ():
-        if (
-            2 <= (steps := span / (seconds or 1)) <= len(rows) / 2
-            and abs(steps - round(steps)) < 0.3
-        ):
+        steps = span / (seconds or 1)
+        if 2 <= steps <= len(rows) / 2 and abs(steps - round(steps)) < 0.3:
             periods.add(round(steps))
     dips = variogram / np.maximum(np.maximum.accumulate(or_else(variogram, 0)), 1e-12)
     if not periods and len(dips) > 3 and np.nanmin(dips[2:], initial=1) < 0.9:
         periods.add(2 + int(np.nanargmin(dips[2:])))
-    if len(periods) == 1 and 7 * (day := min(periods)) <= len(rows) / 2 and day > 12:
-        periods.add(7 * day)  # an unlabelled cycle is most often a day
     return sorted(periods)

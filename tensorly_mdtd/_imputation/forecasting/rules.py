@@ -1,6 +1,5 @@
 """Ways to continue a history, which has one row per step and one column per series."""
 
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,8 +12,7 @@ from scipy.ndimage import uniform_filter1d
 from ..blending.filler import Filler
 from ..blending.panel import Panel, Stage
 
-# Older seasons have drifted; but four weeks of days are searched for like ones.
-_MOST_SEASONS, _MOST_ANALOGUES = 8, 28
+_MOST_SEASONS = 8  # older ones have drifted
 # These keep an autoregression quick, as it is fitted anew at every origin.
 _MOST_COMPONENTS, _LONGEST_MEMORY, LONGEST_HISTORY = 8, 60, 2000
 
@@ -53,37 +51,25 @@ def rules_for(periods: Sequence[int]) -> Iterator[Rule]:
     """All the rules. A blend of them lets an anomaly fade."""
     yield Baseline("last_value", lambda history, steps: history[-1])
     yield Baseline("mean", lambda history, steps: history.mean(axis=0))
-    yield Rule("recent_mean", lambda *given: _recent(*given).mean(axis=0))
     yield Rule("drift", _drift)
     for period in periods:
         yield Baseline(f"last_season_{period}", partial(_last_season, period, 0))
-        for name, span in (("usual", 0), ("recent", period), ("latest", 1)):
+        for name, span in (("usual", 0), ("recent", period)):
             yield Rule(f"{name}_level_{period}", partial(_usual_season, period, span))
         yield Rule(f"season_with_trend_{period}", partial(_last_season, period, 1))
-    # Where slices are whole days, each is a season.
-    for period, longer in itertools.pairwise([1, *periods, 0]):
-        yield Rule(f"like_the_last_{period}", partial(_analogues, period, period))
-        if 0 < longer <= _MOST_ANALOGUES * period and longer % period == 0:
-            yield Rule(
-                f"like_last_season_{longer}", partial(_analogues, period, longer)
-            )
     yield Rule("autoregression", _autoregression)
 
 
-def _recent(history: np.ndarray, steps: int) -> np.ndarray:
-    return history[-max(4, 2 * steps) :]
-
-
 def _drift(history: np.ndarray, steps: int) -> np.ndarray:
-    recent = _recent(history, steps)
+    recent = history[-max(4, 2 * steps) :]
     slope = (recent[-1] - recent[0]) / max(len(recent) - 1, 1)
     return history[-1] + np.arange(1, steps + 1)[:, None] * slope
 
 
-def _seasons(history: np.ndarray, period: int, most: int) -> np.ndarray:
+def _seasons(history: np.ndarray, period: int) -> np.ndarray:
     """The last whole seasons, of shape (count, period, n_series)."""
     period = min(period, len(history))
-    count = min(len(history) // period, most)
+    count = min(len(history) // period, _MOST_SEASONS)
     return history[len(history) - count * period :].reshape(count, period, -1)
 
 
@@ -91,7 +77,7 @@ def _last_season(
     period: int, trend: int, history: np.ndarray, steps: int
 ) -> np.ndarray:
     """Repeat it, with ``trend`` times the mean growth from season to season."""
-    seasons = _seasons(history, period, _MOST_SEASONS)
+    seasons = _seasons(history, period)
     growth = (seasons[-1] - seasons[0]).mean(axis=0) / max(len(seasons) - 1, 1)
     cycles, phases = np.divmod(np.arange(steps), seasons.shape[1])
     return seasons[-1][phases] + trend * growth * (1 + cycles[:, None])
@@ -101,32 +87,11 @@ def _usual_season(
     period: int, span: int, history: np.ndarray, steps: int
 ) -> np.ndarray:
     """The mean season, shifted by how far the last ``span`` steps were from it."""
-    seasons = _seasons(history, period, _MOST_SEASONS)
+    seasons = _seasons(history, period)
     usual = seasons.mean(axis=0)
     shift = (seasons[-1] - usual)[-span:].mean(axis=0) if span else 0
-    return _smoothed(usual)[np.arange(steps) % len(usual)] + shift
-
-
-def _smoothed(season: np.ndarray) -> np.ndarray:
-    return uniform_filter1d(season, 2 * (len(season) // 128) + 1, axis=0, mode="wrap")
-
-
-def _analogues(period: int, lag: int, history: np.ndarray, steps: int) -> np.ndarray:
-    """Average the seasons that are like the one ``lag`` steps before each coming one.
-
-    A season at the squared distance d has the weight ``exp(-2 d / d_nearest)``. Working
-    days are like each other, so this takes the noise out of one of them.
-    """
-    seasons = _seasons(history, period, _MOST_ANALOGUES)
-    count, period, _ = seasons.shape
-    cycle, coming = min(max(lag // period, 1), count), []
-    for number in range(count - cycle, count)[: -(-steps // period)]:
-        distances = ((seasons - seasons[number]) ** 2).mean(axis=(1, 2))
-        distances[number] = nearest = np.sort(distances)[min(1, count - 1)]
-        weights = np.exp(-2 * (distances - nearest) / (nearest or 1e-12))
-        coming.append(_smoothed(np.tensordot(weights / weights.sum(), seasons, 1)))
-    whole = np.concatenate(coming)
-    return whole[np.arange(steps) % len(whole)]
+    smooth = uniform_filter1d(usual, 2 * (len(usual) // 128) + 1, axis=0, mode="wrap")
+    return smooth[np.arange(steps) % len(usual)] + shift
 
 
 def _autoregression(history: np.ndarray, steps: int) -> np.ndarray:

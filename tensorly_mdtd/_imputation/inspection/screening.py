@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ..._api.checks import preview
 from ..._api.warnings import warn
@@ -20,7 +21,7 @@ _APART = 0.1
 _FEWEST_IN_A_TAIL = 20  # with fewer distinct values, their whole range is the tail
 _FEWEST_CELLS, _MOST_CODES, _N_QUANTILES = 8, 3, 40
 # A spike stands this many upper-quartile steps beyond its neighbours.
-_SPIKE, _REACH = 6, 3
+_SPIKE, _WINDOW = 6, 7
 
 
 def _codes_among(values: np.ndarray, known: Collection[float]) -> list[float]:
@@ -110,15 +111,8 @@ def _warn_of_codes(
     """Name the values, and the first cell that holds one."""
     if not len(found):
         return
-    names = labels.coords if labels else ()
-    first = ", ".join(
-        str(
-            index
-            if mode >= len(names) or (known := names[mode]) is None
-            else known[index]
-        )
-        for mode, index in enumerate(coords[:, 0])
-    )
+    pairs = zip(labels.coords if labels else [None] * len(coords), coords, strict=True)
+    first = ", ".join(str(at[0] if own is None else own[at[0]]) for own, at in pairs)
     warn(
         f"Some observed values look like codes for missing readings: "
         f"{preview([f'{value:g}' for value in np.unique(found)])}. "
@@ -150,18 +144,10 @@ def _peaks(values: np.ndarray, mode: int) -> tuple[np.ndarray, np.ndarray]:
     """How far each cell is from the median of those around it, and from the last."""
     lines = np.moveaxis(values, mode, -1)
     seen = ~np.isnan(lines)
-    observed, counts = lines[seen].astype(np.float32), seen.sum(axis=-1).ravel()
-    last = np.repeat(np.cumsum(counts) - 1, counts)
-    first, places = last + 1 - np.repeat(counts, counts), np.arange(len(observed))
-    around = np.empty((len(observed), 2 * _REACH + 1), np.float32)
-    for column, offset in enumerate(range(-_REACH, _REACH + 1)):
-        # The window is mirrored at the ends of a series' observed cells.
-        index = last - np.abs(last - first - np.abs(places + offset - first))
-        around[:, column] = observed[np.maximum(index, first)]
-    found = np.full((2, *lines.shape), np.nan, np.float32)
-    found[1][seen] = np.abs(observed - around[:, _REACH - 1])
-    around.sort(axis=1)
-    found[0][seen] = np.abs(observed - around[:, _REACH])
+    # At the end of a series, its own cells are still the window's majority.
+    observed, found = lines[seen], np.full((2, *lines.shape), np.nan, np.float32)
+    found[0][seen] = np.abs(observed - median_filter(observed, _WINDOW))
+    found[1][seen] = np.abs(np.diff(observed, prepend=observed[0]))
     return np.moveaxis(found[0], -1, mode), np.moveaxis(found[1], -1, mode)
 
 

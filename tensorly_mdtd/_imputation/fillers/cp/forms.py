@@ -97,15 +97,12 @@ def with_factor(
 
     report = model.report
     if report and n_modes > 1:
+        positive = {min(m, max(mode, m - n_modes + 1)) for m in report.non_negative}
         report = replace(
             report,
             l1_reg=tuple(spliced(report.l1_reg, report.l1_reg[mode])),
             smoothness=tuple(spliced(report.smoothness, report.smoothness[mode])),
-            non_negative=tuple(
-                sorted(
-                    {min(m, max(mode, m - n_modes + 1)) for m in report.non_negative}
-                )
-            ),
+            non_negative=tuple(sorted(positive)),
         )
     codes, factors = spliced(model.codes, factor), spliced(model.factors, factor)
     return RawModel(

@@ -24,7 +24,6 @@ class Member:
     model: RawModel
     settings: dict[str, Any]
     undetermined: Sequence[np.ndarray]  # per mode, slices that get the average row
-    row_loss: str  # by which rows are fitted to new slices
     noise: float = 0.0  # the variance of the residuals, once new slices are expected
 
     @cached_property
@@ -51,7 +50,9 @@ class Member:
         if (mode := data.new_mode) is None:
             return self.predict(coords)
         scale, cells, factors = self._standardised(data)
-        factors[mode] = likely_rows(cells, factors, mode, self.noise, self.row_loss)
+        factors[mode] = likely_rows(
+            cells, factors, mode, self.noise, self.settings["loss"]
+        )
         values = cp_values_at(np.ones(len(self.model.weights)), factors, coords)
         return scale.backward(values, coords)
 

@@ -110,7 +110,7 @@ class Modeller:
             model = unfolded_model(model, time, self.setup.data.layout.shape[time])
         model = unscaled_model(model, self.scale, form.center)
         settings = {**form._asdict(), **asdict(candidate)}
-        return Member(model, settings, self._undetermined, form.loss)
+        return Member(model, settings, self._undetermined)
 
 
 class Trial(NamedTuple):
