@@ -162,9 +162,15 @@ def weather() -> Table:
     scored = hidden & truth.notna()
     lines = truth.mask(hidden).interpolate(limit_direction="both")
     inside = (lower <= truth) & (truth <= upper)
+    errors = [(fill - truth).abs() for fill in (filled, lines)]
+    for error in errors:
+        error["wind_dir"] = np.minimum(error["wind_dir"], 360 - error["wind_dir"])
+    for turn in (-360, 360):
+        turned = (lower <= truth + turn) & (truth + turn <= upper)
+        inside["wind_dir"] |= turned["wind_dir"]
     ours, theirs, covered = (
         table.astype(float)[scored].mean().groupby("variable").mean()
-        for table in ((filled - truth).abs(), (lines - truth).abs(), inside)
+        for table in (*errors, inside)
     )
     yield "Variable", "MAE", "Of interpolation", "Covered"
     for name in ours.index:

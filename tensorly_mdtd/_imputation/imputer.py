@@ -417,7 +417,8 @@ class MDTDImputer(Estimator):
         -------
         lower, upper : tensors like the filled one, or of shape (n,) with ``coords``
         """
-        level = _checked_level(level)
+        if not 0 < check_non_negative(level, "level") < 1:
+            raise ValueError(f"level must lie between 0 and 1, got {level}.")
         if steps is not None:
             if coords is not None:
                 raise ValueError("steps asks for a whole forecast, so drop coords.")
@@ -441,9 +442,3 @@ def _checked(coords: Any, given: InputTensor) -> np.ndarray:
     if given.is_series and cells.ndim == 2 and len(cells) == 1:
         cells = np.vstack([cells, 0 * cells])
     return check_coords(cells, given.shape).astype(np.int64)
-
-
-def _checked_level(level: Any) -> float:
-    if not 0 < check_non_negative(level, "level") < 1:
-        raise ValueError(f"level must lie between 0 and 1, got {level}.")
-    return float(level)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..inspection.transforms import shortest
 from ..inspection.units import MOST_VARIABLES
 from .ensemble import Ensemble
 from .filler import Filler
@@ -71,22 +72,21 @@ def validated(
 
 def _measured(ensemble: Ensemble, held: Panel, clip: Clip) -> Ensemble:
     """Learn the errors of this very fill from its ``held``-out cells."""
-    units, around, (fill, *_, variables) = (
-        ensemble.units,
-        held.around,
-        ensemble.fills(held),
-    )
+    fill, *_, variables = ensemble.fills(held)
+    units, around, layout = ensemble.units, held.around, held.data.layout
     misses, n_variables = held.misses(fill), len(units.sizes)
     scaled, others = units.forward(fill, held.coords), held.simple_fills()
+    n_series = layout.shape[layout.series] if held.data.is_dense else 1
     difficulty, scores = difficulty_and_scores(
-        np.abs(misses), scaled, others, around, held.data.n_series
+        np.abs(misses), scaled, others, around, n_series
     )
     weights, transforms = held.holdout.weights, units.transforms
+    turns = transforms.turns.take(variables, mode="clip")
     truth = transforms.backward(held.holdout.values, variables)
 
     def error(values: np.ndarray) -> float:
         values = transforms.wrapped(transforms.backward(values, variables), variables)
-        found = transforms.differences(clip(values, held.coords), truth, variables)
+        found = shortest(clip(values, held.coords) - truth, turns)
         return held.holdout._replace(values=0).error(found)
 
     names = sorted(held.stages, key=lambda name: held.stages[name] != Stage.MODEL)

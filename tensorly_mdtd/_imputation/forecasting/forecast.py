@@ -240,4 +240,6 @@ def _likely_periods(rows: np.ndarray, seconds: float | None) -> list[int]:
     dips = variogram / np.maximum(np.maximum.accumulate(or_else(variogram, 0)), 1e-12)
     if not periods and len(dips) > 3 and np.nanmin(dips[2:], initial=1) < 0.9:
         periods.add(2 + int(np.nanargmin(dips[2:])))
+    if len(periods) == 1 and 14 * (day := min(periods)) <= len(rows) and day > 12:
+        periods.add(7 * day)  # an unlabelled cycle is most often a day
     return sorted(periods)

@@ -8,11 +8,13 @@ from typing import ClassVar
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import uniform_filter1d
+from scipy.spatial.distance import cdist
 
 from ..blending.filler import Filler
 from ..blending.panel import Panel, Stage
 
-_MOST_SEASONS = 8  # older ones have drifted
+# Older seasons have drifted; but four weeks of days are searched for like ones.
+_MOST_SEASONS, _MOST_ANALOGUES = 8, 28
 # These keep an autoregression quick, as it is fitted anew at every origin.
 _MOST_COMPONENTS, _LONGEST_MEMORY, LONGEST_HISTORY = 8, 60, 2000
 
@@ -57,6 +59,7 @@ def rules_for(periods: Sequence[int]) -> Iterator[Rule]:
         for name, span in (("usual", 0), ("recent", period)):
             yield Rule(f"{name}_level_{period}", partial(_usual_season, period, span))
         yield Rule(f"season_with_trend_{period}", partial(_last_season, period, 1))
+        yield Rule(f"analogues_{period}", partial(_analogues, periods[0], period))
     yield Rule("autoregression", _autoregression)
 
 
@@ -66,10 +69,10 @@ def _drift(history: np.ndarray, steps: int) -> np.ndarray:
     return history[-1] + np.arange(1, steps + 1)[:, None] * slope
 
 
-def _seasons(history: np.ndarray, period: int) -> np.ndarray:
+def _seasons(history: np.ndarray, period: int, most: int = _MOST_SEASONS) -> np.ndarray:
     """The last whole seasons, of shape (count, period, n_series)."""
     period = min(period, len(history))
-    count = min(len(history) // period, _MOST_SEASONS)
+    count = min(len(history) // period, most)
     return history[len(history) - count * period :].reshape(count, period, -1)
 
 
@@ -92,6 +95,20 @@ def _usual_season(
     shift = (seasons[-1] - usual)[-span:].mean(axis=0) if span else 0
     smooth = uniform_filter1d(usual, 2 * (len(usual) // 128) + 1, axis=0, mode="wrap")
     return smooth[np.arange(steps) % len(usual)] + shift
+
+
+def _analogues(period: int, lag: int, history: np.ndarray, steps: int) -> np.ndarray:
+    """Average the seasons that are like the one ``lag`` steps before each coming one.
+
+    A season at the squared distance d has the weight ``exp(-2 d / d_nearest)``.
+    """
+    seasons = _seasons(history, period, _MOST_ANALOGUES)
+    flat = seasons.reshape(len(seasons), -1)
+    distances = cdist(flat[-(lag // period) :], flat, "sqeuclidean")
+    nearest = np.sort(distances)[:, [min(1, len(flat) - 1)]] + 1e-12
+    weights = np.exp(-2 * np.maximum(distances / nearest, 1))
+    coming = (weights @ flat / weights.sum(1)[:, None]).reshape(-1, history.shape[1])
+    return coming[np.arange(steps) % len(coming)]
 
 
 def _autoregression(history: np.ndarray, steps: int) -> np.ndarray:

@@ -106,11 +106,6 @@ class ObservedData:
         return around
 
     @property
-    def n_series(self) -> int:
-        """How many series the surroundings tell apart."""
-        return self.layout.shape[self.layout.series] if self.is_dense else 1
-
-    @property
     def pools_slices(self) -> bool:
         """False for new slices with no order, which must not affect each other."""
         return self.new_mode is None or self.new_mode in self.layout.ordered

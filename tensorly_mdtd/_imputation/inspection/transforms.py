@@ -113,12 +113,6 @@ class Transforms:
         inside = origins + (values - origins) % np.where(turns > 0, turns, 1)
         return np.where(turns > 0, inside, values)
 
-    def differences(
-        self, one: np.ndarray, other: np.ndarray, slices: np.ndarray
-    ) -> np.ndarray:
-        """``one - other``, which for angles is the short way round."""
-        return _shortest(one - other, self.turns.take(slices, mode="clip"))
-
 
 def _track(phasors: np.ndarray, time: int) -> np.ndarray:
     """The mean direction nearby, unwrapped."""
@@ -126,7 +120,8 @@ def _track(phasors: np.ndarray, time: int) -> np.ndarray:
     return np.unwrap(np.angle(uniform_filter1d(bridged, _WINDOW, time)), axis=time)
 
 
-def _shortest(differences: np.ndarray, turns: np.ndarray | float) -> np.ndarray:
+def shortest(differences: np.ndarray, turns: np.ndarray | float) -> np.ndarray:
+    """Differences of angles the short way round, unless their ``turns`` are 0."""
     return differences - turns * np.round(differences / np.where(turns, turns, np.inf))
 
 
@@ -157,7 +152,7 @@ def _transform(series: np.ndarray) -> tuple[float, float, float]:
 def _are_angles(turns: np.ndarray) -> bool:
     """Whether values from 0 to 1 run on across the cut between those two."""
     fewer, more = sorted([np.sum(turns <= _BESIDE), np.sum(turns >= 1 - _BESIDE)])
-    steps = _shortest(np.diff(turns), 1)
+    steps = shortest(np.diff(turns), 1)
     gain = _log_likelihood(steps) - _log_likelihood(np.diff(turns))
     # Any noise gains from the short way round, where its mean step is a quarter.
     steady = np.abs(steps).mean() < 1 / 8

@@ -61,11 +61,8 @@ def _has_one_unit(setup: Setup, form: Form) -> bool:
 
 def _roots(setup: Setup, form: Form, misses: np.ndarray) -> Form | None:
     suits = _has_one_unit(setup, form) and setup.data.cells.non_negative
-    return (
-        form._replace(stabilizer="sqrt")
-        if suits and is_auto(setup.options.stabilizer)
-        else None
-    )
+    is_open = is_auto(setup.options.stabilizer)
+    return form._replace(stabilizer="sqrt") if suits and is_open else None
 
 
 def _poisson(setup: Setup, form: Form, misses: np.ndarray) -> Form | None:
@@ -86,7 +83,5 @@ def _balanced(setup: Setup, form: Form, misses: np.ndarray) -> Form | None:
 
 def _huber(setup: Setup, form: Form, misses: np.ndarray) -> Form | None:
     heavy = np.sqrt(np.mean(misses**2)) > _HEAVY_TAILS * np.median(np.abs(misses))
-    suits = heavy and not setup.data.units.counts
-    return (
-        form._replace(loss="huber") if suits and is_auto(setup.options.loss) else None
-    )
+    suits = heavy and not setup.data.units.counts and is_auto(setup.options.loss)
+    return form._replace(loss="huber") if suits else None
