@@ -41,9 +41,7 @@ class FillLimits:
     def __call__(self, values: np.ndarray, coords: np.ndarray) -> np.ndarray:
         """Clip the values of some cells, and blank those of cells that do not exist."""
         lower, upper, exists, floor = (
-            array[tuple(coords * (np.array(array.shape) > 1)[:, None])]
-            if array.size > 1
-            else array.item()
+            array[_places(array, coords)] if array.size > 1 else array.item()
             for array in (self.lower, self.upper, self.exists, self.floor)
         )
         lower = np.where(np.isfinite(lower), lower, floor)
@@ -61,7 +59,7 @@ class FillLimits:
     def lifted_at(self, coords: np.ndarray) -> "FillLimits":
         """Lift the floor of the variables of these cells."""
         floor = self.floor.copy()
-        floor[tuple(coords * (np.array(floor.shape) > 1)[:, None])] = -np.inf
+        floor[_places(floor, coords)] = -np.inf
         return replace(self, floor=floor)
 
     def but_long_gaps(self, data: ObservedData, max_gap: int) -> "FillLimits":
@@ -84,6 +82,11 @@ class FillLimits:
                 )
         lower, upper, exists = parts
         return FillLimits(lower, upper, exists, self.floor.min(mode, keepdims=True))
+
+
+def _places(array: np.ndarray, coords: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Where some cells lie in an array that broadcasts to the tensor."""
+    return tuple(coords * (np.array(array.shape) > 1)[:, None])
 
 
 def read_limits(

@@ -66,8 +66,9 @@ class Ensemble:
 
     def run(self, panel: Panel) -> Panel:
         """Add the predictions of the fillers that are in use to a panel."""
+        used = self.in_use
         for filler in self.fillers:
-            if filler.name in self.in_use:
+            if filler.name in used:
                 filler.run(panel)
         return panel
 

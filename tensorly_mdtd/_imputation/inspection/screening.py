@@ -65,7 +65,7 @@ def code_cells(
     usual = np.empty((len(parts), 0)) if usual is None else usual
     both = [np.append(*pair) for pair in zip(parts, usual, strict=True)]
     found = [_codes_among(part, known) for part in both]
-    if codes := {code for own in found for code in own}:
+    if codes := {code for own in found for code in own}.difference(known):
         found = [_codes_among(part, {*known, *codes}) for part in both]
     flags = np.zeros(parts.shape, bool)
     for index in np.flatnonzero(list(map(len, found))):
