@@ -3,8 +3,8 @@
 import base64
 import math
 import sys
-import threading
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,13 +13,13 @@ import numpy as np
 
 from .._api.optional import is_instance, require
 from .._backend.arrays import float_dtype
+from .._machine.threads import EXCLUSIVE
 
 # The attributes that change a stored number, each with the value that does not.
 PACKING = {"scale_factor": 1, "add_offset": 0, "least_significant_digit": None}
 _DECODED = "scale_factor", "add_offset", "_Unsigned"
 # Arrays whose libraries do not apply their fill values and scale themselves.
 _RAW = ("zarr", "Array"), ("h5py", "Dataset"), ("h5netcdf", "Variable")
-_NETCDF_LOCK = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +82,9 @@ def as_stored(array: Any) -> Any:
 
 
 def _read_netcdf(variable: Any, place: Any) -> np.ndarray:
-    """The library crashes if two threads use it, even on different files."""
+    """The library crashes if two threads use it, and a fork must not find it in use."""
     xarrays_locks = sys.modules.get("xarray.backends.locks")
-    with getattr(xarrays_locks, "NETCDFC_LOCK", _NETCDF_LOCK):
+    with EXCLUSIVE, getattr(xarrays_locks, "NETCDFC_LOCK", nullcontext()):
         return variable[place]
 
 

@@ -11,8 +11,10 @@ from types import SimpleNamespace
 
 import dask
 import dask.array as da
+import netCDF4
 import numpy as np
 import pytest
+import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorly_mdtd import dictionary_parafac
@@ -137,6 +139,32 @@ def test_a_fork_waits_for_a_draw_from_numpys_global_generator():
     succeeded = succeeds_in_a_fork(lambda: fit(LARGE[:3, :3], random_state=None))
     forked.set()
     thread.join()
+    assert succeeded
+
+
+@forks
+@pytest.mark.parametrize("by_xarray", [False, True])
+def test_a_fork_waits_for_a_read_of_netcdf(by_xarray, tmp_path, monkeypatch):
+    reading, forked = threading.Event(), threading.Event()
+    xr.DataArray(LARGE[:3, :3], name="x").to_netcdf(path := tmp_path / "a.nc")
+    enter = xr.backends.locks.SerializableLock.acquire
+
+    def slowly(lock, *arguments, **options):
+        taken = enter(lock, *arguments, **options)
+        if lock is xr.backends.locks.NETCDFC_LOCK and not reading.is_set():
+            reading.set()
+            forked.wait(0.2)
+        return taken
+
+    with xr.open_dataset(path) if by_xarray else netCDF4.Dataset(path) as file:
+        for name in ("acquire", "__enter__"):
+            monkeypatch.setattr(xr.backends.locks.SerializableLock, name, slowly)
+        thread = threading.Thread(target=fit, args=[file["x"]])
+        thread.start()
+        assert reading.wait(PATIENCE)
+        succeeded = succeeds_in_a_fork(lambda: fit(file["x"]))
+        forked.set()
+        thread.join()
     assert succeeded
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._api.optional import is_instance, require
+from ..._machine.threads import EXCLUSIVE
 from ..sparse import is_sparse
 from ..stored import PACKING, StoredArray, fill_values
 from .kinds import Kind, index_of, indexed_labels, new_index
@@ -120,7 +121,8 @@ def _is_lazy(variable: Any) -> bool:
 
 
 def _part(variable: Any, fills: list[Any], place: Any) -> np.ndarray:
-    return _without(variable[place].values, fills)
+    with EXCLUSIVE:  # or a fork could inherit the lock that xarray takes on its file
+        return _without(variable[place].values, fills)
 
 
 def _without(array: Any, fills: list[Any]) -> Any:
