@@ -31,7 +31,7 @@ from tensorly_mdtd import (
 )
 from tensorly_mdtd._data import files, open_data
 from tensorly_mdtd._data.dense import Dense
-from tensorly_mdtd._imputation.stored import sampling
+from tensorly_mdtd._imputation.stored import blocks
 from tensorly_mdtd._solver import analysis, damping
 from tensorly_mdtd._solver.losses.huber import HuberLoss
 
@@ -385,11 +385,11 @@ def test_a_fill_keeps_to_its_limits_with_any_options(case, data):
     }
     with (
         warnings.catch_warnings(action="ignore", category=UserWarning),
-        mock.patch.object(sampling, "SAMPLE_CELLS", pick(20, 10**6)),
+        mock.patch.object(blocks, "SAMPLE_CELLS", pick(20, 10**6)),
     ):
         # A sample of a few cells may hold no observed one, which is refused.
         assume(
-            case.mask.mean() > 0.85 or not options["lazy"] or sampling.SAMPLE_CELLS > 20
+            case.mask.mean() > 0.85 or not options["lazy"] or blocks.SAMPLE_CELLS > 20
         )
         filled = impute(
             case.gappy,

@@ -21,7 +21,7 @@ from series import gaps_in, sensors
 
 from tensorly_mdtd import impute
 from tensorly_mdtd._containers.stored import as_stored
-from tensorly_mdtd._imputation.stored import blocks, sampling
+from tensorly_mdtd._imputation.stored import blocks
 
 QUICK = {"rank": 1, "n_init": 1, "local": False, "random_state": 0}
 TRUTH = sensors(90).to_numpy()
@@ -48,8 +48,8 @@ def scratch(tmp_path, monkeypatch):
 @pytest.fixture
 def small_blocks(monkeypatch):
     """Fill and write in many steps, as for data beyond memory."""
-    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 600)
-    for module in ("blocks", "filling", "out"):
+    monkeypatch.setattr(blocks, "SAMPLE_CELLS", 600)
+    for module in ("blocks", "out"):
         monkeypatch.setattr(f"{STORED}.{module}.BLOCK_CELLS", 600)
     monkeypatch.setattr(f"{STORED}.out.n_threads", lambda: 1)
 
@@ -62,7 +62,7 @@ def kept_fill(scratch):
 @pytest.fixture
 def refused(monkeypatch):
     """Assert that ``out`` is refused, and before the search."""
-    monkeypatch.delattr(f"{STORED}.filling.sample_of")
+    monkeypatch.delattr(f"{STORED}.blocks.sample_of")
 
     def run(tensor, out, reason, **options):
         with pytest.raises((TypeError, ValueError), match=f"^out .*{reason}"):
@@ -306,7 +306,7 @@ def test_a_short_chunk_leaves_the_others_their_whole_halo(chunks):
 
 
 def test_series_that_the_sample_misses_are_filled_from_their_own_readings(monkeypatch):
-    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 6000)
+    monkeypatch.setattr(blocks, "SAMPLE_CELLS", 6000)
     truth = sensors(8000).to_numpy() + np.array([0, 0, 1000, 0, -500, 0])
     given, rows = truth.copy(), np.arange(8000)
     given[(rows < 500) | (rows > 1500), 2] = given[(rows < 3500) | (rows > 4500), 4] = (
@@ -318,7 +318,7 @@ def test_series_that_the_sample_misses_are_filled_from_their_own_readings(monkey
 
 @pytest.mark.parametrize("shape", [(4000, 6), (40, 36, 32)])
 def test_negative_values_outside_the_sample_refuse_square_roots(shape, monkeypatch):
-    monkeypatch.setattr(sampling, "SAMPLE_CELLS", 1000)
+    monkeypatch.setattr(blocks, "SAMPLE_CELLS", 1000)
     tensor = np.random.default_rng(0).random(shape)
     tensor[len(tensor) // 6] *= -1
     tensor.flat[0] = np.nan

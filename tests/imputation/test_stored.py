@@ -26,8 +26,8 @@ CUBE += RNG.normal(0, 0.1, CUBE.shape)
 
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
-    monkeypatch.setattr("tensorly_mdtd._imputation.stored.sampling.SAMPLE_CELLS", 6000)
-    monkeypatch.setattr("tensorly_mdtd._imputation.stored.filling.BLOCK_CELLS", 8000)
+    monkeypatch.setattr("tensorly_mdtd._imputation.stored.blocks.SAMPLE_CELLS", 6000)
+    monkeypatch.setattr("tensorly_mdtd._imputation.stored.blocks.BLOCK_CELLS", 8000)
 
 
 def gappy(truth):
@@ -236,7 +236,7 @@ def test_a_cube_is_balanced_on_request():
 
 
 def test_a_cubes_absent_slices_follow_its_season(monkeypatch):
-    monkeypatch.setattr("tensorly_mdtd._imputation.stored.sampling.SAMPLE_CELLS", 10**4)
+    monkeypatch.setattr("tensorly_mdtd._imputation.stored.blocks.SAMPLE_CELLS", 10**4)
     rng = np.random.default_rng(0)
     season = np.tile(np.sin(np.arange(12) * np.pi / 6) + 0.15 * rng.normal(size=12), 5)
     truth = np.einsum("i,j,k->ijk", season[:59], *rng.normal(size=(2, 70)))

@@ -1,7 +1,9 @@
-"""Stored data as a Dask array: reading it, and mapping over it."""
+"""Stored data as a Dask array: reading it, sampling it, and mapping over it."""
 
+import math
+from collections import Counter
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 from uuid import uuid4
 
 import numpy as np
@@ -14,9 +16,17 @@ from ..._containers.sparse import is_sparse
 from ..._containers.stored import StoredArray, with_nan
 from ..._data import sliceable_mask
 from ..._data.masks import as_boolean
+from ..gappy_arrays import other_modes
 
 BLOCK_CELLS = 2**21  # small enough that each core can fill a block of its own
 HALO = 48  # slices that a block borrows from either neighbour
+SAMPLE_CELLS = 400_000  # tuned in about ten seconds
+# Stretches keep the order within them, and with fewer slices no field is learned.
+_STRETCHES, FEWEST_SLICES = 4, 100
+# The sample may double, by this many short stretches, to meet series that it missed.
+_MORE_STRETCHES = 16
+
+Rows: TypeAlias = Mapping[int, np.ndarray]
 
 
 def dask_array() -> Any:
@@ -66,7 +76,7 @@ def _with_nan(block: Any, dtype: np.dtype, mask: Any = None) -> np.ndarray:
     return values
 
 
-def taken(array: Any, rows: Mapping[int, np.ndarray]) -> Any:
+def taken(array: Any, rows: Rows) -> Any:
     """Some ``rows`` of some modes. A mode of length 1 is left to broadcast."""
     for mode, some in rows.items():
         if array.shape[mode] > 1:
@@ -81,3 +91,42 @@ def with_halo(
     depth = {mode: min(HALO, max(array.chunks[mode]))}
     name = f"halo-{uuid4().hex}"  # or Dask would hash all that the function holds
     return array.map_overlap(function, depth, "none", meta=array._meta, name=name)
+
+
+def sample_of(array: Any, along: int | None) -> tuple[np.ndarray, Rows]:
+    """Cut the mode ``along``, or else the longest ones, to a few stretches.
+
+    Returns the sample and each mode's rows. It has a negative value if the data has.
+    """
+    sides, rows = list(array.shape), {}
+    while math.prod(sides) > SAMPLE_CELLS:
+        mode = int(np.argmax(sides)) if along is None else along
+        sides[mode] = int(0.95 * sides[mode])
+    for mode, (length, side) in enumerate(zip(array.shape, sides, strict=True)):
+        stretch = np.arange(side) * _STRETCHES // side
+        rows[mode] = np.arange(side) + stretch * (length - side) // (_STRETCHES - 1)
+    sample = taken(array, rows).compute()
+    if not (sample < 0).any() and (array < 0).any():
+        cell = np.unravel_index((array < 0).argmax().compute(), array.shape)
+        rows = {mode: np.union1d(some, cell[mode]) for mode, some in rows.items()}
+    if along is not None and sample.size < array.size:
+        rows[along] = np.union1d(rows[along], _rows_of_missed(array, sample, along))
+    grown = sample.shape != tuple(map(len, rows.values()))
+    return taken(array, rows).compute() if grown else sample, rows
+
+
+def _rows_of_missed(array: Any, sample: np.ndarray, along: int) -> np.ndarray:
+    """The stretches that best show the slices of other modes that ``sample`` lacks."""
+    da, width = dask_array(), max(sample.shape[along] // _MORE_STRETCHES, 1)
+    found = []
+    for mode in other_modes(array.ndim, along):
+        shown = (~np.isnan(sample)).sum(other_modes(sample.ndim, mode))
+        if len(missed := np.flatnonzero(shown < FEWEST_SLICES / 10)):
+            seen = ~da.isnan(taken(array, {mode: missed}))
+            counts = da.einsum(seen * 1, range(array.ndim), [along, mode])
+            counts = da.coarsen(np.sum, counts, {0: width}, trim_excess=True)
+            found.append(da.where(counts.any(0), counts.argmax(0), -1))
+    votes = Counter(int(best) for part in da.compute(*found) for best in part)
+    del votes[-1]  # slices that are never seen
+    starts = width * np.array([*dict(votes.most_common(_MORE_STRETCHES))], int)
+    return np.add.outer(starts, np.arange(width)).ravel()

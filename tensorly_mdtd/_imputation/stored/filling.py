@@ -1,26 +1,23 @@
 """What an imputer does with ``lazy`` or ``out``."""
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..._arguments.inputs import Inputs, read_inputs, unlabelled_mask
-from ..._arguments.options import read_modes
 from ..._backend.arrays import to_numpy
 from ..._containers.carriers import settled_exactly
-from ..._containers.labels import check_coordinates, like, mode_index
+from ..._containers.labels import Labels, check_coordinates, is_time, labelled, like
 from ..._machine.threads import serial_blas
 from ...dictionaries._dictionary import implies_order
 from ..bounds import FillLimits, check_not_categorical, read_limits
 from ..input_tensor import as_matrix
 from ..preparation import open_modes
 from ..state import ImputerState
-from .blocks import BLOCK_CELLS, HALO, as_dask, dask_array, taken, with_halo
-from .one_model import by_one_model
+from . import blocks
+from .one_model import OneModel
 from .out import checked_out, write
-from .sampling import long_mode, sample_of
 
 
 def filled_in_blocks(imputer: Any, tensor: Any, mask: Any) -> tuple[Any, ImputerState]:
@@ -28,7 +25,7 @@ def filled_in_blocks(imputer: Any, tensor: Any, mask: Any) -> tuple[Any, Imputer
     tensor, out = settled_exactly(tensor), imputer.out
     values, entries, seen, labels = as_matrix(tensor, imputer.dictionaries, mask)
     inputs = read_inputs(values, entries, seen, labels)
-    given = as_dask(values, unlabelled_mask(seen, inputs.labels))
+    given = blocks.as_dask(values, unlabelled_mask(seen, inputs.labels))
     kept = (..., 0) if labels else ...  # a series loses its second mode again
     limits = read_limits(imputer.bounds, imputer.where, given.shape, inputs.labels)
     limits = limits.within_dtypes(tensor)
@@ -47,50 +44,54 @@ def _filled(
     imputer: Any, given: Any, inputs: Inputs, entries: Any, limits: FillLimits
 ) -> tuple[Any, Any]:
     """The fill of a Dask array, and the imputer that was fitted to its sample."""
-    da, mode = dask_array(), long_mode(inputs)
+    da, mode, labels = blocks.dask_array(), _long_mode(inputs), inputs.labels
     lower, upper, exists = limits.lower, limits.upper, limits.exists
     array = given if exists.all() else da.where(exists, given, np.nan)
     if not exists.any():
         raise ValueError("where leaves no cell. True marks the cells that exist.")
-    sample, rows = sample_of(array, mode)
+    sample, rows = blocks.sample_of(array, mode)
     # New slices cannot have limits of their own, so they get the widest at first.
     along = () if mode is None else mode
     stated = np.where(limits.floor == 0, np.nan, lower)
     widest = stated.min(along, keepdims=True), upper.max(along, keepdims=True)
     sampled = type(imputer)(**imputer.get_params()).set_params(
         dictionaries=_atoms_of_sample(inputs, entries, sample.shape),
-        bounds=[taken(end, rows) for end in widest],
-        where=taken(exists.any(along, keepdims=True), rows),
-        **_by_number(imputer, inputs),
+        bounds=[blocks.taken(end, rows) for end in widest],
+        where=blocks.taken(exists.any(along, keepdims=True), rows),
         mask=None,
         lazy=False,
         out=None,
     )
-    filled = to_numpy(sampled.fit_transform(sample))
+
+    def named(part: Any) -> Any:  # as options may name the modes
+        names = labels and Labels(labels.dims, (None,) * part.ndim, "list")
+        return labelled(part, names) if names else part
+
+    filled = to_numpy(sampled.fit_transform(named(sample)))
     for some in sampled.settings_["ordered_modes"]:
-        check_coordinates(inputs.labels, some, "fills of stored data")
+        check_coordinates(labels, some, "fills of stored data")
     if sample.shape == given.shape:
         filled = da.from_array(filled, given.chunks)
     elif mode is None:
-        filled = by_one_model(array, inputs, sampled, rows, limits)
+        filled = OneModel(sampled, rows, inputs.dictionaries, limits, named)(array)
     else:
         sampled.transform(sample.take([0], mode), mode=mode)  # prepares for the others
         fill, array = partial(_new_slices, sampled, mode), _in_slices(array, mode)
-        filled = with_halo(fill, array, mode)
+        filled = blocks.with_halo(fill, array, mode)
     parts = given.rechunk(filled.chunks), filled, lower, upper, exists
     return da.core.elemwise(_limited, *parts, dtype=given.dtype), sampled
 
 
-def _by_number(imputer: Any, inputs: Inputs) -> dict[str, Any]:
-    """The options that may name modes, for arrays that have lost their labels."""
-    order, labels = len(inputs.dictionaries), inputs.labels
-    options: dict[str, Any] = {
-        name: {mode_index(key, order, labels, name): given[key] for key in given}
-        for name in ("l1_reg", "smoothness")
-        if isinstance(given := getattr(imputer, name), Mapping)
+def _long_mode(inputs: Inputs) -> int | None:
+    """A mode whose slices are small enough for the sample to hold many: time, if so."""
+    data, coords = inputs.data, inputs.labels and inputs.labels.coords
+    modes = {
+        mode: (bool(coords and is_time(coords[mode])), length)
+        for mode, length in enumerate(data.shape)
+        if blocks.FEWEST_SLICES * (data.size // length) <= blocks.SAMPLE_CELLS
+        and not ((atoms := inputs.dictionaries[mode]) and atoms.has_graph)
     }
-    modes = read_modes(imputer.non_negative, inputs, "non_negative")
-    return options | {"non_negative": sorted(modes) or False}
+    return max(modes, key=modes.__getitem__, default=None)
 
 
 def _atoms_of_sample(inputs: Inputs, entries: Any, sides: Any) -> dict[int, Any]:
@@ -105,8 +106,9 @@ def _atoms_of_sample(inputs: Inputs, entries: Any, sides: Any) -> dict[int, Any]
 
 def _in_slices(array: Any, mode: int) -> Any:
     """Cut along one mode only, and there into chunks that are worth a halo."""
-    most, own = BLOCK_CELLS * array.shape[mode] // array.size // 2, array.chunks[mode]
-    suits = min(own[:-1], default=0) >= HALO and max(own) <= most
+    own = array.chunks[mode]
+    most = blocks.BLOCK_CELLS * array.shape[mode] // array.size // 2
+    suits = min(own[:-1], default=0) >= blocks.HALO and max(own) <= most
     others = dict.fromkeys(range(array.ndim), -1)
     return array.rechunk(others | {mode: own if suits else most})
 
