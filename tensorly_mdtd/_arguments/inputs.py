@@ -19,7 +19,7 @@ from .._containers.labels import (
     settled,
     split_labels,
 )
-from .._containers.labels.aligning import Alignment
+from .._containers.labels.matching import Alignment
 from .._containers.sparse import is_sparse
 from .._data import Data, is_stored, open_data, sliceable_mask
 from .._machine.memory import check_memory

@@ -9,9 +9,10 @@ import scipy.sparse
 from .._api.checks import preview
 from .._api.optional import is_instance
 from .._backend.arrays import backend_of, to_numpy
-from .exactness import LARGEST_EXACT, too_large
+from .exactness import LARGEST_EXACT, exceeds_floats, too_large
 from .labels import labels_of, settled, split_labels
-from .labels.containers import check_same_order, find, has_large_integers
+from .labels.containers import check_same_order, find
+from .labels.frames import Frame, is_frame
 from .sparse import is_sparse
 from .stored import as_stored, is_stored, with_nan
 
@@ -56,10 +57,18 @@ def settled_exactly(tensor: Any) -> Any:
         return whole
     values = as_array(whole, "tensor")
     rounded = values.dtype == float and np.any(np.abs(values) >= LARGEST_EXACT)
-    if rounded and has_large_integers(tensor):
+    if rounded and _has_large_integers(tensor):
         raise too_large("in one array with floats or gaps")
     # A list with labels is stacked by now, and any other is still the list.
     return values if whole is tensor else whole
+
+
+def _has_large_integers(given: Any) -> bool:
+    if isinstance(given, list | tuple):
+        return any(map(_has_large_integers, given))
+    if is_frame(given):
+        return bool(Frame(given).large_integers())
+    return exceeds_floats(np.asarray(given))
 
 
 def owned(given: Any) -> Any:
@@ -72,7 +81,7 @@ def owned(given: Any) -> Any:
     if isinstance(given, dict):
         return {key: owned(value) for key, value in given.items()}
     if (found := find(given)) is not None:
-        return found.closed(found.kind.copied(found.container))
+        return found.copied()
     if backend_of(given) == "pytorch":
         return given.detach().clone()
     copies = isinstance(given, np.ndarray | set) or backend_of(given) == "jax"

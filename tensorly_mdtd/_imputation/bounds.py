@@ -3,7 +3,6 @@
 import datetime
 import numbers
 import re
-import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
@@ -11,12 +10,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from .._api.checks import check_integer, preview
-from .._api.optional import is_instance, require
+from .._api.optional import require
 from .._api.types import TensorLike
 from .._arguments.inputs import unlabelled_mask
 from .._containers.carriers import as_array, with_gaps_as_nan
 from .._containers.labels import Labels, alignment, is_time, labels_of
-from .._containers.labels.containers import find
+from .._containers.labels.frames import Frame, is_frame
 from .._data.masks import as_boolean
 from .gappy_arrays import nearest_observed, or_else
 from .inspection.layout import Layout
@@ -126,9 +125,8 @@ def check_not_categorical(tensor: Any, values: np.ndarray | None) -> None:
 
 def _dtypes(tensor: Any) -> list[Any]:
     """That of each column of a table, or else the one."""
-    container = found.container if (found := find(tensor)) else None
-    if is_instance(container, "pandas", "DataFrame", "Series"):
-        return list(sys.modules["pandas"].DataFrame(container).dtypes)
+    if is_frame(tensor):
+        return list(Frame(tensor).frame.dtypes)
     return [as_array(tensor, "tensor").dtype]
 
 

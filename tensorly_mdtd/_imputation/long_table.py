@@ -13,7 +13,7 @@ from .._api.warnings import warn
 from .._arguments.inputs import Inputs, unlabelled_mask
 from .._containers.carriers import with_gaps_as_nan
 from .._containers.labels import even_order, index_of, labels_of
-from .._containers.labels.other_frames import opened
+from .._containers.labels.frames import opened
 from .inspection.steps import is_a_date, is_dated, places_of
 
 # What pandas infers of a column that holds labels, and not measurements.

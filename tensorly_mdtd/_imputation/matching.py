@@ -9,8 +9,8 @@ import numpy as np
 from .._arguments.inputs import reordered
 from .._containers.carriers import settled_exactly
 from .._containers.labels import alignment, describe_mode, mode_index, paired_axes
-from .._containers.labels.aligning import Alignment
-from .._containers.labels.matching import label_keys
+from .._containers.labels.matching import Alignment
+from .._containers.labels.modes import label_keys
 from .input_tensor import InputTensor
 from .long_table import LongTable
 from .new_slices import filled_slices

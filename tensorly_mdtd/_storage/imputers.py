@@ -10,8 +10,8 @@ from .._api.warnings import warn
 from .._backend.arrays import float_dtype
 from .._containers.carriers import as_array
 from .._containers.labels import details_of, labelled, labels_of, per_mode
+from .._containers.labels.frames import as_table, opened
 from .._containers.labels.modes import keyed
-from .._containers.labels.other_frames import as_table, opened
 from .._imputation.imputer import MDTDImputer
 from .._imputation.input_tensor import InputTensor
 from .._imputation.long_table import LongTable

@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._api.checks import preview
 from .._api.optional import require
-from .._containers.labels.other_frames import in_pandas
+from .._containers.labels.frames import in_pandas
 from .._text.numerals import number_readings
 
 _PADDING = re.compile(r"^[\s\0\u200b\ufeff]+|[\s\0\u200b\ufeff]+$")

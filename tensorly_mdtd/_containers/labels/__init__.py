@@ -1,6 +1,5 @@
 """The labels of every labelled type: read, matched and put back in one place."""
 
-from .aligning import align_like, alignment, paired_axes
 from .containers import (
     SOURCES,
     bare_mask,
@@ -13,8 +12,15 @@ from .containers import (
     settled,
     split_labels,
 )
-from .kinds import as_index, index_of
-from .matching import is_numbering, matched_rows, positions_of
-from .modes import Labels, describe_mode, mode_index, per_mode
+from .matching import align_like, alignment, matched_rows, paired_axes, positions_of
+from .modes import (
+    Labels,
+    as_index,
+    describe_mode,
+    index_of,
+    is_numbering,
+    mode_index,
+    per_mode,
+)
 from .scales import as_amounts, as_meant, as_numbers, has_order, is_time
 from .spacing import check_coordinates, even_order, sort_order

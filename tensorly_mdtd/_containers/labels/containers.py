@@ -1,55 +1,30 @@
 """Take the labels off any labelled type, and put them back."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..._api.optional import is_instance
-from ..exactness import exceeds_floats
 from ..sparse import is_sparse
-from .kinds import Kind, Stack
-from .matching import is_reordering, label_keys
-from .modes import Labels, mode_index
-from .other_frames import as_table, is_lazy_frame, opened
-from .pandas_kind import PandasKind, large_integers
-from .xarray_kind import XarrayKind
+from .arrays import Stack, XArray, built_array
+from .frames import Frame, built_frame, computed, is_frame
+from .modes import Labels, label_keys
+from .scales import has_order
 
-_KINDS = {"xarray": XarrayKind(), "pandas": PandasKind(), "list": Kind()}
-SOURCES = frozenset([*_KINDS, "polars", "pyarrow"])
+SOURCES = frozenset(["xarray", "pandas", "list", "polars", "pyarrow"])
 
 
-class Found(NamedTuple):
-    """A labelled container, its family, and how a result gets the type given.
-
-    ``table`` is the library of a table whose rows have no labels.
-    """
-
-    kind: Kind
-    container: Any
-    closed: Callable[[Any], Any]
-    table: str | None
-
-    @property
-    def labels(self) -> Labels:
-        labels = self.kind.labels(self.container)
-        return replace(labels.without([0]), source=self.table) if self.table else labels
-
-
-def find(given: Any, name: str = "tensor") -> Found | None:
+def find(given: Any, name: str = "tensor") -> Stack | Frame | None:
     """Recognise a container that has labels which can be read."""
-    if isinstance(given, np.ndarray):
-        return None
-    container, closed, table = opened(given)
-    if isinstance(container, list | tuple):
-        container = _stack_of(container, name)
-    if isinstance(container, Stack):
-        return Found(_KINDS["list"], container, closed, table)
-    for source in ("xarray", "pandas"):
-        if is_instance(container, source, "DataArray", "DataFrame", "Series"):
-            return Found(_KINDS[source], container, closed, table)
-    return None
+    if isinstance(given, list | tuple):
+        return _stack_of(given, name)
+    if is_instance(given, "xarray", "DataArray"):
+        return XArray.of(given)
+    if isinstance(given, Stack):
+        return given
+    return Frame(given) if is_frame(given) else None
 
 
 def _stack_of(items: Sequence[Any], name: str) -> Stack | None:
@@ -60,28 +35,12 @@ def _stack_of(items: Sequence[Any], name: str) -> Stack | None:
     check_same_order(labels, name)
     if any(map(is_sparse, arrays)) or len({array.shape for array in arrays}) > 1:
         return None
-    first = labels[0]
-    dims: list[Any] = [0]
-    coords: list[Any] = [None]
-    for mode, (dim, names) in enumerate(zip(first.dims, first.coords, strict=True)):
-        named = isinstance(dim, str) and all(x.dims[mode] == dim for x in labels)
-        dims.append(dim if named else mode + 1)
-        keys = [
-            c is not None and label_keys(c) for c in (x.coords[mode] for x in labels)
-        ]
-        coords.append(names if keys.count(keys[0]) == len(keys) else None)
-    levels = tuple((m + 1, n) for m, n in first.levels if coords[m + 1] is not None)
-    stacked = np.stack([np.asarray(array) for array in arrays])
-    return Stack(stacked, Labels(tuple(dims), tuple(coords), "list", levels))
-
-
-def has_large_integers(given: Any) -> bool:
-    """Whether a container, or an item of a list, has integers that floats may round."""
-    if isinstance(given, list | tuple):
-        return any(map(has_large_integers, given))
-    if (found := find(given)) is not None and isinstance(found.kind, PandasKind):
-        return bool(large_integers(found.container))
-    return exceeds_floats(np.asarray(given))
+    first, modes = labels[0], range(arrays[0].ndim)
+    keys = [[c is not None and label_keys(c) for c in own.coords] for own in labels]
+    first = first.without([m for m in modes if any(k[m] != keys[0][m] for k in keys)])
+    dims = [m if len({x.dims[m] for x in labels}) > 1 else first.dims[m] for m in modes]
+    shared = replace(first, dims=tuple(dims), source="list").arranged([None, *modes])
+    return Stack(np.stack([np.asarray(array) for array in arrays]), shared)
 
 
 def check_same_order(labels: Sequence[Labels | None], name: str) -> None:
@@ -90,7 +49,7 @@ def check_same_order(labels: Sequence[Labels | None], name: str) -> None:
     for other in known[1:]:
         pairs = zip(known[0].coords, other.coords, strict=False)
         turned = other.dims != known[0].dims and set(other.dims) == set(known[0].dims)
-        if turned or any(is_reordering(*pair) for pair in pairs):
+        if turned or any(_is_reordering(*pair) for pair in pairs):
             raise ValueError(
                 f"The items of {name} have the same labels in different orders, and a "
                 "list is stacked by position. Put them in one order, or join them with "
@@ -98,16 +57,29 @@ def check_same_order(labels: Sequence[Labels | None], name: str) -> None:
             )
 
 
+def _is_reordering(one: np.ndarray | None, other: np.ndarray | None) -> bool:
+    """Whether labels have changed places, as opposed to moving on like a window's."""
+    if one is None or other is None:
+        return False
+    ours, theirs = (
+        [key.strip().casefold() if isinstance(key, str) else key for key in keys]
+        for keys in map(label_keys, (one, other))
+    )
+    shared = set(ours) & set(theirs)
+    moved = any(a != b and a in shared for a, b in zip(ours, theirs, strict=False))
+    named = moved and isinstance(one[0], str) and not has_order(one)
+    return named or (moved and set(ours) == set(theirs))
+
+
 def is_labelled(container: Any) -> bool:
     """Whether this is a DataArray, a frame, a table, a series, or a list of such."""
-    return is_lazy_frame(container) or find(container) is not None
+    return is_frame(container) or find(container) is not None
 
 
 def settled(container: Any) -> Any:
     """Compute a lazy frame or stack a list, so that it need be done only once."""
-    needs_work = is_lazy_frame(container) or isinstance(container, list | tuple)
-    found = find(container) if needs_work else None
-    return container if found is None else found.closed(found.container)
+    stack = find(container) if isinstance(container, list | tuple) else None
+    return stack or computed(container)
 
 
 def labels_of(container: Any) -> Labels | None:
@@ -123,45 +95,40 @@ def split_labels(container: Any, name: str = "tensor") -> tuple[Any, Labels | No
     """
     if (found := find(container, name)) is None:
         return container, None
-    return found.kind.values(found.container, name), found.labels
+    return found.values(name), found.labels
 
 
 def bare_mask(mask: Any) -> Any:
     """A mask's values, ignoring any fill value that it inherited from its data."""
     found = find(mask, "mask")
-    return mask if found is None else found.kind.values(found.container, "mask", True)
+    return mask if found is None else found.values("mask", raw=True)
 
 
 def labelled(
     values: np.ndarray, labels: Labels, details: Mapping[str, Any] | None = None
 ) -> Any:
     """Put ``values`` in the type that ``labels`` came from, with any ``details``."""
-    if labels.source in _KINDS:
-        return _KINDS[labels.source].built(values, labels, details)
-    return as_table(_KINDS["pandas"].built(values, labels, None), labels.source)
+    if labels.source == "list":
+        return Stack(values, labels)
+    built = built_frame if labels.from_frame else built_array
+    return built(values, labels, details or {})
 
 
 def details_of(container: Any) -> dict[str, Any]:
     """What a container holds beside its values and labels, such as its name."""
     found = find(container)
-    return {} if found is None else found.kind.details(found.container)
+    return {} if found is None else found.details()
 
 
-def like(template: Any, values: Any, coords: Mapping[Any, Any] | None = None) -> Any:
+def like(template: Any, values: Any, coords: Mapping[int, Any] | None = None) -> Any:
     """Undo ``split_labels``: give ``values`` the type and labels of ``template``.
 
     A frame's columns keep their dtypes, but integers and Booleans become floats if
     they cannot hold their new values. ``coords`` gives some modes other labels, of
     any length, or None for none. An unlabelled template leaves ``values`` bare.
     """
-    if (found := find(template)) is None:
-        return values
-    labels = found.labels
-    new = {
-        mode_index(mode, len(labels.dims), labels, "coords"): given
-        for mode, given in (coords or {}).items()
-    }
-    return found.closed(found.kind.rebuilt(found.container, values, new))
+    found = find(template)
+    return values if found is None else found.like(values, coords or {})
 
 
 def labels_of_rows(matrix: Any) -> np.ndarray | None:

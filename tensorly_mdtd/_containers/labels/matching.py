@@ -1,16 +1,105 @@
-"""Find the order that turns one list of labels into another."""
+"""Put one labelled thing in the order of another, mode by mode."""
 
 import contextlib
-import datetime
 from collections import Counter
-from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._api.checks import preview
-from ..._api.optional import is_instance, require
-from .scales import as_meant, has_order
+from .containers import find, labels_of
+from .modes import Labels, describe_mode, is_numbering, label_keys
+from .scales import as_meant
+
+
+class Alignment(NamedTuple):
+    """How to bring an array into a tensor's order.
+
+    ``axes`` has the array's axis for each of the tensor's modes, or None if it lacks
+    that mode. ``rows`` has the indices to take, for the modes that are out of order.
+    """
+
+    axes: tuple[int | None, ...]
+    rows: dict[int, np.ndarray]
+
+    @property
+    def moves(self) -> bool:
+        """Whether anything is out of place."""
+        return bool(self.rows) or self.axes != tuple(range(len(self.axes)))
+
+    def of_labelled(self, container: Any) -> Any:
+        """Reorder a labelled container, in its own type. It gains no modes."""
+        if not self.moves or (found := find(container)) is None:
+            return container
+        modes = [mode for mode, axis in enumerate(self.axes) if axis is not None]
+        rows = {modes.index(mode): places for mode, places in self.rows.items()}
+        axes = [axis for axis in self.axes if axis is not None]
+        return found.reordered(axes, rows)
+
+    def of_values(self, values: Any) -> Any:
+        """Reorder a bare array that has every mode."""
+        if not self.moves:
+            return values
+        array: Any = values if hasattr(values, "transpose") else values[...]
+        array = array.transpose(self.axes)
+        for mode, places in self.rows.items():
+            array = array[(slice(None),) * mode + (places,)]
+        return array
+
+
+def alignment(
+    theirs: Labels,
+    ours: Labels,
+    name: str,
+    free: int | None = None,
+    repeats: bool = False,
+) -> Alignment:
+    """Match ``theirs`` to ``ours``, except for the indices of the mode ``free``.
+
+    With ``repeats``, ``theirs`` may be broadcast: along a mode that it lacks, or from a
+    frame's single row or column.
+    """
+    loose = theirs.from_frame or ours.from_frame
+    axes, rows = paired_axes(theirs, ours, name, repeats), {}
+    for mode, (axis, wanted) in enumerate(zip(axes, ours.coords, strict=True)):
+        given = None if axis is None else theirs.coords[axis]
+        if mode == free or wanted is None or given is None:
+            continue
+        if repeats and loose and len(given) == 1:
+            continue
+        what = f"{name} and of {describe_mode(mode, ours)}"
+        places = matched_rows(wanted, given, what, loose)
+        if places is not None and np.any(np.diff(places) != 1):
+            rows[mode] = places
+    return Alignment(axes, rows)
+
+
+def paired_axes(
+    theirs: Labels, ours: Labels, name: str, repeats: bool = False
+) -> tuple[int | None, ...]:
+    """Pair modes by name. A frame's axes need none, so those left pair in order."""
+    loose = theirs.from_frame or ours.from_frame
+    names = {dim for dim in theirs.dims if isinstance(dim, str) or not loose}
+    shared = names & set(ours.dims)
+    left = [axis for axis, dim in enumerate(theirs.dims) if dim not in shared]
+    n_open = len(ours.dims) - len(shared)
+    pairs_in_order = loose and len(left) == n_open
+    pairs_by_name = not left and (repeats or not n_open)
+    if not (pairs_in_order or pairs_by_name):
+        raise ValueError(
+            f"{name} has the dimensions {theirs.dims}, but {ours.dims} are needed."
+        )
+    spare = iter(left)
+    return tuple(
+        theirs.dims.index(dim) if dim in shared else next(spare, None)
+        for dim in ours.dims
+    )
+
+
+def align_like(array: Any, labels: Labels, name: str) -> Any:
+    """Order a labelled array's modes and indices as ``labels``."""
+    theirs = labels_of(array)
+    return alignment(theirs, labels, name).of_labelled(array) if theirs else array
 
 
 def positions_of(wanted: np.ndarray, given: np.ndarray, what: str) -> np.ndarray:
@@ -51,53 +140,6 @@ def _permutation(wanted: np.ndarray, given: np.ndarray) -> np.ndarray | None:
     if len(position) == len(theirs) == len(ours) and position.keys() == set(ours):
         return np.array([position[key] for key in ours])
     return None
-
-
-def is_reordering(one: np.ndarray | None, other: np.ndarray | None) -> bool:
-    """Whether labels have changed places, as opposed to moving on like a window's."""
-    if one is None or other is None:
-        return False
-    ours, theirs = (
-        [key.strip().casefold() if isinstance(key, str) else key for key in keys]
-        for keys in map(label_keys, (one, other))
-    )
-    shared = set(ours) & set(theirs)
-    moved = any(a != b and a in shared for a, b in zip(ours, theirs, strict=False))
-    named = moved and isinstance(one[0], str) and not has_order(one)
-    return named or (moved and set(ours) == set(theirs))
-
-
-def is_numbering(labels: np.ndarray) -> bool:
-    """Whether the labels are 0, 1, 2, ..., in that order."""
-    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
-
-
-def label_keys(labels: np.ndarray) -> list[Hashable]:
-    """Keys that are equal, and hash alike, exactly when two labels mean the same."""
-    if labels.dtype.kind in "biuSU":
-        return labels.tolist()
-    return [_key(label) for label in labels]
-
-
-def _key(label: Any) -> Hashable:
-    if isinstance(label, str | int):
-        return label
-    if isinstance(label, tuple):
-        return tuple(map(_key, label))
-    if is_instance(label, "pandas.api.typing", "NAType") or label != label:
-        return None  # NaN and NaT are not equal to themselves
-    if is_instance(label, "cftime", "datetime"):
-        real = label.calendar in ("standard", "proleptic_gregorian")
-        if not real or label.year <= 1582:
-            return label.calendar, label.isoformat()
-        label = np.datetime64(label.isoformat())
-    # pandas compares times across units, and never equates zoned and unzoned ones.
-    if isinstance(label, np.timedelta64 | datetime.timedelta):
-        return require("pandas", "labels").Timedelta(label)
-    if isinstance(label, np.datetime64 | datetime.date):
-        time = require("pandas", "labels").Timestamp(label)
-        return time if time.tz is None else time.tz_convert("UTC")
-    return label
 
 
 def _differences(wanted: np.ndarray, given: np.ndarray) -> str:

@@ -1,14 +1,14 @@
 """Names of modes and of their indices, and options keyed by them."""
 
 import dataclasses
-from collections.abc import Collection, Hashable, Mapping
+import datetime
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from ..._api.checks import check_integer
-from ..._api.optional import is_instance
-from .matching import is_numbering
+from ..._api.optional import is_instance, require
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +25,14 @@ class Labels:
     source: str = "xarray"
     levels: tuple[tuple[int, tuple[Hashable, ...]], ...] = ()
 
+    @classmethod
+    def of(cls, dims: Sequence[Hashable], indexes: Any, source: str) -> "Labels":
+        """Copy one pandas index, or None, for each mode."""
+        nested = [is_instance(index, "pandas", "MultiIndex") for index in indexes]
+        levels = [(m, tuple(x.names)) for m, x in enumerate(indexes) if nested[m]]
+        coords = [None if index is None else np.array(index) for index in indexes]
+        return cls(tuple(dims), tuple(coords), source, tuple(levels))
+
     @property
     def from_frame(self) -> bool:
         """Whether to match loosely: a frame has labels even where it needs none."""
@@ -32,17 +40,82 @@ class Labels:
 
     def without(self, modes: Collection[int]) -> "Labels":
         """The same, with no coordinates along these modes."""
-        if not modes:
-            return self
         coords = tuple(None if m in modes else c for m, c in enumerate(self.coords))
         levels = tuple(pair for pair in self.levels if pair[0] not in modes)
         return dataclasses.replace(self, coords=coords, levels=levels)
+
+    def arranged(self, axes: Sequence[int | None]) -> "Labels":
+        """The modes in the order of ``axes``, where None adds one with no labels."""
+        names: Any = {axis: dim for axis, dim in enumerate(self.dims) if dim != axis}
+        dims = tuple(names.get(axis, mode) for mode, axis in enumerate(axes))
+        coords = tuple(None if axis is None else self.coords[axis] for axis in axes)
+        levels = tuple((axes.index(mode), inner) for mode, inner in self.levels)
+        return Labels(dims, coords, self.source, levels)
 
     def naming(self, mode: int) -> np.ndarray | None:
         """A mode's coordinates, unless a frame merely numbers its rows or columns."""
         coords = self.coords[mode]
         numbered = coords is not None and self.from_frame and is_numbering(coords)
         return None if numbered else coords
+
+
+def as_index(
+    coords: np.ndarray, name: Hashable, levels: Sequence[Hashable] | None
+) -> Any:
+    """A mode's coordinates as a pandas index, with several levels if they had them."""
+    pd = require("pandas", "labels")
+    if levels is not None:
+        return pd.MultiIndex.from_tuples(list(coords), names=levels)
+    return pd.Index(coords, name=name, tupleize_cols=False, copy=True)
+
+
+def index_of(labels: Labels, mode: int) -> Any:
+    """Undo ``Labels.of`` for one mode."""
+    if (coords := labels.coords[mode]) is None:
+        return None
+    name = None if labels.dims[mode] == mode else labels.dims[mode]
+    return as_index(coords, name, dict(labels.levels).get(mode))
+
+
+def new_index(labels: Any, old: Any, length: int) -> Any:
+    """An index of ``labels``, or else of numbers, named as the ``old`` one is."""
+    if labels is None:
+        return require("pandas", "labels").RangeIndex(length, name=old.name)
+    nested = old.nlevels > 1 and all(isinstance(label, tuple) for label in labels)
+    return as_index(labels, old.name, old.names if nested else None)
+
+
+def is_numbering(labels: np.ndarray) -> bool:
+    """Whether the labels are 0, 1, 2, ..., in that order."""
+    return labels.dtype.kind in "iu" and np.array_equal(labels, np.arange(len(labels)))
+
+
+def label_keys(labels: np.ndarray) -> list[Hashable]:
+    """Keys that are equal, and hash alike, exactly when two labels mean the same."""
+    if labels.dtype.kind in "biuSU":
+        return labels.tolist()
+    return [_key(label) for label in labels]
+
+
+def _key(label: Any) -> Hashable:
+    if isinstance(label, str | int):
+        return label
+    if isinstance(label, tuple):
+        return tuple(map(_key, label))
+    if is_instance(label, "pandas.api.typing", "NAType") or label != label:
+        return None  # NaN and NaT are not equal to themselves
+    if is_instance(label, "cftime", "datetime"):
+        real = label.calendar in ("standard", "proleptic_gregorian")
+        if not real or label.year <= 1582:
+            return label.calendar, label.isoformat()
+        label = np.datetime64(label.isoformat())
+    # pandas compares times across units, and never equates zoned and unzoned ones.
+    if isinstance(label, np.timedelta64 | datetime.timedelta):
+        return require("pandas", "labels").Timedelta(label)
+    if isinstance(label, np.datetime64 | datetime.date):
+        time = require("pandas", "labels").Timestamp(label)
+        return time if time.tz is None else time.tz_convert("UTC")
+    return label
 
 
 def mode_index(mode: Any, order: int, labels: Labels | None, name: str) -> int:

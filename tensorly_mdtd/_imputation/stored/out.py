@@ -16,7 +16,7 @@ from ..._api.optional import is_instance, require
 from ..._api.warnings import warn
 from ..._containers.carriers import as_array
 from ..._containers.labels import Labels, alignment, bare_mask, labels_of
-from ..._containers.labels.aligning import Alignment
+from ..._containers.labels.matching import Alignment
 from ..._containers.stored import PACKING, with_nan
 from ..._data.cluster import runs_locally
 from ..._machine.memory import machine_memory
