@@ -14,10 +14,12 @@ from .._arguments.inputs import Inputs, unlabelled_mask
 from .._containers.carriers import with_gaps_as_nan
 from .._containers.labels import even_order, index_of, labels_of
 from .._containers.labels.frames import opened
+from .._text.numerals import number_readings
 from .inspection.steps import is_a_date, is_dated, places_of
 
 # What pandas infers of a column that holds labels, and not measurements.
 _LABELS = "string", "date", "time", "period"
+_ENOUGH = 1000  # entries, to tell what a column holds
 _NEARLY_ALL = 0.95  # a few repeated rows do not make a flag or a note a key
 
 
@@ -56,6 +58,8 @@ class LongTable:
             numbers = _descriptions(frame, texts, keys)
         others = [n for n in texts if n not in keys and _is_kept(frame[n])]
         is_value = ~frame.columns.isin([*keys, *others, *numbers])
+        # With no column of numbers, text is read as values, and so refused by name.
+        is_value = is_value if is_value.any() else ~frame.columns.isin(keys)
         if is_value.all() or not is_value.any():
             return None, tensor, mask
         indexed = frame.set_index(keys, drop=False, append=has_index) if keys else frame
@@ -90,7 +94,7 @@ def _texts(frame: Any) -> list[Hashable]:
         name
         for name, dtype in frame.dtypes.items()
         if dtype.kind not in "biuf"
-        and infer(frame[name].dropna().head(1000).astype(object)).startswith(_LABELS)
+        and infer(frame[name].dropna().head(_ENOUGH).astype(object)).startswith(_LABELS)
     ]
 
 
@@ -188,11 +192,11 @@ def _descriptions(
 
 def _is_kept(column: Any) -> bool:
     """Whether a column that is no key comes back as it is, or is read as values."""
-    pd, has_gaps = require("pandas", "labels"), column.isna().any()
     if _holds_times(column):
         return True
-    numbers = pd.to_numeric(column.drop_duplicates().astype(object), errors="coerce")
-    if numbers.notna().any() or (has_gaps and column.dtype == "category"):
+    entries, has_gaps = column.dropna().unique()[:_ENOUGH], column.isna().any()
+    has_numbers = any(number_readings([str(text).strip()]) for text in entries)
+    if has_numbers or (has_gaps and column.dtype == "category"):
         return False
     if has_gaps:
         warn(

@@ -137,7 +137,14 @@ def test_text_that_should_be_numbers_is_not_passed_over():
     with pytest.raises(TypeError, match="'flow'"):
         impute(LONG.assign(flow=["1.5", "-", "2"] * 60), **QUICK)
     with pytest.warns(UserWarning, match="'flow' holds text, so its gaps stay"):
-        impute(LONG.assign(flow=["1,5", None, "2,5"] * 60), **QUICK)
+        impute(LONG.assign(flow=["1 kg", None, "2 kg"] * 60), **QUICK)
+
+
+@pytest.mark.parametrize("others", [{}, {"unit": "C"}, {"flow": HEAT}])
+def test_decimal_commas_are_named_in_their_own_column(others):
+    heat = LONG["heat"].map(lambda x: f"{x:.1f}".replace(".", ","), "ignore")
+    with pytest.raises(TypeError, match=r"'heat'.*'\d+,\d'.*decimal="):
+        impute(LONG.assign(**others, heat=heat), **QUICK)
 
 
 def test_text_that_only_describes_samples_is_carried_along():
