@@ -174,9 +174,6 @@ FAULTS = {
         ("round a mixed list", "settled_exactly(tensor)", "tensor"),
         ("return rounded integers", "filled = as_integers(filled, original)", "pass"),
     ]),
-    "_imputation/forecasting/calendar.py": ("calendar", [
-        ("forecast on days of rest", "if day.weekday() not in rest", "if True"),
-    ]),
     "_model/cp_tensor.py": ("conventions", [
         ("keep labels after a product", "np.flatnonzero(mixed).tolist()", "[]"),
     ]),
@@ -228,7 +225,8 @@ FAULTS = {
     "_imputation/inspection/seasons.py": ("local", [
         ("miss the week", "_DAY, 7 * _DAY,", "_DAY, 6 * _DAY,"),
     ]),
-    "_imputation/inspection/steps.py": ("tables", [
+    "_imputation/inspection/steps.py": ("tables calendar", [
+        ("forecast on days of rest", "if day.weekday() not in rest", "if True"),
         ("close up absent dates", "np.maximum(np.round(intervals / step), intervals > 0)", "np.ones(len(intervals))"),
     ]),
     "_imputation/inspection/units.py": ("tables", [
@@ -270,7 +268,7 @@ FAULTS = {
         ("let a meter run back", "np.mean(_envelopes(between), axis=0)", "between"),
         ("let the sun shine at night", "[..., phases]] = 0", "[..., phases]] += 0"),
     ]),
-    "_imputation/inspection/levels.py": ("layouts", [
+    "_imputation/inspection/layout.py": ("layouts", [
         ("unfold years and months", "_JUMP = 2", "_JUMP = 0"),
         ("forecast the sites in reverse", "np.lexsort(codes[::-1])", "np.lexsort(codes)"),
     ]),

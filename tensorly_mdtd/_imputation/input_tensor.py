@@ -25,8 +25,7 @@ from .._containers.sparse import is_sparse, stored_cells
 from .._data import Observations, observations_of
 from .._data.dense import dense_data
 from .._decomposition.posing import in_safe_units
-from .inspection.layout import Layout
-from .inspection.levels import share_readings
+from .inspection.layout import Layout, share_readings
 from .long_table import LongTable
 
 # A sparse tensor that lists this share of its cells is no smaller than an array.
@@ -116,18 +115,15 @@ class InputTensor:
         listed = self.cells.listed_cells()
         coords = np.concatenate([listed, gaps], axis=1)
         merged = np.append(self.cells.values_at(listed), values)
-        return like(
-            self.template, _sparse_like(original, coords[: original.ndim], merged)
-        )
+        filled = _sparse_like(original, coords[: original.ndim], merged)
+        return like(self.template, filled)
 
     def _dense_with(self, gaps: np.ndarray, values: np.ndarray) -> Any:
         """Start from the cells as they were given, which a fit may have rounded."""
         original = np.ma.getdata(in_numpy(self.template, "tensor"))
-        original = original.reshape(self.inputs.data.shape)
-        wide = original.dtype.kind == "f" and original.itemsize > 8
-        filled = original.astype(
-            original.dtype if wide else float_dtype(original.dtype)
-        )
+        original, dtype = original.reshape(self.shape), original.dtype
+        is_wide = dtype.kind == "f" and dtype.itemsize > 8
+        filled = original.astype(dtype if is_wide else float_dtype(dtype))
         filled[tuple(gaps)] = values
         if exceeds_floats(original):
             if np.isnan(filled).any():
@@ -179,37 +175,20 @@ def as_matrix(
         mask = as_array(unlabelled_mask(mask, own), "mask")[..., None]
     if isinstance(dictionaries, list | tuple):
         dictionaries = [*dictionaries, None]
-    labels = Labels(
-        (*labels.dims, 1), (*labels.coords, None), labels.source, labels.levels
-    )
-    return values[...][:, None], dictionaries, mask, labels
+    return values[...][:, None], dictionaries, mask, labels.arranged([0, None])
 
 
 def _sparse_like(original: Any, coords: np.ndarray, values: np.ndarray) -> Any:
     shape = tuple(original.shape)
-    if backend_of(original) == "pytorch":
-        return _torch_sparse_like(original, coords, values)
     if scipy.sparse.issparse(original):
         return type(original)(scipy.sparse.coo_array((values, tuple(coords)), shape))
-    built = sys.modules["sparse"].COO(coords, values, shape)
-    return built.asformat(type(original).__name__.lower())
-
-
-def _torch_sparse_like(original: Any, coords: np.ndarray, values: np.ndarray) -> Any:
-    built = (
-        sys.modules["torch"]
-        .sparse_coo_tensor(
-            coords,
-            values,
-            tuple(original.shape),
-            device=original.device,
-            check_invariants=False,
-        )
-        .coalesce()
-    )
+    if backend_of(original) != "pytorch":
+        built = sys.modules["sparse"].COO(coords, values, shape)
+        return built.asformat(type(original).__name__.lower())
+    options = {"device": original.device, "check_invariants": False}
+    built = sys.modules["torch"].sparse_coo_tensor(coords, values, shape, **options)
     if original.is_sparse or original.ndim > 2:
         # A compressed batch needs equally many entries in each matrix; a fill need not.
-        return built
-    in_blocks = original.values().ndim > 1
-    blocks = {"blocksize": tuple(original.values().shape[1:3])} if in_blocks else {}
-    return built.to_sparse(layout=original.layout, **blocks)
+        return built.coalesce()
+    blocks = tuple(original.values().shape[1:3]) or None
+    return built.coalesce().to_sparse(layout=original.layout, blocksize=blocks)

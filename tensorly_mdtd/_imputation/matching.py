@@ -9,8 +9,7 @@ import numpy as np
 from .._arguments.inputs import reordered
 from .._containers.carriers import settled_exactly
 from .._containers.labels import alignment, describe_mode, mode_index, paired_axes
-from .._containers.labels.matching import Alignment
-from .._containers.labels.modes import label_keys
+from .._containers.labels.matching import Alignment, permutation
 from .input_tensor import InputTensor
 from .long_table import LongTable
 from .new_slices import filled_slices
@@ -37,21 +36,18 @@ class MatchedTensor:
         moved = gaps.copy()
         for mode, rows in self.order.rows.items():
             moved[mode] = rows[gaps[mode]]
-        return self.given.with_values(
-            moved[np.argsort(np.array(self.order.axes))], values
-        )
+        axes = np.argsort(np.array(self.order.axes))
+        return self.given.with_values(moved[axes], values)
 
 
 def usual_new_mode(state: ImputerState) -> int | None:
     """The grid's mode along which more data is to be expected: time, or the rows."""
-    layout = state.layout
+    layout, time = state.layout, state.layout.time
     if state.gap_fills is None:
         return None
     if len(layout.shape) == 2:
         return 1 - layout.series
-    return (
-        layout.time if layout.time is not None and layout.steps[layout.time] else None
-    )
+    return time if time is not None and layout.steps[time] else None
 
 
 def matched(
@@ -98,12 +94,11 @@ def matched(
             "tensor or mask is not the one that was fitted. If it holds new slices, "
             "say which mode is new, as in mode=0; otherwise use fit_transform."
         )
-    for other, lengths in enumerate(zip(aligned.shape, fitted.shape, strict=True)):
-        if other != free and lengths[0] != lengths[1]:
+    for other, length in enumerate(aligned.shape):
+        if other != free and length != (n_fitted := fitted.shape[other]):
             raise ValueError(
-                f"In tensor, {describe_mode(other, ours)} has length {lengths[0]}, but "
-                f"{lengths[1]} were fitted. Only {describe_mode(free, ours)} may be "
-                "new."
+                f"In tensor, {describe_mode(other, ours)} has length {length}, but "
+                f"{n_fitted} were fitted. Only {describe_mode(free, ours)} may be new."
             )
     filled = filled_slices(state, aligned, free) or refit(aligned)
     return MatchedTensor(given, order, filled)
@@ -121,22 +116,17 @@ def _aligned(given: InputTensor, mask: Any, order: Alignment) -> InputTensor:
 def _new_mode(state: ImputerState, given: InputTensor) -> int | None:
     """The likeliest of the modes whose lengths or labels are not those fitted."""
     ours, theirs = state.tensor.inputs.labels, given.inputs.labels
-    both, shape = (ours, theirs) if ours and theirs else None, state.tensor.shape
-    axes: Any = paired_axes(*both[::-1], "tensor") if both else range(len(shape))
-
-    def differs(mode: int) -> bool:
-        if shape[mode] != given.shape[axes[mode]] or both is None:
-            return shape[mode] != given.shape[axes[mode]]
-        old, own = both[0].naming(mode), both[1].naming(axes[mode])
-        if old is None or own is None or (keys := label_keys(own)) == label_keys(old):
-            return False
-        return set(label_keys(old)) != set(keys) or len(set(keys)) < len(keys)
-
-    found = [mode for mode in range(len(shape)) if differs(mode)]
-    if ours and ours.from_frame and len(shape) == 2 and found not in ([], [0]):
+    shape, found = state.tensor.shape, []
+    axes: Any = ours and theirs and paired_axes(theirs, ours, "tensor")
+    for mode, axis in enumerate(axes or range(len(shape))):
+        old, own = ours and ours.naming(mode), theirs and theirs.naming(axis)
+        if shape[mode] != given.shape[axis] or (
+            old is not None and own is not None and permutation(old, own) is None
+        ):
+            found.append(mode)
+    if ours and ours.from_frame and len(shape) == 2 and 1 in found:
         return _expected_mode(state, given)  # so that a lost column is an error
-    is_list = ours and ours.source == "list"
-    usual = 0 if is_list else usual_new_mode(state)
+    usual = usual_new_mode(state)
     return usual if usual in found else next(iter(found), None)
 
 

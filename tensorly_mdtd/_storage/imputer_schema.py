@@ -18,8 +18,7 @@ from .._imputation.fillers.gaussian.bands import Axis
 from .._imputation.fillers.gaussian.field import Field
 from .._imputation.fillers.gaussian.series import SeriesModel, Variant
 from .._imputation.inspection.graph import GraphSpectrum
-from .._imputation.inspection.layout import Layout
-from .._imputation.inspection.levels import RowLevels
+from .._imputation.inspection.layout import Layout, RowLevels
 from .._imputation.inspection.transforms import Transforms
 from .._imputation.inspection.units import Units
 from .._imputation.scale import Scale

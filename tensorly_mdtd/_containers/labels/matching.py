@@ -120,10 +120,10 @@ def matched_rows(
     with contextlib.suppress(TypeError, ValueError):
         if wanted.dtype == given.dtype and np.array_equal(wanted, given):
             return np.arange(len(given))
-    rows = _permutation(wanted, given)
+    rows = permutation(wanted, given)
     if rows is None and loose:
         # A CSV file's header gives numbers and dates as text.
-        rows = _permutation(as_meant(wanted), as_meant(given))
+        rows = permutation(as_meant(wanted), as_meant(given))
     if rows is not None or (loose and (is_numbering(wanted) or is_numbering(given))):
         return rows
     raise ValueError(
@@ -132,7 +132,7 @@ def matched_rows(
     )
 
 
-def _permutation(wanted: np.ndarray, given: np.ndarray) -> np.ndarray | None:
+def permutation(wanted: np.ndarray, given: np.ndarray) -> np.ndarray | None:
     """Where each wanted label lies among those given, unless that is in doubt."""
     if (ours := label_keys(wanted)) == (theirs := label_keys(given)):
         return np.arange(len(given))

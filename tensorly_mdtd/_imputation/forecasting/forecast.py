@@ -19,11 +19,10 @@ from ..input_tensor import InputTensor
 from ..inspection.observed import ObservedData
 from ..inspection.patterns import keep_patterns
 from ..inspection.seasons import CALENDAR, periods_of, variogram_of
-from ..inspection.steps import places_of
+from ..inspection.steps import coming_labels, order_in_time, places_of
 from ..inspection.surroundings import Surroundings
 from ..new_slices import new_data, new_fills
 from ..state import FilledTensor, ImputerState
-from .calendar import coming_labels, order_in_time
 from .rules import LONGEST_HISTORY, rules_for
 
 # These keep a forecast to about a second.

@@ -1,7 +1,7 @@
 """Find which modes are ordered, from their coordinates, dictionaries and values."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,7 @@ from ..._containers.labels import Labels, as_meant, as_numbers, is_numbering
 from ...dictionaries import Dictionary
 from ...dictionaries._dictionary import implies_order
 from ..gappy_arrays import observed_mean, other_modes
-from .layout import MOST_SERIES, Layout
-from .levels import row_levels
+from .layout import MOST_SERIES, Layout, row_levels
 from .seasons import periods_of
 from .steps import Line, is_dated, on_steps, places_of, read_labels, warn_of_dates
 from .units import mode_of_magnitudes, standardised_for_tests
@@ -65,16 +64,10 @@ def _layout_of(
         m: _line(values, scaled(by[m]), m, dictionaries[m], coords[m]) for m in modes
     }
     lines = {mode: line for mode, line in found.items() if line and mode != columns}
-    series = _series_mode(values.shape, lines, dictionaries, variables)
-    if values.ndim == 2 and series == 1 and 1 in lines:
-        # Ordered columns are time, not features, if each row is a series of its own.
-        is_open = variables != 1 and dictionaries[0] is None
-        if (is_open and not (0 in lines and lines[0].seconds)) and (
-            variables == 0 or (0 not in lines and periods_of(scaled(0), 1, None))
-        ):
-            series = 0
-        elif labels and labels.from_frame and lines[1].rows is not None:
-            del lines[1]  # they stay where they are, whatever their names suggest
+    is_table = labels and labels.from_frame and values.ndim == 2
+    series = _series_mode(values.shape, lines, dictionaries, variables, scaled)
+    if is_table and series == 1 and 1 in lines and lines[1].rows is not None:
+        del lines[1]  # columns stay where they are, whatever their names suggest
     along = sorted(set(lines) - {series}, key=lambda mode: lines[mode].roughness)
     time = max(
         along, key=lambda m: (lines[m].seconds or 0, lines[m].length), default=None
@@ -118,9 +111,8 @@ def on_fitted_steps(
     line = on_steps(places, values, mode, step)
     rows = np.arange(line.length) if line.rows is None else line.rows
     values = layout.with_mode(mode, line.length, rows).on_grid(values, np.nan)
-    return values, layout.with_mode(
-        mode, line.length, rows[len(earlier) :], line.places
-    )
+    rows = rows[len(earlier) :]
+    return values, layout.with_mode(mode, line.length, rows, line.places)
 
 
 def variables_of(values: np.ndarray, labels: Labels | None) -> int | None:
@@ -151,23 +143,21 @@ def _line(
     lone = length == values.size > 1  # a lone series has nothing but its order
     if (length < 3 and not lone) or (atoms is not None and atoms.has_graph):
         return None
-    rising = places is not None and bool((np.diff(places) > 0).all())
-    line = None
     if coordinates is not None and places is not None and atoms is None:
         roughness, evident = _roughness(scaled, mode, np.argsort(places))
         # Numbers such as years suggest an order that a short mode cannot prove.
         names = is_numbering(coordinates) or isinstance(as_meant(coordinates)[0], str)
         if dated or lone or evident or (roughness < _SMOOTH and not names):
             line = on_steps(places, values, mode)._replace(roughness=roughness)
-    if not (line and (dated or lone or rising)):
-        roughness, evident = _roughness(scaled, mode, np.arange(length))
-        evident |= lone if atoms is None else dated or implies_order(atoms)
-        if evident and not (line and line.roughness <= 1.01 * roughness):
-            line = Line(length, roughness=roughness)
-    if line and atoms is not None and places is not None and rising:
-        # The atoms belong to the rows as they are, so those may not move.
-        line = line._replace(places=places, step=float(np.median(np.diff(places))))
-    return line._replace(seconds=line.step) if line and dated else line
+            return line._replace(seconds=line.step if dated else None)
+    roughness, evident = _roughness(scaled, mode, np.arange(length))
+    if not (evident or (lone if atoms is None else dated or implies_order(atoms))):
+        return None
+    if atoms is None or places is None or (np.diff(places) <= 0).any():
+        return Line(length, roughness=roughness)
+    # The atoms belong to the rows as they are, so those may not move.
+    step = float(np.median(np.diff(places)))
+    return Line(length, None, places, step, step if dated else None, roughness)
 
 
 def _roughness(scaled: np.ndarray, mode: int, order: np.ndarray) -> tuple[float, bool]:
@@ -201,6 +191,7 @@ def _series_mode(
     lines: dict[int, Line],
     dictionaries: Sequence[Dictionary | None],
     variables: int | None,
+    scaled: Callable[[int], np.ndarray],
 ) -> int:
     """The mode of the series: a table's columns, or the least ordered mode."""
     if len(shape) > 2:
@@ -212,10 +203,12 @@ def _series_mode(
     if dated := [mode for mode, line in lines.items() if line.seconds]:
         return 0 if dated == [1] else 1
     down, across = (lines[m].roughness if m in lines else np.inf for m in (0, 1))
-    if shape[1] <= shape[0] or down < across:
+    if shape[1] > shape[0] and across <= down:
+        most = np.inf if variables == 1 else _SAMPLES_PER_SERIES * shape[0]
+        are_samples = shape[1] > min(most, MOST_SERIES) >= shape[0]
+        return 0 if 1 in lines or (are_samples and dictionaries[1] is None) else 1
+    # Ordered columns are time, not features, if each row is a series of its own.
+    if 1 not in lines or variables == 1 or dictionaries[0] is not None:
         return 1
-    many = min(
-        MOST_SERIES, np.inf if variables == 1 else _SAMPLES_PER_SERIES * shape[0]
-    )
-    are_samples = dictionaries[1] is None and shape[1] > many >= shape[0]
-    return 0 if 1 in lines or are_samples else 1
+    has_period = 0 not in lines and periods_of(scaled(0), 1, None)
+    return 0 if variables == 0 or has_period else 1

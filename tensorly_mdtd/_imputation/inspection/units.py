@@ -54,27 +54,15 @@ class Units(Scale):
 def units_of(values: np.ndarray, candidates: Sequence[int], table: bool) -> Units:
     """Find the mode of variables among ``candidates``. A ``table`` always has one."""
     observed = values[~np.isnan(values)]
-    counts, zero_share = are_counts(observed, len(observed))
-    found = [(*_contrasts(values, mode), mode) for mode in candidates]
-    evidence = [
-        (max(levels, 0 if counts else spreads), mode) for levels, spreads, mode in found
-    ]
+    counts, zero_share = _are_counts(observed, len(observed))
+    evidence = [(_contrast(values, mode, counts), mode) for mode in candidates]
     strongest, mode = max(evidence, default=(0, None))
     mixed = bool(strongest > 1)
-    if not (mixed or (table and not counts)):
-        mode = None
+    mode = mode if mixed or (table and not counts) else None
     centres, sizes = moments(values, mode)
     offset = bool(np.any(np.abs(centres) > _FAR_FROM_ZERO * sizes))
-    counts = counts and not mixed
-    return Units(
-        mode,
-        centres,
-        sizes,
-        mixed=mixed,
-        counts=counts,
-        zero_share=zero_share,
-        offset=offset,
-    )
+    units = Units(mode, centres, sizes, mixed=mixed, offset=offset)
+    return replace(units, counts=counts and not mixed, zero_share=zero_share)
 
 
 def likely_variables(values: np.ndarray) -> int | None:
@@ -89,11 +77,11 @@ def units_of_listed(listed: np.ndarray, n_observed: int) -> Units:
     """The one unit of a sparse tensor, whose other observed cells are zeros."""
     size = float(np.abs(listed).max(initial=0)) or 1.0
     size *= np.sqrt(((listed / size) ** 2).sum() / n_observed) or 1.0
-    counts, zero_share = are_counts(listed, n_observed)
+    counts, zero_share = _are_counts(listed, n_observed)
     return Units(sizes=np.array([size]), counts=counts, zero_share=zero_share)
 
 
-def are_counts(listed: np.ndarray, n_observed: int) -> tuple[bool, float]:
+def _are_counts(listed: np.ndarray, n_observed: int) -> tuple[bool, float]:
     """Whether values are whole numbers that reach down to 0, and the zeros' share."""
     zero_share = 1 - np.count_nonzero(listed) / n_observed
     whole = listed.min(initial=0) >= 0 and np.array_equal(listed, listed.round())
@@ -104,10 +92,8 @@ def moments(values: np.ndarray, mode: int | None) -> tuple[np.ndarray, np.ndarra
     """Each slice's mean and deviation. Empty and constant ones borrow the others'."""
     centres, sizes = _raw_moments(values, mode)
     varies = sizes > 1e-13 * np.abs(centres)
-    usual = (
-        np.median(sizes[varies]) if varies.any() else np.nanmax(np.abs(centres)) or 1.0
-    )
-    sizes = np.where(varies | np.isnan(sizes), sizes, usual)
+    usual = np.median(sizes[varies]) if varies.any() else np.nanmax(np.abs(centres))
+    sizes = np.where(varies | np.isnan(sizes), sizes, usual or 1.0)
     return or_else(centres, np.nanmean(centres)), or_else(sizes, np.nanmean(sizes))
 
 
@@ -120,49 +106,38 @@ def _raw_moments(values: np.ndarray, mode: int | None) -> tuple[np.ndarray, np.n
     return unit * centres.ravel(), unit * sizes.ravel()
 
 
-def _contrasts(values: np.ndarray, mode: int) -> tuple[float, float]:
-    """Above 1 if the slices' levels, and if their spreads, suggest different units."""
+def _contrast(values: np.ndarray, mode: int, counts: bool) -> float:
+    """Above 1 if slices differ in unit, by their levels or, but for counts, spreads."""
     centres, sizes = _raw_moments(values, mode)
     n_cells = (~np.isnan(values)).sum(axis=other_modes(values.ndim, mode))
     usable = (n_cells >= _FEWEST_CELLS) & (sizes > 1e-13 * np.abs(centres))
     if usable.sum() < 2:
-        return 0.0, 0.0
+        return 0.0
     sizes = sizes[usable]
     levels = np.abs(centres[usable]) / sizes
     # Among many slices, one odd one is only a sensor that is stuck.
     odd = len(sizes) // 25
     (near, far), (small, large) = (np.sort(x)[[odd, -1 - odd]] for x in (levels, sizes))
-    return far / max(_FAR_FROM_ZERO, _CLOSER * near), large / small / np.clip(
-        len(sizes), *_SPREADS
-    )
+    spreads = 0 if counts else large / small / np.clip(len(sizes), *_SPREADS)
+    return max(far / max(_FAR_FROM_ZERO, _CLOSER * near), spreads)
 
 
 def mode_of_magnitudes(values: np.ndarray) -> int | None:
     """The mode of a matrix whose slices differ by orders of magnitude, if any."""
     logs = np.log(np.abs(np.where(values == 0, np.nan, values)))
-    if not (n_seen := np.count_nonzero(~np.isnan(logs))):
+    if (n_seen := np.count_nonzero(~np.isnan(logs))) < _FEWEST_CELLS:
         return None
     means = [observed_mean(logs, 1 - mode) for mode in (0, 1)]
     mode = int(np.argmax(between := [np.nanstd(part) for part in means]))
     least = max(_MAGNITUDES, 2 * between[1 - mode], np.nanstd(logs - means[mode]))
-    return (
-        mode
-        if between[mode] > least and n_seen >= _FEWEST_CELLS * values.shape[mode]
-        else None
-    )
+    enough = n_seen >= _FEWEST_CELLS * values.shape[mode]
+    return mode if enough and between[mode] > least else None
 
 
 def standardised_for_tests(values: np.ndarray, variables: int | None) -> np.ndarray:
     """The values without units or extremes, given any mode of ``variables``."""
     if values.ndim > 2 and variables is None:
-        return (
-            units_of(values, range(values.ndim), table=False)
-            .forward(values)
-            .clip(-4, 4)
-        )
-    if (
-        variables is not None
-        and (~np.isnan(values)).sum() < _FEWEST_CELLS / 2 * values.shape[variables]
-    ):
+        variables = units_of(values, range(values.ndim), table=False).mode
+    elif (~np.isnan(values)).sum() < _FEWEST_CELLS / 2 * values.shape[variables or 0]:
         variables = None  # their means would be mostly noise
-    return Units(variables, *moments(values, variables)).forward(values).clip(-4, 4)
+    return Scale(variables, *moments(values, variables)).forward(values).clip(-4, 4)

@@ -45,9 +45,7 @@ def checked_out(out: Any, given: Any, tensor: Any, mask: Any) -> tuple[Any, Alig
         raise TypeError(f"out must hold floats, not {array.dtype}.")
     order = _order_of(labels_of(tensor), labels_of(out), given.ndim)
     if tuple(array.shape) != (shape := order.of_values(given).shape):
-        raise ValueError(
-            f"out has shape {array.shape}, but the tensor has shape {shape}."
-        )
+        raise ValueError(f"out has shape {array.shape}, but the tensor has {shape}.")
     if any(_holds(array, source) for source in (tensor, mask)):
         raise ValueError("out must not be the tensor or its mask. Pass a new array.")
     _check_exact(array, given)
@@ -55,9 +53,7 @@ def checked_out(out: Any, given: Any, tensor: Any, mask: Any) -> tuple[Any, Alig
     try:
         array[first] = array[first]
     except Exception as error:  # each library has its own
-        raise ValueError(
-            f"out cannot be written to ({error}). Open it for writing."
-        ) from error
+        raise ValueError("out cannot be written to. Open it for writing.") from error
     folder, needed = tempfile.gettempdir(), given.nbytes + given.size
     if needed > shutil.disk_usage(folder).free:
         raise OSError(
@@ -68,13 +64,12 @@ def checked_out(out: Any, given: Any, tensor: Any, mask: Any) -> tuple[Any, Alig
 
 
 def _order_of(ours: Labels | None, theirs: Labels | None, n_modes: int) -> Alignment:
-    if ours and theirs:
-        has_coords = any(coords is not None for coords in theirs.coords)
-        if has_coords or set(ours.dims) & set(theirs.dims):
-            try:
-                return alignment(ours, theirs, "tensor")
-            except ValueError as error:
-                raise ValueError(f"out has other labels. {error}") from None
+    has_coords = theirs and any(coords is not None for coords in theirs.coords)
+    if ours and theirs and (has_coords or set(ours.dims) & set(theirs.dims)):
+        try:
+            return alignment(ours, theirs, "tensor")
+        except ValueError as error:
+            raise ValueError(f"out has other labels. {error}") from None
     return Alignment(tuple(range(n_modes)), {})
 
 
@@ -91,17 +86,12 @@ def _check_exact(array: Any, given: Any) -> None:
             raise ValueError(
                 f"out has the attribute {name}, but the fill is not packed. Remove it."
             )
-    rounded = given.map_blocks(_is_rounded, array.dtype, dtype=bool).any()
-    if not np.can_cast(given.dtype, array.dtype) and rounded.compute():
+    rounded = (given.astype(array.dtype) != given) & ~np.isnan(given)
+    if not np.can_cast(given.dtype, array.dtype) and rounded.any().compute():
         raise ValueError(
             f"out holds {array.dtype}, which would change observed cells. Make it "
             f"{given.dtype}."
         )
-
-
-def _is_rounded(block: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        return (block.astype(dtype) != block) & ~np.isnan(block)
 
 
 def write(array: Any, filled: Any, given: Any) -> None:
@@ -115,7 +105,7 @@ def write(array: Any, filled: Any, given: Any) -> None:
     try:
         places = dask_array().core.slices_from_chunks(block_sizes(array))
         for place in places:
-            array[place] = _staged(folder / "filled.npy", place)
+            array[place] = np.array(np.load(folder / "filled.npy", "r")[place])
             if place == places[0]:  # a lossy store should spoil no more than this
                 _verify(array, place, folder)
         if hasattr(array, "flush"):
@@ -147,16 +137,13 @@ def _stage(values: Any, path: Path) -> None:
         del done
 
 
-def _staged(path: Path, place: tuple[slice, ...]) -> np.ndarray:
-    return np.array(np.load(path, "r")[place])
-
-
 def _verify(array: Any, place: tuple[slice, ...], folder: Path) -> None:
     """Read a block of ``array`` as any tensor is read, and compare it with the fill."""
     found = with_nan(as_array(array, "out")[place])
-    if np.array_equal(found, wanted := _staged(folder / "filled.npy", place)):
+    wanted = np.load(folder / "filled.npy", "r")[place]
+    if np.array_equal(found, wanted):
         return
-    observed = _staged(folder / "observed.npy", place)
+    observed = np.load(folder / "observed.npy", "r")[place]
     slack = _ROUNDING * np.abs(np.nan_to_num(wanted)).max()
     same = np.isclose(found, wanted, 0, slack * ~observed, equal_nan=True)
     if not same.all():
