@@ -16,12 +16,9 @@ def as_integers(values: np.ndarray, original: np.ndarray) -> np.ndarray:
     """Round floats, and give those that were made from ``original`` its digits back."""
     limits = np.iinfo(original.dtype)
     # As a float, the largest integer rounds up to one that does not fit.
-    rounded = (
-        np.nan_to_num(values).round().clip(limits.min, np.nextafter(limits.max, 0))
-    )
-    return np.where(
-        values == original.astype(float), original, rounded.astype(original.dtype)
-    )
+    inside = np.nan_to_num(values).clip(limits.min, np.nextafter(limits.max, 0))
+    rounded = inside.round().astype(original.dtype)
+    return np.where(values == original.astype(float), original, rounded)
 
 
 def too_large(where: str) -> ValueError:

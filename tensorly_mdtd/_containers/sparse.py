@@ -46,23 +46,12 @@ def stored_cells(tensor: Any, name: str = "tensor") -> StoredCells:
     values = tensor.data
     if coords.size and (coords.min() < 0 or np.any(coords.max(axis=1) >= shape)):
         raise ValueError(f"{name} stores cells outside its shape {shape}.")
-    if not _strictly_ascending(coords):
-        order = np.argsort(keys := cell_keys(coords)[0], kind="stable")
+    if (np.diff(keys := cell_keys(coords)[0]) <= 0).any():
+        order = np.argsort(keys, kind="stable")
         starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        coords, values = (
-            coords[:, order[starts]],
-            np.add.reduceat(values[order], starts),
-        )
+        values = np.add.reduceat(values[order], starts)
+        coords = coords[:, order[starts]]
     return StoredCells(coords, values, shape, fill_value)
-
-
-def _strictly_ascending(coords: np.ndarray) -> bool:
-    """Whether the cells are in row-major order already, with none repeated."""
-    ascending = np.zeros(max(coords.shape[1] - 1, 0), dtype=bool)
-    for indices in coords[::-1]:
-        before, after = indices[:-1], indices[1:]
-        ascending = (before < after) | ((before == after) & ascending)
-    return bool(ascending.all())
 
 
 def cell_keys(*coords: np.ndarray) -> list[np.ndarray]:
@@ -70,9 +59,9 @@ def cell_keys(*coords: np.ndarray) -> list[np.ndarray]:
 
     Equal cells get equal keys across all the ``coords`` passed together.
     """
-    joined = np.concatenate(coords, axis=1)
-    keys, span = np.zeros(joined.shape[1], dtype=np.int64), 1
-    for indices in joined:
+    ends = np.cumsum([part.shape[1] for part in coords])
+    keys, span = np.zeros(ends[-1], dtype=np.int64), 1
+    for indices in map(np.concatenate, zip(*coords, strict=True)):
         length = int(indices.max(initial=0)) + 1
         if span * length >= 2**63:
             # Replace the keys by their ranks, which keep the order and are small.
@@ -81,7 +70,7 @@ def cell_keys(*coords: np.ndarray) -> list[np.ndarray]:
         keys *= length
         keys += indices.astype(np.int64, copy=False)
         span *= length
-    return np.split(keys, np.cumsum([part.shape[1] for part in coords])[:-1])
+    return np.split(keys, ends[:-1])
 
 
 def among(coords: np.ndarray, others: np.ndarray) -> np.ndarray:

@@ -11,14 +11,11 @@ import pandas as pd
 
 from .._api.checks import preview
 from .._api.warnings import warn
-from .._containers.labels import is_time
-from .._containers.labels.spacing import UNEVEN, spacing_fault
-from .._text.calendar_names import MONTHS, SEASONS, WEEKDAYS
-from .._text.dates import likely_readings
-from .._text.natural_order import dates_within, natural_order, possible_orders
+from .._containers.labels.scales import UNEVEN, is_time, spacing_fault
+from .._text.dates import NAMES, likely_readings
+from .._text.natural_order import dates_within, natural_places, possible_orders
 from .columns import Keys, is_text
 
-_NAMES = MONTHS.keys() | WEEKDAYS.keys() | SEASONS.keys()
 _FIX = "List the labels in order in coords, or use an ordered pandas.Categorical."
 _SPACING = re.compile(r"[\s\xad\u200b-\u200f\u2060\ufeff]+|\.$")
 
@@ -39,7 +36,7 @@ def label_order(labels: pd.Index) -> np.ndarray:
         _warn_if_nearly_ordered(labels[order])
         return order
     # Of several natural orders, prefer one that agrees with the alphabet.
-    first, *others = sorted(orders, key=lambda found: (np.diff(found) < 0).any())
+    first, *others = map(np.array, sorted(orders, key=lambda o: o != tuple(sorted(o))))
     # Codes of one width, such as R01C02, are made to be sorted as text.
     if others and (len(set(map(len, texts))) > 1 or likely_readings(texts)):
         start = (first != others[0]).argmax()
@@ -57,7 +54,7 @@ def _listed(labels: pd.Index) -> str:
 
 def _shape(text: str) -> str:
     """Blank out a label's numbers as #, and its calendar names as @."""
-    named = re.sub(r"[a-z]{3,}", lambda w: "@" if w[0] in _NAMES else w[0], text)
+    named = re.sub(r"[a-z]{3,}", lambda w: "@" if w[0] in NAMES else w[0], text)
     return re.sub(r"[-+]?\d+([.,]\d+)?", "#", named)
 
 
@@ -68,7 +65,7 @@ def _warn_if_nearly_ordered(labels: pd.Index) -> None:
     if count < 2 or 2 * count <= len(labels):
         return
     series, strays = labels[shapes == common], labels[shapes != common]
-    orders = possible_orders(series.tolist())
+    orders = list(possible_orders(series.tolist()))
     if orders and (np.diff(orders[0]) < 0).any():
         reason = f"{strays[0]!r} has no place among labels such as {series[0]!r}"
     elif not orders and "@" in common:
@@ -80,11 +77,12 @@ def _warn_if_nearly_ordered(labels: pd.Index) -> None:
 
 def warn_if_alphabetical(categories: pd.Index) -> None:
     """Speak up if ``astype("category")`` has scrambled a natural order."""
-    order = natural_order(categories) if categories.is_monotonic_increasing else None
-    if order is not None and (np.diff(order) < 0).any():
+    places = natural_places(categories) if categories.is_monotonic_increasing else None
+    if places is not None and (np.diff(places) < 0).any():
+        natural = _listed(categories[places.argsort()])
         warn(
             f"Column {categories.name!r} keeps the alphabetical order of its "
-            f"categories, but their natural order is {_listed(categories[order])}. "
+            f"categories, but their natural order is {natural}. "
             f"Convert it with .astype(object) to get that. {_FIX}"
         )
 

@@ -18,8 +18,6 @@ from .._machine.memory import check_memory
 Grid: TypeAlias = tuple[np.ndarray, pd.Index]
 
 _BYTES_PER_STEP = 32
-# In nanoseconds: a second, and the most by which round-off moves a time.
-_SECOND, _HAIR = 10**9, 10**6
 # Times that all lie within this share of a step from the grid were meant to be on it.
 _WANDER = 0.05
 
@@ -93,42 +91,31 @@ def _without_round_off(times: pd.Index, length: pd.Timedelta | None) -> pd.Index
     Such times all lie within a ``hair`` of a multiple of ``tick``, the longest span
     that divides both a second and the step. Any other times are left exact.
     """
-    fraction = 0 if length is None else 1000 * length.microseconds + length.nanoseconds
-    hair = min(_HAIR, (tick := math.gcd(fraction, _SECOND)) // 1000)
-    if in_cftime := times.dtype == object:
-        within = np.array([1000 * time.microsecond for time in times])
-    else:
-        per_second = np.timedelta64(1, "s") // np.timedelta64(1, times.unit)
-        within = times.asi8 % per_second * (_SECOND // per_second)
-    errors = (within + tick // 2) % tick - tick // 2
+    tick = pd.Timedelta(math.gcd(0 if length is None else length.value, 10**9))
+    plain = times.tz_convert(None) if getattr(times, "tz", None) else times
+    if times.dtype == object:
+        plain = pd.to_timedelta([time.microsecond for time in times], "us")
+    errors, hair = plain - plain.round(tick), tick / 1000
     if length is None:
         # The end of a day is often written as 23:59:59.999, or with more nines.
-        hair = 0 if (errors < 0).all() else hair // 2
-    if not 0 < np.abs(errors).max() <= hair:
-        return times
-    shifts = pd.to_timedelta(errors, unit="ns")
-    return times - (
-        shifts.to_pytimedelta() if in_cftime else shifts.as_unit(times.unit)
-    )
+        hair *= 0.5 * (errors.max() >= pd.Timedelta(0))
+    shifts = errors.to_pytimedelta() if times.dtype == object else errors
+    return times - shifts if pd.Timedelta(0) < abs(errors).max() <= hair else times
 
 
 def _number_grid(labels: pd.Index, step: Any, snap: bool) -> Grid:
     """Put ``x`` in step ``floor(x / step)``, or ``floor(x / step + 1/2)`` to snap."""
     keys, column = labels.to_numpy(), labels.name
     if isinstance(step, bool) or not 0 < step < math.inf:
-        raise ValueError(
-            f"freq for column {column!r} must be a positive number, got {step}."
-        )
+        raise ValueError(f"freq for {column!r} must be a positive number, got {step}.")
     if not np.isfinite(keys).all():
         raise ValueError(f"Column {column!r} holds infinity. Drop those rows.")
     _check_length((float(keys[-1]) - float(keys[0])) / step, labels)
     if (whole := isinstance(step, numbers.Integral)) and keys.dtype.kind != "f":
         return _exact_grid(keys, int(step), snap)
     # Round-off leaves 0.3 / 0.1 short of 3, and far more so after single precision.
-    ratio, single = (
-        keys / float(step),
-        (keys == keys.astype("f4")).all() and (keys % 1).any(),
-    )
+    ratio = keys / float(step)
+    single = (keys == keys.astype("f4")).all() and (keys % 1).any()
     slack = 1e-9 + np.minimum(np.abs(ratio) * 2.0 ** (-23 if single else -50), 1e-2)
     places, grid = _exact_grid(np.floor(ratio + snap / 2 + slack).astype(int), 1, False)
     if whole:
@@ -196,9 +183,8 @@ def _cftime_grid(times: pd.Index, freq: str, snap: bool) -> Grid:
         ) from error
     grid = sizes.get_index("time")
     if snap:
-        return _nearest(
-            times, grid.shift(-1, freq).union(grid).union(grid.shift(1, freq))
-        )
+        before, after = grid.shift(-1, freq), grid.shift(1, freq)
+        return _nearest(times, before.union(grid).union(after))
     return np.arange(len(grid)).repeat(sizes.values.astype(np.int64)), grid
 
 

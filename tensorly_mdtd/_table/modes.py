@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._api.checks import preview
 from .._api.warnings import warn
-from .._containers.labels.spacing import warn_of_exchange
+from .._containers.labels.scales import warn_of_exchange
 from .._text.dates import COMMON_YEAR, as_months, likely_readings, read_dates
 from .._text.natural_order import dates_within
 from . import doubts

@@ -7,19 +7,52 @@ language and locale, in each layout that fits.
 import functools
 import re
 import unicodedata
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._api.optional import require
-from .calendar_names import MONTHS, SEASONS, WEEKDAYS
+
+_MONTH_NAMES = """
+january february march april may june july august september october november december
+januar februar marz april mai juni juli august september oktober november dezember
+janvier fevrier mars avril mai juin juillet aout septembre octobre novembre decembre
+enero febrero marzo abril mayo junio julio agosto septiembre octubre noviembre diciembre
+gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre novembre
+dicembre
+janeiro fevereiro marco abril maio junho julho agosto setembro outubro novembro dezembro
+januari februari maart april mei juni juli augustus september oktober november december
+"""
+_DAY_NAMES = """
+monday tuesday wednesday thursday friday saturday sunday
+montag dienstag mittwoch donnerstag freitag samstag sonntag
+lundi mardi mercredi jeudi vendredi samedi dimanche
+lunes martes miercoles jueves viernes sabado domingo
+lunedi martedi mercoledi giovedi venerdi sabato domenica
+segunda terca quarta quinta sexta sabado domingo
+maandag dinsdag woensdag donderdag vrijdag zaterdag zondag
+mo tu we th fr sa su
+mo di mi do fr sa so
+"""
+
+
+def _tagged(tag: str, names: str, period: int) -> dict[str, str]:
+    """Number from 1 each name, and each beginning of one that has a single meaning."""
+    meanings = defaultdict(set)
+    for place, name in enumerate(names.split()):
+        for length in range(min(3, len(name)), len(name) + 1):
+            meanings[name[:length]].add(f"{tag}{place % period + 1}")
+    return {name: min(found) for name, found in meanings.items() if len(found) == 1}
+
 
 # A tag and a number stand for a word: B a month, A a weekday and W a week. Q, H and S
 # are a quarter, a half and a season, with the number of their first month.
-_MONTHS = {name: f"B{n}" for name, n in MONTHS.items()}
-_WEEKDAYS = {name: f"A{n}" for name, n in WEEKDAYS.items()}
-_SEASONS = {name: f"S{3 * n - 2}" for name, n in SEASONS.items()}
+_MONTHS = _tagged("B", _MONTH_NAMES, 12) | {"mrz": "B3", "mrt": "B3"}
+_WEEKDAYS = _tagged("A", _DAY_NAMES, 7) | {"weds": "A3"}
+_SEASONS = {"spring": "S1", "summer": "S4", "autumn": "S7", "winter": "S10"}
+NAMES = _SEASONS | {"fall": "S7"} | _WEEKDAYS | _MONTHS
 _RESPELLINGS: dict[str, Any] = {
     r" (of|de|at|feira)\b|\bfy |(?<=\d{4}) m\b": "",
     r"^A\d (?=\w+ \w)": "",  # beside a date, the weekday is redundant
@@ -71,10 +104,6 @@ class Reading(NamedTuple):
     places: np.ndarray
     cycle: int | None
     zoned: Mapping[Any, str]
-
-    @property
-    def span(self) -> Any:
-        return self.times.max() - self.times.min()
 
     @property
     def run(self) -> float:
@@ -130,8 +159,9 @@ def likely_readings(texts: Sequence[str]) -> list[Reading]:
     """
     valid = [found for found in _readings(tuple(texts)) if not found.times.hasnans]
     # An exchange is suspected only if undoing it scatters the dates no further.
-    span = min((found.span for found in valid), default=0)
-    valid = [x for x in valid if _SWAPPED not in x.layout or x.span == span]
+    spans = {x.layout: x.times.max() - x.times.min() for x in valid}
+    tightest = [layout for layout in spans if spans[layout] == min(spans.values())]
+    valid = [x for x in valid if _SWAPPED not in x.layout or x.layout in tightest]
     best = max((found.run for found in valid), default=0)
     # Only an unbroken run settles whether the day or the month comes first.
     orders = {found.layout.split("|")[-1][:5] for found in valid}
@@ -183,9 +213,9 @@ def _respelled(days: Sequence[str]) -> list[str]:
     parts = [
         ["?"] if _NOT_CALENDAR.search(day) else _PARTS.findall(day) for day in days
     ]
-    used, names = set().union(*parts), _SEASONS | _WEEKDAYS | _MONTHS
+    used = set().union(*parts)
     # "Mar" is a month, unless it stands among French or Spanish weekdays.
-    names = _WEEKDAYS if used & _MONTHS.keys() < used & _WEEKDAYS.keys() else names
+    names = _WEEKDAYS if used & _MONTHS.keys() < used & _WEEKDAYS.keys() else NAMES
     words = [" ".join(names.get(part, part) for part in day) for day in parts]
     for pattern, spelling in _RESPELLINGS.items():
         words = list(map(functools.partial(re.compile(pattern).sub, spelling), words))

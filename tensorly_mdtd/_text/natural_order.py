@@ -14,8 +14,8 @@ _COUNTER = re.compile(r"\d{1,18}")
 _WORD = re.compile(r"[^\W\d_]+")
 
 
-def natural_order(labels: Iterable[object]) -> np.ndarray | None:
-    """Sort text labels by what they mean, if they have one natural order.
+def natural_places(labels: Iterable[object]) -> np.ndarray | None:
+    """Place text labels by what they mean, if they have one natural order.
 
     A whole cycle may start anywhere, so Sunday to Saturday is in order as it stands.
 
@@ -26,39 +26,29 @@ def natural_order(labels: Iterable[object]) -> np.ndarray | None:
 
     Returns
     -------
-    ndarray of int, or None
-        The indices that sort the labels. It is None if they are not all text, or
-        have no natural order, or have several.
+    ndarray, or None
+        Numbers that sort the labels, and count steps where they can. It is None if
+        the labels are not all text, or have no natural order, or have several.
 
     Examples
     --------
-    >>> natural_order(["Week 10", "Week 9", "Week 11"])
+    >>> natural_places(["Week 10", "Week 9", "Week 11"]).argsort()
     array([1, 0, 2])
-    >>> natural_order(["north", "south"]) is None
+    >>> natural_places(["north", "south"]) is None
     True
     """
-    places = natural_places(labels)
-    return None if places is None else np.argsort(places, kind="stable")
-
-
-def natural_places(labels: Iterable[object]) -> np.ndarray | None:
-    """Numbers that sort as ``natural_order`` does, and count steps where they can."""
     given = list(labels)
     texts = [str(label) for label in given if isinstance(label, str)]
     if len(texts) < len(given) or not texts:
         return None
     if any(map(_goes_once_round, likely_readings(texts))):
         return np.arange(len(texts))
-    found = list(_by_order(texts).values())
+    found = list(possible_orders(texts).values())
     return found[0] if len(found) == 1 else None
 
 
-def possible_orders(texts: Sequence[str]) -> list[np.ndarray]:
-    """Return each order in which the labels can be read, the likeliest first."""
-    return list(map(np.array, _by_order(texts)))
-
-
-def _by_order(texts: Sequence[str]) -> dict[tuple[int, ...], np.ndarray]:
+def possible_orders(texts: Sequence[str]) -> dict[tuple[int, ...], np.ndarray]:
+    """Each order in which labels can be read, the likeliest first, and their places."""
     found: dict[tuple[int, ...], np.ndarray] = {}
     for places in range_readings(texts) or _calendar_places(texts) or _amounts(texts):
         found.setdefault(tuple(np.argsort(places, kind="stable")), np.array(places))

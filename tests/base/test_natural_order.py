@@ -3,7 +3,7 @@ import calendar
 import numpy as np
 import pytest
 
-from tensorly_mdtd._text.natural_order import natural_order
+from tensorly_mdtd._text.natural_order import natural_places
 
 IN_ORDER = [
     "|".join(calendar.month_name[1:]),
@@ -70,7 +70,7 @@ def test_labels_are_put_in_order(spelled):
     labels = spelled.split("|")
     shuffled = np.random.default_rng(0).permutation(labels)
     for given in (np.array(labels), np.array(labels[::-1], dtype=object), shuffled):
-        assert given[natural_order(given)].tolist() == labels
+        assert given[natural_places(given).argsort()].tolist() == labels
 
 
 @pytest.mark.parametrize(
@@ -92,9 +92,9 @@ def test_labels_are_put_in_order(spelled):
     ],
 )
 def test_no_order_or_several(labels):
-    assert natural_order(labels) is None
+    assert natural_places(labels) is None
 
 
 @pytest.mark.parametrize("names", [calendar.day_name, calendar.month_abbr[1:]])
 def test_a_whole_cycle_may_start_anywhere(names):
-    assert natural_order(np.roll(list(names), 1)).tolist() == list(range(len(names)))
+    assert natural_places(np.roll(list(names), 1)).tolist() == list(range(len(names)))

@@ -22,5 +22,13 @@ from .modes import (
     mode_index,
     per_mode,
 )
-from .scales import as_amounts, as_meant, as_numbers, has_order, is_time
-from .spacing import check_coordinates, even_order, sort_order
+from .scales import (
+    as_amounts,
+    as_meant,
+    as_numbers,
+    check_coordinates,
+    even_order,
+    has_order,
+    is_time,
+    sort_order,
+)

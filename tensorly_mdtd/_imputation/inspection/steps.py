@@ -10,9 +10,9 @@ from ..._api.checks import preview
 from ..._api.optional import require
 from ..._api.warnings import warn
 from ..._containers.labels import Labels, as_meant, as_numbers, describe_mode, is_time
-from ..._containers.labels.spacing import warn_of_exchange
+from ..._containers.labels.scales import warn_of_exchange
 from ..._text.dates import likely_readings, read_dates
-from ..._text.natural_order import natural_order
+from ..._text.natural_order import natural_places
 from ..gappy_arrays import observed_mean
 
 MOST_GROWTH = 3  # absent steps may make a mode this many times as long
@@ -63,8 +63,8 @@ def places_of(coordinates: np.ndarray | None) -> np.ndarray | None:
         return None
     meant, known = read_labels(coordinates)
     if not known.any() or (places := as_numbers(meant)) is None:
-        order = natural_order(coordinates)
-        return None if order is None else np.argsort(order).astype(float)
+        places = natural_places(coordinates)
+        return None if places is None else places.argsort(stable=True).argsort() * 1.0
     fewest = max(min(len(known), 2), 0 if is_time(meant) else len(places))
     if len(np.unique(places)) < fewest or not np.isfinite(places).all():
         return None
