@@ -102,3 +102,10 @@ def test_no_property_is_cached_under_the_lock_of_python_3_11():
         m for m, path in MODULES.items() if locking.search(path.read_text("utf-8"))
     ]
     assert users == ["tensorly_mdtd._api.caching"]
+
+
+def test_the_imputer_reaches_the_decomposition_by_its_public_names():
+    core = "tensorly_mdtd._solver", "tensorly_mdtd._decomposition"
+    fillers = [m for m in MODULES if "._imputation" in m and "input_tensor" not in m]
+    used = {other for m in fillers for other in IMPORTS[m] if other.startswith(core)}
+    assert used == {"tensorly_mdtd._decomposition.parafac"}

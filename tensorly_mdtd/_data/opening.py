@@ -23,7 +23,9 @@ def _is_dask(array: Any) -> bool:
 
 
 def open_data(tensor: Any, mask: Any = None) -> Data:
-    """Check a tensor's type and shape, and wrap it with its mask."""
+    """Check a tensor's type and shape, and wrap it with its mask, unless it is open."""
+    if isinstance(tensor, Data):
+        return tensor
     tensor, mask = _as_array(tensor), as_array(mask, "mask")
     _check_shape(tuple(tensor.shape))
     check_real(tensor.dtype)

@@ -86,7 +86,7 @@ def _fitted(
         def clip(values: np.ndarray, coords: np.ndarray) -> np.ndarray:
             return limits(values, layout.cells_off_grid(coords))
 
-        ensemble = validated(fillers, _folds(setup, splitter, holdout), whole, clip)
+        ensemble = validated(fillers, [*_folds(setup, splitter, holdout)], whole, clip)
         ensemble = ensemble or _unvalidated(fillers, splitter.everything(), whole)
     fills = ensemble.patterned_fills(whole) if data.is_dense else None
     if fills is not None:

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments.family import Family, read_family
+from .._api.checks import preview
+from .._api.warnings import quietly, warn
 from .._arguments.inputs import Inputs
-from .._containers.labels import mode_index
+from .._containers.labels import describe_mode, labelled, mode_index
 from .._data.dense import dense_data
-from .._decomposition.fitter import Fitter
-from .._decomposition.gaps import undetermined_slices, warn_undetermined
-from .._decomposition.selection import with_chosen_dictionaries
+from .._decomposition.parafac import dictionary_parafac
 from .._holdout.anchored_pattern import AnchoredPattern
 from .._holdout.holdout import Holdout, Splitter
+from .._model.naming import label_text
 from ..dictionaries import dct
 from .blending.filler import Filler, Setup
 from .blending.panel import Panel
@@ -52,9 +52,8 @@ class Inspection(NamedTuple):
 def check_options(tensor: InputTensor, options: Options) -> None:
     """Refuse options that do not suit the tensor, before any work is done."""
     inputs = tensor.inputs
-    options.pinned_rank(inputs)
-    options.search_space(inputs)
-    read_family("squared", options.non_negative, inputs)
+    options.pins(inputs)
+    options.positive(inputs)
     if options.stabilizer == "sqrt" and not tensor.cells.non_negative:
         raise ValueError('stabilizer="sqrt" needs data with no negative value.')
     if options.balance is True and all(d is not None for d in inputs.dictionaries):
@@ -82,7 +81,7 @@ def prepared(
     values = screened(values, likely_variables(values), tensor.inputs.labels)
     home = tensor.inputs.data.home
     inputs = replace(tensor.inputs, data=dense_data(values, None, home))
-    inputs = with_chosen_dictionaries(inputs, Family(), _PILOT_RANK, rng)
+    inputs = _with_chosen_atoms(inputs, rng)
     free = open_modes(entries, inputs)
     inputs, free, layout = laid_out(values, inputs, free, not options.go_by_mode)
     values, wanted = layout.on_grid(values, np.nan), layout.on_grid(exists, False)
@@ -125,13 +124,29 @@ def _prepared_sparse(
     """A sparse tensor is taken as it is: in one unit, and with no order."""
     cells, ignored = screened_sparse(tensor.cells, tensor.inputs.labels)
     inputs = replace(tensor.inputs, data=cells.data)
-    inputs = with_chosen_dictionaries(inputs, Family(), _PILOT_RANK, rng)
+    inputs = _with_chosen_atoms(inputs, rng)
     shape, listed = cells.data.shape, cells.values_at(cells.listed_cells())
     units = units_of_listed(listed, cells.data.n_observed)
     data = ObservedData(cells, cells.data.home, bare_layout(shape), units, {})
     setup = Setup(data, inputs, frozenset(), options, rng)
     splitter = Splitter(cells, inputs)
     return Inspection(setup, splitter, splitter.draw(rng), ignored)
+
+
+@quietly()
+def _with_chosen_atoms(inputs: Inputs, rng: np.random.RandomState) -> Inputs:
+    """Let a fit settle the ``"auto"`` and ``"spline"`` dictionaries."""
+    names = dict.fromkeys(inputs.auto_modes, "auto")
+    if not (names := names | dict.fromkeys(inputs.spline_modes, "spline")):
+        return inputs
+    entries = dict(enumerate(inputs.dictionaries)) | names
+    tensor: Any = inputs.data
+    if inputs.labels:
+        tensor = labelled(tensor, replace(inputs.labels, source="list"))
+    pilot = dictionary_parafac(
+        tensor, _PILOT_RANK, entries, n_iter_max=0, random_state=rng
+    )
+    return replace(inputs, dictionaries=pilot.dictionaries)
 
 
 def _variable_modes(
@@ -155,7 +170,7 @@ def _with_cosines(setup: Setup) -> Setup:
     data, inputs, options = setup.data, setup.inputs, setup.options
     added = setup.added & set(data.layout.ordered) - {data.units.mode}
     # Pinned penalties and balancing are meant for the modes as the user left them.
-    if options.search_space(inputs).pins_a_penalty or options.balance is True:
+    if options.pins_a_penalty(inputs) or options.balance is True:
         added = frozenset()
     atoms = [
         dct(data.layout.shape[mode]) if mode in added else given
@@ -219,9 +234,7 @@ def unfillable_slices(
     slices = [np.empty(0, int)] * len(tensor.shape)
     if inputs.data.complete:
         return slices
-    penalised = [pin != 0 for pin in setup.options.search_space(inputs).l1_reg]
-    problem = Fitter.of(inputs, Family(), setup.rng).problem
-    for mode, lost in enumerate(undetermined_slices(inputs, problem, penalised)):
+    for mode, lost in enumerate(setup.options.undetermined(inputs)):
         counts, own = inputs.data.counts[mode], layout.mode_in_tensor(mode)
         if mode == setup.data.units.mode and len(tensor.shape) == 2:
             lost = np.flatnonzero(counts == 0)  # a variable's unit cannot be guessed
@@ -236,6 +249,19 @@ def unfillable_slices(
         slices[own] = np.union1d(
             slices[own], np.flatnonzero(np.broadcast_to(named, tensor.shape[own]))
         )
-    outcome = "Its fill is a guess from the other slices; pass where to leave it NaN."
-    warn_undetermined(tensor.inputs, slices, outcome)
+    labels = tensor.inputs.labels
+    for mode, lost in enumerate(slices):
+        if len(lost):
+            names = labels.naming(mode) if labels else None
+            shown = (
+                ""
+                if names is None
+                else f" ({preview([*map(label_text, names[lost])])})"
+            )
+            warn(
+                f"Nothing determines index {preview(lost)}{shown} of "
+                f"{describe_mode(mode, labels)}: no cell there is observed, and no "
+                "dictionary ties it to other slices. Its fill is a guess from the "
+                "other slices; pass where to leave it NaN."
+            )
     return slices

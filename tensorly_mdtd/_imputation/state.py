@@ -14,9 +14,8 @@ from .._model.raw import RawModel
 from .blending.ensemble import CellFills, Ensemble
 from .blending.panel import Panel
 from .bounds import FillLimits
-from .fillers.cp.filler import CPModels
-from .fillers.cp.forms import with_factor
-from .fillers.cp.member import Member
+from .fillers.cp.member import Member, with_factor
+from .fillers.cp.search import CPModels
 from .gappy_arrays import other_modes
 from .input_tensor import InputTensor
 from .inspection.graph import GraphSpectrum

@@ -24,7 +24,7 @@ def imputer():
 
 
 def test_later_rows_are_filled_with_intervals_and_no_search(imputer, monkeypatch):
-    for name in ("cp.trials.Modeller.fit", "gaussian.series.learned_field"):
+    for name in ("cp.forms.Modeller.fit", "gaussian.series.learned_field"):
         monkeypatch.delattr(f"tensorly_mdtd._imputation.fillers.{name}")
     filled, truth, hidden = imputer.transform(NEW), TABLE[720:], HIDDEN[720:]
     pd.testing.assert_frame_equal(filled.mask(hidden), NEW)

@@ -1,7 +1,7 @@
 """The methods that fill gaps. They work in NumPy, apart from the CP fits."""
 
 from ..blending.filler import Filler, Setup
-from .cp.filler import CPModels
+from .cp.search import CPModels
 from .gaussian.filler import GaussianField
 from .levels import SliceLevels
 from .similar_rows import SimilarRows

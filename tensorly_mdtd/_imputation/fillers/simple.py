@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._backend.arrays import to_backend, to_numpy
 from ..._data import Data
-from ..._decomposition.posing import in_safe_units
 from ..._model import cp_values_at
 from ..blending.filler import Filler, FittedSlices, Setup
 from ..blending.panel import Panel
 from ..blending.totals import UNBIASED
 from ..gappy_arrays import interpolated, or_else
 from ..inspection.layout import MOST_ORDERED_MODES
+from ..scale import Scale
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,8 @@ class ProductOfMeans(Filler):
     def learned(self, panel: Panel) -> Self:
         if panel.data.new_mode is not None:
             return self
-        data, unit = in_safe_units(panel.data.cells.data)
+        unit = panel.data.units.sizes
+        data = panel.data.for_solver(Scale(sizes=unit))
         vectors = [np.ones(length) for length in data.shape]
         totals = [_totals(data, mode) for mode in range(len(vectors))]
         for mode in [*range(len(vectors))] * 3:
