@@ -210,3 +210,11 @@ def test_dates_read_with_day_and_month_exchanged_are_named():
         impute(series.set_axis(wrong), **QUICK)
     with warnings.catch_warnings(action="error"):
         impute(series.sample(frac=1, random_state=0), **QUICK)
+
+
+def test_labels_that_wrap_round_keep_the_given_order():
+    longitudes = (np.arange(160, 200) + 180) % 360 - 180
+    truth = pd.DataFrame(np.outer(np.arange(40.0), [1, -2, 3]), longitudes)
+    given = truth.copy()
+    given.iloc[19:21] = np.nan
+    assert rmse(impute(given, **QUICK), truth, given.isna().to_numpy()) < 0.3

@@ -134,7 +134,7 @@ def test_overlapping_downloads_and_a_blank_row_change_nothing(expected):
 
 
 def test_text_that_should_be_numbers_is_not_passed_over():
-    with pytest.raises(TypeError, match="'flow'"):
+    with pytest.raises(TypeError, match="'flow'.*such as '-'"):
         impute(LONG.assign(flow=["1.5", "-", "2"] * 60), **QUICK)
     with pytest.warns(UserWarning, match="'flow' holds text, so its gaps stay"):
         impute(LONG.assign(flow=["1 kg", None, "2 kg"] * 60), **QUICK)

@@ -192,9 +192,12 @@ def _floats(column: Any, label: Hashable, name: str) -> np.ndarray:
         return column.to_numpy(float, na_value=np.nan)
     known = column.notna().to_numpy()
     objects = column.to_numpy(object)[known]
-    if not _NUMERIC.fullmatch(sys.modules["pandas"].api.types.infer_dtype(objects)):
+    pd = sys.modules["pandas"]
+    if not _NUMERIC.fullmatch(pd.api.types.infer_dtype(objects)):
+        numbers = pd.to_numeric(list(map(str, objects)), errors="coerce")
+        odd = objects[np.isnan(numbers).argmax()]
         raise TypeError(
-            f"Column {label!r} of {name} holds {column.dtype} such as {objects[0]!r}, "
+            f"Column {label!r} of {name} holds {column.dtype} such as {odd!r}, "
             "not real numbers. If numbers were read as text, pass decimal=, thousands= "
             "or na_values= to pandas. A column of labels belongs in a pandas index; "
             "for a long table, with one row per cell, use tensor_from_table."

@@ -60,18 +60,15 @@ def _layout_of(
     # Along each mode of a matrix, the slices of the other are taken for series.
     scaled = functools.cache(functools.partial(standardised_for_tests, values))
     by = [1 - m if variables is None and values.ndim == 2 else variables for m in modes]
-    found = {
-        m: _line(values, scaled(by[m]), m, dictionaries[m], coords[m]) for m in modes
-    }
-    lines = {mode: line for mode, line in found.items() if line and mode != columns}
+    found = (_line(values, scaled(by[m]), m, dictionaries[m], coords[m]) for m in modes)
+    lines = {mode: line for mode, line in enumerate(found) if line and mode != columns}
     is_table = labels and labels.from_frame and values.ndim == 2
     series = _series_mode(values.shape, lines, dictionaries, variables, scaled)
     if is_table and series == 1 and 1 in lines and lines[1].rows is not None:
         del lines[1]  # columns stay where they are, whatever their names suggest
     along = sorted(set(lines) - {series}, key=lambda mode: lines[mode].roughness)
-    time = max(
-        along, key=lambda m: (lines[m].seconds or 0, lines[m].length), default=None
-    )
+    sizes = {mode: (lines[mode].seconds or 0, lines[mode].length) for mode in along}
+    time = max(sizes, key=sizes.__getitem__, default=None)
     each = (lines.get(mode, Line(length)) for mode, length in enumerate(values.shape))
     shape, rows, places, steps, *_ = zip(*each, strict=True)
     ordered = (*along, *({series} & set(lines)))
@@ -143,17 +140,21 @@ def _line(
     lone = length == values.size > 1  # a lone series has nothing but its order
     if (length < 3 and not lone) or (atoms is not None and atoms.has_graph):
         return None
+    roughness, evident = _roughness(scaled, mode, np.arange(length))
+    rising = places is not None and (np.diff(places) > 0).all()
     if coordinates is not None and places is not None and atoms is None:
-        roughness, evident = _roughness(scaled, mode, np.argsort(places))
+        order = np.argsort(places)
+        own, shown = (roughness, evident) if rising else _roughness(scaled, mode, order)
         # Numbers such as years suggest an order that a short mode cannot prove.
         names = is_numbering(coordinates) or isinstance(as_meant(coordinates)[0], str)
-        if dated or lone or evident or (roughness < _SMOOTH and not names):
-            line = on_steps(places, values, mode)._replace(roughness=roughness)
+        shown |= own < _SMOOTH and not names
+        # The given order is the smoother if labels wrap round, as longitudes may.
+        if dated or lone or (shown and not (evident and own > 1.01 * roughness)):
+            line = on_steps(places, values, mode)._replace(roughness=own)
             return line._replace(seconds=line.step if dated else None)
-    roughness, evident = _roughness(scaled, mode, np.arange(length))
     if not (evident or (lone if atoms is None else dated or implies_order(atoms))):
         return None
-    if atoms is None or places is None or (np.diff(places) <= 0).any():
+    if places is None or not rising:
         return Line(length, roughness=roughness)
     # The atoms belong to the rows as they are, so those may not move.
     step = float(np.median(np.diff(places)))

@@ -11,6 +11,7 @@ from scipy.linalg import khatri_rao
 
 from ..._api.checks import check_random_state, preview
 from ..._api.warnings import quietly, warn
+from ..._containers.labels import describe_mode
 from ..._decomposition.parafac import MDTD, dictionary_parafac
 from ..._model import DictionaryCPTensor
 from ..bounds import FillLimits
@@ -40,16 +41,13 @@ class OneModel:
             (array < 0).any(other_modes(order, units.mode), keepdims=True),
             *[(~da.isnan(array)).any(other_modes(order, m)) for m in range(order)],
         )
-        # The sample may have lacked some of the variables.
-        scales = (
-            units.pooled() if len(units.sizes) < negative.size else units
-        ).transforms
+        lacked_variables = len(units.sizes) < negative.size
+        scales = units.transforms.shared() if lacked_variables else units.transforms
         spread = partial(along, mode=scales.mode or 0, order=order)
         turns, slices = spread(scales.turns), spread(np.arange(len(scales.turns)))
         logs = replace(scales, turns=0 * scales.turns).forward(array, None, np.zeros(1))
-        roots = (
-            self.sampled.settings_["stabilizer"] == "sqrt" and not scales.applied.any()
-        )
+        steps = (scales.backward, scales.wrapped) if scales.applied.any() else ()
+        roots = self.sampled.settings_["stabilizer"] == "sqrt" and not steps
         if turns.any():  # angles jump at the cut, where their cosines and sines do not
             radians = 2 * np.pi / np.where(turns, turns, 1)
             cos, sin = (
@@ -59,7 +57,7 @@ class OneModel:
             model = da.where(turns, da.arctan2(sin, cos) / radians, cos)
         else:
             model = self._model(logs.astype(array.dtype), seen, roots)
-        for step in (scales.backward, scales.wrapped) if scales.applied.any() else ():
+        for step in steps:
             each = da.broadcast_to(slices, model.shape).rechunk(model.chunks)
             model = da.map_blocks(step, model, each, meta=model._meta)
         return da.maximum(model, np.where(negative, -np.inf, self.limits.floor))
@@ -74,26 +72,19 @@ class OneModel:
         if standardised := settings["center"] or settings["balance"]:
             centres, sizes = self._units(scaled)
             scaled = ((scaled - centres) / sizes).astype(array.dtype)
-        parts, meta = [], array._meta
+        meta = array._meta
+        parts, options = [], {"concatenate": True, "align_arrays": False}
         for mode, factor in enumerate(self._factors(scaled)):
             if self.atoms[mode] is None and not seen[mode].all():
                 factor = self._completed(factor, seen[mode], mode)
             parts += [da.from_array(factor, (array.chunks[mode], -1)), (mode, order)]
-        model = da.blockwise(
-            _product,
-            range(order),
-            *parts,
-            concatenate=True,
-            align_arrays=False,
-            meta=meta,
-        )
+        model = da.blockwise(_product, range(order), *parts, meta=meta, **options)
         model = model * sizes + centres if standardised else model
         model = model.clip(0) ** 2 if roots else model
         for mode in settings["ordered_modes"][:1] if self.sampled.local else ():
             residual = array - model
-            if (
-                share := _share(taken(residual, self.rows).compute(), mode)
-            ) > _LEAST_SHARE:
+            share = _share(taken(residual, self.rows).compute(), mode)
+            if share > _LEAST_SHARE:
                 model += share * with_halo(partial(_bridged, mode=mode), residual, mode)
         return model
 
@@ -121,12 +112,10 @@ class OneModel:
         rng, positive = check_random_state(given["random_state"]), given["non_negative"]
         fit = partial(dictionary_parafac, rank=settings["rank"], random_state=rng)
         fit = partial(fit, loss=loss, non_negative=positive)
-        init, error = self._start(array, fit, rng)
+        pinned["init"], error = self._start(array, fit, rng)
         pinned["n_iter_max"] = given["n_iter_max"] or _SWEEPS
         pinned["tol"] = max(given["tol"] or 0, _TOL) * error
-        weights, factors = fit(
-            self.named(array), dictionaries=self.atoms, init=init, **pinned
-        )
+        weights, factors = fit(self.named(array), dictionaries=self.atoms, **pinned)
         return [tl.to_numpy(factor) for factor in (factors[0] * weights, *factors[1:])]
 
     def _start(self, array: Any, fit: Any, rng: Any) -> tuple[Any, float]:
@@ -135,10 +124,8 @@ class OneModel:
         That uses few cells, and leaves the sweeps over all of them little to do. Also
         returns the small fit's relative error.
         """
-        orders = map(rng.permutation, array.shape)
-        rows = {
-            m: np.sort(order[: len(self.rows[m])]) for m, order in enumerate(orders)
-        }
+        orders = enumerate(map(rng.permutation, array.shape))
+        rows = {m: np.sort(order[: len(self.rows[m])]) for m, order in orders}
         if not np.nan_to_num(core := taken(array, rows).compute()).any():
             return "auto", 1.0
         small = fit(self.named(core), n_iter_max=100, tol=1e-6)
@@ -161,9 +148,9 @@ class OneModel:
         exists = self.limits.exists.any(other_modes(len(self.atoms), mode))
         if (lost := ~seen & exists).any():
             warn(
-                f"Nothing determines index {preview(np.flatnonzero(lost))} of mode "
-                f"{mode}: no cell there is observed. Its fill is a guess; pass where "
-                "to leave it NaN."
+                f"Nothing determines index {preview(np.flatnonzero(lost))} of "
+                f"{describe_mode(mode, self.sampled.models_[0].labels)}: no cell there "
+                "is observed. Its fill is a guess; pass where to leave it NaN."
             )
         return np.where(seen[:, None], factor, factor[seen].mean(axis=0))
 
