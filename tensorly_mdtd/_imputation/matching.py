@@ -119,7 +119,8 @@ def _new_mode(state: ImputerState, given: InputTensor) -> int | None:
     shape, found = state.tensor.shape, []
     axes: Any = ours and theirs and paired_axes(theirs, ours, "tensor")
     for mode, axis in enumerate(axes or range(len(shape))):
-        old, own = ours and ours.naming(mode), theirs and theirs.naming(axis)
+        old = ours.naming(mode) if ours else None
+        own = theirs.naming(axis) if theirs else None
         if shape[mode] != given.shape[axis] or (
             old is not None and own is not None and permutation(old, own) is None
         ):

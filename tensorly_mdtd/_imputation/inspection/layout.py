@@ -86,7 +86,7 @@ class Layout:
         """Undo ``cells_on_grid``."""
         if not (index := self._index()):
             return coords
-        cells = np.indices(np.broadcast(*index).shape, sparse=True)
+        cells: Any = np.indices(np.broadcast(*index).shape, sparse=True)
         return np.stack([self.on_grid(at, 0)[tuple(coords)] for at in cells])
 
     def mode_in_tensor(self, mode: int) -> int:
