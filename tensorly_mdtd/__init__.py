@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING
 
-from . import dictionaries
+from . import constraints, dictionaries, losses
 from ._api.warnings import ConvergenceWarning
 from ._decomposition.parafac import MDTD, dictionary_parafac
 from ._model import ComponentSummary, DictionaryCPTensor, FitReport, Summary
@@ -55,6 +55,7 @@ __all__ = [
     "Summary",
     "Validation",
     "bootstrap",
+    "constraints",
     "core_consistency",
     "datasets",
     "dictionaries",
@@ -64,6 +65,7 @@ __all__ = [
     "find_outliers",
     "impute",
     "load",
+    "losses",
     "penalty_path",
     "plot",
     "save",

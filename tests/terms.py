@@ -8,7 +8,10 @@ import scipy.special
 from helpers import full, random_cp, random_mask, to_numpy
 
 from tensorly_mdtd._backend.arrays import to_backend
-from tensorly_mdtd._data import Clip, open_data
+from tensorly_mdtd._data import Rule, open_data
+from tensorly_mdtd._data.passes.rules import divergence_terms, ratio
+from tensorly_mdtd._solver.losses.huber import HuberTerm, cleaned
+from tensorly_mdtd._solver.state import State
 
 
 def example(shape, hidden):
@@ -36,9 +39,10 @@ def check_terms(data, tensor, rank=3):
     assert data.n_observed == observed.sum()
     assert data.norm == pytest.approx(np.linalg.norm(zeroed))
     error = np.sum((filled - full((np.ones(rank), model))) ** 2)
-    assert data.squared_error(given) != pytest.approx(error)
-    assert data.squared_error(fill) == pytest.approx(error)
-    assert data.precise_squared_error(fill) in (None, pytest.approx(error))
+    assert float(data.squared_error(given)) != pytest.approx(error)
+    assert float(data.squared_error(fill)) == pytest.approx(error)
+    precise = data.precise_squared_error(fill)
+    assert precise is None or float(precise) == pytest.approx(error)
     for mode, length in enumerate(tensor.shape):
         seen, plain, completed = (
             np.moveaxis(a, mode, 0).reshape(length, -1)
@@ -68,7 +72,8 @@ def check_count_terms(data, tensor, rank=3):
         full((np.ones(rank), model)),
     )
     seen, known = rates[observed], counts[observed]
-    assert data.count_sums(given, 0.1) == pytest.approx(
+    rule = Rule(divergence_terms, (0.1,), ((1, 0), (0, 1), (0, 1)))
+    assert list(map(float, data.sums(rule, given))) == pytest.approx(
         (
             np.sum(scipy.special.rel_entr(known, seen + 0.1) - known + seen),
             np.sum((known - seen) ** 2),
@@ -80,7 +85,10 @@ def check_count_terms(data, tensor, rank=3):
     )
     for mode, length in enumerate(tensor.shape):
         for found, cells_ in [
-            (data.ratio_mttkrp(given, mode, 0.1), counts / (rates + 0.1)),
+            (
+                data.mapped_mttkrp(Rule(ratio, (0.1,), ((0, 0),)), given, mode),
+                counts / (rates + 0.1),
+            ),
             (data.mask_mttkrp(given, mode), observed),
         ]:
             expected = np.moveaxis(cells_, mode, 0).reshape(length, -1) @ products(
@@ -98,13 +106,15 @@ def check_robust_terms(data, tensor, rank=3):
     residuals = tensor - values
     sizes = np.abs(residuals[~np.isnan(tensor)])
     inner, outer = sizes[sizes <= 0.7], sizes[sizes > 0.7]
-    assert data.residual_sums(given, Clip(0.7, 2.0)) == pytest.approx(
+    state = State(to_backend(np.ones(rank), data.context), given, given)
+    huber = HuberTerm(data, threshold=0.7, cutoff=2.0)
+    assert huber.measure(state).sums == pytest.approx(
         (inner @ inner, len(outer), outer.clip(0, 2).sum(), outer @ outer)
     )
     found = sorted(data.cells_beyond(given, 0.7).T.tolist())
     assert found == np.argwhere(np.abs(residuals) > 0.7).tolist()
-    cleaned = values + residuals.clip(-0.7, 0.7) * (np.abs(residuals) <= 2)
-    check_terms(data.cleaned(given, Clip(0.7, 2.0)), cleaned)
+    expected = values + residuals.clip(-0.7, 0.7) * (np.abs(residuals) <= 2)
+    check_terms(cleaned(data, given, 0.7, 2.0), expected)
 
 
 def check_other_losses(store, shape, hidden, rank=3):

@@ -16,6 +16,8 @@ LAYERS = [
     "_api",
     "_machine",
     "_backend",
+    "losses",
+    "constraints",
     "_text",
     "_containers",
     "_operators",
@@ -78,7 +80,14 @@ def test_a_private_module_has_one_underscore_on_its_path():
     }
     assert {module for module, count in counts.items() if count != 1} == {
         f"tensorly_mdtd.{name}"
-        for name in ("datasets", "dictionaries", "plot", "sklearn")
+        for name in (
+            "constraints",
+            "datasets",
+            "dictionaries",
+            "losses",
+            "plot",
+            "sklearn",
+        )
     }
 
 

@@ -45,7 +45,6 @@ NEEDS_EXTRA = {
     "wavelets": "mdtd.dictionaries.wavelet(8)",
     "datasets": "mdtd.datasets.load_weather()",
     "labels": "mdtd.tensor_from_table(None, ['shop'])",
-    "sparse": "mdtd.dictionary_parafac(scipy.sparse.eye_array(3), 1)",
 }
 
 
@@ -105,7 +104,7 @@ def check_bare_fill(python, folder):
 
 def check_missing_extras(python, folder):
     for extra, call in NEEDS_EXTRA.items():
-        script = f"import scipy.sparse, tensorly_mdtd as mdtd; {call}"
+        script = f"import tensorly_mdtd as mdtd; {call}"
         lines = run(python, "-c", script, cwd=folder, check=False).stderr.splitlines()
         assert lines[-1].startswith("ImportError")
         assert f'pip install ".[{extra}]"' in lines[-1]
@@ -127,6 +126,7 @@ def test_wheel(source, tmp_path):
 
     python = install(wheel, tmp_path)
     check_bare_fill(python, tmp_path)
+    run(python, "-c", "import numba", cwd=tmp_path)  # the tuned path needs no extra
     check_missing_extras(python, tmp_path)
     check_readme_examples(install(f"{wheel}[datasets]", tmp_path), tmp_path)
 

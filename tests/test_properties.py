@@ -33,7 +33,7 @@ from tensorly_mdtd._data import files, open_data
 from tensorly_mdtd._data.dense import Dense
 from tensorly_mdtd._imputation.stored import blocks
 from tensorly_mdtd._solver import analysis, damping
-from tensorly_mdtd._solver.losses.huber import HuberLoss
+from tensorly_mdtd._solver.losses.huber import HuberTerm
 
 EXAMPLES = settings().max_examples
 # Tame cases cost a tenth as much as wild ones.
@@ -155,7 +155,7 @@ def test_scores_rebuild_slices_and_outliers_are_observed_cells(case):
 
 def _may_level_off(case, model):
     """The cutoff is at least twenty times the data's own robust scale."""
-    typical = HuberLoss(open_data(case.gappy)).self_scaling().typical
+    typical = HuberTerm(open_data(case.gappy)).self_scaling().typical
     return np.abs(case.tensor - full(model))[case.mask].max() > 20 * typical
 
 
@@ -181,7 +181,7 @@ def test_the_reported_objective_is_the_models_and_never_rises(case):
     assert history[-1] == pytest.approx(expected, rel=1e3 * precision(case), abs=slack)
     if case.options["solver"] == "ao_admm":
         # Damping adds a term on the way, so the descent is checked without it.
-        with mock.patch.object(damping.Damper, "observe"):
+        with mock.patch.object(damping.Damper, "after_look", lambda self, *_: self):
             report = case.fit(refit=False).report
         assert np.all(np.diff(report.objective[report.n_ramp :]) <= slack)
 

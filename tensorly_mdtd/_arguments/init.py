@@ -1,6 +1,7 @@
 """The ``init`` option: a model supplied by the user, or the name of a start."""
 
-from collections.abc import Collection, Sequence
+import functools
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,7 +10,9 @@ from tensorly.cp_tensor import CPTensor
 
 from .._api.checks import check_choice
 from .._api.types import TensorLike
-from .._backend.arrays import epsilon, to_numpy
+from .._backend.arrays import Tensor, epsilon, ones, to_backend, to_numpy
+from .._backend.gradients import without_gradient
+from .._backend.tracing import detached, is_live, leaves
 from .._containers.carriers import with_gaps_as_nan
 from .._containers.labels import describe_mode
 from .._model import DictionaryCPTensor
@@ -25,11 +28,14 @@ CPLike: TypeAlias = CPTensor | tuple[TensorLike | None, Sequence[TensorLike]]
 
 @dataclass(frozen=True)
 class GivenStart:
-    """A user's start in NumPy, with codes for the dictionaries as they were given."""
+    """A user's start, with codes for the dictionaries as they were given.
 
-    weights: np.ndarray
-    factors: list[np.ndarray]
-    codes: list[np.ndarray]
+    It is in NumPy, unless a gradient or a trace passes through it.
+    """
+
+    weights: Tensor
+    factors: list[Tensor]
+    codes: list[Tensor]
     fixed_modes: Collection[int]
     warm: bool
 
@@ -46,12 +52,22 @@ def read_init(
     rank: int,
     fixed: Collection[int],
     non_negative: Collection[int],
+    converges: bool = True,
 ) -> GivenStart | str:
-    """Check ``init`` against the tensor, the rank and the fixed modes."""
+    """Check ``init`` against the tensor, the rank and the fixed modes.
+
+    A fit that ``converges`` depends on it only through those modes.
+    """
     if isinstance(init, Continued):
         return start_from(init.model, inputs)
     if isinstance(init, str):
         return check_choice(init, "init", STARTS)
+    parts = (init.weights, init.factors) if isinstance(init, CPTensor) else init
+    if live := [part for part in leaves(parts) if is_live(part)]:
+        if fixed or inputs.data.context.is_numpy:
+            without_gradient(live[0], "init")
+        elif not converges:
+            return _live_start(init, inputs, rank)
     free = sorted(set(range(len(inputs.dictionaries))) - {*fixed})
     weights, factors = _read_arrays(init, inputs, "init", free[:1] if fixed else ())
     new = [m for m in free if len(factors[m]) != inputs.data.shape[m]]
@@ -78,6 +94,26 @@ def read_init(
             )
     warm = isinstance(init, DictionaryCPTensor) and all(c is not None for c in known)
     return GivenStart(weights, factors, codes, fixed, warm)
+
+
+def _live_start(init: Any, inputs: Inputs, rank: int) -> GivenStart:
+    """Take a start whose values must stay on their backend."""
+    context, (weights, factors) = inputs.data.context, parts_of(init)
+    convert = functools.partial(to_backend, context=context)
+    weights = ones((rank,), context) if weights is None else convert(weights)
+    factors, shape = list(map(convert, factors)), inputs.data.shape
+    if [tuple(part.shape) for part in (weights, *factors)] != [
+        (rank,),
+        *((n, rank) for n in shape),
+    ]:
+        raise ValueError(f"init does not fit a tensor of shape {shape} at rank {rank}.")
+    known, codes = _known_codes(init, inputs, convert), []
+    for code, factor, atoms in zip(known, factors, inputs.dictionaries, strict=True):
+        if code is None and atoms is not None:
+            coding, norms, _ = analyse(atoms)
+            code = coding.on(convert).encode(factor) / convert(norms[:, None])
+        codes.append(factor if code is None else code)
+    return GivenStart(weights, factors, codes, (), all(c is not None for c in known))
 
 
 def start_from(model: DictionaryCPTensor, inputs: Inputs) -> GivenStart:
@@ -111,14 +147,16 @@ def _read_arrays(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     try:
         scales, given = parts_of(model)
-        arrays = [with_gaps_as_nan(factor, name) for factor in given]
+        arrays = [with_gaps_as_nan(detached(factor), name) for factor in given]
         arrays = [a[:, None] if a.ndim == 1 else a for a in arrays]  # of rank 1
         rank = arrays[0].shape[1]
     except (TypeError, ValueError, IndexError):
         raise TypeError(
             f"{name} must be a CPTensor or a (weights, factors) pair."
         ) from None
-    scaled = np.ones(rank) if scales is None else with_gaps_as_nan(scales, name)
+    scaled = (
+        np.ones(rank) if scales is None else with_gaps_as_nan(detached(scales), name)
+    )
     arrays.append(np.atleast_1d(scaled))
     if any(
         array.dtype.kind not in "biuf" or not np.isfinite(array).all()
@@ -138,7 +176,11 @@ def _read_arrays(
     return weights[entries], [f[:, c] for f, c in zip(factors, columns, strict=True)]
 
 
-def _known_codes(init: Any, inputs: Inputs) -> list[np.ndarray | None]:
+def _known_codes(
+    init: Any,
+    inputs: Inputs,
+    convert: Callable[[Tensor], Tensor] = lambda code: to_numpy(code).astype(float),
+) -> list[Tensor | None]:
     """The codes that ``init`` already has for these dictionaries."""
     known: list[np.ndarray | None] = [None] * len(inputs.dictionaries)
     if not isinstance(init, DictionaryCPTensor):
@@ -153,7 +195,7 @@ def _known_codes(init: Any, inputs: Inputs) -> list[np.ndarray | None]:
         if ours is theirs or (
             ours and theirs and same_atoms(operator_of(ours), operator_of(theirs))
         ):
-            known[mode] = to_numpy(codes[mode]).astype(float)
+            known[mode] = convert(codes[mode])
     return known
 
 

@@ -6,8 +6,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
+import tensorly as tl
 
 from .._api.checks import MAX_RANK, check_integer
+from .._backend.arrays import backend_of
+from .._backend.gradients import without_gradient
 from .._containers.carriers import as_array, in_numpy, with_gaps_as_nan
 from .._containers.labels import (
     Labels,
@@ -66,7 +69,11 @@ class Inputs:
 
 
 def read_inputs(
-    tensor: Any, dictionaries: Any, mask: Any, labels: Labels | None = None
+    tensor: Any,
+    dictionaries: Any,
+    mask: Any,
+    labels: Labels | None = None,
+    differentiable: bool = False,
 ) -> Inputs:
     """Check that the tensor, the mask and the dictionaries belong together.
 
@@ -74,6 +81,12 @@ def read_inputs(
     """
     tensor, own = split_labels(tensor)
     labels = own or labels
+    if (
+        not differentiable
+        or is_sparse(tensor)
+        or backend_of(tensor) != tl.get_backend()
+    ):
+        tensor = without_gradient(tensor, "tensor")
     data = open_data(tensor, unlabelled_mask(mask, labels))
     checked, auto, splines = read_dictionaries(dictionaries, data.shape, labels)
     return Inputs(data, checked, labels, auto, splines)
@@ -121,16 +134,21 @@ def read_ranks(ranks: Any, inputs: Inputs, name: str) -> list[int]:
 
 
 def read_like(
-    labels: Labels | None, tensor: Any, mask: Any, free: int | None = None
+    labels: Labels | None,
+    tensor: Any,
+    mask: Any,
+    free: int | None = None,
+    differentiable: bool = False,
 ) -> Inputs:
     """Read a tensor in the order of a fitted model's labels, except along ``free``."""
     theirs = labels_of(tensor := settled(tensor))
     if labels is None:
-        return read_inputs(tensor, None, mask)
+        return read_inputs(tensor, None, mask, None, differentiable)
     if theirs is None:
         # A bare tensor is in the model's order, whatever the mask calls its modes.
         loose = replace(labels, source="pandas")
-        return read_inputs(tensor, None, unlabelled_mask(mask, loose, free))
+        mask = unlabelled_mask(mask, loose, free)
+        return read_inputs(tensor, None, mask, None, differentiable)
     order = alignment(theirs, labels, "tensor", free)
     tensor, mask = reordered(tensor, mask, order)
     return read_inputs(tensor, None, mask)

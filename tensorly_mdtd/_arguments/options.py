@@ -14,6 +14,8 @@ from .._api.checks import (
     check_non_negative,
 )
 from .._api.types import ByMode
+from .._backend.gradients import without_gradient
+from .._backend.tracing import is_traced
 from .._containers.labels import describe_mode, mode_index, per_mode
 from .._containers.labels.modes import keyed
 from .._solver.settings import Settings
@@ -34,7 +36,13 @@ def expand(
     With a ``refusal``, it may not be left open, and any word raises that error.
     """
     if isinstance(option, Mapping | list | tuple) or getattr(option, "shape", None):
-        values = per_mode(option, len(inputs.dictionaries), inputs.labels, name, 0)
+        values = per_mode(
+            without_gradient(option, name),
+            len(inputs.dictionaries),
+            inputs.labels,
+            name,
+            0,
+        )
     else:
         _entry(option, name, refusal)
         values = [0 if atoms is None else option for atoms in inputs.dictionaries]
@@ -53,7 +61,11 @@ def _entry(value: Any, name: str, refusal: str | None) -> float | None:
                 f'{name} must be a number or "auto" or "cv", got {value!r}.'
             )
         return None
-    return 0.0 if value is None else check_non_negative(value, name)
+    return 0.0 if value is None else _amount(value, name)
+
+
+def _amount(value: Any, name: str) -> float:
+    return check_non_negative(without_gradient(value, name), name)
 
 
 def asks_for_cv(l1_reg: PerMode) -> bool:
@@ -150,15 +162,13 @@ def read_settings(
         resampled=resampled,
         smoothness=[power or 0.0 for power in powers],
         atom_weights=atom_weights(inputs, powers),
-        weight_reg=0.0
-        if weight_reg is None
-        else check_non_negative(weight_reg, "weight_reg"),
+        weight_reg=0.0 if weight_reg is None else _amount(weight_reg, "weight_reg"),
         refit=refit is None or bool(check_choice(refit, "refit", (True, False))),
         solver=solver,
         rho=rho,
         mask_weight=mask_weight,
         n_iter_max=check_integer(n_iter_max, "n_iter_max", 0),
-        tol=0.0 if tol is None else check_non_negative(tol, "tol"),
+        tol=0.0 if tol is None else _amount(tol, "tol"),
     )
     if refit is None and settings.learned and not any(settings.l1_reg):
         # A learned prior shrinks by the right amount, so there is nothing to undo.
@@ -172,7 +182,7 @@ def read_settings(
 
 
 def _positive(value: Any, name: str) -> float:
-    if check_non_negative(value, name) == 0:
+    if _amount(value, name) == 0:
         raise ValueError(f"{name} must be above 0.")
     return float(value)
 
@@ -180,7 +190,7 @@ def _positive(value: Any, name: str) -> float:
 def in_units(settings: Settings, unit: float, norm: float) -> Settings:
     """Restate the penalties for a gradient of this ``norm``, divided by ``unit``."""
     # Beyond this a penalty removes everything anyway, and might overflow.
-    ceiling = 1e6 * norm or 1.0
+    ceiling = math.inf if is_traced(norm) else 1e6 * norm or 1.0
     return replace(
         settings,
         l1_reg=[v if v is None else min(v / unit, ceiling) for v in settings.l1_reg],

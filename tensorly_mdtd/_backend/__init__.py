@@ -1,1 +1,1 @@
-"""Arrays of NumPy, PyTorch and JAX, and the workarounds that each one needs."""
+"""The array API, compilation and gradients, on TensorLy's backends."""

@@ -1,35 +1,185 @@
-"""Small pieces of CP algebra, on the arrays of any backend."""
+"""Small pieces of linear and CP algebra, with NumPy's quickest form of each."""
 
 import functools
 import math
 import operator
+import sys
 from collections.abc import Sequence
 from typing import TypeAlias
 
 import numpy as np
+import scipy.linalg.lapack
 
-from .arrays import Tensor, column_norms, product_of, times_rows
+from .arrays import Tensor, backend_of, context_of, namespace
 
 Factors: TypeAlias = Sequence[Tensor]
+
+# Up to this rank, a call costs more than its arithmetic, and BLAS starts no threads.
+_SMALL = 32
+_IN_NUMPY = np.ndarray, np.generic, float, int
 
 
 def non_zero(values: Tensor) -> Tensor:
     """Replace zeros by ones, for use as a divisor."""
-    return values + (values == 0)
+    if isinstance(values, _IN_NUMPY) or backend_of(values) == "pytorch":
+        return values + (values == 0)  # which is quicker, but not in the standard
+    return namespace(values).where(values == 0, 1.0, values)
+
+
+def positive_part(values: Tensor) -> Tensor:
+    """Replace negative entries by zeros."""
+    return namespace(values).clip(values, 0.0)
+
+
+def zeroed(array: Tensor, kept: Tensor | None) -> Tensor:
+    """The array with zeros where ``kept`` is false, even in place of NaN."""
+    if kept is None:
+        return array
+    if not isinstance(array, np.ndarray):
+        return namespace(array).where(kept, array, 0.0)
+    # Clearing bits takes no branches, and so a fifth of the time of ``np.where``.
+    bits = array.view(f"i{array.itemsize}") & np.negative(kept, dtype=np.int8)
+    return bits.view(array.dtype)
+
+
+def square_root(values: Tensor) -> Tensor:
+    """The root, with a derivative of zero at zero rather than infinity."""
+    if backend_of(values) == "numpy":
+        return values**0.5
+    return zeroed(non_zero(values) ** 0.5, values != 0)
+
+
+def column_sums(matrix: Tensor) -> Tensor:
+    """The sum of each column."""
+    return namespace(matrix).sum(matrix, axis=0)
+
+
+def column_norms(matrix: Tensor) -> Tensor:
+    """The Euclidean norm of each column."""
+    if isinstance(matrix, np.ndarray):  # one pass, where the general form takes two
+        return np.sqrt(np.vecdot(matrix.T, matrix.T))
+    if backend_of(matrix) == "jax":  # whose norm has no derivative at zero
+        return square_root(column_sums(matrix * matrix))
+    return namespace(matrix).linalg.vector_norm(matrix, axis=0)
+
+
+def column_peaks(matrix: Tensor) -> Tensor:
+    """The largest magnitude in each column."""
+    return namespace(matrix).max(abs(matrix), axis=0)
+
+
+def peak_signs(columns: Tensor) -> Tensor:
+    """The sign of each column's largest entry; of the earliest, among near ties."""
+    xp = namespace(columns)
+    # Symmetric atoms have peaks of equal size, which round-off would reorder.
+    near = xp.astype(abs(columns) >= 0.999 * column_peaks(columns), xp.int8)
+    peaks = xp.take_along_axis(columns, xp.argmax(near, axis=0)[None, :], axis=0)[0, :]
+    return xp.where(peaks < 0, -1.0, xp.ones_like(peaks))
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """The sum of the entrywise product of two arrays; in NumPy, a Python float."""
+    if not isinstance(left, np.ndarray):
+        return namespace(left).sum(left * right)
+    if left.flags.f_contiguous:
+        left, right = left.T, right.T
+    return float(left.ravel().dot(right.ravel()))
+
+
+def total(array: Tensor) -> Tensor:
+    """The sum of all entries; in NumPy, a Python float."""
+    result = namespace(array).sum(array)
+    return float(result) if isinstance(array, np.ndarray) else result
+
+
+def column_major(matrix: Tensor) -> Tensor:
+    """Lay a NumPy matrix out by columns. Its loops are slow along short rows."""
+    return np.asfortranarray(matrix) if isinstance(matrix, np.ndarray) else matrix
+
+
+def apply_gram(gram: Tensor, rows: Tensor) -> Tensor:
+    """``gram @ row`` for each row: one symmetric matrix for all, or any for each."""
+    if not isinstance(rows, np.ndarray):
+        if gram.ndim == 2:
+            return rows @ gram
+        return namespace(rows).sum(gram * rows[:, None, :], axis=2)
+    if gram.ndim == 3:
+        return (gram @ rows[:, :, None])[:, :, 0]
+    # The result keeps the layout, as arithmetic on mixed layouts is slow.
+    return gram.dot(rows.T).T if rows.flags.f_contiguous else rows.dot(gram.T)
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    """Invert one matrix or a stack of them."""
+    one_in_numpy = isinstance(matrices, np.ndarray) and matrices.ndim == 2
+    if one_in_numpy and len(matrices) <= _SMALL:
+        # NumPy's checks take several times as long as a small inverse itself.
+        lapack = scipy.linalg.lapack
+        solve = lapack.sgesv if matrices.itemsize == 4 else lapack.dgesv
+        *_, solved, singular = solve(matrices, identity_like(matrices))
+        if not singular:
+            return solved
+    if backend_of(matrices) == "pytorch":
+        # Checking for a singular matrix would wait for the device, and ours are not.
+        return sys.modules["torch"].linalg.inv_ex(matrices).inverse
+    return namespace(matrices).linalg.inv(matrices)
+
+
+def identity_like(matrices: Tensor) -> Tensor:
+    """The identity of the size, backend and precision of these square matrices."""
+    if isinstance(matrices, np.ndarray) and matrices.shape[-1] <= _SMALL:
+        return _small_identity(matrices.shape[-1], matrices.dtype)
+    # For PyTorch, the standard's function takes three operations.
+    is_torch, (_, dtype, device) = (
+        backend_of(matrices) == "pytorch",
+        context_of(matrices),
+    )
+    library = sys.modules["torch"] if is_torch else namespace(matrices)
+    return library.eye(matrices.shape[-1], dtype=dtype, device=device)
+
+
+@functools.cache
+def _small_identity(size: int, dtype: np.dtype) -> np.ndarray:
+    identity = np.eye(size, dtype=dtype, order="F")
+    identity.flags.writeable = False
+    return identity
+
+
+def sum_into_rows(rows: Tensor, terms: Tensor, length: int) -> Tensor:
+    """Add each row of ``terms`` to its row of a new matrix. The standard has no way."""
+    if (backend := backend_of(terms)) == "pytorch":
+        return terms.new_zeros((length, terms.shape[1])).index_add_(0, rows, terms)
+    if backend == "jax":
+        return sys.modules["jax"].ops.segment_sum(terms, rows, length)
+    # The rows are in ascending order, so each sum is a difference of running ones.
+    xp = namespace(terms)
+    edges = xp.searchsorted(rows, xp.arange(length + 1, device=rows.device))
+    running = xp.cumulative_sum(terms, axis=0, dtype=xp.float64, include_initial=True)
+    return xp.astype(xp.diff(xp.take(running, edges, axis=0), axis=0), terms.dtype)
 
 
 def khatri_rao(factors: Factors) -> Tensor:
     """The column-wise Kronecker product, with the last factor varying fastest."""
     product = factors[0]
     for factor in factors[1:]:
-        product = (product[:, None, :] * factor).reshape(-1, factor.shape[1])
+        product = product[:, None, :] * factor
+        product = namespace(factor).reshape(product, (-1, factor.shape[1]))
     return product
+
+
+def product(arrays: Sequence[Tensor]) -> Tensor:
+    """Multiply arrays entry by entry."""
+    return functools.reduce(operator.mul, arrays)
 
 
 def energies(factors: Factors, skip: int | None = None) -> Tensor:
     """Each component's squared norm, leaving out mode ``skip``."""
-    kept = (factor for mode, factor in enumerate(factors) if mode != skip)
-    return math.prod(map(column_norms, kept)) ** 2
+    return product([column_norms(f) for m, f in enumerate(factors) if m != skip]) ** 2
+
+
+def gram_of(left: Tensor, right: Tensor) -> Tensor:
+    """``left.T @ right``. On small NumPy arrays, ``dot`` takes half the time."""
+    return left.T.dot(right) if isinstance(left, np.ndarray) else left.T @ right
 
 
 def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> Tensor:
@@ -37,12 +187,7 @@ def cross_gram(left: Factors, right: Factors, skip: int | None = None) -> Tensor
 
     Entry (r, s) is the product over the modes n of ``left[n][:, r] @ right[n][:, s]``.
     """
-    product = None
-    for mode, factor in enumerate(left):
-        if mode != skip:
-            gram = product_of(factor.T, right[mode])
-            product = gram if product is None else product * gram
-    return product
+    return product([gram_of(f, right[m]) for m, f in enumerate(left) if m != skip])
 
 
 def model_mttkrp(model: Factors, factors: Factors, mode: int) -> Tensor:
@@ -52,13 +197,6 @@ def model_mttkrp(model: Factors, factors: Factors, mode: int) -> Tensor:
     is the Khatri-Rao product of the other ``factors``.
     """
     return model[mode] @ cross_gram(model, factors, skip=mode)
-
-
-def apply_gram(gram: Tensor, rows: Tensor) -> Tensor:
-    """``gram @ row`` for each row, with one matrix for all or one for each."""
-    if gram.ndim == 3:
-        return (gram @ rows[:, :, None])[:, :, 0]
-    return times_rows(gram, rows)
 
 
 def absorb(weights: Tensor, factors: Factors) -> list[Tensor]:
@@ -81,27 +219,12 @@ def reconstruct(model: Factors) -> Tensor:
 
     ``X[i, j, ...] = sum_r model[0][i, r] * model[1][j, r] * ...``
     """
-    shape = tuple(len(factor) for factor in model)
+    shape = tuple(factor.shape[0] for factor in model)
     split = balanced_split(shape)
-    return (khatri_rao(model[:split]) @ khatri_rao(model[split:]).T).reshape(shape)
+    matrix = khatri_rao(model[:split]) @ khatri_rao(model[split:]).T
+    return namespace(matrix).reshape(matrix, shape)
 
 
 def same_objects(left: Factors | None, right: Factors) -> bool:
     """Whether two lists hold the very same arrays, so that a cached result holds."""
     return left is not None and all(map(operator.is_, left, right))
-
-
-def same_values(left: Factors | None, right: Factors) -> bool:
-    """Whether two models are equal, entry by entry."""
-    return left is not None and all(
-        a is b or (a.shape == b.shape and bool((a == b).all()))
-        for a, b in zip(left, right, strict=True)
-    )
-
-
-def peak_signs(columns: np.ndarray) -> np.ndarray:
-    """The sign of each column's largest entry; of the earliest, among near ties."""
-    magnitudes = np.abs(columns)
-    # Symmetric atoms have peaks of equal size, which round-off would reorder.
-    rows = np.argmax(magnitudes >= 0.999 * magnitudes.max(axis=0), axis=0)
-    return np.where(columns[rows, np.arange(columns.shape[1])] < 0, -1.0, 1.0)

@@ -17,30 +17,32 @@ def jax_device(array: Any) -> Any:
 
 
 def is_sharded(array: Any) -> bool:
-    """Whether a JAX array is laid over a mesh, even a mesh of one device."""
-    jax = sys.modules["jax"]
-    if isinstance(array, jax.core.Tracer):
+    """Whether this is a JAX array that is laid over a mesh, if only of one device."""
+    jax = sys.modules.get("jax")
+    if (
+        not jax
+        or not isinstance(array, jax.Array)
+        or isinstance(array, jax.core.Tracer)
+    ):
         return False
     if hasattr(jax.sharding, "is_single_device_sharding"):  # from JAX 0.12
         return not jax.sharding.is_single_device_sharding(array.sharding)
     return not isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
 
 
-def is_cpu(backend: str, device: Any) -> bool:
-    """Whether a backend's device is the host's processor."""
-    if backend == "jax":
+def is_cpu(xp: Any, device: Any) -> bool:
+    """Whether a library's device is the host's processor."""
+    if xp.__name__ == "jax.numpy":
         return (device or sys.modules["jax"].local_devices()[0]).platform == "cpu"
-    return backend == "numpy" or str(device) == "cpu"
+    return xp.__name__ == "numpy" or "cpu" in str(device).lower()
 
 
-def has_float64(backend: str, device: Any) -> bool:
+def has_float64(xp: Any, device: Any) -> bool:
     """Whether float64 exists: not on Apple's GPUs, nor in JAX unless switched on."""
-    if backend == "jax":
+    if xp.__name__ == "jax.numpy":
         return bool(sys.modules["jax"].config.jax_enable_x64)
-    if backend == "pytorch":
-        torch = sys.modules["torch"]
-        try:
-            torch.ones(1, dtype=torch.float64, device=device)
-        except (TypeError, RuntimeError):
-            return False
+    try:
+        xp.ones(1, dtype=xp.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
     return True

@@ -8,8 +8,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from contextvars import copy_context
 from typing import Any, cast
 
+import tensorly as tl
+
 from .._machine.threads import EXCLUSIVE
-from .arrays import Function, active_backend, backend_of
+from .arrays import Function, active_library, backend_of
 
 # The calls that are running on PyTorch, and what to restore when the last has ended.
 _callers: set[ExitStack] = set()
@@ -26,7 +28,8 @@ def full_precision(function: Function) -> Function:
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         arrays = (getattr(a, "weights", a) for a in (*args, *kwargs.values()))
-        backends = {active_backend(), *map(backend_of, arrays)}
+        active_library()  # refuses a backend that is not supported
+        backends = {tl.get_backend(), *map(backend_of, arrays)}
         with ExitStack() as held:
             if "pytorch" in backends:
                 _hold_pytorch(held)

@@ -1,90 +1,296 @@
-"""Functions that JAX compiles, and the loops and slices that it needs in them."""
+"""Code that runs at once, and that JAX can also trace and compile.
+
+A value is *traced* while JAX builds a program and it is not yet known. A *number* is a
+Python float or, then, a scalar with no gradient. Numbers steer the solver, by way of
+``choose``, ``branch`` and ``repeat`` wherever they may be traced.
+"""
 
 import dataclasses
 import functools
+import itertools
 import sys
 import typing
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numpy as np
 
 from .._machine.threads import once
-from .arrays import Function, Tensor, backend_of
+from .arrays import JAX, Function, Tensor, backend_of, namespace, to_numpy
 
-Class = TypeVar("Class", bound=type)
+Tree = TypeVar("Tree")
 
-_UNREGISTERED: list[type] = []
+_KNOWN = bool, np.bool_
+# Whether the program that is being traced cannot be differentiated later.
+_FORWARD_ONLY = ContextVar("forward_only", default=False)
 
 
-def traceable(cls: Class) -> Class:
-    """Let a dataclass be an argument of ``compiled`` functions.
+def is_traced(value: Any) -> bool:
+    """Whether this is a value that JAX does not know yet, as under jit or vmap."""
+    jax = sys.modules.get("jax")
+    if jax is None or not isinstance(value, jax.core.Tracer):
+        return False
+    return value.to_concrete_value() is None
 
-    Its ``int`` and ``bool`` fields are fixed at compilation; the others hold arrays.
+
+def tracks_gradient(value: Any) -> bool:
+    """Whether a gradient is being taken with respect to this known value."""
+    if (backend := backend_of(value)) == "pytorch":
+        return sys.modules["torch"].is_grad_enabled() and value.requires_grad
+    is_tracer = backend == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
+    return is_tracer and not is_traced(value)
+
+
+def is_live(value: object) -> bool:
+    """Whether a value must stay on its backend, as it is traced or has a gradient."""
+    return is_traced(value) or tracks_gradient(value)
+
+
+def detached(array: Tensor) -> Tensor:
+    """The same values, with no gradient."""
+    if backend_of(array) == "pytorch":
+        return array.detach()
+    if is_traced(array):
+        return sys.modules["jax"].lax.stop_gradient(array)
+    return array.to_concrete_value() if tracks_gradient(array) else array
+
+
+def number(value: Tensor) -> float:
+    """Read a scalar."""
+    if isinstance(value, float):
+        return float(value)
+    return detached(value) if is_traced(value) else float(to_numpy(value))
+
+
+def read(
+    groups: Sequence[Sequence[Tensor]], table: Tensor = None
+) -> tuple[list[list[float]], Tensor]:
+    """Read groups of scalars, and any matrix into NumPy, with one wait for a device."""
+    if (backend := backend_of(groups[0][0])) == "numpy":
+        return [[*map(float, group)] for group in groups], table
+    if backend == "jax":
+        found = sys.modules["jax"].tree.map(detached, (list(groups), table))
+        if any(map(is_traced, leaves(found))):
+            return found
+        groups, table = sys.modules["jax"].device_get(found)
+        return [[*map(float, group)] for group in groups], table
+    xp = namespace(groups[0][0])
+    stacked = xp.stack([*itertools.chain(*groups)])
+    if table is not None:
+        stacked = xp.concat([stacked, xp.reshape(table, (-1,))])
+    listed = iter(to_numpy(stacked).tolist())
+    lists = [[next(listed) for _ in group] for group in groups]
+    return lists, None if table is None else np.reshape([*listed], table.shape)
+
+
+def numbers(scalars: Sequence[Tensor]) -> list[float]:
+    """Read some scalars."""
+    return read([scalars])[0][0]
+
+
+def may_be(flag: Any) -> bool:
+    """False only if no flag is set, and that can be seen with no wait for a device."""
+    if isinstance(flag, _KNOWN):
+        return bool(flag)
+    return not isinstance(flag, np.ndarray) or bool(np.count_nonzero(flag))
+
+
+def surely(flag: Any) -> bool:
+    """Whether a flag about numbers is known, and set."""
+    return isinstance(flag, _KNOWN) and bool(flag)
+
+
+def negated(flag: Any) -> Any:
+    """``not flag``, for a flag about numbers."""
+    return flag ^ True
+
+
+def choose(flag: Any, chosen: Tree, otherwise: Tree) -> Tree:
+    """``chosen if flag else otherwise``, for a flag about numbers."""
+    if isinstance(flag, _KNOWN):
+        return chosen if flag else otherwise
+    where = functools.partial(namespace(flag).where, flag)
+    return sys.modules["jax"].tree.map(where, chosen, otherwise)
+
+
+def larger(one: float, other: float) -> float:
+    """The larger of two numbers."""
+    if (flag := other > one) is True or flag is False:
+        return other if flag else one
+    return choose(flag, other, one)
+
+
+def smaller(one: float, other: float) -> float:
+    """The smaller of two numbers."""
+    return -larger(-one, -other)
+
+
+def branch(flag: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
+    """As ``choose``, but only the one that is chosen is computed."""
+    if isinstance(flag, _KNOWN):
+        return first() if flag else second()
+    lax = sys.modules["jax"].lax
+    return lax.cond(flag, lambda: _typed(first()), lambda: _typed(second()))
+
+
+def repeat(
+    step: Callable[[Tree], Tree],
+    carry: Tree,
+    count: float,
+    most: int = 0,
+    until: Callable[[Tree], Any] = lambda _: False,
+) -> Tree:
+    """Apply ``step`` up to ``count`` times. If that is traced, give the ``most``."""
+    if "jax" not in sys.modules or not any(map(is_traced, [count, *leaves(carry)])):
+        for _ in range(int(count)):
+            if until(carry):
+                break
+            carry = step(carry)
+        return carry
+
+    if _FORWARD_ONLY.get():
+        return sys.modules["jax"].lax.while_loop(
+            lambda now: (now[0] < count) & negated(until(now[1])),
+            lambda now: (now[0] + 1, _typed(step(now[1]))),
+            (0, _typed(carry)),
+        )[1]
+
+    def guarded(now: Tree, index: Tensor) -> tuple[Tree, None]:
+        skips = (index >= count) | until(now)
+        return branch(skips, lambda: now, lambda: step(now)), None
+
+    # A while loop has no gradient in reverse mode.
+    return scan(guarded, carry, range(most or int(count)))[0]
+
+
+def scan(
+    step: Callable[[Tree, Any], tuple[Tree, Any]], carry: Tree, indices: range
+) -> tuple[Tree, Any]:
+    """JAX's ``scan``, for a carry that may hold Python's numbers."""
+
+    def typed(now: Tree, index: Tensor) -> tuple[Tree, Any]:
+        following, result = step(now, index)
+        return _typed(following), result
+
+    return sys.modules["jax"].lax.scan(typed, _typed(carry), np.array(indices))
+
+
+def _typed(tree: Tree) -> Tree:
+    """Give every float the lowest precision among the arrays."""
+    jax = sys.modules["jax"]
+    floats = [jax.numpy.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    dtype = min((f.dtype for f in floats if f.dtype.kind == "f"), key=np.dtype)
+
+    def typed(leaf: Any) -> Tensor:
+        is_float = jax.numpy.result_type(leaf).kind == "f"
+        return jax.numpy.asarray(leaf, dtype if is_float else None)
+
+    return jax.tree.map(typed, tree)
+
+
+def leaves(tree: Any) -> list[Any]:
+    """The arrays and floats in tuples, lists, dicts and dataclasses."""
+    found: list[Any] = []
+    _outline(tree, found)
+    return found
+
+
+def with_leaves(tree: Tree, new: Sequence[Any]) -> Tree:
+    """A copy of a tree that has other ``leaves``, and no cached results."""
+    return _filled(_outline(tree, []), iter(new))
+
+
+def _outline(item: Any, found: list[Any]) -> Any:
+    """Move an item's leaves to ``found``, and describe the rest in hashable form."""
+    if isinstance(item, float | np.floating):
+        return found.append(float(item))
+    if isinstance(item, tuple | list):
+        return type(item), None, tuple(_outline(part, found) for part in item)
+    if isinstance(item, dict):
+        held = item
+    elif dataclasses.is_dataclass(item) and not isinstance(item, type):
+        held = {n: vars(item)[n] for n in _fields(type(item)) if n in vars(item)}
+    elif isinstance(item, np.ndarray) or backend_of(item) != "numpy":
+        return found.append(item)
+    else:
+        return (item,)
+    return type(item), tuple(held), tuple(_outline(v, found) for v in held.values())
+
+
+@functools.cache
+def _fields(kind: type) -> list[str]:
+    return [
+        f.name for f in dataclasses.fields(kind) if f.metadata.get("compiled", True)
+    ]
+
+
+def _filled(outline: Any, given: Iterator[Any]) -> Any:
+    if outline is None or len(outline) == 1:
+        return outline[0] if outline else next(given)
+    kind, names, outlines = outline
+    parts = [_filled(part, given) for part in outlines]
+    if names is None:
+        return getattr(kind, "_make", kind)(parts)
+    item = kind.__new__(kind)
+    (item if kind is dict else vars(item)).update(zip(names, parts, strict=True))
+    return item
+
+
+def compiled(function: Function) -> Function:
+    """Compile a pure function as one program when it runs on JAX.
+
+    That is told by its first argument's ``context``, or else by its last argument.
+    Arrays and floats may vary between calls; all else is fixed at compilation.
     """
-    _UNREGISTERED.append(cls)
-    return cls
 
+    @once
+    def jitted() -> Callable[..., Any]:
+        def program(outline: Any, forward_only: bool, found: list[Any]) -> Any:
+            token = _FORWARD_ONLY.set(forward_only)
+            try:
+                return function(*_filled(outline, iter(found)))
+            finally:
+                _FORWARD_ONLY.reset(token)
 
-def _register(cls: type) -> None:
-    fields = dataclasses.fields(cls)
-    fixed = [field.name for field in fields if field.type in (int, bool)]
-    arrays = [field.name for field in fields if field.name not in fixed]
+        program.__name__ = function.__name__
+        return sys.modules["jax"].jit(program, static_argnums=(0, 1))
 
-    def flatten(item: object) -> tuple[tuple[Any, ...], tuple[int, ...]]:
-        state = vars(item)
-        return tuple(state[n] for n in arrays), tuple(state[n] for n in fixed)
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        context = getattr(args[0], "context", None)
+        if not (context.library == JAX if context else backend_of(args[-1]) == "jax"):
+            return function(*args)
+        found: list[Any] = []
+        outline, tracer = _outline(args, found), sys.modules["jax"].core.Tracer
+        plain = _FORWARD_ONLY.get() or not any(isinstance(x, tracer) for x in found)
+        return jitted()(outline, plain, found)
 
-    def unflatten(numbers: Sequence[int], values: Sequence[Any]) -> object:
-        return cls(**dict(zip(fixed + arrays, (*numbers, *values), strict=True)))
-
-    # Not register_dataclass: with it, JAX 0.10 takes classes with like fields for
-    # equal, and now and then runs the code that it compiled for one on the other.
-    sys.modules["jax"].tree_util.register_pytree_node(cls, flatten, unflatten)
-
-
-def compiled(*static: int) -> Callable[[Function], Function]:
-    """Compile a pure function if its last argument is JAX's, or begins with such.
-
-    Eager JAX compiles each operation apart and copies on every reshape. The arguments
-    at the ``static`` places are fixed at compilation.
-    """
-
-    def decorate(function: Function) -> Function:
-        @once
-        def jitted() -> Callable[..., Any]:
-            while _UNREGISTERED:  # which had to wait until JAX was imported
-                _register(_UNREGISTERED.pop())
-            return sys.modules["jax"].jit(function, static_argnums=static)
-
-        @functools.wraps(function)
-        def call(*args: Any) -> Any:
-            array = args[-1][0] if isinstance(args[-1], tuple) else args[-1]
-            return (jitted() if backend_of(array) == "jax" else function)(*args)
-
-        return typing.cast(Function, call)
-
-    return decorate
+    return typing.cast(Function, call)
 
 
 def window(array: Tensor, start: Sequence[Any], size: Sequence[int]) -> Tensor:
-    """A box of an array. Under JAX its start need not be known when compiling."""
+    """A box of an array. Under JAX its start may be traced."""
     if backend_of(array) == "jax":
         return sys.modules["jax"].lax.dynamic_slice(array, _indices(start), size)
-    return array[tuple(slice(i, i + n) for i, n in zip(start, size, strict=True))]
+    return array[_slices(start, size)]
 
 
 def added_at(array: Tensor, start: Sequence[Any], piece: Tensor) -> Tensor:
     """Add ``piece`` to a box of ``array``: in place, unless that belongs to JAX."""
-    box = window(array, start, piece.shape)
-    box += piece
-    if backend_of(array) == "jax":
-        return sys.modules["jax"].lax.dynamic_update_slice(array, box, _indices(start))
-    return array
+    if backend_of(array) != "jax":
+        array[_slices(start, piece.shape)] += piece
+        return array
+    box = window(array, start, piece.shape) + piece
+    return sys.modules["jax"].lax.dynamic_update_slice(array, box, _indices(start))
+
+
+def _slices(start: Sequence[int], size: Sequence[int]) -> tuple[slice, ...]:
+    return tuple(slice(i, i + n) for i, n in zip(start, size, strict=True))
 
 
 def _indices(start: Sequence[Any]) -> list[Tensor]:
-    return [sys.modules["jax.numpy"].asarray(index, int) for index in start]
+    return [sys.modules[JAX].asarray(index, int) for index in start]
 
 
 def fold(step: Callable[[Tensor, Any], Tensor], array: Tensor, items: Any) -> Tensor:

@@ -9,6 +9,7 @@ import scipy.sparse
 from .._api.checks import preview
 from .._api.optional import is_instance
 from .._backend.arrays import backend_of, to_numpy
+from .._backend.gradients import without_gradient
 from .exactness import LARGEST_EXACT, exceeds_floats, too_large
 from .labels import labels_of, settled, split_labels
 from .labels.containers import check_same_order, find
@@ -39,7 +40,7 @@ def as_array(given: Any, name: str) -> Any:
 
 def in_numpy(given: Any, name: str) -> np.ndarray:
     """Read any dense array into NumPy, as a masked array if it masks any cells."""
-    array = as_array(given, name)
+    array = without_gradient(as_array(given, name), name)
     if is_stored(array):
         array = array.compute() if hasattr(array, "compute") else array[...]
     return array if np.ma.is_masked(array) else to_numpy(array)
@@ -83,7 +84,7 @@ def owned(given: Any) -> Any:
     if (found := find(given)) is not None:
         return found.copied()
     if backend_of(given) == "pytorch":
-        return given.detach().clone()
+        return without_gradient(given, "the imputer's input").clone()
     copies = isinstance(given, np.ndarray | set) or backend_of(given) == "jax"
     if is_sparse(given) or (copies and not is_stored(given)):
         return given.copy("K") if isinstance(given, np.ndarray) else given.copy()

@@ -3,14 +3,13 @@
 from .interface import Bases, Data
 from .observations import Observations, observations_of
 from .opening import is_stored, open_data, sliceable_mask
-from .passes.rules import Clip, ResidualSums
+from .passes.rules import Rule
 
 __all__ = [
     "Bases",
-    "Clip",
     "Data",
     "Observations",
-    "ResidualSums",
+    "Rule",
     "is_stored",
     "observations_of",
     "open_data",

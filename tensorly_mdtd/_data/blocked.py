@@ -11,23 +11,16 @@ import numpy as np
 
 from .._api.caching import cached_property
 from .._backend.algebra import Factors
-from .._backend.arrays import (
-    Tensor,
-    float_context,
-    float_dtype,
-    is_single,
-    to_backend,
-    to_numpy,
-)
+from .._backend.arrays import Tensor, float_context, is_single, to_backend
 from .interface import Bases, Data, projected_shape
 from .memory import open_in_memory
-from .passes.rules import Clip, CountSums, ResidualSums
+from .passes.rules import Rule
 from .values import Values
 
 # The start and stop of a block along each mode.
 Region: TypeAlias = tuple[tuple[int, int], ...]
-# The arguments of ``Data.cleaned`` that a block gets as it is read; None leaves it be.
-Cleaning: TypeAlias = tuple[Factors | None, Clip]
+# A method of ``Data`` by name, and its arguments. Lists hold a matrix for each mode.
+Call: TypeAlias = tuple[Any, ...]
 
 
 class Blocks(ABC):
@@ -58,8 +51,8 @@ class Blocks(ABC):
 
 
 def open_block(values: Any, mask: Any, divisor: float) -> Data:
-    """Wrap one block, in the units that the solver works in."""
-    data = open_in_memory(values, mask)
+    """Wrap one block in NumPy, in the units that the solver works in."""
+    data = open_in_memory(values, mask, float_context(values.dtype).in_numpy)
     return data if divisor == 1 else data.divided(divisor)
 
 
@@ -82,24 +75,22 @@ class _Survey:
 def _survey(block: Data, bases: Bases | None) -> _Survey:
     core = None
     if bases is not None and block.complete and math.isfinite(block.norm):
-        core = to_numpy(block.project(_converted(bases, block))).astype(np.float64)
+        core = block.project(_converted(bases, block)).astype(np.float64)
     return _Survey(block.n_observed, block.norm, core)
 
 
 def _converted(matrices: Any, block: Data) -> Any:
-    """Move a list of matrices to a block's backend; leave anything else alone."""
+    """Give a list of matrices a block's precision; leave anything else alone."""
     if not isinstance(matrices, list):
         return matrices
     return [m if m is None else to_backend(m, block.context) for m in matrices]
 
 
-def _call(block: Data, cleaning: Cleaning, method: str, *arguments: Any) -> np.ndarray:
-    """Clean a block if asked, and call one of its ``Data`` methods by name."""
-    model, clip = cleaning
-    if model is not None:
-        block = block.cleaned(_converted(model, block), clip)
-    result = getattr(block, method)(*(_converted(a, block) for a in arguments))
-    return to_numpy(result).astype(np.float64)
+def _call(block: Any, *calls: Call) -> np.ndarray:
+    """Make each call on the result of the one before."""
+    for method, *arguments in calls:
+        block = getattr(block, method)(*(_converted(a, block) for a in arguments))
+    return np.asarray(block, np.float64)
 
 
 def _described(block: Data) -> Values:
@@ -123,8 +114,8 @@ def _sampled(
         for some, part, ends in zip(rows, place, region, strict=True)
     ]
     cells = np.ix_(*own)
-    seen = True if block.observed is None else to_numpy(block.observed)[cells]
-    values = to_numpy(block.given)[cells].astype(float_dtype(block.home.dtype))
+    seen = True if block.observed is None else block.observed[cells]
+    values = block.given[cells].astype(block.home.dtype)
     return [(place, np.where(seen, values, np.nan))]
 
 
@@ -136,19 +127,13 @@ def _rows(matrices: Any, region: Region) -> Any:
     return [m if m is None else m[start:stop] for m, (start, stop) in pairs]
 
 
-def _on_host(matrices: Any) -> Any:
-    if not isinstance(matrices, list | tuple):
-        return matrices
-    return [m if m is None else to_numpy(m) for m in matrices]
-
-
 class Blocked(Data):
     """Data that is read, or computed on, one block at a time."""
 
     def __init__(self, blocks: Blocks, divisor: float = 1.0) -> None:
         self.shape, self.home = blocks.shape, float_context(blocks.dtype)
         self._blocks, self._divisor = blocks, divisor
-        self._cleaning: Cleaning = None, Clip(math.inf)
+        self._steps: tuple[Call, ...] = ()  # that each block takes as it is read
 
     def __getattr__(self, name: str) -> Any:
         # Counting is put off, so that it can share the projection's pass.
@@ -159,11 +144,11 @@ class Blocked(Data):
 
     def _read(self, bases: Bases | None) -> dict[Any, _Survey]:
         """Count and measure the observed cells, projecting them on the way."""
-        regions, matrices = self._blocks.regions, _on_host(bases)
+        regions = self._blocks.regions
         kept = [mode for mode, basis in enumerate(bases or ()) if basis is None]
         surveys = self._blocks.totals(
             _survey,
-            [(_rows(matrices, region),) for region in regions],
+            [(_rows(bases, region),) for region in regions],
             [tuple((mode, *region[mode]) for mode in kept) for region in regions],
             self._divisor,
             last_pass=bases is not None,
@@ -189,12 +174,11 @@ class Blocked(Data):
 
     def _total(self, method: str, mode: int | None, *arguments: Any) -> np.ndarray:
         """Add up a method's results; with a ``mode``, they have one row per slice."""
-        regions, on_host = self._blocks.regions, [_on_host(a) for a in arguments]
-        model, clip = self._cleaning
+        regions, calls = self._blocks.regions, (*self._steps, (method, *arguments))
         totals = self._blocks.totals(
             _call,
             [
-                ((_rows(model, r), clip), method, *(_rows(a, r) for a in on_host))
+                tuple(tuple(_rows(a, r) for a in call) for call in calls)
                 for r in regions
             ],
             [None if mode is None else region[mode] for region in regions],
@@ -215,18 +199,15 @@ class Blocked(Data):
             return super().mask_mttkrp(factors, mode)
         return to_backend(self._total("mask_mttkrp", mode, factors, mode), self.context)
 
-    def ratio_mttkrp(self, model: Factors, mode: int, floor: float) -> Tensor:
-        product = self._total("ratio_mttkrp", mode, model, mode, floor)
+    def mapped(self, rule: Rule, model: Factors) -> Data:
+        return _MappedBlocks(self, ("mapped", rule, model))
+
+    def mapped_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
+        product = self._total("mapped_mttkrp", mode, rule, model, mode)
         return to_backend(product, self.context)
 
-    def count_sums(self, model: Factors, floor: float) -> CountSums:
-        return CountSums(*self._total("count_sums", None, model, floor).tolist())
-
-    def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
-        return ResidualSums(*self._total("residual_sums", None, model, clip).tolist())
-
-    def cleaned(self, model: Factors, clip: Clip) -> Data:
-        return _CleanedBlocks(self, model, clip)
+    def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
+        return self._total("sums", None, rule, model).tolist()
 
     def _gathered(
         self, task: Callable[..., Any], arguments: list[tuple[Any, ...]]
@@ -244,13 +225,14 @@ class Blocked(Data):
     def cells_found(
         self, find: Callable[..., np.ndarray], model: Factors
     ) -> np.ndarray:
-        factors, regions = _on_host(model), self._blocks.regions
-        arguments = [(region, _rows(factors, region), find) for region in regions]
+        regions = self._blocks.regions
+        arguments = [(region, _rows(model, region), find) for region in regions]
         return np.hstack(self._gathered(_found, arguments))
 
     def sample(self, rows: Sequence[np.ndarray]) -> Data:
         if (whole := self._blocks.sparse_whole()) is not None:
-            return open_block(*whole, self._divisor)
+            data = open_in_memory(*whole)
+            return data if self._divisor == 1 else data.divided(self._divisor)
         parts = self._gathered(_sampled, [(r, rows) for r in self._blocks.regions])
         values = np.empty(tuple(map(len, rows)), parts[0][1].dtype)
         for place, part in parts:
@@ -281,13 +263,13 @@ class Blocked(Data):
         return Blocked(self._blocks, self._divisor * divisor)
 
 
-class _CleanedBlocks(Blocked):
-    """Data whose blocks are moved toward a model each time that they are read."""
+class _MappedBlocks(Blocked):
+    """Data whose blocks take a further step each time that they are read."""
 
-    def __init__(self, data: Blocked, model: Factors, clip: Clip) -> None:
+    def __init__(self, data: Blocked, step: Call) -> None:
         super().__init__(data._blocks, data._divisor)
         self._original, self.n_observed = data, data.n_observed
-        self._cleaning = _on_host(model), clip
+        self._steps = *data._steps, step
 
     def _read(self, bases: Bases | None) -> dict[Any, _Survey]:
         nothing = [np.zeros((length, 1)) for length in self.shape]
@@ -298,9 +280,4 @@ class _CleanedBlocks(Blocked):
         return self._original.row_grams(factors, mode)
 
     def divided(self, divisor: float) -> Data:
-        model, clip = self._cleaning
-        assert model is not None
-        scaled = Clip(clip.threshold / divisor, clip.cutoff / divisor)
-        return self._original.divided(divisor).cleaned(
-            [model[0] / divisor, *model[1:]], scaled
-        )
+        return _MappedBlocks(self, ("divided", divisor))

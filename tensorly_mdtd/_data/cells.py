@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from .._backend.algebra import Factors
-from .._backend.arrays import to_numpy
 from .._machine.threads import EXCLUSIVE, map_in_threads, n_threads
 from . import kernels
 from .simd import padded_zeros, vector_count
@@ -113,7 +112,7 @@ class Cells:
         """Call a kernel on each run of cells in its own thread, with its arguments."""
         rank = factors[0].shape[1]
         stacked = padded_zeros(sum(self.shape), rank)
-        np.concatenate([to_numpy(factor) for factor in factors], out=stacked[:, :rank])
+        np.concatenate(factors, out=stacked[:, :rank])
         step = max(1, _WORK_PER_CALL // work_per_cell)
 
         def work(run: tuple[int, int, tuple[Any, ...]]) -> None:

@@ -9,7 +9,6 @@ from typing import Any
 from uuid import uuid4
 
 from .._api.optional import is_instance, require
-from .._backend.precision import full_precision
 from .._containers.sparse import is_sparse
 from .blocked import Blocks, open_block
 
@@ -95,7 +94,6 @@ class _Job:
         return self._task(block, *self._arguments)
 
 
-@full_precision  # a worker has settings of its own
 def _on_block(block: Any, job: _Job) -> Any:
     return job(block)
 

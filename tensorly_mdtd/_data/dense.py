@@ -1,11 +1,11 @@
 """Dense tensors in memory: complete, projected or masked."""
 
-import copy
 import functools
 import math
 import operator
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -23,64 +23,85 @@ from .._backend.arrays import (
     to_numpy,
 )
 from .._backend.reductions import count_true, divided, frobenius_norm
+from .._backend.tracing import compiled, is_live, is_traced, number
 from .._machine.threads import serial_blas
 from .grams import RowGrams
 from .interface import Bases, Data, InMemory
 from .passes import rules
-from .passes.cellwise import Rule, Tiled, cellwise
+from .passes.cellwise import Tiled, cellwise
 from .passes.contraction import Contraction
-from .passes.rules import Clip, CountSums, ResidualSums
+from .passes.rules import Rule
 from .values import Values
-
-# NumPy fits a tensor of this many cells in less time than JAX takes to compile for it.
-MOST_CELLS_ON_HOST = 2**22
 
 
 def dense_data(tensor: Any, observed: Any, home: Context) -> "DenseData":
     """Wrap arrays of any backend, with no copy if they lie in ``home``.
 
-    NaN cells are missing, as are those where ``observed`` is false.
+    Cells are missing where ``observed`` is false, and where they are known to be NaN.
     """
     values = _placed(tensor, home)
-    if observed is None and not math.isnan((data := Dense(values, home)).norm):
+    array, data = values.cells.values, Dense(values, home)
+    if observed is None and (is_traced(data.norm) or not math.isnan(data.norm)):
         return data
-    array = values.cells.values
-    seen = array == array
     if observed is not None:
-        seen &= permuted(beside(observed, array), values.modes)
-    if (n_observed := count_true(seen)) == math.prod(seen.shape):
-        return Dense(values, home)
-    cells = cellwise(array, seen, values.cells.context)
-    return Masked(Contraction(cells, values.modes), home, seen, n_observed)
+        observed = permuted(observed, values.modes)
+    if is_traced(array):
+        seen = observed
+    else:
+        seen = array == array
+        seen = seen if observed is None else seen & beside(observed, array)
+    if not is_traced(n_observed := count_true(seen)) and n_observed == data.size:
+        return data
+    cells = cellwise(array, beside(seen, array), home)
+    return Masked(Contraction(cells, values.modes), home, seen, n_observed / data.size)
 
 
-def _placed(tensor: Any, home: Context) -> Contraction:
-    small = math.prod(tensor.shape) <= MOST_CELLS_ON_HOST
-    context = home.of_factors if small else home
+def _placed(tensor: Any, context: Context) -> Contraction:
     # Whole numbers are converted as they are read, which spares a copy.
     whole = isinstance(tensor, np.ndarray) and tensor.dtype.kind in "biu"
-    if whole and tensor.dtype.isnative and context.backend == "numpy":
+    if whole and tensor.dtype.isnative and context.is_numpy:
         array, modes = in_memory_order(np.asarray(tensor))
     else:
         array, modes = in_memory_order(to_backend(tensor, context))
     return Contraction(cellwise(array, None, context), modes)
 
 
+@dataclass(eq=False)
 class DenseData(InMemory):
     """What complete and masked tensors share."""
 
-    observed: Tensor | None = None
+    _values: Contraction
+    home: Context
+    # Once it is known, it goes into compiled programs with the cells.
+    norm: float = field(init=False)
 
-    def __init__(self, values: Contraction, home: Context) -> None:
-        self._values, self.home = values, home
-        lengths = dict(zip(values.modes, values.cells.shape, strict=True))
-        self.shape = tuple(lengths[mode] for mode in sorted(lengths))
-
-    @cached_property
-    def norm(self) -> float:
+    def __getattr__(self, name: str) -> Any:
+        if name != "norm":
+            raise AttributeError(name)
         cells = self._values.cells
         pieces = [cells.values] if cells.is_built else cells.pieces()
-        return functools.reduce(math.hypot, map(frobenius_norm, pieces))
+        self.norm = functools.reduce(math.hypot, map(frobenius_norm, pieces))
+        return self.norm
+
+    @cached_property
+    def context(self) -> Context:
+        return self._values.cells.context
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        modes, lengths = self._values.modes, self._values.cells.shape
+        return tuple(lengths[modes.index(mode)] for mode in range(len(modes)))
+
+    @property
+    def is_live(self) -> bool:
+        if self.context.is_numpy:
+            return False
+        return is_live(self._values.cells.values) or is_traced(self.norm)
+
+    @property
+    def observed(self) -> Tensor | None:
+        """True at the observed cells, unless all are."""
+        return None
 
     @cached_property
     def described(self) -> Values:
@@ -115,57 +136,33 @@ class DenseData(InMemory):
         return dense_data(divided(self.tensor, divisor), self.observed, self.home)
 
     def at_work(self) -> AbstractContextManager[None]:
-        cells = self._values.cells
-        has_threads = isinstance(cells, Tiled) and cells.context.backend == "numpy"
+        has_threads = isinstance(self._values.cells, Tiled) and self.context.is_numpy
         return serial_blas() if has_threads else super().at_work()
 
-    def _mapped(self, rule: Rule, model: Factors, *numbers: float) -> Contraction:
+    def _mapped(self, rule: Rule, model: Factors) -> Contraction:
         values = self._values
-        cells = values.cells.then(rule, values.by_axis(model), *numbers)
-        return Contraction(cells, values.modes)
+        return Contraction(values.cells.then(rule, values.by_axis(model)), values.modes)
 
-    def _residual_sums(
-        self, model: Factors, rule: Rule, *numbers: float
-    ) -> list[float]:
-        values = self._values
-        residuals = values.cells.then(rules.excess, values.by_axis(model))
-        return residuals.sums(rule, None, *numbers)
+    def mapped_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
+        return self._mapped(rule, model).mttkrp(model, mode)
 
-    def precise_squared_error(self, model: Factors) -> float | None:
-        return self._residual_sums(model, rules.squares)[0]
+    @compiled
+    def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
+        return self._values.cells.sums(rule, self._values.by_axis(model))
+
+    def precise_squared_error(self, model: Factors) -> Tensor | None:
+        return self.sums(rules.SQUARES, model)[0]
 
     def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
         level = [ones((length, 1), self.context) for length in self.shape]
-        squares = self._mapped(rules.squared_excess, model)
+        squares = self._mapped(rules.SQUARED_EXCESS, model)
         return to_numpy(squares.mttkrp(level, mode))[:, 0]
 
-    def ratio_mttkrp(self, model: Factors, mode: int, floor: float) -> Tensor:
-        return self._mapped(rules.ratio, model, floor).mttkrp(model, mode)
-
-    def count_sums(self, model: Factors, floor: float) -> CountSums:
-        rates = self._values.by_axis(model)
-        return CountSums(*self._values.cells.sums(rules.count_terms, rates, floor)[:3])
-
-    def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
-        return ResidualSums(
-            *self._residual_sums(
-                model, rules.residual_terms, clip.threshold, clip.cutoff
-            )
-        )
-
-    def cleaned(self, model: Factors, clip: Clip) -> Data:
-        # The copy shares the mask, and the lists of cells that were made from it.
-        data = copy.copy(self)
-        for cached in ("norm", "described", "_fill", "_excess"):
-            vars(data).pop(cached, None)
-        data._values = self._mapped(rules.cleaned, model, clip.threshold, clip.cutoff)
-        return data
-
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
-        cells, found, first = self._mapped(rules.excess, model).cells, [], 0
+        cells, found, first = self._mapped(rules.EXCESS, model).cells, [], 0
         for piece in cells.pieces():
             found.append(first + np.flatnonzero(to_numpy(abs(piece) > threshold)))
-            first += len(piece)
+            first += piece.shape[0]
         coords = np.unravel_index(np.concatenate(found), cells.shape)
         return np.stack(coords)[np.argsort(self._values.modes)]
 
@@ -173,22 +170,30 @@ class DenseData(InMemory):
 class Dense(DenseData):
     """A complete tensor."""
 
-    def __init__(self, values: Contraction, home: Context) -> None:
-        super().__init__(values, home)
-        self.n_observed = self.size
+    complete = True
 
+    @cached_property
+    def n_observed(self) -> int:
+        return self.size
+
+    @compiled
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
         return self._values.mttkrp(factors, mode)
 
+    def mapped(self, rule: Rule, model: Factors) -> Data:
+        return Dense(self._mapped(rule, model), self.home)
+
     def gains_by_projection(self, shape: tuple[int, ...], rank: int) -> bool:
         return 2 * math.prod(shape) <= self.size
 
+    @compiled
     def project(self, bases: Bases, fill: Factors | None = None) -> Tensor:
         return self._values.project(bases)
 
 
+@dataclass(eq=False, init=False)
 class Projected(Dense):
     """The projection of complete data on orthonormal bases.
 
@@ -200,62 +205,94 @@ class Projected(Dense):
     def __init__(
         self, core: Tensor, original: Data, bases: Bases, unit: float = 1
     ) -> None:
-        super().__init__(_placed(core, original.home), original.home)
+        super().__init__(_placed(core, original.context), original.home)
         self._original, self._bases, self._unit = original, bases, unit
         self.n_observed, self.norm = original.n_observed, original.norm / unit
         # The energy outside the spans, measured at most once.
         self._outside: list[float | None] = []
 
-    @property
-    def complete(self) -> bool:
-        return True
-
     def divided(self, divisor: float) -> Data:
         core = divided(self.tensor, divisor)
         return Projected(core, self._original, self._bases, self._unit * divisor)
 
-    def precise_squared_error(self, model: Factors) -> float | None:
-        inside = super().precise_squared_error(model) or 0.0
-        if not self._outside:
+    def precise_squared_error(self, model: Factors) -> Tensor | None:
+        inside = number(super().precise_squared_error(model))
+        if is_traced(inside) or not self._outside:
             original = self._original
             pairs = zip(self._bases, model, strict=True)
             lifted = [f if basis is None else basis @ f for basis, f in pairs]
             rescaled = original if self._unit == 1 else original.divided(self._unit)
-            total = rescaled.precise_squared_error(lifted)
-            self._outside.append(None if total is None else max(total - inside, 0.0))
+            if is_traced(total := rescaled.precise_squared_error(lifted)):
+                return total
+            self._outside.append(total and max(number(total) - inside, 0.0))
         return None if self._outside[0] is None else self._outside[0] + inside
 
 
+@dataclass(eq=False)
 class Masked(DenseData):
-    """A tensor with gaps. ``seen`` is laid out as the values are."""
+    """A tensor with gaps. ``_seen`` is laid out as the values are."""
 
-    # The model that filled the gaps last, and its excess, which serves a whole sweep.
-    _fill: Factors | None = None
-    _excess: Contraction
+    _seen: Tensor
+    _share: float  # unlike a count, it may change without a new compilation
 
-    def __init__(
-        self, values: Contraction, home: Context, seen: Tensor, n_observed: int
-    ) -> None:
-        super().__init__(values, home)
-        self.observed, self.n_observed = self._in_mode_order(seen), n_observed
-        self._weights = Contraction(values.cells.weights(), values.modes)
-        self._row_grams = RowGrams(self._weights, n_observed)
+    complete = False
 
+    @cached_property
+    def n_observed(self) -> int:
+        count: Any = self._share * self.size
+        return count if is_traced(count) else round(count)
+
+    @property
+    def observed_share(self) -> float:
+        return self._share
+
+    @property
+    def observed(self) -> Tensor:
+        return self._in_mode_order(self._seen)
+
+    @cached_property
+    def _weights(self) -> Contraction:
+        return Contraction(self._values.cells.weights(), self._values.modes)
+
+    @cached_property
+    def _row_grams(self) -> RowGrams:
+        return RowGrams(self._weights, self.n_observed)
+
+    @cached_property
+    def _filled(self) -> tuple[Factors | None, Contraction]:
+        """The model that filled the gaps last, and its excess, which serve a sweep."""
+        return None, self._values
+
+    @compiled
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
         if fill is None:
             return self._values.mttkrp(factors, mode)
-        if not same_objects(self._fill, fill):
-            self._fill, self._excess = list(fill), self._mapped(rules.excess, fill)
+        if not same_objects(self._filled[0], fill):
+            self._filled = list(fill), self._mapped(rules.EXCESS, fill)
         # The filled tensor is the model less its excess.
-        return model_mttkrp(fill, factors, mode) - self._excess.mttkrp(factors, mode)
+        return model_mttkrp(fill, factors, mode) - self._filled[1].mttkrp(factors, mode)
 
+    def mapped(self, rule: Rule, model: Factors) -> Data:
+        data = Masked(self._mapped(rule, model), self.home, self._seen, self._share)
+        # It shares the mask, and the lists of cells that were made from it.
+        data._weights, data._row_grams = self._weights, self._row_grams
+        return data
+
+    @compiled
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
         return self._weights.mttkrp(factors, mode)
 
+    @compiled
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         return self._row_grams(factors, mode)
 
-    def squared_error(self, model: Factors) -> float:
-        return self._residual_sums(model, rules.squares)[0]
+    def slice_counts(self, mode: int) -> np.ndarray:
+        if not isinstance(seen := self.observed, np.ndarray) or self.context.is_numpy:
+            return super().slice_counts(mode)
+        # The mask of a traced tensor.
+        return np.moveaxis(seen, mode, 0).reshape(self.shape[mode], -1).sum(1, float)
+
+    def squared_error(self, model: Factors) -> Tensor:
+        return self.sums(rules.SQUARES, model)[0]

@@ -9,18 +9,18 @@ from typing import TypeAlias
 import numpy as np
 
 from .._api.caching import cached_property
-from .._backend.algebra import Factors, cross_gram
+from .._backend.algebra import Factors, column_sums, cross_gram, inner, product, total
 from .._backend.arrays import (
     Context,
     Tensor,
-    inner,
-    library_of,
+    beside,
     ones,
     to_backend,
     to_numpy,
     zeros,
 )
-from .passes.rules import Clip, CountSums, ResidualSums
+from .._backend.tracing import compiled, detached, is_traced, leaves, with_leaves
+from .passes.rules import Rule
 from .values import Values
 
 # One matrix of shape (length, width) per mode, or None to leave the mode alone.
@@ -42,14 +42,30 @@ class Data(ABC):
     """
 
     shape: tuple[int, ...]
-    home: Context  # of the user's results, and of a large dense tensor
+    home: Context  # of the user's results
     n_observed: int
     norm: float  # of the observed cells
 
     @property
     def context(self) -> Context:
-        """Where factors lie."""
-        return self.home.of_factors
+        """Where factors lie: in NumPy, unless a backend's array holds the cells."""
+        return self.home.in_numpy
+
+    @property
+    def is_live(self) -> bool:
+        """Whether the cells are traced, or a gradient is taken with respect to them."""
+        return False
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether JAX is building a program, and does not know the cells yet."""
+        return self.is_live and is_traced(self.norm)
+
+    def detached(self) -> "Data":
+        """The same data, with no gradient."""
+        return (
+            with_leaves(self, [*map(detached, leaves(self))]) if self.is_live else self
+        )
 
     @property
     def size(self) -> int:
@@ -101,20 +117,16 @@ class Data(ABC):
         """The range and the total of the observed values."""
 
     @abstractmethod
-    def ratio_mttkrp(self, model: Factors, mode: int, floor: float) -> Tensor:
-        """The MTTKRP of ``data / (model + floor)``, with the model's own factors."""
+    def mapped(self, rule: Rule, model: Factors) -> "Data":
+        """The data whose observed cells are what a rule gives for these and a model."""
+
+    def mapped_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
+        """The MTTKRP of that data, with the model's own factors."""
+        return self.mapped(rule, model).mttkrp(model, mode)
 
     @abstractmethod
-    def count_sums(self, model: Factors, floor: float) -> CountSums:
-        """Compare the observed cells with a non-negative model, as counts."""
-
-    @abstractmethod
-    def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
-        """Add up the observed cells' residuals, apart on either side of a threshold."""
-
-    @abstractmethod
-    def cleaned(self, model: Factors, clip: Clip) -> "Data":
-        """The data whose observed cells are a model plus its clipped residual."""
+    def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
+        """Add up each of a rule's terms over the observed cells."""
 
     @abstractmethod
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
@@ -135,8 +147,8 @@ class Data(ABC):
 
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
         """The MTTKRP of the tensor that is 1 where observed and 0 elsewhere."""
-        sums = (factor.sum(0) for other, factor in enumerate(factors) if other != mode)
-        return ones((self.shape[mode], 1), self.context) * math.prod(sums)
+        sums = [column_sums(f) for other, f in enumerate(factors) if other != mode]
+        return ones((self.shape[mode], 1), self.context) * product(sums)
 
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         """Per slice, the Gram matrix of the other factors over its observed cells.
@@ -148,17 +160,17 @@ class Data(ABC):
         level = ones((self.shape[mode], 1, 1), self.context)
         return level * cross_gram(factors, factors, skip=mode)
 
-    def squared_error(self, model: Factors) -> float:
+    @compiled
+    def squared_error(self, model: Factors) -> Tensor:
         """The sum of squared residuals over the observed cells.
 
         For complete data ``X`` and a model ``M`` it is ``|X|^2 - 2 <X, M> + |M|^2``,
         which needs no reconstruction, but loses digits when the fit is close.
         """
-        overlap = float(inner(self.mttkrp(model, 0), model[0]))
-        energy = float(cross_gram(model, model).sum())
-        return max(self.squared_norm - 2 * overlap + energy, 0.0)
+        overlap = inner(self.mttkrp(model, 0), model[0])
+        return abs(self.squared_norm - 2 * overlap + total(cross_gram(model, model)))
 
-    def precise_squared_error(self, model: Factors) -> float | None:
+    def precise_squared_error(self, model: Factors) -> Tensor | None:
         """The same without cancellation, where the storage allows that cheaply."""
         return None
 
@@ -207,13 +219,12 @@ class Data(ABC):
             factors.insert(lead, unused)
             block, basis = self.mttkrp(factors, lead, fill), bases[lead]
             blocks.append(block if basis is None else basis.T @ block)
-        core = library_of(unused).concatenate(blocks, axis=1)
-        core = core.reshape(shape[lead], *(shape[mode] for mode in rest))
-        return library_of(core).moveaxis(core, 0, lead)
+        xp, sides = self.context.xp, tuple(shape[mode] for mode in (lead, *rest))
+        return xp.moveaxis(xp.reshape(xp.concat(blocks, axis=1), sides), 0, lead)
 
     def _columns(self, basis: Tensor | None, mode: int, picks: np.ndarray) -> Tensor:
         if basis is not None:
-            return basis[:, picks]
+            return self.context.xp.take(basis, beside(picks, basis), axis=1)
         return to_backend(np.arange(self.shape[mode])[:, None] == picks, self.context)
 
 

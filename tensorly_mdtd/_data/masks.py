@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from .._backend.arrays import namespace
+from .._backend.tracing import is_traced
 from .._containers.carriers import in_numpy
 from .._containers.sparse import is_sparse, stored_cells
 
@@ -64,6 +66,6 @@ def dense_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
         observed = np.full(shape, as_boolean(cells.fill_value))
         observed[tuple(cells.coords)] = as_boolean(cells.values)
         return observed
-    observed = as_boolean(mask)
+    observed = mask != 0 if is_traced(mask) else as_boolean(mask)
     check_mask_shape(observed.shape, shape, exact=False)
-    return np.broadcast_to(observed, shape)
+    return namespace(observed).broadcast_to(observed, shape)

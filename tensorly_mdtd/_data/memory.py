@@ -5,11 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._api.optional import require
-from .._backend.arrays import (
-    Context,
-    float_context,
-    to_numpy,
-)
+from .._backend.arrays import Context, float_context
 from .._containers.sparse import StoredCells, among, is_sparse, merged, stored_cells
 from .._machine.memory import check_memory
 from .._machine.threads import EXCLUSIVE
@@ -21,9 +17,11 @@ from .masks import as_boolean, check_mask_shape, dense_mask
 _WORTH_LISTING = 2**18
 
 
-def open_in_memory(tensor: Any, mask: Any = None) -> InMemory:
-    """Wrap a dense or sparse tensor, on the active backend."""
-    context = float_context(tensor.dtype, like=tensor)
+def open_in_memory(
+    tensor: Any, mask: Any = None, home: Context | None = None
+) -> InMemory:
+    """Wrap a dense or sparse tensor, by default on the active backend."""
+    context = home or float_context(tensor.dtype, like=tensor)
     if is_sparse(tensor):
         return _open_sparse(stored_cells(tensor), mask, context)
     observed = None if mask is None else dense_mask(mask, tuple(tensor.shape))
@@ -35,14 +33,15 @@ def open_in_memory(tensor: Any, mask: Any = None) -> InMemory:
 
 
 def without_zeros(data: Data) -> Data:
-    """List the cells of dense data that is nearly all zeros, if Numba is there."""
-    if not isinstance(data, DenseData) or data.size < _WORTH_LISTING:
+    """List the cells of a NumPy array that is nearly all zeros, if Numba is there."""
+    is_small = data.size < _WORTH_LISTING
+    if is_small or not (isinstance(data, DenseData) and data.context.is_numpy):
         return data
     n_listed = data.described.n_non_zero + data.size - data.n_observed
     if n_listed > data.size / 8 or not _has_compiler():
         return data
-    values = to_numpy(data.given)
-    gaps = False if data.observed is None else ~to_numpy(data.observed)
+    values = data.given
+    gaps = False if data.observed is None else ~data.observed
     cells = np.nonzero((values != 0) | gaps)
     listed = np.where(np.broadcast_to(gaps, data.shape)[cells], np.nan, values[cells])
     return _open_sparse(

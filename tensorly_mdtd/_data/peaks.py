@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._backend.algebra import Factors
-from .._backend.arrays import to_numpy
 
 _ENTRIES_PER_BLOCK = 2**20
 
@@ -18,7 +17,7 @@ def large_cells(
     Indices are chosen one mode at a time. A choice is dropped if it cannot reach the
     level even with the largest entry of every later factor column.
     """
-    factors = [to_numpy(factor).astype(float) for factor in model]
+    factors = [factor.astype(float) for factor in model]
     peaks = np.array([np.abs(factor).max(axis=0) for factor in factors])
 
     def extend(

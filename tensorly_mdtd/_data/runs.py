@@ -10,7 +10,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .._backend.algebra import Factors
-from .._backend.arrays import to_numpy
 from .._machine.threads import map_in_threads, n_threads, once
 from .passes.alignment import aligned_copy, aligned_zeros
 from .passes.vectors import Program, Value, processor
@@ -54,7 +53,7 @@ class Runs:
         rank, lanes = factors[0].shape[1], processor()[2] // 8
         n_vectors = math.ceil(rank / lanes)
         others = [
-            aligned_copy(to_numpy(factor), n_vectors * lanes, _DOUBLE)
+            aligned_copy(factor, n_vectors * lanes, _DOUBLE)
             for mode, factor in enumerate(factors)
             if mode != self._mode
         ]

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.special
 
 from .._api.caching import cached_property
-from .._backend.algebra import Factors, model_mttkrp, same_values
-from .._backend.arrays import Context, Tensor, is_single, to_backend, to_numpy
+from .._backend.algebra import Factors, cross_gram, model_mttkrp
+from .._backend.arrays import Context, Tensor, is_single, to_backend
 from .._backend.reductions import divided, frobenius_norm, sum_of_squares
 from .._containers.sparse import among
 from .._machine.memory import check_memory, machine_memory
@@ -19,7 +19,7 @@ from .._machine.threads import serial_blas
 from . import runs
 from .cells import Cells
 from .interface import Data, InMemory
-from .passes.rules import Clip, CountSums, ResidualSums, residual_terms
+from .passes.rules import Rule, divergence_terms, ratio
 from .passes.tiles import totals_of
 from .peaks import large_cells
 from .values import Values
@@ -36,7 +36,6 @@ class Sparse(InMemory):
     def __init__(self, stored: Cells, values: np.ndarray, home: Context) -> None:
         self.stored, self.shape, self.home = stored, stored.shape, home
         self.values = np.ascontiguousarray(values, dtype=np.float64)
-        self.norm = frobenius_norm(self.values)
         self._model: Factors | None = None
         self._model_values = np.empty(0)
         self._runs: dict[int, runs.Runs | None] = {}  # None after a mode's first use
@@ -64,7 +63,7 @@ class Sparse(InMemory):
 
     def _kept_values(self, model: Factors) -> np.ndarray:
         """``_values_for``, cached: filling the gaps reuses the last model measured."""
-        if not same_values(self._model, model):
+        if self._model is None or not all(map(np.array_equal, self._model, model)):
             self._model_values = self._values_for(model)
         self._model = list(model)
         return self._model_values
@@ -87,13 +86,17 @@ class Sparse(InMemory):
     def with_values(self, values: np.ndarray) -> Self:
         """The same cells, holding other values."""
         data = copy.copy(self)
-        for cached in ("described", "_entropy"):
+        for cached in ("norm", "described", "_entropy"):
             vars(data).pop(cached, None)
         Sparse.__init__(data, self.stored, values, self.home)
         return data
 
     def divided(self, divisor: float) -> Self:
         return self.with_values(divided(self.values, divisor))
+
+    @cached_property
+    def norm(self) -> float:
+        return frobenius_norm(self.values)
 
     @cached_property
     def described(self) -> Values:
@@ -105,31 +108,33 @@ class Sparse(InMemory):
         logs = scipy.special.xlogy(self.values, self.values).sum()
         return float(logs) - self.described.total
 
-    def ratio_mttkrp(self, model: Factors, mode: int, floor: float) -> Tensor:
-        product = self.stored.mttkrp(self.values, model, mode, floor)
+    def mapped(self, rule: Rule, model: Factors) -> Data:
+        return self.with_values(rule(self.values, self.stored.values_of(model)))
+
+    def mapped_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
+        if rule.function is not ratio:
+            return super().mapped_mttkrp(rule, model, mode)
+        product = self.stored.mttkrp(self.values, model, mode, *rule.numbers)
         return to_backend(product, self.context)
 
-    def count_sums(self, model: Factors, floor: float) -> CountSums:
-        logs, overlap, *stored = self.stored.rate_sums(self.values, model, floor)
+    def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
+        if rule.function is not divergence_terms:
+            return self._sums(rule, model)
+        logs, overlap, *stored = self.stored.rate_sums(
+            self.values, model, *rule.numbers
+        )
         total, energy = self._observed_moments(model, *stored)
         error = max(self.squared_norm - 2 * overlap + energy, 0.0)
-        return CountSums(self._entropy - logs + total, error, energy)
+        return [self._entropy - logs + total, error, energy]
+
+    def _sums(self, rule: Rule, model: Factors) -> list[Tensor]:
+        return totals_of(rule(self.values, self.stored.values_of(model)))
 
     def _observed_moments(
         self, model: Factors, total: float, energy: float
     ) -> tuple[float, float]:
         """The observed cells' sums of ``m`` and ``m^2``, given the stored cells'."""
         return total, energy
-
-    def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
-        return _residual_sums(self.values - self.stored.values_of(model), clip)
-
-    def cleaned(self, model: Factors, clip: Clip) -> Data:
-        return self.with_values(self._clipped(model, clip))
-
-    def _clipped(self, model: Factors, clip: Clip) -> np.ndarray:
-        centres = self.stored.values_of(model)
-        return centres + clip(self.values - centres)
 
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
         beyond = np.abs(self.values - self.stored.values_of(model)) > threshold
@@ -228,19 +233,29 @@ class ZeroFilled(Sparse):
         zeros = ~among(coords, self.stored.coords) & ~among(coords, self.gaps.coords)
         return coords[:, zeros], values[zeros]
 
-    def residual_sums(self, model: Factors, clip: Clip) -> ResidualSums:
-        centres = self.stored.values_of(model)
-        large = self._large_zeros(model, clip.threshold)[1]
-        listed = _residual_sums(np.append(self.values - centres, large), clip)
-        energy = self._observed_energy(model)
-        small = max(energy - sum_of_squares(centres) - sum_of_squares(large), 0.0)
-        return listed._replace(inner_squares=listed.inner_squares + small)
+    def _listed(self, rule: Rule, model: Factors) -> tuple[np.ndarray, ...]:
+        """The zeros beyond a rule's reach; both values at stored cells, and those."""
+        if rule.at_zero is None:
+            raise ValueError(
+                "This loss would have to visit every unstored zero of the sparse "
+                "tensor. Make it dense or, if those cells are missing, use the fill "
+                "value NaN."
+            )
+        coords, large = self._large_zeros(model, rule.reach)
+        values = np.append(self.values, np.zeros(len(large)))
+        return coords, values, np.append(self.stored.values_of(model), large)
 
-    def cleaned(self, model: Factors, clip: Clip) -> Data:
-        coords, large = self._large_zeros(model, clip.threshold)
+    def _sums(self, rule: Rule, model: Factors) -> list[Tensor]:
+        _, values, modelled = self._listed(rule, model)
+        total, energy = self._observed_moments(model, 0, 0)
+        rest = total - modelled.sum(), max(energy - sum_of_squares(modelled), 0.0)
+        return list(totals_of(rule(values, modelled)) + np.array(rule.at_zero) @ rest)
+
+    def mapped(self, rule: Rule, model: Factors) -> Data:
+        coords, values, modelled = self._listed(rule, model)
+        assert rule.at_zero == ((0, 0),)
         cells = Cells(np.hstack([self.stored.coords, coords]), self.shape)
-        values = np.append(self._clipped(model, clip), large - clip(large))
-        return ZeroFilled(cells, values, self.gaps, self.home)
+        return ZeroFilled(cells, rule(values, modelled), self.gaps, self.home)
 
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
         zeros = self._large_zeros(model, threshold)[0]
@@ -262,7 +277,7 @@ class ZeroFilled(Sparse):
         return self.squared_error(model) if is_single(self.context) else None
 
     def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
-        rows = to_numpy(model[mode]).astype(np.float64)
+        rows = model[mode].astype(np.float64)
         errors = np.sum(rows @ _gram(model, mode) * rows, axis=1)
         errors -= self.gaps.slice_sums(mode, self._kept_values(model) ** 2)
         excess = self.values * (self.values - 2 * self.stored.values_of(model))
@@ -277,18 +292,11 @@ class ZeroFilled(Sparse):
         return self.complete and cheap and n_cells < min(len(self.stored), self.size)
 
 
-def _residual_sums(residuals: np.ndarray, clip: Clip) -> ResidualSums:
-    return ResidualSums(
-        *map(float, totals_of(residual_terms(residuals, clip.threshold, clip.cutoff)))
-    )
-
-
 def _column_sums(factors: Factors, skip: int | None) -> np.ndarray:
-    sums = [to_numpy(factor).sum(axis=0, dtype=float) for factor in factors]
+    sums = [factor.sum(axis=0, dtype=float) for factor in factors]
     return np.prod([row for mode, row in enumerate(sums) if mode != skip], axis=0)
 
 
 def _gram(factors: Factors, skip: int | None) -> np.ndarray:
-    # Not by cross_gram, which JAX would run in float32 while its float64 is off.
-    wide = [to_numpy(factor).astype(np.float64, copy=False) for factor in factors]
-    return np.prod([f.T @ f for mode, f in enumerate(wide) if mode != skip], axis=0)
+    wide = [factor.astype(np.float64, copy=False) for factor in factors]
+    return cross_gram(wide, wide, skip)

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
-from .._backend.arrays import Tensor, library_of
+from .._backend.arrays import Tensor, namespace
+from .._backend.tracing import compiled, is_traced, larger, numbers
 
 
 @dataclass(frozen=True)
@@ -21,18 +23,14 @@ class Values:
         """Describe an array of any backend that holds zeros in its gaps."""
         if 0 in values.shape:
             return cls(0.0, 0.0, math.inf, 0.0, 0)
-        return cls(
-            min(float(values.min()), 0.0),
-            max(float(values.max()), 0.0),
-            float(library_of(values).where(values > 0, values, math.inf).min()),
-            float(values.sum()),
-            int((values != 0).sum()),
-        )
+        lowest, highest, smallest, total, count = numbers(_summary(values))
+        whole: Any = count if is_traced(count) else round(count)
+        return cls(-larger(-lowest, 0.0), larger(highest, 0.0), smallest, total, whole)
 
     @property
     def largest(self) -> float:
         """The largest magnitude."""
-        return max(self.maximum, -self.minimum)
+        return larger(self.maximum, -self.minimum)
 
     def __add__(self, other: "Values") -> "Values":
         return Values(
@@ -42,3 +40,11 @@ class Values:
             self.total + other.total,
             self.n_non_zero + other.n_non_zero,
         )
+
+
+@compiled
+def _summary(values: Tensor) -> list[Tensor]:
+    xp = namespace(values)
+    smallest = xp.min(xp.where(values > 0, values, math.inf))
+    count = xp.astype(xp.asarray(xp.count_nonzero(values)), values.dtype)
+    return [xp.min(values), xp.max(values), smallest, xp.sum(values), count]

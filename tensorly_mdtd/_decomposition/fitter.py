@@ -1,5 +1,6 @@
 """The one route to the solver, which every public function takes."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -10,17 +11,20 @@ from .._arguments.family import Family
 from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
 from .._arguments.options import in_units
+from .._backend.arrays import to_numpy
+from .._backend.tracing import is_live
 from .._data import Data
 from .._model import DictionaryCPTensor
 from .._solver.coding import Coding
 from .._solver.feasibility import made_feasible, reaching_all_counts
 from .._solver.growth import grown
-from .._solver.loop import Run, Start, solve
+from .._solver.loop import differentiable_solution, solve
 from .._solver.problem import Problem
+from .._solver.run import Run, Start
 from .._solver.settings import Settings
 from .._solver.state import State
 from .gaps import undetermined_slices, warn_undetermined, with_gap_method
-from .posing import constrained_codings, in_safe_units, loss_on, projected
+from .posing import constrained_codings, in_safe_units, problem_of, projected
 from .result import huber_threshold_of, model_of, relative_error, report_of
 from .starts import Init, starts, state_of
 
@@ -53,13 +57,12 @@ class Fitter:
         if rank is not None and family.kind.is_quadratic:
             data, codings = projected(data, codings, rank)
         data, unit = in_safe_units(data)
-        problem = Problem.of(loss_on(data, family, unit), codings)
-        return cls(inputs, problem, unit, rng, family)
+        return cls(inputs, problem_of(data, codings, family, unit), unit, rng, family)
 
     def on(self, data: Data, unit: float) -> Self:
         """Fit other data of the tensor's shape, already divided by ``unit``."""
-        loss = loss_on(data, self.family, unit)
-        problem = Problem.of(loss, constrained_codings(self.inputs, self.family))
+        codings = constrained_codings(self.inputs, self.family)
+        problem = problem_of(data, codings, self.family, unit)
         return replace(self, problem=problem, unit=unit)
 
     @property
@@ -89,14 +92,15 @@ class Fitter:
         monitor: Callable[["Fit"], bool] | None = None,
     ) -> "Fit":
         """Run the solver from ``n_init`` starts, and return the best fit."""
-        free = [mode for mode in self.problem.free_modes if mode not in fixed_modes]
+        free = tuple(m for m in self.problem.free_modes if m not in fixed_modes)
         paid = [v if m in free else 0.0 for m, v in enumerate(settings.l1_reg)]
         settings = replace(settings, l1_reg=paid)
         problem = with_gap_method(replace(self.problem, free_modes=free), rank, gaps)
         given = init if isinstance(init, GivenStart) else None
         if isinstance(init, GivenStart):
             init = Start(state_of(init, self.inputs, problem, self.unit), init.warm)
-            dead = not bool((init.state.weights > 0).all())
+            weights = init.state.weights
+            dead = not is_live(weights) and not to_numpy(weights).all()
             if dead and settings.n_iter_max and not fixed_modes:
                 # They hold placeholder atoms, from which they rarely recover.
                 init = Start(grown(problem, init.state, rank, self.rng))
@@ -146,7 +150,7 @@ class Fit:
     @property
     def noise(self) -> float:
         """The noise on one coefficient, in the units of the penalties."""
-        level = self.run.problem.noise_level(len(self.state.weights), self.run.misfit)
+        level = self.run.problem.noise_level(self.state.rank, self.run.misfit)
         return level * self.fitter.penalty_unit
 
     @property
@@ -154,6 +158,19 @@ class Fit:
         """The family with Huber's threshold held, so that losses can be compared."""
         threshold = huber_threshold_of(self.run, self.fitter.unit)
         return self.fitter.family._replace(huber_threshold=threshold)
+
+    def differentiable(self, data: Data, fixed: State | None = None) -> State:
+        """The state as a function of ``data``, which is the fitted one with gradients.
+
+        So may be a state that has the ``fixed`` modes' factors.
+        """
+        fitter, problem = self.fitter, self.run.problem
+        if self.settings.mask_weight < math.inf and not data.complete:
+            raise ValueError("With a finite mask_weight, a gradient needs tol=0.")
+        inputs = replace(fitter.inputs, data=data)
+        posed = Fitter.of(inputs, self.held_family, fitter.rng, self.state.rank).problem
+        problem = replace(problem, loss=replace(problem.loss, data=posed.data))
+        return differentiable_solution(self.run, problem, fixed)
 
     def model(
         self, state: State | None = None, report: bool = True
@@ -163,4 +180,8 @@ class Fit:
         state, told = state or self.state, None
         if report:
             told = report_of(self.run, self.settings, family, unit, state)
-        return model_of(state, inputs, family, unit, told, self.given)
+        if self.run.is_traced:
+            # Nothing could look for NaN, or for cells outside the loss's range.
+            validity = 1 + 0 * self.run.misfit.loss
+            state = state._replace(codes=[codes * validity for codes in state.codes])
+        return model_of(state, inputs, self.run.problem, unit, told, self.given)

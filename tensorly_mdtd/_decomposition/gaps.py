@@ -10,6 +10,7 @@ from .._api.checks import preview
 from .._api.warnings import warn
 from .._arguments.inputs import Inputs
 from .._backend.arrays import ones, to_backend, to_numpy
+from .._backend.tracing import is_traced
 from .._containers.labels import describe_mode
 from .._data import Data
 from .._machine.memory import check_memory
@@ -31,7 +32,7 @@ def fills_gaps(problem: Problem, rank: int, method: str = "auto") -> bool:
     The choice ignores how the data is stored, so dense and sparse fits agree.
     """
     data = problem.data
-    if data.complete or method != "auto":
+    if data.complete or method != "auto" or is_traced(data.n_observed):
         return method == "fill" and not data.complete
     # Exact sweeps cost more as the rank grows. Filling needs more sweeps the
     # less is observed, of the tensor or of a slice that stands alone.

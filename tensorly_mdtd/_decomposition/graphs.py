@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from .._api.warnings import warn
+from .._backend.arrays import to_numpy
 from .._containers.labels import describe_mode
 from .._solver.prior import evidence_of
 from .._solver.shrinkage import posterior
@@ -16,7 +17,7 @@ from .request import Request
 def checked_against_nodes(fit: Fit, request: Request) -> Fit:
     """Say so if the nodes give a smaller model, and for counts return that one."""
     modes = [mode for mode in fit.settings.learned if _can_do_without(request, mode)]
-    if not modes or not fit.run.objective or fit.run.stop_reason == "callback":
+    if not modes or not fit.run.n_sweeps or fit.run.stop_reason == "callback":
         return fit
     if request.family.kind.models_rates:
         # Plain rates have exact zeros, which no Gaussian approximation would show.
@@ -48,12 +49,12 @@ def _can_do_without(request: Request, mode: int) -> bool:
 def _is_sparser_on_nodes(fit: Fit, mode: int) -> bool:
     """Compare the marginal likelihoods of a factor in the two orthonormal bases."""
     problem, state = fit.run.problem, fit.state
-    codes, rank = state.codes[mode], len(state.weights)
+    codes, rank = to_numpy(state.codes[mode]), state.rank
     one_band = np.zeros(len(codes), int)
     (seen,) = evidence_of(problem, state, fit.run.misfit, [mode])
-    nodes = posterior(seen.scores(seen.factor, seen.descent), one_band)
-    descent = problem.codings[mode].atoms.correlate(seen.descent)
-    scores = seen.scores(codes * state.weights, descent)
+    factor = to_numpy(state.factors[mode]) * to_numpy(state.weights)
+    nodes = posterior(seen.scores(factor, seen.descent), one_band)
+    scores = seen.code_scores(problem, state, mode)
     atoms = posterior(scores, fit.settings.bands[mode]).evidence
     likelier = nodes.evidence > atoms + rank * math.log(len(codes))
     return likelier and nodes.kept.sum() < int((codes != 0).sum())

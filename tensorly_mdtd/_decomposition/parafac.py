@@ -10,12 +10,20 @@ from .._api.estimator import Estimator, check_not_a_target
 from .._api.progress import progress_bar
 from .._api.types import Array, Mode, Seed, TensorLike
 from .._arguments.entries import Dictionaries
-from .._arguments.family import LossName, NonNegative, family_of, read_family
+from .._arguments.family import (
+    Constraints,
+    LossLike,
+    NonNegative,
+    family_of,
+    read_family,
+    with_constraints,
+)
 from .._arguments.init import CPLike
 from .._arguments.inputs import Rank, check_rank, read_inputs
 from .._arguments.options import Auto, PerMode, read_modes
 from .._arguments.parafac_keywords import naming_counterparts
 from .._backend.precision import full_precision
+from .._backend.tracing import is_live
 from .._model import DictionaryCPTensor, fitted_model
 from .fitter import Fit
 from .gaps import GAP_METHODS
@@ -31,8 +39,9 @@ Callback = Callable[[DictionaryCPTensor, float], object]
 class FitOptions(TypedDict, total=False):
     """The keyword options of :func:`dictionary_parafac`, for its overloads."""
 
-    loss: LossName
+    loss: LossLike
     non_negative: NonNegative
+    constraints: Constraints
     l1_reg: PerMode
     smoothness: PerMode
     weight_reg: float | None
@@ -88,8 +97,9 @@ def dictionary_parafac(
     rank: Rank,
     dictionaries: Dictionaries = None,
     *,
-    loss: LossName = "squared",
+    loss: LossLike = "squared",
     non_negative: NonNegative = False,
+    constraints: Constraints = None,
     l1_reg: PerMode = "auto",
     smoothness: PerMode = None,
     weight_reg: float | None = None,
@@ -141,13 +151,17 @@ def dictionary_parafac(
         ``"auto"`` picks the one that codes a plain fit's factor most briefly, or none,
         and ``"spline"`` takes as many atoms as the data supports;
         ``model.dictionaries`` shows the result. One name serves all modes.
-    loss : {"squared", "poisson", "huber"}, default "squared"
+    loss : {"squared", "poisson", "huber"} or losses.Loss, default "squared"
         What replaces the first term. ``"poisson"`` suits counts, and makes every
         factor non-negative. ``"huber"`` resists stray values, with a threshold that
         follows the noise; :func:`find_outliers` then lists them.
     non_negative : bool, list or dict, default False
         The modes whose factors have no negative entry: a list of them, or True or
         False for all or for each.
+    constraints : dict or list, optional
+        ``{mode: entry}``, where an entry is ``"non_negative"``, a
+        :class:`~tensorly_mdtd.constraints.Constraint`, a function
+        ``prox(factor, step)``, or a list of those. A mode may also have a dictionary.
     l1_reg : float, "auto", "cv", list or dict, default "auto"
         The thresholds :math:`\lambda_i`, in the data's units, or with no unit
         for the Poisson loss. One value applies to the modes that have a dictionary.
@@ -213,7 +227,8 @@ def dictionary_parafac(
     Returns
     -------
     model : DictionaryCPTensor
-        On the active backend, in the data's precision and on its device.
+        On the active backend, in the data's precision and on its device. Gradients
+        flow from it to ``tensor``; see :doc:`/backends`.
     errors : list of float
         The relative error on the observed cells after each sweep, if asked for.
 
@@ -244,13 +259,14 @@ def dictionary_parafac(
     >>> np.flatnonzero(model.codes[2])
     array([1, 4])
     """
-    inputs = read_inputs(tensor, dictionaries, mask)
+    inputs = read_inputs(tensor, dictionaries, mask, differentiable=True)
     rank = check_rank(rank, inputs.data.shape)
     family = read_family(loss, non_negative, inputs)
+    family = with_constraints(family, constraints, inputs, rank)
     if solver == "paper" and not family.is_least_squares:
         raise ValueError(
             'solver="paper" is for squared error with no constraint. Use the default '
-            "solver with loss or non_negative."
+            "solver with loss, non_negative or constraints."
         )
     check_choice(normalize_factors, "normalize_factors", (True, False))
     if callback is not None and not callable(callback):
@@ -282,7 +298,7 @@ def dictionary_parafac(
     with progress_bar(verbose, total, "sweep") as advance:
 
         def monitor(fit: Fit) -> bool:
-            advance(min(1, len(fit.run.objective)), f"error={fit.error:.6g}")
+            advance(min(1, fit.run.n_sweeps), f"error={fit.error:.6g}")
             return callback is not None and bool(
                 callback(fit.model(report=False), fit.error)
             )
@@ -325,8 +341,9 @@ class MDTD(Estimator):
         rank: Rank,
         dictionaries: Dictionaries = None,
         *,
-        loss: LossName = "squared",
+        loss: LossLike = "squared",
         non_negative: NonNegative = False,
+        constraints: Constraints = None,
         l1_reg: PerMode = "auto",
         smoothness: PerMode = None,
         weight_reg: float | None = None,
@@ -351,6 +368,7 @@ class MDTD(Estimator):
         self.dictionaries = dictionaries
         self.loss = loss
         self.non_negative = non_negative
+        self.constraints = constraints
         self.l1_reg = l1_reg
         self.smoothness = smoothness
         self.weight_reg = weight_reg
@@ -386,11 +404,17 @@ class MDTD(Estimator):
         """
         model = fitted_model(model)
         # The estimator gets its own arrays. Dictionaries cannot change, and are shared.
-        model = copy.deepcopy(model, {id(atoms): atoms for atoms in model.dictionaries})
-        loss: Any
-        loss, non_negative, _ = family_of(model)
+        # So are arrays with gradients, which cannot be copied.
+        live = filter(is_live, [model.weights, *model.factors, *vars(model)["_codes"]])
+        model = copy.deepcopy(model, {id(x): x for x in (*model.dictionaries, *live)})
+        loss, non_negative, _, own = family_of(model)
+        by_mode = {mode: [c for its, c in own if its == mode] for mode, _ in own}
         estimator = cls(
-            model.rank, model.dictionaries, loss=loss, non_negative=non_negative
+            model.rank,
+            model.dictionaries,
+            loss=loss,
+            non_negative=non_negative,
+            constraints=by_mode or None,
         )
         estimator.decomposition_ = model
         estimator.errors_ = list(model.report.errors if model.report else ())
@@ -453,13 +477,13 @@ class MDTD(Estimator):
         Returns
         -------
         tensor of shape (n, rank)
-            The rows that fit best under the model's loss and constraints, on the
+            The rows that fit best under the model's loss and non-negativity, on the
             scale of ``decomposition_.factors[mode]``. A slice with fewer observed
             cells than components gets NaN, with a warning, and another warning names
             scores that are undetermined. The rows are in the order of the slices.
         """
         model = self._fitted("decomposition_")
-        scores = score_slices(model, tensor, mode, mask)
+        scores = score_slices(model, tensor, mode, mask, differentiable=not as_frame)
         return scores.frame() if as_frame else scores.loadings()
 
     @full_precision

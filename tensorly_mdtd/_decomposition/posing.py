@@ -14,11 +14,16 @@ from .._data import Data
 from .._data.dense import Projected
 from .._machine.memory import machine_memory
 from .._solver.coding import Coding, cone_of
-from .._solver.losses import Loss
+from .._solver.losses import DataTerm, GeneralTerm
+from .._solver.problem import Problem
+from .._solver.restriction import Restriction
+from ..constraints import Constraint, NonNegative
 
 
 def in_safe_units(data: Data) -> tuple[Data, float]:
     """Check the observed values; rescale those whose squares would leave the dtype."""
+    if data.is_traced:
+        return data, 1.0
     if data.n_observed == 0:
         raise ValueError(
             "tensor has no observed cell: all are NaN or masked. In mask, True or 1 "
@@ -45,7 +50,7 @@ def projected(
     shapes = [coding.span.shape for coding in codings]
     # A constraint on a factor needs all its rows.
     thin = [
-        width < length and width * length <= room and coding.cone is None
+        width < length and width * length <= room and coding.restriction is None
         for (length, width), coding in zip(shapes, codings, strict=True)
     ]
     shape = tuple(sides[is_thin] for sides, is_thin in zip(shapes, thin, strict=True))
@@ -65,7 +70,7 @@ def projected(
 
 
 def constrained_codings(inputs: Inputs, family: Family) -> list[Coding]:
-    """Each mode's coding, with a cone where its factor is non-negative."""
+    """Each mode's coding, with the restriction that its constraints make."""
     codings = inputs.codings
     for mode in family.non_negative:
         coding = codings[mode]
@@ -75,7 +80,24 @@ def constrained_codings(inputs: Inputs, family: Family) -> list[Coding]:
                 "non-negative, but no combination of its atoms is positive throughout. "
                 "Add a constant atom with concatenate(atoms, dct(length, 1))."
             )
-        codings[mode] = replace(coding, cone=cone)
+        codings[mode] = replace(coding, restriction=cone)
+    for mode, coding in enumerate(codings):
+        if own := [constraint for its, constraint in family.constraints if its == mode]:
+            positive = mode in family.non_negative
+            proxes = [c.prox for c in (*own, *[NonNegative()] * positive)]
+            # What has no value of its own is a hard constraint.
+            priced = (
+                c
+                for c in own
+                if getattr(type(c), "value", Constraint.value) is not Constraint.value
+            )
+            restriction = Restriction(
+                coding.is_identity,
+                positive,
+                tuple(proxes),
+                tuple(c.value for c in priced),
+            )
+            codings[mode] = replace(coding, restriction=restriction)
     return codings
 
 
@@ -84,7 +106,23 @@ def can_be_positive(inputs: Inputs) -> bool:
     return all(cone_of(coding) is not None for coding in inputs.codings)
 
 
-def loss_on(data: Data, family: Family, unit: float) -> Loss:
-    """The family's loss on data that is divided by ``unit``."""
+def problem_of(
+    data: Data, codings: Sequence[Coding], family: Family, unit: float
+) -> Problem:
+    """The family's problem on data that is divided by ``unit``."""
+    loss = _loss_on(data, family, unit)
+    strength = unit ** (1 - loss.degree)
+    scaled = [
+        replace(c, restriction=replace(c.restriction, strength=strength))
+        if c.restriction
+        else c
+        for c in codings
+    ]
+    return Problem.of(loss, scaled)
+
+
+def _loss_on(data: Data, family: Family, unit: float) -> DataTerm:
+    if not isinstance(family.loss, str):
+        return GeneralTerm.of(family.loss, data, unit)
     held = family.huber_threshold
     return family.kind.on(data, unit, None if held is None else held / unit)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._backend.algebra import absorb, reconstruct
-from .._backend.arrays import float_context, to_backend, to_numpy
+from .._backend.arrays import Tensor, float_context, to_backend, to_numpy
+from .._backend.tracing import is_live
 from .._containers.carriers import with_gaps_as_nan
 from .._containers.labels import Labels, labelled, labels_of, matched_rows, mode_index
 from .._machine.memory import check_memory
@@ -17,23 +18,27 @@ from .._model import DictionaryCPTensor
 def rebuild_slices(model: DictionaryCPTensor, scores: Any, mode: Any) -> Any:
     """The model's tensor, with ``scores`` in place of one factor."""
     mode = mode_index(mode, len(model.factors), model.labels, "mode")
-    weights, theirs = to_numpy(model.weights), labels_of(scores)
-    factors = [to_numpy(factor) for factor in model.factors]
-    factors[mode] = _read_scores(scores, theirs, len(weights)).astype(weights.dtype)
-    shape = tuple(map(len, factors))
+    context = float_context(model.weights.dtype, like=model.weights)
+    weights, *factors = (
+        to_backend(x, context) for x in (model.weights, *model.factors)
+    )
+    theirs = labels_of(scores)
+    factors[mode] = to_backend(_read_scores(scores, theirs, model.rank), context)
+    shape = tuple(factor.shape[0] for factor in factors)
     check_memory(
-        2.0 * weights.itemsize * math.prod(shape),
+        2.0 * context.in_numpy.dtype.itemsize * math.prod(shape),
         f"Slices of shape {shape}",
         "Rebuild fewer at a time.",
     )
-    context = float_context(model.weights.dtype, like=model.weights)
-    slices = reconstruct([to_backend(f, context) for f in absorb(weights, factors)])
-    if model.labels is None or model.labels.source == "list":
+    slices = reconstruct(absorb(weights, factors))
+    if model.labels is None or model.labels.source == "list" or is_live(slices):
         return slices
     return labelled(np.array(to_numpy(slices)), _with_rows(model.labels, mode, theirs))
 
 
-def _read_scores(scores: Any, labels: Labels | None, rank: int) -> np.ndarray:
+def _read_scores(scores: Any, labels: Labels | None, rank: int) -> Tensor:
+    if is_live(scores) and scores.shape[1:] == (rank,):
+        return scores
     values = with_gaps_as_nan(scores, "scores")
     if values.dtype.kind not in "biuf":
         raise TypeError(f"scores must hold real numbers, not {values.dtype}.")

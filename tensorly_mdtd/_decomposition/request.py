@@ -41,8 +41,10 @@ class Request:
     @cached_property
     def start(self) -> GivenStart | str:
         """``init``, for the present dictionaries."""
-        positive = self.family.non_negative
-        return read_init(self.init, self.inputs, self.rank, self.fixed_modes, positive)
+        positive, converges = self.family.non_negative, self.settings.tol > 0
+        return read_init(
+            self.init, self.inputs, self.rank, self.fixed_modes, positive, converges
+        )
 
     def with_options(self, **options: Any) -> Self:
         """The same request, with some options changed."""

@@ -1,28 +1,32 @@
 """Turn the solver's state into the model that users get."""
 
-import math
+import functools
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from .._arguments.family import Family
 from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
-from .._backend.algebra import non_zero
-from .._backend.arrays import context_of, to_backend, to_numpy
+from .._backend.algebra import column_sums, non_zero, zeroed
+from .._backend.arrays import HOST, Tensor, cast, context_of, namespace, to_backend
+from .._backend.tracing import is_live, may_be
 from .._model import DictionaryCPTensor, FitReport
 from .._model.raw import RawModel
 from .._solver.analysis import analyse
-from .._solver.coding import cone_of, plain_coding
-from .._solver.loop import Run
+from .._solver.coding import plain_coding
+from .._solver.problem import Problem
+from .._solver.restriction import Restriction
+from .._solver.run import Run
 from .._solver.settings import Settings
 from .._solver.state import State
 from ..dictionaries import Dictionary
 
 
-def relative_error(squared_error: float, norm: float) -> float:
+def relative_error(squared_error: Tensor, norm: float) -> Tensor:
     """The error over the data's norm; the error itself if the data is all zero."""
-    return math.sqrt(squared_error) / (norm or 1)
+    return squared_error**0.5 / non_zero(norm)
 
 
 def huber_threshold_of(run: Run, unit: float) -> float | None:
@@ -41,11 +45,19 @@ def report_of(
     loss = run.problem.loss
     chosen = zip(settings.l1_reg, run.schedule.l1_reg, strict=True)
     slope = unit ** (loss.degree - 1)
+    join = namespace(run.misfit.loss).concat if run.is_traced else np.array
+    columns = [join(c) for c in zip(*run.history, strict=True)] or [np.empty(0)] * 3
+
+    def listed(values: Tensor) -> Any:
+        return tuple(values.tolist()) if isinstance(values, np.ndarray) else values
+
+    with np.errstate(over="ignore"):
+        errors, losses, objective = columns[0], *(c * slope * unit for c in columns[1:])
     return FitReport(
         stop_reason=run.stop_reason,
-        errors=tuple(relative_error(e, loss.data.norm) for e in run.squared_errors),
-        objective=tuple(value * slope * unit for value in run.objective),
-        n_ramp=min(run.n_ramp, len(run.objective)),
+        errors=listed(relative_error(errors, loss.data.norm)),
+        objective=listed(objective),
+        n_ramp=min(run.n_ramp, run.n_sweeps),
         n_refit=run.n_refit,
         l1_reg=tuple(
             found * slope if given is None else given for given, found in chosen
@@ -54,46 +66,48 @@ def report_of(
         smoothness=tuple(settings.smoothness),
         weight_reg=settings.weight_reg,
         loss=family.loss,
-        losses=tuple(value * slope * unit for value in run.losses),
+        losses=listed(losses),
         non_negative=family.non_negative,
         huber_threshold=huber_threshold_of(run, unit),
         damping=run.ridge,
-        degenerate=run.damper.degenerate(run.problem, state),
+        degenerate=() if run.is_traced else run.damper.degenerate(run.problem, state),
+        constraints=family.constraints,
     )
 
 
 def model_of(
     state: State,
     inputs: Inputs,
-    family: Family,
+    problem: Problem,
     unit: float,
     report: FitReport | None,
     init: GivenStart | None,
 ) -> DictionaryCPTensor:
     """Normalise, sign and sort the components, leaving given fixed factors alone."""
-    weights = to_numpy(state.weights).astype(float)
-    kept = () if init is None else init.fixed_modes
+    # Float64 on the host is more precise, unless a gradient or a trace must pass.
+    context = problem.context if any(map(is_live, state.codes)) else HOST
+    near = functools.partial(to_backend, context=context)
+    weights, kept = near(state.weights), () if init is None else init.fixed_modes
     dead, codes, factors = weights == 0, [], []
     dictionaries = list(inputs.dictionaries)
-    for mode, dictionary in enumerate(inputs.dictionaries):
-        positive = mode in family.non_negative
-        code, factor, empty = _in_given_atoms(
-            to_numpy(state.codes[mode]), dictionary, dead, positive
-        )
-        weights = np.where(empty, 0.0, weights)
+    restrictions = [coding.restriction for coding in problem.host.codings]
+    for mode, (atoms, restriction) in enumerate(
+        zip(dictionaries, restrictions, strict=True)
+    ):
+        code, factor, empty = _in_given_atoms(state, mode, atoms, restriction, dead)
+        weights = zeroed(weights, ~empty)
         if init is not None and mode in kept:
-            code, given = init.codes[mode], init.factors[mode]
-            weights = weights * (factor * given).sum(axis=0) / (given**2).sum(axis=0)
+            code, given = near(init.codes[mode]), near(init.factors[mode])
+            weights = weights * column_sums(factor * given) / column_sums(given**2)
             factor = given
         if mode in inputs.graded:
             dictionaries[mode], change = inputs.graded[mode]
-            code = change.synthesise(code)
+            code = change.on(near).synthesise(code)
         codes.append(code)
         factors.append(factor)
     raw = RawModel(weights, codes, factors, dictionaries, report)
-    return raw.normalised(
-        inputs.data.home, inputs.labels, family.non_negative, kept, unit
-    )
+    constrained = [mode for mode, its in enumerate(restrictions) if its is not None]
+    return raw.normalised(inputs.data.home, inputs.labels, constrained, kept, unit)
 
 
 def with_unit_weights(
@@ -102,13 +116,11 @@ def with_unit_weights(
     """Move the weights into the first factor that is not ``fixed``, if there is one."""
     if not (free := sorted(set(range(len(model.factors))) - set(fixed))):
         return model
-    weights, context = to_numpy(model.weights), context_of(model.weights)
-    codes, factors = model.codes, list(model.factors)
+    weights, codes, factors = model.weights, model.codes, list(model.factors)
     for group in (codes, factors):
-        scaled = to_numpy(group[free[0]]) * non_zero(weights)
-        group[free[0]] = to_backend(scaled, context)
+        group[free[0]] = group[free[0]] * non_zero(weights)
     return DictionaryCPTensor(
-        to_backend(weights != 0, context),
+        cast(weights != 0, context_of(weights)),
         codes,
         model.dictionaries,
         factors=factors,
@@ -118,25 +130,36 @@ def with_unit_weights(
 
 
 def _in_given_atoms(
-    unit_code: np.ndarray,
+    state: State,
+    mode: int,
     dictionary: Dictionary | None,
-    dead: np.ndarray,
-    positive: bool,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    restriction: Restriction | None,
+    dead: Tensor,
+) -> tuple[Tensor, Tensor, Tensor]:
     """Return the code and the factor for the atoms at their original scale.
 
     Also mark the empty components: the dead, and those whose atoms cancel out.
     """
-    code = unit_code.astype(float)
+    xp, is_numpy = namespace(dead), isinstance(dead, np.ndarray)
+    near = functools.partial(
+        to_backend, context=HOST if is_numpy else context_of(state.weights)
+    )
+    code = near(state.codes[mode])
     if dictionary is None:
         coding, norms, first = plain_coding(len(code)), np.ones(1), 0
     else:
         coding, norms, first = analyse(dictionary)
-    factor = coding.atoms.synthesise(code)
-    # TensorLy's metrics refuse zero columns, so an empty component gets one atom.
-    if (empty := dead | ~(factor > 0 if positive else factor).any(axis=0)).any():
-        code[:, empty] = (np.arange(len(code)) == first)[:, None]
-        if positive and (cone := cone_of(coding)) and not cone.on_codes:
-            code[:, empty] = cone.lift
-        factor = coding.atoms.synthesise(code)
-    return code / norms[:, None], factor.clip(0) if positive else factor, empty
+    factor = coding.atoms.on(near).synthesise(code)
+    if restriction is not None:
+        factor = factor.clip(0) if restriction.only_clips else near(state.factors[mode])
+    if may_be(empty := dead | (factor == 0).all(0)):
+        # TensorLy's metrics refuse zero columns, so an empty component gets one atom.
+        atom = restriction and restriction.lift
+        atom = 1.0 * (np.arange(len(code)) == first)[:, None] if atom is None else atom
+        column = coding.atoms.synthesise(atom)
+        column = column.clip(0) if restriction and restriction.only_clips else column
+        code, factor = (
+            xp.where(empty, near(atom), code),
+            xp.where(empty, near(column), factor),
+        )
+    return code / near(norms[:, None]), factor, empty

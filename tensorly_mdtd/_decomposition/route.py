@@ -3,8 +3,11 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from tensorly.cp_tensor import CPTensor
+
 from .._arguments.entries import count_places, sized_spline
 from .._arguments.options import asks_for_cv
+from .._backend import tracing
 from .._model import DictionaryCPTensor
 from .diagnosis import warn_about
 from .fitter import Fit
@@ -21,6 +24,13 @@ def decompose(
     """``monitor`` sees the sweeps of the last fit, and may end it."""
     tunes = asks_for_cv(request.options["l1_reg"])
     request = _holding_fixed_curves(request)
+    tensor = request.inputs.data
+    if is_traced := _is_traced(request):
+        _check_traceable(request, monitor is not None)
+    elif tensor.is_live:  # the choices below pass no gradient
+        request = replace(
+            request, inputs=replace(request.inputs, data=tensor.detached())
+        )
     _ = request.start  # refuses a bad init before any work
     if request.inputs.auto_modes or request.inputs.spline_modes:
         inputs = with_chosen_dictionaries(
@@ -34,10 +44,17 @@ def decompose(
     choice = cross_validated(request) if tunes else None
     request = choice.request if choice else request
     penalised = [threshold != 0 for threshold in request.settings.l1_reg]
+    if is_traced:
+        return request.fit().model()
     request.fitter.undetermined(penalised, "The model's values there are arbitrary.")
     warn_disconnected(request.inputs, request.fitter.problem, request.fixed_modes)
+    converges = request.settings.tol > 0
+    if tensor.is_live and not converges:  # so the gradient goes through every sweep
+        request = replace(request, inputs=replace(request.inputs, data=tensor))
     fit = checked_against_nodes(request.fit(monitor), request)
-    model = fit.model()
+    model = fit.model(
+        fit.differentiable(tensor) if tensor.is_live and converges else None
+    )
     assert model.report is not None
     if choice:
         model.report = replace(
@@ -47,6 +64,36 @@ def decompose(
         )
     warn_about(fit, model)
     return model
+
+
+def _is_traced(request: Request) -> bool:
+    init = request.init
+    parts = (init.weights, init.factors) if isinstance(init, CPTensor) else init
+    return request.inputs.data.is_traced or any(
+        map(tracing.is_traced, tracing.leaves(parts))
+    )
+
+
+def _check_traceable(request: Request, is_watched: bool) -> None:
+    """Refuse the options that decide something from values, which a trace lacks."""
+    inputs, settings, family = request.inputs, request.settings, request.family
+    for is_used, remedy in (
+        (settings.tol > 0, "tol stops a fit by its error. Pass tol=0, and n_iter_max"),
+        (
+            inputs.auto_modes or inputs.spline_modes,
+            'dictionaries has "auto" or "spline", which the data settles. Pass atoms',
+        ),
+        (None in settings.l1_reg, "l1_reg is chosen from the data. Pass a number"),
+        (
+            family.kind.follows_noise and family.huber_threshold is None,
+            "loss follows the noise. Pass losses.Huber(threshold)",
+        ),
+        (is_watched, "callback and verbose show each sweep. Leave them out"),
+    ):
+        if is_used:
+            raise ValueError(
+                f"Under jax.jit and jax.vmap no value is known, but {remedy}."
+            )
 
 
 def _holding_fixed_curves(request: Request) -> Request:

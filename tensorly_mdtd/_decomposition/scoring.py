@@ -1,5 +1,6 @@
 """Score new slices against a fitted model."""
 
+import functools
 import math
 import operator
 from collections.abc import Sequence
@@ -14,8 +15,25 @@ from .._api.warnings import ConvergenceWarning, warn
 from .._arguments.family import Family, family_of
 from .._arguments.inputs import Inputs, read_like
 from .._arguments.options import read_settings
-from .._backend.algebra import apply_gram
-from .._backend.arrays import Tensor, column_norms, epsilon, to_backend, to_numpy
+from .._backend.algebra import apply_gram, column_norms, non_zero, product, zeroed
+from .._backend.arrays import (
+    HOST,
+    Tensor,
+    context_of,
+    epsilon,
+    ones,
+    to_backend,
+    to_numpy,
+    zeros,
+)
+from .._backend.tracing import (
+    compiled,
+    detached,
+    is_live,
+    is_traced,
+    leaves,
+    with_leaves,
+)
 from .._containers.labels import (
     Labels,
     as_index,
@@ -29,11 +47,13 @@ from .._data import Data
 from .._model import DictionaryCPTensor
 from .._model.curves import is_continuous
 from .._model.naming import mode_title
-from .._solver.loop import Start
 from .._solver.losses import LOSSES, quadratic
 from .._solver.losses.huber import DEVIATIONS
+from .._solver.run import Start
+from .._solver.terms import Quadratic
 from .fitter import Fitter
 from .gaps import check_row_grams
+from .posing import in_safe_units
 
 _MOST_SWEEPS, _MOST_COVARIANCES = 2000, 2**26
 _TOL, _TOL_BEFORE_A_PRIOR = 1e-10, 1e-5  # a prior moves a row further than that
@@ -46,16 +66,18 @@ class Scores(NamedTuple):
     unit: float
     mode: int
     factors: list[Tensor]
-    weights: np.ndarray
-    counts: np.ndarray  # observed cells per slice; NaN where they are too few
+    weights: Tensor
+    counts: Tensor  # observed cells per slice; NaN where they are too few
     labels: Labels | None
 
     def loadings(self) -> Tensor:
         """Each slice's row, on the scale of the model's own factor."""
-        rows = to_numpy(self.factors[self.mode]).astype(float)
-        rows[np.isnan(self.counts)] = np.nan
-        scale = self.unit / np.where(self.weights != 0, self.weights, np.inf)
-        return to_backend(rows * scale, self.data.home)
+        context = context_of(self.weights)
+        rows, counts = (
+            to_backend(x, context) for x in (self.factors[self.mode], self.counts)
+        )
+        scale = zeroed(self.unit / non_zero(self.weights), self.weights != 0)
+        return to_backend(rows * scale + 0 * counts[:, None], self.data.home)
 
     def residuals(self) -> Tensor:
         """Each slice's root mean square residual, which takes a pass over the data."""
@@ -70,38 +92,71 @@ class Scores(NamedTuple):
 
 
 def score_slices(
-    model: DictionaryCPTensor, tensor: Any, mode: Any, mask: Any
+    model: DictionaryCPTensor,
+    tensor: Any,
+    mode: Any,
+    mask: Any,
+    differentiable: bool = False,
 ) -> Scores:
     """Solve for the rows of one factor, holding the weights and other factors."""
     labels = model.labels or labels_of(tensor)
     mode = mode_index(mode, len(model.factors), labels, "mode")
     fitted, model = model, _at_coordinates_of(model, labels_of(tensor), mode)
-    inputs = _read_slices(model, tensor, mode, mask)
-    family, weights = family_of(model), to_numpy(model.weights).astype(float)
-    # The new rows have no dictionary, and the other factors are given.
-    family = family._replace(non_negative=tuple({mode} & set(family.non_negative)))
-    fitter = Fitter.of(inputs, family, check_random_state(0))
-    data, unit, alive = fitter.problem.data, fitter.unit, weights != 0
-    factors = [to_backend(factor, data.context) for factor in model.factors]
+    inputs = _read_slices(model, tensor, mode, mask, differentiable)
+    # The new rows have no dictionary or order, and the other factors are given.
+    family = family_of(model)
+    positive = tuple({mode} & set(family.non_negative))
+    family, context = (
+        family._replace(non_negative=positive, constraints=()),
+        inputs.data.context,
+    )
+    parts = (
+        x if differentiable else detached(x) for x in (model.weights, *model.factors)
+    )
+    weights, *factors = (to_backend(part, context) for part in parts)
+    stays = inputs.data.is_live or any(map(is_live, (weights, *factors)))
+    weights = weights if stays else to_backend(model.weights, HOST)
     if family.is_least_squares:
-        rows = least_squares_rows(data, factors, mode, alive)
+        data, unit = in_safe_units(inputs.data)
+        rows = least_squares_rows(data, factors, mode, weights != 0)
     else:
-        rows, converged = _fitted_rows(fitter, factors, mode, weights, _TOL)
+        if inputs.data.is_traced or is_traced(weights):
+            raise ValueError(
+                "Under jax.jit and jax.vmap, transform needs a model with the default "
+                "loss, and without non_negative on that mode: others iterate to tol."
+            )
+        bare = replace(inputs, data=inputs.data.detached())
+        fitter = Fitter.of(bare, family, check_random_state(0))
+        data, unit, live = (
+            fitter.problem.data,
+            fitter.unit,
+            inputs.data if stays else None,
+        )
+        rows, converged = _fitted_rows(
+            fitter, factors, mode, to_numpy(weights), _TOL, live
+        )
         if not converged:
             warn(
                 f"The scores had not converged after {_MOST_SWEEPS} sweeps. Are the "
                 "new slices in the units of those that were fitted?",
                 ConvergenceWarning,
             )
-    factors[mode] = to_backend(rows, data.context)
-    counts = data.slice_counts(mode)
+    factors[mode] = to_backend(rows, context)
+    if is_traced(rows):
+        level = [ones((length, 1), context) for length in data.shape]
+        counts = data.mask_mttkrp(level, mode)[:, 0]
+        counts = context.xp.where(
+            counts < (weights != 0).sum().clip(1), math.nan, counts
+        )
+        return Scores(data, unit, mode, factors, weights, counts, None)
+    counts, alive = data.slice_counts(mode), to_numpy(weights) != 0
     if len(short := np.flatnonzero(counts < max(alive.sum(), 1))):
         warn(
             f"Index {preview(short)} of {describe_mode(mode, labels)} has fewer "
             "observed cells than the model has components, so its scores are NaN."
         )
         counts[short] = np.nan
-    affordable = data.shape[mode] * len(weights) ** 2 <= _MOST_COVARIANCES
+    affordable = data.shape[mode] * len(alive) ** 2 <= _MOST_COVARIANCES
     if affordable and (model is not fitted or not data.complete):
         covariances = _noise_of(fitted) ** 2 * score_covariances(data, factors, mode)
         _warn_undetermined(fitted, mode, covariances, ~np.isnan(counts))
@@ -109,7 +164,7 @@ def score_slices(
             # A few visits say little of some components, so other samples must help.
             known = _fitted_scores(fitted, mode)
             grams = _grams(data, factors, mode)
-            sides = apply_gram(grams, rows * unit)
+            sides = apply_gram(grams, to_numpy(rows) * unit)
             # A few fitted samples must not rule any direction out.
             doubt = np.diag(np.mean(known**2, axis=0)) / len(known)
             rows = _posterior(grams, sides, known, _noise_of(fitted) ** 2, doubt) / unit
@@ -160,7 +215,7 @@ def score_covariances(data: Data, factors: Sequence[Any], mode: int) -> np.ndarr
 
 def _with_blank(data: Data, factors: Sequence[Any], mode: int) -> list[Tensor]:
     """The factors beside the data, with a row of zeros for each of its slices."""
-    blank = np.zeros((data.shape[mode], factors[0].shape[1]))
+    blank = zeros((data.shape[mode], factors[0].shape[1]), data.context)
     parts = [*factors[:mode], blank, *factors[mode + 1 :]]
     return [to_backend(part, data.context) for part in parts]
 
@@ -247,51 +302,68 @@ def _posterior(
 
 
 def least_squares_rows(
-    data: Data, factors: Sequence[Tensor], mode: int, alive: np.ndarray
-) -> np.ndarray:
-    """The rows of smallest norm among those that fit best, weights included."""
+    data: Data, factors: Sequence[Tensor], mode: int, alive: Tensor
+) -> Tensor:
+    """The rows of smallest norm among those that fit best, weights included.
+
+    They are in NumPy if the flags of the components that are ``alive`` are.
+    """
     if not data.complete:
         check_row_grams(data.shape[mode], len(alive), "Score fewer slices at a time.")
-    fit = quadratic(data, _with_blank(data, factors, mode), mode, None)
-    rhs, gram = (to_numpy(part).astype(float) for part in fit)
-    cutoff = 100 * epsilon(data.context)
-    inverses = np.linalg.pinv(gram * np.outer(alive, alive), cutoff, hermitian=True)
-    return apply_gram(inverses, rhs)
+    context = HOST if isinstance(alive, np.ndarray) else data.context
+    fit = _normal_equations(data, mode, _with_blank(data, factors, mode))
+    rhs, gram = (to_backend(part, context) for part in fit)
+    gram, cutoff = zeroed(gram, alive[:, None] & alive), 100 * epsilon(data.context)
+    return apply_gram(context.xp.linalg.pinv(gram, rtol=cutoff, hermitian=True), rhs)
+
+
+@compiled
+def _normal_equations(data: Data, mode: int, factors: list[Tensor]) -> Quadratic:
+    return quadratic(data, factors, mode, None)
 
 
 def _fitted_rows(
-    fitter: Fitter, factors: list[Tensor], mode: int, weights: np.ndarray, tol: float
-) -> tuple[np.ndarray, bool]:
-    """The rows that minimise the model's own loss, and whether they converged."""
+    fitter: Fitter,
+    factors: list[Tensor],
+    mode: int,
+    weights: np.ndarray,
+    tol: float,
+    live: Data | None = None,
+) -> tuple[Tensor, bool]:
+    """The rows that minimise the model's own loss, and whether they converged.
+
+    They are in NumPy, unless they are a function of the factors and the ``live`` data.
+    """
     problem, alive = fitter.problem, np.flatnonzero(weights)
-    rows = np.zeros((problem.data.shape[mode], len(weights)))
+    length, context = problem.data.shape[mode], problem.context
     if not len(alive):
-        return rows, True
+        return np.zeros((length, len(weights))), True
+    picks = np.eye(len(weights))[:, alive]
+    codes = [factor @ to_backend(picks, context) for factor in factors]
     # Every slice starts as the average one that the model was fitted to.
-    codes = [factor[:, alive] for factor in factors]
-    typical = abs(codes[mode]).mean(0) * to_backend(
-        weights[alive] / fitter.unit, problem.data.context
-    )
-    codes[mode] = to_backend(np.ones((len(rows), len(alive))), problem.data.context)
+    typical = np.abs(to_numpy(codes[mode])).mean(0) * weights[alive] / fitter.unit
+    codes[mode] = ones((length, len(alive)), context)
     others = set(range(len(codes))) - {mode}
     settings = read_settings(
         fitter.inputs, n_iter_max=_MOST_SWEEPS, tol=tol, linesearch=True
     )
-    start = Start(problem.state_from(typical, codes))
-    fit = fitter.fit(len(alive), settings, start, fixed_modes=others)
-    state = fit.state
+    start = problem.state_from(to_backend(typical, context), codes)
+    bare = Start(with_leaves(start, [*map(detached, leaves(start))]))
+    fit = fitter.fit(len(alive), settings, bare, fixed_modes=others)
+    state = fit.state if live is None else fit.differentiable(live, start)
     # The solver holds unit columns, which the model's own need not be.
-    norms = math.prod(column_norms(codes[other]) for other in others)
-    rows[:, alive] = to_numpy(state.factors[mode] * (state.weights / norms))
+    norms = product([column_norms(codes[other]) for other in others])
+    near = functools.partial(to_backend, context=HOST if live is None else context)
+    rows = near(state.factors[mode] * (state.weights / norms)) @ near(picks.T)
     return rows, fit.run.stop_reason == "converged"
 
 
 def _read_slices(
-    model: DictionaryCPTensor, tensor: Any, mode: int, mask: Any
+    model: DictionaryCPTensor, tensor: Any, mode: int, mask: Any, differentiable: bool
 ) -> Inputs:
-    inputs = read_like(model.labels, tensor, mask, free=mode)
+    inputs = read_like(model.labels, tensor, mask, mode, differentiable)
     shape = inputs.data.shape
-    wanted = [len(factor) for factor in model.factors]
+    wanted = [factor.shape[0] for factor in model.factors]
     if len(shape) != len(wanted) or any(
         given != length
         for m, (given, length) in enumerate(zip(shape, wanted, strict=True))

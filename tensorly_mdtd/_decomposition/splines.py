@@ -122,7 +122,7 @@ class _Ladder:
         if not self._rungs or (spare > 0 and self._n_lost(fitter) <= self._n_lost(old)):
             settings = replace(start.settings, n_iter_max=_RUNG_SWEEPS)
             fit = fitter.fit(rank, settings, start_from(start.model(), inputs))
-            loss = max(fit.run.misfit.loss, problem.error_floor)
+            loss = max(problem.loss.excess(fit.run.misfit), problem.error_floor)
             score = math.log(loss) - 2 * math.log(max(spare, 1e-3))
         self._rungs[size] = score, fit
         return score

@@ -8,11 +8,13 @@ import numpy as np
 
 from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
-from .._backend.arrays import largest_number, to_backend
+from .._backend.algebra import column_peaks, non_zero
+from .._backend.arrays import HOST, largest_number, to_backend
+from .._backend.tracing import is_traced
 from .._solver.analysis import analyse
 from .._solver.initialization import initial_state
-from .._solver.loop import Start
 from .._solver.problem import Problem
+from .._solver.run import Start
 from .._solver.state import State
 
 # The name of a start, a user's model, or the state of an earlier fit.
@@ -21,27 +23,29 @@ Init: TypeAlias = str | GivenStart | Start
 
 def state_of(given: GivenStart, inputs: Inputs, problem: Problem, unit: float) -> State:
     """Put a user's model in the solver's terms."""
-    weights, codes = given.weights / unit, []
+    context = HOST if isinstance(given.weights, np.ndarray) else problem.context
+    xp, weights, codes = context.xp, given.weights / unit, []
     for code, dictionary in zip(given.codes, inputs.dictionaries, strict=True):
         if dictionary is not None:
-            code = code * analyse(dictionary).norms[:, None]
-        peaks = np.abs(code).max(axis=0)
-        weights = weights * peaks
-        codes.append(code / np.where(peaks > 0, peaks, 1))
-    if not np.abs(weights).max() <= 1e-4 * largest_number(problem.data.context) ** 0.5:
+            code = code * to_backend(analyse(dictionary).norms[:, None], context)
+        weights = weights * (peaks := column_peaks(code))
+        codes.append(code / non_zero(peaks))
+    is_known = not is_traced(weights)
+    most = 1e-4 * largest_number(problem.context) ** 0.5
+    if is_known and not abs(weights).max() <= most:
         raise ValueError("init is far larger than the tensor. Rescale its weights.")
     # A negative weight gives its sign to a mode that may have one.
-    signed = [m for m, coding in enumerate(problem.codings) if coding.cone is None]
-    if (weights < 0).any():
-        if not (signed := signed or list(problem.free_modes)):
-            raise ValueError(
-                "init has a negative weight, but every mode is fixed and non-negative."
-            )
-        codes[signed[0]] = codes[signed[0]] * np.where(weights < 0, -1, 1)
-    context = problem.data.context
-    return problem.state_from(
-        to_backend(np.abs(weights), context), [to_backend(c, context) for c in codes]
-    )
+    signed = [
+        m for m, coding in enumerate(problem.codings) if coding.restriction is None
+    ]
+    for mode in (signed or problem.free_modes)[:1]:
+        codes[mode] = xp.where(weights < 0, -codes[mode], codes[mode])
+    if not (signed or problem.free_modes) and is_known and (weights < 0).any():
+        raise ValueError(
+            "init has a negative weight, but every mode is fixed and non-negative."
+        )
+    weights, *codes = (to_backend(x, problem.context) for x in (abs(weights), *codes))
+    return problem.state_from(weights, codes)
 
 
 def starts(
@@ -53,7 +57,7 @@ def starts(
 ) -> Iterator[Start]:
     """Yield ``n_init`` starts. After a given one, the rest share its fixed modes."""
     modes = range(len(problem.codings))
-    unrestricted = replace(problem, free_modes=modes)
+    unrestricted = replace(problem, free_modes=tuple(modes))
     if isinstance(first, str):
         for _ in range(n_init):
             yield Start(initial_state(unrestricted, first, rank, rng))

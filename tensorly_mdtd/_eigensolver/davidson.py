@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .._backend.arrays import column_norms
+from .._backend.algebra import column_norms
 from .._machine.threads import map_in_threads
 from .accuracy import Eigenpairs, NotConverged, error_bounds, is_stalled, residual_goals
 from .lanczos import quadrature

@@ -14,7 +14,7 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import ArpackError, ArpackNoConvergence, LinearOperator, eigsh
 
-from .._backend.arrays import column_norms
+from .._backend.algebra import column_norms
 from .._machine.threads import map_in_threads, n_threads, serial_blas
 from .accuracy import (
     Eigenpairs,

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import lobpcg
 
-from .._backend.arrays import column_norms
+from .._backend.algebra import column_norms
 from .._machine.memory import check_memory
 from .._machine.threads import serial_blas
 from .accuracy import Eigenpairs, NotConverged, error_bounds, is_stalled, residual_goals

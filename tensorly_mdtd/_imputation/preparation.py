@@ -26,7 +26,7 @@ from .gappy_arrays import along, other_modes
 from .input_tensor import InputTensor
 from .inspection.graph import graph_of
 from .inspection.layout import Layout
-from .inspection.observed import ObservedData
+from .inspection.observed import ObservedData, for_fits
 from .inspection.order import bare_layout, laid_out, variables_of
 from .inspection.screening import screened, screened_sparse, spikes_of, warn_of_land
 from .inspection.transforms import Transforms
@@ -79,7 +79,7 @@ def prepared(
         )
     # Stray codes go first, so that they decide nothing.
     values = screened(values, likely_variables(values), tensor.inputs.labels)
-    home = tensor.inputs.data.home
+    home = for_fits(tensor.inputs.data.home)
     inputs = replace(tensor.inputs, data=dense_data(values, None, home))
     inputs = _with_chosen_atoms(inputs, rng)
     free = open_modes(entries, inputs)

@@ -14,16 +14,19 @@ from .._backend.arrays import (
     Function,
     Tensor,
     backend_of,
-    concatenate,
     context_of,
     epsilon,
     match,
+    namespace,
     on_backend,
     to_numpy,
 )
 from .._backend.precision import full_precision
+from .._backend.tracing import is_traced
 from .._containers.labels import Labels, mode_index
+from ..constraints import Constraint
 from ..dictionaries import Dictionary
+from ..losses import Loss
 from .curves import factor_at
 from .edits import Fingerprint, column_scales
 from .summary import Summary, summarize
@@ -54,8 +57,8 @@ class FitReport:
         ``l1_reg`` is the one threshold that noise alone would not pass.
     weight_reg : float
         The penalty on the sum of the weights.
-    loss : {"squared", "poisson", "huber"}
-        The loss that was minimised.
+    loss : {"squared", "poisson", "huber"} or losses.Loss
+        The loss that was minimised. Read from a file, one of your own is ``"custom"``.
     losses : tuple of float
         Its value after each sweep, with no penalty. The Poisson loss is half the
         deviance, ``sum(x log(x / m) - x + m)``.
@@ -63,6 +66,8 @@ class FitReport:
         The modes whose factors were held non-negative.
     huber_threshold : float or None
         Where Huber's loss turns from a parabola into a line, in the data's units.
+    constraints : tuple of (int, Constraint)
+        The other constraints, each with its mode. A file does not hold them.
     damping : float
         The penalty that kept the components on the data's scale, or 0 if none was
         needed. It multiplies half the sum of their squared norms or, under the Poisson
@@ -87,7 +92,7 @@ class FitReport:
     l1_reg: tuple[float, ...] = ()
     smoothness: tuple[float, ...] = ()
     weight_reg: float = 0.0
-    loss: str = "squared"
+    loss: str | Loss = "squared"
     losses: tuple[float, ...] = ()
     non_negative: tuple[int, ...] = ()
     huber_threshold: float | None = None
@@ -96,6 +101,7 @@ class FitReport:
     holdout_error: float | None = None
     plain_holdout_error: float | None = None
     learned: tuple[int, ...] = ()
+    constraints: tuple[tuple[int, Constraint], ...] = ()
 
     @property
     def n_iter(self) -> int:
@@ -186,13 +192,14 @@ class DictionaryCPTensor(CPTensor):
             ]
             for mode in report.non_negative if report else ():
                 factors[mode] = _without_round_off(factors[mode])
-        super().__init__((weights, list(factors)))
+        with on_backend(backend_of(factors[0])):
+            super().__init__((weights, list(factors)))
         self.report = report
         self.labels = labels
         self._codes: list[Tensor] = list(codes)
         # TensorLy edits factors in place; these copies let `codes` notice.
         self._coded_factors = [
-            None if atoms is None else to_numpy(factor).copy()
+            None if atoms is None else _snapshot(factor)
             for atoms, factor in zip(self.dictionaries, factors, strict=True)
         ]
 
@@ -244,6 +251,7 @@ class DictionaryCPTensor(CPTensor):
             losses=(),
             n_ramp=0,
             non_negative=tuple(positive),
+            constraints=(),
             degenerate=(),
             holdout_error=None,
             plain_holdout_error=None,
@@ -252,8 +260,9 @@ class DictionaryCPTensor(CPTensor):
     @report.setter
     def report(self, report: FitReport | None) -> None:
         self.__dict__["report"] = report
+        is_known = report is not None and not is_traced(self.weights)
         self._fingerprint = (
-            None if report is None else Fingerprint.of(self.weights, self.factors)
+            Fingerprint.of(self.weights, self.factors) if is_known else None
         )
 
     @property
@@ -271,6 +280,8 @@ class DictionaryCPTensor(CPTensor):
         original, code = self._coded_factors[mode], self._codes[mode]
         if original is None:
             return self.factors[mode]
+        if original is self.factors[mode]:
+            return code
         current = to_numpy(self.factors[mode])
         if np.array_equal(current, original):
             return code
@@ -420,6 +431,11 @@ def fitted_model(model: Any) -> DictionaryCPTensor:
     )
 
 
+def _snapshot(factor: Tensor) -> Tensor:
+    """A copy in NumPy. A traced factor has no values to copy, and cannot be edited."""
+    return factor if is_traced(factor) else to_numpy(factor).copy()
+
+
 def _without_round_off(factor: Tensor) -> Tensor:
     """Clip the entries of a non-negative factor that a product left just below zero."""
     slack = 1e3 * epsilon(context_of(factor)) * float(abs(factor).max())
@@ -445,4 +461,4 @@ def cp_values_at(
         for factor, indices in zip(factors[1:], rows[1:], strict=True):
             product = product * factor[indices]
         blocks.append(product @ weights)
-    return concatenate(blocks)
+    return namespace(weights).concat(blocks)

@@ -6,27 +6,34 @@ from typing import Self
 
 import numpy as np
 
-from .._backend.algebra import peak_signs
-from .._backend.arrays import Context, Tensor, largest_number, to_backend, to_numpy
+from .._backend.algebra import column_norms, column_peaks, non_zero, peak_signs
+from .._backend.arrays import (
+    Context,
+    Tensor,
+    largest_number,
+    namespace,
+    to_backend,
+    to_numpy,
+)
+from .._backend.tracing import is_traced
 from .._containers.labels import Labels
 from ..dictionaries import Dictionary
 from .cp_tensor import DictionaryCPTensor, FitReport
 
 
-def safe_norms(factor: np.ndarray) -> np.ndarray:
+def safe_norms(factor: Tensor) -> Tensor:
     """The norm of each column, without overflow; 1 for a column of zeros."""
-    peaks = np.abs(factor).max(axis=0)
-    norms = peaks * np.linalg.norm(factor / np.where(peaks > 0, peaks, 1), axis=0)
-    return np.where(norms > 0, norms, 1)
+    peaks = column_peaks(factor)
+    return non_zero(peaks * column_norms(factor / non_zero(peaks)))
 
 
 @dataclass(frozen=True)
 class RawModel:
-    """A model in NumPy and float64, whose columns may have any scale and order."""
+    """A model whose columns may have any scale and order."""
 
-    weights: np.ndarray
-    codes: Sequence[np.ndarray]
-    factors: Sequence[np.ndarray]
+    weights: Tensor
+    codes: Sequence[Tensor]
+    factors: Sequence[Tensor]
     dictionaries: Sequence[Dictionary | None]
     report: FitReport | None
 
@@ -43,39 +50,40 @@ class RawModel:
         self,
         context: Context,
         labels: Labels | None,
-        non_negative: Collection[int],
+        constrained: Collection[int],
         fixed: Collection[int] = (),
         unit: float = 1.0,
     ) -> DictionaryCPTensor:
         """The model that users get, with its weights multiplied by ``unit``.
 
-        The ``fixed`` modes' factors stay as they are, and so does their order.
+        The ``fixed`` modes' factors stay as they are, and so does their order. The
+        ``constrained`` ones keep their signs.
         """
         weights, codes, factors = self.weights, list(self.codes), list(self.factors)
         free = [mode for mode in range(len(codes)) if mode not in fixed]
-        # The last takes the sign that remains, which a non-negative mode never has to.
-        free.sort(key=lambda mode: (mode not in non_negative, -mode))
+        # The last takes the sign that remains, which a constrained mode never has to.
+        free.sort(key=lambda mode: (mode not in constrained, -mode))
+        xp = namespace(weights)
         for mode in free:
-            signs = peak_signs(factors[mode])
+            signs = 1.0 if mode in constrained else peak_signs(factors[mode])
             if mode == free[-1]:
-                signs = np.where(weights == 0, signs, np.sign(weights))
+                signs = xp.where(weights == 0, signs, xp.sign(weights))
             scale = safe_norms(factors[mode]) * signs
             weights = weights * scale
             codes[mode], factors[mode] = codes[mode] / scale, factors[mode] / scale
-        if np.abs(weights).max() >= largest_number(context) / unit:
+        is_known = not is_traced(weights)
+        if is_known and abs(weights).max() >= largest_number(context) / unit:
             raise OverflowError(
                 "The model's weights overflow the tensor's dtype. Rescale the tensor."
             )
-        order = (
-            np.arange(len(weights)) if fixed else np.argsort(-weights, kind="stable")
-        )
-        if (report := self.report) is not None:
-            named = np.flatnonzero(np.isin(order, report.degenerate))
+        order = xp.argsort(0 * weights if fixed else -weights, stable=True)
+        if (report := self.report) is not None and report.degenerate:
+            named = np.flatnonzero(np.isin(to_numpy(order), report.degenerate))
             report = replace(report, degenerate=tuple(named.tolist()))
 
-        def convert(array: np.ndarray) -> Tensor:
+        def convert(array: Tensor) -> Tensor:
             # Adding zero turns negative zeros into plain ones.
-            return to_backend(array.take(order, axis=-1) + 0.0, context)
+            return to_backend(xp.take(array, order, axis=array.ndim - 1) + 0.0, context)
 
         return DictionaryCPTensor(
             convert(weights * unit),

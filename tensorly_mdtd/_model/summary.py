@@ -135,7 +135,7 @@ def _periods(model: Model, mode: int, labels: np.ndarray) -> list[list[Rhythm]]:
         energy = abs(shares @ cross_gram(units, units) @ shares) / (1 - error**2)
         sigma = error * math.sqrt(energy / math.prod(map(len, units)))
         cut = sigma * math.sqrt(2 * math.log(len(labels))) / np.abs(shares).clip(1e-30)
-        if LOSSES[report.loss].models_rates:
+        if (kind := LOSSES.get(str(report.loss))) and kind.models_rates:
             weights = np.prod([unit.sum(axis=0) for unit in units], axis=0)
         given = report.l1_reg[mode] if report.l1_reg else 0
         cut = np.maximum(cut, given / np.where(weights, np.abs(weights), np.inf))

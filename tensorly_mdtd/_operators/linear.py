@@ -11,8 +11,8 @@ from typing import TypeAlias
 import numpy as np
 
 from .._api.caching import cached_property
-from .._backend.arrays import Tensor, concatenate
-from .._backend.tracing import compiled, traceable
+from .._backend.arrays import Tensor, namespace
+from .._backend.tracing import compiled
 from .._machine.memory import check_memory
 
 # Moves a NumPy array of floats to some backend, precision and device.
@@ -97,7 +97,6 @@ def _energy(product: Callable[[Tensor], Tensor], marked: np.ndarray) -> np.ndarr
     return np.sum(squares, axis=0) / _PROBES
 
 
-@traceable
 @dataclass(frozen=True)
 class Identity(Operator):
     """One atom for each row."""
@@ -115,7 +114,6 @@ class Identity(Operator):
         return factor
 
 
-@traceable
 @dataclass(frozen=True, eq=False)
 class Matrix(Operator):
     """Atoms that are written out."""
@@ -156,7 +154,6 @@ class Matrix(Operator):
         return self.array**2 @ atoms
 
 
-@traceable
 @dataclass(frozen=True, eq=False)
 class Product(Operator):
     """``left @ right``."""
@@ -168,11 +165,11 @@ class Product(Operator):
     def shape(self) -> tuple[int, int]:
         return self.left.shape[0], self.right.shape[1]
 
-    @compiled()
+    @compiled
     def synthesise(self, codes: Tensor) -> Tensor:
         return self.left.synthesise(self.right.synthesise(codes))
 
-    @compiled()
+    @compiled
     def correlate(self, factor: Tensor) -> Tensor:
         return self.right.correlate(self.left.correlate(factor))
 
@@ -180,7 +177,6 @@ class Product(Operator):
         return Product(self.left.on(convert), self.right.on(convert))
 
 
-@traceable
 @dataclass(frozen=True, eq=False)
 class Joined(Operator):
     """The atoms of several operators, side by side."""
@@ -197,14 +193,14 @@ class Joined(Operator):
         places = itertools.starmap(slice, itertools.pairwise(ends))
         return list(zip(self.parts, places, strict=True))
 
-    @compiled()
+    @compiled
     def synthesise(self, codes: Tensor) -> Tensor:
-        terms = (part.synthesise(codes[place]) for part, place in self._places)
+        terms = (part.synthesise(codes[place, :]) for part, place in self._places)
         return functools.reduce(operator.add, terms)
 
-    @compiled()
+    @compiled
     def correlate(self, factor: Tensor) -> Tensor:
-        return concatenate([part.correlate(factor) for part in self.parts])
+        return namespace(factor).concat([part.correlate(factor) for part in self.parts])
 
     def on(self, convert: Convert) -> Operator:
         return Joined(tuple(part.on(convert) for part in self.parts))

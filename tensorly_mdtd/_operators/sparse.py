@@ -1,13 +1,15 @@
 """Atoms that are mostly zeros."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
 from .._api.caching import cached_property
-from .._backend.arrays import Tensor, beside, sum_into_rows
-from .._backend.tracing import compiled, traceable
+from .._backend.algebra import sum_into_rows
+from .._backend.arrays import Tensor, beside, namespace
+from .._backend.tracing import compiled
 from .linear import Convert, Matrix, Operator, Product
 
 
@@ -35,11 +37,9 @@ class SparseMatrix(Operator):
         values = convert(self.array.data)
         if isinstance(values, np.ndarray):
             return self if values.dtype == self.array.dtype else self._holding(values)
-        rows, atoms = (
-            beside(indices.astype(np.int64), values)
-            for indices in self.array.tocoo().coords
+        return _Entries(
+            _listed(self.array, convert), _listed(self._transposed, convert)
         )
-        return _Entries(rows, atoms, values[:, None], *self.shape)
 
     def _holding(self, values: np.ndarray) -> "SparseMatrix":
         layout = values, self.array.indices, self.array.indptr
@@ -64,28 +64,43 @@ class SparseMatrix(Operator):
         return self.array.power(2) @ atoms
 
 
-@traceable
-@dataclass(frozen=True, eq=False)
-class _Entries(Operator):
-    """The same on PyTorch and JAX, as a list of entries."""
+class _Rows(NamedTuple):
+    """A matrix's entries, row by row."""
 
     rows: Tensor
-    atoms: Tensor
+    columns: Tensor
     values: Tensor
     length: int
-    n_atoms: int
+
+    def times(self, matrix: Tensor) -> Tensor:
+        terms = self.values * namespace(matrix).take(matrix, self.columns, axis=0)
+        return sum_into_rows(self.rows, terms, self.length)
+
+
+def _listed(array: scipy.sparse.csr_array, convert: Convert) -> _Rows:
+    values = convert(array.data[:, None])
+    rows, columns = (beside(i.astype(np.int64), values) for i in array.tocoo().coords)
+    return _Rows(rows, columns, values, array.shape[0])
+
+
+@dataclass(frozen=True, eq=False)
+class _Entries(Operator):
+    """The same on the other backends."""
+
+    matrix_rows: _Rows
+    transposed: _Rows
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.length, self.n_atoms
+        return self.matrix_rows.length, self.transposed.length
 
-    @compiled()
+    @compiled
     def synthesise(self, codes: Tensor) -> Tensor:
-        return sum_into_rows(self.rows, self.values * codes[self.atoms], self.length)
+        return self.matrix_rows.times(codes)
 
-    @compiled()
+    @compiled
     def correlate(self, factor: Tensor) -> Tensor:
-        return sum_into_rows(self.atoms, self.values * factor[self.rows], self.n_atoms)
+        return self.transposed.times(factor)
 
 
 def take_rows(atoms: Operator, rows: np.ndarray) -> Operator:

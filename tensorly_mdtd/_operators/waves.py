@@ -7,15 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import scipy.fft
 
-from .._backend.arrays import (
-    Tensor,
-    backend_of,
-    beside,
-    concatenate,
-    fft_of,
-    float_dtype,
-)
-from .._backend.tracing import compiled, traceable
+from .._backend.arrays import Tensor, beside, float_dtype, namespace
+from .._backend.tracing import compiled
 from .linear import Convert, Operator
 
 
@@ -28,7 +21,7 @@ class _Waves(Operator):
 
     length: int
     n_atoms: int
-    # On PyTorch, ``_tables`` on the device, so that no product has to upload them.
+    # The ``_tables`` on a device, so that no product has to upload them.
     moved: tuple[Tensor, ...] | None = field(default=None, compare=False, repr=False)
 
     @property
@@ -62,22 +55,20 @@ class _Waves(Operator):
 
     def on(self, convert: Convert) -> Operator:
         like = convert(np.zeros(1))
-        return (
-            replace(self, moved=self._tables(like))
-            if backend_of(like) == "pytorch"
-            else self
-        )
+        is_numpy = isinstance(like, np.ndarray)
+        return self if is_numpy else replace(self, moved=self._tables(like))
 
-    @compiled()
+    @compiled
     def synthesise(self, codes: Tensor) -> Tensor:
         spectrum = self._by_frequency(codes * self._tables(codes)[0])
-        return fft_of(codes).irfft(spectrum, self.span, 0)[: self.length]
+        waves = namespace(codes).fft.irfft(spectrum, n=self.span, axis=0)
+        return waves[: self.length, :]
 
-    @compiled()
+    @compiled
     def correlate(self, factor: Tensor) -> Tensor:
-        _, conjugates, cycles = self._tables(factor)
-        spectrum = fft_of(factor).rfft(factor, self.span, 0)
-        return (spectrum[cycles] * conjugates).real
+        xp, (_, conjugates, cycles) = namespace(factor), self._tables(factor)
+        spectrum = xp.fft.rfft(factor, n=self.span, axis=0)
+        return xp.real(xp.take(spectrum, cycles, axis=0) * conjugates)
 
 
 @functools.lru_cache(maxsize=16)
@@ -96,7 +87,6 @@ def _angles(times: np.ndarray, rates: np.ndarray, turn: int) -> np.ndarray:
     return np.outer(times, rates) % turn * (2 * np.pi / turn)
 
 
-@traceable
 @dataclass(frozen=True)
 class Cosines(_Waves):
     """The DCT-II basis: atom ``k`` is ``cos(pi k (t + 1/2) / length)``."""
@@ -132,7 +122,6 @@ class Cosines(_Waves):
         )
 
 
-@traceable
 @dataclass(frozen=True)
 class Sinusoids(_Waves):
     """The real Fourier basis: the constant, then a cosine and a sine in turn."""
@@ -152,9 +141,9 @@ class Sinusoids(_Waves):
 
     def _by_frequency(self, terms: Tensor) -> Tensor:
         # Zeros stand in for the sines that the first and last frequency may lack.
-        zeros = 0 * terms[:1]
-        pairs = concatenate([zeros, terms, zeros[: 1 - self.n_atoms % 2]])
-        return pairs[::2] + pairs[1::2]
+        zeros = [0 * terms[:1, :]]
+        pairs = namespace(terms).concat([*zeros, terms, *zeros[self.n_atoms % 2 :]])
+        return pairs[::2, :] + pairs[1::2, :]
 
     def columns(self, atoms: np.ndarray) -> np.ndarray:
         angles = _angles(np.arange(self.length), (atoms + 1) // 2, self.length)

@@ -69,7 +69,9 @@ def _by_gram(atoms: Operator) -> Coding | None:
     if squares[0] < 1e-3 * squares[-1]:
         return None
     singular, right = np.sqrt(squares[::-1]), np.ascontiguousarray(right[:, ::-1])
-    return Factorised(atoms, Product(atoms, Matrix(right / singular)), singular, right)
+    return Factorised.of(
+        atoms, Product(atoms, Matrix(right / singular)), singular, right
+    )
 
 
 def _by_svd(atoms: Operator) -> Coding:
@@ -81,4 +83,4 @@ def _by_svd(atoms: Operator) -> Coding:
     )
     left, singular, right = np.linalg.svd(atoms.matrix(), full_matrices=False)
     kept = singular > SPAN_CUTOFF * singular[0]
-    return Factorised(atoms, Matrix(left[:, kept]), singular[kept], right[kept].T)
+    return Factorised.of(atoms, Matrix(left[:, kept]), singular[kept], right[kept].T)

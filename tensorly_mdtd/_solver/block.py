@@ -1,43 +1,67 @@
-"""Update one mode's codes, never raising the objective."""
+"""Update one variable's codes, never raising the objective.
 
-import itertools
-from collections.abc import Iterator
+No step here looks at a value, so a device never has to wait. How many steps ADMM takes
+is decided between sweeps, from what the last ones achieved.
+"""
+
+import math
 from typing import NamedTuple
 
-from .._backend.algebra import apply_gram, non_zero
-from .._backend.arrays import (
-    Tensor,
-    backend_of,
+import numpy as np
+
+from .._backend.algebra import (
+    apply_gram,
     column_major,
     column_norms,
-    context_of,
-    epsilon,
-    floats,
     identity_like,
     inner,
     inverse,
-    library_of,
-    may_be_any,
+    non_zero,
+    positive_part,
+    total,
 )
-from . import admm
+from .._backend.arrays import Tensor, namespace, precision_of
+from .._backend.tracing import branch, choose, larger, may_be, number, repeat, smaller
+from .admm import Duals, Point, system_of
 from .coding import Coding, plain_coding
-from .penalty import BlockPenalty
+from .penalty import NO_PENALTY, BlockPenalty
 from .terms import EventBound, Quadratic, Term, positive_root
 
-_MAX_ROUNDS = 8
+FEWEST_STEPS, MOST_STEPS = 4.0, 32.0
 _KEPT_SHARE = 1e-3
 _ROWS_WORTH_SCREENING, _MOST_LIVE = 512, 0.7
-# ADMM stops once its last step is this small beside the whole move, both squared.
-_INNER_TOLERANCE = 1e-3
+# ADMM has done enough if its last step is this small beside the whole move.
+_INNER_TOLERANCE = 0.03
+
+
+def next_steps(n_steps: float, outcome: list[float], slack: float) -> float:
+    """The steps of ADMM for the next sweep, given an ``Update.outcome`` of this one.
+
+    Zero asks for a proximal gradient step instead, which always descends.
+    """
+    if len(outcome) == 1:
+        return n_steps
+    gain, offered, last_step, move = larger(outcome[0], 0.0), *outcome[1:]
+    # The steps shrink at a steady rate, so this many would have sufficed.
+    share = smaller(larger(last_step / non_zero(move), 1e-9), 0.2)
+    needed = number(n_steps * math.log(_INNER_TOLERANCE) / namespace(share).log(share))
+    refused = gain - offered > gain / 10 + slack
+    wanted = choose(refused | (n_steps == 0), MOST_STEPS, -(-needed // 1))
+    wanted = choose(abs(offered) <= slack, FEWEST_STEPS, wanted)
+    is_stuck = refused & (n_steps == MOST_STEPS)
+    return choose(is_stuck, 0.0, smaller(larger(wanted, FEWEST_STEPS), MOST_STEPS))
 
 
 class Update(NamedTuple):
-    """A new block, the dual to start from next time, and the objective's decrease."""
+    """A new block, the duals to start from next time, and scalars on how it went.
+
+    The first is the objective's decrease, or negative if the block was kept. ADMM adds
+    the decrease that its whole move offered, its last step's length, and the move's.
+    """
 
     block: Tensor
-    dual: Tensor | None
-    gain: Tensor | float
-    n_rounds: int = 1  # of ADMM, which the next update is likely to need too
+    duals: Duals
+    outcome: list[Tensor]
 
 
 def solve_block(
@@ -45,32 +69,44 @@ def solve_block(
     fit: Term,
     penalty: BlockPenalty,
     block: Tensor,
-    dual: Tensor | None = None,
-    n_rounds: int = 1,
+    duals: Duals,
+    n_steps: float = MOST_STEPS,
+    slack: float = 0.0,
 ) -> Update:
-    """Lower ``fit(atoms @ V) + penalty(V)``, starting from ``V = block``."""
-    if coding.cone is not None and coding.cone.on_codes:
-        if isinstance(fit, EventBound):
+    """Lower ``fit(atoms @ V) + penalty(V)``, starting from ``V = block``.
+
+    A rise of up to ``slack`` is taken for round-off.
+    """
+    restriction = coding.restriction
+    if penalty is NO_PENALTY and coding.is_identity and restriction is None:
+        assert isinstance(fit, Quadratic)
+        solved, gain = _least_squares(coding, fit, penalty, block)
+        return Update(solved, duals, [gain])
+    is_entrywise = restriction is None or restriction.only_clips
+    if restriction is not None and restriction.on_codes:
+        if isinstance(fit, EventBound) and is_entrywise:
             solved, gain = _multiplicative(coding, fit, penalty, block)
-            return Update(solved, None, gain)
-        penalty = penalty._replace(lowest=0.0)
-    if isinstance(fit, EventBound) or coding.lifts:
-        return _by_admm(coding, fit, penalty, block, dual, n_rounds)
+            return Update(solved, duals, [gain])
+        penalty = penalty._replace(restriction=restriction)
+    if isinstance(fit, EventBound) or coding.splits:
+        return _by_admm(coding, fit, penalty, block, duals, n_steps, slack)
     shared = fit.gram.ndim == 2
     if shared and coding.orthonormal and not coding.is_identity:
         # As A.T A = I, the codes solve a plain mode's problem with A.T rhs.
         fit = Quadratic(coding.atoms.correlate(fit.rhs), fit.gram)
         coding = coding.projected()
+    spans = coding.direct and (shared or coding.dimension == coding.atoms.shape[0])
     if (
-        penalty.absent
-        and coding.direct
-        and (shared or coding.dimension == len(fit.rhs))
+        penalty.is_smooth
+        and spans
+        and (coding.is_identity or penalty.precisions is None)
     ):
-        solved, gain = _least_squares(coding, fit, block)
-        return Update(solved, None, gain)
-    if shared and coding.is_identity and len(block) >= _ROWS_WORTH_SCREENING:
-        return _screened(fit, penalty, block, dual, n_rounds)
-    return _by_admm(coding, fit, penalty, block, dual, n_rounds)
+        solved, gain = _least_squares(coding, fit, penalty, block)
+        return Update(solved, duals, [gain])
+    is_long = coding.atoms.shape[0] >= _ROWS_WORTH_SCREENING
+    if shared and coding.is_identity and is_entrywise and is_long:
+        return _screened(fit, penalty, block, duals, n_steps, slack)
+    return _by_admm(coding, fit, penalty, block, duals, n_steps, slack)
 
 
 def _multiplicative(
@@ -94,49 +130,45 @@ def _multiplicative(
         solved = positive_root(curvature, slope, events)
     if penalty.support is not None:
         solved = solved * penalty.support
-    gains = EventBound(block, pull, exposure).gains(solved - block)
-    return solved, (gains - penalty.change(block, solved)).sum()
+    gains = EventBound(block, pull, exposure).gains(move := solved - block)
+    return solved, total(gains - penalty.change(block, solved, move))
 
 
 def _screened(
     fit: Quadratic,
     penalty: BlockPenalty,
     block: Tensor,
-    dual: Tensor | None,
-    n_rounds: int,
+    duals: Duals,
+    n_steps: float,
+    slack: float,
 ) -> Update:
     """Solve only the rows that can be non-zero, which on a long mode are few.
 
     A row is zero at the optimum if no entry of its ``rhs`` passes the threshold,
-    and its dual is then that ``rhs``. ADMM leaves such a row as it is.
+    and its dual is then that ``rhs``. ADMM leaves such a row as it is, so only NumPy,
+    which can change an array's length at no cost, takes it out.
     """
-    fit = fit._replace(rhs=column_major(fit.rhs))
-    live, dual = _live_rows(
-        fit.rhs, penalty, block, 0 * block if dual is None else dual
-    )
-    rows = library_of(live).where(live)[0]
-    if not 0 < len(rows) < _MOST_LIVE * len(block):
-        return _by_admm(plain_coding(len(block)), fit, penalty, block, dual, n_rounds)
+    xp, fit = namespace(block), fit._replace(rhs=column_major(fit.rhs))
+    passing = penalty._replace(group=None).proximal(1.0)(fit.rhs)
+    live = xp.any((passing != 0) | (block != 0), axis=1)
+    duals = duals._replace(codes=xp.where(live[:, None], duals.codes, fit.rhs))
+    rows = np.flatnonzero(live) if isinstance(live, np.ndarray) else ()
+    if not 0 < len(rows) < _MOST_LIVE * block.shape[0]:
+        return _by_admm(
+            plain_coding(block.shape[0]), fit, penalty, block, duals, n_steps, slack
+        )
     part = _by_admm(
         plain_coding(len(rows)),
         fit._replace(rhs=column_major(fit.rhs[rows])),
         penalty.of_rows(rows),
         column_major(block[rows]),
-        dual[rows],
-        n_rounds,
+        duals._replace(codes=duals.codes[rows]),
+        n_steps,
+        slack,
     )
-    block = library_of(block).zeros_like(block)
-    block[rows], dual[rows] = part.block, part.dual
-    return part._replace(block=block, dual=dual)
-
-
-def _live_rows(
-    rhs: Tensor, penalty: BlockPenalty, block: Tensor, dual: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Mark the rows to solve, and give the others their final dual in a new array."""
-    passing = penalty._replace(group=None).prox(rhs, 1.0)
-    live = ((passing != 0) | (block != 0)).any(1)
-    return live, library_of(rhs).where(live[:, None], dual, rhs)
+    block = np.zeros_like(block)
+    block[rows], duals.codes[rows] = part.block, part.duals.codes
+    return Update(block, duals, part.outcome)
 
 
 def _by_admm(
@@ -144,98 +176,105 @@ def _by_admm(
     fit: Term,
     penalty: BlockPenalty,
     block: Tensor,
-    dual: Tensor | None,
-    n_rounds: int,
+    duals: Duals,
+    n_steps: float,
+    slack: float,
 ) -> Update:
-    for update, refused in _settled_rounds(coding, fit, penalty, block, dual, n_rounds):
-        if refused <= update.gain / 10:
-            break
-    if refused and isinstance(fit, Quadratic) and not coding.lifts:
-        # ADMM cut short need not descend; a proximal gradient step always does.
-        stepped = _gradient_step(coding, fit, penalty, block)
-        gain = _accepted(coding, fit, penalty, block, stepped)[1]
-        return update._replace(block=stepped, gain=gain)
-    # Under a constraint on the factor, what was refused waits for a better dual.
-    return update
+    def stepped(count: float) -> tuple[Tensor, Duals, Tensor]:
+        first, step, duals_at = system_of(coding, fit, penalty, block, duals)
+
+        def remembering(points: tuple[Point, Point]) -> tuple[Point, Point]:
+            return points[1], step(points[1])
+
+        before, last = repeat(remembering, (first, first), count, int(MOST_STEPS))
+        pairs = zip(last.shifted, before.shifted, strict=True)
+        lengths = [_length(new - old) for new, old in pairs]
+        return last.block, duals_at(last), sum(lengths[1:], lengths[0])
+
+    is_stuck = n_steps == 0
+    if isinstance(fit, EventBound) or coding.splits:
+        # There is no step that is sure to descend: the block waits for a better dual.
+        new, duals, last_step = stepped(choose(is_stuck, MOST_STEPS, n_steps))
+    else:
+        new, duals, last_step = branch(
+            is_stuck,
+            lambda: (
+                _gradient_step(coding, fit, penalty, block),
+                duals,
+                _length(block),
+            ),
+            lambda: stepped(n_steps),
+        )
+    new, gain, offered, move = _accepted(coding, fit, penalty, block, new, slack)
+    return Update(new, duals, [gain, offered, last_step, move])
 
 
-def _settled_rounds(
-    coding: Coding,
-    fit: Term,
-    penalty: BlockPenalty,
-    block: Tensor,
-    dual: Tensor | None,
-    expected: int,
-) -> Iterator[tuple[Update, float]]:
-    """Yield the rounds that have settled and the last, each with what it refused.
-
-    Looking at a round waits for a device. So there the ``expected`` rounds are run
-    unseen, and if those were too few, all the others.
-    """
-    system, unseen = admm.choose_system(coding, fit), []
-    state = system.begin(block, dual)
-    for count in range(1, _MAX_ROUNDS + 1):
-        state, last_step = admm.run_round(system, penalty, state)
-        is_last = count == _MAX_ROUNDS
-        settled = _settled(last_step, block, state.block)
-        if is_last or may_be_any(settled):
-            solved, *changes = _accepted(coding, fit, penalty, block, state.block)
-            unseen.append((solved, state.dual, count, [settled, *changes]))
-        if unseen and (is_last or count == expected or backend_of(block) == "numpy"):
-            numbers = iter(floats([x for *_, own in unseen for x in own]))
-            for solved, later_dual, used, _ in unseen:
-                has_settled, gain, refused = itertools.islice(numbers, 3)
-                if has_settled or used == _MAX_ROUNDS:
-                    yield Update(solved, later_dual, gain, used), refused
-            unseen = []
-
-
-def _settled(last_step: Tensor, old: Tensor, new: Tensor) -> Tensor:
-    move = new - old
-    return last_step <= _INNER_TOLERANCE * inner(move, move)
+def _length(array: Tensor) -> Tensor:
+    if isinstance(array, np.ndarray):
+        return inner(array, array) ** 0.5
+    return namespace(array).linalg.vector_norm(array)
 
 
 def _accepted(
-    coding: Coding, fit: Term, penalty: BlockPenalty, old: Tensor, new: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
+    coding: Coding,
+    fit: Term,
+    penalty: BlockPenalty,
+    old: Tensor,
+    new: Tensor,
+    slack: float,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Make a new block feasible, and take as much of it as lowers the objective.
 
-    Return that block, the decrease, and the increase that the rest would have made.
+    Return that block, the decrease, that of the whole move, and the move's length.
     """
-    atoms = coding.atoms
+    synthesise, restriction = coding.atoms.synthesise, coding.restriction
     if isinstance(fit, EventBound):
-        # The logarithm must stay clear of zero. Columns do not interact in this bound.
-        new = coding.feasible(new, old, _KEPT_SHARE)
-        gains = fit.gains(atoms.synthesise(new - old)) - penalty.change(old, new)
+        new = coding.feasible(new, old, _KEPT_SHARE)  # which keeps logarithms finite
+    elif coding.splits:
+        new = coding.feasible(new)
+    rises = penalty.change(old, new, move := new - old)
+    if restriction is not None and restriction.values:
+        rises += restriction.prices(synthesise(new)) - restriction.prices(
+            synthesise(old)
+        )
+    if isinstance(fit, EventBound):  # in which columns do not interact
+        gains = fit.gains(synthesise(move)) - rises
+        gain, offered = total(positive_part(gains)), total(gains)
+        gains = gains if restriction is None or restriction.only_clips else offered
     else:
-        new = coding.feasible(new) if coding.lifts else new
-        gains = fit.gain(atoms.synthesise(old), atoms.synthesise(new - old))
-        gains = gains - penalty.change(old, new).sum()
-    if may_be_any(gains < 0):
-        new = library_of(new).where(gains >= 0, new, old)
-    return new, gains.clip(0).sum(), (-gains).clip(0).sum()
+        rise = rises if isinstance(rises, float) else total(rises)
+        gain = offered = gains = fit.gain(synthesise(old), synthesise(move)) - rise
+    if restriction is not None and not restriction.restores:
+        # Neither block is quite feasible, so the objective cannot judge between them.
+        return new, abs(offered), abs(offered), _length(move)
+    if may_be(refused := gains < -slack):
+        new = namespace(new).where(refused, old, new)
+    return new, gain, offered, _length(move)
 
 
 def _least_squares(
-    coding: Coding, fit: Quadratic, block: Tensor
+    coding: Coding, fit: Quadratic, penalty: BlockPenalty, block: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Solve with a slight pull ``p`` to the current block, so that singular is safe.
 
     For the descent ``d`` and ``X = inv(G + p)``, the step ``X (d + p X d)`` is left
     with a bias of only ``p^2``. Also return the gain.
     """
-    gram, precision = fit.gram, epsilon(context_of(block))
-    share = precision**0.6 / block.shape[1]
+    (rhs, gram), xp, precision = fit, namespace(block), precision_of(block.dtype)
+    identity = identity_like(gram)
+    share = precision**0.6 / identity.shape[0]
     if gram.ndim == 2:
-        identity = identity_like(gram)
-        pull = share * non_zero(inner(identity, gram))  # of the trace
-        inverses = inverse(gram + pull * identity)
+        pull = diagonal = share * non_zero(inner(identity, gram))  # of the trace
     else:
         # A row that the other factors barely reach would have an infinite inverse.
-        traces = non_zero(gram.diagonal(0, 1, 2).sum(1)).clip(precision**2)
-        pull = share * traces[:, None]
-        inverses = inverse(gram + pull[:, None] * identity_like(gram))
-    descent = fit.descent(coding.atoms.synthesise(block))
+        pull = share * xp.clip(non_zero(xp.linalg.trace(gram)), precision**2)[:, None]
+        diagonal = pull[:, None, :]
+    if penalty.precisions is not None:
+        gram = gram + identity * penalty.precisions
+    if (alive := penalty.support) is not None:
+        rhs, gram = rhs * alive, gram * (alive * alive.T) + identity * (1 - alive)
+    inverses = inverse(gram + diagonal * identity)
+    descent = rhs - apply_gram(gram, coding.atoms.synthesise(block))
     step = apply_gram(inverses, descent + pull * apply_gram(inverses, descent))
     move = coding.encode(step)
     return block + move, inner(coding.atoms.synthesise(move), descent) / 2
@@ -245,6 +284,7 @@ def _gradient_step(
     coding: Coding, fit: Quadratic, penalty: BlockPenalty, block: Tensor
 ) -> Tensor:
     """``prox(V - gradient / L)``, where row sums of ``|G|`` bound the curvature L."""
-    curvature = non_zero(abs(fit.gram).sum(-1).max()) * coding.largest
+    xp = namespace(block)
+    curvature = non_zero(xp.max(xp.sum(abs(fit.gram), axis=-1))) * coding.largest
     descent = coding.atoms.correlate(fit.descent(coding.atoms.synthesise(block)))
-    return penalty.prox(block + descent / curvature, 1 / curvature)
+    return penalty.proximal(1 / curvature)(block + descent / curvature)

@@ -3,19 +3,32 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
-from .._backend.algebra import non_zero
-from .._backend.arrays import Tensor, column_norms, context_of, epsilon
+from .._api.caching import cached_property
+from .._backend.algebra import (
+    apply_gram,
+    column_norms,
+    column_sums,
+    identity_like,
+    inverse,
+    non_zero,
+    zeroed,
+)
+from .._backend.arrays import Tensor, context_of, epsilon, namespace
+from .._backend.tracing import repeat
 from .._operators import Identity, Matrix, Operator
 from .._operators.linear import Convert
-from .cone import Cone, find_cone
+from .restriction import Cone, Restriction, find_cone
 
 _MOST_CG_STEPS = 200
 # Keeps a start's codes small where a dictionary is badly conditioned.
 DAMPING = 1e-4
+
+Solve: TypeAlias = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,21 +36,21 @@ class Coding(ABC):
     """Unit-norm atoms ``A``, and the small problems that can be solved with them."""
 
     atoms: Operator
-    cone: Cone | None = field(default=None, kw_only=True)  # if it is constrained
+    restriction: Restriction | None = field(default=None, kw_only=True)
 
     orthonormal: ClassVar[bool] = False
     # Whether ``encode`` and ``ridge`` are closed forms, rather than iterations.
     direct: ClassVar[bool] = True
 
-    @property
+    @cached_property
     def is_identity(self) -> bool:
         """Whether each row of the factor stands alone."""
         return isinstance(self.atoms, Identity)
 
-    @property
-    def lifts(self) -> bool:
+    @cached_property
+    def splits(self) -> bool:
         """Whether the factor has a constraint that is not one on the codes."""
-        return self.cone is not None and not self.cone.on_codes
+        return self.restriction is not None and not self.restriction.on_codes
 
     @property
     @abstractmethod
@@ -64,14 +77,18 @@ class Coding(ABC):
         """The smallest codes ``Y`` that minimise ``|A Y - F|^2 + damping |Y|^2``."""
 
     @abstractmethod
-    def ridge(self, rhs: Tensor, scales: Tensor, rho: Tensor) -> Tensor:
-        """Solve ``(scales[r] A.T A + rho) y = rhs[:, r]`` for each column."""
+    def ridge(self, scale: float, rho: float) -> Solve:
+        """A function that solves ``(scale A.T A + rho) Y = C`` for ``Y``."""
+
+    @abstractmethod
+    def sylvester(self, gram: Tensor, rho: Tensor) -> Solve:
+        """The same for ``A.T A Y gram + rho Y = C``: the paper's closed form."""
 
     def on(self, convert: Convert) -> "Coding":
         """Move from NumPy to the backend that ``convert`` gives."""
         moved: dict[str, Any] = {}
         for name in (entry.name for entry in fields(self)):
-            if isinstance(part := getattr(self, name), Operator | Cone):
+            if isinstance(part := getattr(self, name), Operator | Restriction):
                 moved[name] = part.on(convert)
             elif isinstance(part, np.ndarray):
                 moved[name] = convert(part)
@@ -80,13 +97,21 @@ class Coding(ABC):
     def feasible(
         self, block: Tensor, near: Tensor | None = None, share: float = 0
     ) -> Tensor:
-        """Bring ``block`` into the cone, and keep ``share`` of the point ``near``."""
-        if self.cone is None:
+        """Make ``block`` feasible. If non-negative, it keeps ``share`` of ``near``."""
+        if self.restriction is None:
             return block
-        if near is not None and self.lifts:
-            near = self.atoms.synthesise(near).clip(0)
-        return self.cone.raised(
-            self.atoms, block, 0.0 if near is None else share * near
+        if near is not None and self.splits:
+            near = self.factor_of(near)
+        floor = 0.0 if near is None else share * near
+        return self.restriction.raised(self.atoms, block, floor)
+
+    def factor_of(self, codes: Tensor) -> Tensor:
+        """The factor, without what round-off or ADMM has left of infeasibility."""
+        if self.is_identity:
+            return codes
+        factor = self.atoms.synthesise(codes)
+        return (
+            factor if self.restriction is None else self.restriction.prox(factor, 0.0)
         )
 
     def projected(self) -> "Coding":
@@ -112,8 +137,11 @@ class Orthonormal(Coding):
         # Damping would only rescale each column, which no caller needs.
         return self.atoms.correlate(factor)
 
-    def ridge(self, rhs: Tensor, scales: Tensor, rho: Tensor) -> Tensor:
-        return rhs / (scales + rho)
+    def ridge(self, scale: float, rho: float) -> Solve:
+        return lambda side: side / (scale + rho)
+
+    def sylvester(self, gram: Tensor, rho: Tensor) -> Solve:
+        return partial(apply_gram, inverse(gram + rho * identity_like(gram)))
 
     def projected(self) -> Coding:
         return plain_coding(self.atoms.shape[1])
@@ -137,6 +165,15 @@ class Factorised(Coding):
     left: Operator
     singular: Tensor
     right: Tensor
+    typical: float = 1.0  # about the geometric mean of the squared singular values
+
+    @classmethod
+    def of(
+        cls, atoms: Operator, left: Operator, singular: np.ndarray, right: np.ndarray
+    ) -> "Factorised":
+        """Take a singular value decomposition in NumPy."""
+        logs = np.log(singular**2 + 1e-3 * np.mean(singular**2))
+        return cls(atoms, left, singular, right, float(np.exp(logs.mean())))
 
     @property
     def span(self) -> Operator:
@@ -154,14 +191,31 @@ class Factorised(Coding):
         gains = self.singular / (self.singular**2 + damping)
         return self.right @ (self.left.correlate(factor) * gains[:, None])
 
-    def ridge(self, rhs: Tensor, scales: Tensor, rho: Tensor) -> Tensor:
+    def ridge(self, scale: float, rho: float) -> Solve:
+        gains = 1 / (self.singular[:, None] ** 2 * scale + rho) - 1 / rho
         # The first term covers the null space of an overcomplete dictionary.
-        gains = 1 / (self.singular[:, None] ** 2 * scales + rho) - 1 / rho
-        return rhs / rho + self.right @ (gains * (self.right.T @ rhs))
+        return lambda side: side / rho + self.right @ (gains * (self.right.T @ side))
+
+    def sylvester(self, gram: Tensor, rho: Tensor) -> Solve:
+        squares, right, turned = self.singular[:, None] ** 2, self.right, self.right.T
+        if isinstance(gram, np.ndarray):
+            # In the Gram matrix's eigenvectors, it falls apart into single entries.
+            values, vectors = np.linalg.eigh(gram)
+            gains = 1 / (squares * values.clip(0) + rho) - 1 / rho
+            return lambda side: (
+                side / rho + right @ ((gains * (turned @ side @ vectors)) @ vectors.T)
+            )
+        # An eigensolver would wait for the device, so each row gets an inverse.
+        identity = identity_like(gram)
+        inverses = inverse(squares[:, :, None] * gram + rho * identity)
+        if right.shape[0] == right.shape[1]:
+            return lambda side: right @ apply_gram(inverses, turned @ side)
+        inverses = inverses - identity / rho
+        return lambda side: side / rho + right @ apply_gram(inverses, turned @ side)
 
     def projected(self) -> Coding:
         atoms, span = (self.right * self.singular).T, Identity(len(self.singular))
-        return Factorised(Matrix(atoms), span, self.singular, self.right)
+        return Factorised.of(Matrix(atoms), span, self.singular, self.right)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,27 +235,42 @@ class MatrixFree(Coding):
         return self.bound
 
     def encode(self, factor: Tensor, damping: float = 0.0) -> Tensor:
-        return self.ridge(self.atoms.correlate(factor), 1.0, damping)
+        return self.ridge(1.0, damping)(self.atoms.correlate(factor))
 
-    def ridge(self, rhs: Tensor, scales: Tensor, rho: Tensor) -> Tensor:
-        atoms = self.atoms
-        return conjugate_gradients(
-            lambda y: scales * atoms.correlate(atoms.synthesise(y)) + rho * y, rhs
-        )
+    def ridge(self, scale: float, rho: float) -> Solve:
+        return partial(conjugate_gradients, lambda y: scale * self._gram(y) + rho * y)
+
+    def sylvester(self, gram: Tensor, rho: Tensor) -> Solve:
+        values, vectors = namespace(gram).linalg.eigh(gram)
+        solve = self.ridge(abs(values), rho)
+        return lambda side: solve(side @ vectors) @ vectors.T
+
+    def _gram(self, codes: Tensor) -> Tensor:
+        return self.atoms.correlate(self.atoms.synthesise(codes))
 
 
-def conjugate_gradients(product: Callable[[Tensor], Tensor], rhs: Tensor) -> Tensor:
+def conjugate_gradients(product: Solve, rhs: Tensor) -> Tensor:
     """Solve ``product(x) = rhs`` by columns, for a positive semi-definite product."""
-    squares = (rhs * rhs).sum(0)
+    xp, squares = namespace(rhs), column_sums(rhs * rhs)
     # Steps below this level would follow round-off into the null space.
     enough = epsilon(context_of(rhs)) ** 1.4 * squares
-    solution, residual, direction = 0 * rhs, rhs, rhs
-    for _ in range(_MOST_CG_STEPS):
-        if not (squares > enough).any():
-            break
+
+    def step(now: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        solution, residual, direction, before = now
         image = product(direction)
-        length = (squares > enough) * squares / non_zero((direction * image).sum(0))
+        length = zeroed(before, before > enough) / non_zero(
+            column_sums(direction * image)
+        )
         solution, residual = solution + length * direction, residual - length * image
-        before, squares = squares, (residual * residual).sum(0)
-        direction = residual + squares / non_zero(before) * direction
-    return solution
+        squares = column_sums(residual * residual)
+        return (
+            solution,
+            residual,
+            residual + squares / non_zero(before) * direction,
+            squares,
+        )
+
+    first = 0 * rhs, rhs, rhs, squares
+    return repeat(
+        step, first, _MOST_CG_STEPS, until=lambda now: xp.all(now[3] <= enough)
+    )[0]

@@ -9,11 +9,22 @@ gives the fit a minimum, and keeps each block's form. A fit with no growth gets 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from .._backend.algebra import cross_gram, non_zero
-from .._backend.arrays import concatenate, to_numpy
-from .problem import Problem, Solver
+from .._backend.algebra import cross_gram, non_zero, product
+from .._backend.arrays import Tensor, namespace, to_numpy
+from .._backend.tracing import (
+    branch,
+    choose,
+    compiled,
+    detached,
+    is_traced,
+    larger,
+    negated,
+    number,
+    smaller,
+    surely,
+)
+from .losses import Misfit
+from .problem import Problem
 from .state import State
 
 # A component is off the data's scale at this multiple of it. Only an exact model may
@@ -23,7 +34,7 @@ _CEILING, _ABSURD = 2.5, 20
 # that far too, so the prior waits for one partner to take the second, or a slow fit.
 _CANCELLED, _OPPOSED = 0.35, 0.9
 _RECOVERED = 0.1  # the prior alone does not bring the share down this far
-_SWEEPS_PER_LOOK, _PATIENCE = 5, 300
+_SWEEPS_PER_LOOK, _PATIENCE = 5.0, 300
 _GROWTH = 1.1
 # Strengths are in the loss's ``damping_unit``. The first holds cancelling components
 # for a few parts in 10,000 of the error, and growth that the second would stop is idle.
@@ -31,130 +42,162 @@ _GROWTH = 1.1
 _CANCELLING, _IDLE, _IN_GAPS, _STRONGEST = 1e-3, 5e-3, 0.1, 1.0
 
 
-class Extent(NamedTuple):
-    """How large the components are beside the data, and how they cancel."""
+@compiled
+def outline_of(problem: Problem, state: State) -> Tensor:
+    """The little that an ``Extent`` needs of a model, in one matrix."""
+    xp = problem.context.xp
+    parts = [state.weights[None, :], cross_gram(state.factors, state.factors)]
+    if not problem.data.complete:
+        # Entry [r, s] is component s at the cell where component r is largest.
+        rows = [xp.take(f, xp.argmax(abs(f), axis=0), axis=0) for f in state.factors]
+        parts.append(product(rows) * state.weights)
+    return xp.concat(parts)
 
-    sizes: np.ndarray  # norms, over the data's
-    shares: np.ndarray  # [r, s] is max(-cosine(r, s), 0) min(size_s / size_r, 1)
+
+class Extent(NamedTuple):
+    """How large the components are beside the data, and how they cancel.
+
+    The arrays are NumPy's, or traced.
+    """
+
+    sizes: Tensor  # norms, over the data's
+    shares: Tensor  # [r, s] is max(-cosine(r, s), 0) min(size_s / size_r, 1)
     peak: float  # with gaps, about the largest cell over the largest observed one
 
     @classmethod
-    def of(cls, problem: Problem, state: State) -> "Extent":
-        """Measure a model, with one transfer from its device."""
-        data, rank = problem.data, len(state.weights)
-        parts = [state.weights[None], cross_gram(state.factors, state.factors)]
-        if not data.complete:
-            # Entry [r, s] is component s at the cell where component r is largest.
-            rows = (factor[abs(factor).argmax(0)] for factor in state.factors)
-            parts.append(math.prod(rows) * state.weights)
-        found = to_numpy(concatenate(parts)).astype(float)
-        (weights,), gram, heights = np.split(found, [1, 1 + rank])
-        norms, peak = np.sqrt(np.diag(gram)), 0.0
-        sizes = weights * norms * math.sqrt(data.observed_share) / (data.norm or 1)
-        opposed = (-gram / non_zero(np.outer(norms, norms))).clip(0)
-        matched = np.minimum.outer(sizes, sizes) / non_zero(sizes)[:, None]
+    def of(cls, problem: Problem, outline: Tensor) -> "Extent":
+        """Measure a model by its outline."""
+        found = (
+            detached(outline) if is_traced(outline) else to_numpy(outline).astype(float)
+        )
+        data, rank, xp = problem.data, found.shape[1], namespace(found)
+        weights, gram, heights = found[0], found[1 : 1 + rank], found[1 + rank :]
+        norms, peak = gram.diagonal() ** 0.5, 0.0
+        sizes = weights * norms * (data.observed_share**0.5 / non_zero(data.norm))
+        opposed = xp.clip(-gram / non_zero(norms[:, None] * norms), 0)
+        matched = xp.minimum(sizes[:, None], sizes) / non_zero(sizes)[:, None]
         if len(heights):
-            peak = np.abs(heights.sum(axis=1)).max() / (data.described.largest or 1)
-        return cls(sizes, opposed * matched, peak)
+            peak = number(abs(heights.sum(1)).max() / non_zero(data.described.largest))
+        return cls(sizes, opposed * (matched if can_cancel(problem) else 0), peak)
 
-    def cancelling(self, least: float = _CANCELLED) -> np.ndarray:
+    def cancelling(self, least: float = _CANCELLED) -> Tensor:
         """Flag the most cancelled components, if they lose so much, and partners."""
-        totals = self.shares.sum(axis=1)
-        worst = totals > (0.7 * totals.max() if totals.max() > least else math.inf)
-        shares = self.shares[worst]
-        return worst | (shares >= shares.max(axis=1, keepdims=True) / 2).any(axis=0)
+        most = number((totals := self.shares.sum(1)).max())
+        worst = totals > choose(most > least, 0.7 * most, math.inf)
+        if surely(most <= least):
+            return worst
+        partners = self.shares >= self.shares.max(1, keepdims=True) / 2
+        return worst | (partners & worst[:, None]).any(0)
 
-    @property
-    def largest(self) -> float:
-        """The larger of the peak and of any cancelling component's size."""
-        return float(self.sizes[self.cancelling()].max(initial=self.peak))
+    def cancelling_sizes(self, least: float = _CANCELLED) -> Tensor:
+        """Their sizes, with zeros for the other components."""
+        return self.sizes * self.cancelling(least)
 
 
 def can_cancel(problem: Problem) -> bool:
     """A matrix's components can be rotated apart, and non-negative ones only add up."""
     long = [mode for mode, length in enumerate(problem.data.shape) if length > 1]
-    signed = any(coding.cone is None for coding in problem.codings)
-    return len(long) > 2 and signed
+    signs = (
+        c.restriction is None or not c.restriction.non_negative for c in problem.codings
+    )
+    return len(long) > 2 and len(problem.free_modes) > 1 and any(signs)
 
 
-class Damper:
-    """Watches one run, and sets the strength of its prior."""
+def can_grow(problem: Problem) -> bool:
+    """Whether components might leave the data's scale, if the model is on that."""
+    in_gaps = not problem.data.complete and len(problem.free_modes) > 1
+    return problem.loss.is_bounded and (in_gaps or can_cancel(problem))
 
-    def __init__(self, problem: Problem, active: bool) -> None:
-        self._cancels = can_cancel(problem) and len(problem.free_modes) > 1
-        gaps = not problem.data.complete and len(problem.free_modes) > 1
-        self._active = active and (self._cancels or gaps)
-        self._n_sweeps, self._has_let_go = 0, False
-        self._strength, self._unit = 0.0, 0.0
-        self._largest, self._spread = math.inf, math.inf  # at the last look
-        self._size, self._objective = math.inf, math.inf  # when the growth began
+
+class Damper(NamedTuple):
+    """The strength of one run's prior, and what it has seen of the run."""
+
+    n_sweeps: float = 0.0
+    strength: float = 0.0
+    unit: float = 0.0
+    next_look: float = _SWEEPS_PER_LOOK
+    has_let_go: bool = False
+    largest: float = math.inf  # at the last look
+    spread: float = math.inf
+    size: float = math.inf  # when the growth began
+    objective: float = math.inf
 
     @property
     def ridge(self) -> float:
         """The weight of the prior's observations, beside that of a real one."""
-        return self._strength * self._unit
+        return self.strength * self.unit
 
-    def observe(self, solver: Solver, objective: float, settled: bool) -> None:
-        """Take note of a sweep. The fit may stop if that leaves ``ridge`` as it is."""
-        self._n_sweeps += 1
-        if not self._active or (self._n_sweeps % _SWEEPS_PER_LOOK and not settled):
-            return
-        problem, misfit = solver.problem, solver.misfit
-        extent = Extent.of(problem, solver.state)
-        extent = extent._replace(shares=extent.shares * self._cancels)
+    def after_look(
+        self,
+        problem: Problem,
+        outline: Tensor,
+        misfit: Misfit,
+        objective: float,
+        settled: bool,
+    ) -> "Damper":
+        """Judge a model. The fit may stop if that leaves ``ridge`` as it is."""
+        extent, absent = Extent.of(problem, outline), self.strength == 0
+        cancelling, is_early = extent.cancelling_sizes(), self.n_sweeps < _PATIENCE
+        largest = larger(number(cancelling.max()), extent.peak)
         # The prior follows the error down, in steps, and so fades on exact data.
         unit = problem.loss.damping_unit(misfit)
-        if unit < 0.8 * self._unit or not self._strength:
-            self._unit = unit
-        exact = misfit.spread <= problem.error_floor
-        lasting = settled or extent.largest > self._largest / _GROWTH
+        seen = self._replace(
+            unit=choose((unit < 0.8 * self.unit) | absent, unit, self.unit),
+            next_look=self.n_sweeps + _SWEEPS_PER_LOOK,
+            largest=largest,
+            spread=misfit.spread,
+        )
         # A fit that still gains fast may be changing a sign by way of a huge peak.
-        gains = misfit.spread < (1 - _IDLE) * self._spread and not self._strength
-        passing = gains and extent.peak > _CEILING and self._n_sweeps < _PATIENCE
-        lasting &= settled or not passing
-        if lasting and extent.largest > (_ABSURD if exact else _CEILING):
-            in_gaps = extent.peak > _CEILING and not extent.cancelling(_OPPOSED).any()
-            self._strength = max(
-                2 * self._strength, _IN_GAPS if in_gaps else _CANCELLING
-            )
-            if extent._replace(peak=0.0).largest <= _CEILING:
-                # A peak that the observed cells insist on is no fault.
-                self._strength = min(self._strength, _STRONGEST)
-        elif not self._strength:
-            if not settled and self._grows_idly(extent, objective, misfit.spread):
-                self._strength = _CANCELLING
-        elif not self._has_let_go and self._has_recovered(extent):
-            self._strength, self._has_let_go = 0.0, True
-        elif settled and self._strength == _CANCELLING and self._n_sweeps < _PATIENCE:
-            # A fit that settles early can afford less. Its components will grow, so the
-            # cost falls only as the root of the strength.
-            self._strength /= (
-                max(np.sum(extent.sizes[extent.cancelling(0)] ** 2), 1) ** 2
-            )
-        self._largest, self._spread = extent.largest, misfit.spread
+        gains = (misfit.spread < (1 - _IDLE) * self.spread) & absent
+        passing = gains & (extent.peak > _CEILING) & is_early
+        lasting = settled | ((largest > self.largest / _GROWTH) & negated(passing))
+        ceiling = choose(misfit.spread <= problem.error_floor, _ABSURD, _CEILING)
+
+        def stronger() -> Damper:
+            in_gaps = (extent.peak > _CEILING) & ~extent.cancelling(_OPPOSED).any()
+            strength = larger(2 * self.strength, choose(in_gaps, _IN_GAPS, _CANCELLING))
+            # A peak that the observed cells insist on is no fault.
+            most = choose(cancelling.max() <= _CEILING, _STRONGEST, math.inf)
+            return seen._replace(strength=smaller(strength, most))
+
+        def watching() -> Damper:
+            return seen if settled else seen._watching(extent, cancelling, objective)
+
+        def weaker() -> Damper:
+            # The fit may have left the swamp in which it needed the prior.
+            recovered = (extent.peak < _GROWTH) & ~extent.cancelling(_RECOVERED).any()
+            eased = seen
+            if settled and self.strength == _CANCELLING and is_early:
+                # A fit that settles early can afford less. Its components will grow, so
+                # the cost falls only as the root of the strength.
+                energy = max(float((extent.cancelling_sizes(0) ** 2).sum()), 1)
+                eased = seen._replace(strength=self.strength / energy**2)
+            released = seen._replace(strength=0.0, has_let_go=True)
+            return choose(recovered & negated(self.has_let_go), released, eased)
+
+        grows = lasting & (largest > ceiling)
+        return branch(grows, stronger, lambda: branch(absent, watching, weaker))
+
+    def _watching(self, extent: Extent, sizes: Tensor, objective: float) -> "Damper":
+        """Begin if cancelling components have grown by a tenth, to little gain."""
+        size = number(sizes @ sizes) ** 0.5
+        has_grown, growth = size > _GROWTH * self.size, larger(size / self.size, 1.0)
+        suspect = (extent.shares.max() > _OPPOSED) | (self.n_sweeps > _PATIENCE)
+        idle_gain = _IDLE * self.spread * size**2 * namespace(growth).log(growth)
+        is_idle = has_grown & suspect & (self.objective - objective < idle_gain)
+        marked = self._replace(
+            strength=choose(is_idle, _CANCELLING, 0.0),
+            size=choose(size == 0, math.inf, size),
+            objective=objective,
+        )
+        return choose(has_grown | (size < self.size), marked, self)
 
     def degenerate(self, problem: Problem, state: State) -> tuple[int, ...]:
         """The components that cancel, if they were held back or are too large."""
-        if not self._cancels:
+        if not (can_cancel(problem) and can_grow(problem)):
             return ()
-        extent = Extent.of(problem, state)._replace(peak=0.0)
-        if not self._strength and extent.largest <= _CEILING:
+        extent = Extent.of(problem, outline_of(problem, state))
+        if not self.strength and extent.cancelling_sizes().max() <= _CEILING:
             return ()
-        least = _RECOVERED if self._strength < _IN_GAPS else _CANCELLED
-        return tuple(np.flatnonzero(extent.cancelling(least)).tolist())
-
-    def _grows_idly(self, extent: Extent, objective: float, spread: float) -> bool:
-        """Whether cancelling components have grown by a tenth, to little gain."""
-        size, idle = float(np.linalg.norm(extent.sizes[extent.cancelling()])), False
-        if size > _GROWTH * self._size:
-            gain = (self._objective - objective) / math.log(size / self._size)
-            suspect = extent.shares.max() > _OPPOSED or self._n_sweeps > _PATIENCE
-            idle = suspect and gain < _IDLE * spread * size**2
-        elif size >= self._size:
-            return False
-        self._size, self._objective = size or math.inf, objective
-        return idle
-
-    def _has_recovered(self, extent: Extent) -> bool:
-        """Whether the fit has left the swamp in which it needed the prior."""
-        return extent.peak < _GROWTH and not extent.cancelling(_RECOVERED).any()
+        least = _RECOVERED if self.strength < _IN_GAPS else _CANCELLED
+        return tuple(extent.cancelling(least).nonzero()[0].tolist())

@@ -7,6 +7,7 @@ would decide what the model looks like.
 import numpy as np
 
 from .._backend.arrays import to_backend, to_numpy
+from .feasibility import made_feasible
 from .losses import Misfit
 from .penalty import Penalty
 from .problem import Problem
@@ -26,12 +27,12 @@ def without_duplicates(
         if (merged := _merged(problem, state, kept, dropped)) is None:
             continue
         after = problem.loss.measure(merged)
-        objective = misfit.loss + penalty.value(state)
+        objective = misfit.loss + problem.price(penalty, state)
         slack = max(
             misfit.resolution,
             problem.loss.negligible(misfit, objective - misfit.loss, 0),
         )
-        if after.loss + penalty.value(merged) <= objective + slack:
+        if after.loss + problem.price(penalty, merged) <= objective + slack:
             state, misfit = merged, after
     return state, misfit
 
@@ -43,7 +44,8 @@ def _alike_pairs(state: State) -> list[tuple[int, int]]:
     for factor in state.factors:
         if not alike.any():
             return []
-        gram = to_numpy(factor.T @ factor).astype(float)
+        columns = to_numpy(factor).astype(float)
+        gram = columns.T @ columns
         alike &= gram**2 > _ALIKE**2 * np.outer(np.diag(gram), np.diag(gram))
     return [(int(alike[:, j].argmax()), int(j)) for j in np.flatnonzero(alike.any(0))]
 
@@ -63,12 +65,13 @@ def _merged(problem: Problem, state: State, kept: int, dropped: int) -> State | 
         return None
     if problem.constrained and sizes.min() < 0:
         return None  # a difference of two columns may be negative
-    codes = [to_numpy(code).astype(float) for code in state.codes]
-    for code, scale in zip(codes, scales, strict=True):
-        code[:, kept] = code[:, pair] @ (sizes / total / scale)
-    codes[0][:, kept] *= np.sign(total)
-    weights[pair] = abs(total), 0
-    context = problem.data.context
-    return problem.state_from(
-        to_backend(weights, context), [to_backend(code, context) for code in codes]
-    )
+    # Matrices that mix the columns let a gradient pass.
+    mixtures = [np.eye(state.rank) for _ in range(len(scales) + 1)]
+    for mixture, scale in zip(mixtures, scales, strict=False):
+        mixture[pair, kept] = sizes / total / scale
+    mixtures[0][:, kept] *= np.sign(total)
+    mixtures[-1][pair, kept] = np.sign(total) * np.prod(scales, axis=0)
+    mixtures[-1][dropped, dropped] = 0
+    pairs = zip([*state.codes, state.weights], mixtures, strict=True)
+    *codes, merged = (part @ to_backend(m, problem.context) for part, m in pairs)
+    return made_feasible(problem, problem.state_from(merged, codes))

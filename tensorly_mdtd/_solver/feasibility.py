@@ -1,8 +1,8 @@
-"""Bring a start that was found without constraints into the non-negative cone."""
+"""Make a start that was found without constraints or ties keep them."""
 
-import numpy as np
-
-from .._backend.arrays import epsilon, to_backend, to_numpy
+from .._backend.algebra import column_norms, column_peaks, column_sums
+from .._backend.arrays import Tensor, epsilon, namespace
+from .._backend.tracing import branch, compiled
 from .coding import DAMPING, Coding
 from .problem import Problem
 from .state import State
@@ -12,31 +12,47 @@ _REMNANT = 0.05
 
 
 def made_feasible(problem: Problem, state: State) -> State:
-    """Turn each constrained column to its larger side, and cut off the other side."""
-    if not problem.constrained:
-        return state
-    context, free = problem.data.context, problem.free_modes
-    codes = [to_numpy(code).astype(float) for code in state.codes]
-    signs, changed = np.ones(len(state.weights)), False
-    for mode in free:
-        coding, code = problem.numpy_codings[mode], codes[mode]
-        if coding.cone is None:
-            continue
-        factor = coding.atoms.synthesise(code)
-        held = factor if coding.lifts else code
-        wrong = held.min(axis=0) < -100 * epsilon(context) * np.abs(held).max(axis=0)
-        if wrong.any():
-            turn = np.where((factor * np.abs(factor)).sum(axis=0) < 0, -1.0, 1.0)
-            code[:, wrong] = _positive_part(coding, (code * turn)[:, wrong])
-            signs, changed = signs * turn, True
-        if not coding.lifts and code.min() < 0:
-            # A multiplicative step fails on codes that are a round-off below zero.
-            codes[mode], changed = code.clip(0), True
-    if not changed:
-        return state
-    if unconstrained := [mode for mode in free if problem.codings[mode].cone is None]:
-        codes[unconstrained[0]] *= signs
-    return problem.state_from(state.weights, [to_backend(c, context) for c in codes])
+    """Give a variable's modes the codes of its first, and project on constraints."""
+    has_ties = len(problem.variables) < len(problem.free_modes)
+    return _made_feasible(problem, state) if problem.constrained or has_ties else state
+
+
+@compiled
+def _made_feasible(problem: Problem, state: State) -> State:
+    xp, codes = problem.context.xp, list(state.codes)
+    signs, signed = xp.ones_like(state.weights), []
+    for mode, *twins in problem.variables:
+        if (coding := problem.codings[mode]).restriction is not None:
+            codes[mode] = _projected(coding, codes[mode], epsilon(problem.context))
+        elif not twins:
+            signed.append(mode)
+        for each in (mode, *twins):
+            agreement = column_sums(
+                coding.atoms.synthesise(codes[mode]) * state.factors[each]
+            )
+            codes[each], signs = codes[mode], xp.where(agreement < 0, -signs, signs)
+    for mode in signed[:1]:
+        codes[mode] = codes[mode] * signs
+    return problem.state_from(state.weights, codes)
+
+
+def _projected(coding: Coding, codes: Tensor, precision: float) -> Tensor:
+    """Turn each infeasible column to the side that loses less, and project it."""
+    xp, restriction, atoms = namespace(codes), coding.restriction, coding.atoms
+    assert restriction is not None
+    factor = atoms.synthesise(codes)
+    held = factor if coding.splits else codes
+    excess = column_peaks(held - restriction.prox(held, 0.0))
+    is_wrong = excess > 100 * precision * column_peaks(held)
+    own, opposite = (column_norms(restriction.prox(f, 0.0)) for f in (factor, -factor))
+    moved = xp.where(opposite > own, -held, held)
+    floor = _REMNANT * xp.mean(abs(held), axis=0)
+    if coding.splits:
+        moved = xp.clip(moved, floor) if restriction.non_negative else moved
+        moved = coding.encode(restriction.prox(moved, 0.0), DAMPING)
+    # A multiplicative step fails on codes that are a round-off below zero.
+    kept = codes if coding.splits else coding.feasible(codes)
+    return xp.where(is_wrong, restriction.raised(atoms, moved, floor), kept)
 
 
 def reaching_all_counts(problem: Problem, state: State) -> State:
@@ -44,23 +60,15 @@ def reaching_all_counts(problem: Problem, state: State) -> State:
 
     Where two factors are zero at a cell, no gradient leads away from that.
     """
-    if not problem.loss.rules_out_data(state):
-        return state
-    codes = list(state.codes)
-    for mode in problem.free_modes:
-        coding = problem.codings[mode]
-        held = state.factors[mode] if coding.lifts else codes[mode]
-        assert coding.cone is not None
-        floor = _REMNANT * abs(held).mean(0)
-        codes[mode] = coding.cone.raised(coding.atoms, codes[mode], floor)
-    return problem.state_from(state.weights, codes)
 
+    def raised() -> State:
+        codes = list(state.codes)
+        for mode in problem.free_modes:
+            coding = problem.codings[mode]
+            held = state.factors[mode] if coding.splits else codes[mode]
+            floor = _REMNANT * namespace(held).mean(abs(held), axis=0)
+            assert coding.restriction is not None
+            codes[mode] = coding.restriction.raised(coding.atoms, codes[mode], floor)
+        return problem.state_from(state.weights, codes)
 
-def _positive_part(coding: Coding, code: np.ndarray) -> np.ndarray:
-    if not coding.lifts:
-        return np.maximum(code, _REMNANT * np.abs(code).mean(axis=0))
-    factor = coding.atoms.synthesise(code)
-    remnant = _REMNANT * np.abs(factor).mean(axis=0)
-    assert coding.cone is not None
-    code = coding.encode(np.maximum(factor, remnant), DAMPING)
-    return coding.cone.raised(coding.atoms, code, remnant)
+    return branch(problem.loss.rules_out_data(state), raised, lambda: state)

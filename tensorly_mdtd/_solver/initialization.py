@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend.algebra import cross_gram
+from .._backend.algebra import cross_gram, non_zero, total
 from .._backend.arrays import ones, to_backend, zeros
+from .._backend.tracing import choose, compiled, is_traced, repeat
 from .ao_admm import AOADMM
 from .coding import DAMPING
 from .feasibility import made_feasible
 from .penalty import Penalty
-from .problem import Problem
+from .problem import Iterate, Problem
 from .sketch import auto_start, random_start, svd_start
 from .state import State
 
@@ -31,9 +32,10 @@ def initial_state(
         return _robust_start(problem, name, rank, rng)
     if problem.loss.models_rates and name == "auto":
         # Counts have many local minima, and squared error is a poor guide to them.
-        work = max(problem.data.described.n_non_zero, 1) * rank
+        n_counts = problem.data.described.n_non_zero
+        work = (problem.data.size if is_traced(n_counts) else max(n_counts, 1)) * rank
         # Atoms leave fewer minima, and make a sweep dearer.
-        most = 2 if any(coding.lifts for coding in problem.codings) else _MOST_RACERS
+        most = 2 if any(coding.splits for coding in problem.codings) else _MOST_RACERS
         count = min(max(_RACING_WORK // work, 1), most)
         return _race(
             problem, [_level_start(problem, rank, rng, 0.1) for _ in range(count)]
@@ -44,12 +46,11 @@ def initial_state(
 def _squared_start(
     problem: Problem, name: str, rank: int, rng: np.random.RandomState
 ) -> State:
-    if not problem.constrained:
-        return STARTS[name](problem, rank, rng)
-    if name == "random":
+    if name == "random" and problem.constrained:
         return _level_start(problem, rank, rng, 1.0)
     state = made_feasible(problem, STARTS[name](problem.relaxed(), rank, rng))
-    if name == "svd":
+    state = problem.loss.rescaled(state)
+    if name == "svd" or not problem.constrained:
         return state
     # Algebra is exact if the constraints are slack, but can be far off if they bind.
     return _race(problem, [state, _level_start(problem, rank, rng, 1.0)])
@@ -63,19 +64,23 @@ def _level_start(
     From nearly equal components, the strongest patterns split off first.
     """
     data, codes = problem.data, []
-    for coding in problem.numpy_codings:
+    for coding in problem.host.codings:
         length, n_atoms = coding.atoms.shape
         drawn = 1 - jitter * rng.random_sample(
-            (length if coding.lifts else n_atoms, rank)
+            (length if coding.splits else n_atoms, rank)
         )
-        if coding.cone is not None and coding.lifts:
-            drawn = coding.cone.raised(
-                coding.atoms, coding.encode(drawn, DAMPING), 0.05
-            )
+        if coding.restriction is not None and coding.splits:
+            drawn = coding.encode(drawn, DAMPING)
+            drawn = coding.restriction.raised(coding.atoms, drawn, 0.05)
         codes.append(to_backend(drawn, data.context))
     state = problem.state_from(ones((rank,), data.context), codes)
-    norm = math.sqrt(float(cross_gram(state.model, state.model).sum()))
-    scale = problem.loss.model_norm / (norm or 1)
+    state = _with_norm(problem, problem.loss.model_norm, made_feasible(problem, state))
+    return problem.loss.rescaled(state)
+
+
+@compiled
+def _with_norm(problem: Problem, norm: float, state: State) -> State:
+    scale = norm / non_zero(total(cross_gram(state.model, state.model))) ** 0.5
     return state._replace(weights=state.weights * scale)
 
 
@@ -83,26 +88,22 @@ def _race(problem: Problem, states: list[State]) -> State:
     """Sweep a little from each start. Ties go to the earlier one."""
     if len(states) == 1:
         return states[0]
-    best = None
-    for state in states:
-        solver = _swept(problem, state, _RACING_SWEEPS)
-        if (
-            best is None
-            or solver.misfit.loss
-            < (1 - 1e-4) * best.misfit.loss - 1e3 * best.misfit.resolution
-        ):
-            best = solver
-    assert best is not None
+    best, *others = (_swept(problem, state, _RACING_SWEEPS) for state in states)
+    for other in others:
+        lead = 1e-4 * abs(best.misfit.loss) + 1e3 * best.misfit.resolution
+        best = choose(other.misfit.loss < best.misfit.loss - lead, other, best)
     return best.state
 
 
-def _swept(problem: Problem, state: State, count: int) -> AOADMM:
-    solver = AOADMM(problem, state, problem.loss.measure(state), extrapolate=True)
-    penalty = Penalty([None] * len(problem.codings))
-    for _ in range(count):
-        if solver.sweep(penalty) <= solver.misfit.resolution:
-            break
-    return solver
+def _swept(problem: Problem, state: State, count: int) -> Iterate:
+    solver, penalty = AOADMM(), Penalty([None] * len(problem.codings))
+    first = solver.begin(problem, state, problem.loss.measure(state))
+    return repeat(
+        lambda now: solver.sweep(problem, penalty, now).iterate,
+        first._replace(price=problem.price(penalty, state)),
+        count,
+        until=lambda now: now.progress <= now.misfit.resolution,
+    )
 
 
 def _robust_start(

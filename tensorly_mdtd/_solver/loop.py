@@ -1,21 +1,23 @@
-"""The loop over sweeps: the choice among starts, learning the prior, and the refit."""
+"""A fit's stages: the choice among starts, learning the prior, and the refit."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Iterable
+from dataclasses import replace
 
-from .ao_admm import AOADMM
-from .damping import Damper
+from .._backend.gradients import at_fixed_point
+from .._backend.tracing import choose, detached, is_traced, leaves, surely, with_leaves
+from .admm import Duals
+from .ao_admm import AOADMM, thorough_sweeps
+from .damping import Damper, can_grow
 from .duplicates import without_duplicates
 from .feasibility import made_feasible
-from .losses import Misfit
 from .paper import PaperSolver
 from .penalty import Penalty
 from .prior import Learner
 from .problem import Problem, Solver
-from .pursuit import sparser
+from .pursuit import can_pursue, sparser
 from .refit import support_of, unshrunk, without_noise_atoms
+from .run import Monitor, Run, Start
 from .schedule import Schedule
 from .settings import Settings
 from .state import State
@@ -23,57 +25,7 @@ from .state import State
 _RAMP_SWEEPS = 10
 _SWEEPS_PER_PURSUIT = 50
 _PILOT_TOL = 1e-6
-# Sweeps that only descend, and find no new low for so long, are following round-off.
-_STALLED = 25
-
-
-class Start(NamedTuple):
-    """A starting point. A ``warm`` one is sparse already, and needs no ramp."""
-
-    state: State
-    warm: bool = False
-
-
-@dataclass
-class Run:
-    """One start's progress."""
-
-    problem: Problem  # its loss may follow the noise
-    start: Start
-    state: State
-    misfit: Misfit
-    schedule: Schedule
-    damper: Damper
-    tol: float
-    n_ramp: int
-    n_refit: int = 0
-    ridge: float = 0.0  # of the last sweep
-    before_refit: State | None = None
-    stop_reason: str = "n_iter_max"
-    squared_errors: list[float] = field(default_factory=list)
-    losses: list[float] = field(default_factory=list)
-    objective: list[float] = field(default_factory=list)
-
-    def record(self, state: State, misfit: Misfit, penalty: Penalty) -> None:
-        """Note the outcome of a sweep."""
-        self.state, self.misfit, self.ridge = state, misfit, penalty.ridge
-        self.squared_errors.append(misfit.squared_error)
-        self.losses.append(misfit.loss)
-        self.objective.append(self.value(penalty))
-
-    def revise(self, state: State, misfit: Misfit, change: float) -> None:
-        """Replace the last sweep's outcome; ``change`` is that in its objective."""
-        self.state, self.misfit = state, misfit
-        self.squared_errors[-1], self.losses[-1] = misfit.squared_error, misfit.loss
-        self.objective[-1] += change
-
-    def value(self, penalty: Penalty) -> float:
-        """The objective of the current state."""
-        return self.misfit.loss + penalty.value(self.state)
-
-
-# Called on each start and after each sweep; a true result after a sweep stops.
-Monitor = Callable[[Run], bool]
+_SWEEPS_FOR_DUALS = 10
 
 
 def solve(
@@ -94,7 +46,10 @@ def solve(
             _learn(settings, best, budget, monitor)
         if refits and best.stop_reason != "callback":
             _refit(settings, best, monitor)
-    _sharpen_last_error(best)
+    if best.n_sweeps and not best.is_traced:
+        # A small final error is measured directly, so that all its digits are right.
+        precise = best.problem.loss.sharpened(best.misfit, best.state)
+        best.revise(best.state, precise, precise.loss - best.misfit.loss)
     return best
 
 
@@ -120,18 +75,23 @@ def _best_run(
 def _new_run(problem: Problem, settings: Settings, start: Start, budget: int) -> Run:
     state, tol = made_feasible(problem, start.state), settings.tol
     problem, misfit = problem.begun(state)
-    schedule = Schedule(problem, settings, len(state.weights), misfit)
+    schedule = Schedule(problem, settings, state.rank, misfit)
     if tol and settings.tol_of_error:
-        share = math.sqrt(misfit.squared_error) / (problem.data.norm or 1)
-        tol = max(tol * share, 1e-9)
+        tol = max(tol * misfit.squared_error**0.5 / (problem.data.norm or 1), 1e-9)
     n_ramp = min(_RAMP_SWEEPS, budget // 2) if settings.penalised else 0
     if settings.learned:
         tol, n_ramp = tol and max(tol, _PILOT_TOL), n_ramp * settings.has_given_penalty
     if start.warm:
         # One free sweep shows the noise level, whatever data the start came from.
         n_ramp = min(n_ramp, int(None in settings.l1_reg))
-    damper = Damper(problem, settings.damps)
-    return Run(problem, start, state, misfit, schedule, damper, tol, n_ramp)
+    solver: Solver = AOADMM(bool(settings.extrapolate))
+    if settings.solver == "paper":
+        solver = PaperSolver(settings.rho, settings.mask_weight)
+    now, damps = (
+        solver.begin(problem, state, misfit),
+        settings.damps and can_grow(problem),
+    )
+    return Run(problem, solver, now, schedule, Damper(), damps, tol, n_ramp)
 
 
 def _penalised_fit(
@@ -139,40 +99,36 @@ def _penalised_fit(
 ) -> Run:
     run = _new_run(problem, settings, start, budget)
     schedule, n_ramp = run.schedule, run.n_ramp
-    solver = _new_solver(run.problem, settings, run.state, run.misfit)
     monitor(run)
 
     def penalty_at(sweep: int) -> tuple[Penalty, bool]:
         before = schedule.l1_reg
         schedule.observe(run.misfit)
-        steady = sweep >= n_ramp and schedule.l1_reg == before
-        return schedule.penalty(sweep / n_ramp if sweep < n_ramp else 1.0), steady
+        steady = (sweep >= n_ramp) & (schedule.l1_reg == before)
+        return schedule.penalty(
+            choose(sweep < n_ramp, sweep / (n_ramp or 1), 1.0)
+        ), steady
 
     pause = _SWEEPS_PER_PURSUIT if start.warm else n_ramp
-    while True:
-        until = min(pause, budget)
-        run.stop_reason = _sweep(solver, run, penalty_at, until, monitor)
-        if run.stop_reason == "callback" or len(run.objective) == budget:
-            return run
-        state = sparser(run.problem, run.state, run.misfit, schedule.penalty())
-        if state is not run.state:
-            solver = _new_solver(run.problem, settings, state, run.misfit)
-        elif run.stop_reason == "converged":
-            return run
-        pause = len(run.objective) + _SWEEPS_PER_PURSUIT
-
-
-def _new_solver(
-    problem: Problem, settings: Settings, state: State, misfit: Misfit
-) -> Solver:
-    if settings.solver == "paper":
-        return PaperSolver(problem, state, misfit, settings.rho, settings.mask_weight)
-    return AOADMM(problem, state, misfit, bool(settings.extrapolate))
+    pause = pause if can_pursue(run.problem, schedule.penalty()) else budget
+    run.sweep(penalty_at, min(n_ramp, 1), monitor)  # which has no penalty at all
+    while run.stop_reason != "callback":
+        run.sweep(penalty_at, min(pause, budget), monitor)
+        if run.stop_reason == "callback" or run.n_sweeps == budget:
+            break
+        state, moved = sparser(run.problem, run.state, run.misfit, schedule.penalty())
+        if run.stop_reason == "converged" and not moved:
+            break
+        run.now = choose(
+            moved, run.solver.begin(run.problem, state, run.misfit), run.now
+        )
+        pause = run.n_sweeps + _SWEEPS_PER_PURSUIT
+    return run
 
 
 def _learn(settings: Settings, run: Run, budget: int, monitor: Monitor) -> None:
     """Go on from the pilot, under the penalties that it suggests."""
-    solver = AOADMM(run.problem, run.state, run.misfit, bool(settings.extrapolate))
+    run.restart(AOADMM(bool(settings.extrapolate)), run.state)
     learner, run.tol = Learner(settings, run.schedule.penalty()), settings.tol
 
     def penalty_at(sweep: int) -> tuple[Penalty, bool]:
@@ -182,96 +138,75 @@ def _learn(settings: Settings, run: Run, budget: int, monitor: Monitor) -> None:
             run.n_ramp = sweep
         return learner.penalty, steady
 
-    run.stop_reason = _sweep(solver, run, penalty_at, budget, monitor)
+    run.sweep(penalty_at, budget, monitor)
     _merge_duplicates(run, learner.penalty)
 
 
 def _refit(settings: Settings, run: Run, monitor: Monitor) -> None:
     """Fit the chosen atoms' coefficients again, with no penalty."""
-    problem, done, run.before_refit = run.problem, len(run.objective), run.state
-    state = unshrunk(problem, settings, run.state, run.misfit)
+    problem, done, reason = run.problem, run.n_sweeps, run.stop_reason
+    run.before_refit = run.state
+    state = unshrunk(problem, settings, run.state)
     state = without_noise_atoms(problem, settings, state, run.schedule.penalty())
     penalty = support_of(problem, settings, state)
-    # The first sweep has no momentum, so it does not rely on the old misfit.
-    solver = AOADMM(problem, state, run.misfit, bool(settings.extrapolate))
-    reason = _sweep(
-        solver, run, lambda _: (penalty, True), settings.n_iter_max, monitor
-    )
-    run.n_refit = len(run.objective) - done
-    if reason != "converged":
+    # The first sweep has no momentum, and seldom needs the misfit.
+    run.restart(AOADMM(bool(settings.extrapolate)), state, not problem.descends)
+    run.sweep(lambda _: (penalty, True), settings.n_iter_max, monitor)
+    run.n_refit = run.n_sweeps - done
+    if run.stop_reason == "converged":
         run.stop_reason = reason
     _merge_duplicates(run, penalty)
 
 
-def _sweep(
-    solver: Solver,
-    run: Run,
-    penalty_at: Callable[[int], tuple[Penalty, bool]],
-    budget: int,
-    monitor: Monitor,
-) -> str:
-    """Sweep until the run has used ``budget`` sweeps in all, and say why it ended.
-
-    ``penalty_at`` gives a sweep's penalty, and whether that has stopped changing.
-    """
-    undamped = damped = None
-    descends, lowest = isinstance(solver, AOADMM), len(run.objective)
-    for sweep in range(len(run.objective), budget):
-        penalty, steady = penalty_at(sweep)
-        problem, misfit = run.problem.adapted(solver.state, solver.misfit)
-        if problem is not run.problem:
-            run.problem, solver.problem, solver.misfit = problem, problem, misfit
-            steady = False
-        ridge = run.damper.ridge
-        if damped is None or penalty is not undamped or damped.ridge != ridge:
-            undamped, damped = (
-                penalty,
-                replace(penalty, ridge=ridge, degree=problem.loss.degree),
-            )
-            lowest = sweep
-        gain = solver.sweep(damped)
-        run.record(solver.state, solver.misfit, damped)
-        if monitor(run):
-            return "callback"
-        if not (steady and descends) or run.objective[-1] < run.objective[lowest]:
-            lowest = sweep
-        if not steady:
-            continue
-        priced = run.objective[-1] - run.misfit.loss
-        enough = problem.loss.negligible(run.misfit, priced, run.tol)
-        settled = run.tol > 0 and (gain <= enough or sweep - lowest >= _STALLED)
-        run.damper.observe(solver, run.objective[-1], settled)
-        if settled and ridge == run.damper.ridge:
-            return "converged"
-    return "n_iter_max"
-
-
 def _better(best: Run, other: Run) -> Run:
     """Compare two runs by one objective, though each estimated its own noise."""
-    judge = min(
-        best, other, key=lambda run: (sum(run.schedule.l1_reg), run.misfit.spread)
-    )
-    loss, penalty = judge.problem.loss, judge.schedule.penalty()
+    noises = [(sum(run.schedule.l1_reg), run.misfit.spread) for run in (best, other)]
+    judge = best if best.is_traced or noises[0] <= noises[1] else other
+    problem, penalty = judge.problem, judge.schedule.penalty()
 
     def value(run: Run) -> float:
+        loss = problem.loss
         misfit = run.misfit if run.problem.loss is loss else loss.measure(run.state)
-        return misfit.loss + penalty.value(run.state)
+        return misfit.loss + problem.price(penalty, run.state)
 
-    return other if value(other) < (1 - 1e-9) * value(best) else best
+    lowest = value(best)
+    wins = value(other) < lowest - 1e-9 * abs(lowest)
+    if is_traced(wins):
+        parts = [(run.now, run.damper, run.history) for run in (other, best)]
+        best.now, best.damper, best.history = choose(wins, *parts)
+    return other if surely(wins) else best
 
 
 def _merge_duplicates(run: Run, penalty: Penalty) -> None:
     # With no sweep, or at a callback's word, the model is the one that the user saw.
-    if run.objective and run.stop_reason != "callback":
-        state, misfit = without_duplicates(run.problem, run.state, run.misfit, penalty)
+    if run.n_sweeps and run.stop_reason != "callback" and not run.is_traced:
+        problem = run.problem
+        state, misfit = without_duplicates(problem, run.state, run.misfit, penalty)
         if state is not run.state:
-            penalty = replace(penalty, ridge=run.ridge, degree=run.problem.loss.degree)
-            after = misfit.loss + penalty.value(state)
-            run.revise(state, misfit, after - run.value(penalty))
+            penalty = replace(penalty, ridge=run.ridge)
+            before = run.misfit.loss + problem.price(penalty, run.state)
+            run.revise(
+                state, misfit, misfit.loss + problem.price(penalty, state) - before
+            )
 
 
-def _sharpen_last_error(run: Run) -> None:
-    """Measure a small final error directly, so that all its digits are right."""
-    if run.objective:
-        precise = run.problem.loss.sharpened(run.misfit, run.state)
-        run.revise(run.state, precise, precise.loss - run.misfit.loss)
+def differentiable_solution(run: Run, problem: Problem, fixed: State | None) -> State:
+    """A run's state, with the gradient that a solution has.
+
+    ``problem`` is the run's, on data that tracks gradients. So may the ``fixed`` modes.
+    """
+    if run.penalty is None or not problem.variables:
+        return run.state
+    penalty, solution, fixed = run.penalty, run.state, fixed or run.state
+    point = thorough_sweeps(run.problem, penalty, solution, _SWEEPS_FOR_DUALS)
+
+    def step(point: tuple[State, list[Duals]]) -> tuple[State, list[Duals]]:
+        codes, factors = (
+            [own[m] if m in problem.free_modes else held[m] for m in range(len(own))]
+            for own, held in zip(point[0][1:], fixed[1:], strict=True)
+        )
+        state = State(point[0].weights, codes, factors)
+        return thorough_sweeps(problem, penalty, state, 1, point[1], slack=math.inf)
+
+    pairs = zip(leaves(solution), leaves(at_fixed_point(step, point)[0]), strict=True)
+    return with_leaves(solution, [value + (x - detached(x)) for value, x in pairs])

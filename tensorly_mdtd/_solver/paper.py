@@ -1,93 +1,133 @@
 """Algorithm 1 of McNeil and Bogdanov, with its errata mended."""
 
+import functools
 import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
-from .._backend.algebra import absorb, model_mttkrp, non_zero
-from .._backend.arrays import Tensor, column_norms, library_of
-from . import admm
+from .._backend.algebra import (
+    absorb,
+    column_norms,
+    column_peaks,
+    model_mttkrp,
+    non_zero,
+    product,
+)
+from .._backend.arrays import Tensor, namespace
+from .._backend.tracing import compiled, larger, numbers
+from .admm import code_step_size
+from .coding import Coding
 from .losses import Misfit, quadratic
 from .penalty import BlockPenalty, Penalty
-from .problem import Problem
+from .problem import Iterate, Problem, Swept
 from .state import State
 from .terms import Quadratic
 
 
-class PaperSolver:
-    """One ADMM step per mode and sweep, on the dense codes ``Y``.
+class Variables(NamedTuple):
+    """The paper's ``S``, ``Y``, ``Z`` and ``Gamma``, and the factors that ``Y`` makes.
 
-    Codes are scaled so that each column's largest magnitude is 1, and ``_scale``
-    is the paper's ``S``. ``state`` is the sparse model, made of the ``Z``.
+    Codes are scaled so that each column of ``Y`` has a largest magnitude of 1.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        state: State,
-        misfit: Misfit,
-        rho: float | None,
-        mask_weight: float,
-    ) -> None:
-        self.state, self.misfit = state, misfit
-        self.problem, self._rho = problem, rho
+    scale: Tensor
+    dense: list[Tensor]
+    sparse: list[Tensor]
+    duals: list[Tensor]
+    factors: list[Tensor]
+
+
+@dataclass(frozen=True)
+class PaperSolver:
+    """One ADMM step per mode and sweep. The state is the model that ``Z`` makes."""
+
+    rho: float | None
+    mask_weight: float
+    descends = False
+
+    def begin(self, problem: Problem, state: State, misfit: Misfit) -> Iterate:
+        """The iterate before the first sweep."""
+        peaks = list(map(column_peaks, state.codes))
+        dense, factors = (
+            [x / p for x, p in zip(g, peaks, strict=True)] for g in state[1:]
+        )
+        duals = [0 * codes for codes in dense]
+        variables = Variables(
+            product([state.weights, *peaks]), dense, dense, duals, factors
+        )
+        return Iterate(state, misfit, (variables, [math.inf] * 3))
+
+    def sweep(
+        self, problem: Problem, penalty: Penalty, now: Iterate, outlines: bool = False
+    ) -> Swept:
+        """The progress is the largest recent change, as the objective may oscillate."""
         # The share of the data, beside the model, in the observed cells of D.
-        self._trust = 1 if mask_weight == math.inf else mask_weight / (1 + mask_weight)
-        peaks = [_peaks(code) for code in state.codes]
-        self._scale = state.weights * math.prod(peaks)
-        self._dense = [
-            code / peak for code, peak in zip(state.codes, peaks, strict=True)
-        ]
-        self._sparse = list(self._dense)
-        self._factors = [f / peak for f, peak in zip(state.factors, peaks, strict=True)]
-        self._duals = [library_of(code).zeros_like(code) for code in state.codes]
-        self._changes = [math.inf] * 3
+        weight, (variables, changes) = self.mask_weight, now.memory
+        trust = None if weight == math.inf else weight / (1 + weight)
+        variables, state, sums = _sweep(problem, penalty, self.rho, trust, variables)
+        misfit, price = (
+            problem.loss.misfit(numbers(sums), state),
+            problem.price(penalty, state),
+        )
+        changes = [*changes[1:], abs(now.misfit.loss + now.price - misfit.loss - price)]
+        progress = functools.reduce(larger, changes)
+        return Swept(Iterate(state, misfit, (variables, changes), price, progress))
 
-    def sweep(self, penalty: Penalty) -> float:
-        """Run steps 8 to 25, and return the largest recent change in the objective."""
-        problem = self.problem
-        before = self.misfit.loss + penalty.value(self.state)
-        fill = None if problem.data.complete else absorb(self._scale, self._factors)
-        for mode in problem.free_modes:
-            fit = quadratic(problem.data, self._factors, mode, fill)
-            if fill is not None and self._trust < 1:
-                modelled = model_mttkrp(fill, self._factors, mode)
-                fit = fit._replace(rhs=modelled + self._trust * (fit.rhs - modelled))
-            self._update(mode, fit, penalty.thresholds[mode])
-        self.state = problem.state_from(self._scale, self._sparse)
-        self.misfit = problem.loss.measure(self.state)
-        after = self.misfit.loss + penalty.value(self.state)
-        # The objective may oscillate, so one small change is not enough.
-        self._changes = [*self._changes[1:], abs(before - after)]
-        return max(self._changes)
 
-    def _update(self, mode: int, fit: Quadratic, thresholds: Tensor | None) -> None:
-        coding = self.problem.codings[mode]
-        if thresholds is not None:
+@compiled
+def _sweep(
+    problem: Problem,
+    penalty: Penalty,
+    rho: float | None,
+    trust: float | None,
+    variables: Variables,
+) -> tuple[Variables, State, list[Tensor]]:
+    """Steps 8 to 25."""
+    scale, (dense, sparse, duals, factors) = variables.scale, map(list, variables[1:])
+    fill = None if problem.data.complete else absorb(scale, factors)
+    for mode in problem.free_modes:
+        coding, fit = (
+            problem.codings[mode],
+            quadratic(problem.data, factors, mode, fill),
+        )
+        if fill is not None and trust is not None:
+            modelled = model_mttkrp(fill, factors, mode)
+            fit = fit._replace(rhs=modelled + trust * (fit.rhs - modelled))
+        if (thresholds := penalty.thresholds[mode]) is not None:
             # l1_reg is stated for unit-norm codes, as in the default solver.
-            others = self._dense[:mode] + self._dense[mode + 1 :]
-            thresholds = thresholds * math.prod(map(column_norms, others))
-        dense, sparse, self._duals[mode] = _admm_step(
-            admm.code_split(coding, *fit, self._rho),
+            others = dense[:mode] + dense[mode + 1 :]
+            thresholds = thresholds * product(list(map(column_norms, others)))
+        solved, thresholded, duals[mode] = admm_step(
+            coding,
+            fit,
             BlockPenalty(thresholds),
-            self._sparse[mode] * self._scale,
-            self._duals[mode],
+            rho,
+            sparse[mode] * scale,
+            duals[mode],
         )
-        self._scale = _peaks(dense)
-        divisor = non_zero(self._scale)
-        self._dense[mode] = library_of(dense).where(
-            self._scale > 0, dense / divisor, self._dense[mode]
-        )
-        self._sparse[mode] = sparse / divisor
-        self._factors[mode] = coding.atoms.synthesise(self._dense[mode])
+        divisor = non_zero(scale := column_peaks(solved))
+        dense[mode] = namespace(scale).where(scale > 0, solved / divisor, dense[mode])
+        sparse[mode] = thresholded / divisor
+        factors[mode] = coding.atoms.synthesise(dense[mode])
+    state = problem.state_from(scale, sparse)
+    return (
+        Variables(scale, dense, sparse, duals, factors),
+        state,
+        problem.loss.sums(state),
+    )
 
 
-def _peaks(codes: Tensor) -> Tensor:
-    return library_of(codes).amax(abs(codes), 0)
-
-
-def _admm_step(
-    system: admm.CodeSplit, penalty: BlockPenalty, sparse: Tensor, dual: Tensor
+def admm_step(
+    coding: Coding,
+    fit: Quadratic,
+    penalty: BlockPenalty,
+    rho: float | None,
+    sparse: Tensor,
+    dual: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return Y, Z and Gamma, where Gamma grows by ``rho (Y - Z)``."""
-    dense = system.solve(system.target + system.rho * sparse - dual)
-    sparse = penalty.prox(dense + dual / system.rho, 1 / system.rho)
-    return dense, sparse, dual + system.rho * (dense - sparse)
+    step = code_step_size(coding, fit.gram) if rho is None else rho
+    side = coding.atoms.correlate(fit.rhs) + step * sparse - dual
+    dense = coding.sylvester(fit.gram, step)(side)
+    sparse = penalty.proximal(1 / step)(dense + dual / step)
+    return dense, sparse, dual + step * (dense - sparse)

@@ -1,72 +1,114 @@
 """The penalty of the whole model, and its share in one block."""
 
-import collections
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from .._api.caching import cached_property
-from .._backend.algebra import energies, non_zero
-from .._backend.arrays import Tensor, column_major, column_norms, identity_like
+from .._backend.algebra import (
+    column_major,
+    column_norms,
+    column_sums,
+    energies,
+    identity_like,
+    inner,
+    non_zero,
+    product,
+)
+from .._backend.arrays import Tensor, cast, context_of, namespace
+from .._backend.tracing import may_be
+from .coding import Coding
+from .restriction import Restriction
 from .state import State
 from .terms import EventBound, Term
+
+
+def _added(terms: Sequence[Tensor | None]) -> Tensor | None:
+    """The sum of the terms that are there."""
+    present = [term for term in terms if term is not None]
+    return sum(present[1:], present[0]) if present else None
 
 
 class BlockPenalty(NamedTuple):
     """``sum(thresholds |V| + precisions V^2 / 2) + sum_r group[r] ||V_r||``.
 
-    It is infinite off the ``support``. A term that is None is absent, and the last two
-    do not come together.
+    It is infinite off the ``support``, and where the codes break the ``restriction``.
+    A term that is None is absent. ``group`` and ``precisions`` do not come together.
     """
 
     thresholds: Tensor | None = None
     group: Tensor | None = None
     support: Tensor | None = None
     precisions: Tensor | None = None
-    lowest: float | None = None  # 0 where no code may be negative
+    restriction: Restriction | None = None
 
     @property
-    def absent(self) -> bool:
-        """Whether the block is plain least squares."""
-        return all(term is None for term in self)
+    def is_smooth(self) -> bool:
+        """Whether at most a ridge, or a zero, is asked of whole columns."""
+        thresholds, group, support, precisions, restriction = self
+        return (
+            thresholds is group is restriction is None
+            and (support is None or support.shape[0] == 1)
+            and (precisions is None or precisions.shape[0] == 1)
+        )
 
     def of_rows(self, rows: Tensor) -> "BlockPenalty":
-        """The penalty of these rows, if all the others are zero."""
+        """The penalty of these rows, in NumPy, if all the others are zero."""
         thresholds, support, precisions = (
             term if term is None or len(term) == 1 else column_major(term[rows])
             for term in (self.thresholds, self.support, self.precisions)
         )
-        return BlockPenalty(thresholds, self.group, support, precisions, self.lowest)
+        return self._replace(
+            thresholds=thresholds, support=support, precisions=precisions
+        )
 
-    def change(self, old: Tensor, new: Tensor) -> Tensor:
+    def change(self, old: Tensor, new: Tensor, move: Tensor) -> Tensor | float:
         """Each column's value at ``new`` less that at ``old``, taken accurately."""
-        total = 0 * old[0]
+        entries = []
         if self.thresholds is not None:
-            total = total + (self.thresholds * (abs(new) - abs(old))).sum(0)
+            entries.append(self.thresholds * (abs(new) - abs(old)))
         if self.precisions is not None:
-            total = total + (self.precisions * (new - old) * (new + old)).sum(0) / 2
+            entries.append(self.precisions * move * (new + old) / 2)
         if self.group is not None:
-            squares = ((new - old) * (new + old)).sum(0)
             both = non_zero(column_norms(new) + column_norms(old))
-            total = total + self.group * squares / both
-        return total
+            entries.append(move * (new + old) * (self.group / both))
+        return column_sums(_added(entries)) if entries else 0.0
 
-    def prox(self, block: Tensor, step: Tensor) -> Tensor:
-        """Soft-threshold each entry, then shrink it or its column."""
-        if self.support is not None:
-            block = block * self.support
-        if self.lowest is not None:
-            block = block.clip(self.lowest)
-        if self.thresholds is not None:
-            bound = self.thresholds * step
-            block = block - block.clip(-bound, bound)
-        if self.precisions is not None:
-            block = block / (1 + self.precisions * step)
-        if self.group is not None:
-            norms = column_norms(block)
-            block = block * ((norms - self.group * step).clip(0) / non_zero(norms))
-        return block
+    def proximal(self, step: Tensor) -> Callable[[Tensor], Tensor]:
+        """The proximal step: soft-threshold an entry, then shrink it or its column."""
+        thresholds, group, support, precisions, restriction = self
+        if thresholds is not None:
+            lowest = -(highest := thresholds * step)
+        if precisions is not None:
+            divisors = 1 + precisions * step
+        if group is not None:
+            cuts = group * step + 1e-30
+
+        def prox(block: Tensor) -> Tensor:
+            clip = namespace(block).clip
+            if support is not None:
+                block = block * support
+            if thresholds is not None:
+                block = block - clip(block, lowest, highest)
+            if restriction is not None:
+                block = restriction.prox(block, step)
+            if precisions is not None:
+                block = block / divisors
+            if group is not None:
+                block = block * (1 - cuts / clip(column_norms(block), cuts))
+            return block
+
+        return prox
+
+
+class Costs(NamedTuple):
+    """What one mode charges each component for its weight, and half its square."""
+
+    linear: Tensor | None
+    quadratic: Tensor | None
+
+
+_FREE, NO_PENALTY = Costs(None, None), BlockPenalty()
 
 
 @dataclass(frozen=True)
@@ -77,96 +119,90 @@ class Penalty:
     A learned prior adds ``sum_r w_r^2 sum_i <precisions_i, y_ir^2> / 2``. In the refit
     there is neither, and ``supports[i]`` marks the entries that may vary. Damping adds
     ``ridge`` times each component's loss against zeros: half its squared norm, or for
-    a loss of ``degree`` 1 its sum.
+    a loss of degree 1 its sum. The constraints' own penalties are always there.
     """
 
-    thresholds: Sequence[Tensor | None]
+    thresholds: list[Tensor | None]
     weight_reg: float | None = None
-    supports: Sequence[Tensor | None] | None = None
-    precisions: Mapping[int, Tensor] = field(default_factory=dict)
+    supports: list[Tensor | None] | None = None
+    precisions: dict[int, Tensor] = field(default_factory=dict)
     least_weight: float = 0.0  # keeps a division by a dead one finite
     ridge: float = 0.0
-    degree: int = 2
 
     @cached_property
-    def _priced(self) -> bool:
-        return any(term is not None for term in (*self.thresholds, self.weight_reg))
+    def is_priced(self) -> bool:
+        """Whether there is anything but a ridge."""
+        terms = *self.thresholds, self.weight_reg, self.supports
+        return any(term is not None for term in terms)
 
-    @cached_property
-    def _known(self) -> collections.deque[tuple[State, float]]:
-        """The latest values. A sweep asks for each up to three times."""
-        return collections.deque(maxlen=2)
+    def costs(self, mode: int, state: State, coding: Coding) -> Costs | None:
+        """One mode's share of the penalty, if it has one."""
+        codes, linear, quadratic = state.codes[mode], None, None
+        if (thresholds := self.thresholds[mode]) is not None:
+            linear = column_sums(thresholds * abs(codes))
+        if coding.restriction is not None and coding.restriction.values:
+            linear = _added([linear, coding.restriction.prices(state.factors[mode])])
+        if mode in self.precisions:
+            quadratic = column_sums(self.precisions[mode] * codes * codes)
+        return None if linear is quadratic is None else Costs(linear, quadratic)
 
-    def value(self, state: State) -> float:
-        """The penalty of a model."""
-        for known, value in self._known:
-            if known is state:
-                return value
-        self._known.append((state, value := self._value(state)))
-        return value
+    def _summed(self, costs: Iterable[Costs | None], weights: Tensor) -> Costs:
+        present = [its for its in costs if its is not None]
+        if self.weight_reg is not None:
+            present.append(Costs(self.weight_reg + 0 * weights, None))
+        return Costs(*map(_added, zip(*present, strict=True))) if present else _FREE
 
-    def _value(self, state: State) -> float:
-        total = 0.0
-        if self._priced:
-            total = (
-                _prices(self.thresholds, self.weight_reg, state.codes) @ state.weights
-            )
-        if self.precisions:
-            total = total + self._ridges(state.codes) @ state.weights**2 / 2
-        if self.ridge:
-            power = self.degree
-            sums = math.prod((factor**power).sum(0) for factor in state.factors)
-            total = total + self.ridge / power * sums @ state.weights**power
-        return float(total)
+    def value(
+        self, state: State, costs: Iterable[Costs | None], power: int
+    ) -> Tensor | None:
+        """The penalty of a model with these modes' ``costs``, if it has any.
+
+        ``power`` is the degree of the loss.
+        """
+        weights, (rates, quadratic) = state.weights, self._summed(costs, state.weights)
+        if quadratic is not None:
+            rates = _added([rates, quadratic * weights / 2])
+        if may_be(self.ridge != 0):
+            sums = product([column_sums(factor**power) for factor in state.factors])
+            rates = _added([rates, self.ridge / power * sums * weights ** (power - 1)])
+        return None if rates is None else inner(rates, weights)
 
     def damped(self, fit: Term, mode: int, factors: Sequence[Tensor]) -> Term:
         """Add the ridge to the loss, as a function of one factor."""
-        if not self.ridge:
+        if not may_be(self.ridge != 0):
             return fit
         if isinstance(fit, EventBound):
-            sums = math.prod(f.sum(0) for m, f in enumerate(factors) if m != mode)
+            sums = product([column_sums(f) for m, f in enumerate(factors) if m != mode])
             return fit._replace(exposure=fit.exposure + self.ridge * sums)
-        shared = fit.gram.ndim == 2
-        others = fit.gram.diagonal() if shared else energies(factors, skip=mode)
-        return fit._replace(
-            gram=fit.gram + identity_like(fit.gram) * (self.ridge * others)
-        )
+        pulls = self.ridge * energies(factors, skip=mode)
+        return fit._replace(gram=fit.gram + identity_like(fit.gram) * pulls)
 
-    def _ridges(self, codes: Sequence[Tensor], skip: int | None = None) -> Tensor:
-        """What half a unit of squared weight costs, per component."""
-        pairs = ((p, codes[m]) for m, p in self.precisions.items() if m != skip)
-        return sum((precisions * code * code).sum(0) for precisions, code in pairs)
-
-    def block(self, mode: int, state: State) -> BlockPenalty:
+    def block(
+        self, mode: int, state: State, others: Iterable[Costs | None], coding: Coding
+    ) -> BlockPenalty:
         """The penalty as a function of one mode's codes times the weights."""
+        is_free = coding.is_identity and coding.restriction is None
+        weights, thresholds = state.weights, self.thresholds[mode]
         support = None if self.supports is None else self.supports[mode]
-        if not self._priced:
-            return BlockPenalty(None, None, support)
-        others = [None if i == mode else t for i, t in enumerate(self.thresholds)]
-        prices = _prices(others, self.weight_reg, state.codes)
-        if not self.precisions:
-            return BlockPenalty(self.thresholds[mode], prices, support)
-        shared = self._ridges(state.codes, skip=mode) + 0 * state.weights
-        if prices is not None:
-            # The parabola that touches a column's norm keeps the proximal step exact.
-            shared = shared + prices / (state.weights + self.least_weight)
-        precisions = self.precisions.get(mode, 0) + shared[None]
-        return BlockPenalty(self.thresholds[mode], None, support, precisions)
-
-
-def _prices(
-    thresholds: Sequence[Tensor | None],
-    weight_reg: float | None,
-    codes: Sequence[Tensor],
-) -> Tensor:
-    """What one unit of weight costs, per component; None if nothing does."""
-    terms = [
-        (threshold * abs(code)).sum(0)
-        if len(threshold) > 1
-        else threshold[0] * abs(code).sum(0)
-        for threshold, code in zip(thresholds, codes, strict=True)
-        if threshold is not None
-    ]
-    if weight_reg is not None:
-        terms.append(weight_reg + 0 * codes[0][0])
-    return sum(terms) if terms else None
+        prices, shared = self._summed(others, weights)
+        if prices is shared is thresholds is support is None:
+            return NO_PENALTY
+        # The parabola that touches a column's norm keeps the proximal step exact, and
+        # gives a plain mode a closed form. Thresholds elsewhere end or revive a column.
+        if self.precisions and prices is not None:
+            shared = _added([shared, prices / (weights + self.least_weight)])
+        elif (
+            is_free
+            and thresholds is None
+            and any(t is not None for t in self.thresholds)
+        ):
+            shared, support = (
+                prices / non_zero(weights),
+                cast(weights > 0, context_of(weights))[None, :],
+            )
+        elif not self.precisions:
+            return BlockPenalty(thresholds, prices, support)
+        row = None if shared is None else shared[None, :]
+        return BlockPenalty(
+            thresholds, None, support, _added([self.precisions.get(mode), row])
+        )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backend.arrays import Tensor, epsilon, to_backend, to_numpy
+from .._backend.tracing import compiled
 from .losses import Misfit
 from .penalty import Penalty
 from .problem import Problem
@@ -22,29 +23,42 @@ _LESSONS, _SWEEPS_PER_LESSON = 3, 4
 class Evidence(NamedTuple):
     """What the data says of one mode's factor, with the other factors held."""
 
-    factor: Tensor  # times the weights
-    descent: Tensor  # the loss's negative gradient
+    descent: np.ndarray  # the loss's negative gradient
     curvature: np.ndarray
     noise: np.ndarray  # the gradient's standard deviation along a unit atom
 
-    def scores(self, block: Tensor, descent: Tensor) -> np.ndarray:
+    def scores(self, block: np.ndarray, descent: np.ndarray) -> np.ndarray:
         """Each entry's size after a Newton step of its own, in standard errors."""
-        return np.abs(self.curvature * to_numpy(block) + to_numpy(descent)) / self.noise
+        return np.abs(self.curvature * block + descent) / self.noise
+
+    def code_scores(self, problem: Problem, state: State, mode: int) -> np.ndarray:
+        """The scores of the mode's codes."""
+        block = to_numpy(state.codes[mode]) * to_numpy(state.weights)
+        return self.scores(
+            block, problem.host.codings[mode].atoms.correlate(self.descent)
+        )
+
+
+@compiled
+def _descents(problem: Problem, modes: tuple[int, ...], state: State) -> list[Tensor]:
+    blocks = problem.loss.blocks(state)
+    return [blocks(state, m).descent(state.factors[m] * state.weights) for m in modes]
 
 
 def evidence_of(
     problem: Problem, state: State, misfit: Misfit, modes: list[int]
 ) -> Iterator[Evidence]:
     """Measure these modes, for about the price of a sweep."""
-    blocks = problem.loss.blocks(state)
-    dispersion = problem.dispersion(len(state.weights), misfit)
-    for mode in modes:
-        factor = state.factors[mode] * state.weights
+    dispersion, least = (
+        problem.dispersion(state.rank, misfit),
+        problem.gradient_floor / 4,
+    )
+    for mode, descent in zip(
+        modes, _descents(problem, tuple(modes), state), strict=True
+    ):
         curvature = to_numpy(problem.loss.curvature(state, mode)).astype(float)
-        noise = np.sqrt(dispersion * curvature).clip(
-            problem.gradient_floor / 4 or 1e-30
-        )
-        yield Evidence(factor, blocks(state, mode).descent(factor), curvature, noise)
+        noise = np.sqrt(dispersion * curvature).clip(least or 1e-30)
+        yield Evidence(to_numpy(descent), curvature, noise)
 
 
 def learned(
@@ -60,7 +74,7 @@ def learned(
     A coefficient that is likely there gets a ridge. Any other gets a threshold that
     noise would not pass, so that it stays only if a constraint needs it.
     """
-    rank, modes, context = len(state.weights), settings.learned, problem.data.context
+    rank, modes, context = state.rank, settings.learned, problem.data.context
     thresholds, precisions = list(given.thresholds), {}
     others = set(problem.free_modes) - set(modes)
     n_parameters = rank * sum(problem.span_sizes[mode] for mode in others)
@@ -70,10 +84,9 @@ def learned(
         seen = seen._replace(noise=seen.noise * math.sqrt(1 + settings.resampled))
         if (weights := settings.atom_weights[mode]) is not None:
             seen = seen._replace(noise=seen.noise * weights[:, None])
-        descent = problem.codings[mode].atoms.correlate(seen.descent)
-        scores = seen.scores(state.codes[mode] * state.weights, descent)
+        scores = seen.code_scores(problem, state, mode)
         if from_pilot:
-            scores /= problem.numpy_codings[mode].noise_gain
+            scores /= problem.host.codings[mode].noise_gain
         gains, kept, _ = posterior(scores, settings.bands[mode])
         passed = scores + math.sqrt(2 * math.log(max(scores.size, 2)))
         thresholds[mode] = to_backend(~kept * passed * seen.noise, context)

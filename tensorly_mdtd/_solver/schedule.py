@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._backend.arrays import to_backend
+from .._backend.tracing import surely
 from .losses import Misfit
 from .penalty import Penalty
 from .problem import Problem
@@ -23,6 +24,7 @@ class Schedule:
         self._problem, self._settings, self._rank = problem, settings, rank
         self._lowest = misfit
         self._full: Penalty | None = None
+        self._follows = None in settings.l1_reg
         self.l1_reg = self._thresholds()  # each mode's, at full strength
         self._atom_weights = [
             to_backend(
@@ -35,13 +37,15 @@ class Schedule:
     def observe(self, misfit: Misfit) -> None:
         """Take note of a model's error."""
         # Small refinements would keep moving the target that the fit settles on.
-        if misfit.spread < 0.98 * self._lowest.spread:
+        if self._follows and misfit.spread < 0.98 * self._lowest.spread:
             self._lowest = misfit
             self.l1_reg, self._full = self._thresholds(), None
 
     def _thresholds(self) -> list[float]:
         """The given ones, and ``noise * sqrt(2 log(n_atoms * rank))`` for the rest."""
         problem, rank = self._problem, self._rank
+        if not self._follows:
+            return [value or 0.0 for value in self._settings.l1_reg]
         noise, floor = problem.noise_level(rank, self._lowest), problem.gradient_floor
         # Noise alone is unlikely to lift any of a mode's coefficients above this.
         return [
@@ -53,17 +57,19 @@ class Schedule:
 
     def penalty(self, strength: float = 1.0) -> Penalty:
         """The penalty, at a share of its full strength."""
-        if strength != 1:
+        if not surely(strength == 1):
             return self._penalty(strength)
         self._full = self._full or self._penalty(1.0)
         return self._full
 
     def _penalty(self, strength: float) -> Penalty:
-        values = [strength * value for value in self.l1_reg]
+        if surely(strength == 0):
+            return Penalty([None] * len(self.l1_reg))
+        values, weight_reg = list(self.l1_reg), self._settings.weight_reg
         for mode in self._settings.learned:
             values[mode] *= _PILOT_SHARE if self._problem.visibility(mode) else 0
         thresholds = [
-            weights * value if value else None
+            weights * (strength * value) if value else None
             for weights, value in zip(self._atom_weights, values, strict=True)
         ]
-        return Penalty(thresholds, self._settings.weight_reg * strength or None)
+        return Penalty(thresholds, weight_reg * strength if weight_reg else None)

@@ -1,22 +1,53 @@
 """Least-squares starting points, built from MTTKRPs so that all data has them.
 
-Their small algebra is done in NumPy, in coordinates of each dictionary's span, and
-does not depend on the signs of singular vectors. So one seed gives one start,
-whatever the backend or the storage.
+Their small algebra is done in coordinates of each dictionary's span, and does not
+depend on the signs of singular vectors. So one seed gives one start, whatever the
+backend or the storage.
 """
 
 import math
 
 import numpy as np
 
-from .._backend.algebra import Factors, cross_gram, peak_signs
-from .._backend.arrays import Tensor, epsilon, inner, ones, to_backend, to_numpy
+from .._backend.algebra import (
+    Factors,
+    column_norms,
+    column_sums,
+    cross_gram,
+    inner,
+    non_zero,
+    peak_signs,
+    square_root,
+    total,
+    zeroed,
+)
+from .._backend.arrays import (
+    Tensor,
+    context_of,
+    epsilon,
+    match,
+    namespace,
+    ones,
+    to_backend,
+)
+from .._backend.tracing import (
+    choose,
+    compiled,
+    detached,
+    is_live,
+    is_traced,
+    number,
+    numbers,
+    repeat,
+    smaller,
+    surely,
+)
 from .._operators import Identity
 from .ao_admm import AOADMM
 from .coding import DAMPING
 from .losses import squared_misfit
 from .penalty import Penalty
-from .problem import Problem
+from .problem import Iterate, Problem
 from .state import State
 
 _OVERSAMPLING = 6
@@ -31,15 +62,17 @@ _WARM_UP_SHRINKAGE = 0.3
 
 def random_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State:
     """Uniform codes, as in the paper and in ``parafac``, scaled to fit the data."""
-    data = problem.data
-    codes = [
-        to_backend(rng.random_sample((n, rank)), data.context) for n in problem.n_atoms
-    ]
-    state = problem.state_from(ones((rank,), data.context), codes)
-    model = state.model
-    overlap = float(inner(data.mttkrp(model, 0), model[0]))
-    energy = float(cross_gram(model, model).sum()) * problem.data.observed_share
-    return state._replace(weights=state.weights * (abs(overlap) / (energy or 1)))
+    drawn = (rng.random_sample((n, rank)) for n in problem.n_atoms)
+    return _scaled(problem, [to_backend(codes, problem.context) for codes in drawn])
+
+
+@compiled
+def _scaled(problem: Problem, codes: list[Tensor]) -> State:
+    state = problem.state_from(ones(codes[0].shape[1:], problem.context), codes)
+    model, data = state.model, problem.data
+    overlap = inner(data.mttkrp(model, 0), model[0])
+    energy = total(cross_gram(model, model)) * data.observed_share
+    return state._replace(weights=state.weights * (abs(overlap) / non_zero(energy)))
 
 
 def svd_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State:
@@ -61,48 +94,44 @@ def auto_start(problem: Problem, rank: int, rng: np.random.RandomState) -> State
         best = _better(
             problem, best, sketch.state(sketch.pencil(sketch.subspaces(rank)), rank)
         )
-    if problem.data.observed_share < 0.5:
+    if surely(problem.data.observed_share < 0.5):
         best = _better(problem, best, random_start(problem, rank, rng))
     return best.state
 
 
-def _better(problem: Problem, best: AOADMM, state: State) -> AOADMM:
+def _better(problem: Problem, best: Iterate, state: State) -> Iterate:
     """The better of two starts after a few sweeps. A near tie goes to the first."""
     other = _warmed_up(problem, state)
-    return (
-        other
-        if other.misfit.squared_error
-        < 0.999 * best.misfit.squared_error - problem.error_floor
-        else best
-    )
+    to_beat = 0.999 * best.misfit.squared_error - problem.error_floor
+    return choose(other.misfit.squared_error < to_beat, other, best)
 
 
-def _warmed_up(problem: Problem, state: State) -> AOADMM:
+def _warmed_up(problem: Problem, state: State) -> Iterate:
     """Sweep a few times. Data with many gaps gets more sweeps, and shrinkage."""
-    data, no_thresholds = problem.data, [None] * len(problem.codings)
-    error = data.squared_norm
+    data, solver = problem.data, AOADMM(extrapolate=not problem.data.complete)
+    error, penalty = data.squared_norm, Penalty([None] * len(problem.codings))
     if not data.complete:
-        error = min(error, data.squared_error(state.model))
-    solver = AOADMM(
-        problem, state, squared_misfit(error), extrapolate=not data.complete
+        error = smaller(error, number(data.squared_error(state.model)))
+
+    def step(now: Iterate) -> Iterate:
+        if data.complete:
+            return solver.sweep(problem, penalty, now).iterate
+        # Rows with few observed cells would blow up. The shrinkage is a share of the
+        # largest component that the current residual could fake.
+        faked = now.misfit.squared_error / data.size * sum(problem.span_sizes)
+        shrunk = Penalty(penalty.thresholds, _WARM_UP_SHRINKAGE * faked**0.5)
+        now = now._replace(price=problem.price(shrunk, now.state))
+        return solver.sweep(problem, shrunk, now).iterate
+
+    def has_settled(now: Iterate) -> bool:
+        enough = 1e-3 * now.misfit.squared_error + problem.error_floor
+        return (now.memory.n_sweeps > _WARM_UP_SWEEPS) & (now.progress < enough)
+
+    count = smaller(
+        (_WARM_UP_SWEEPS / data.observed_share**1.5 + 0.5) // 1, _LONGEST_WARM_UP
     )
-    most = min(
-        round(_WARM_UP_SWEEPS / problem.data.observed_share**1.5), _LONGEST_WARM_UP
-    )
-    for sweep in range(most):
-        shrinkage = None
-        if not data.complete:
-            # Rows with few observed cells would blow up. The shrinkage is a share of
-            # the largest component that the current residual could fake.
-            faked = solver.misfit.squared_error / data.size * sum(problem.span_sizes)
-            shrinkage = _WARM_UP_SHRINKAGE * math.sqrt(faked)
-        gain = solver.sweep(Penalty(no_thresholds, shrinkage))
-        if (
-            sweep >= _WARM_UP_SWEEPS
-            and gain < 1e-3 * solver.misfit.squared_error + problem.error_floor
-        ):
-            break
-    return solver
+    first = solver.begin(problem, state, squared_misfit(error))
+    return repeat(step, first, count, _LONGEST_WARM_UP * is_traced(count), has_settled)
 
 
 class _Sketch:
@@ -112,7 +141,8 @@ class _Sketch:
         self, problem: Problem, fill: Factors | None, rng: np.random.RandomState
     ) -> None:
         self._problem, self._fill, self._rng = problem, fill, rng
-        spans = [coding.span for coding in problem.codings]
+        self._context, self._codings = problem.small_algebra
+        self._xp, spans = self._context.xp, [coding.span for coding in self._codings]
         self._sizes = [span.shape[1] for span in spans]
         # Atoms that span a whole mode must not change the start from plain CP's.
         self._spans = [
@@ -120,55 +150,57 @@ class _Sketch:
             for span, size in zip(spans, self._sizes, strict=True)
         ]
 
-    def _factor(self, mode: int, coordinates: np.ndarray) -> Tensor:
-        converted = to_backend(coordinates, self._problem.data.context)
-        return self._spans[mode].synthesise(converted)
+    def _near(self, array: Tensor) -> Tensor:
+        return to_backend(array, self._context)
 
-    def _product(self, factors: Factors, mode: int) -> np.ndarray:
+    def _factor(self, mode: int, coordinates: Tensor) -> Tensor:
+        return to_backend(
+            self._spans[mode].synthesise(coordinates), self._problem.context
+        )
+
+    def _product(self, factors: Factors, mode: int) -> Tensor:
         product = self._problem.data.mttkrp(factors, mode, self._fill)
-        found = to_numpy(self._spans[mode].correlate(product)).astype(float)
+        found = self._spans[mode].correlate(self._near(product))
         # Entries near underflow depend on the data's units, and could break a tie.
-        negligible = epsilon(self._problem.data.context) ** 2 * np.abs(found).max()
-        return np.where(np.abs(found) > negligible, found, 0.0)
+        negligible = epsilon(self._problem.context) ** 2 * abs(found).max()
+        return zeroed(found, abs(found) > negligible)
 
-    def _draw(
-        self, mode: int, width: int, basis: np.ndarray | None = None
-    ) -> np.ndarray:
+    def _draw(self, mode: int, width: int, basis: Tensor | None = None) -> Tensor:
         """Random unit vectors, inside the span of ``basis`` if given."""
-        vectors = self._rng.standard_normal((self._sizes[mode], width))
-        if basis is not None:
-            vectors = basis @ (basis.T @ vectors)
-        return vectors / np.linalg.norm(vectors, axis=0)
+        vectors = self._near(self._rng.standard_normal((self._sizes[mode], width)))
+        return _unit(vectors if basis is None else basis @ (basis.T @ vectors))
 
-    def subspaces(self, rank: int) -> list[np.ndarray]:
+    def subspaces(self, rank: int) -> list[Tensor]:
         """Per mode, up to ``rank`` leading left singular vectors."""
         width, modes = rank + _OVERSAMPLING, range(len(self._sizes))
         factors = [self._factor(mode, self._draw(mode, width)) for mode in modes]
-        floor, found = max(4 * epsilon(self._problem.data.context), 1e-10), []
+        floor, found = max(4 * epsilon(self._problem.context), 1e-10), []
         for mode in [*modes] * _SKETCH_SWEEPS:
-            left, values, _ = np.linalg.svd(self._product(factors, mode), False)
-            count = max(1, min(rank, np.count_nonzero(values > floor * values[0])))
-            found.append(_signed(left[:, :count]))
-            factors[mode] = self._factor(mode, self._draw(mode, width, left[:, :count]))
+            left, values, _ = _svd(self._product(factors, mode))
+            count = (
+                len(values) if is_traced(values) else (values > floor * values[0]).sum()
+            )
+            found.append(_signed(left[:, : max(1, min(rank, int(count)))]))
+            factors[mode] = self._factor(mode, self._draw(mode, width, found[-1]))
         return found[-len(modes) :]
 
-    def singular_vectors(self, bases: list[np.ndarray]) -> list[np.ndarray]:
+    def singular_vectors(self, bases: list[Tensor]) -> list[Tensor]:
         """Turn each basis to the data's own singular vectors in it, if that is cheap.
 
         A sketch finds their span, but weighs the directions in it at random.
         """
-        widths = [basis.shape[1] for basis in bases]
+        widths, xp = [basis.shape[1] for basis in bases], self._xp
         if math.prod(widths) > _MOST_CORE_FIBRES * max(widths):
             return bases
         factors = [self._factor(mode, basis) for mode, basis in enumerate(bases)]
-        core = to_numpy(self._problem.data.project(factors, self._fill)).astype(float)
-        turned = []
+        core, turned = self._near(self._problem.data.project(factors, self._fill)), []
         for mode, basis in enumerate(bases):
-            unfolded = np.moveaxis(core, mode, 0).reshape(widths[mode], -1)
-            turned.append(_signed(basis @ np.linalg.svd(unfolded)[0]))
+            unfolded = xp.moveaxis(core, mode, 0).reshape(widths[mode], -1)
+            is_tall = unfolded.shape[1] < widths[mode]
+            turned.append(_signed(basis @ _svd(unfolded, is_tall)[0]))
         return turned
 
-    def pencil(self, bases: list[np.ndarray]) -> list[np.ndarray]:
+    def pencil(self, bases: list[Tensor]) -> list[Tensor]:
         """Find the components that diagonalise a few mixtures of slices at once.
 
         For an exact CP tensor with two factors of full rank, this is the answer.
@@ -178,77 +210,101 @@ class _Sketch:
         first, second, *rest = sorted(
             range(len(bases)), key=lambda m: -bases[m].shape[1]
         )
-        count = bases[second].shape[1]
+        count, xp = bases[second].shape[1], self._xp
         rows, columns = bases[first][:, :count], bases[second]
         factors, slices = [self._factor(second, columns)] * len(bases), []
         factors[first] = self._factor(first, rows)
         for _ in range(_N_SLICES):
             for mode in rest:
                 probe = self._draw(mode, 1, bases[mode])
-                factors[mode] = self._factor(mode, np.repeat(probe, count, axis=1))
+                factors[mode] = self._factor(mode, xp.tile(probe, (1, count)))
             slices.append(rows.T @ self._product(factors, first))
-        left, right = _diagonalise(np.array(slices), self._rng)
+        mixtures = self._near(self._rng.standard_normal((_N_PENCILS, 2, _N_SLICES)))
+        left, right = _diagonalise(xp.stack(slices), mixtures)
         found = {first: rows @ left, second: columns @ right}
         # Dual vectors see one component each, which gives the remaining modes.
         for mode, mixture, basis in ((first, left, rows), (second, right, columns)):
-            factors[mode] = self._factor(mode, basis @ np.linalg.pinv(mixture, 1e-6).T)
+            factors[mode] = self._factor(
+                mode, basis @ xp.linalg.pinv(mixture, rtol=1e-6).T
+            )
         for mode in rest:
             found[mode] = _unit(self._product(factors, mode))
             factors[mode] = self._factor(mode, found[mode])
         return [found[mode] for mode in range(len(bases))]
 
-    def state(self, columns: list[np.ndarray], rank: int) -> State:
+    def state(self, columns: list[Tensor], rank: int) -> State:
         """Pad the columns with random ones, and fit the weights."""
-        problem, codes = self._problem, []
-        for mode, given in enumerate(columns):
-            padded = np.hstack([_unit(given), self._draw(mode, rank - given.shape[1])])
-            codes.append(
-                problem.codings[mode].encode(self._factor(mode, padded), DAMPING)
+        problem, xp, codes, factors = self._problem, self._xp, [], []
+        for mode, (given, coding) in enumerate(
+            zip(columns, self._codings, strict=True)
+        ):
+            padded = xp.concat(
+                [_unit(given), self._draw(mode, rank - given.shape[1])], axis=1
             )
-        state = problem.state_from(ones((rank,), problem.data.context), codes)
-        factors = state.factors
-        overlaps = to_numpy(
-            (problem.data.mttkrp(factors, 0, self._fill) * factors[0]).sum(0)
+            codes.append(
+                _unit(coding.encode(self._spans[mode].synthesise(padded), DAMPING))
+            )
+            factors.append(coding.atoms.synthesise(codes[-1]))
+        moved = [to_backend(factor, problem.context) for factor in factors]
+        product = self._near(problem.data.mttkrp(moved, 0, self._fill))
+        gram = cross_gram(factors, factors)
+        ridge = 1e-3 * xp.diag(gram.diagonal() + 1e-12)
+        weights = xp.linalg.solve(gram + ridge, column_sums(product * factors[0]))
+        codes[0] = (
+            codes[0]
+            * weights
+            / (problem.data.observed_share if self._fill is None else 1)
         )
-        gram = to_numpy(cross_gram(factors, factors)).astype(float)
-        weights = np.linalg.solve(
-            gram + 1e-3 * np.diag(np.diag(gram) + 1e-12), overlaps
-        )
-        if self._fill is None:
-            weights = weights / problem.data.observed_share
-        codes = [
-            state.codes[0] * to_backend(weights, problem.data.context),
-            *state.codes[1:],
-        ]
-        return problem.state_from(ones((rank,), problem.data.context), codes)
+        moved = [to_backend(code, problem.context) for code in codes]
+        return problem.state_from(ones((rank,), problem.context), moved)
 
 
-def _unit(columns: np.ndarray) -> np.ndarray:
-    norms = np.linalg.norm(columns, axis=0)
-    return columns / np.where(norms > 0, norms, 1)
+def _unit(columns: Tensor) -> Tensor:
+    return columns / non_zero(column_norms(columns))
 
 
-def _signed(columns: np.ndarray) -> np.ndarray:
+def _signed(columns: Tensor) -> Tensor:
     return columns * peak_signs(columns)
 
 
-def _diagonalise(
-    slices: np.ndarray, rng: np.random.RandomState
-) -> tuple[np.ndarray, np.ndarray]:
+def _svd(matrices: Tensor, full: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+    if is_live(matrices):
+        # Equal singular values have no derivative, so some round-off sets them apart.
+        size = epsilon(context_of(matrices)) * non_zero(detached(abs(matrices).max()))
+        noise = np.random.RandomState(0).standard_normal(matrices.shape)
+        matrices = matrices + size * match(noise, matrices)
+    return namespace(matrices).linalg.svd(matrices, full_matrices=full)
+
+
+@compiled
+def _diagonalise(slices: Tensor, mixtures: Tensor) -> tuple[Tensor, Tensor]:
     """Find ``A`` and ``B`` with ``slices[k] ~ A diag(c_k) B.T``, in a few tries."""
-    identity = np.eye(slices.shape[1])
-    best, lowest = (identity, identity), math.inf
-    slices = slices / (np.abs(slices).max() or 1)
-    for mixtures in rng.standard_normal((_N_PENCILS, 2, len(slices))):
-        one, other = np.tensordot(mixtures, slices, 1)
-        values, vectors = np.linalg.eig(one @ np.linalg.pinv(other, 1e-10))
-        # A complex pair stands for the real plane that it spans.
-        left = np.where(values.imag < 0, vectors.imag, vectors.real)
-        left = _unit(left[:, np.lexsort((values.imag, values.real))])
-        separated = np.einsum("ri,kij->rkj", np.linalg.pinv(left, 1e-6), slices)
-        mix, strength, rights = np.linalg.svd(separated, False)
-        right, profile = rights[:, 0].T, mix[:, :, 0] * strength[:, :1]
-        misfit = np.linalg.norm(slices - (left * profile.T[:, None]) @ right.T)
-        if misfit < 0.99 * lowest - 1e-6:
-            best, lowest = (left, right), float(misfit)
+    xp, slices = namespace(slices), slices / non_zero(abs(slices).max())
+    pairs = xp.tensordot(mixtures, slices, axes=1)
+    lefts = _real_eigenvectors(pairs[:, 0] @ xp.linalg.pinv(pairs[:, 1], rtol=1e-10))
+    separated = xp.einsum("tri,kij->trkj", xp.linalg.pinv(lefts, rtol=1e-6), slices)
+    mix, strengths, vectors = _svd(separated)
+    rights, profiles = vectors[:, :, 0].mT, mix[..., 0] * strengths[..., :1]
+    excess = slices - xp.einsum("tir,trk,tjr->tkij", lefts, profiles, rights)
+    best, lowest = (lefts[0], rights[0]), math.inf
+    for index, squares in enumerate(numbers(list((excess**2).sum((1, 2, 3))))):
+        found = (lefts[index], rights[index]), squares**0.5
+        best, lowest = choose(found[1] < 0.99 * lowest - 1e-6, found, (best, lowest))
     return best
+
+
+def _real_eigenvectors(matrices: Tensor) -> Tensor:
+    """Unit eigenvectors in order. A complex pair stands for the plane that it spans."""
+    xp, held = namespace(matrices), detached(matrices)
+    values, vectors = xp.linalg.eig(held)
+    if is_live(matrices):
+        # JAX has no derivative of eigenvectors, so this adds their first-order change.
+        gaps = values[:, None, :] - values[:, :, None]
+        change = xp.linalg.pinv(vectors) @ (matrices - held + 0j) @ vectors
+        vectors = vectors + vectors @ zeroed(change / non_zero(gaps), gaps != 0)
+    rows = xp.argmax(abs(vectors), axis=1)[:, None, :]
+    vectors = vectors / xp.take_along_axis(vectors, rows, axis=1) + 0j
+    real = xp.where((values + 0j).imag[:, None, :] < 0, vectors.imag, vectors.real)
+    order = xp.argsort(values.real, axis=1, stable=True)[:, None, :]
+    real = xp.take_along_axis(real, xp.broadcast_to(order, real.shape), axis=2)
+    return real / non_zero(square_root((real * real).sum(1)))[:, None, :]

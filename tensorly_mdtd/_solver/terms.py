@@ -2,8 +2,17 @@
 
 from typing import NamedTuple, TypeAlias
 
-from .._backend.algebra import apply_gram, non_zero
-from .._backend.arrays import Tensor, inner, library_of
+from .._backend.algebra import (
+    apply_gram,
+    column_sums,
+    inner,
+    non_zero,
+    positive_part,
+    square_root,
+    zeroed,
+)
+from .._backend.arrays import Tensor, namespace
+from .._backend.tracing import may_be
 
 
 class Quadratic(NamedTuple):
@@ -24,6 +33,11 @@ class Quadratic(NamedTuple):
         """The decrease along ``move``, accurate however small it is."""
         return inner(move, self.descent(old + move / 2))
 
+    def steeper(self, factor: Tensor, times: float) -> "Quadratic":
+        """The one with this gradient at ``factor``, and ``times`` the curvature."""
+        pull = (times - 1) * apply_gram(self.gram, factor)
+        return Quadratic(self.rhs + pull, times * self.gram)
+
 
 class EventBound(NamedTuple):
     """``sum(exposure * F - events * log F)``, with ``events = pull * factor``.
@@ -36,18 +50,18 @@ class EventBound(NamedTuple):
     factor: Tensor
     pull: Tensor
     exposure: Tensor
-    event: float | None = None
+    event: float = 0.0
 
     @property
     def events(self) -> Tensor:
         """The counts that each entry accounts for."""
         events = self.factor * self.pull
-        if self.event is None:
+        if not may_be(self.event != 0):
             return events
         # A falling entry under a hundredth of a count is never a cell's only cause.
-        rising = (self.pull - self.exposure).clip(0) / non_zero(self.pull)
-        kept = events * ((rising > 0) | (events > self.event / 100))
-        return library_of(events).maximum(kept, rising * (self.event / 10))
+        rising = positive_part(self.pull - self.exposure) / non_zero(self.pull)
+        kept = zeroed(events, (rising > 0) | (events > self.event / 100))
+        return namespace(events).maximum(kept, rising * (self.event / 10))
 
     def descent(self, factor: Tensor) -> Tensor:
         """The loss's negative gradient, if ``factor`` is where the bound touches it."""
@@ -55,13 +69,13 @@ class EventBound(NamedTuple):
 
     def as_divisor(self, sizes: Tensor) -> Tensor:
         """``sizes``, with one count for a zero: a constant would depend on the unit."""
-        return library_of(sizes).where(sizes == 0, self.event or 1.0, sizes)
+        return namespace(sizes).where(sizes == 0, non_zero(self.event), sizes)
 
     def gains(self, move: Tensor) -> Tensor:
         """Each column's decrease along ``move``, accurate however small it is."""
-        shares = (move / self.as_divisor(self.factor)).clip(1e-6 - 1)
-        logs = library_of(move).log1p(shares)
-        return (self.events * logs - self.exposure * move).sum(0)
+        xp = namespace(move)
+        logs = xp.log1p(xp.clip(move / self.as_divisor(self.factor), 1e-6 - 1))
+        return column_sums(self.events * logs - self.exposure * move)
 
 
 Term: TypeAlias = Quadratic | EventBound
@@ -69,8 +83,8 @@ Term: TypeAlias = Quadratic | EventBound
 
 def positive_root(square: Tensor, linear: Tensor, constant: Tensor) -> Tensor:
     """The ``x >= 0`` with ``square x^2 + linear x = constant >= 0``."""
-    total = abs(linear) + (linear * linear + 4 * square * constant) ** 0.5
+    total = abs(linear) + square_root(linear * linear + 4 * square * constant)
     # Each sign of ``linear`` has its own form that is free of cancellation.
-    return library_of(total).where(
+    return namespace(total).where(
         linear < 0, total / (2 * non_zero(square)), 2 * constant / non_zero(total)
     )

@@ -38,8 +38,8 @@ def _part(kind: Any, keys: str, **renamed: str) -> Part:
     return Part(kind, {key: key for key in keys.split()} | renamed)
 
 
-def _with_public_fields(kind: Any) -> Part:
-    names = [field.name for field in dataclasses.fields(kind)]
+def _with_public_fields(kind: Any, left_out: str = "") -> Part:
+    names = [field.name for field in dataclasses.fields(kind) if field.name != left_out]
     return Part(kind, {name: name for name in names if not name.startswith("_")})
 
 
@@ -74,7 +74,7 @@ _PARTS = {
     "quantiles": _part(Calibration, "kinds strata counts independent scores"),
     "cp_member": _part(Member, "model settings undetermined noise"),
     "cp_model": _part(RawModel, "weights codes factors dictionaries report"),
-    "report": _with_public_fields(FitReport),
+    "report": _with_public_fields(FitReport, "constraints"),
     "variant": _part(Variant, "roots period across"),
     "series": _part(SeriesModel, "period modes kept scale groups fields"),
     "scale": _part(Scale, "mode centres sizes sides ends"),

@@ -1,6 +1,5 @@
 """A model taken apart into a header and arrays, and put together again."""
 
-import dataclasses
 import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -82,7 +81,7 @@ def save(path: str | os.PathLike[str], model: "ModelLike | MDTDImputer") -> None
         modes.append({"shape": shape, "dictionary": entry})
     header = {
         "modes": modes,
-        "report": None if model.report is None else dataclasses.asdict(model.report),
+        "report": None if model.report is None else _report_entry(model.report),
         "labels": pack_model_labels(model.labels, arrays),
     }
     with replacing(path) as draft:
@@ -223,6 +222,15 @@ def _read_code(arrays: Arrays, mode: int, n_atoms: int, rank: int) -> np.ndarray
     code = np.zeros(support.shape, values.dtype)
     code[support] = values.reshape(np.count_nonzero(support))
     return code
+
+
+def _report_entry(report: FitReport) -> dict[str, Any]:
+    """A file holds no code, so a user's loss and constraints stay behind."""
+    entry = vars(report) | {
+        "loss": report.loss if isinstance(report.loss, str) else "custom"
+    }
+    del entry["constraints"]
+    return entry
 
 
 def _read_report(entry: dict[str, Any] | None) -> FitReport | None:

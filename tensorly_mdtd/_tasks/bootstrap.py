@@ -15,10 +15,10 @@ from .._backend.algebra import absorb, apply_gram, non_zero
 from .._backend.arrays import Tensor, to_backend, to_numpy
 from .._backend.precision import full_precision
 from .._containers.labels import describe_mode, mode_index
-from .._data import Clip
 from .._decomposition.posing import in_safe_units
 from .._decomposition.scoring import least_squares_rows, score_covariances
 from .._model import DictionaryCPTensor, ModelLike, fitted_model
+from .._solver.losses.huber import cleaned
 from .resampling import Refitter, samples_needed
 
 _FEWEST_RESAMPLES = 10
@@ -190,7 +190,7 @@ class _Scorer:
         own, weights = refitter.factors, refitter.weights / unit
         fitted = [to_backend(factor, data.context) for factor in absorb(weights, own)]
         if model.report is not None and model.report.huber_threshold is not None:
-            data = data.cleaned(fitted, Clip(model.report.huber_threshold / unit))
+            data = cleaned(data, fitted, model.report.huber_threshold / unit)
         self._data = data
         self._offset = own[mode] * weights - self._solved(own)
         spare = np.maximum(data.counts[mode] - len(weights), 1)

@@ -9,10 +9,11 @@ from .._arguments.inputs import read_like
 from .._backend.algebra import absorb, reconstruct
 from .._backend.arrays import Tensor, epsilon, to_backend, to_numpy
 from .._backend.precision import full_precision
-from .._data import Clip, Data
+from .._data import Data
 from .._decomposition.posing import in_safe_units
 from .._machine.memory import check_memory
 from .._model import ModelLike
+from .._solver.losses.huber import cleaned
 
 WHY_NOT = "Unless three modes are longer than 2, any rank can score 100."
 
@@ -101,7 +102,7 @@ def consistency_of(
         return [to_backend(matrix, data.context) for matrix in matrices]
 
     if huber_threshold is not None:
-        data = data.cleaned(converted(model), Clip(huber_threshold))
+        data = cleaned(data, converted(model), huber_threshold)
     core = to_numpy(data.project(converted(duals), converted(model)))
     projected = [dual.T @ f for dual, f in zip(duals, model, strict=True)]
     excess = (core - to_numpy(reconstruct(projected))).reshape(len(weights), -1)

@@ -29,8 +29,8 @@ from .._decomposition.sampling import sample_of
 from .._decomposition.selection import with_chosen_dictionaries
 from .._holdout.holdout import Splitter, joined
 from .._model import DictionaryCPTensor
-from .._solver.loop import Start
 from .._solver.problem import Problem
+from .._solver.run import Start
 from .._solver.settings import Settings
 from .consistency import WHY_NOT, consistency_of, is_telling
 from .rank_evidence import Evidence, weigh

@@ -1,9 +1,11 @@
-"""One solver on three backends, and results that work with TensorLy."""
+"""One solver on every backend, and results that work with TensorLy."""
 
 import os
 import subprocess
 import sys
 
+import array_api_strict
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -20,6 +22,7 @@ from helpers import (
     random_mask,
     to_numpy,
 )
+from tensorly.backend.numpy_backend import NumpyBackend
 from tensorly.cp_tensor import CPTensor, cp_flip_sign, cp_permute_factors
 from tensorly.decomposition import parafac
 
@@ -30,6 +33,10 @@ from tensorly_mdtd import (
     estimate_rank,
     impute,
 )
+from tensorly_mdtd._data.passes import cellwise
+from tensorly_mdtd._solver.ao_admm import AOADMM
+from tensorly_mdtd._solver.paper import PaperSolver
+from tensorly_mdtd.dictionaries import dct, fourier, spline, wavelet
 
 DATA = planted(noise=0.01)
 MASK = random_mask(DATA.tensor.shape, 0.3)
@@ -48,22 +55,91 @@ def parts(model):
     return [model.weights, *model.factors, *model.codes]
 
 
+class StrictBackend(NumpyBackend, backend_name="array_api_strict"):
+    """The standard and nothing more, as TensorLy would offer it."""
+
+    tensor = staticmethod(array_api_strict.asarray)
+    shape = staticmethod(lambda array: array.shape)
+    ndim = staticmethod(lambda array: array.ndim)
+
+
+STRICT = StrictBackend()
+COUNTS = np.random.default_rng(0).poisson(40 * np.abs(DATA.tensor)).astype(float)
+CASES = {
+    "complete": {},
+    "exact": {"mask": MASK, "l1_reg": 0.01, "refit": False, "init": "random"},
+    "fill": {"mask": MASK, "gaps": "fill", "init": "svd"},
+    "paper": {"mask": MASK, "solver": "paper", "init": "random", "n_iter_max": 30},
+    "huber": {"loss": "huber", "l1_reg": 0, "init": "random", "n_iter_max": 10},
+    "poisson": {"tensor": COUNTS, "loss": "poisson", "l1_reg": 0, "n_iter_max": 10},
+    "non-negative": {"tensor": COUNTS, "non_negative": True, "n_iter_max": 10},
+}
+
+
 @pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"mask": MASK},
-        {"mask": MASK, "gaps": "fill", "init": "svd"},
-        {"mask": MASK, "solver": "paper", "init": "random", "n_iter_max": 30},
-    ],
-    ids=["complete", "exact", "fill", "paper"],
+    ("name", "case"),
+    [(name, case) for name in ("pytorch", "array_api_strict") for case in CASES]
+    + [("jax", case) for case in ("complete", "exact", "paper", "huber", "poisson")],
 )
-def test_one_seed_gives_one_model(backend, options):
-    model, expected = fit(on_backend(DATA.tensor), **options), on_numpy(fit, **options)
+def test_one_seed_gives_one_model_from_the_backends_own_arrays(name, case, monkeypatch):
+    options, kinds = {"tensor": DATA.tensor, **CASES[case]}, set()
+    expected = fit(**options)
+
+    def noting(sweep):
+        def noted(*arguments):
+            swept = sweep(*arguments)
+            kinds.update(map(type, parts(swept.iterate.state)))
+            return swept
+
+        return noted
+
+    for solver in (AOADMM, PaperSolver):
+        monkeypatch.setattr(solver, "sweep", noting(solver.sweep))
+    with tl.backend_context(STRICT if name == "array_api_strict" else name):
+        tensor = tl.tensor(options.pop("tensor"))
+        model = fit(tensor, **options)
+    assert kinds == {type(tensor)} == set(map(type, parts(model)))
     for found, wanted in zip(parts(model), parts(expected), strict=True):
-        assert tl.is_tensor(found)
-        np.testing.assert_allclose(to_numpy(found), wanted, atol=1e-6)
+        np.testing.assert_allclose(np.from_dlpack(found), wanted, atol=1e-6)
     assert (model.nnz, model.n_iter) == (expected.nnz, expected.n_iter)
+
+
+@pytest.mark.parametrize("atoms", [dct, fourier, wavelet, lambda n: spline(n, 400)])
+def test_the_standard_suffices_for_fast_transforms_and_tiles(atoms, monkeypatch):
+    monkeypatch.setattr(cellwise, "_WORTH_TILES", 300)
+    tensor = np.random.default_rng(0).standard_normal((3, 1024, 4)).cumsum(axis=1)
+    options = {"mask": random_mask(tensor.shape, 0.1), "l1_reg": 1, "n_iter_max": 3}
+    expected = quiet_fit(tensor, 2, {1: atoms(1024)}, init="random", **options)
+    with tl.backend_context(STRICT):
+        model = quiet_fit(tensor, 2, {1: atoms(1024)}, init="random", **options)
+    for found, wanted in zip(parts(model), parts(expected), strict=True):
+        np.testing.assert_allclose(np.from_dlpack(found), wanted, atol=1e-6)
+
+
+def test_jax_compiles_once_for_a_shape_and_keeps_the_arrays(monkeypatch):
+    events, fetched = [], []
+
+    def listen(event, seconds, **_):
+        events.append(event)
+
+    def run(seed, n_sweeps):
+        tensor = planted(noise=0.1).tensor * (1 + seed)
+        mask = random_mask(tensor.shape, 0.1 + seed / 10, seed)
+        options = {"init": "random", "l1_reg": 0.1 + seed, "tol": 0, "refit": False}
+        fit(jnp.asarray(tensor), mask=mask, n_iter_max=n_sweeps, **options)
+
+    with tl.backend_context("jax"):
+        run(0, 20)
+        get = jax.device_get
+        monkeypatch.setattr(jax, "device_get", lambda x: fetched.append(x) or get(x))
+        jax.monitoring.register_event_duration_secs_listener(listen)
+        try:
+            run(1, 30)
+        finally:
+            jax.monitoring.unregister_event_duration_listener(listen)
+    assert not [event for event in events if "compile" in event]
+    assert len(fetched) >= 30
+    assert max(leaf.size for leaf in jax.tree.leaves(fetched)) <= 3 * 7
 
 
 @pytest.mark.parametrize("mask", [None, MASK], ids=["complete", "masked"])
@@ -87,13 +163,6 @@ def test_arrays_of_other_backends_are_converted(backend, convert):
     assert tl.get_backend() == backend
     assert tl.is_tensor(model.weights)
     assert distance(model, on_numpy(fit, mask=MASK)) < 1e-6
-
-
-def test_a_tensor_that_tracks_gradients_is_fitted():
-    with tl.backend_context("pytorch"):
-        model = fit(torch.tensor(DATA.tensor, requires_grad=True))
-    assert not model.weights.requires_grad
-    assert distance(model, fit()) < 1e-6
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])

@@ -79,7 +79,7 @@ ENTRY_POINTS = {
 @contextlib.contextmanager
 def unsupported_backend():
     stand_in = NumpyBackend()
-    stand_in.backend_name = "tensorflow"
+    stand_in.backend_name, stand_in.tensor = "tensorflow", lambda values: object()
     with tl.backend_context(stand_in):
         yield
 

@@ -1,4 +1,4 @@
-"""How often a sweep on PyTorch would wait for a GPU, counted on the CPU."""
+"""A sweep's operations on PyTorch, and its waits for a GPU, counted on the CPU."""
 
 import collections
 
@@ -16,6 +16,9 @@ WAITS = {"item", "tolist", "numpy", "cpu", "nonzero", "equal", "__array__"}
 WAITS |= {"__bool__", "__float__", "__int__", "__index__"}
 # These look at their own result, to raise an error.
 WAITS |= {"linalg_eigh", "linalg_inv", "linalg_solve", "linalg_cholesky", "linalg_svd"}
+
+
+SWEEPS = {"tol": 0, "refit": False}
 
 
 def holds_an_array(argument):
@@ -47,9 +50,7 @@ def per_sweep(monkeypatch, tensor, atoms, **options):
     for n_sweeps in (20, 40):
         counts.clear()
         with tl.backend_context("pytorch"), Counting():
-            quiet_fit(
-                tensor, 3, atoms, n_iter_max=n_sweeps, tol=0, refit=False, **options
-            )
+            quiet_fit(tensor, 3, atoms, n_iter_max=n_sweeps, **SWEEPS, **options)
         totals.append(counts.copy())
     return {name: (n - totals[0][name]) / 20 for name, n in totals[1].items()}
 
@@ -75,12 +76,9 @@ ATOMS = {
         {"non_negative": True},
     ],
 )
-def test_a_sweep_waits_at_most_eight_times_and_uploads_nothing(
-    monkeypatch, atoms, options
-):
+def test_a_sweep_waits_once_and_uploads_nothing(monkeypatch, atoms, options):
     counts = per_sweep(monkeypatch, DATA.tensor, ATOMS[atoms], **options)
-    # Atoms that are not orthogonal take an eigensolver, and here three modes do.
-    assert 0 < counts["waits"] <= (8.5 if atoms == "splines" else 8), counts
+    assert counts["waits"] == 1, counts
     assert counts["uploads"] == 0
 
 
@@ -88,5 +86,24 @@ def test_a_sweep_waits_at_most_eight_times_and_uploads_nothing(
 def test_a_long_mode_uploads_nothing_either(monkeypatch, kind):
     tensor = np.random.default_rng(0).standard_normal((5, 6, 3000)).cumsum(axis=2)
     counts = per_sweep(monkeypatch, tensor, [None, None, kind(3000)])
-    assert 0 < counts["waits"] <= 8, counts
+    assert counts["waits"] == 1, counts
     assert counts["uploads"] == 0
+
+
+@pytest.mark.parametrize("l1_reg", ["auto", 0.01])
+def test_a_sweep_with_two_dictionaries_takes_at_most_400_operations(l1_reg):
+    operations = []
+
+    class Counting(torch.utils._python_dispatch.TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            operations[-1] += 1
+            return function(*args, **(kwargs or {}))
+
+    for n_sweeps in (20, 40):
+        operations.append(0)
+        with tl.backend_context("pytorch"), Counting():
+            atoms = [None, dct(50), fourier(40)]
+            quiet_fit(
+                DATA.tensor, 3, atoms, l1_reg=l1_reg, n_iter_max=n_sweeps, **SWEEPS
+            )
+    assert 100 < (operations[1] - operations[0]) / 20 <= 400

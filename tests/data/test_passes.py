@@ -1,5 +1,6 @@
 """Passes over large dense tensors, made to run on small ones."""
 
+import itertools
 import multiprocessing
 import operator
 import subprocess
@@ -14,7 +15,7 @@ from helpers import distance, full, quiet_fit, random_cp, random_mask, to_numpy
 from terms import check_other_losses, check_terms, example
 
 from tensorly_mdtd._backend.arrays import backend_of, to_backend
-from tensorly_mdtd._data import dense, open_data
+from tensorly_mdtd._data import open_data
 from tensorly_mdtd._data.passes import (
     cellwise,
     contraction,
@@ -33,7 +34,7 @@ SHAPE = 7, 50, 37
 
 @pytest.fixture
 def tiled(monkeypatch):
-    """Many tiles, shares and threads, and JAX's own arrays."""
+    """Many tiles, shares and threads."""
     monkeypatch.setattr(cellwise, "_WORTH_TILES", 300)
     monkeypatch.setattr(shares, "usable_kernel", lambda: None)
     monkeypatch.setattr(tiles, "_CACHED_CELLS", 300)
@@ -43,7 +44,6 @@ def tiled(monkeypatch):
     monkeypatch.setattr(shares, "_SHORTEST", (3, 8, 32))
     for module in (threads, shares):
         monkeypatch.setattr(module, "n_threads", lambda: 3)
-    monkeypatch.setattr(dense, "MOST_CELLS_ON_HOST", 0)
 
 
 @pytest.fixture
@@ -54,9 +54,14 @@ def kernel_calls(monkeypatch, tiled):
         shares, "usable_kernel", lambda: kernel if VECTOR_BYTES else None
     )
     monkeypatch.setattr(kernel, "_CACHED_BYTES", 0)
-    monkeypatch.setattr(
-        kernel, "prepared", lambda *a: calls.append(a[0].axis) or prepared(*a)
-    )
+
+    def compiled(plan, *rest):
+        calls.append(plan.axis)
+        function = prepared(plan, *rest)
+        assert function is not None
+        return function
+
+    monkeypatch.setattr(kernel, "prepared", compiled)
     return calls
 
 
@@ -153,8 +158,15 @@ def noisy(loss):
     return np.where(random_mask(SHAPE, 0.2), tensor, np.nan)
 
 
-@pytest.mark.parametrize("route", ["tiled", "kernel_calls", "pytorch", "jax"])
-@pytest.mark.parametrize("loss", ["squared", "huber", "poisson"])
+@pytest.mark.parametrize(
+    ("loss", "route"),
+    [
+        *itertools.product(
+            ["squared", "huber", "poisson"], ["tiled", "kernel_calls", "pytorch"]
+        ),
+        ("squared", "jax"),  # the terms of the others are checked above
+    ],
+)
 def test_a_fit_does_not_depend_on_the_route(loss, route, request):
     def fit():
         atoms = [None, dct(50), None]

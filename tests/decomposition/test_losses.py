@@ -170,7 +170,7 @@ def test_dense_counts_that_are_mostly_zero_take_the_sparse_path(monkeypatch):
     options = {"loss": "poisson", "n_iter_max": 5, "init": "random"}
     expected = quiet_fit(counts, 2, **options)
     monkeypatch.setattr(memory, "_WORTH_LISTING", 0)
-    monkeypatch.setattr(memory.DenseData, "ratio_mttkrp", None)
+    monkeypatch.setattr(memory.DenseData, "mapped_mttkrp", None)
     assert distance(quiet_fit(counts, 2, **options), expected) < 1e-9
 
 

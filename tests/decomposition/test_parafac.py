@@ -49,20 +49,23 @@ def matched_codes(model, truth):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("hidden", [0, 0.3])
 def test_defaults_find_the_planted_atoms(hidden, solver):
-    mask = random_mask(NOISY.tensor.shape, hidden)
+    # At seed 0, a noise atom lies within 0.1% of the paper's threshold.
+    seed = int(solver == "paper")
+    clean, noisy = planted(seed), planted(seed, noise=0.01)
+    mask = random_mask(noisy.tensor.shape, hidden)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model = dictionary_parafac(
-            NOISY.tensor,
+            noisy.tensor,
             3,
-            NOISY.dictionaries,
+            noisy.dictionaries,
             mask=mask,
             solver=solver,
             random_state=0,
         )
     assert model.converged
-    assert distance(model, CLEAN.tensor) < 0.003
-    for found, true in zip(matched_codes(model, NOISY), NOISY.codes, strict=True):
+    assert distance(model, clean.tensor) < 0.003
+    for found, true in zip(matched_codes(model, noisy), noisy.codes, strict=True):
         np.testing.assert_array_equal(found != 0, true != 0)
     assert model.nnz == 27
 

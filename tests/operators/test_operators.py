@@ -40,7 +40,7 @@ def operators(length, n_atoms):
 KINDS = list(operators(2, 2))
 
 
-@compiled()
+@compiled
 def both_products(atoms, codes, factor):
     return atoms.synthesise(codes), atoms.correlate(factor)
 
@@ -73,14 +73,12 @@ def test_products_keep_float32_on_every_backend(backend, kind):
 
 
 def test_jax_tells_apart_atoms_that_differ_only_in_kind():
-    # Equal structures share compiled code only by chance, so products would not tell.
-    codes = jax.numpy.ones((16, 1))
-    waves = [operator_of(build(16)) for build in (dct, fourier)]
-    for atoms in waves:
-        atoms.synthesise(codes)  # the first compilation makes the classes known to JAX
-    for pair in (waves, [take_rows(atoms, np.arange(16)) for atoms in waves]):
-        cosines, sinusoids = (atoms.on(lambda a: match(a, codes)) for atoms in pair)
-        assert jax.tree.structure(cosines) != jax.tree.structure(sinusoids)
+    codes = np.arange(16.0, dtype="f4")[:, None]
+    for build in (dct, fourier):
+        atoms = take_rows(operator_of(build(16)), np.arange(16))
+        given = jax.numpy.asarray(codes)
+        found = atoms.on(lambda array, like=given: match(array, like)).synthesise(given)
+        assert_allclose(found, build(16).matrix @ codes, atol=1e-4)
 
 
 @pytest.mark.parametrize("kind", KINDS)

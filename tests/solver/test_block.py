@@ -6,11 +6,12 @@ import tensorly as tl
 from helpers import to_numpy
 
 from tensorly_mdtd._backend.arrays import float_context, to_backend
+from tensorly_mdtd._backend.tracing import compiled
 from tensorly_mdtd._solver import admm
 from tensorly_mdtd._solver.analysis import analyse
-from tensorly_mdtd._solver.block import solve_block
+from tensorly_mdtd._solver.block import MOST_STEPS, next_steps, solve_block
 from tensorly_mdtd._solver.coding import MatrixFree, plain_coding
-from tensorly_mdtd._solver.paper import _admm_step
+from tensorly_mdtd._solver.paper import admm_step
 from tensorly_mdtd._solver.penalty import BlockPenalty
 from tensorly_mdtd._solver.terms import Quadratic
 from tensorly_mdtd.dictionaries import concatenate, dct, spline
@@ -113,17 +114,27 @@ class Block:
         )
 
     def solve(self):
-        terms, block, dual = self.terms(), tl.tensor(np.zeros(self.shape)), None
+        terms, block = self.terms(), tl.tensor(np.zeros(self.shape))
+        duals, n_steps = self.duals(), MOST_STEPS
         for _ in range(150):
             before = self.value(to_numpy(block))
-            block, dual, gain, _ = solve_block(*terms, block, dual)
-            assert gain >= -1e-12
+            block, duals, outcome = solved(*terms, n_steps, duals, block)
+            outcome = list(map(float, outcome))
             assert before - self.value(to_numpy(block)) == pytest.approx(
-                gain, abs=1e-10
+                max(outcome[0], 0), abs=1e-10
             )
-            if gain < 1e-17:
+            if abs(outcome[0]) < 1e-17:
                 break
+            n_steps = next_steps(n_steps, outcome, 0.0)
         return to_numpy(block)
+
+    def duals(self):
+        return admm.Duals.zero(self.coding, RANK, float_context(np.float64))
+
+
+@compiled
+def solved(coding, fit, penalty, n_steps, duals, block):
+    return solve_block(coding, fit, penalty, block, duals, n_steps)
 
 
 @pytest.mark.parametrize("penalty", ["none", "l1", "group", "l1 and group", "support"])
@@ -152,18 +163,21 @@ def test_block_solve_is_optimal_on_every_backend(backend, kind, masked):
 def test_admm_converges_without_the_safeguard(kind, masked):
     problem = Block(kind, masked, "l1 and group")
     coding, fit, penalty = problem.terms()
-    system = admm.choose_system(coding, fit)
-    state = system.begin(np.zeros(problem.shape), None)
-    for _ in range(150):
-        state, _ = admm.run_round(system, penalty, state)
-    assert problem.violation(state.block) < 1e-6
+    start = np.zeros(problem.shape)
+    point, step, _ = admm.system_of(coding, fit, penalty, start, problem.duals())
+    for _ in range(600):
+        point = step(point)
+    assert problem.violation(point.block) < 1e-6
 
 
 def test_block_descends_even_when_admm_is_misled():
     problem = Block("overcomplete", False, "l1")
     near = 0.99 * problem.reference()
-    wild_dual = np.full(problem.shape, 1e30)
-    block, _, gain, _ = solve_block(*problem.terms(), near, wild_dual)
+    wild = problem.duals()._replace(codes=np.full(problem.shape, 1e30))
+    block, _, outcome = solve_block(*problem.terms(), near, wild)
+    np.testing.assert_array_equal(block, near)
+    n_steps = next_steps(MOST_STEPS, outcome, 0.0)
+    block, _, (gain, *_) = solve_block(*problem.terms(), near, wild, n_steps)
     assert problem.value(near) - problem.value(block) == pytest.approx(gain)
     assert gain > 0
 
@@ -173,10 +187,9 @@ def test_block_descends_even_when_admm_is_misled():
 def test_the_papers_steps_solve_the_lasso(kind, rho):
     problem = Block(kind, False, "l1")
     coding, fit, penalty = problem.terms()
-    system = admm.code_split(coding, *fit, rho)
     sparse = dual = np.zeros(problem.shape)
     for _ in range(2000):
-        dense, sparse, dual = _admm_step(system, penalty, sparse, dual)
+        dense, sparse, dual = admm_step(coding, fit, penalty, rho, sparse, dual)
     assert problem.violation(sparse) < 1e-6
     np.testing.assert_allclose(dense, sparse, atol=1e-6)
 
@@ -184,8 +197,7 @@ def test_the_papers_steps_solve_the_lasso(kind, rho):
 def test_a_row_with_a_vanishing_gram_matrix_stays_finite():
     grams = np.stack([np.eye(2), 1e-40 * np.eye(2)]).astype("f4")
     fit = Quadratic(np.array([[1, 2], [1e-20, 0]], "f4"), grams)
-    block = solve_block(
-        plain_coding(2), fit, BlockPenalty(), np.ones((2, 2), "f4")
-    ).block
+    start = np.ones((2, 2), "f4")
+    block = solve_block(plain_coding(2), fit, BlockPenalty(), start, None)[0]
     np.testing.assert_allclose(block[0], [1, 2], rtol=1e-5)
     assert np.abs(block[1]).max() < 10

@@ -9,6 +9,8 @@ import tensorly as tl
 from helpers import to_numpy
 
 from tensorly_mdtd._backend.arrays import float_context, to_backend
+from tensorly_mdtd._backend.tracing import compiled
+from tensorly_mdtd._solver.admm import Duals
 from tensorly_mdtd._solver.analysis import analyse
 from tensorly_mdtd._solver.block import solve_block
 from tensorly_mdtd._solver.coding import MatrixFree, cone_of
@@ -36,6 +38,12 @@ KINDS = {
 }
 
 
+@compiled
+def update(coding, fit, penalty, duals, block):
+    duals = duals or Duals.zero(coding, RANK, float_context(np.float64))
+    return solve_block(coding, fit, penalty, block, duals)
+
+
 class Block:
     """A loss on ``atoms V K^T``, plus ``sum(t |V|) + sum(c |V_r|)``, written out."""
 
@@ -44,7 +52,7 @@ class Block:
         self.atoms, self.loss = KINDS[kind].matrix, loss
         if kind == "matrix-free":
             coding = MatrixFree(coding.atoms, np.linalg.norm(self.atoms, 2) ** 2)
-        self.coding = dataclasses.replace(coding, cone=cone_of(coding))
+        self.coding = dataclasses.replace(coding, restriction=cone_of(coding))
         self.shape = self.atoms.shape[1], RANK
         self.others = rng.random((COLUMNS, RANK)) ** 3 + 0.01
         # Half of the true factor is zero, so the constraint binds.
@@ -55,8 +63,10 @@ class Block:
         self.thresholds = rng.uniform(0.3, 1, (self.shape[0], 1)) * penalised
         self.group = np.array([0.6, 0.2]) * penalised
         # The constraint is that this, times the block, has no negative entry.
-        self.held = self.atoms if self.coding.lifts else np.eye(self.shape[0])
-        self.start = self.coding.cone.raised(coding.atoms, np.zeros(self.shape), 1.0)
+        self.held = self.atoms if self.coding.splits else np.eye(self.shape[0])
+        self.start = self.coding.restriction.raised(
+            coding.atoms, np.zeros(self.shape), 1.0
+        )
 
     def smooth(self, block):
         """The value and the gradient of all but the thresholds."""
@@ -133,10 +143,10 @@ class Block:
         idle = 0
         while (count := count - 1) >= 0 and idle < 10:
             before = self.value(block)
-            solved, dual, gain, _ = solve_block(
-                coding, self.term(block), penalty, tl.tensor(block), dual
+            solved, dual, outcome = update(
+                coding, self.term(block), penalty, dual, tl.tensor(block)
             )
-            block = to_numpy(solved)
+            block, gain = to_numpy(solved), max(float(outcome[0]), 0)
             assert (self.held @ block).min() > -1e-12
             # The Poisson gain is that of the bound, which understates it.
             assert -1e-10 <= gain <= before - self.value(block) + 1e-9
@@ -152,7 +162,7 @@ def test_a_constrained_block_reaches_the_optimum(kind, loss, masked, penalised):
     problem = Block(kind, loss, masked, penalised)
     block = problem.solve()
     # The EM bound is steep near zero, so a row that atoms tie to others can halt.
-    slack = 5 if loss == "poisson" and problem.coding.lifts else 1
+    slack = 5 if loss == "poisson" and problem.coding.splits else 1
     assert problem.value(block) == pytest.approx(problem.reference(), abs=1e-4 * slack)
     assert problem.violation(block) < 1e-2 * slack
 
@@ -175,15 +185,15 @@ def test_a_block_with_a_dead_column_is_solved_alike_in_any_unit(kind, bold):
     pull = problem.data / (factor @ problem.others.T) @ problem.others
     exposure = np.ones(problem.data.shape) @ problem.others
     alive = problem.term(problem.start)  # the dual is from before the column died
-    dual = solve_block(problem.coding, alive, BlockPenalty(), problem.start).dual
+    dual = update(problem.coding, alive, BlockPenalty(), None, problem.start).duals
 
     def solved(unit):
-        fit = EventBound(factor * unit, pull, exposure, unit if bold else None)
-        return solve_block(problem.coding, fit, BlockPenalty(), start * unit, dual)
+        fit = EventBound(factor * unit, pull, exposure, unit * bold)
+        return update(problem.coding, fit, BlockPenalty(), dual, start * unit)
 
     small, large = solved(2.0**-20), solved(2.0**20)
     np.testing.assert_allclose(large.block / 2**20, small.block * 2**20, atol=1e-9)
-    np.testing.assert_allclose(large.dual, small.dual, atol=1e-9)
+    np.testing.assert_allclose(large.duals.factors, small.duals.factors, atol=1e-9)
 
 
 @pytest.mark.parametrize("kind", ["identity", "bumps", "orthonormal", "general"])
@@ -194,12 +204,12 @@ def test_a_dead_block_comes_back_alike_in_any_unit(kind):
 
     def solved(unit):
         fit = EventBound(0 * exposure, 3 * exposure, exposure, event=unit)
-        update = solve_block(problem.coding, fit, penalty, np.zeros(problem.shape))
-        return update.block / unit, update.dual
+        found = update(problem.coding, fit, penalty, None, np.zeros(problem.shape))
+        return found.block / unit, found.duals.factors
 
     (small, small_dual), (large, large_dual) = solved(1.0), solved(2.0**20)
     np.testing.assert_allclose(large, small, atol=1e-9)
-    if problem.coding.lifts:
+    if problem.coding.splits:
         np.testing.assert_allclose(large_dual, small_dual, atol=1e-9)
     else:
         assert small.min() > 0
@@ -228,12 +238,12 @@ def test_a_dual_is_used_unless_the_fit_has_collapsed_since(kind, loss):
     problem = Block(kind, loss, masked=True, penalised=False)
     problem.mask[-1] = False
 
-    def update(dual):
+    def after(duals):
         fit = problem.term(problem.start)
-        return solve_block(problem.coding, fit, BlockPenalty(), problem.start, dual)
+        return update(problem.coding, fit, BlockPenalty(), duals, problem.start)
 
-    first = update(None)
-    assert np.abs(update(first.dual).dual - first.dual).max() > 1e-6
+    duals = after(None).duals
+    assert np.abs(after(duals).duals.factors[0] - duals.factors[0]).max() > 1e-6
     # The other factors have all but left the observed cells.
     problem.others, problem.data = 1e-8 * problem.others, 1e-8 * problem.data
-    np.testing.assert_allclose(update(first.dual).block, update(None).block, atol=1e-9)
+    np.testing.assert_allclose(after(duals).block, after(None).block, atol=1e-9)

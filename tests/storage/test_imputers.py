@@ -165,5 +165,6 @@ def test_the_manual_lists_every_type_with_its_keys():
         types, keys = (re.findall(r"``(\w+)``", cell) for cell in row.split("\n", 1))
         listed |= dict.fromkeys(types, frozenset(keys))
     written = {name: set(part.fields) for name, part in parts().items()}
-    assert written.pop("report") == {f.name for f in dataclasses.fields(FitReport)}
+    fields = {field.name for field in dataclasses.fields(FitReport)}
+    assert written.pop("report") == fields - {"constraints"}  # which are code
     assert listed == written

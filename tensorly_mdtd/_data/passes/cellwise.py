@@ -3,14 +3,14 @@
 Models and factors are given in the order of the array's axes.
 """
 
-import copy
 import ctypes
 import functools
 import math
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from typing import Any, Self, TypeAlias
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -20,23 +20,14 @@ from ..._backend.algebra import (
     khatri_rao,
     reconstruct,
     same_objects,
-)
-from ..._backend.arrays import (
-    Context,
-    Tensor,
-    cast,
-    floats,
-    library_of,
-    ones,
-    to_numpy,
     zeroed,
 )
-from ..._backend.tracing import compiled
+from ..._backend.arrays import Context, Tensor, cast, ones
+from ..._backend.tracing import compiled, is_traced
 from .job import Box, Job, Plan, Step, Triple
+from .rules import Rule
 from .shares import threaded_pass, usable_kernel
 from .tiles import cells_in, tile_cells, tiles_of, totals_of, whole_pass
-
-Rule: TypeAlias = Callable[..., Any]
 
 # Fewer cells than the first are fitted in less time than the kernel takes to compile.
 # Up to the second, temporaries stay in cache, and only the kernel is faster than that.
@@ -49,7 +40,7 @@ def cellwise(values: Tensor, observed: Tensor | None, context: Context) -> "Cell
     """Wrap a contiguous array of any real dtype, with anything in its gaps."""
     _make_room()
     size = math.prod(values.shape)
-    may_compile = context.backend == "numpy" and size >= _WORTH_COMPILING
+    may_compile = context.is_numpy and size >= _WORTH_COMPILING
     if size > _WORTH_TILES or (may_compile and usable_kernel()):
         return Tiled(values, observed, context)
     values = cast(values, context)
@@ -71,14 +62,18 @@ def _make_room() -> None:
         libc.free(ctypes.c_void_p(libc.malloc(2**25 - 2**16)))
 
 
+@dataclass(frozen=True, eq=False)
 class Cellwise(ABC):
     """``context`` is the precision and the place in which cells are computed."""
 
-    def __init__(
-        self, values: Tensor, observed: Tensor | None, context: Context
-    ) -> None:
-        self.values, self.observed, self.context = values, observed, context
-        self.shape = tuple(values.shape)
+    values: Tensor
+    observed: Tensor | None
+    context: Context
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The lengths of the axes."""
+        return tuple(self.values.shape)
 
     @property
     def is_built(self) -> bool:
@@ -91,12 +86,12 @@ class Cellwise(ABC):
         return False
 
     @abstractmethod
-    def then(self, rule: Rule, model: Factors, *numbers: float) -> Self:
-        """The tensor of ``rule(cell, model's cell, *numbers)``."""
+    def then(self, rule: Rule, model: Factors) -> Self:
+        """The tensor of what a rule gives for each cell and the model's value there."""
 
     @abstractmethod
-    def sums(self, rule: Rule, model: Factors | None, *numbers: float) -> list[float]:
-        """The sums of the terms that a rule gives, with or without a model."""
+    def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
+        """The sums of the terms that a rule gives."""
 
     @abstractmethod
     def contracted(self, factors: Factors, start: int) -> Tensor:
@@ -111,99 +106,102 @@ class Cellwise(ABC):
 
     def pieces(self) -> Iterator[Tensor]:
         """All the cells in row-major order, as flat arrays of modest size."""
-        yield self.values.reshape(-1)
+        yield self.context.xp.reshape(self.values, (-1,))
 
     def built(self) -> Tensor:
         """All the cells at once."""
         if self.is_built:
             return self.values
-        pieces = list(self.pieces())
-        return library_of(self.values).concatenate(pieces).reshape(self.shape)
+        xp = self.context.xp
+        return xp.reshape(xp.concat(list(self.pieces())), self.shape)
 
 
 class Whole(Cellwise):
     """A small tensor, whose cells are computed at once and kept."""
 
-    def _applied(
-        self, rule: Rule, model: Factors | None, numbers: tuple[float, ...]
-    ) -> Any:
-        if model is None:
-            return rule(self.values, *numbers)
+    def _rebuilt(self, rule: Rule, model: Factors) -> Tensor:
         rebuilt = reconstruct(model)
-        if self.observed is not None:
+        if self.observed is not None and rule.at_zero:
             rebuilt *= self.observed
-        return rule(self.values, rebuilt, *numbers)
+        return rebuilt
 
-    def then(self, rule: Rule, model: Factors, *numbers: float) -> Self:
-        values = self._applied(rule, model, numbers)
+    def _outside_gaps(self, rule: Rule, cells: Tensor) -> Tensor:
+        is_zero = rule.at_zero or self.observed is None
+        return cells if is_zero else zeroed(cells, self.observed != 0)
+
+    def then(self, rule: Rule, model: Factors) -> Self:
+        values = self._outside_gaps(rule, rule(self.values, self._rebuilt(rule, model)))
         return type(self)(values, self.observed, self.context)
 
-    def sums(self, rule: Rule, model: Factors | None, *numbers: float) -> list[float]:
-        return floats(totals_of(self._applied(rule, model, numbers)))
+    def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
+        terms = rule(self.values, self._rebuilt(rule, model))
+        if not rule.at_zero:
+            terms = [tuple(self._outside_gaps(rule, p) for p in t) for t in terms]
+        return totals_of(terms)
 
+    @compiled
     def contracted(self, factors: Factors, start: int) -> Tensor:
-        matrix = khatri_rao(factors).T
-        width, length = matrix.shape
-        stack = self.values.reshape(math.prod(self.shape[:start]), length, -1)
-        if stack.shape[2] == 1:
-            return matrix @ stack[:, :, 0].T
-        return (matrix[None] @ stack).swapaxes(0, 1).reshape(width, -1)
+        xp, matrix, shape = self.context.xp, khatri_rao(factors).T, self.shape
+        before, (width, length) = math.prod(shape[:start]), matrix.shape
+        if before * length == math.prod(shape):
+            return matrix @ xp.reshape(self.values, (before, length)).T
+        if before == 1:
+            return matrix @ xp.reshape(self.values, (length, -1))
+        stack = matrix[None, ...] @ xp.reshape(self.values, (before, length, -1))
+        return xp.reshape(xp.permute_dims(stack, (1, 0, 2)), (width, -1))
 
 
+@dataclass(frozen=True, eq=False)
 class Tiled(Cellwise):
     """A larger one, whose cells are computed anew in each pass."""
 
-    def __init__(
-        self, values: Tensor, observed: Tensor | None, context: Context
-    ) -> None:
-        super().__init__(values, observed, context)
-        self._steps: tuple[Step, ...] = ()
-        self._models: tuple[Factors, ...] = ()
-        self._numbers: tuple[float, ...] = ()
+    steps: tuple[Step, ...] = ()
+    models: tuple[Factors, ...] = ()
+    numbers: tuple[float, ...] = ()
 
     @property
     def is_built(self) -> bool:
-        as_given = self.observed is None and not self._steps
+        as_given = self.observed is None and not self.steps
         return as_given and self.values.dtype == self.context.dtype
 
     @property
     def rebuilds(self) -> bool:
-        return bool(self._steps)
+        return bool(self.steps)
 
-    def then(self, rule: Rule, model: Factors, *numbers: float) -> Self:
-        result, step = self._with(rule, model, numbers)
-        result._steps += (step,)
-        return result
+    def then(self, rule: Rule, model: Factors) -> Self:
+        known = bool(self.models) and same_objects(self.models[-1], model)
+        models = self.models if known else (*self.models, model)
+        step = Step(
+            rule.function, len(models) - 1, len(rule.numbers), bool(rule.at_zero)
+        )
+        numbers = self.numbers + rule.numbers
+        return replace(self, steps=(*self.steps, step), models=models, numbers=numbers)
 
-    def _with(
-        self, rule: Rule, model: Factors | None, numbers: tuple[float, ...]
-    ) -> tuple[Self, Step]:
-        """A copy that has a rule's model and numbers, and the step that uses them."""
-        result = copy.copy(self)
-        result._numbers += numbers
-        if model is None:
-            return result, Step(rule, None, len(numbers))
-        if not (self._models and same_objects(self._models[-1], model)):
-            result._models += (model,)
-        return result, Step(rule, len(result._models) - 1, len(numbers))
+    def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
+        source, cuts = self.then(rule, model), self._cuts(balanced_split(self.shape))
+        totals = source._run(cuts, Plan(self.steps, None, source.steps[-1]))
+        return [totals[i] for i in range(len(rule.at_zero or ()) or totals.shape[0])]
 
-    def sums(self, rule: Rule, model: Factors | None, *numbers: float) -> list[float]:
-        cuts = self._cuts(balanced_split(self.shape))
-        source, terms = self._with(rule, model, numbers)
-        return to_numpy(source._run(cuts, Plan(self._steps, None, terms))).tolist()
-
+    @compiled
     def contracted(self, factors: Factors, start: int) -> Tensor:
         matrix, stop = khatri_rao(factors), start + len(factors)
         if math.prod(self.shape[stop:]) > 1:
-            return self._run((start, stop), Plan(self._steps, 1), matrix)
-        return self._run(self._cuts(start), Plan(self._steps, 2), matrix)
+            return self._run((start, stop), Plan(self.steps, 1), matrix)
+        return self._run(self._cuts(start), Plan(self.steps, 2), matrix)
 
     def pieces(self) -> Iterator[Tensor]:
         shape, job = self._job(self._cuts(balanced_split(self.shape)), None)
-        plan, size = Plan(self._steps), math.prod(shape)
-        n_cells = tile_cells(size, self.context)
+        size = math.prod(shape)
+        # In a trace, each piece would lengthen the program.
+        n_cells = size if is_traced(self.values) else tile_cells(size, self.context)
         for tile in tiles_of(Box((0, 0, 0), shape), n_cells, in_order=True):
-            yield _piece(plan, shape, self.context, tile.size, tile.start, job)
+            yield self._piece(job, shape, tile.size, np.array(tile.start))
+
+    @compiled
+    def _piece(self, job: Job, shape: Triple, size: Triple, start: Tensor) -> Tensor:
+        tile = Box(tuple(start if is_traced(start) else start.tolist()), size)
+        cells = cells_in(Plan(self.steps), job.shaped(shape), self.context, tile)
+        return self.context.xp.reshape(cells, (-1,))
 
     def _cuts(self, first_column: int) -> tuple[int, int]:
         """The first axis of the rows, and that of the columns."""
@@ -219,29 +217,19 @@ class Tiled(Cellwise):
         first, second, third = (math.prod(self.shape[group]) for group in groups)
         models = [
             [
-                khatri_rao(
-                    model[group]
-                    or [ones((1, model[0].shape[1]), self.context.of_factors)]
-                )
+                khatri_rao(model[group] or [ones((1, model[0].shape[1]), self.context)])
                 for group in groups
             ]
-            for model in self._models
+            for model in self.models
         ]
-        job = Job(self.values, self.observed, models, self._numbers, matrix)
+        job = Job(self.values, self.observed, models, self.numbers, matrix)
         return (first, second, third), job
 
     def _run(
         self, cuts: tuple[int, int], plan: Plan, matrix: Tensor | None = None
     ) -> Tensor:
         shape, job = self._job(cuts, matrix)
-        if not isinstance(self.values, np.ndarray):
+        if not self.context.is_numpy:
             return whole_pass(plan, shape, self.context, job)
         result = threaded_pass(plan, job.shaped(shape), self.context)
         return result.reshape(len(result), -1) if plan.axis else result
-
-
-@compiled(0, 1, 2, 3)
-def _piece(
-    plan: Plan, shape: Triple, context: Context, size: Triple, start: Triple, job: Job
-) -> Tensor:
-    return cells_in(plan, job.shaped(shape), context, Box(start, size)).reshape(-1)

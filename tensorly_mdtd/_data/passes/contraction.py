@@ -3,12 +3,14 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
+from ..._api.caching import cached_property
 from ..._backend.algebra import Factors, khatri_rao, same_objects
-from ..._backend.arrays import Tensor, library_of, permuted, to_backend
-from ..._backend.tracing import compiled
+from ..._backend.arrays import Tensor, namespace, permuted
 from .cellwise import Cellwise, cellwise
 
 # Temporaries up to this many entries are never worth splitting.
@@ -19,6 +21,7 @@ _TINY = 2**15
 _SHORT_ROW = 16
 
 
+@dataclass(eq=False)
 class Contraction:
     """A dense tensor that shares its large products between modes.
 
@@ -27,15 +30,21 @@ class Contraction:
     that was updated last makes a sweep of an order-3 tensor cost 1.5 passes.
     """
 
-    def __init__(self, cells: Cellwise, modes: Sequence[int]) -> None:
-        self.cells = cells
-        self.modes = tuple(modes)  # the mode that each of its axes stands for
-        self._run = (0, 0)
-        self._run_factors: Factors | None = None
-        self._partial: Tensor = None
-        self._unfoldings: dict[int, np.ndarray] = {}
-        can_unfold = isinstance(cells.values, np.ndarray) and cells.is_built
-        self._most_unfolded = _TINY // (cells.values.size or 1) if can_unfold else 0
+    cells: Cellwise
+    modes: tuple[int, ...]  # the mode that each of its axes stands for
+
+    # The latest run's start, stop and factors, and its result.
+    _latest = cast(tuple[int, int, Factors | None, Tensor], (0, 0, None, None))
+
+    @cached_property
+    def _unfoldings(self) -> dict[int, np.ndarray]:
+        return {}
+
+    def _unfolded(self, axis: int) -> np.ndarray:
+        values = self.cells.values
+        others = (other for other in range(values.ndim) if other != axis)
+        moved = values.transpose(axis, *others)
+        return self._unfoldings.setdefault(axis, moved.reshape(len(moved), -1))
 
     def by_axis(self, per_mode: Factors) -> list[Tensor]:
         """Reorder one item per mode to one per axis."""
@@ -45,39 +54,32 @@ class Contraction:
         """The unfolding along ``mode`` times the other factors' Khatri-Rao product."""
         axis, ordered = self.modes.index(mode), self.by_axis(factors)
         cells, width = self.cells, factors[0].shape[1]
-        if width <= self._most_unfolded:
+        is_tiny = (
+            type(cells.values) is np.ndarray and width * cells.values.size <= _TINY
+        )
+        if is_tiny and cells.is_built:
             del ordered[axis]
-            return self._unfolded(axis).dot(khatri_rao(ordered))
-        start, stop = self._run
-        if start <= axis < stop or not same_objects(
-            self._run_factors, ordered[start:stop]
-        ):
+            known = self._unfoldings.get(axis)
+            return (self._unfolded(axis) if known is None else known).dot(
+                khatri_rao(ordered)
+            )
+        start, stop, contracted, partial = self._latest
+        if start <= axis < stop or not same_objects(contracted, ordered[start:stop]):
             run, widest = _plan(cells.shape, self.modes, mode, width, cells.rebuilds)
             if width > widest:
                 return self._in_column_blocks(factors, mode, widest)
-            start, stop = run
-            self._partial = self._run_factors = None
-            self._partial = cells.contracted(ordered[start:stop], start)
-            self._run, self._run_factors = run, ordered[start:stop]
+            (start, stop), self._latest, partial = run, Contraction._latest, None
+            partial = cells.contracted(ordered[start:stop], start)
+            self._latest = start, stop, ordered[start:stop], partial
         rest = ordered[:start] + ordered[stop:]
         place = axis if axis < start else axis - (stop - start)
-        product = _contract_rest(rest[:place], rest[place + 1 :], self._partial)
-        return to_backend(product, cells.context.of_factors)
-
-    def _unfolded(self, axis: int) -> np.ndarray:
-        if axis not in self._unfoldings:
-            values = self.cells.values
-            others = (other for other in range(values.ndim) if other != axis)
-            moved = values.transpose(axis, *others)
-            self._unfoldings[axis] = moved.reshape(len(moved), -1)
-        return self._unfoldings[axis]
+        return _contract_rest(rest[:place], rest[place + 1 :], partial)
 
     def _in_column_blocks(self, factors: Factors, mode: int, width: int) -> Tensor:
-        blocks = [
-            self.mttkrp([factor[:, start : start + width] for factor in factors], mode)
-            for start in range(0, factors[0].shape[1], width)
-        ]
-        return library_of(blocks[0]).concatenate(blocks, axis=1)
+        rank = factors[0].shape[1]
+        parts = (slice(i, min(i + width, rank)) for i in range(0, rank, width))
+        blocks = [self.mttkrp([f[:, part] for f in factors], mode) for part in parts]
+        return self.cells.context.xp.concat(blocks, axis=1)
 
     def project(self, bases: Sequence[Tensor | None]) -> Tensor:
         """Multiply each mode by its basis, transposed, cheapest first."""
@@ -93,7 +95,8 @@ class Contraction:
             core = cells.contracted([pending[mode]], axis)
             del shape[axis]
             modes.insert(0, modes.pop(axis))
-            cells = cellwise(core.reshape(-1, *shape), None, cells.context)
+            core = cells.context.xp.reshape(core, (-1, *shape))
+            cells = cellwise(core, None, cells.context)
         return permuted(cells.built(), np.argsort(modes).tolist())
 
 
@@ -135,14 +138,15 @@ def _plan(
     return run, max(1, max(size // 4, _SMALL) // entries_per_column(run))
 
 
-@compiled()
 def _contract_rest(before: Factors, after: Factors, partial: Tensor) -> Tensor:
     """Finish an MTTKRP: sum a partial product over the axes around the wanted one."""
-    width = len(partial)
+    xp, width = namespace(partial), partial.shape[0]
     if after:
         columns = khatri_rao(after).T
-        partial = partial.reshape(width, -1, columns.shape[1]) @ columns[:, :, None]
+        stack = xp.reshape(partial, (width, -1, columns.shape[1]))
+        partial = stack @ columns[:, :, None]
     if before:
         columns = khatri_rao(before).T
-        partial = columns[:, None, :] @ partial.reshape(width, columns.shape[1], -1)
-    return partial.reshape(width, -1).T
+        stack = xp.reshape(partial, (width, columns.shape[1], -1))
+        partial = columns[:, None, :] @ stack
+    return xp.reshape(partial, (width, -1)).T

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from ..._backend.arrays import Tensor
+from ..._backend.arrays import Tensor, namespace
 
 Triple: TypeAlias = tuple[int, ...]  # for slices, rows and columns
 
@@ -12,11 +12,12 @@ MOST_SUMS = 4
 
 
 class Step(NamedTuple):
-    """One of ``rules``, with the place of its model and the count of its numbers."""
+    """A rule's function, with the place of its model and the count of its numbers."""
 
-    rule: Callable[..., Any]
-    model: int | None
+    function: Callable[..., Any]
+    model: int
     n_numbers: int
+    vanishes: bool  # where both values are zero
 
 
 class Plan(NamedTuple):
@@ -38,15 +39,16 @@ class Plan(NamedTuple):
         zeroed: Callable[[Any], Any],
     ) -> Any:
         """The cells or their terms, for arrays or for vectors."""
-        for rule, model, count in self.steps:
-            assert model is not None
-            values = rule(values, models[model], *numbers[:count])
+        for function, model, count, _ in self.steps:
+            values = function(values, models[model], *numbers[:count])
             numbers = numbers[count:]
         if self.terms is None:
             return zeroed(values)
-        rule, model, _ = self.terms
-        compared = [values] if model is None else [values, models[model]]
-        return rule(*map(zeroed, compared), *numbers)
+        function, model, _, vanishes = self.terms
+        if vanishes:
+            return function(zeroed(values), zeroed(models[model]), *numbers)
+        terms = function(values, models[model], *numbers)
+        return [tuple(map(zeroed, term)) for term in terms]
 
 
 class Job(NamedTuple):
@@ -71,8 +73,9 @@ class Job(NamedTuple):
 
     def shaped(self, shape: Triple) -> "Job":
         """Merge the axes, which JAX does without a copy only while it compiles."""
-        observed = None if self.observed is None else self.observed.reshape(shape)
-        return self._replace(values=self.values.reshape(shape), observed=observed)
+        reshape = namespace(self.values).reshape
+        observed = None if self.observed is None else reshape(self.observed, shape)
+        return self._replace(values=reshape(self.values, shape), observed=observed)
 
     def result_shape(self, plan: Plan) -> tuple[int, ...]:
         """The width and the two axes that remain, or room for the sums."""

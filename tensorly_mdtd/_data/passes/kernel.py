@@ -35,8 +35,11 @@ def covers(job: Job, dtype: np.dtype) -> bool:
 
 def prepared(
     plan: Plan, job: Job, dtype: np.dtype
-) -> Callable[[Box, np.ndarray], None]:
-    """A function that adds the result for a box, of a tile or more, to an array."""
+) -> Callable[[Box, np.ndarray], None] | None:
+    """A function that adds the result for a box, of a tile or more, to an array.
+
+    There is none if a rule does what the kernel's vectors cannot.
+    """
     lanes = processor()[2] // dtype.itemsize
     columns, ranks = _VECTORS * lanes, [model[0].shape[1] for model in job.models]
     inputs = [job.values] if job.observed is None else [job.values, job.observed]
@@ -56,6 +59,8 @@ def prepared(
     shared += [array.ctypes.data for array in inputs]
     masked, narrow = job.observed is not None, plan.axis == 2 and padded == lanes
     run = _kernel(plan, len(ranks), dtype, job.values.dtype, masked, narrow)
+    if run is None:
+        return None
 
     def add(box: Box, out: np.ndarray, _alive: object = inputs) -> None:
         sums = out if plan.axis else np.zeros((MOST_SUMS, lanes))
@@ -74,9 +79,12 @@ def _kernel(
     stored: np.dtype,
     masked: bool,
     narrow: bool,
-) -> Callable[[Sequence[int]], None]:
+) -> Callable[[Sequence[int]], None] | None:
     program = Program(dtype)
-    _Writer(program, plan, n_models, stored, masked, narrow).write()
+    try:
+        _Writer(program, plan, n_models, stored, masked, narrow).write()
+    except Exception:  # of a user's function; if it is at fault, tiles will say so
+        return None
     return program.compiled()
 
 

@@ -1,88 +1,62 @@
-"""What the losses do to single cells.
-
-A rule takes the data's values, the model's, and some numbers. It runs on the arrays of
-any backend and on the kernel's vectors, and gives zero where both values are zero, as
-they are in the gaps. A rule for sums gives terms: an array, or two to multiply.
-"""
+"""Functions of single cells, which are all that the data learns of a loss."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
-from ..._backend.arrays import Tensor, library_of
+from ..._backend.algebra import non_zero
+from ..._backend.arrays import Tensor, namespace
 
+# What a rule for sums gives: for each sum, an array or two to multiply.
 Terms: TypeAlias = list[tuple[Tensor, ...]]
 
 
-@dataclass(frozen=True)
-class Clip:
-    """Maps ``r`` to ``clip(r, -threshold, threshold)``; 0 past ``cutoff``."""
+class Rule(NamedTuple):
+    """``function(x, m, *numbers)``, for the data's values and a model's.
 
-    threshold: float
-    cutoff: float = math.inf
+    It runs on the arrays of any backend, and on the kernel's vectors. It may overwrite
+    ``m``. A sparse tensor can skip its zeros only if the rule has ``at_zero``: for each
+    result, the ``(a, b)`` that make it ``a m + b m^2`` at x = 0 and |m| <= ``reach``.
+    """
 
-    def __call__(self, residuals: Tensor) -> Tensor:
-        kept = abs(residuals) <= self.cutoff
-        return residuals.clip(-self.threshold, self.threshold) * kept
+    function: Callable[..., Any]
+    numbers: tuple[float, ...] = ()
+    at_zero: tuple[tuple[int, int], ...] | None = None
+    reach: float = math.inf
+
+    def __call__(self, values: Tensor, model: Tensor) -> Any:
+        return self.function(values, model, *self.numbers)
 
 
-def excess(values: Tensor, model: Tensor) -> Tensor:
-    """The model less the data. It overwrites the model's values, so it comes last."""
+def _excess(values: Tensor, model: Tensor) -> Tensor:
     model -= values
     return model
 
 
-def squared_excess(values: Tensor, model: Tensor) -> Tensor:
-    """Its square."""
+def _squared_excess(values: Tensor, model: Tensor) -> Tensor:
     model -= values
     return model * model
 
 
-def ratio(counts: Tensor, rates: Tensor, floor: float) -> Tensor:
-    """Counts over their rates, which ``floor`` keeps from zero."""
-    return counts / (rates + floor)
+def _squares(values: Tensor, model: Tensor) -> Terms:
+    model -= values
+    return [(model, model)]
 
 
-def cleaned(values: Tensor, model: Tensor, threshold: float, cutoff: float) -> Tensor:
-    """The model plus its clipped residual."""
-    return model + Clip(threshold, cutoff)(values - model)
+EXCESS = Rule(_excess, at_zero=((1, 0),))
+SQUARED_EXCESS = Rule(_squared_excess, at_zero=((0, 1),))
+SQUARES = Rule(_squares, at_zero=((0, 1),))
 
 
-def squares(residuals: Tensor) -> Terms:
-    """The one term of the squared error."""
-    return [(residuals, residuals)]
+# Sparse tensors have fused kernels for these two.
+def ratio(values: Tensor, model: Tensor, floor: float) -> Tensor:
+    """``x / (m + floor)``."""
+    return values / (model + floor)
 
 
-class CountSums(NamedTuple):
-    """For counts ``x`` and a model's rates ``m``."""
-
-    divergence: float  # of x log(x / (m + floor)) - x + m
-    squared_error: float
-    energy: float  # of m^2
-
-
-def count_terms(counts: Tensor, rates: Tensor, floor: float) -> Terms:
-    """The terms of ``CountSums``."""
-    # Where a count is zero, the ratio only has to be positive.
-    ratios = ratio(counts, rates, floor) + (counts == 0)
-    logs = ratios.log() if hasattr(ratios, "log") else library_of(ratios).log(ratios)
-    residuals = counts - rates
-    return [(counts * logs - residuals,), (residuals, residuals), (rates, rates)]
-
-
-class ResidualSums(NamedTuple):
-    """For residuals ``r``, inside or outside a threshold on their magnitude."""
-
-    inner_squares: float
-    n_outer: float
-    outer_magnitudes: float  # each at most the cutoff
-    outer_squares: float
-
-
-def residual_terms(residuals: Tensor, threshold: float, cutoff: float) -> Terms:
-    """The terms of ``ResidualSums``."""
-    sizes = abs(residuals)
-    beyond = sizes > threshold
-    outer = sizes * beyond
-    inner = sizes - outer
-    return [(inner, inner), (beyond,), (outer.clip(None, cutoff),), (outer, outer)]
+def divergence_terms(values: Tensor, model: Tensor, floor: float) -> Terms:
+    """``x log(x / (m + floor)) - x + m``, ``(x - m)^2`` and ``m^2``."""
+    # Where a value is zero, the ratio only has to be positive.
+    logs = namespace(model).log(non_zero(ratio(values, model, floor)))
+    residuals = values - model
+    return [(values * logs - residuals,), (residuals, residuals), (model, model)]

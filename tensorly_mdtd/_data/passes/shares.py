@@ -31,7 +31,7 @@ def threaded_pass(plan: Plan, job: Job, context: Context) -> np.ndarray:
     add = functools.partial(add_box, plan, job, context)
     kernel = usable_kernel()
     if kernel is not None and kernel.covers(job, dtype):
-        add = kernel.prepared(plan, job, dtype)
+        add = kernel.prepared(plan, job, dtype) or add
     if (wanted := work // _WORK_PER_SHARE) > 1:
         wanted = min(wanted, n_threads() * (1 + work // _MOST_WORK))
     axis, boxes = _shares(shape, plan.axis, wanted)

@@ -8,10 +8,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._backend.algebra import khatri_rao
-from ..._backend.arrays import Context, Tensor, cast, inner, library_of, zeroed, zeros
+from ..._backend.algebra import inner, khatri_rao, total, zeroed
+from ..._backend.arrays import Context, Tensor, cast, context_of, namespace, zeros
 from ..._backend.devices import is_cpu
-from ..._backend.tracing import added_at, compiled, fold, window
+from ..._backend.tracing import added_at, fold, window
 from .job import Box, Job, Plan, Triple
 
 # A processor's tiles fit in its cache. A GPU wants few calls, so its are larger.
@@ -21,7 +21,7 @@ _LONG_ROW = 512
 
 def tile_cells(size: int, context: Context) -> int:
     """The most cells in a tile of a tensor of this size."""
-    if is_cpu(context.backend, context.device):
+    if is_cpu(context.xp, context.device):
         return _CACHED_CELLS
     return max(_DEVICE_CELLS, size // _DEVICE_TILES)
 
@@ -51,8 +51,10 @@ def cells_in(plan: Plan, job: Job, context: Context, tile: Box) -> Tensor:
     values, models = cast(window(job.values, *tile), context), []
     for model in job.models:
         outer, rows, last = (_rows(f, tile, axis) for axis, f in enumerate(model))
-        models.append((khatri_rao([outer, rows]) @ last.T).reshape(tile.size))
+        models.append(context.xp.reshape(khatri_rao([outer, rows]) @ last.T, tile.size))
     seen = None if job.observed is None else window(job.observed, *tile)
+    if plan.steps and not context.is_numpy:
+        values = zeroed(values, seen)  # or a NaN there would spoil the gradient
     with np.errstate(all="ignore"):  # the gaps may hold anything
         return plan.applied(values, models, job.numbers, lambda a: zeroed(a, seen))
 
@@ -63,24 +65,31 @@ def _rows(matrix: Tensor, tile: Box, axis: int) -> Tensor:
 
 def totals_of(terms: list[tuple[Tensor, ...]]) -> list[Tensor]:
     """Sum each of a rule's terms: one array, or the product of two."""
-    return [inner(*term) if len(term) == 2 else term[0].sum() for term in terms]
+    return [inner(*term) if len(term) == 2 else _sum(term[0], terms) for term in terms]
+
+
+def _sum(term: Tensor, terms: list[tuple[Tensor, ...]]) -> Tensor:
+    # The standard cannot add up flags.
+    is_numpy = isinstance(term, np.ndarray)
+    return total(term if is_numpy else cast(term, context_of(terms[0][0])))
 
 
 def add_box(plan: Plan, job: Job, context: Context, box: Box, out: Tensor) -> Tensor:
     """Add a box's result to ``out``, in place unless the backend is JAX."""
+    xp = namespace(out)
 
     def add(size: Triple, out: Tensor, start: Triple) -> Tensor:
         tile = Box(start, size)
         cells = cells_in(plan, job, context, tile)
         if plan.axis is None:
-            totals = [cast(total, context) for total in totals_of(cells)]
-            return added_at(out, (0,), library_of(out).stack(totals))
+            return added_at(out, (0,), xp.stack(totals_of(cells)))
         # With the thin matrix on the left, BLAS streams through the tile once.
         matrix = _rows(job.matrix, tile, plan.axis).T
         if plan.axis == 1:
-            piece = (matrix[None] @ cells).swapaxes(0, 1)
+            piece = xp.permute_dims(matrix[None, ...] @ cells, (1, 0, 2))
         else:
-            piece = (matrix @ cells.reshape(-1, size[2]).T).reshape(-1, *size[:2])
+            piece = matrix @ xp.reshape(cells, (-1, size[2])).T
+            piece = xp.reshape(piece, (-1, *size[:2]))
         return added_at(out, (0, start[0], start[3 - plan.axis]), piece)
 
     starts = defaultdict(list)
@@ -94,10 +103,9 @@ def add_box(plan: Plan, job: Job, context: Context, box: Box, out: Tensor) -> Te
     return out
 
 
-@compiled(0, 1, 2)
 def whole_pass(plan: Plan, shape: Triple, context: Context, job: Job) -> Tensor:
-    """A pass on PyTorch or JAX, which have threads of their own."""
+    """A pass on a backend that has threads of its own."""
     job = job.shaped(shape)
     out = zeros(job.result_shape(plan), context)
     out = add_box(plan, job, context, Box((0, 0, 0), shape), out)
-    return out.reshape(len(out), -1) if plan.axis else out
+    return context.xp.reshape(out, (out.shape[0], -1)) if plan.axis else out

@@ -6,8 +6,11 @@ Numba's own compiler takes seconds.
 """
 
 import ctypes
+import functools
 import math
+import operator
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, TypeAlias
 
 import llvmlite.binding as llvm
@@ -18,6 +21,7 @@ from ..._machine.threads import once
 
 _INDEX, _LANE = ir.IntType(64), ir.IntType(32)
 _FUSED = ("contract",)
+_WHOLE: dict[float, int] = {2: 2, 3: 3, 4: 4}  # the powers that are multiplied out
 
 Operand: TypeAlias = "Value | float"
 
@@ -64,9 +68,13 @@ class Value:
         if isinstance(other, Value):
             return other.code
         lanes = getattr(self.code.type, "count", None)
+        if not isinstance(other, int | float):
+            raise TypeError("A vector meets only vectors and plain numbers.")
         return self.code.type(other if lanes is None else [other] * lanes)
 
     def _apply(self, name: str, other: Operand) -> "Value":
+        if self._is_flags() and name != "and_":
+            return self.choose(self._program.constant(1), 0)._apply(name, other)
         if self._is_integer:
             return self._new(getattr(self._builder, name)(self.code, self._like(other)))
         operation = getattr(self._builder, f"f{name}")
@@ -81,14 +89,41 @@ class Value:
         return self._element == ir.IntType(1)
 
     def __add__(self, other: Operand) -> "Value":
-        if isinstance(other, Value) and other._is_flags():
-            return other.choose(self + 1, self)
         return self._apply("add", other)
 
     def __mul__(self, other: Operand) -> "Value":
         if isinstance(other, Value) and other._is_flags():
             return other.choose(self, 0)
         return self._apply("mul", other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: float) -> "Value":
+        return self._new(self._like(other)) - self
+
+    def __rtruediv__(self, other: float) -> "Value":
+        return self._new(self._like(other)) / self
+
+    def __pow__(self, power: float) -> "Value":
+        return (
+            self.sqrt()
+            if power == 0.5
+            else functools.reduce(operator.mul, [self] * _WHOLE[power])
+        )
+
+    def __bool__(self) -> bool:
+        raise TypeError("A vector's values are not known while it is compiled.")
+
+    def __array_namespace__(self, api_version: str | None = None) -> Any:
+        return _FUNCTIONS
+
+    def __array_ufunc__(self, function: Any, method: str, *operands: Any) -> Any:
+        first, *rest = operands
+        first = first if isinstance(first, Value) else self._new(self._like(first))
+        return getattr(_FUNCTIONS, function.__name__)(first, *rest)
+
+    def __array_function__(self, function: Any, _: Any, args: Any, names: Any) -> Any:
+        return getattr(_FUNCTIONS, function.__name__)(*args, **names)
 
     def __sub__(self, other: Operand) -> "Value":
         return self._apply("sub", other)
@@ -102,10 +137,17 @@ class Value:
     def __neg__(self) -> "Value":
         return self._new(self._builder.fneg(self.code))
 
-    def __abs__(self) -> "Value":
+    def _intrinsic(self, name: str) -> "Value":
         kind = self.code.type
-        name = f"llvm.fabs.v{kind.count}{kind.element.intrinsic_name}"
+        name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
         return self._new(self._program.call(name, kind, [self.code]))
+
+    def __abs__(self) -> "Value":
+        return self._intrinsic("fabs")
+
+    def sqrt(self) -> "Value":
+        """The square root."""
+        return self._intrinsic("sqrt")
 
     def __gt__(self, other: Operand) -> "Value":
         return self._compare(">", other)
@@ -119,25 +161,26 @@ class Value:
     def __eq__(self, other: Operand) -> "Value":  # type: ignore[override]
         return self._compare("==", other)
 
+    def __ne__(self, other: Operand) -> "Value":  # type: ignore[override]
+        return self._compare("!=", other)
+
     def zero(self) -> "Value":
         """A zero of the same type."""
         return self._new(self._like(0))
 
-    def choose(self, chosen: "Value", otherwise: Operand) -> "Value":
+    def choose(self, chosen: Operand, otherwise: Operand) -> "Value":
         """``chosen`` where these flags are set, and ``otherwise`` elsewhere."""
-        other = chosen._like(otherwise)
-        return self._new(self._builder.select(self.code, chosen.code, other))
+        values = (v for v in (chosen, otherwise) if isinstance(v, Value))
+        like = next(values, self._program.constant(0))._like
+        return self._new(self._builder.select(self.code, like(chosen), like(otherwise)))
 
-    def clip(self, low: "Operand | None", high: Operand) -> "Value":
+    def clip(self, low: "Operand | None", high: "Operand | None" = None) -> "Value":
         """As NumPy's, which also lets NaN through."""
-        value = self._new(self._like(high))
-        value = (self > value).choose(value, self)
-        if low is None:
-            return value
-        return (value < low).choose(self._new(self._like(low)), value)
+        value = self if high is None else (self > high).choose(high, self)
+        return value if low is None else (value < low).choose(low, value)
 
     def log(self) -> "Value":
-        """The logarithm of positive numbers, to within a few units of round-off.
+        """The logarithm, to within a few units of round-off.
 
         With ``x = 2^e m`` and ``m`` near 1, it is ``e log 2 + 2 atanh((m-1) / (m+1))``.
         """
@@ -154,7 +197,24 @@ class Value:
         for term in reversed(range(digits // 5 + 1)):
             series = series * square + 2 / (2 * term + 1)
         small = builder.trunc(power.code, ir.VectorType(_LANE, kind.count))
-        return self._new(builder.sitofp(small, kind)) * math.log(2) + ratio * series
+        logs = self._new(builder.sitofp(small, kind)) * math.log(2) + ratio * series
+        return (self > 0).choose(logs, (self == 0).choose(-math.inf, math.nan))
+
+
+# The part of the array API that vectors have.
+_FUNCTIONS = ModuleType("vectors")
+vars(_FUNCTIONS).update(
+    add=operator.add,
+    subtract=operator.sub,
+    multiply=operator.mul,
+    divide=operator.truediv,
+    abs=abs,
+    absolute=abs,
+    clip=Value.clip,
+    log=Value.log,
+    sqrt=Value.sqrt,
+    where=Value.choose,
+)
 
 
 class Pointer:

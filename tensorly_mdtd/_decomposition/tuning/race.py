@@ -11,7 +11,7 @@ import numpy as np
 from ..._api.caching import cached_property
 from ..._arguments.init import Continued, start_from
 from ..._holdout.holdout import Holdout, joined
-from ..._solver.loop import Start
+from ..._solver.run import Start
 from ..fitter import Fit, Fitter
 from ..request import NO_PENALTY, Request
 from .search_space import Candidate, SearchSpace

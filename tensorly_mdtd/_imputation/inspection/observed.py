@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..._api.caching import cached_property
-from ..._backend.arrays import Context
+from ..._backend.arrays import JAX, Context
 from ..._data import Data, Observations, observations_of
 from ..._data.dense import dense_data
 from ..gappy_arrays import interpolated, observed_mean, or_else, other_modes
@@ -16,6 +16,11 @@ from .graph import GraphSpectrum
 from .layout import Layout, folded
 from .surroundings import Surroundings, bare_surroundings, surroundings_of
 from .units import Units
+
+
+def for_fits(context: Context) -> Context:
+    """Where a search runs. JAX would compile each of its many shapes and ranks."""
+    return context.in_numpy if context.library == JAX else context
 
 
 @dataclass(frozen=True)
@@ -47,13 +52,13 @@ class ObservedData:
         """The cells in their own units, however they are stored."""
         if not self.is_dense:
             return self.source
-        return observations_of(dense_data(self.source, None, self.context))
+        return observations_of(dense_data(self.source, None, for_fits(self.context)))
 
     def for_solver(self, scale: Scale, period: int | None = None) -> Data:
         """The cells on another scale. Dense ones have time folded by any ``period``."""
         if self.is_dense:
             values = folded(scale.forward(self.source), self.layout.time, period)
-            return dense_data(values, None, self.context)
+            return dense_data(values, None, for_fits(self.context))
         cells, mode = self.cells, scale.mode or 0
         if scale.sides.any():
             cells = cells.mapped(lambda values: values.clip(0) ** 0.5)

@@ -1,23 +1,33 @@
 """The data term of the objective, which is all that the solver knows of the data."""
 
-from .huber import HuberLoss
-from .interface import LastBlock, Loss, Misfit
-from .poisson import PoissonLoss
-from .squared import SquaredLoss, quadratic, squared_misfit
+from ... import losses
+from .general import GeneralTerm
+from .huber import HuberTerm
+from .interface import Blocks, DataTerm, LastBlock, Misfit
+from .poisson import PoissonTerm
+from .squared import SquaredTerm, quadratic, squared_misfit
 
-# By the name that the ``loss`` option gives.
-LOSSES: dict[str, type[Loss]] = {
-    "squared": SquaredLoss,
-    "poisson": PoissonLoss,
-    "huber": HuberLoss,
+# The losses with updates of their own, by the name that the ``loss`` option gives.
+LOSSES: dict[str, type[DataTerm]] = {
+    "squared": SquaredTerm,
+    "poisson": PoissonTerm,
+    "huber": HuberTerm,
+}
+NAMES: dict[type, str] = {
+    losses.Squared: "squared",
+    losses.Poisson: "poisson",
+    losses.Huber: "huber",
 }
 
 __all__ = [
     "LOSSES",
+    "NAMES",
+    "Blocks",
+    "DataTerm",
+    "GeneralTerm",
     "LastBlock",
-    "Loss",
     "Misfit",
-    "SquaredLoss",
+    "SquaredTerm",
     "quadratic",
     "squared_misfit",
 ]

@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
-import scipy.special
 
 from ..._api.caching import cached_property
-from ..._backend.arrays import epsilon, largest_number, library_of, zeros
-from ..._data import Clip, Data
+from ..._backend.algebra import Factors, column_peaks, product, zeroed
+from ..._backend.arrays import Tensor, epsilon, largest_number, namespace, zeros
+from ..._backend.tracing import choose, larger, number
+from ..._data import Data, Rule
+from ..._data.passes.rules import Terms
+from ...losses import Huber
 from ..state import State
-from .interface import Blocks, LastBlock, Loss, Misfit
-from .squared import SquaredLoss
+from .interface import Blocks, DataTerm, LastBlock, Misfit
+from .squared import SquaredTerm
 
 # The threshold, in standard deviations of the noise. On Gaussian noise this loses 1%
 # of the precision of squared error, and the scale holds with up to 23% of outliers.
@@ -25,8 +28,30 @@ _FAR = 10
 _FEW_ZEROS = 0.9
 
 
+def _clipped(values: Tensor, model: Tensor, threshold: float, cutoff: float) -> Tensor:
+    residuals = values - model
+    inside = namespace(model).clip(residuals, -threshold, threshold)
+    return model + zeroed(inside, abs(residuals) <= cutoff)
+
+
+def _terms(values: Tensor, model: Tensor, threshold: float, cutoff: float) -> Terms:
+    """Squares inside the threshold. Outside it the count, magnitudes and squares."""
+    model -= values
+    sizes = abs(model)
+    outer = zeroed(sizes, beyond := sizes > threshold)
+    inner, capped = sizes - outer, namespace(outer).clip(outer, None, cutoff)
+    return [(inner, inner), (beyond,), (capped,), (outer, outer)]
+
+
+def cleaned(
+    data: Data, model: Factors, threshold: float, cutoff: float = math.inf
+) -> Data:
+    """The data that is a model plus its residual: clipped, or 0 past ``cutoff``."""
+    return data.mapped(Rule(_clipped, (threshold, cutoff), ((0, 0),), threshold), model)
+
+
 @dataclass(frozen=True)
-class HuberLoss(Loss):
+class HuberTerm(DataTerm):
     """``r^2 / 2`` for residuals up to ``threshold``, and straight lines beyond.
 
     The lines end at ``cutoff``. A value that far off, such as -9999, would otherwise
@@ -63,39 +88,43 @@ class HuberLoss(Loss):
         # Each fit has its own threshold, so their losses cannot be compared.
         return misfit.spread
 
-    def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
-        sums = self.data.residual_sums(state.model, Clip(self.threshold, self.cutoff))
-        threshold = self.threshold if sums.n_outer else 0.0
-        clipped = sums.n_outer * threshold**2
-        loss = (sums.inner_squares - clipped) / 2 + threshold * sums.outer_magnitudes
-        error = sums.inner_squares + sums.outer_squares
-        spread = sums.inner_squares + clipped
-        resolution = (
-            16
-            * epsilon(self.data.context)
-            * (loss + math.sqrt(spread) * self.gradient_norm)
-        )
-        return Misfit(loss, error, spread, resolution, sums)
+    def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
+        at_zero = (0, 1), (0, 0), (0, 0), (0, 0)
+        rule = Rule(_terms, (self.threshold, self.cutoff), at_zero, self.threshold)
+        return self.data.sums(rule, state.model)
 
-    def blocks(self, start: State, bold: bool = False) -> Blocks:
+    def misfit(self, sums: list[float], state: State) -> Misfit:
+        inner_squares, n_outer, outer_magnitudes, outer_squares = sums
+        threshold = choose(n_outer > 0, self.threshold, 0.0)
+        clipped = n_outer * threshold**2
+        loss = (inner_squares - clipped) / 2 + threshold * outer_magnitudes
+        spread = inner_squares + clipped
+        noise = 16 * epsilon(self.context) * (loss + spread**0.5 * self.gradient_norm)
+        return Misfit(loss, inner_squares + outer_squares, spread, noise, tuple(sums))
+
+    def blocks(self, start: State, boldness: float = 0.0) -> Blocks:
         return self.bound(start).blocks(start)
 
-    def bound(self, state: State) -> SquaredLoss:
+    def bound(self, state: State) -> SquaredTerm:
         """Squared error on ``M + clip(X - M)``: an upper bound, up to a constant."""
-        cleaned = self.data.cleaned(state.model, Clip(self.threshold, self.cutoff))
-        return SquaredLoss(cleaned, self.fills_gaps)
+        data = cleaned(self.data, state.model, self.threshold, self.cutoff)
+        return SquaredTerm(data, self.fills_gaps)
+
+    def surrogate(self) -> DataTerm:
+        return SquaredTerm(self.data, self.fills_gaps)
 
     def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        return scipy.special.huber(self.threshold, values - predicted)
+        threshold = self.threshold if self.threshold < math.inf else None
+        return Huber(threshold).value(values, predicted)
 
     @cached_property
-    def _n_cells(self) -> int:
+    def _n_cells(self) -> float:
         """Exact zeros are left out: where they are many, they would zero the scale."""
-        return max(self.data.described.n_non_zero, 1)
+        return larger(self.data.described.n_non_zero, 1)
 
     @property
     def gradient_norm(self) -> float:
-        return (self.typical or self.threshold) * math.sqrt(self._n_cells)
+        return (self.typical or self.threshold) * self._n_cells**0.5
 
     def deviation(self, misfit: Misfit, freedom: float) -> float:
         """The noise's scale, which zeros must not shrink, nor stray values swell.
@@ -109,20 +138,17 @@ class HuberLoss(Loss):
 
     def _scale(self, misfit: Misfit, n_cells: float) -> float:
         """One Newton step on Huber's equation ``mean(min(r^2, c^2 s^2)) = b s^2``."""
-        sums = misfit.residuals
-        assert sums is not None
-        room = _CLIPPED_VARIANCE * n_cells - DEVIATIONS**2 * sums.n_outer
+        inner_squares, n_outer, *_ = misfit.sums
+        room = _CLIPPED_VARIANCE * n_cells - DEVIATIONS**2 * n_outer
         if room <= 0:
             return self.threshold / DEVIATIONS
-        return math.sqrt(sums.inner_squares / room)
+        return math.sqrt(inner_squares / room)
 
     def around(self, start: State) -> Self:
         if self.typical is None:
             return self
-        peaks = math.prod(
-            library_of(factor).amax(abs(factor), 0) for factor in start.factors
-        )
-        largest = max(float((peaks * start.weights).max()), DEVIATIONS * self.typical)
+        peaks = product([start.weights, *map(column_peaks, start.factors)])
+        largest = max(number(namespace(peaks).max(peaks)), DEVIATIONS * self.typical)
         cutoff = _FAR * largest
         return replace(self, cutoff=cutoff, threshold=min(self.threshold, cutoff))
 
@@ -147,7 +173,7 @@ class HuberLoss(Loss):
         if self._n_cells > _FEW_ZEROS * self.data.n_observed:
             return replace(self, typical=typical)
         small, most = typical, 0.75 * self._n_cells
-        while self.data.residual_sums(nothing, Clip(small / 2)).n_outer <= most:
+        while replace(self, threshold=small / 2).measure(zero).sums[1] <= most:
             small /= 2
         loss = replace(self, small=small)
         return replace(loss, typical=loss._typical(zero))

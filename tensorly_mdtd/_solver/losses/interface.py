@@ -1,4 +1,4 @@
-"""What the solver may ask of a loss."""
+"""What the solver may ask of a loss on some data."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,13 +8,17 @@ from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
-from ..._backend.arrays import Tensor, column_norms, epsilon
-from ..._data import Data, ResidualSums
+from ..._backend.algebra import energies, non_zero
+from ..._backend.arrays import Context, Tensor, epsilon
+from ..._backend.tracing import compiled, larger, numbers, smaller
+from ..._data import Data
 from ..state import State
 from ..terms import Term
 
 # Gives the loss, or an upper bound on it, as a function of one mode's factor.
 Blocks: TypeAlias = Callable[[State, int], Term]
+# The mode that a sweep updated last, and its term, which may spare a pass .
+LastBlock: TypeAlias = tuple[int, Term]
 
 
 class Misfit(NamedTuple):
@@ -25,19 +29,16 @@ class Misfit(NamedTuple):
     # The sum of squares that the loss's gradient has over the cells.
     spread: float
     resolution: float = 0.0  # losses closer than this differ only by round-off
-    residuals: ResidualSums | None = None  # what Huber's threshold follows
-
-
-class LastBlock(NamedTuple):
-    """The block that a sweep updated last, which may spare a pass over the data."""
-
-    mode: int
-    fit: Term
+    sums: tuple[float, ...] = ()  # whatever else the loss has measured
 
 
 @dataclass(frozen=True)
-class Loss(ABC):
-    """A sum over the observed cells, which the solver lowers one factor at a time."""
+class DataTerm(ABC):
+    """A sum over the observed cells, which the solver lowers one factor at a time.
+
+    Only ``sums`` and ``blocks`` run inside a sweep, where they may use no more than
+    the fields and the data's passes.
+    """
 
     data: Data
     # Whether gaps are filled from the model, rather than left out exactly.
@@ -45,6 +46,8 @@ class Loss(ABC):
 
     # Scaling the data and the model by c scales the loss by c ** degree.
     degree: ClassVar[int] = 2
+    # Whether each block lies above the loss, and the model on the data's scale.
+    is_bounded: ClassVar[bool] = True
     # Whether sweeps that the solver may undo are bolder than others.
     has_bold_steps: ClassVar[bool] = False
     # Whether ``adapted`` may give another loss.
@@ -62,13 +65,38 @@ class Loss(ABC):
         """
         return cls(data)
 
-    @abstractmethod
-    def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
-        """The loss of a model."""
+    @property
+    def context(self) -> Context:
+        """Where models lie."""
+        return self.data.context
 
     @abstractmethod
-    def blocks(self, start: State, bold: bool = False) -> Blocks:
-        """Prepare a sweep from ``start``. Only a ``bold`` one may raise the loss."""
+    def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
+        """The scalars that make a model's misfit."""
+
+    @abstractmethod
+    def misfit(self, sums: list[float], state: State) -> Misfit:
+        """The misfit, once those have been read."""
+
+    def measure(self, state: State) -> Misfit:
+        """The misfit of a model."""
+        return self.misfit(numbers(self._compiled_sums(state)), state)
+
+    @compiled
+    def _compiled_sums(self, state: State) -> list[Tensor]:
+        return self.sums(state)
+
+    @abstractmethod
+    def blocks(self, start: State, boldness: float = 0.0) -> Blocks:
+        """Prepare a sweep from ``start``. At a ``boldness`` of 1, it may go uphill."""
+
+    @abstractmethod
+    def surrogate(self) -> "DataTerm":
+        """A squared error whose solution is a start for this loss."""
+
+    def rescaled(self, start: State) -> State:
+        """A start of the ``surrogate``, on the scale that this loss needs."""
+        return start
 
     @abstractmethod
     def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
@@ -82,19 +110,23 @@ class Loss(ABC):
     @property
     def model_norm(self) -> float:
         """About the norm that a good model has over all the cells, gaps included."""
-        return self.data.norm / math.sqrt(self.data.observed_share)
+        return self.data.norm / self.data.observed_share**0.5
 
     @property
     def outlier_threshold(self) -> float | None:
         """The residual beyond which a cell is discounted, if any is."""
         return None
 
-    def bound(self, state: State) -> "Loss":
+    def bound(self, state: State) -> "DataTerm":
         """A loss with no such threshold that bounds this one, and meets it here."""
         return self
 
     def badness(self, misfit: Misfit) -> float:
         """A number that orders fits of the same data, the closest first."""
+        return misfit.loss
+
+    def excess(self, misfit: Misfit) -> float:
+        """About how far the loss is above that of an exact model."""
         return misfit.loss
 
     def deviances(
@@ -108,10 +140,10 @@ class Loss(ABC):
         shares = (max(misfit.spread, floor) / scale for misfit in misfits)
         return [n_cells * math.log(share or 1) for share in shares], n_cells
 
+    @compiled
     def curvature(self, state: State, mode: int) -> Tensor:
         """Per component, about the loss's second derivative along a unit atom."""
-        others = (f for other, f in enumerate(state.factors) if other != mode)
-        return self.data.observed_share * math.prod(map(column_norms, others)) ** 2
+        return self.data.observed_share * energies(state.factors, skip=mode)
 
     def dispersion(self, misfit: Misfit) -> float:
         """The gradient's variance, over the curvature."""
@@ -119,7 +151,8 @@ class Loss(ABC):
 
     def damping_unit(self, misfit: Misfit) -> float:
         """The weight at which a zero in each cell says no more than the data's size."""
-        return self.data.observed_share * misfit.spread / (self.data.squared_norm or 1)
+        data = self.data
+        return data.observed_share * misfit.spread / non_zero(data.squared_norm)
 
     def negligible(self, misfit: Misfit, penalty: float, tol: float) -> float:
         """The decrease of the objective in a sweep at which a fit has converged.
@@ -128,10 +161,10 @@ class Loss(ABC):
         relative error.
         """
         norm, precision = self.gradient_norm, epsilon(self.data.context)
-        level = math.sqrt(misfit.spread + 2 * penalty)
+        level = abs(misfit.spread + 2 * penalty) ** 0.5
         # An offset swells the norm, so round-off ends a fit only on the error's scale.
-        unresolved = min(2 * precision * norm, math.sqrt(precision) * level)
-        return max(tol * norm, unresolved) * level + (4 * precision * norm) ** 2
+        unresolved = smaller(2 * precision * norm, math.sqrt(precision) * level)
+        return larger(tol * norm, unresolved) * level + (4 * precision * norm) ** 2
 
     def rules_out_data(self, state: State) -> bool:
         """Whether a model makes some observed value impossible."""

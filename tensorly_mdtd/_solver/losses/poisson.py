@@ -6,16 +6,19 @@ from dataclasses import dataclass
 from typing import ClassVar, Self
 
 import numpy as np
-import scipy.special
 
 from ..._api.caching import cached_property
-from ..._backend.algebra import non_zero
+from ..._backend.algebra import column_sums, non_zero, product
 from ..._backend.arrays import Tensor, epsilon
-from ..._data import Data
+from ..._backend.tracing import choose, larger, numbers, smaller, surely
+from ..._data import Data, Rule
 from ..._data.memory import without_zeros
+from ..._data.passes.rules import divergence_terms, ratio
+from ...losses import Poisson
 from ..state import State
 from ..terms import EventBound
-from .interface import Blocks, LastBlock, Loss, Misfit
+from .interface import Blocks, DataTerm, LastBlock, Misfit
+from .squared import SquaredTerm
 
 # Every rate gets this share of the mean count, which keeps the logarithm finite.
 _FLOOR = 1e-10
@@ -24,8 +27,11 @@ _DOUBT = 0.01
 
 
 @dataclass(frozen=True)
-class PoissonLoss(Loss):
+class PoissonTerm(DataTerm):
     """``x log(x / m) - x + m`` over the observed cells: half the Poisson deviance."""
+
+    mean: float = 1.0  # of the counts
+    event: float = 0.0  # the size of one, if there is any
 
     degree: ClassVar[int] = 1
     has_bold_steps: ClassVar[bool] = True
@@ -33,16 +39,15 @@ class PoissonLoss(Loss):
 
     @classmethod
     def on(cls, data: Data, unit: float, threshold: float | None) -> Self:
-        if (lowest := data.described.minimum) < 0:
+        values = data.described
+        if surely((lowest := values.minimum) < 0):
             raise ValueError(
                 f'loss="poisson" needs counts, but tensor holds {lowest * unit:g}. '
                 'Set markers of missing cells to NaN, or use loss="huber".'
             )
-        return cls(without_zeros(data))
-
-    @cached_property
-    def _floor(self) -> float:
-        return _FLOOR * (self.data.described.total / self.data.n_observed or 1)
+        mean = non_zero(values.total / data.n_observed)
+        event = choose(values.total > 0, values.smallest, 0.0)
+        return cls(without_zeros(data), mean=mean, event=event)
 
     @cached_property
     def _largest_variance(self) -> float:
@@ -53,55 +58,56 @@ class PoissonLoss(Loss):
         and get a hundredth of their mean.
         """
         values = self.data.described
-        if not values.n_non_zero:
-            return 0.0
-        return (
-            max(values.smallest, values.total / values.n_non_zero / 100) * values.total
-        )
+        typical = values.total / non_zero(values.n_non_zero)
+        return larger(self.event, typical / 100) * values.total
 
-    def measure(self, state: State, last: LastBlock | None = None) -> Misfit:
-        data = self.data
-        loss, error, energy = data.count_sums(state.model, self._floor)
+    def _sums(self, state: State, floor: float) -> list[Tensor]:
+        rule = Rule(divergence_terms, (floor * self.mean,), ((1, 0), (0, 1), (0, 1)))
+        return self.data.sums(rule, state.model)
+
+    def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
+        return self._sums(state, _FLOOR)
+
+    def misfit(self, sums: list[float], state: State) -> Misfit:
+        data, (loss, error, energy) = self.data, sums
         loss += _FLOOR * data.described.total  # the floor counts in the last term too
         # The gradient 1 - x / m has the variance var(x) / m^2, and a cell counts as
         # much as the model is large there.
-        variance = min(error, self._largest_variance)
-        spread = data.n_observed * variance / (energy or data.squared_norm or 1)
+        energy = choose(energy == 0, non_zero(data.squared_norm), energy)
+        spread = data.n_observed * smaller(error, self._largest_variance) / energy
         resolution = 16 * epsilon(data.context) * (data.described.total + abs(loss))
-        return Misfit(max(loss, 0.0), error, spread, resolution)
+        return Misfit(larger(loss, 0.0), error, spread, resolution)
 
-    def blocks(self, start: State, bold: bool = False) -> Blocks:
-        data = self.data
-        event = data.described.smallest if bold and data.described.total else None
+    def blocks(self, start: State, boldness: float = 0.0) -> Blocks:
+        data, rule = self.data, Rule(ratio, (_FLOOR * self.mean,), ((0, 0),))
 
         def bound(state: State, mode: int) -> EventBound:
             model = list(state.factors)
             model[mode] = model[mode] * state.weights
-            pull = data.ratio_mttkrp(model, mode, self._floor)
-            return EventBound(
-                model[mode], pull, data.mask_mttkrp(state.factors, mode), event
-            )
+            pull = data.mapped_mttkrp(rule, model, mode)
+            exposure = data.mask_mttkrp(state.factors, mode)
+            return EventBound(model[mode], pull, exposure, self.event * boldness)
 
         return bound
 
+    def surrogate(self) -> DataTerm:
+        return SquaredTerm(self.data, self.fills_gaps)
+
     def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         # One count where the rate is zero must not outweigh all the other cells.
-        mean = self._floor / _FLOOR
-        return scipy.special.kl_div(values, predicted + _DOUBT * (mean - predicted))
+        return Poisson().value(values, predicted + _DOUBT * (self.mean - predicted))
 
     def rules_out_data(self, state: State) -> bool:
-        if all(bool((factor > 0).all()) for factor in state.factors):
+        xp = self.context.xp
+        if all(surely(xp.all(factor > 0)) for factor in state.factors):
             return False
         # A count that rests on the floor alone gains log(10) when that is raised so.
-        low, high = (
-            self.data.count_sums(state.model, scale * self._floor).divergence
-            for scale in (1, 10)
-        )
+        low, high = numbers([self._sums(state, n * _FLOOR)[0] for n in (1, 10)])
         return low - high > self.data.described.smallest
 
     @property
     def gradient_norm(self) -> float:
-        return math.sqrt(self.data.n_observed)
+        return self.data.n_observed**0.5
 
     @property
     def model_norm(self) -> float:
@@ -123,8 +129,8 @@ class PoissonLoss(Loss):
 
     def curvature(self, state: State, mode: int) -> Tensor:
         # exposure / F, at the level sum(F^2) / sum(F) that carries the column.
-        sums = math.prod(factor.sum(0) for factor in state.factors)
-        level = state.weights * (state.factors[mode] ** 2).sum(0)
+        sums = product([column_sums(factor) for factor in state.factors])
+        level = state.weights * column_sums(state.factors[mode] ** 2)
         return self.data.observed_share * sums / non_zero(level)
 
     def dispersion(self, misfit: Misfit) -> float:
@@ -134,11 +140,11 @@ class PoissonLoss(Loss):
     def damping_unit(self, misfit: Misfit) -> float:
         # An exponential prior on each rate, whose mean is the largest count.
         values = self.data.described
-        dispersion = misfit.squared_error / (values.total or 1)
-        return self.data.observed_share * dispersion / (values.maximum or 1)
+        dispersion = misfit.squared_error / non_zero(values.total)
+        return self.data.observed_share * dispersion / non_zero(values.maximum)
 
     def negligible(self, misfit: Misfit, penalty: float, tol: float) -> float:
         # The total count stands where the squared norm does for squared error.
         total, precision = self.data.described.total, epsilon(self.data.context)
-        level = max(2 * (misfit.loss + penalty), precision * total)
-        return max(tol, 2 * precision) * math.sqrt(level * total)
+        level = larger(2 * (misfit.loss + penalty), precision * total)
+        return max(tol, 2 * precision) * (level * total) ** 0.5
