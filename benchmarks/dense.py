@@ -16,7 +16,6 @@ from common import (
     beside,
     clone,
     in_new_process,
-    private_memory,
     seconds_per_sweep,
     span,
     squared_distance,
@@ -24,7 +23,7 @@ from common import (
 )
 from tensorly.decomposition import parafac
 
-from tensorly_mdtd import MDTD, dictionary_parafac, impute
+from tensorly_mdtd import dictionary_parafac, impute
 from tensorly_mdtd.datasets import make_synthetic
 from tensorly_mdtd.dictionaries import dct
 
@@ -191,38 +190,30 @@ def losses() -> Table:
         yield name, *in_new_process(_by_loss, *case)
 
 
-def _first_on_jax(call: str) -> float:
-    """The seconds of a first call, or the MB that new lengths of batch add."""
+def _calls_on_jax(name: str) -> list[float]:
+    """The seconds of a first call, and of a second."""
     warnings.simplefilter("ignore")
     tl.set_backend("jax")
-    rng, atoms = np.random.default_rng(0), [None, None, dct(24)]
+    rng = np.random.default_rng(0)
     tensor, walks = tl.tensor(rng.random((10, 12, 24))), rng.normal(size=(120, 4))
-    if call == "parafac":
-        return timed(parafac, tensor, 3, random_state=0)[1]
-    if call == "impute":
-        gapped = np.where(rng.random(walks.shape) < 0.2, np.nan, walks.cumsum(axis=0))
-        return timed(impute, tl.tensor(gapped), random_state=0)[1]
-    estimator, seconds = timed(MDTD(3, atoms, random_state=0).fit, tensor)
-    if call == "fit":
-        return seconds
-    batches = [tl.tensor(rng.random((n, 12, 24))) for n in range(1, 22)]
-    estimator.transform(batches.pop())
-    before = private_memory()
-    for batch in batches:
-        estimator.transform(batch)
-    return (private_memory() - before) / 1e6
+    gapped = np.where(rng.random(walks.shape) < 0.2, np.nan, walks.cumsum(axis=0))
+    call = {
+        "parafac": partial(parafac, tensor, 3),
+        "fit": partial(dictionary_parafac, tensor, 3, [None, None, dct(24)]),
+        "impute": partial(impute, tl.tensor(gapped)),
+    }[name]
+    return [timed(call, random_state=0)[1] for _ in range(2)]
 
 
 def first_calls() -> Table:
     """What a new process on JAX waits for."""
-    yield "Quantity", "Value"
-    for name, call in {
-        "Seconds for ``parafac``": "parafac",
-        "Seconds for a fit with cosines": "fit",
-        "Seconds for ``impute``": "impute",
-        "MB kept after ``transform`` of 20 new lengths": "transform",
+    yield "Call", "First, seconds", "Second"
+    for title, name in {
+        "``parafac``": "parafac",
+        "A fit with cosines": "fit",
+        "``impute``": "impute",
     }.items():
-        yield name, in_new_process(_first_on_jax, call)
+        yield title, *in_new_process(_calls_on_jax, name)
 
 
 def small() -> Table:

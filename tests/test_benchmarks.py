@@ -32,3 +32,13 @@ def test_a_table_replaces_its_own_and_leaves_the_rest(run):
     once = run.with_table(before, "a.one", rows)
     assert once == f".. benchmark: a.one\n\n{table}\nProse.\n\n.. benchmark: a.two\n"
     assert run.with_table(once, "a.two", rows) == f"{once}\n{table}"
+
+
+def test_the_device_benchmark_runs_on_the_cpu(run):
+    pytest.importorskip("torch")
+    heading, row = importlib.import_module("device").fits(
+        "cpu", 24, ["pytorch", "cupy"]
+    )
+    assert len(row) == len(heading)
+    assert row[:2] == ("pytorch", "cpu")
+    assert row[5] > 0.9  # the atoms bring the model closer to the truth

@@ -22,7 +22,15 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.rst", *sorted((ROOT / "doc").glob("*.rst"))]
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
-    for module in (mdtd, mdtd.dictionaries, mdtd.plot, mdtd.datasets, mdtd.sklearn)
+    for module in (
+        mdtd,
+        mdtd.dictionaries,
+        mdtd.plot,
+        mdtd.datasets,
+        mdtd.sklearn,
+        mdtd.losses,
+        mdtd.constraints,
+    )
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
