@@ -12,7 +12,7 @@ import numpy as np
 from .._api.checks import check_integer, preview
 from .._api.optional import require
 from .._api.types import TensorLike
-from .._arguments.inputs import unlabelled_mask
+from .._arguments.inputs import Inputs, unlabelled_mask
 from .._containers.carriers import as_array, with_gaps_as_nan
 from .._containers.labels import Labels, alignment, is_time, labels_of
 from .._containers.labels.frames import Frame, is_frame
@@ -46,15 +46,6 @@ class FillLimits:
         lower = np.where(np.isfinite(lower), lower, floor)
         return np.where(exists, values.clip(lower, upper), np.nan)
 
-    def within_dtypes(self, tensor: Any) -> "FillLimits":
-        """Keep Booleans and unsigned integers to their ranges."""
-        ends = np.array([_range_of(dtype) for dtype in _dtypes(tensor)]).T
-        lower, upper = (np.array(end, ndmin=self.lower.ndim) for end in ends)
-        if np.isinf(lower).all():
-            return self
-        lower, upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)
-        return replace(self, lower=lower, upper=upper)
-
     def lifted_at(self, coords: np.ndarray) -> "FillLimits":
         """Lift the floor of the variables of these cells."""
         floor = self.floor.copy()
@@ -69,17 +60,14 @@ class FillLimits:
 
     def for_new_slices(self, mode: int) -> "FillLimits":
         """The same limits, provided that they do not depend on that mode's index."""
-        parts = [
-            array.take([0], mode) for array in (self.lower, self.upper, self.exists)
-        ]
-        for part, name in zip(parts, ("lower", "upper", "exists"), strict=True):
-            if not (getattr(self, name) == part).all():
-                option = "where" if name == "exists" else "bounds"
+        given = self.lower, self.upper, self.exists
+        for option, array in zip(("bounds", "bounds", "where"), given, strict=True):
+            if (array != array.take([0], mode)).any():
                 raise ValueError(
                     f"{option} varies along mode {mode}, so it says nothing about new "
                     "slices. Fit with one that does not, and apply yours afterwards."
                 )
-        lower, upper, exists = parts
+        lower, upper, exists = (array.take([0], mode) for array in given)
         return FillLimits(lower, upper, exists, self.floor.min(mode, keepdims=True))
 
 
@@ -89,9 +77,10 @@ def _places(array: np.ndarray, coords: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def read_limits(
-    bounds: Any, where: Any, shape: tuple[int, ...], labels: Labels | None
+    bounds: Any, where: Any, inputs: Inputs, dtypes: list[Any]
 ) -> FillLimits:
-    """Check both options against the tensor."""
+    """Check both options. Booleans and unsigned integers keep to their ranges too."""
+    shape, labels = inputs.data.shape, inputs.labels
     if isinstance(bounds, Mapping):
         pairs = {key: _pair(pair) for key, pair in bounds.items()}
         bounds = [{key: pair[end] for key, pair in pairs.items()} for end in (0, 1)]
@@ -104,17 +93,14 @@ def read_limits(
         exists = as_boolean(True if where is None else _aligned_where(where, labels))
     except ValueError as error:
         raise ValueError(f"In where: {error}") from None
-    return FillLimits(
-        lower,
-        upper,
-        _broadcasting(exists, shape, "where"),
-        floor,
-    )
+    if np.isfinite(ends := np.array([*map(_range_of, dtypes)])).any():
+        lower, upper = np.maximum(lower, ends[:, 0]), np.minimum(upper, ends[:, 1])
+    return FillLimits(lower, upper, _broadcasting(exists, shape, "where"), floor)
 
 
-def check_not_categorical(tensor: Any, values: np.ndarray | None) -> None:
+def check_not_categorical(dtypes: list[Any], values: np.ndarray | None) -> None:
     """Refuse gaps among categories, as a fill would fall between them."""
-    for column, dtype in enumerate(_dtypes(tensor)):
+    for column, dtype in enumerate(dtypes):
         is_categorical = str(dtype).startswith(("category", "dictionary"))
         if is_categorical and values is not None and np.isnan(values[:, column]).any():
             raise TypeError(
@@ -123,7 +109,7 @@ def check_not_categorical(tensor: Any, values: np.ndarray | None) -> None:
             )
 
 
-def _dtypes(tensor: Any) -> list[Any]:
+def dtypes_of(tensor: Any) -> list[Any]:
     """That of each column of a table, or else the one."""
     if is_frame(tensor):
         return list(Frame(tensor).frame.dtypes)

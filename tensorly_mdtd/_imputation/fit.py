@@ -1,6 +1,6 @@
 """Fit an imputer: inspect the tensor, validate the fillers on it, and fill its gaps."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +9,11 @@ import numpy as np
 from .._api.progress import progress_bar
 from .._holdout.holdout import Holdout, Splitter
 from .blending.blend import Blend
-from .blending.ensemble import Ensemble
+from .blending.ensemble import Ensemble, tried, validated
 from .blending.filler import Filler, Setup
-from .blending.panel import Panel, Stage
-from .blending.validation import finished, tried, validated
+from .blending.panel import Panel
 from .bounds import FillLimits, steps_in
-from .fillers import proposed_fillers
+from .fillers import FILLERS
 from .fillers.simple import Interpolation
 from .input_tensor import InputTensor
 from .options import Options
@@ -68,11 +67,8 @@ def _fitted(
     unfillable = unfillable_slices(setup, tensor, limits)
     limits = replace(limits, floor=np.minimum(limits.floor, floor_of(data)))
     # A sparse tensor may have too many gaps to list, so held-out cells stand in.
-    gaps = (
-        tensor.cells.gap_cells()
-        if data.is_dense
-        else (holdout or splitter.everything()).coords
-    )
+    sample = holdout or splitter.everything()
+    gaps = tensor.cells.gap_cells() if data.is_dense else sample.coords
     whole = Panel.of(data, layout.cells_on_grid(gaps))
     rows: list[dict[str, Any]] = []
     with progress_bar(verbose, None, "fit") as advance:
@@ -81,16 +77,20 @@ def _fitted(
             rows.append(row)
             advance(1, f"rank={row['rank']}, rmse={row['rmse']:.4g}")
 
-        fillers = proposed_fillers(replace(setup, report=report))
+        setup = replace(setup, report=report)
+        kinds = [FILLERS["cp"]] if setup.options.local is False else FILLERS.values()
+        fillers = [filler for kind in kinds for filler in kind.proposed(setup)]
 
         def clip(values: np.ndarray, coords: np.ndarray) -> np.ndarray:
             return limits(values, layout.cells_off_grid(coords))
 
-        ensemble = validated(fillers, [*_folds(setup, splitter, holdout)], whole, clip)
-        ensemble = ensemble or _unvalidated(fillers, splitter.everything(), whole)
+        ensemble = validated(fillers, _folds(setup, splitter, holdout), whole, clip)
+        ensemble = ensemble or _unvalidated(fillers, sample, whole)
     fills = ensemble.patterned_fills(whole) if data.is_dense else None
     if fills is not None:
         limits = limits.lifted_at(gaps[:, ensemble.are_negative(fills)])
+    weights = ensemble.blend.weights_at(whole.around)
+    shares = weights.sum(axis=0) / (weights.sum() or 1)
     return ImputerState(
         tensor,
         layout,
@@ -101,34 +101,30 @@ def _fitted(
         unfillable,
         ignored,
         has_spikes,
-        ensemble.blend.mean_weights(whole.around),
+        dict(zip(ensemble.blend.names, shares.tolist(), strict=True)),
         rows,
         max_gap=max_gap,
     )
 
 
-def _folds(
-    setup: Setup, splitter: Splitter, holdout: Holdout | None
-) -> Iterator[Panel]:
+def _folds(setup: Setup, splitter: Splitter, holdout: Holdout | None) -> list[Panel]:
     """Hide cells in the pattern of the gaps."""
-    n_cells, small = 0, setup.inputs.data.n_visited <= _MOST_CELLS_TO_REPEAT
-    for _ in range(_MOST_FOLDS):
-        if holdout is None:
-            return
-        yield (fold := Panel.hiding(setup.data, holdout))
+    folds, n_cells, small = [], 0, setup.inputs.data.n_visited <= _MOST_CELLS_TO_REPEAT
+    while holdout:
+        folds.append(fold := Panel.hiding(setup.data, holdout))
         n_cells += fold.around.shares[fold.wanted].sum()
-        holdout = (
-            splitter.draw(setup.rng) if small and n_cells < _ENOUGH_CELLS else None
-        )
+        again = small and n_cells < _ENOUGH_CELLS and len(folds) < _MOST_FOLDS
+        holdout = splitter.draw(setup.rng) if again else None
+    return folds
 
 
 def _unvalidated(
     fillers: Sequence[Filler], observed: Holdout, whole: Panel
 ) -> Ensemble:
     """With no cell to spare, interpolate; or else tune CP on the observed cells."""
-    simple = [filler for filler in fillers if filler.stage == Stage.SIMPLE]
-    models = [filler for filler in fillers if filler.stage == Stage.MODEL]
+    lines = [filler for filler in fillers if isinstance(filler, Interpolation)]
+    models = [filler for filler in fillers if filler.name == "cp"]
     models = tried(models, Panel(whole.data, whole.coords, whole.wanted, observed))
-    chosen = next((f for f in simple if isinstance(f, Interpolation)), models[0])
-    blend = Blend.of_one(chosen.name)
-    return finished(Ensemble([*simple, *models], whole.data.units, blend), whole)
+    fillers = [*lines, *models]
+    ensemble = Ensemble(fillers, whole.data.units, Blend.of_one(fillers[0].name))
+    return ensemble.finished(whole)

@@ -22,15 +22,14 @@ from .._backend.arrays import to_numpy
 from .._backend.precision import full_precision
 from .._containers.carriers import owned
 from .._model import DictionaryCPTensor
-from .bounds import Bounds, MaxGap, check_not_categorical, read_limits
+from .bounds import Bounds, MaxGap, check_not_categorical, dtypes_of, read_limits
 from .fit import fitted_state
 from .forecasting.forecast import forecast_of, time_mode
 from .input_tensor import InputTensor
 from .long_table import warn_of_absent_rows
 from .matching import MatchedTensor, matched, usual_new_mode
-from .new_slices import ensemble_for
+from .new_slices import ensemble_for, filled_slices
 from .options import Options
-from .preparation import check_options
 from .state import FilledTensor, ImputerState
 from .stored.filling import filled_in_blocks
 
@@ -142,10 +141,9 @@ class MDTDImputer(Estimator):
 
     def _fit(self, given: InputTensor, needed: bool = True) -> None:
         options, rng = self._options(), check_random_state(self.random_state)
-        check_options(given, options)
-        limits = read_limits(self.bounds, self.where, given.shape, given.inputs.labels)
-        limits = limits.within_dtypes(given.template)
-        check_not_categorical(given.template, given.values)
+        options.check_against(given)
+        check_not_categorical(dtypes := dtypes_of(given.template), given.values)
+        limits = read_limits(self.bounds, self.where, given.inputs, dtypes)
         if needed:
             atoms, verbose = self.dictionaries, self.verbose
             self._adopt(fitted_state(given, atoms, limits, options, rng, verbose))
@@ -185,18 +183,22 @@ class MDTDImputer(Estimator):
 
     def _matched(self, tensor: Any, mask: Any, mode: Any) -> MatchedTensor:
         state, usual_mask = self._fitted("_state"), self._parameters()["mask"]
-        match = matched(state, tensor, mask, usual_mask, mode, self._refitted)
-        check_not_categorical(match.given.template, match.given.values)
+        match = matched(state, tensor, mask, usual_mask, mode)
+        check_not_categorical(dtypes_of(match.given.template), match.given.values)
         return match
 
-    def _refitted(self, rows: InputTensor) -> FilledTensor:
+    def _filled(self, match: MatchedTensor) -> FilledTensor:
+        state, rows = self._state, match.aligned
+        if match.new_mode is None:
+            return state.filled()._replace(tensor=rows)
+        if filled := filled_slices(state, rows, match.new_mode):
+            return filled
         warn(
             "These rows do not extend just one level of the fitted index, so they are "
             "filled by a search of their own. For a better fill, fit an imputer to "
             "them and the earlier rows together."
         )
-        state, rng = self._state, check_random_state(0)
-        atoms = state.tensor.inputs.dictionaries
+        atoms, rng = state.tensor.inputs.dictionaries, check_random_state(0)
         rows = replace(rows, inputs=replace(rows.inputs, dictionaries=atoms))
         limits, options = state.limits.for_new_slices(0), self._options()
         return fitted_state(rows, {1: atoms[1]}, limits, options, rng, False).filled()
@@ -313,8 +315,8 @@ class MDTDImputer(Estimator):
         array([[1., 2., 3.]])
         """
         match = self._matched(tensor, mask, mode)
-        gaps = match.filled.tensor.cells.gap_cells()
-        return match.returned(gaps, match.filled.fill(gaps))
+        gaps = match.aligned.cells.gap_cells()
+        return match.returned(gaps, self._filled(match).fill(gaps))
 
     @full_precision
     def forecast(
@@ -364,7 +366,7 @@ class MDTDImputer(Estimator):
         state = self._fitted("_state")
         if history is not None:
             own = state.layout.mode_in_tensor(time_mode(state, mode))
-            history = self._matched(history, mask, own).filled.tensor
+            history = self._matched(history, mask, own).aligned
         return forecast_of(state, steps, mode, history, level)
 
     @full_precision
@@ -425,7 +427,7 @@ class MDTDImputer(Estimator):
             lower, upper = self._forecast(steps, mode, tensor, mask, level)
             return lower, upper
         match = self._matched(tensor, mask, mode)
-        filled = match.filled
+        filled = self._filled(match)
         if coords is None:
             gaps = filled.tensor.cells.gap_cells()
             lower, upper = filled.interval(gaps, level)

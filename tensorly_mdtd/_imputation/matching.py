@@ -1,6 +1,5 @@
 """Work out how a tensor that is given to a fitted imputer relates to the fitted one."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,17 +11,17 @@ from .._containers.labels import alignment, describe_mode, mode_index, paired_ax
 from .._containers.labels.matching import Alignment, permutation
 from .input_tensor import InputTensor
 from .long_table import LongTable
-from .new_slices import filled_slices
-from .state import FilledTensor, ImputerState
+from .state import ImputerState
 
 
 @dataclass(frozen=True)
 class MatchedTensor:
-    """A tensor as it was given, and its fill in the order of the fitted one."""
+    """A tensor as it was given, and in the order of the fitted one."""
 
     given: InputTensor
     order: Alignment
-    filled: FilledTensor
+    aligned: InputTensor
+    new_mode: int | None = None  # unless it is the fitted tensor
 
     def in_fitted_order(self, coords: np.ndarray) -> np.ndarray:
         """Move cells of the given tensor."""
@@ -51,21 +50,13 @@ def usual_new_mode(state: ImputerState) -> int | None:
 
 
 def matched(
-    state: ImputerState,
-    tensor: Any,
-    mask: Any,
-    usual_mask: Any,
-    mode: Any,
-    refit: Callable[[InputTensor], FilledTensor],
+    state: ImputerState, tensor: Any, mask: Any, usual_mask: Any, mode: Any
 ) -> MatchedTensor:
-    """``usual_mask`` is the constructor's. No ``tensor`` stands for the fitted one.
-
-    ``refit`` fills rows of which the fitted levels say nothing.
-    """
+    """``usual_mask`` is the constructor's. No ``tensor`` stands for the fitted one."""
     fitted = state.tensor
     ours, order = fitted.inputs.labels, Alignment(tuple(range(len(fitted.shape))), {})
     if tensor is None:
-        return MatchedTensor(fitted, order, state.filled())
+        return MatchedTensor(fitted, order, fitted)
     whole = settled_exactly(tensor)
     table, tensor, seen = LongTable.split(whole, mask, fitted.table)
     given = InputTensor.read(tensor, None, seen, blank=True)
@@ -88,7 +79,7 @@ def matched(
         masked = InputTensor.read(aligned.template, None, seen)
         aligned = masked if masked.is_same_as(fitted) else aligned
     if (free is None or mode is not None) and aligned.is_same_as(fitted):
-        return MatchedTensor(given, order, state.filled()._replace(tensor=aligned))
+        return MatchedTensor(given, order, aligned)
     if free is None and (free := _expected_mode(state, given)) is None:
         raise ValueError(
             "tensor or mask is not the one that was fitted. If it holds new slices, "
@@ -100,8 +91,7 @@ def matched(
                 f"In tensor, {describe_mode(other, ours)} has length {length}, but "
                 f"{n_fitted} were fitted. Only {describe_mode(free, ours)} may be new."
             )
-    filled = filled_slices(state, aligned, free) or refit(aligned)
-    return MatchedTensor(given, order, filled)
+    return MatchedTensor(given, order, aligned, free)
 
 
 def _aligned(given: InputTensor, mask: Any, order: Alignment) -> InputTensor:

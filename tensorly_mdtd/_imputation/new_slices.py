@@ -11,10 +11,8 @@ from .._holdout.gap_pattern import GapPattern, scattered_runs
 from .._holdout.holdout import Holdout
 from .._holdout.sparse_pattern import SparsePattern
 from .blending.blend import Blend
-from .blending.ensemble import CellFills, Ensemble
-from .blending.filler import FittedSlices
-from .blending.panel import Panel, Stage
-from .blending.validation import validated
+from .blending.ensemble import CellFills, Ensemble, validated
+from .blending.panel import Panel
 from .fillers.simple import Interpolation
 from .input_tensor import InputTensor
 from .inspection.layout import Layout
@@ -40,9 +38,8 @@ def ensemble_for(state: ImputerState, mode: int) -> Ensemble:
     if data.units.mode == mode:
         # New variables have no known unit, and are no series that a field has learned.
         data = replace(data, units=data.units.pooled())
-        fillers = [filler for filler in fillers if filler.stage < Stage.REFINEMENT]
-    fitted = FittedSlices(data, state.filled_array(), mode)
-    fillers = [found for filler in fillers if (found := filler.for_new_slices(fitted))]
+        fillers = [filler for filler in fillers if not filler.needs]
+    fillers = [found for filler in fillers if (found := filler.for_new_slices(data))]
     folds = _folds(data.last_slices(mode, _MOST_CELLS_TO_REHEARSE_ON))
     ensemble = validated(fillers, folds) or Ensemble(
         fillers, data.units, Blend.of_one("cp")
@@ -123,10 +120,14 @@ def new_data(
 
 def new_fills(state: ImputerState, data: ObservedData, cells: np.ndarray) -> CellFills:
     """Fill some missing cells of the new slices' grid."""
-    ensemble = ensemble_for(state, data.new_mode or 0)
-    panel = ensemble.run(Panel.of(data, cells))
-    _trust_series_that_were_silent(state, panel)
-    return ensemble.patterned_fills(panel)
+    panel, series = Panel.of(data, cells), data.layout.series
+    fills = ensemble_for(state, data.new_mode or 0).patterned_fills(panel)
+    for mode in data.layout.ordered[:1] if series != data.new_mode else ():
+        # Nothing was learned of a silent series, so interpolate its readings.
+        has_readings = panel.around.kinds[panel.wanted] & 2**mode == 0
+        if (own := state.silent_series[cells[series]] & has_readings).any():
+            fills.values[own] = Interpolation(mode).predict(panel)[panel.wanted][own]
+    return fills
 
 
 def _arranged(
@@ -150,16 +151,3 @@ def _arranged(
     if state.has_spikes and mode in layout.ordered:
         values[spikes_of(values, layout)] = np.nan
     return values, replace(layout, levels=levels), mode
-
-
-def _trust_series_that_were_silent(state: ImputerState, panel: Panel) -> None:
-    """Nothing was learned of such a series, so interpolate it once it has readings."""
-    series, ordered = state.layout.series, state.layout.ordered
-    if series == panel.data.new_mode or not ordered:
-        return
-    if (lines := panel.predictions.get(Interpolation(ordered[0]).name)) is None:
-        return
-    was_silent = state.silent_series[panel.coords[series]]
-    own = was_silent & (panel.around.kinds & 2 ** ordered[0] == 0)
-    for values in panel.predictions.values():
-        values[own] = lines[own]

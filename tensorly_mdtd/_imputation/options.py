@@ -11,6 +11,7 @@ from .._arguments.inputs import Inputs, check_rank
 from .._arguments.options import expand, is_auto, read_modes, read_smoothness
 from ..dictionaries import Dictionary
 from ..dictionaries._dictionary import operator_of
+from .input_tensor import InputTensor
 
 _ALWAYS_TAKEN = 128  # the rank up to which even a tiny tensor is quick
 _BARELY_SEEN = 0.01  # of an atom, beside the share of the slices that are observed
@@ -95,6 +96,15 @@ class Options(NamedTuple):
         is_open = is_auto(self.stabilizer) and is_auto(self.loss) and self.local
         pinned = self.non_negative is not False or self.pins_a_penalty(inputs)
         return bool(is_open and not pinned)
+
+    def check_against(self, tensor: InputTensor) -> None:
+        """Refuse options that do not suit the tensor, before any work is done."""
+        self.pins(inputs := tensor.inputs)
+        self.positive(inputs)
+        if self.stabilizer == "sqrt" and not tensor.cells.non_negative:
+            raise ValueError('stabilizer="sqrt" needs data with no negative value.')
+        if self.balance is True and all(inputs.dictionaries):
+            raise ValueError("balance=True needs a mode that has no dictionary.")
 
     def checked(self) -> "Options":
         """Check the others, and spell each one way."""

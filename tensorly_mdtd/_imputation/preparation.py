@@ -1,5 +1,6 @@
 """Inspect a tensor: the cells that are not to be trusted, its layout and its units."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,9 +17,9 @@ from .._holdout.anchored_pattern import AnchoredPattern
 from .._holdout.holdout import Holdout, Splitter
 from .._model.naming import label_text
 from ..dictionaries import dct
+from .blending.ensemble import tried
 from .blending.filler import Filler, Setup
 from .blending.panel import Panel
-from .blending.validation import tried
 from .bounds import FillLimits
 from .fillers.gaussian.filler import GaussianField
 from .fillers.simple import Interpolation, SumOfMeans
@@ -36,7 +37,7 @@ from .options import Options
 # The rank of the fit from which "auto" dictionaries are chosen.
 _PILOT_RANK = 4
 # Spikes are left out if that lowers the mean held-out error by this share.
-_WORTH_IGNORING = 0.01
+_WORTH_IGNORING = 0.1
 
 
 class Inspection(NamedTuple):
@@ -47,17 +48,6 @@ class Inspection(NamedTuple):
     holdout: Holdout | None  # the first that was drawn
     ignored: np.ndarray
     has_spikes: bool = False
-
-
-def check_options(tensor: InputTensor, options: Options) -> None:
-    """Refuse options that do not suit the tensor, before any work is done."""
-    inputs = tensor.inputs
-    options.pins(inputs)
-    options.positive(inputs)
-    if options.stabilizer == "sqrt" and not tensor.cells.non_negative:
-        raise ValueError('stabilizer="sqrt" needs data with no negative value.')
-    if options.balance is True and all(d is not None for d in inputs.dictionaries):
-        raise ValueError("balance=True needs a mode that has no dictionary.")
 
 
 def prepared(
@@ -92,8 +82,11 @@ def prepared(
     plain = units_of(values, candidates, is_table)
     spectra = map(graph_of, inputs.dictionaries)
     graphs = {mode: graph for mode, graph in enumerate(spectra) if graph}
+    first = copy.deepcopy(rng)
+    rng.random_sample()  # the caller's generator moves on
 
     def inspected(values: np.ndarray, units: Units, has_spikes: bool) -> Inspection:
+        rng = copy.deepcopy(first)  # so that all hold out the same cells
         source, gaps = units.transformed(values, layout), wanted & np.isnan(values)
         data = ObservedData(source, home, layout, units, graphs)
         setup = _with_cosines(Setup(data, inputs, frozenset(free), options, rng))

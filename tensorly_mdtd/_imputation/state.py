@@ -77,17 +77,18 @@ class ImputerState:
 
     def filled(self) -> FilledTensor:
         """The fitted tensor itself."""
-        limits = self.limits
-        if self.max_gap is not None:
-            limits = limits.but_long_gaps(self.data(), self.max_gap)
-        return FilledTensor(
-            self.tensor, self._fills_at, self.ensemble, limits, self.unfillable
-        )
+        limits, lost = self._own_limits, self.unfillable
+        return FilledTensor(self.tensor, self._fills_at, self.ensemble, limits, lost)
+
+    @cached_property
+    def _own_limits(self) -> FillLimits:
+        if self.max_gap is None:
+            return self.limits
+        return self.limits.but_long_gaps(self.data(), self.max_gap)
 
     def _fills_at(self, coords: np.ndarray) -> CellFills:
         if self.gap_fills is None:
-            panel = self.ensemble.run(Panel.of(self.data(), coords))
-            return self.ensemble.fills(panel)
+            return self.ensemble.fills(Panel.of(self.data(), coords))
         return self.gap_fills.at(self._gaps, coords)
 
     @cached_property

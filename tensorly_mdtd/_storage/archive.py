@@ -16,7 +16,7 @@ from .._machine.memory import SettingError, check_memory
 from .strict_json import from_json, to_json
 
 FORMAT = "tensorly-mdtd"
-VERSION = 4
+VERSION = 5
 
 Arrays: TypeAlias = dict[str, np.ndarray]
 

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 
 from .._imputation.blending.blend import Blend
 from .._imputation.blending.ensemble import CellFills, Ensemble
-from .._imputation.blending.intervals import Calibration, Difficulty
-from .._imputation.blending.totals import Correction
+from .._imputation.blending.intervals import ErrorModel
 from .._imputation.bounds import FillLimits
 from .._imputation.fillers import FILLERS
 from .._imputation.fillers.cp.member import Member
@@ -56,22 +55,19 @@ _PARTS = {
     "levels": _part(RowLevels, "codes lengths has_columns"),
     "graph": _part(GraphSpectrum, "eigenvalues points", eigenvectors="atoms"),
     "limits": _part(FillLimits, "lower upper exists floor"),
-    "fills": _part(CellFills, "values usual_errors kinds variables"),
+    "fills": _part(CellFills, "values usual_errors variables"),
     "units": _part(
         Units, "mode centres sizes mixed counts zero_share offset transforms"
     ),
     "transforms": _part(Transforms, "mode knees turns origins"),
     "ensemble": _part(
-        Ensemble,
-        "fillers units blend error errors variable_errors",
-        totals="correction",
-        error_model="difficulty",
-        quantiles="calibration",
+        Ensemble, "fillers units blend error_model error errors variable_errors"
     ),
     "blend": _part(Blend, "names kinds weights"),
-    "totals": _part(Correction, "scale extra"),
-    "error_model": _part(Difficulty, "knots kinds limits coefficients series_terms"),
-    "quantiles": _part(Calibration, "kinds strata counts independent scores"),
+    "error_model": _part(
+        ErrorModel,
+        "knots kinds limits coefficients series_terms scores count independent",
+    ),
     "cp_member": _part(Member, "model settings undetermined noise"),
     "cp_model": _part(RawModel, "weights codes factors dictionaries report"),
     "report": _with_public_fields(FitReport, "constraints"),

@@ -36,7 +36,7 @@ def pack_imputer(imputer: MDTDImputer) -> tuple[dict[str, Any], Arrays]:
 
 def unpack_imputer(header: dict[str, Any], arrays: Arrays) -> MDTDImputer:
     """Undo ``pack_imputer``."""
-    header = upgraded(header)
+    header = upgraded(header, arrays)
     imputer = MDTDImputer(**_unpacked(header["parameters"], arrays))
     imputer._adopt(_unpacked(header["imputer"], arrays))
     return imputer

@@ -1,6 +1,10 @@
-"""Translate imputers of formats 2 and 3. The first named its release's classes."""
+"""Translate imputers of formats 2 to 4. The first named its release's classes."""
 
 from typing import Any
+
+import numpy as np
+
+from .archive import Arrays
 
 Node = dict[str, Any]
 
@@ -34,26 +38,67 @@ _RENAMED: dict[str, tuple[str, dict[str, str]]] = {
     "Difficulty": ("error_model", {}),
     "Calibration": ("quantiles", {}),
 }
+_RETIRED = "anomalies", "product_of_means"  # fillers, whose weights go to CP
 
 
-def upgraded(header: Node) -> Node:
-    """The header as this release writes it, for the same arrays."""
+def upgraded(header: Node, arrays: Arrays) -> Node:
+    """The header as this release writes it. The ``arrays`` gain those that it needs."""
+    version = header["version"]
     if "record" in header["imputer"]:
         header = {key: _translated(header[key]) for key in ("imputer", "parameters")}
         header["imputer"] = _rearranged(header["imputer"])
     old = header["imputer"]
     if old.pop("method_version", None):
-        # The weights for new slices are learned again, for today's method.
-        old.pop("for_new_slices", None)
         (old["gap_fills"] or {}).pop("bounds", None)
         ensemble = old["ensemble"]
         ensemble |= ensemble.pop("weighting") | {"type": "ensemble"}
-        fillers = ensemble["fillers"]
-        for member in (m for filler in fillers for m in filler.get("members", ())):
-            member.pop("row_loss", None)
-        # This one learned nothing, and the fills that it had a part in are saved.
-        fillers[:] = [filler for filler in fillers if filler["type"] != "anomalies"]
+        for filler in ensemble["fillers"]:
+            for member in filler.get("members", ()):
+                member.pop("row_loss", None)
+    if version < 5:
+        # The weights for new slices are learned again, for today's method.
+        old.pop("for_new_slices", None)
+        (old["gap_fills"] or {}).pop("kinds", None)
+        _simplify(old["ensemble"], arrays)
     return header
+
+
+def _simplify(ensemble: Node, arrays: Arrays) -> None:
+    """Drop what only retired rules used. A dense tensor's fills are saved whole."""
+
+    def replaced(node: Node, key: str, array: np.ndarray) -> None:
+        arrays[name := f"upgraded_{len(arrays)}"] = array
+        node[key] = {"type": "array", "name": name}
+
+    ensemble.pop("totals", None)
+    fillers = ensemble["fillers"]
+    fillers[:] = [filler for filler in fillers if filler["type"] not in _RETIRED]
+    for filler in fillers:
+        filler.pop("start", None)
+    blend = ensemble["blend"]
+    names = blend["names"]["items"]
+    names[:] = ["cp" if name in _RETIRED else name for name in names]
+    # The weights went by depth too, of which a sparse tensor had only one.
+    replaced(blend, "weights", arrays[blend["weights"]["name"]][:, 0])
+    if quantiles := ensemble.pop("quantiles", None):
+        model = ensemble["error_model"]
+        slopes, limits, kinds, counts, independent = (
+            arrays[node[key]["name"]]
+            for node, key in (
+                (model, "coefficients"),
+                (model, "limits"),
+                (model, "kinds"),
+                (quantiles, "counts"),
+                (quantiles, "independent"),
+            )
+        )
+        # The features before the fill's level and the kinds are held at usual values.
+        first = len(limits) - len(kinds) - 5
+        level = slopes[-1] + slopes[:first] @ limits[:first] @ [0.75, 0.25]
+        replaced(model, "coefficients", np.array([0, *slopes[first:-1], level]))
+        replaced(model, "limits", np.vstack([[0, 0], limits[first:]]))
+        model["scores"], model["count"] = quantiles["scores"][0], int(counts[0])
+        model["independent"] = float(independent[0])
 
 
 def _rearranged(old: Node) -> Node:
@@ -115,8 +160,6 @@ def _simple_fillers(trained: Node, imputer: Node, dense: bool) -> list[Node]:
         graphs = imputer["graphs"]["items"]
         near = [{"type": "neighbours", "mode": mode} for mode, _ in graphs]
         fillers = [{"type": "sum_of_means"}, *lines, *near]
-    if trained["means"] is not None:
-        fillers.append({"type": "product_of_means", "vectors": trained["means"]})
     return fillers
 
 

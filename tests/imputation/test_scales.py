@@ -35,6 +35,13 @@ def test_growth_is_filled_to_a_share_of_its_level(tmp_path):
         assert abs(result / truth - 1)[["a", "b"]].max(axis=None) < 0.25
 
 
+@pytest.mark.parametrize("seed", [0, 4, 6])
+def test_logarithms_are_judged_on_the_same_cells_as_plain_values(seed):
+    gappy = growth().mask(gaps_in((260, 3), share=0.15))[:220]
+    imputer = MDTDImputer(**{**QUICK, "random_state": seed}).fit(gappy)
+    assert imputer.settings_["scales"] == ["log", "log", "none"]
+
+
 def test_a_lognormal_field_is_filled_as_well_as_its_logarithms():
     rng = np.random.default_rng(0)
     logs = 25 * gaussian_filter(rng.normal(size=(10, 24, 24)), (1, 3, 3))

@@ -248,6 +248,12 @@ def test_a_forecast_continues_from_newer_readings(imputer, n_rows, monkeypatch):
     assert ((lower < coming) & (coming < upper)).all(axis=None)
 
 
+def test_a_history_is_screened_once(imputer):
+    with pytest.warns(UserWarning, match="codes for missing") as caught:
+        imputer.forecast(1, history=NEW.fillna({"s0": -9999}))
+    assert len(caught) == 1
+
+
 def test_a_history_needs_no_dates():
     walks = np.random.default_rng(0).normal(size=(600, 8)).cumsum(axis=0)
     coming = MDTDImputer(**QUICK).fit(walks[:400]).forecast(2, history=walks[550:])

@@ -42,6 +42,16 @@ def test_clouds_are_filled_better_than_from_the_nearest_pixel(seed):
     assert imputer.errors_["surface"] < imputer.errors_["sum_of_means"] / 2
 
 
+@pytest.mark.parametrize("seed", [1, 12, 20, 29])
+def test_the_field_of_a_short_series_does_not_run_away(seed):
+    rng = np.random.default_rng(seed)
+    clean = 2 * np.sin(np.arange(200) * np.pi / 12) + rng.normal(0, 0.1, 200).cumsum()
+    series, hidden = pd.Series(clean, HOURS[:200])[:100], (rng.random(200) < 0.15)[:100]
+    imputer = MDTDImputer(rank=1, n_init=1, random_state=seed)
+    assert rmse(imputer.fit_transform(series.mask(hidden)), series, hidden) < 0.25
+    assert imputer.errors_["gaussian"] < 0.25
+
+
 def test_a_column_that_is_never_negative_stays_so_beside_a_signed_one():
     rng = np.random.default_rng(0)
     amounts = np.exp(1.5 * rng.normal(size=(300, 1)) + rng.normal(0, 0.5, (300, 3)))

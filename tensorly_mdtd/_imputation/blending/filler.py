@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from ..._arguments.inputs import Inputs
 from ..inspection.observed import ObservedData
 from ..options import Options
-from .panel import Panel, Stage
+from .panel import Panel
 
 
 @dataclass(frozen=True)
@@ -25,22 +25,12 @@ class Setup:
     report: Callable[[dict[str, Any]], None] = lambda row: None  # to ``validation_``
 
 
-class FittedSlices(NamedTuple):
-    """The fitted tensor, when more slices of its ``mode`` are to come."""
-
-    data: ObservedData
-    filled: np.ndarray | None  # with the imputer's fill in its gaps, if it is dense
-    mode: int
-
-
 @dataclass(frozen=True)
 class Filler(ABC):
     """A method, with what it has learned. A filler never changes; it makes new ones.
 
     Its fields are saved with the imputer, unless their names start with an underscore.
     """
-
-    stage: ClassVar[Stage] = Stage.SIMPLE
 
     @property
     @abstractmethod
@@ -62,22 +52,17 @@ class Filler(ABC):
 
     def tried_on(self, fold: Panel) -> Iterable["Filler"]:
         """Learn from a fold. A search may use its held-out cells, and yield several."""
-        return [self.learned(fold)]
+        return [self.learned(fold) if fold.data.new_mode is None else self]
 
     def finished(self, panel: Panel, is_used: bool) -> Self:
         """Learn from all the cells, if the blend uses this filler."""
         return self.learned(panel) if is_used else self
 
-    def for_new_slices(self, fitted: FittedSlices) -> Self | None:
-        """The filler that carries on to further slices, if any can."""
+    def for_new_slices(self, fitted: ObservedData) -> Self | None:
+        """The filler that carries on to further slices of ``new_mode``, if any can."""
         return self
 
     @property
     def needs(self) -> tuple[str, ...]:
-        """The fillers of earlier stages whose predictions it reads."""
+        """The earlier fillers whose predictions it reads."""
         return ()
-
-    def run(self, panel: Panel) -> None:
-        """Add its predictions to a panel."""
-        panel.predictions[self.name] = self.predict(panel)
-        panel.stages[self.name] = self.stage

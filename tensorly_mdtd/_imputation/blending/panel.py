@@ -1,6 +1,5 @@
 """Several fillers' predictions of the same cells, and their held-out scores."""
 
-import enum
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -10,20 +9,10 @@ import numpy as np
 from ..._api.caching import cached_property
 from ..._holdout.holdout import Holdout, joined
 from ..inspection.observed import ObservedData
-from ..inspection.surroundings import Surroundings, pooled
-from .blend import Blend, fitted_blend
+from ..inspection.surroundings import Surroundings
+from ..inspection.units import MOST_VARIABLES
+from .blend import Blend, discounted
 
-
-class Stage(enum.IntEnum):
-    """The order in which fillers run. Each may start from those of earlier stages."""
-
-    SIMPLE = 0  # these cost next to nothing, and always run
-    MODEL = 1
-    REFINEMENT = 2
-
-
-# In a near tie, users would rather have the model that they can see, or a simple fill.
-_PREFERENCE, _NEAR_TIE = (Stage.MODEL, Stage.SIMPLE, Stage.REFINEMENT), 0.02
 # With this share of zeros, counts are rare, and their large errors are all that matter.
 _MOSTLY = 0.5
 
@@ -41,7 +30,6 @@ class Panel:
     wanted: np.ndarray
     holdout: Any = None
     predictions: dict[str, np.ndarray] = field(default_factory=dict)
-    stages: dict[str, Stage] = field(default_factory=dict)
 
     @classmethod
     def of(cls, data: ObservedData, wanted: np.ndarray) -> Self:
@@ -65,17 +53,12 @@ class Panel:
 
     def filled(self, blend: Blend) -> np.ndarray:
         """The standardised array, with a blend of the fillers in its gaps."""
-        filled, fill = self.data.values.copy(), blend(self.predictions, self.around)
+        filled, fill = (
+            self.data.values.copy(),
+            blend(self.predictions, self.around),
+        )
         filled[tuple(self.coords)] = self.data.units.forward(fill, self.coords)
         return filled
-
-    def simple_fills(self) -> list[np.ndarray]:
-        """The simple fillers' standardised values."""
-        return [
-            self.data.units.forward(values, self.coords)
-            for name, values in self.predictions.items()
-            if self.stages[name] == Stage.SIMPLE
-        ]
 
     def only_wanted(self) -> "Panel":
         """The panel of the cells that were asked for."""
@@ -95,21 +78,20 @@ class Panel:
             for name in first.predictions
         }
         places = np.arange(len(holdout.values))
-        whole = Panel(first.data, holdout.coords, places, holdout, found, first.stages)
-        whole.around = pooled([fold.around for fold in folds])
+        whole = Panel(first.data, holdout.coords, places, holdout, found)
+        parts = zip(*(fold.around for fold in folds), strict=True)
+        whole.around = Surroundings(*(np.concatenate(part, -1) for part in parts))
         return whole
 
     @property
-    def _is_robust(self) -> bool:
-        """Whether to discount large errors. Rare counts have no others."""
-        return self.data.units.zero_share < _MOSTLY or not self.data.units.counts
+    def _has_rare_counts(self) -> bool:
+        return self.data.units.counts and self.data.units.zero_share >= _MOSTLY
 
     def misses(self, predicted: np.ndarray) -> np.ndarray:
         """The signed errors at a fold's cells, in each variable's own deviations."""
         units, holdout = self.data.units, self.holdout
-        return (predicted - holdout.values) / units.sizes[
-            units.slices_of(holdout.coords)
-        ]
+        sizes = units.sizes[units.slices_of(holdout.coords)]
+        return (predicted - holdout.values) / sizes
 
     def loss(self, predicted: np.ndarray) -> float:
         """The geometric mean of MAE and RMSE, and over the kinds of gap.
@@ -124,23 +106,21 @@ class Panel:
             np.bincount(kinds, weights * errors**power)[present] / shares[present]
             for power in (1, 2)
         )
-        each = absolute * squared**0.5 if self._is_robust else squared
+        each = squared if self._has_rare_counts else absolute * squared**0.5
         return float(np.prod(each ** (shares[present] / 2)))
 
     @cached_property
     def start(self) -> Blend:
-        """The blend that all refinements start from, as the first of them found it."""
+        """The blend that all Gaussian fields start from, as the first found it."""
         return self.blend()
 
-    def blend(self, n_variables: int = 1, sparing: bool = True) -> Blend:
-        """Weigh a fold's fillers. Those that add little go, the worst first."""
-        held = self.only_wanted()
-
-        def rank(name: str) -> float:
-            cost = _PREFERENCE.index(self.stages[name])
-            return self.loss(held.predictions[name]) * (1 + _NEAR_TIE * cost)
-
-        names = sorted(self.stages, key=rank)
-        misses = {name: self.misses(held.predictions[name]) for name in names}
-        weights, robust = self.holdout.weights, self._is_robust
-        return fitted_blend(misses, weights, held.around, robust, n_variables, sparing)
+    def blend(self, sparing: bool = True) -> Blend:
+        """Weigh a fold's fillers, for each series if those are a few variables."""
+        held, units, weights = self.only_wanted(), self.data.units, self.holdout.weights
+        misses = {name: self.misses(found) for name, found in held.predictions.items()}
+        if not self._has_rare_counts:
+            errors = np.column_stack(list(misses.values()))
+            weights = discounted(errors, weights, held.around.shares.sum())
+        count = len(units.sizes) if units.mode == self.data.layout.series else 1
+        count = count if count <= MOST_VARIABLES else 1
+        return Blend.fitted(misses, weights, held.around, count, sparing)

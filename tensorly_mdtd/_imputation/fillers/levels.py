@@ -33,17 +33,15 @@ class SliceLevels(Filler):
         return [cls()] if only_listed and not data.is_dense else []
 
     def learned(self, panel: Panel) -> Self:
-        if panel.data.new_mode is not None:
-            return self
         coords, values = _listed(panel)
         levels = [np.zeros(length) for length in panel.data.layout.shape]
         residuals, shrinkages = values - values.mean(), [1.0] * len(levels)
         for mode in [*range(len(levels))] * _SWEEPS:
             rows, shrinkage = coords[mode], shrinkages[mode]
             residuals += levels[mode][rows]
-            levels[mode], counts = _shrunk(
-                rows, residuals, len(levels[mode]), shrinkage
-            )
+            counts = np.bincount(rows, minlength=len(levels[mode]))
+            totals = np.bincount(rows, residuals, len(counts))
+            levels[mode] = totals / (counts + shrinkage)
             residuals -= levels[mode][rows]
             # Each level is uncertain, by the noise's variance over n + shrinkage.
             used = (counts / (counts + shrinkage)).sum()
@@ -58,9 +56,9 @@ class SliceLevels(Filler):
             coords, values = _listed(panel)
             levels[mode] = np.zeros(data.layout.shape[mode])
             residuals = values - self._at(levels, coords)
-            levels[mode], _ = _shrunk(
-                coords[mode], residuals, len(levels[mode]), self.shrinkages[mode]
-            )
+            counts = np.bincount(coords[mode], minlength=len(levels[mode]))
+            totals = np.bincount(coords[mode], residuals, len(counts))
+            levels[mode] = totals / (counts + self.shrinkages[mode])
         return data.units.backward(self._at(levels, panel.coords), panel.coords)
 
     def _at(self, levels: Sequence[np.ndarray], coords: np.ndarray) -> np.ndarray:
@@ -71,10 +69,3 @@ class SliceLevels(Filler):
 def _listed(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
     coords = (cells := panel.data.cells).listed_cells()
     return coords, panel.data.units.forward(cells.values_at(coords), coords)
-
-
-def _shrunk(
-    rows: np.ndarray, residuals: np.ndarray, length: int, shrinkage: float
-) -> tuple[np.ndarray, np.ndarray]:
-    counts = np.bincount(rows, minlength=length)
-    return np.bincount(rows, residuals, length) / (counts + shrinkage), counts

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
-from ..blending.filler import Filler, FittedSlices, Setup
-from ..blending.panel import Panel, Stage
+from ..blending.filler import Filler, Setup
+from ..blending.panel import Panel
 from ..gappy_arrays import or_else
+from ..inspection.observed import ObservedData
 
 # Only the nearest count, and of those the ones beyond the third count ever less.
 _NEIGHBOURS, _NEAR, _SHARPNESS = 30, 3, 4
@@ -23,24 +24,18 @@ class SimilarRows(Filler):
     donors: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     name = "similar_rows"
-    stage: ClassVar[Stage] = Stage.MODEL
 
     @classmethod
     def proposed(cls, setup: Setup) -> Iterable[Filler]:
         layout = setup.data.layout
-        if not setup.data.is_dense or len(layout.shape) != 2 or layout.time is not None:
-            return []
-        return (
-            [cls()] if min(layout.shape) > 1 and max(layout.shape) > _NEIGHBOURS else []
-        )
+        is_table = setup.data.is_dense and len(layout.shape) == 2
+        enough = min(layout.shape) > 1 and max(layout.shape) > _NEIGHBOURS
+        return [cls()] if is_table and enough and layout.time is None else []
 
     def learned(self, panel: Panel) -> Self:
-        if panel.data.new_mode is not None:
-            return self
         rows = _rows_of(panel)
-        count = min(
-            _MOST_DONORS, max(_MOST_WORK // (len(rows) * (rows.shape[1] + 50)), 256)
-        )
+        affordable = _MOST_WORK // (len(rows) * (rows.shape[1] + 50))
+        count = min(_MOST_DONORS, max(affordable, 256))
         return type(self)(rows[:: -(-len(rows) // count)].astype(np.float32))
 
     def predict(self, panel: Panel) -> np.ndarray:
@@ -59,20 +54,14 @@ class SimilarRows(Filler):
         )
         squares = own**2 @ known.T + seen @ (donors**2).T - 2 * own @ donors.T
         # One more cell, at the usual distance, makes a slight overlap count less.
-        usual = (
-            squares.sum(1, keepdims=True) / np.maximum(seen @ known.sum(0), 1)[:, None]
-        )
-        distances = (squares.clip(0) + usual + 1e-12) / (
-            (overlaps := seen @ known.T) + 1
-        )
+        overlaps = seen @ known.T
+        usual = squares.sum(axis=1) / np.maximum(overlaps.sum(axis=1), 1)
+        distances = (squares.clip(0) + usual[:, None] + 1e-12) / (overlaps + 1)
         # A donor with nothing to give, such as the row itself, is no neighbour.
         distances[(1 - seen) @ known.T == 0] = 1e30
         if are_new:
             # The weights for new rows are learned on the donors, so pass over one copy.
-            own_row, twin = (
-                np.arange(len(rows)),
-                (squares - 1e-3 * overlaps).argmin(axis=1),
-            )
+            own_row, twin = np.arange(len(rows)), (squares - 1e-3 * overlaps).argmin(1)
             is_copy = squares[own_row, twin] < 1e-6 * (1 + (own**2).sum(axis=1))
             distances[own_row[is_copy], twin[is_copy]] = 1e30
         count = min(_NEIGHBOURS, len(donors))
@@ -85,8 +74,8 @@ class SimilarRows(Filler):
         )
         return totals / np.where(counts > 0, counts, 1)
 
-    def for_new_slices(self, fitted: FittedSlices) -> Self | None:
-        return None if fitted.mode == fitted.data.layout.series else self
+    def for_new_slices(self, fitted: ObservedData) -> Self | None:
+        return None if fitted.new_mode == fitted.layout.series else self
 
 
 def _rows_of(panel: Panel) -> np.ndarray:

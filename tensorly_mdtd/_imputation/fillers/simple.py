@@ -1,20 +1,24 @@
-"""The cheapest fillers: straight lines, and means of neighbours or slices."""
+"""Fillers that learn nothing: lines, surfaces, and means of neighbours or slices."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import splu
 
-from ..._backend.arrays import to_backend, to_numpy
-from ..._data import Data
-from ..._model import cp_values_at
-from ..blending.filler import Filler, FittedSlices, Setup
+from ..._containers.labels import is_time
+from ..._holdout.gap_pattern import CLUSTERED, clustering_of
+from ..blending.filler import Filler, Setup
 from ..blending.panel import Panel
-from ..blending.totals import UNBIASED
 from ..gappy_arrays import interpolated, or_else
 from ..inspection.layout import MOST_ORDERED_MODES
-from ..scale import Scale
+from ..inspection.observed import ObservedData
+
+_LARGEST_MAP = 2**19  # cells, beyond which a factorisation takes too long
+# Slopes carry on for about two cells; any further, and they would carry noise far.
+_STIFFNESS = 4
 
 
 @dataclass(frozen=True)
@@ -57,8 +61,8 @@ class Neighbours(Filler):
         found = np.moveaxis(found.reshape(rows.shape), 0, self.mode)
         return panel.values_in(or_else(found, data.sum_of_means))
 
-    def for_new_slices(self, fitted: FittedSlices) -> Self | None:
-        return self if self.mode in fitted.data.graphs else None
+    def for_new_slices(self, fitted: ObservedData) -> Self | None:
+        return self if self.mode in fitted.graphs else None
 
 
 class SumOfMeans(Filler):
@@ -69,64 +73,55 @@ class SumOfMeans(Filler):
     def predict(self, panel: Panel) -> np.ndarray:
         return panel.values_in(panel.data.sum_of_means)
 
-    def for_new_slices(self, fitted: FittedSlices) -> Self | None:
-        return self if fitted.data.pools_slices else None
+    def for_new_slices(self, fitted: ObservedData) -> Self | None:
+        return self if fitted.pools_slices else None
 
 
 @dataclass(frozen=True)
-class ProductOfMeans(Filler):
-    """One vector per mode, whose product has the observed total in every slice.
+class Surface(Filler):
+    """A spline in tension through each slice over two ``modes``.
 
-    This is the Poisson model of rank 1, for non-negative data in one unit. In turn,
-    ``a_i = sum x_ijk / sum b_j c_k``, with both sums over slice i's observed cells.
+    For the Laplacian L, the gaps of a slice x solve ``(L + stiffness L^2) x = 0``.
     """
 
-    vectors: Sequence[np.ndarray] = ()
+    modes: tuple[int, ...]
 
-    name = UNBIASED
+    name = "surface"
 
     @classmethod
     def proposed(cls, setup: Setup) -> Iterable[Filler]:
-        data = setup.data
-        return [cls()] if data.cells.non_negative and data.units.mode is None else []
-
-    def learned(self, panel: Panel) -> Self:
-        if panel.data.new_mode is not None:
-            return self
-        unit = panel.data.units.sizes
-        data = panel.data.for_solver(Scale(sizes=unit))
-        vectors = [np.ones(length) for length in data.shape]
-        totals = [_totals(data, mode) for mode in range(len(vectors))]
-        for mode in [*range(len(vectors))] * 3:
-            exposure = _exposure(data, vectors, mode)
-            seen = exposure > 1e-9 * exposure.max()
-            vectors[mode] = totals[mode] / np.where(seen, exposure, 1)
-            vectors[mode][~seen] = vectors[mode][seen].mean() if seen.any() else 0
-        return type(self)([vectors[0] * unit, *vectors[1:]])
+        data, layout = setup.data, setup.data.layout
+        if len(layout.ordered) < 2:
+            return []
+        clustering = clustering_of(np.isnan(data.source))
+        labels = setup.inputs.labels
+        dated = [
+            m for m, own in enumerate(labels.coords if labels else ()) if is_time(own)
+        ]
+        # A map has the longest modes, dates aside.
+        patchy = [mode for mode in layout.ordered if clustering[mode] > CLUSTERED]
+        modes = tuple(
+            sorted(patchy, key=lambda m: (m not in dated, layout.shape[m]))[-2:]
+        )
+        small = np.prod([layout.shape[mode] for mode in modes]) <= _LARGEST_MAP
+        return [cls(modes)] if len(modes) == 2 and small else []
 
     def predict(self, panel: Panel) -> np.ndarray:
-        vectors, mode = self.vectors, panel.data.new_mode
-        if mode is not None:
-            vectors = self._with_new_slices(panel.data.cells.data, mode)
-        return cp_values_at(np.ones(1), [v[:, None] for v in vectors], panel.coords)
-
-    def _with_new_slices(self, data: Data, mode: int) -> list[np.ndarray]:
-        """Give each new slice its own observed total, or else the usual one."""
-        peaks = [vector.max() for vector in self.vectors]
-        vectors = [v / (peak or 1) for v, peak in zip(self.vectors, peaks, strict=True)]
-        usual = self.vectors[mode].mean() * np.prod(np.delete(peaks, mode))
-        vectors[mode] = np.ones(data.shape[mode])
-        exposure = _exposure(data, vectors, mode)
-        rates = _totals(data, mode) / np.maximum(exposure, 1e-6)
-        vectors[mode] = np.where(exposure > 1e-6, rates, usual)
-        return vectors
+        maps = np.moveaxis(panel.data.values, self.modes, (-2, -1)).copy()
+        rows, columns = map(_second_differences, maps.shape[-2:])
+        laplacian = scipy.sparse.kronsum(columns, rows, "csr")
+        energy = laplacian + _STIFFNESS * (laplacian @ laplacian)
+        for cells in maps.reshape(-1, laplacian.shape[0]):
+            if (gaps := np.isnan(cells)).any() and not gaps.all():
+                inner = energy[gaps]
+                system, options = inner[:, gaps].tocsc(), {"SymmetricMode": True}
+                factors = splu(system, "MMD_AT_PLUS_A", 0.0, options=options)
+                cells[gaps] = factors.solve(-inner[:, ~gaps] @ cells[~gaps])
+        filled = np.moveaxis(maps, (-2, -1), self.modes)
+        return panel.values_in(or_else(filled, panel.data.sum_of_means))
 
 
-def _totals(data: Data, mode: int) -> np.ndarray:
-    ones = [to_backend(np.ones((length, 1)), data.context) for length in data.shape]
-    return to_numpy(data.mttkrp(ones, mode))[:, 0].astype(float)
-
-
-def _exposure(data: Data, vectors: Sequence[np.ndarray], mode: int) -> np.ndarray:
-    columns = [to_backend(vector[:, None], data.context) for vector in vectors]
-    return to_numpy(data.mask_mttkrp(columns, mode))[:, 0].astype(float)
+def _second_differences(length: int) -> scipy.sparse.csr_array:
+    identity = scipy.sparse.eye_array(length, format="csr")
+    steps = identity[1:] - identity[:-1]
+    return steps.T @ steps

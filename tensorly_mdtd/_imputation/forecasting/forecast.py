@@ -11,14 +11,13 @@ from ..._containers.labels import Labels, as_meant, describe_mode, is_time, mode
 from ..._holdout.holdout import Holdout
 from ..._machine.memory import check_memory
 from ..blending.blend import Blend
-from ..blending.ensemble import CellFills, Ensemble
+from ..blending.ensemble import CellFills, Ensemble, validated
 from ..blending.panel import Panel
-from ..blending.validation import validated
 from ..gappy_arrays import interpolated, or_else
 from ..input_tensor import InputTensor
 from ..inspection.observed import ObservedData
 from ..inspection.patterns import keep_patterns
-from ..inspection.seasons import CALENDAR, periods_of, variogram_of
+from ..inspection.seasons import CALENDAR, periods_of
 from ..inspection.steps import coming_labels, order_in_time, places_of
 from ..inspection.surroundings import Surroundings
 from ..new_slices import new_data, new_fills
@@ -152,18 +151,12 @@ class _History:
         # Horizons within a factor of two are one kind of gap, with weights of its own.
         kinds = np.log2(np.minimum(ahead, reach)).astype(int)
         series = coords[self.layout.series] * (self.layout.series != self.mode)
-        restless = np.abs(
-            np.diff(history[-50:], axis=0, prepend=0)[len(history) > 1 :]
-        ).mean(axis=0)
-        features = np.array(
-            [np.log(ahead), np.tile(np.log(restless + 0.01), len(horizons))]
-        )
+        steps = np.diff(history[-50:], axis=0, prepend=0)[len(history) > 1 :]
+        restless = np.tile(np.abs(steps).mean(axis=0) + 0.01, len(horizons))
+        features = np.log([np.minimum(ahead, reach), restless])
         shares = 1 / (2.0**kinds * len(columns) ** 0.5)
         panel = Panel(replace(self.data, source=history), coords, np.arange(len(ahead)))
-        ones = np.ones(len(ahead), int)
-        panel.around = Surroundings(
-            kinds, ones, series, shares, origin * ones, features
-        )
+        panel.around = Surroundings(kinds, series, shares, features)
         return panel
 
     def _origins(self, first: int, reach: int) -> np.ndarray:
@@ -193,7 +186,7 @@ class _History:
         """The fills of the coming slices, one step after another."""
         length, width = self.rows.shape
         panel = self.panel(length, horizons, np.arange(width), reach)
-        fills = ensemble.fills(ensemble.run(panel))
+        fills = ensemble.fills(panel)
         # Beyond what could be validated, errors are taken to grow as a random walk's.
         growth = np.maximum(horizons.repeat(width) / reach, 1) ** 0.5
         fills = fills._replace(usual_errors=fills.usual_errors * growth)
@@ -216,13 +209,12 @@ class _History:
         origins, rng = self._origins(self._first, reach), np.random.RandomState(0)
         most = max(_MOST_CELLS // (reach * len(origins)), 16)
         for origin in origins:
-            recency = np.exp(3 * origin / len(self.rows))
             columns = np.sort(rng.permutation(self.rows.shape[1])[:most])
             truth = self.observed[origin : origin + reach, columns].ravel()
             panel = self.panel(origin, np.arange(1, reach + 1), columns, reach)
             panel.wanted = seen = np.flatnonzero(~np.isnan(truth))
             if len(seen):
-                coords, weights = panel.coords[:, seen], np.full(len(seen), recency)
+                coords, weights = panel.coords[:, seen], np.ones(len(seen))
                 values = self.data.units.backward(truth[seen], coords)
                 kinds = panel.around.kinds[seen]
                 panel.holdout = Holdout(coords, values, weights, kinds)
@@ -231,14 +223,9 @@ class _History:
 
 def _likely_periods(rows: np.ndarray, seconds: float | None) -> list[int]:
     """More than are sure, as validation will sort them out."""
-    periods, variogram = set(periods_of(rows, 0, seconds)), variogram_of(rows, 0)
+    periods = set(periods_of(rows, 0, seconds))
     for span in CALENDAR if seconds else ():
         steps = span / (seconds or 1)
         if 2 <= steps <= len(rows) / 2 and abs(steps - round(steps)) < 0.3:
             periods.add(round(steps))
-    dips = variogram / np.maximum(np.maximum.accumulate(or_else(variogram, 0)), 1e-12)
-    if not periods and len(dips) > 3 and np.nanmin(dips[2:], initial=1) < 0.9:
-        periods.add(2 + int(np.nanargmin(dips[2:])))
-    if len(periods) == 1 and 14 * (day := min(periods)) <= len(rows) and day > 12:
-        periods.add(7 * day)  # an unlabelled cycle is most often a day
     return sorted(periods)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -11,7 +10,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.spatial.distance import cdist
 
 from ..blending.filler import Filler
-from ..blending.panel import Panel, Stage
+from ..blending.panel import Panel
 
 # Older seasons have drifted; but four weeks of days are searched for like ones.
 _MOST_SEASONS, _MOST_ANALOGUES = 8, 28
@@ -29,8 +28,6 @@ class Rule(Filler):
     label: str
     path: Callable[[np.ndarray, int], np.ndarray]
 
-    stage: ClassVar[Stage] = Stage.REFINEMENT
-
     @property
     def name(self) -> str:
         return self.label
@@ -43,21 +40,14 @@ class Rule(Filler):
         return panel.data.units.backward(rows[ahead].ravel(), coords)
 
 
-class Baseline(Rule):
-    """A rule whose distance from the blend tells how uncertain that is."""
-
-    stage: ClassVar[Stage] = Stage.SIMPLE
-
-
 def rules_for(periods: Sequence[int]) -> Iterator[Rule]:
     """All the rules. A blend of them lets an anomaly fade."""
-    yield Baseline("last_value", lambda history, steps: history[-1])
-    yield Baseline("mean", lambda history, steps: history.mean(axis=0))
+    yield Rule("last_value", lambda history, steps: history[-1])
+    yield Rule("mean", lambda history, steps: history.mean(axis=0))
     yield Rule("drift", _drift)
     for period in periods:
-        yield Baseline(f"last_season_{period}", partial(_last_season, period, 0))
-        for name, span in (("usual", 0), ("recent", period)):
-            yield Rule(f"{name}_level_{period}", partial(_usual_season, period, span))
+        yield Rule(f"last_season_{period}", partial(_last_season, period, 0))
+        yield Rule(f"usual_season_{period}", partial(_usual_season, period))
         yield Rule(f"season_with_trend_{period}", partial(_last_season, period, 1))
         yield Rule(f"analogues_{period}", partial(_analogues, periods[0], period))
     yield Rule("autoregression", _autoregression)
@@ -86,15 +76,10 @@ def _last_season(
     return seasons[-1][phases] + trend * growth * (1 + cycles[:, None])
 
 
-def _usual_season(
-    period: int, span: int, history: np.ndarray, steps: int
-) -> np.ndarray:
-    """The mean season, shifted by how far the last ``span`` steps were from it."""
-    seasons = _seasons(history, period)
-    usual = seasons.mean(axis=0)
-    shift = (seasons[-1] - usual)[-span:].mean(axis=0) if span else 0
+def _usual_season(period: int, history: np.ndarray, steps: int) -> np.ndarray:
+    usual = _seasons(history, period).mean(axis=0)
     smooth = uniform_filter1d(usual, 2 * (len(usual) // 128) + 1, axis=0, mode="wrap")
-    return smooth[np.arange(steps) % len(usual)] + shift
+    return smooth[np.arange(steps) % len(usual)]
 
 
 def _analogues(period: int, lag: int, history: np.ndarray, steps: int) -> np.ndarray:

@@ -63,7 +63,13 @@ def code_cells(
         mode = None  # the slices are too short to show their ranges
     parts = values[None] if mode is None else np.moveaxis(values, mode, 0)
     usual = np.empty((len(parts), 0)) if usual is None else usual
-    both = [np.append(*pair) for pair in zip(parts, usual, strict=True)]
+    rows = parts.reshape(len(parts), -1)
+    if (
+        usual.size
+        and (np.isnan(rows) | (rows == rows.clip(usual[:, :1], usual[:, -1:]))).all()
+    ):
+        return np.zeros(values.shape, bool)  # all lie within the fitted ranges
+    both = [np.append(*pair) for pair in zip(rows, usual, strict=True)]
     found = [_codes_among(part, known) for part in both]
     if codes := {code for own in found for code in own}.difference(known):
         found = [_codes_among(part, {*known, *codes}) for part in both]

@@ -11,7 +11,7 @@ from ..._containers.carriers import settled_exactly
 from ..._containers.labels import Labels, check_coordinates, is_time, labelled, like
 from ..._machine.threads import serial_blas
 from ...dictionaries._dictionary import implies_order
-from ..bounds import FillLimits, check_not_categorical, read_limits
+from ..bounds import FillLimits, check_not_categorical, dtypes_of, read_limits
 from ..input_tensor import as_matrix
 from ..preparation import open_modes
 from ..state import ImputerState
@@ -27,9 +27,8 @@ def filled_in_blocks(imputer: Any, tensor: Any, mask: Any) -> tuple[Any, Imputer
     inputs = read_inputs(values, entries, seen, labels)
     given = blocks.as_dask(values, unlabelled_mask(seen, inputs.labels))
     kept = (..., 0) if labels else ...  # a series loses its second mode again
-    limits = read_limits(imputer.bounds, imputer.where, given.shape, inputs.labels)
-    limits = limits.within_dtypes(tensor)
-    check_not_categorical(tensor, given)
+    check_not_categorical(dtypes := dtypes_of(tensor), given)
+    limits = read_limits(imputer.bounds, imputer.where, inputs, dtypes)
     if out is not None:
         array, order = checked_out(out, given[kept], tensor, mask)
     filled, sampled = _filled(imputer, given, inputs, entries, limits)

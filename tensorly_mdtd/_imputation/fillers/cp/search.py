@@ -5,14 +5,15 @@ import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple, Self, cast
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
 from ...._backend.arrays import to_numpy
 from ...._model import DictionaryCPTensor
-from ...blending.filler import Filler, FittedSlices, Setup
-from ...blending.panel import Panel, Stage
+from ...blending.filler import Filler, Setup
+from ...blending.panel import Panel
+from ...inspection.observed import ObservedData
 from ...options import Settings
 from .forms import Form, Modeller, changes, first_form
 from .member import Member
@@ -56,7 +57,6 @@ class CPModels(Filler):
     _trials: Sequence[Sequence[Trial]] = ()  # of each fold
 
     name = "cp"
-    stage: ClassVar[Stage] = Stage.MODEL
 
     @classmethod
     def proposed(cls, setup: Setup) -> Iterable[Filler]:
@@ -82,7 +82,7 @@ class CPModels(Filler):
         # Users get one model to look at, even if the fill has no use for it.
         for trial in trials[: setup.options.n_init if is_used else 1]:
             modeller = modellers(trial.modeller.form)
-            model = modeller.fit(trial.settings, trial.model, 2 if is_used else 0.5)
+            model = modeller.fit(trial.settings, trial.model, 5 if is_used else 0.5)
             members.append(modeller.member(trial.settings, model))
         return type(self)(members)
 
@@ -90,9 +90,8 @@ class CPModels(Filler):
         each = (member.predict_in(panel.data, panel.coords) for member in self.members)
         return sum((values / len(self.members) for values in each), np.zeros(1))
 
-    def for_new_slices(self, fitted: FittedSlices) -> Self:
-        members = [member.with_noise_of(fitted.data) for member in self.members]
-        return type(self)(members)
+    def for_new_slices(self, fitted: ObservedData) -> Self:
+        return type(self)([member.with_noise_of(fitted) for member in self.members])
 
 
 @dataclass

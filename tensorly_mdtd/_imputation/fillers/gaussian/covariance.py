@@ -16,8 +16,8 @@ import numpy as np
 from .bands import Bands
 
 _FOLDS = 4  # one in this many coefficients is set aside to weigh the terms
-# A band's variances lean on those of its neighbours with this many samples' weight.
-_BORROWED = 8
+# A series' variance in a band leans on the others' with this many samples' weight.
+_BORROWED = 2
 # Exact copies and constant series must not make a covariance singular.
 _RIDGE, _LEAST_VARIANCE = 1e-6, 1e-12
 
@@ -30,7 +30,9 @@ def band_covariances(
     rng: np.random.RandomState,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the covariances, and the mixture's ``weights`` after a few more steps."""
-    deviations = _deviations(bands, rows)
+    counts, squares = bands.counts[:, None], bands.sums(rows * rows)
+    levels = squares.mean(axis=1, keepdims=True) / counts + _LEAST_VARIANCE
+    deviations = np.sqrt((squares + _BORROWED * levels) / (counts + _BORROWED))
     rows = rows / np.repeat(deviations, bands.counts, axis=0)
     held = rng.permutation(len(rows)) % _FOLDS == 0
     test, train = bands.scatter(rows, held), bands.scatter(rows, ~held)
@@ -51,25 +53,10 @@ def band_covariances(
             for part in (found, expected * n_test)
         )
         weights = weights * (found / expected).clip(0.1, 10)
-    # All the coefficients give the scatter terms more say, but not the sum more size.
-    sizes = np.einsum("bii->b", _mixture(weights, terms))
+    # Few coefficients say little of the sum's size, which is that of correlations.
     mixture = _mixture(weights, _terms(bands, train + test, tapers))
-    mixture *= (sizes / np.einsum("bii->b", mixture))[:, None, None]
+    mixture *= (rows.shape[1] / np.einsum("bii->b", mixture))[:, None, None]
     return mixture * deviations[:, :, None] * deviations[:, None, :], weights
-
-
-def _deviations(bands: Bands, rows: np.ndarray) -> np.ndarray:
-    """Each series' deviation in each band: ``sqrt((S + b prior) / (n + b))``.
-
-    ``S`` sums the band's n squares. The ``prior`` is the band's level, times the
-    series' size beside the others in the neighbouring bands.
-    """
-    counts, squares = bands.counts[:, None], bands.sums(rows * rows)
-    levels = squares.mean(axis=1, keepdims=True) / counts + _LEAST_VARIANCE
-    relative = (bands.closeness @ (squares / levels) + 1) / (
-        bands.closeness @ counts + 1
-    )
-    return np.sqrt((squares + _BORROWED * relative * levels) / (counts + _BORROWED))
 
 
 def _terms(

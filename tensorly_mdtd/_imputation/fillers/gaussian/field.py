@@ -162,23 +162,11 @@ def _preconditioner(
         return lambda residual: residual / diagonal
     starts = bands.axes[-1].starts
     centres = (starts + np.append(starts[1:], 1)) / 2
-    level, slope = _line_through(2 - 2 * np.cos(np.pi * centres)[:, None], own)
+    slope = np.median((own / (2 - 2 * np.cos(np.pi * centres))[:, None])[-3:], axis=0)
+    level = own.min(axis=0) + 1e-9 * slope
     linked = (np.diff(cells) == n_series) & (steps[1:] > 0)
     n_neighbours = 2 - (steps == 0) - (steps == length - 1)
     factors = dpttrf(
         level[series] + slope[series] * n_neighbours, -slope[series[1:]] * linked
     )[:2]
     return lambda residual: dpttrs(*factors, residual)[0]
-
-
-def _line_through(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Per column, positive a and b that bring ``log(a + b x)`` near ``log y``."""
-    level, slope = y.min(axis=0), np.median((y / x)[-3:], axis=0)
-    for _ in range(12):
-        fitted = level + slope * x
-        misses = np.log(y / fitted)
-        level, slope = (
-            value * np.exp((share * misses).sum(axis=0) / share.sum(axis=0))
-            for value, share in ((level, level / fitted), (slope, slope * x / fitted))
-        )
-    return level + 1e-9 * slope, slope

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Self
 
 import numpy as np
 
 from ...blending.blend import Blend
-from ...blending.filler import Filler, FittedSlices, Setup
-from ...blending.panel import Panel, Stage
+from ...blending.filler import Filler, Setup
+from ...blending.panel import Panel
 from ...gappy_arrays import observed_mean, or_else
 from ...inspection.layout import MOST_SERIES, Layout
+from ...inspection.observed import ObservedData
 from .series import SKEWED, SeriesModel, Variant, learned_model, skewness
 
 # A large tensor that is nearly all zeros is no Gaussian field.
@@ -30,8 +31,6 @@ class GaussianField(Filler):
     start: Blend = field(default_factory=lambda: Blend.of_one("cp"))
     level: np.ndarray = field(default_factory=lambda: np.zeros(1))  # of new slices
     _rng: np.random.RandomState | None = None  # only while it is still learning
-
-    stage: ClassVar[Stage] = Stage.REFINEMENT
 
     @property
     def name(self) -> str:
@@ -77,15 +76,14 @@ class GaussianField(Filler):
             self.model.filled(panel.data, start, self.level, n_steps)
         )
 
-    def for_new_slices(self, fitted: FittedSlices) -> Self | None:
+    def for_new_slices(self, fitted: ObservedData) -> Self | None:
         """A field is stationary along cosines; other slices count as independent."""
-        model, (data, filled, mode) = self.model, fitted
+        model, mode = self.model, fitted.new_mode or 0
         if model is None or model.period or mode == model.modes[-1]:
             return None
         axis, level = model.modes.index(mode), self.level
         if model.fields[0].axes[axis].kind == "learned":
-            arranged = model.arranged(data.units.forward(filled), data.layout)
-            series = model.scale.forward(arranged)
+            series = model.scale.forward(model.arranged(fitted.values, fitted.layout))
             level = or_else(observed_mean(series, axis), 0)
             fields = [f.for_new_slices(axis, series.shape[axis]) for f in model.fields]
             model = replace(model, fields=fields)
