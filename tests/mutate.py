@@ -208,7 +208,7 @@ FAULTS = {
         ("leave slices balanced", "model.factors[mode] * scale.sizes[:, None]", "model.factors[mode]"),
     ]),
     "_imputation/blending/intervals.py": ("tables", [
-        ("ignore the usual error", "return np.exp(2 * total)", "return np.ones(len(total))"),
+        ("ignore the usual error", "np.exp(2 * total) * self.by_depth(around)", "np.ones(len(total))"),
     ]),
     "_imputation/fillers/gaussian/field.py": ("local", [
         ("draw with the wrong variance", "roots.mT @ roots", "4 * roots.mT @ roots"),
@@ -238,11 +238,8 @@ FAULTS = {
     "_imputation/bounds.py": ("tables", [
         ("ignore the upper bound", "values.clip(lower, upper)", "values.clip(lower)"),
     ]),
-    "_imputation/blending/validation.py": ("tables", [
-        ("measure the unbounded fill", "clip(values, held.coords)", "values"),
-    ]),
     "_imputation/fillers/cp/member.py": ("service", [
-        ("distrust new slices", "mode, self.noise,", "mode, 1e9,"),
+        ("distrust new slices", "self.noise * np.eye(rank)", "1e9 * np.eye(rank)"),
         ("score new slices by squares", 'self.settings["loss"]', '"squared"'),
     ]),
     "_imputation/matching.py": ("service", [
@@ -260,8 +257,10 @@ FAULTS = {
     "_imputation/stored/one_model.py": ("stored", [
         ("drop the sample's form", 'settings["center"] or settings["balance"]', "False"),
     ]),
-    "_imputation/blending/ensemble.py": ("limits tables", [
-        ("halve the intervals", "fills.usual_errors * multiples", "fills.usual_errors * multiples / 2"),
+    "_imputation/blending/ensemble.py": ("limits tables grids_and_counts", [
+        ("halve the intervals", "self.error_model.quantile(level)", "self.error_model.quantile(level) / 2"),
+        ("measure the unbounded fill", "clip(values, held.coords)", "values"),
+        ("leave totals short", "_shortfall(blend, held, whole or fold)", "1"),
         ("never lift a seen limit", "_CONVINCING = 36", "_CONVINCING = 1e30"),
     ]),
     "_imputation/inspection/patterns.py": ("steadiness", [
@@ -272,7 +271,7 @@ FAULTS = {
         ("unfold years and months", "_JUMP = 2", "_JUMP = 0"),
         ("forecast the sites in reverse", "np.lexsort(codes[::-1])", "np.lexsort(codes)"),
     ]),
-    "_imputation/fillers/surfaces.py": ("steadiness", [
+    "_imputation/fillers/simple.py": ("steadiness", [
         ("turn the surface over", "-inner[:, ~gaps]", "inner[:, ~gaps]"),
     ]),
     "_imputation/fillers/similar_rows.py": ("steadiness", [
@@ -280,19 +279,16 @@ FAULTS = {
         ("prefer the distant rows", "-_SHARPNESS * distances / reach", "-_SHARPNESS * reach / distances"),
     ]),
     "_imputation/fillers/levels.py": ("steadiness", [
-        ("shrink levels to nothing", "/ (counts + shrinkage), counts", "/ (counts + 99 + shrinkage), counts"),
+        ("shrink levels to nothing", "totals / (counts + shrinkage)", "totals / (counts + 99 + shrinkage)"),
     ]),
     "_holdout/anchored_pattern.py": ("steadiness", [
         ("hold out no long run", "1 / 2, 1 / 4", "1 / 2000, 1 / 4"),
     ]),
     "_imputation/fillers/cp/search.py": ("tensors grids_and_counts", [
         ("keep the worse trial", "other.loss < (1 - margin) * best.loss", "other.loss > best.loss"),
-        ("never leave the first form", "best = self.better(best, raced[-1])", "pass"),
-        ("stop short of a pinned rank", "grown.loss > enough and not best.modeller.pinned_rank", "True"),
-        ("never move a penalty", "self.along_penalties(before, space)", "before"),
-    ]),
-    "_imputation/blending/totals.py": ("grids_and_counts", [
-        ("leave totals short", "(aim - fill) / means", "0.0"),
+        ("never leave the first form", "best = _better(best, raced[-1])", "pass"),
+        ("stop short of a pinned rank", "grown.loss > enough and not best.modeller.pins.rank", "True"),
+        ("never move a penalty", "self._walked(best, move)", "best"),
     ]),
 }  # fmt: skip
 
