@@ -6,10 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
-import tensorly as tl
 
 from .._api.checks import MAX_RANK, check_integer
-from .._backend.arrays import backend_of
+from .._backend.arrays import active_library, library_of
 from .._backend.gradients import without_gradient
 from .._containers.carriers import as_array, in_numpy, with_gaps_as_nan
 from .._containers.labels import (
@@ -84,7 +83,7 @@ def read_inputs(
     if (
         not differentiable
         or is_sparse(tensor)
-        or backend_of(tensor) != tl.get_backend()
+        or library_of(tensor) != active_library()
     ):
         tensor = without_gradient(tensor, "tensor")
     data = open_data(tensor, unlabelled_mask(mask, labels))

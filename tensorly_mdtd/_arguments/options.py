@@ -154,7 +154,7 @@ def read_settings(
     settings = Settings(
         l1_reg=expand(l1_reg, inputs, "l1_reg"),
         bands=[
-            bands_of(np.zeros(length) if atoms is None else atoms.roughness)
+            np.zeros(length, int) if atoms is None else bands_of(atoms.roughness)
             for atoms, length in zip(
                 inputs.dictionaries, inputs.data.shape, strict=True
             )

@@ -5,7 +5,7 @@ import importlib
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -108,6 +108,12 @@ def on_backend(name: str) -> Iterator[None]:
         tl.set_backend(before, local_threadsafe=True)
 
 
+def on_backend_of(array: Tensor) -> AbstractContextManager[None]:
+    """Switch to an array's backend, for code that calls TensorLy's functions."""
+    is_active = library_of(array) == active_library()
+    return nullcontext() if is_active else on_backend(backend_of(array))
+
+
 def backend_of(array: object) -> str:
     """TensorLy's name for an array's backend; "numpy" for all that is no such array."""
     if isinstance(array, _PLAIN):
@@ -207,6 +213,8 @@ def _limits(dtype: Any) -> np.finfo:
 def to_backend(array: Any, context: Context) -> Tensor:
     """Move an array to a context. The result may share memory with ``array``."""
     library, dtype, device = context
+    if library == "numpy" and type(array) is np.ndarray and array.dtype == dtype:
+        return array
     if library_of(array) != library or library == "numpy" or is_sharded(array):
         # A sharded array goes by the host, or its mesh would stay in its type.
         return _uploaded(np.asarray(to_numpy(array), _limits(dtype).dtype), context)

@@ -52,7 +52,7 @@ def at_fixed_point(step: Callable[[Tree], Tree], point: Tree) -> Tree:
         return joined(step(split(vector))) - (1 + ridge) * vector
 
     root = _jax_root if backend_of(arrays[0]) == "jax" else _pytorch_root
-    return split(root(residual, detached(joined(point)), 100 * ridge))
+    return split(root(residual, detached(joined(point)), 10 * ridge))
 
 
 def _jax_root(residual: Callable[[Tensor], Tensor], root: Tensor, tol: float) -> Tensor:

@@ -173,7 +173,9 @@ def scan(
         following, result = step(now, index)
         return _typed(following), result
 
-    return sys.modules["jax"].lax.scan(typed, _typed(carry), np.array(indices))
+    # As integers, the indices would bring float64 into whatever they are divided by.
+    carry, *steps = _typed((carry, np.array(indices, float)))
+    return sys.modules["jax"].lax.scan(typed, carry, *steps)
 
 
 def _typed(tree: Tree) -> Tree:

@@ -16,6 +16,7 @@ from .._backend.arrays import (
     Context,
     Tensor,
     beside,
+    cast,
     in_memory_order,
     ones,
     permuted,
@@ -52,8 +53,9 @@ def dense_data(tensor: Any, observed: Any, home: Context) -> "DenseData":
         seen = seen if observed is None else seen & beside(observed, array)
     if not is_traced(n_observed := count_true(seen)) and n_observed == data.size:
         return data
-    cells = cellwise(array, beside(seen, array), home)
-    return Masked(Contraction(cells, values.modes), home, seen, n_observed / data.size)
+    cells, share = cellwise(array, beside(seen, array), home), n_observed / data.size
+    share = cast(share, home) if is_traced(share) else share
+    return Masked(Contraction(cells, values.modes), home, seen, share)
 
 
 def _placed(tensor: Any, context: Context) -> Contraction:

@@ -112,7 +112,7 @@ class _Ladder:
 
     def _fit(self, size: int, start: Fit) -> float:
         """Score a size by generalised cross-validation, in logarithms."""
-        old, rank = start.fitter, len(start.state.weights)
+        old, rank = start.fitter, start.state.rank
         atoms = sized_spline(self._length, self._coordinates, size)
         inputs = old.inputs.with_dictionary(self._mode, atoms)
         fitter = Fitter.of(inputs, self._pilot.held_family, old.rng, rank)

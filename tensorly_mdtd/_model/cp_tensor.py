@@ -10,15 +10,16 @@ from tensorly.cp_tensor import CPTensor
 
 from .._api.checks import check_coords, check_integer
 from .._api.types import Array, Mode, Shaped, TensorLike
+from .._backend.algebra import product
 from .._backend.arrays import (
     Function,
     Tensor,
-    backend_of,
+    beside,
     context_of,
     epsilon,
     match,
     namespace,
-    on_backend,
+    on_backend_of,
     to_numpy,
 )
 from .._backend.precision import full_precision
@@ -114,7 +115,7 @@ def _on_own_backend(method: Function) -> Function:
 
     @functools.wraps(method)
     def call(model: CPTensor, *args: Any, **kwargs: Any) -> Any:
-        with on_backend(backend_of(model.factors[0])):
+        with on_backend_of(model.factors[0]):
             return method(model, *args, **kwargs)
 
     return cast(Function, full_precision(call))
@@ -192,7 +193,7 @@ class DictionaryCPTensor(CPTensor):
             ]
             for mode in report.non_negative if report else ():
                 factors[mode] = _without_round_off(factors[mode])
-        with on_backend(backend_of(factors[0])):
+        with on_backend_of(factors[0]):
             super().__init__((weights, list(factors)))
         self.report = report
         self.labels = labels
@@ -316,7 +317,7 @@ class DictionaryCPTensor(CPTensor):
         -------
         tensor of shape (n,)
         """
-        cells = check_coords(to_numpy(coords), [len(f) for f in self.factors])
+        cells = check_coords(to_numpy(coords), [f.shape[0] for f in self.factors])
         return cp_values_at(self.weights, self.factors, cells)
 
     @full_precision
@@ -453,12 +454,12 @@ def cp_values_at(
     weights: Tensor, factors: Sequence[Tensor], coords: np.ndarray
 ) -> Tensor:
     """Evaluate a CP model at checked ``coords``, a block of cells at a time."""
-    step = max(1, _ENTRIES_PER_BLOCK // len(weights))
-    blocks = []
+    step = max(1, _ENTRIES_PER_BLOCK // weights.shape[0])
+    xp, blocks = namespace(weights), []
     for start in range(0, max(1, coords.shape[1]), step):
-        rows = coords[:, start : start + step].astype(np.intp)
-        product = factors[0][rows[0]]
-        for factor, indices in zip(factors[1:], rows[1:], strict=True):
-            product = product * factor[indices]
-        blocks.append(product @ weights)
-    return namespace(weights).concat(blocks)
+        pairs = zip(
+            factors, coords[:, start : start + step].astype(np.intp), strict=True
+        )
+        rows = [xp.take(factor, beside(own, factor), axis=0) for factor, own in pairs]
+        blocks.append(product(rows) @ weights)
+    return xp.concat(blocks)

@@ -43,7 +43,7 @@ def row_labels(model: Model, mode: int) -> np.ndarray:
     if model.labels is not None and (coords := model.labels.naming(mode)) is not None:
         return coords
     labels = getattr(model.dictionaries[mode], "labels", None)
-    length = len(model.factors[mode])
+    length = model.factors[mode].shape[0]
     return labels if labels is not None and len(labels) == length else np.arange(length)
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -10,7 +9,7 @@ import numpy as np
 import scipy.optimize
 
 from .._backend.algebra import positive_part, zeroed
-from .._backend.arrays import Tensor, namespace, on_backend
+from .._backend.arrays import Tensor, namespace, on_backend_of
 from .._operators import Identity, Joined, Matrix, Operator, Product, SparseMatrix
 from .._operators.linear import Convert
 
@@ -21,7 +20,7 @@ _DYKSTRA_ROUNDS = 20
 
 def users_call(function: Callable[..., Any], array: Tensor, *arguments: Any) -> Any:
     """Sparse and stored data is fitted in NumPy, which TensorLy must then follow."""
-    with on_backend("numpy") if isinstance(array, np.ndarray) else nullcontext():
+    with on_backend_of(array):
         return function(array, *arguments)
 
 

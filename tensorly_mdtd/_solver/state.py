@@ -6,7 +6,6 @@ import numpy as np
 
 from .._backend.algebra import absorb, column_norms, non_zero
 from .._backend.arrays import Tensor, beside, namespace, to_numpy
-from .._backend.tracing import may_be
 from .coding import Coding
 
 
@@ -43,8 +42,8 @@ def split_block(
     An empty column keeps its previous direction, so that it can come back.
     """
     norms = column_norms(block)
-    if may_be(empty := norms == 0):
-        codes = namespace(block).where(empty, previous, block / non_zero(norms))
-    else:
+    if type(norms) is np.ndarray and np.count_nonzero(norms) == len(norms):
         codes = block / norms
+    else:
+        codes = namespace(block).where(norms == 0, previous, block / non_zero(norms))
     return norms, codes, coding.factor_of(codes)

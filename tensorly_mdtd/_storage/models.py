@@ -76,7 +76,7 @@ def save(path: str | os.PathLike[str], model: "ModelLike | MDTDImputer") -> None
     for mode, code in enumerate(codes):
         arrays[f"support_{mode}"] = np.packbits(code != 0)
         arrays[f"values_{mode}"] = code[code != 0].astype(dtype)
-        shape = len(model.factors[mode]), len(code)
+        shape = model.factors[mode].shape[0], len(code)
         entry = _dictionary_entry(model.dictionaries, mode, arrays)
         modes.append({"shape": shape, "dictionary": entry})
     header = {

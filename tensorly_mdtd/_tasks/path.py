@@ -15,6 +15,7 @@ from .._arguments.entries import Dictionaries
 from .._arguments.family import LossName, NonNegative, read_family
 from .._arguments.inputs import read_inputs, read_ranks
 from .._arguments.options import PerMode, read_settings
+from .._backend.arrays import to_numpy
 from .._backend.precision import full_precision
 from .._decomposition.fitter import Fit, Fitter
 from .._decomposition.selection import with_chosen_dictionaries
@@ -119,7 +120,7 @@ def penalty_path(
             for value in _spaced(fit, steps) if isinstance(steps, int) else steps:
                 l1_reg = [float(value) * flag for flag in thresholded]
                 fit = fitter.fit(size, replace(base, l1_reg=l1_reg), fit.continuation)
-                n_alive = max(1, int((fit.state.weights > 0).sum()))
+                n_alive = max(1, int((to_numpy(fit.state.weights) > 0).sum()))
                 model = fit.model(fit.state.strongest(n_alive))
                 models.append((model, fit.badness))
                 advance(1, f"rank={size}, nnz={model.nnz}")
@@ -144,8 +145,8 @@ def _spaced(fit: Fit, count: int) -> np.ndarray:
     problem, weights = fit.fitter.problem, fit.state.weights
     # The gradient that a whole component leaves if it is taken away.
     pulls = weights * fit.run.problem.loss.curvature(fit.state, 0)
-    highest = float(pulls.max()) / (2 * len(problem.codings)) or 1
-    noise = problem.noise_level(len(weights), fit.run.misfit)
+    highest = float(to_numpy(pulls).max()) / (2 * len(problem.codings)) or 1
+    noise = problem.noise_level(fit.state.rank, fit.run.misfit)
     lowest = min(max(noise, 1e-5 * highest), highest / 10)
     return fit.fitter.penalty_unit * np.geomspace(lowest, highest, count)
 

@@ -301,7 +301,7 @@ def _bics(fits: Sequence[Fit]) -> np.ndarray:
 def _n_parameters(fit: Fit) -> int:
     """Those of the unpenalised model, less the zeros in the penalised modes."""
     problem, state = fit.fitter.problem, fit.state
-    count = problem.n_parameters(len(state.weights))
+    count = problem.n_parameters(state.rank)
     for code, size, value in zip(
         state.codes, problem.span_sizes, fit.settings.l1_reg, strict=True
     ):
@@ -314,7 +314,7 @@ def _n_parameters(fit: Fit) -> int:
 def _scores(fits: Sequence[Fit]) -> dict[str, np.ndarray]:
     def consistency(fit: Fit) -> float:
         state, loss = fit.state, fit.run.problem.loss
-        if len(state.weights) ** len(state.factors) > _LARGEST_CORE:
+        if state.rank ** len(state.factors) > _LARGEST_CORE:
             return math.nan
         weights, *factors = (
             to_numpy(a).astype(float) for a in (state.weights, *state.factors)
@@ -335,7 +335,7 @@ def _highest_consistent(
     best = int(np.argmax(scores))
     for index, fit in enumerate(fits):
         is_close = scores[index] >= scores.max() - _CONSISTENCY_SLACK
-        if is_close and bool((fit.state.weights > 0).all()):
+        if is_close and to_numpy(fit.state.weights).all():
             best = index
         # Every exact model is consistent, however many components it wastes.
         if fit.run.misfit.spread <= problem.error_floor:

@@ -37,7 +37,7 @@ class Evidence(NamedTuple):
     def of(cls, fits: Sequence[Fit], scores: dict[str, np.ndarray]) -> Self:
         """Gather what takes no further fit."""
         problem, shape = fits[0].fitter.problem, fits[0].fitter.inputs.data.shape
-        ranks = [len(fit.state.weights) for fit in fits]
+        ranks = [fit.state.rank for fit in fits]
         misfits = np.maximum([f.badness for f in fits], problem.error_floor or 1e-300)
         errors = max(fits[0].error, 1e-5) * np.sqrt(misfits / misfits[0])
         logs = np.minimum.accumulate(np.log(errors))

@@ -40,11 +40,20 @@ class Contraction:
     def _unfoldings(self) -> dict[int, np.ndarray]:
         return {}
 
-    def _unfolded(self, axis: int) -> np.ndarray:
-        values = self.cells.values
-        others = (other for other in range(values.ndim) if other != axis)
-        moved = values.transpose(axis, *others)
-        return self._unfoldings.setdefault(axis, moved.reshape(len(moved), -1))
+    def _unshared(self, others: list[np.ndarray], axis: int) -> np.ndarray:
+        """An MTTKRP in two calls, on a copy that has the wanted axis first."""
+        if (fibres := self._unfoldings.get(axis)) is None:
+            values = self.cells.values
+            moved = values.transpose(
+                axis, *(a for a in range(values.ndim) if a != axis)
+            )
+            fibres = self._unfoldings[axis] = moved.reshape(-1, len(others[-1])).T
+        partial = others.pop().T.dot(fibres)
+        if not others:
+            return partial.T
+        columns = khatri_rao(others).T
+        stack = partial.reshape(len(columns), -1, columns.shape[1])
+        return (stack @ columns[:, :, None])[:, :, 0].T
 
     def by_axis(self, per_mode: Factors) -> list[Tensor]:
         """Reorder one item per mode to one per axis."""
@@ -54,15 +63,10 @@ class Contraction:
         """The unfolding along ``mode`` times the other factors' Khatri-Rao product."""
         axis, ordered = self.modes.index(mode), self.by_axis(factors)
         cells, width = self.cells, factors[0].shape[1]
-        is_tiny = (
-            type(cells.values) is np.ndarray and width * cells.values.size <= _TINY
-        )
-        if is_tiny and cells.is_built:
+        is_numpy = type(cells.values) is np.ndarray
+        if is_numpy and width * cells.values.size <= _TINY and cells.is_built:
             del ordered[axis]
-            known = self._unfoldings.get(axis)
-            return (self._unfolded(axis) if known is None else known).dot(
-                khatri_rao(ordered)
-            )
+            return self._unshared(ordered, axis)
         start, stop, contracted, partial = self._latest
         if start <= axis < stop or not same_objects(contracted, ordered[start:stop]):
             run, widest = _plan(cells.shape, self.modes, mode, width, cells.rebuilds)

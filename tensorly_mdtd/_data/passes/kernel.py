@@ -83,9 +83,9 @@ def _kernel(
     program = Program(dtype)
     try:
         _Writer(program, plan, n_models, stored, masked, narrow).write()
+        return program.compiled()
     except Exception:  # of a user's function; if it is at fault, tiles will say so
         return None
-    return program.compiled()
 
 
 class _Writer:
