@@ -16,64 +16,63 @@ ROOT = Path(__file__).parents[1]
 # Per source file: the tests that should notice, then (name, correct text, fault).
 FAULTS = {
     "_solver/admm.py": ("block constrained_block", [
-        ("flip the dual's sign", "self.target - state.dual", "self.target + state.dual"),
-        ("flip the row dual's sign", "side.solve(rho * factor - dual", "side.solve(rho * factor + dual"),
-        ("drop the constraint's copy", "return pull.clip(0) / rho", "return pull / rho"),
-        ("give a dead column a unit size", "(sizes == 0) * sizes.max()", "0"),
+        ("flip the dual's sign", "target + rho * (2 * block - shifted)", "target + rho * shifted"),
+        ("flip the row dual's sign", "side(2 * factor - copy)", "side(copy)"),
+        ("drop the constraint's copy", "partial(restriction.prox, step=1 / rho)", "lambda near: near"),
+        ("give a dead column a unit size", "xp.where(sizes == 0, xp.max(sizes), sizes)", "sizes"),
         ("revive a block by a unit size", "fit.as_divisor(sizes)", "non_zero(sizes)"),
         ("keep a stale dual", "_STALE = 1e3", "_STALE = 1e30"),
-        ("flip the implied dual", "prox(dense + pull", "prox(dense - pull"),
+        ("flip the implied dual", "prox(dense[0] + pull", "prox(dense[0] - pull"),
     ]),
     "_solver/penalty.py": ("block parafac", [
-        ("threshold without the step", "self.thresholds * step", "self.thresholds"),
-        ("skip the column shrink", "norms - self.group * step", "norms"),
-        ("ignore the support", "block = block * self.support", "pass"),
-        ("charge a mode twice", "None if i == mode else t", "t"),
+        ("threshold without the step", "highest := thresholds * step", "highest := thresholds"),
+        ("skip the column shrink", "cuts = group * step", "cuts = 0 * group"),
+        ("ignore the support", "block = block * support", "pass"),
         ("drop weight_reg", "weight_reg + 0 *", "0 *"),
     ]),
     "_solver/block.py": ("block constrained_block", [
-        ("accept an ascent", ".where(gains >= 0, new, old)", ".where(gains >= -1e300, new, old)"),
-        ("leave a block infeasible", "coding.feasible(new) if coding.lifts else new", "new"),
+        ("accept an ascent", "gains < -slack", "gains < -1e300"),
+        ("leave a block infeasible", "        new = coding.feasible(new)\n", "        pass\n"),
         ("forget the threshold on counts", "else exposure + penalty.thresholds", "else exposure"),
         ("revive a column by a unit size", "fit.as_divisor(column", "non_zero(column"),
         ("step uphill", "block + descent / curvature", "block - descent / curvature"),
     ]),
     "_solver/ao_admm.py": ("degeneracy parafac properties", [
-        ("skip a mode", "free_modes:\n            fit = ", "free_modes[1:] or problem.free_modes:\n            fit = "),
-        ("keep an overshoot", "if gain <= misfit.resolution:", "if False:"),
+        ("skip a mode", "        state = problem.with_block(state, mode, block)", "        state = problem.with_block(state, mode, block) if mode else state"),
+        ("keep an overshoot", "negated(bold) | (gain > misfit.resolution)", "True"),
         ("lose the momentum", "codes + momentum *", "codes + 0 *"),
         ("grow on round-off", "pulls = share *", "pulls = 0 *"),
     ]),
     "_solver/paper.py": ("block parafac", [
-        ("print the paper's dual", "system.rho * sparse - dual", "system.rho * sparse + dual"),
-        ("take the signed maximum", "amax(abs(codes)", "amax((codes)"),
-        ("ignore mask_weight", "self._trust < 1", "False"),
-        ("return the dense codes", "self._scale, self._sparse)", "self._scale, self._dense)"),
-        ("misstate the threshold", "thresholds * math.prod(map(column_norms, others))", "thresholds"),
+        ("print the paper's dual", "step * sparse - dual", "step * sparse + dual"),
+        ("take the signed maximum", "scale := column_peaks(solved)", "scale := solved.max(0)"),
+        ("ignore mask_weight", "and trust is not None", "and False"),
+        ("return the dense codes", "state_from(scale, sparse)", "state_from(scale, dense)"),
+        ("misstate the threshold", "thresholds * product(list(map(column_norms, others)))", "thresholds"),
     ]),
     "_solver/coding.py": ("block constrained_block", [
-        ("forget the null space", "rhs / rho + self.right", "self.right"),
+        ("forget the null space", "side / rho + self.right @", "self.right @"),
     ]),
     "_solver/losses/squared.py": ("parafac", [
         ("drop the mask", "data.complete or fill is not None", "True"),
         ("report the filled error", "last is None or self.fills_gaps", "last is None"),
     ]),
     "_solver/losses/poisson.py": ("losses", [
-        ("never leave zero", "if bold and data.described.total", "if False"),
+        ("never leave zero", "self.event * boldness", "0.0"),
         ("overstate the exposure", "data.mask_mttkrp(state.factors, mode)", "1.1 * data.mask_mttkrp(state.factors, mode)"),
         ("give counts' thresholds a unit", "degree: ClassVar[int] = 1", "degree: ClassVar[int] = 2"),
     ]),
     "_solver/losses/huber.py": ("losses", [
         ("let sentinels pull", "_FAR = 10", "_FAR = 1e40"),
-        ("misprice the straight lines", "(sums.inner_squares - clipped) / 2", "sums.inner_squares / 2"),
+        ("misprice the straight lines", "(inner_squares - clipped) / 2", "inner_squares / 2"),
         ("freeze Huber's threshold", "wanted < 0.97 * self.threshold", "wanted < 0"),
         ("misjudge the noise", "_CLIPPED_VARIANCE = 0.92", "_CLIPPED_VARIANCE = 0.62"),
     ]),
     "_solver/terms.py": ("constrained_block", [
         ("take the wrong root", "4 * square * constant", "2 * square * constant"),
     ]),
-    "_solver/cone.py": ("constrained_block", [
-        ("lift too little", "self.lift * library_of", "0.5 * self.lift * library_of"),
+    "_solver/restriction.py": ("constrained_block", [
+        ("lift too little", "self.lift * positive_part", "0.5 * self.lift * positive_part"),
     ]),
     "_solver/duplicates.py": ("duplicates", [
         ("keep twins", "_ALIKE = 0.999", "_ALIKE = 1.001"),
@@ -93,7 +92,7 @@ FAULTS = {
         ("forget the energy's square", "self.array.power(2) @ atoms", "self.array @ atoms"),
     ]),
     "_decomposition/result.py": ("parafac", [
-        ("weigh an empty component", "np.where(empty, 0.0, weights)", "weights"),
+        ("weigh an empty component", "zeroed(weights, ~empty)", "weights"),
     ]),
     "_decomposition/selection.py": ("selection", [
         ("trust any order", "if math.log(cost) <", "if -1e9 <"),
@@ -106,19 +105,19 @@ FAULTS = {
     ]),
     "_solver/loop.py": ("parafac", [
         ("keep the worst start", "value(other) <", "value(other) >"),
-        ("converge during the ramp", "if not steady:", "if False:"),
+        ("converge during the ramp", "(sweep >= n_ramp) & (schedule.l1_reg == before)", "True"),
     ]),
     "_solver/refit.py": ("refit parafac", [
         ("let round-off break a tie", "_TIED = 0.9999", "_TIED = 1"),
         ("keep noise atoms", "(evidence > 1)", "(evidence > 0)"),
     ]),
     "_solver/damping.py": ("degeneracy", [
-        ("never press harder", "2 * self._strength", "self._strength"),
+        ("never press harder", "2 * self.strength", "self.strength"),
         ("damp components that add up", "(-gram / non_zero", "(gram / non_zero"),
     ]),
     "_solver/feasibility.py": ("losses", [
-        ("keep codes below zero", "not coding.lifts and code.min() < 0", "False"),
-        ("leave counts unexplained", "if not problem.loss.rules_out_data(state):", "if True:"),
+        ("keep codes below zero", "codes if coding.splits else coding.feasible(codes)", "codes"),
+        ("leave counts unexplained", "branch(problem.loss.rules_out_data(state),", "branch(False,"),
     ]),
     "_decomposition/tuning/race.py": ("tuning", [
         ("prefer the higher held-out loss", "other.losses - one.losses", "one.losses - other.losses"),
@@ -181,11 +180,11 @@ FAULTS = {
         ("leave the values unsorted", "own, *parts = (part.take(order) for part in (own, *parts))", "own = own.take(order)"),
     ]),
     "_data/dense.py": ("interface", [
-        ("reuse a stale fill", "not same_objects(self._fill, fill)", "self._fill is None"),
+        ("reuse a stale fill", "not same_objects(self._filled[0], fill)", "self._filled[0] is None"),
     ]),
     "_data/passes/cellwise.py": ("interface passes", [
         ("unmask the model", "rebuilt *= self.observed", "pass"),
-        ("take a second model for the first", "self._models and same_objects(self._models[-1], model)", "self._models"),
+        ("take a second model for the first", "bool(self.models) and same_objects(self.models[-1], model)", "bool(self.models)"),
     ]),
     "_data/passes/kernel.py": ("passes", [
         ("count a moved tile's rows twice", "(n_done <= i)", "(n_done <= _ROWS)"),
@@ -196,7 +195,7 @@ FAULTS = {
         ("drop a share's sums", "results[0] if n_results == 1 else results.sum(axis=0)", "results[0]"),
     ]),
     "_data/passes/contraction.py": ("interface", [
-        ("reuse a stale product", "self._run_factors, ordered[start:stop]\n", "self._run_factors, []\n"),
+        ("reuse a stale product", "same_objects(contracted, ordered[start:stop])", "same_objects(contracted, [])"),
     ]),
     "_data/grams.py": ("interface", [
         ("count the padding", "0 * first[:1]", "first[:1]"),

@@ -31,7 +31,7 @@ FEWEST_STEPS, MOST_STEPS = 4.0, 32.0
 _KEPT_SHARE = 1e-3
 _ROWS_WORTH_SCREENING, _MOST_LIVE = 512, 0.7
 # ADMM has done enough if its last step is this small beside the whole move.
-_INNER_TOLERANCE = 0.03
+_INNER_TOLERANCE = 0.05
 
 
 def next_steps(n_steps: float, outcome: list[float], slack: float) -> float:
@@ -272,7 +272,7 @@ def _least_squares(
     if penalty.precisions is not None:
         gram = gram + identity * penalty.precisions
     if (alive := penalty.support) is not None:
-        rhs, gram = rhs * alive, gram * (alive * alive.T) + identity * (1 - alive)
+        rhs, gram = rhs * alive, gram * (alive * alive.T)
     inverses = inverse(gram + diagonal * identity)
     descent = rhs - apply_gram(gram, coding.atoms.synthesise(block))
     step = apply_gram(inverses, descent + pull * apply_gram(inverses, descent))
