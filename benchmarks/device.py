@@ -68,10 +68,10 @@ def _finished(fit: Callable, *args: Any, **options: Any) -> tuple:
 def _row(tensor: Any, truth: tuple) -> list:
     atoms, found = [None, *(dct(length) for length in tensor.shape[1:])], []
     ours = partial(_finished, dictionary_parafac, tensor, RANK)
-    theirs = partial(_finished, parafac, tensor, RANK, init="random", n_iter_max=1000)
+    theirs = partial(_finished, parafac, tensor, RANK, svd="randomized_svd")
     first = timed(ours, atoms, random_state=0)[1]
     theirs(random_state=0, n_iter_max=3)
-    for fit in (partial(ours, atoms), partial(theirs, tol=1e-6)):
+    for fit in (partial(ours, atoms), partial(theirs, tol=1e-6, n_iter_max=1000)):
         runs = [timed(fit, random_state=seed) for seed in range(3)]
         errors = (squared_distance(model, truth) for model, _ in runs)
         found.append((statistics.median(s for _, s in runs), statistics.median(errors)))
