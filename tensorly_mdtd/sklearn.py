@@ -12,7 +12,7 @@ from scipy.sparse import issparse
 from ._api.optional import require
 from ._api.types import Seed, TensorLike
 from ._arguments.entries import Dictionaries
-from ._arguments.family import LossName, NonNegative
+from ._arguments.family import LossLike, LossName, NonNegative
 from ._arguments.options import Auto, PerMode
 from ._backend.arrays import on_backend
 from ._containers.carriers import with_gaps_as_nan
@@ -162,7 +162,7 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
         rank: int = 2,
         dictionaries: Dictionaries = None,
         *,
-        loss: LossName = "squared",
+        loss: LossLike = "squared",
         non_negative: NonNegative = False,
         l1_reg: PerMode = "auto",
         smoothness: PerMode = None,

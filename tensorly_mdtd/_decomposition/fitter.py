@@ -1,9 +1,9 @@
-"""The one route to the solver, which every public function takes."""
+"""The one route to the solver: pose the problem, make the starts, and fit."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -11,22 +11,188 @@ from .._arguments.family import Family
 from .._arguments.init import GivenStart
 from .._arguments.inputs import Inputs
 from .._arguments.options import in_units
-from .._backend.arrays import to_numpy
-from .._backend.tracing import is_live
+from .._backend.algebra import column_peaks, non_zero
+from .._backend.arrays import HOST, largest_number, to_backend, to_numpy
+from .._backend.reductions import power_of_two
+from .._backend.tracing import is_live, is_traced
+from .._containers.labels import describe_mode
 from .._data import Data
+from .._data.dense import Projected
+from .._machine.memory import machine_memory
 from .._model import DictionaryCPTensor
-from .._solver.coding import Coding
+from .._solver.analysis import analyse
+from .._solver.coding import Coding, cone_of
 from .._solver.feasibility import made_feasible, reaching_all_counts
 from .._solver.growth import grown
+from .._solver.initialization import initial_state
 from .._solver.loop import differentiable_solution, solve
+from .._solver.losses import DataTerm, GeneralTerm
 from .._solver.problem import Problem
+from .._solver.restriction import Restriction
 from .._solver.run import Run, Start
 from .._solver.settings import Settings
 from .._solver.state import State
+from ..constraints import Constraint, NonNegative
 from .gaps import undetermined_slices, warn_undetermined, with_gap_method
-from .posing import constrained_codings, in_safe_units, problem_of, projected
 from .result import huber_threshold_of, model_of, relative_error, report_of
-from .starts import Init, starts, state_of
+
+
+def in_safe_units(data: Data) -> tuple[Data, float]:
+    """Check the observed values; rescale those whose squares would leave the dtype."""
+    if data.is_traced:
+        return data, 1.0
+    if data.n_observed == 0:
+        raise ValueError(
+            "tensor has no observed cell: all are NaN or masked. In mask, True or 1 "
+            "means observed."
+        )
+    largest = largest_number(data.context)
+    if not data.norm < largest:
+        raise ValueError(
+            "tensor has infinite observed cells, or a norm that its dtype cannot "
+            "hold. Set infinite cells to NaN or mask them; rescale huge values."
+        )
+    if data.norm == 0 or largest**-0.2 < data.norm < largest**0.2:
+        return data, 1.0
+    unit = power_of_two(data.norm)
+    return data.divided(unit), unit
+
+
+def projected(
+    data: Data, codings: Sequence[Coding], rank: int
+) -> tuple[Data, Sequence[Coding]]:
+    """Project complete data on its thin dictionaries, if a fit is faster on that."""
+    # The projection needs each basis written out, so it may not dwarf the data.
+    room = max(2**22, min(data.n_visited // 4, machine_memory() // 128))
+    shapes = [coding.span.shape for coding in codings]
+    # A constraint on a factor needs all its rows.
+    thin = [
+        width < length and width * length <= room and coding.restriction is None
+        for (length, width), coding in zip(shapes, codings, strict=True)
+    ]
+    shape = tuple(sides[is_thin] for sides, is_thin in zip(shapes, thin, strict=True))
+    if not any(thin) or not data.gains_by_projection(shape, rank):
+        return data, codings
+    pairs = list(zip(codings, thin, strict=True))
+    bases = [
+        to_backend(coding.span.matrix(), data.context) if is_thin else None
+        for coding, is_thin in pairs
+    ]
+    with np.errstate(all="ignore"):  # infinite cells are reported later
+        core = data.compressed(bases)
+    if core is None:
+        return data, codings
+    reduced = [coding.projected() if is_thin else coding for coding, is_thin in pairs]
+    return Projected(core, data, bases), reduced
+
+
+def constrained_codings(inputs: Inputs, family: Family) -> list[Coding]:
+    """Each mode's coding, with the restriction that its constraints make."""
+    codings = inputs.codings
+    for mode in family.non_negative:
+        coding = codings[mode]
+        if (cone := cone_of(coding)) is None:
+            raise ValueError(
+                f"The factor of {describe_mode(mode, inputs.labels)} is to be "
+                "non-negative, but no combination of its atoms is positive throughout. "
+                "Add a constant atom with concatenate(atoms, dct(length, 1))."
+            )
+        codings[mode] = replace(coding, restriction=cone)
+    for mode, coding in enumerate(codings):
+        if own := [constraint for its, constraint in family.constraints if its == mode]:
+            positive = mode in family.non_negative
+            proxes = [c.prox for c in (*own, *[NonNegative()] * positive)]
+            # What has no value of its own is a hard constraint.
+            priced = (
+                c
+                for c in own
+                if getattr(type(c), "value", Constraint.value) is not Constraint.value
+            )
+            restriction = Restriction(
+                coding.is_identity,
+                positive,
+                tuple(proxes),
+                tuple(c.value for c in priced),
+            )
+            codings[mode] = replace(coding, restriction=restriction)
+    return codings
+
+
+def problem_of(
+    data: Data, codings: Sequence[Coding], family: Family, unit: float
+) -> Problem:
+    """The family's problem on data that is divided by ``unit``."""
+    loss = _loss_on(data, family, unit)
+    strength = unit ** (1 - loss.degree)
+    scaled = [
+        replace(c, restriction=replace(c.restriction, strength=strength))
+        if c.restriction
+        else c
+        for c in codings
+    ]
+    return Problem.of(loss, scaled)
+
+
+def _loss_on(data: Data, family: Family, unit: float) -> DataTerm:
+    if not isinstance(family.loss, str):
+        return GeneralTerm.of(family.loss, data, unit)
+    held = family.huber_threshold
+    return family.kind.on(data, unit, None if held is None else held / unit)
+
+
+# The name of a start, a user's model, or the state of an earlier fit.
+Init: TypeAlias = str | GivenStart | Start
+
+
+def state_of(given: GivenStart, inputs: Inputs, problem: Problem, unit: float) -> State:
+    """Put a user's model in the solver's terms."""
+    context = HOST if isinstance(given.weights, np.ndarray) else problem.context
+    xp, weights, codes = context.xp, given.weights / unit, []
+    for code, dictionary in zip(given.codes, inputs.dictionaries, strict=True):
+        if dictionary is not None:
+            code = code * to_backend(analyse(dictionary).norms[:, None], context)
+        weights = weights * (peaks := column_peaks(code))
+        codes.append(code / non_zero(peaks))
+    is_known = not is_traced(weights)
+    most = 1e-4 * largest_number(problem.context) ** 0.5
+    if is_known and not abs(weights).max() <= most:
+        raise ValueError("init is far larger than the tensor. Rescale its weights.")
+    # A negative weight gives its sign to a mode that may have one.
+    signed = [
+        m for m, coding in enumerate(problem.codings) if coding.restriction is None
+    ]
+    for mode in (signed or problem.free_modes)[:1]:
+        codes[mode] = xp.where(weights < 0, -codes[mode], codes[mode])
+    if not (signed or problem.free_modes) and is_known and (weights < 0).any():
+        raise ValueError(
+            "init has a negative weight, but every mode is fixed and non-negative."
+        )
+    weights, *codes = (to_backend(x, problem.context) for x in (abs(weights), *codes))
+    return problem.state_from(weights, codes)
+
+
+def starts(
+    problem: Problem,
+    rank: int,
+    first: str | Start,
+    n_init: int,
+    rng: np.random.RandomState,
+) -> Iterator[Start]:
+    """Yield ``n_init`` starts. After a given one, the rest share its fixed modes."""
+    modes = range(len(problem.codings))
+    unrestricted = replace(problem, free_modes=tuple(modes))
+    if isinstance(first, str):
+        for _ in range(n_init):
+            yield Start(initial_state(unrestricted, first, rank, rng))
+        return
+    yield first
+    for _ in range(n_init - 1 if problem.free_modes else 0):
+        fresh = initial_state(unrestricted, "auto", rank, rng)
+        if len(problem.free_modes) < len(modes):
+            sources = [fresh if m in problem.free_modes else first.state for m in modes]
+            codes = [source.codes[mode] for mode, source in enumerate(sources)]
+            fresh = problem.state_from(fresh.weights, codes)
+        yield Start(fresh)
 
 
 @dataclass(frozen=True)
@@ -75,10 +241,6 @@ class Fitter:
         slices = undetermined_slices(self.inputs, self.problem, penalised)
         warn_undetermined(self.inputs, slices, outcome)
         return slices
-
-    def grown(self, state: State | None, rank: int) -> Start:
-        """A warm start from ``state``, with new components for those that it lacks."""
-        return Start(grown(self.problem, state, rank, self.rng), warm=True)
 
     def fit(
         self,

@@ -27,11 +27,10 @@ from .._backend.tracing import is_live
 from .._model import DictionaryCPTensor, fitted_model
 from .fitter import Fit
 from .gaps import GAP_METHODS
-from .rebuilding import rebuild_slices
 from .request import Request
 from .result import with_unit_weights
 from .route import decompose
-from .scoring import score_slices
+from .scoring import rebuild_slices, score_slices
 
 Callback = Callable[[DictionaryCPTensor, float], object]
 

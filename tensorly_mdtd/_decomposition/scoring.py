@@ -1,4 +1,4 @@
-"""Score new slices against a fitted model."""
+"""Score new slices against a fitted model, and rebuild them from their scores."""
 
 import functools
 import math
@@ -12,15 +12,24 @@ import numpy as np
 from .._api.checks import check_random_state, preview
 from .._api.optional import require
 from .._api.warnings import ConvergenceWarning, warn
-from .._arguments.family import Family, family_of
+from .._arguments.family import family_of
 from .._arguments.inputs import Inputs, read_like
 from .._arguments.options import read_settings
-from .._backend.algebra import apply_gram, column_norms, non_zero, product, zeroed
+from .._backend.algebra import (
+    absorb,
+    apply_gram,
+    column_norms,
+    non_zero,
+    product,
+    reconstruct,
+    zeroed,
+)
 from .._backend.arrays import (
     HOST,
     Tensor,
     context_of,
     epsilon,
+    float_context,
     ones,
     to_backend,
     to_numpy,
@@ -34,29 +43,32 @@ from .._backend.tracing import (
     leaves,
     with_leaves,
 )
+from .._containers.carriers import with_gaps_as_nan
 from .._containers.labels import (
     Labels,
     as_index,
     as_meant,
     as_numbers,
     describe_mode,
+    labelled,
     labels_of,
+    matched_rows,
     mode_index,
 )
 from .._data import Data
+from .._machine.memory import check_memory
 from .._model import DictionaryCPTensor
 from .._model.curves import is_continuous
 from .._model.naming import mode_title
-from .._solver.losses import LOSSES, quadratic
+from .._solver.losses import quadratic
 from .._solver.losses.huber import DEVIATIONS
 from .._solver.run import Start
 from .._solver.terms import Quadratic
-from .fitter import Fitter
+from .fitter import Fitter, in_safe_units
 from .gaps import check_row_grams
-from .posing import in_safe_units
 
 _MOST_SWEEPS, _MOST_COVARIANCES = 2000, 2**26
-_TOL, _TOL_BEFORE_A_PRIOR = 1e-10, 1e-5  # a prior moves a row further than that
+_TOL = 1e-10
 
 
 class Scores(NamedTuple):
@@ -132,9 +144,7 @@ def score_slices(
             fitter.unit,
             inputs.data if stays else None,
         )
-        rows, converged = _fitted_rows(
-            fitter, factors, mode, to_numpy(weights), _TOL, live
-        )
+        rows, converged = _fitted_rows(fitter, factors, mode, to_numpy(weights), live)
         if not converged:
             warn(
                 f"The scores had not converged after {_MOST_SWEEPS} sweeps. Are the "
@@ -162,12 +172,9 @@ def score_slices(
         _warn_undetermined(fitted, mode, covariances, ~np.isnan(counts))
         if model is not fitted:
             # A few visits say little of some components, so other samples must help.
-            known = _fitted_scores(fitted, mode)
+            known, noise = _fitted_scores(fitted, mode), _noise_of(fitted) ** 2
             grams = _grams(data, factors, mode)
-            sides = apply_gram(grams, to_numpy(rows) * unit)
-            # A few fitted samples must not rule any direction out.
-            doubt = np.diag(np.mean(known**2, axis=0)) / len(known)
-            rows = _posterior(grams, sides, known, _noise_of(fitted) ** 2, doubt) / unit
+            rows = _posterior(grams, to_numpy(rows) * unit, known, noise) / unit
             rows = rows.clip(0) if family.non_negative else rows
             factors[mode] = to_backend(rows, data.context)
     labels = inputs.labels or (labels and labels.without([mode]))
@@ -255,50 +262,23 @@ def _fitted_scores(model: DictionaryCPTensor, mode: int) -> np.ndarray:
     return to_numpy(model.factors[mode] * model.weights).astype(float)
 
 
-def likely_rows(
-    data: Data, factors: Sequence[np.ndarray], mode: int, noise: float, loss: str
-) -> np.ndarray:
-    """Rows for the slices of ``data``, drawn toward those that ``factors`` has.
-
-    The weights are in that mode's factor, and ``noise`` is the residuals' variance.
-    """
-    known, kind = factors[mode], LOSSES[loss]
-    check_row_grams(data.shape[mode], known.shape[1], "Pass fewer slices at a time.")
-    grams = _grams(data, factors, mode)
-    unfit = kind.models_rates and data.described.minimum < 0
-    if kind.is_quadratic or unfit or not data.norm:
-        sides = to_numpy(data.mttkrp(_with_blank(data, factors, mode), mode))
-        return _posterior(grams, sides.astype(float), known, noise)
-    family = Family(loss, (mode,) * kind.models_rates, DEVIATIONS * noise**0.5)
-    fitter = Fitter.of(
-        Inputs(data, [None] * len(factors), None), family, check_random_state(0)
-    )
-    given = [to_backend(factor, data.context) for factor in factors]
-    rows, _ = _fitted_rows(
-        fitter, given, mode, np.ones(known.shape[1]), _TOL_BEFORE_A_PRIOR
-    )
-    return _posterior(grams, apply_gram(grams, rows * fitter.unit), known, noise)
-
-
 def _posterior(
-    grams: np.ndarray,
-    sides: np.ndarray,
-    known: np.ndarray,
-    noise: float,
-    doubt: np.ndarray | float = 0.0,
+    grams: np.ndarray, rows: np.ndarray, known: np.ndarray, noise: float
 ) -> np.ndarray:
     """Each row's posterior mean, given the ``known`` rows' mean m and covariance S.
 
-    For a slice's Gram matrix G and right side b, that is
-    ``m + S (G S + noise I)^-1 (b - G m)``. Any ``doubt`` is added to S.
+    For a slice's Gram matrix G and best row r, that is
+    ``m + S (G S + noise I)^-1 G (r - m)``.
     """
     mean = known.mean(axis=0)
-    prior = (known - mean).T @ (known - mean) / len(known) + doubt
-    system = grams @ prior + noise * np.eye(len(mean))
-    return (
-        mean
-        + np.linalg.solve(system, (sides - grams @ mean)[..., None])[..., 0] @ prior
+    # A few fitted samples must not rule any direction out.
+    doubt = np.diag(np.mean(known**2, axis=0))
+    prior = ((known - mean).T @ (known - mean) + doubt) / len(known)
+    system, sides = (
+        grams @ prior + noise * np.eye(len(mean)),
+        apply_gram(grams, rows - mean),
     )
+    return mean + np.linalg.solve(system, sides[..., None])[..., 0] @ prior
 
 
 def least_squares_rows(
@@ -327,8 +307,7 @@ def _fitted_rows(
     factors: list[Tensor],
     mode: int,
     weights: np.ndarray,
-    tol: float,
-    live: Data | None = None,
+    live: Data | None,
 ) -> tuple[Tensor, bool]:
     """The rows that minimise the model's own loss, and whether they converged.
 
@@ -345,7 +324,7 @@ def _fitted_rows(
     codes[mode] = ones((length, len(alive)), context)
     others = set(range(len(codes))) - {mode}
     settings = read_settings(
-        fitter.inputs, n_iter_max=_MOST_SWEEPS, tol=tol, linesearch=True
+        fitter.inputs, n_iter_max=_MOST_SWEEPS, tol=_TOL, linesearch=True
     )
     start = problem.state_from(to_backend(typical, context), codes)
     bare = Start(with_leaves(start, [*map(detached, leaves(start))]))
@@ -377,3 +356,53 @@ def _read_slices(
             f"({described}). Keep that mode even for one slice."
         )
     return inputs
+
+
+def rebuild_slices(model: DictionaryCPTensor, scores: Any, mode: Any) -> Any:
+    """The model's tensor, with ``scores`` in place of one factor."""
+    mode = mode_index(mode, len(model.factors), model.labels, "mode")
+    context = float_context(model.weights.dtype, like=model.weights)
+    weights, *factors = (
+        to_backend(x, context) for x in (model.weights, *model.factors)
+    )
+    theirs = labels_of(scores)
+    factors[mode] = to_backend(_read_scores(scores, theirs, model.rank), context)
+    shape = tuple(factor.shape[0] for factor in factors)
+    check_memory(
+        2.0 * context.in_numpy.dtype.itemsize * math.prod(shape),
+        f"Slices of shape {shape}",
+        "Rebuild fewer at a time.",
+    )
+    slices = reconstruct(absorb(weights, factors))
+    if model.labels is None or model.labels.source == "list" or is_live(slices):
+        return slices
+    return labelled(np.array(to_numpy(slices)), _with_rows(model.labels, mode, theirs))
+
+
+def _read_scores(scores: Any, labels: Labels | None, rank: int) -> Tensor:
+    if is_live(scores) and scores.shape[1:] == (rank,):
+        return scores
+    values = with_gaps_as_nan(scores, "scores")
+    if values.dtype.kind not in "biuf":
+        raise TypeError(f"scores must hold real numbers, not {values.dtype}.")
+    if values.ndim != 2 or values.shape[1] != rank or not len(values):
+        raise ValueError(
+            f"scores must have shape (n, {rank}), a row per slice and a column per "
+            f"component, but has shape {values.shape}."
+        )
+    if np.isinf(values).any():
+        raise ValueError("scores holds infinity. Use NaN for a score that is unknown.")
+    if labels is None or (names := labels.coords[1]) is None:
+        return values
+    columns = matched_rows(np.arange(rank), names, "scores' columns", loose=True)
+    return values if columns is None else values[:, columns]
+
+
+def _with_rows(labels: Labels, mode: int, scores: Labels | None) -> Labels:
+    """The model's labels, with those of the scores' rows along ``mode``."""
+    coords = list(labels.coords)
+    coords[mode] = None if scores is None else scores.coords[0]
+    levels = {m: names for m, names in labels.levels if m != mode}
+    if scores is not None and 0 in dict(scores.levels):
+        levels[mode] = dict(scores.levels)[0]
+    return replace(labels, coords=tuple(coords), levels=tuple(levels.items()))

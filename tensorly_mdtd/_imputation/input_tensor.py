@@ -24,7 +24,7 @@ from .._containers.labels import Labels, labels_of, like
 from .._containers.sparse import is_sparse, stored_cells
 from .._data import Observations, observations_of
 from .._data.dense import dense_data
-from .._decomposition.posing import in_safe_units
+from .._decomposition.fitter import in_safe_units
 from .inspection.layout import Layout, share_readings
 from .long_table import LongTable
 

@@ -76,8 +76,6 @@ def _new_run(problem: Problem, settings: Settings, start: Start, budget: int) ->
     state, tol = made_feasible(problem, start.state), settings.tol
     problem, misfit = problem.begun(state)
     schedule = Schedule(problem, settings, state.rank, misfit)
-    if tol and settings.tol_of_error:
-        tol = max(tol * misfit.squared_error**0.5 / (problem.data.norm or 1), 1e-9)
     n_ramp = min(_RAMP_SWEEPS, budget // 2) if settings.penalised else 0
     if settings.learned:
         tol, n_ramp = tol and max(tol, _PILOT_TOL), n_ramp * settings.has_given_penalty

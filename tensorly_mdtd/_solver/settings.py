@@ -25,7 +25,6 @@ class Settings:
     n_iter_max: int = 1000
     n_refit_kept: int | None = None  # sweeps saved for the refit; None is a fifth
     tol: float = 1e-8
-    tol_of_error: bool = False  # tol is a share of the start's error, not of the data
     extrapolate: bool | None = True  # None leaves plain, complete CP as parafac's
     damps: bool = False  # hold back components that diverge
 

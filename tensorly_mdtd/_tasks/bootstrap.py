@@ -15,7 +15,7 @@ from .._backend.algebra import absorb, apply_gram, non_zero
 from .._backend.arrays import Tensor, to_backend, to_numpy
 from .._backend.precision import full_precision
 from .._containers.labels import describe_mode, mode_index
-from .._decomposition.posing import in_safe_units
+from .._decomposition.fitter import in_safe_units
 from .._decomposition.scoring import least_squares_rows, score_covariances
 from .._model import DictionaryCPTensor, ModelLike, fitted_model
 from .._solver.losses.huber import cleaned

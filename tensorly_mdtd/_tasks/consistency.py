@@ -10,7 +10,7 @@ from .._backend.algebra import absorb, reconstruct
 from .._backend.arrays import Tensor, epsilon, to_backend, to_numpy
 from .._backend.precision import full_precision
 from .._data import Data
-from .._decomposition.posing import in_safe_units
+from .._decomposition.fitter import in_safe_units
 from .._machine.memory import check_memory
 from .._model import ModelLike
 from .._solver.losses.huber import cleaned

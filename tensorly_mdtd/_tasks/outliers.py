@@ -25,8 +25,7 @@ from .._containers.labels import Labels, labels_of, settled, split_labels
 from .._containers.sparse import is_sparse
 from .._data import Data, observations_of
 from .._data.masks import dense_mask
-from .._decomposition.fitter import Fitter
-from .._decomposition.posing import in_safe_units
+from .._decomposition.fitter import Fitter, in_safe_units
 from .._decomposition.scoring import index_at, score_slices
 from .._model import ModelLike, cp_values_at, fitted_model
 from .residuals import are_outliers
@@ -120,7 +119,7 @@ def _by_model(
         weights, factors = read_cp(model, inputs, "model")
         (data, unit), labels = in_safe_units(inputs.data), model.labels or inputs.labels
         factors = [to_backend(f, data.context) for f in absorb(weights / unit, factors)]
-        if threshold is None and model.report and model.report.loss != "huber":
+        if threshold is None and model.report and model.report.huber_threshold is None:
             inputs = Inputs(data, model.dictionaries, labels)
             family = Family("huber", model.report.non_negative)
             fitter = Fitter.of(inputs, family, check_random_state(0))

@@ -12,7 +12,7 @@ from .._api.checks import check_integer, check_non_negative, check_random_state
 from .._api.progress import progress_bar
 from .._api.types import Seed, TensorLike
 from .._arguments.entries import Dictionaries
-from .._arguments.family import LossName, NonNegative, read_family
+from .._arguments.family import LossLike, NonNegative, read_family
 from .._arguments.inputs import read_inputs, read_ranks
 from .._arguments.options import PerMode, read_settings
 from .._backend.arrays import to_numpy
@@ -31,7 +31,7 @@ def penalty_path(
     rank: int | Iterable[int],
     dictionaries: Dictionaries,
     *,
-    loss: LossName = "squared",
+    loss: LossLike = "squared",
     non_negative: NonNegative = False,
     l1_regs: int | Sequence[float] = 20,
     smoothness: PerMode = 0.0,

@@ -12,7 +12,7 @@ from .._api.progress import progress_bar
 from .._api.types import Mode, Seed, TensorLike
 from .._api.warnings import warn
 from .._arguments.entries import Dictionaries
-from .._arguments.family import LossName, NonNegative, read_family
+from .._arguments.family import LossLike, NonNegative, read_family
 from .._arguments.inputs import loaded, read_inputs, read_ranks
 from .._arguments.options import PerMode, asks_for_cv, read_settings
 from .._backend.arrays import to_numpy
@@ -20,11 +20,9 @@ from .._backend.precision import full_precision
 from .._containers.labels import mode_index
 from .._data import observations_of
 from .._data.memory import without_zeros
-from .._decomposition.diagnosis import warn_degenerate
-from .._decomposition.fitter import Fit, Fitter
-from .._decomposition.posing import in_safe_units
+from .._decomposition.fitter import Fit, Fitter, in_safe_units
 from .._decomposition.request import Request
-from .._decomposition.route import decompose
+from .._decomposition.route import decompose, warn_degenerate
 from .._decomposition.sampling import sample_of
 from .._decomposition.selection import with_chosen_dictionaries
 from .._holdout.holdout import Splitter, joined
@@ -102,7 +100,7 @@ def estimate_rank(
     mask: TensorLike | None = None,
     method: Literal["auto", "bic", "core_consistency", "holdout"] = "auto",
     mode: Mode = 0,
-    loss: LossName = "squared",
+    loss: LossLike = "squared",
     non_negative: NonNegative = False,
     l1_reg: PerMode = 0,
     n_init: int = 1,

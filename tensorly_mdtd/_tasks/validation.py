@@ -14,8 +14,8 @@ from .._backend.algebra import absorb
 from .._backend.arrays import to_backend, to_numpy
 from .._backend.precision import full_precision
 from .._containers.labels import mode_index
+from .._decomposition.fitter import in_safe_units
 from .._decomposition.parafac import FitOptions, dictionary_parafac
-from .._decomposition.posing import in_safe_units
 from .._model import DictionaryCPTensor
 from .._model.naming import label_text, row_labels
 from .resampling import AGREED, Refitter, samples_needed

@@ -1,1 +1,1 @@
-"""Choose penalties by their error on held-out cells, for fits and for the imputer."""
+"""Choose penalties by their error on held-out cells."""

@@ -11,8 +11,7 @@ from ..._backend.arrays import to_numpy
 from ..._containers.labels import describe_mode
 from ..._data import observations_of
 from ..._holdout.holdout import Splitter
-from ..fitter import Fit, Fitter
-from ..posing import in_safe_units
+from ..fitter import Fit, Fitter, in_safe_units
 from ..request import NO_PENALTY, Request
 from .race import Fold, Race
 from .search_space import SearchSpace, read_search_space

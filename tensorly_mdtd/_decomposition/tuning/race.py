@@ -14,10 +14,9 @@ from ..._holdout.holdout import Holdout, joined
 from ..._solver.run import Start
 from ..fitter import Fit, Fitter
 from ..request import NO_PENALTY, Request
-from .search_space import Candidate, SearchSpace
-from .walk import Walker
+from .search_space import Candidate, Move, SearchSpace
 
-_SWEEPS, _MOST_TRIALS = 15, 30
+_SWEEPS, _MOST_TRIALS, _LONGEST_WALK = 15, 30, 8
 # The standard errors that a change must gain, so that noise does not steer.
 _FOR_A_STEP = 1
 
@@ -80,7 +79,7 @@ class Trial(NamedTuple):
         return self.fits[0]
 
 
-class Race(Walker[Trial]):
+class Race:
     """The search for penalties at one rank."""
 
     def __init__(self, folds: Sequence[Fold], space: SearchSpace) -> None:
@@ -88,10 +87,6 @@ class Race(Walker[Trial]):
         self._holdout = joined([fold.holdout for fold in folds])
         self._none = space.none(folds[0].training.rank)
         self._n_trials = 0
-
-    @property
-    def is_spent(self) -> bool:
-        return self._n_trials >= _MOST_TRIALS
 
     def plain(self) -> Trial:
         """Plain CP, with no atoms and no penalty."""
@@ -111,15 +106,51 @@ class Race(Walker[Trial]):
         # With no penalty, a component may have settled on noise, and would stay there.
         fresh = (fold.fit(best.candidate, None) for fold in folds)
         best = min(best, self._judged(best.candidate, fresh), key=self.error)
-        best = self.along_penalties(best, space)
-        return self.with_refits(best if self.is_ahead(best, none, 0) else none, space)
+        best = self.along_penalties(best)
+        return self.with_refits(best if self.is_ahead(best, none, 0) else none)
+
+    def walk(self, start: Trial, move: Move) -> Trial:
+        """Repeat a move in one direction while it helps, or else in the other."""
+        best = start
+        for direction in (1, -1):
+            for _ in range(_LONGEST_WALK):
+                candidate = move(best.candidate, best.fit.state, direction)
+                if candidate == best.candidate or self._n_trials >= _MOST_TRIALS:
+                    break
+                moved = self.attempt(best, candidate)
+                if self.better(best, moved) is best:
+                    break
+                best = moved
+            if best is not start:
+                break
+        return best
+
+    def along_penalties(self, best: Trial) -> Trial:
+        """Walk along all the penalties together, and then along each setting."""
+        space = self._space
+        for move in (space.all_penalties, *space.single_settings()):
+            best = self.walk(best, move)
+        return best
+
+    def with_refits(self, best: Trial) -> Trial:
+        """Try the two kinds of refit, which suit data that truly has sparse codes."""
+        space = self._space
+        if space.refit is None and best.fit.settings.penalised:
+            other = replace(best.candidate, refit=not best.candidate.refit)
+            best = self.better(best, self.attempt(best, other, effort=2))
+        if space.refit is not False and None in space.l1_reg:
+            other = space.selective(best.candidate, best.fit.noise)
+            best = self.better(best, self.attempt(best, other, effort=2))
+        return best
 
     def attempt(self, start: Trial, candidate: Candidate, effort: float = 0.7) -> Trial:
+        """Fit a candidate from another's models. ``effort`` scales the sweeps."""
         pairs = zip(self._folds, start.fits, strict=True)
         fits = (fold.fit(candidate, fit, effort) for fold, fit in pairs)
         return self._judged(candidate, fits)
 
-    def better(self, best: Trial, other: Trial, weaker: bool = False) -> Trial:
+    def better(self, best: Trial, other: Trial) -> Trial:
+        """Keep ``best`` unless ``other`` clearly beats it."""
         return other if self.is_ahead(other, best, _FOR_A_STEP) else best
 
     def is_ahead(self, one: Trial, other: Trial, n_errors: float) -> bool:
