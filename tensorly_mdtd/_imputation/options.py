@@ -82,7 +82,8 @@ class Options(NamedTuple):
 
     def undetermined(self, inputs: Inputs) -> list[np.ndarray]:
         """Per mode, the empty slices that its atoms do not tie to the others."""
-        modes = inputs.dictionaries, inputs.data.counts, self.pins(inputs).l1_reg
+        pins = self.pins(inputs)
+        modes = inputs.dictionaries, inputs.data.counts, pins.l1_reg, pins.smoothness
         return [*map(_undetermined, *modes)]
 
     @property
@@ -135,10 +136,15 @@ def _switch(value: Any, name: str) -> bool | str:
 
 
 def _undetermined(
-    atoms: Dictionary | None, counts: np.ndarray, l1_reg: float | None
+    atoms: Dictionary | None,
+    counts: np.ndarray,
+    l1_reg: float | None,
+    smoothness: float | None,
 ) -> np.ndarray:
     """A penalty settles the atoms that observed slices reveal, and zeroes others."""
     empty = counts == 0
+    if atoms and atoms.kind == "spline" and smoothness != 0:
+        return np.empty(0, int)  # they are fitted as waves, which span any gap
     if atoms and empty.any() and (l1_reg != 0 or atoms.n_atoms <= np.sum(~empty)):
         energy, rows = operator_of(atoms).atom_energy, operator_of(atoms).row_energy
         unseen = energy(~empty) < _BARELY_SEEN * np.mean(~empty) * energy(counts >= 0)

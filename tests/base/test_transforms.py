@@ -166,6 +166,16 @@ def test_jax_compiles_a_whole_fit(name):
     assert found == pytest.approx(function(tensor), rel=1e-8)
 
 
+def test_jax_keeps_float32_in_a_trace():
+    def function(tensor, mask):
+        options = {"l1_reg": 0.1, "init": "random", "refit": False, "mask": mask}
+        return quiet_fit(tensor, 2, COSINES, tol=0, n_iter_max=4, **options).weights
+
+    with tl.backend_context("jax"):
+        shapes = jax.eval_shape(function, jnp.asarray(TENSOR, "f4"), jnp.asarray(MASK))
+    assert (shapes.shape, shapes.dtype) == ((2,), np.float32)
+
+
 def test_jax_maps_a_damped_fit_over_tensors_and_masks():
     # The loss of this tensor has no minimum at rank 2.
     one, other = RNG.standard_normal((2, 3, 6))

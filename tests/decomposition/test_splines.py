@@ -114,6 +114,8 @@ def test_smoothness_acts_in_paths_and_fills_too():
     )
     hidden = clean[:, :, 40:55]
     assert distance(smooth, hidden) < 0.5 * distance(rough, hidden)
+    searched = impute(tensor, atoms, rank=2, local=False, random_state=0)
+    assert distance(searched[:, :, 40:55], hidden) < 0.15
 
 
 @pytest.mark.parametrize("as_pair", [False, True])

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...._backend.arrays import to_numpy
 from ...._model import DictionaryCPTensor
+from ....dictionaries import Dictionary
 from ...blending.filler import Filler, Setup
 from ...blending.panel import Panel
 from ...inspection.observed import ObservedData
@@ -198,7 +199,9 @@ class _Search:
             # Thresholds above the noise, and a refit, suit codes that truly are sparse.
             mild = _first(modeller, best.settings.rank, modeller.noise(best.model))
             strong = mild.times(_SELECTIVE, pins._replace(weight_reg=0))
-            flat = tuple(power or 0.0 for power in pins.smoothness)
+            least = map(_least_smoothness, best.modeller.atoms)
+            powers = zip(pins.smoothness, least, strict=True)
+            flat = tuple(own if pin is None else pin for pin, own in powers)
             refitted = strong._replace(smoothness=flat, refit=True)
             best = _better(best, self._from(best, refitted, effort=2))
         return best
@@ -253,11 +256,17 @@ def _moves(pins: Settings) -> Iterator[Callable[[Trial, int], Settings]]:
             yield functools.partial(_tilted, mode)
 
 
+def _least_smoothness(atoms: Dictionary | None) -> float:
+    # With none, thresholds would zero the splines that lie inside a gap.
+    return _SMOOTHNESS_STEP if atoms and atoms.kind == "spline" else 0.0
+
+
 def _tilted(mode: int, trial: Trial, direction: int) -> Settings:
     """Change a mode's smoothness, keeping its penalty on the current components."""
     settings, atoms = trial.settings, trial.modeller.atoms[mode]
     old, l1_reg = settings.smoothness[mode], settings.l1_reg[mode]
-    new = min(max(old + direction * _SMOOTHNESS_STEP, 0.0), _MOST_SMOOTHNESS)
+    least = _least_smoothness(atoms)
+    new = min(max(old + direction * _SMOOTHNESS_STEP, least), _MOST_SMOOTHNESS)
     if atoms is not None and trial.modeller.pins.l1_reg[mode] is None:
         usage = np.abs(to_numpy(trial.model.codes[mode])).sum(axis=1)
         costs = 1 + np.nan_to_num(atoms.roughness)
