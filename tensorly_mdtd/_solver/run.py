@@ -98,6 +98,9 @@ class Run:
         if self.is_traced and self.n_sweeps < budget:
             return self._trace(penalty_at, budget)
         undamped, lowest = None, self.n_sweeps
+        # Where steps are taken unchecked, a stall may be a cycle and not round-off.
+        restrictions = (coding.restriction for coding in self.problem.codings)
+        descends = self.solver.descends and all(r.restores for r in restrictions if r)
         for sweep in range(self.n_sweeps, budget):
             given, steady = penalty_at(sweep)
             problem, misfit = self.problem.adapted(self.state, self.misfit)
@@ -118,7 +121,7 @@ class Run:
                 return None
             if not steady or latest.objective < self.history[lowest].objective:
                 lowest = sweep
-            is_stalled = self.solver.descends and sweep - lowest >= _STALLED
+            is_stalled = descends and sweep - lowest >= _STALLED
             if steady and self.tol > 0 and self._has_converged(is_stalled):
                 self.stop_reason = "converged"
                 return None

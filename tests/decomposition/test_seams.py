@@ -231,6 +231,22 @@ def test_a_constraint_holds_and_helps(atoms, init):
     assert np.diff(quiet_fit(BURIED, 2, **options).factors[1], axis=0).min() < 0
 
 
+def test_a_constraint_that_the_atoms_cannot_keep_is_no_convergence():
+    def largest_eight(factor, step):
+        return factor * (np.abs(factor) >= np.sort(np.abs(factor), axis=0)[-8])
+
+    with pytest.warns(mdtd.ConvergenceWarning):
+        mdtd.dictionary_parafac(
+            BURIED,
+            2,
+            {1: dct(20, 6)},
+            constraints={1: largest_eight},
+            l1_reg=0,
+            n_iter_max=150,
+            random_state=0,
+        )
+
+
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
 def test_constraints_combine(loss):
     rising = [FACTORS[0], np.linspace([-0.5, 0.2], [1, 1], 20).clip(0), FACTORS[2]]
