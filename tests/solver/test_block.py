@@ -116,7 +116,7 @@ class Block:
     def solve(self):
         terms, block = self.terms(), tl.tensor(np.zeros(self.shape))
         duals, n_steps = self.duals(), MOST_STEPS
-        for _ in range(150):
+        for _ in range(300):
             before = self.value(to_numpy(block))
             block, duals, outcome = solved(*terms, n_steps, duals, block)
             outcome = list(map(float, outcome))
