@@ -18,9 +18,8 @@ from .._imputation.fillers.gaussian.field import Field
 from .._imputation.fillers.gaussian.series import SeriesModel, Variant
 from .._imputation.inspection.graph import GraphSpectrum
 from .._imputation.inspection.layout import Layout, RowLevels
-from .._imputation.inspection.transforms import Transforms
+from .._imputation.inspection.transforms import Scale, Transforms
 from .._imputation.inspection.units import Units
-from .._imputation.scale import Scale
 from .._imputation.state import ImputerState
 from .._model import FitReport
 from .._model.raw import RawModel

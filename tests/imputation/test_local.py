@@ -15,7 +15,7 @@ from tensorly_mdtd._imputation.fillers.gaussian.field import Field, learned_fiel
 from tensorly_mdtd._imputation.fillers.gaussian.series import _window
 from tensorly_mdtd._imputation.gappy_arrays import interpolated
 from tensorly_mdtd._imputation.inspection.graph import graph_of
-from tensorly_mdtd._imputation.inspection.seasons import periods_of
+from tensorly_mdtd._imputation.inspection.patterns import periods_of
 from tensorly_mdtd.dictionaries import graph_fourier, spatial
 
 
@@ -47,7 +47,7 @@ def test_the_mean_is_the_conditional_mean():
         drifting(np.random.default_rng(1), (24, 3)),
         gaps_in((24, 3), share=0.4),
     )
-    found = field.mean(np.where(gaps, 5, values), gaps)
+    found = field.mean(np.where(gaps, 5, values), gaps, 10**6)
     np.testing.assert_array_equal(found[~gaps], values[~gaps])
     np.testing.assert_allclose(
         found[gaps], conditional(covariance, values, gaps)[0], atol=1e-7

@@ -13,7 +13,7 @@ from typing import Self
 import numpy as np
 import scipy.optimize
 
-from ..inspection.surroundings import Surroundings
+from ..inspection.observed import Surroundings
 
 # With n cells, the weights are drawn by this over n toward inverse variances.
 _CAUTION = 2

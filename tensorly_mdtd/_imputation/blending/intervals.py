@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..inspection.surroundings import Surroundings
+from ..inspection.observed import Surroundings
 
 # These keep the saved quantiles small, and the regression quick.
 _N_SCORES, _MOST_CELLS = 2000, 100_000

@@ -8,8 +8,7 @@ import numpy as np
 
 from ..._api.caching import cached_property
 from ..._holdout.holdout import Holdout, joined
-from ..inspection.observed import ObservedData
-from ..inspection.surroundings import Surroundings
+from ..inspection.observed import ObservedData, Surroundings
 from ..inspection.units import MOST_VARIABLES
 from .blend import Blend, discounted
 

@@ -3,9 +3,8 @@
 from ..blending.filler import Filler
 from .cp.search import CPModels
 from .gaussian.filler import GaussianField
-from .levels import SliceLevels
 from .similar_rows import SimilarRows
-from .simple import Interpolation, Neighbours, SumOfMeans, Surface
+from .simple import Interpolation, Neighbours, SliceLevels, SumOfMeans, Surface
 
 # Each kind of filler, by its name in saved files, in the order in which they run.
 FILLERS: dict[str, type[Filler]] = {

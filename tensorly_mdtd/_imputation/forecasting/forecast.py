@@ -15,11 +15,9 @@ from ..blending.ensemble import CellFills, Ensemble, validated
 from ..blending.panel import Panel
 from ..gappy_arrays import interpolated, or_else
 from ..input_tensor import InputTensor
-from ..inspection.observed import ObservedData
-from ..inspection.patterns import keep_patterns
-from ..inspection.seasons import CALENDAR, periods_of
+from ..inspection.observed import ObservedData, Surroundings
+from ..inspection.patterns import CALENDAR, keep_patterns, periods_of
 from ..inspection.steps import coming_labels, order_in_time, places_of
-from ..inspection.surroundings import Surroundings
 from ..new_slices import new_data, new_fills
 from ..state import FilledTensor, ImputerState
 from .rules import LONGEST_HISTORY, rules_for

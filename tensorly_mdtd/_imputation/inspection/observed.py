@@ -1,26 +1,44 @@
-"""The observed cells that a fill is made from, dense or sparse."""
+"""The observed cells that a fill is made from, and how hard each gap among them is."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from ..._api.caching import cached_property
 from ..._backend.arrays import JAX, Context
 from ..._data import Data, Observations, observations_of
 from ..._data.dense import dense_data
-from ..gappy_arrays import interpolated, observed_mean, or_else, other_modes
-from ..scale import Scale
+from ..gappy_arrays import (
+    interpolated,
+    nearest_observed,
+    observed_mean,
+    or_else,
+    other_modes,
+)
 from .graph import GraphSpectrum
-from .layout import Layout, folded
-from .surroundings import Surroundings, bare_surroundings, surroundings_of
+from .layout import MOST_ORDERED_MODES, Layout, folded
+from .transforms import Scale
 from .units import Units
 
+_WINDOWS = 49, 7  # steps over which restlessness is measured, wide and near
+_FAR = 100  # steps beyond the ends, where nothing is observed
 
-def for_fits(context: Context) -> Context:
-    """Where a search runs. JAX would compile each of its many shapes and ranks."""
-    return context.in_numpy if context.library == JAX else context
+
+class Surroundings(NamedTuple):
+    """One entry per cell, along the last axis."""
+
+    kinds: np.ndarray  # which fibres through the cell are wholly missing, as bits
+    series: np.ndarray
+    # Cells that are lost together err together, so each counts as a share of one.
+    shares: np.ndarray
+    features: np.ndarray  # what may tell the size of the error: first, the log of depth
+
+    def take(self, places: np.ndarray) -> "Surroundings":
+        """Those of some of the cells."""
+        return Surroundings(*(part[..., places] for part in self))
 
 
 @dataclass(frozen=True)
@@ -100,15 +118,39 @@ class ObservedData:
 
     def surroundings(self, coords: np.ndarray) -> Surroundings:
         """How hard each of these missing cells is to fill."""
+        layout, cells, features = self.layout, tuple(coords), []
+        seen: Any = ~np.isnan(self.source) if self.is_dense else self.cells.mask()
+        kinds, shares = np.zeros(len(cells[0]), int), np.ones(len(cells[0]))
+        for mode, length in enumerate(layout.shape):
+            if seen is None:  # then only whole slices are known to be missing
+                empty, length = self.cells.data.counts[mode][coords[mode]] == 0, _FAR
+            else:
+                empty = ~seen.any(axis=mode)[cells[:mode] + cells[mode + 1 :]]
+            if length > 1:
+                kinds += empty * 2**mode
+                shares[empty] = np.minimum(shares[empty], 1 / min(length, _FAR))
+        for mode in layout.ordered[:MOST_ORDERED_MODES]:
+            length, steps = layout.shape[mode], coords[mode]
+            before, after = (index[cells] for index in nearest_observed(seen, mode))
+            back = np.where(before < 0, length + _FAR, steps - before)
+            ahead = np.where(after == length, length + _FAR, after - steps)
+            # A Brownian bridge has this variance.
+            features.append(np.log(1.0 * back * ahead / (back + ahead)))
+            if mode == layout.ordered[0]:
+                depth = np.minimum(back, ahead)
+                shares /= np.where(
+                    depth > _FAR, np.where(kinds, 1, _FAR), 2 * depth - 1
+                )
+                features.append(_restlessness(self.values, mode)[cells])
+        features, series = features or [0 * shares], coords[layout.series]
         if self.is_dense:
-            around = surroundings_of(self.values, self.layout, coords)
-        else:
-            around = bare_surroundings(self.cells, coords)
-        if self.new_mode == self.layout.series:
-            around = around._replace(series=0 * around.series)
+            beside = seen.mean(layout.series, keepdims=True) ** 0.5
+            features.append(np.broadcast_to(beside, seen.shape)[cells])
+        if not self.is_dense or self.new_mode == layout.series:
+            series = 0 * series
         if self.new_mode is not None and not self.pools_slices:
-            around = around._replace(kinds=around.kinds & ~(2**self.new_mode))
-        return around
+            kinds &= ~(2**self.new_mode)
+        return Surroundings(kinds, series, shares, np.array(features, "f4"))
 
     @property
     def pools_slices(self) -> bool:
@@ -131,3 +173,23 @@ class ObservedData:
         for mode in layout.ordered:
             common = interpolated(common, mode, layout.places[mode])
         return levels + or_else(common, 0)
+
+
+def _restlessness(values: np.ndarray, mode: int) -> np.ndarray:
+    """The log of how much each series changes from step to step nearby."""
+    changes = np.abs(np.diff(values, axis=mode, prepend=np.nan)).astype("f4") ** 0.5
+    level = or_else(observed_mean(changes, mode), 0)
+    level = np.where(level > 0, level, level.max() or 1).astype("f4")
+    for window in _WINDOWS:
+        total, count = (
+            window * uniform_filter1d(array.astype("f4"), window, mode)
+            for array in (or_else(changes, 0), ~np.isnan(changes))
+        )
+        # A window with few observed pairs leans on the wider one.
+        level = (total.clip(0) + level) / (count + 1)
+    return np.log(level)
+
+
+def for_fits(context: Context) -> Context:
+    """Where a search runs. JAX would compile each of its many shapes and ranks."""
+    return context.in_numpy if context.library == JAX else context

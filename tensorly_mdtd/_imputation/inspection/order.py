@@ -12,7 +12,7 @@ from ...dictionaries import Dictionary
 from ...dictionaries._dictionary import implies_order
 from ..gappy_arrays import observed_mean, other_modes
 from .layout import MOST_SERIES, Layout, row_levels
-from .seasons import periods_of
+from .patterns import periods_of
 from .steps import Line, is_dated, on_steps, places_of, read_labels, warn_of_dates
 from .units import mode_of_magnitudes, standardised_for_tests
 

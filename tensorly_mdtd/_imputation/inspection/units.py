@@ -7,9 +7,8 @@ import numpy as np
 
 from ..._backend.reductions import power_of_two
 from ..gappy_arrays import observed_mean, or_else, other_modes
-from ..scale import Scale
 from .layout import MOST_SERIES, Layout
-from .transforms import Transforms
+from .transforms import Scale, Transforms
 
 # Slices are in different units if one lies this many deviations from zero and another
 # is far closer, or if n of them have spreads that differ n times, within these limits.

@@ -17,8 +17,8 @@ from ...._model.raw import RawModel
 from ....dictionaries import dct
 from ...blending.filler import Setup
 from ...inspection.observed import ObservedData
+from ...inspection.transforms import Scale
 from ...options import Settings
-from ...scale import Scale
 from .member import Member, rooted, with_factor
 
 _SWEEPS = 15  # at an effort of 1

@@ -16,7 +16,7 @@ from ...._model import DictionaryCPTensor, FitReport, cp_values_at
 from ...._model.raw import RawModel, safe_norms
 from ...gappy_arrays import or_else
 from ...inspection.observed import ObservedData
-from ...scale import Scale
+from ...inspection.transforms import Scale
 
 _HUBER = 1.345  # deviations of the noise, beyond which Huber's loss is a line
 

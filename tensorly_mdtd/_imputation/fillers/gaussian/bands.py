@@ -54,15 +54,10 @@ def padded(
     array: np.ndarray, gaps: np.ndarray, kinds: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray, tuple[slice, ...]]:
     """Pad by mirroring to lengths that transform quickly. Also return the crop."""
-    widths = [
-        (
-            0,
-            scipy.fft.next_fast_len(n, real=True) - n
-            if kind == "cosines" and n > _SHORT
-            else 0,
-        )
-        for kind, n in zip([*kinds, None], array.shape, strict=True)
-    ]
+    widths = [(0, 0)] * array.ndim
+    for axis, (kind, length) in enumerate(zip(kinds, array.shape, strict=False)):
+        if kind == "cosines" and length > _SHORT:
+            widths[axis] = 0, scipy.fft.next_fast_len(length, real=True) - length
     crop = tuple(map(slice, array.shape))
     return np.pad(array, widths, "symmetric"), np.pad(gaps, widths, "symmetric"), crop
 
@@ -103,9 +98,7 @@ class Bands:
         labels = np.ravel_multi_index(np.ix_(*each), self.grid).ravel()
         self.counts = np.bincount(labels, minlength=math.prod(self.grid))
         ends = np.cumsum(self.counts)
-        self._rows = [
-            slice(end - n, end) for end, n in zip(ends, self.counts, strict=True)
-        ]
+        self._rows = [*map(slice, ends - self.counts, ends)]
         self._order = np.argsort(labels, kind="stable") if len(axes) > 1 else None
         self._back = None if self._order is None else np.argsort(self._order)
 

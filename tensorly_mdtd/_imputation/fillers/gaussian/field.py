@@ -15,12 +15,14 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from ...._backend.algebra import peak_signs
 from .bands import Axis, Bands, banded_axes, padded
-from .covariance import band_covariances
 
 # A draw continues from the one before, and so needs fewer steps than a mean.
-_STEPS_OF_A_DRAW, _STEPS_OF_A_MEAN = 10, 40
-# Small arrays can afford to converge.
-_CELLS_TIMES_STEPS, _MOST_STEPS = 2 * 10**6, 200
+_STEPS_OF_A_DRAW, _STEPS_OF_A_MEAN = 10, (40, 200)
+_FOLDS = 4  # one in this many coefficients is set aside to weigh the terms
+# A series' variance in a band leans on the others' with this many samples' weight.
+_BORROWED = 2
+# Exact copies and constant series must not make a covariance singular.
+_RIDGE, _LEAST_VARIANCE = 1e-6, 1e-12
 
 
 @dataclass(frozen=True)
@@ -30,18 +32,16 @@ class Field:
     axes: Sequence[Axis]
     covariances: np.ndarray  # of shape (n_bands, n_series, n_series)
 
-    def mean(
-        self, start: np.ndarray, gaps: np.ndarray, n_steps: int | None = None
-    ) -> np.ndarray:
-        """The expected array, given the cells of ``start`` outside the ``gaps``."""
+    def mean(self, start: np.ndarray, gaps: np.ndarray, work: int) -> np.ndarray:
+        """The expected array, given the cells of ``start`` outside the ``gaps``.
+
+        Small arrays can afford to converge: ``work`` is about cells times steps.
+        """
         start, gaps, crop = padded(start, gaps, [axis.kind for axis in self.axes])
         bands = Bands(self.axes, start.shape)
-        steps = n_steps or np.clip(
-            _CELLS_TIMES_STEPS // start.size, _STEPS_OF_A_MEAN, _MOST_STEPS
-        )
-        return _solved(
-            bands, np.linalg.inv(self.covariances), start, gaps, None, steps
-        )[crop]
+        steps = np.clip(work // start.size, *_STEPS_OF_A_MEAN)
+        precisions = np.linalg.inv(self.covariances)
+        return _solved(bands, precisions, start, gaps, None, steps)[crop]
 
     def draw(
         self, start: np.ndarray, gaps: np.ndarray, rng: np.random.RandomState
@@ -65,9 +65,7 @@ class Field:
         pooled = np.tensordot(counts / counts.sum(), stack, (0, number))
         axes = list(self.axes)
         axes[number] = Axis("identity", np.zeros(1))
-        return replace(
-            self, axes=axes, covariances=pooled.reshape(-1, *stack.shape[-2:])
-        )
+        return Field(axes, pooled.reshape(-1, *stack.shape[-2:]))
 
 
 def learned_field(
@@ -84,7 +82,7 @@ def learned_field(
     for done in range(n_rounds + 1):
         axes = [_with_basis(axis, draw, number) for number, axis in enumerate(axes)]
         bands = Bands(axes, draw.shape)
-        latest, weights = band_covariances(
+        latest, weights = _band_covariances(
             bands, bands.analyse(draw), tapers, weights, rng
         )
         # The later rounds are averaged, to even out the noise of the draws.
@@ -122,9 +120,8 @@ def _solved(
         return solution
 
     def precision_times(array: np.ndarray) -> np.ndarray:
-        return bands.synthesise(bands.times(bands.analyse(array), precisions)).take(
-            cells
-        )
+        rows = bands.times(bands.analyse(array), precisions)
+        return bands.synthesise(rows).take(cells)
 
     def product(direction: np.ndarray) -> np.ndarray:
         spread.put(cells, direction)
@@ -166,7 +163,78 @@ def _preconditioner(
     level = own.min(axis=0) + 1e-9 * slope
     linked = (np.diff(cells) == n_series) & (steps[1:] > 0)
     n_neighbours = 2 - (steps == 0) - (steps == length - 1)
-    factors = dpttrf(
-        level[series] + slope[series] * n_neighbours, -slope[series[1:]] * linked
-    )[:2]
+    diagonal = level[series] + slope[series] * n_neighbours
+    factors = dpttrf(diagonal, -slope[series[1:]] * linked)[:2]
     return lambda residual: dpttrs(*factors, residual)[0]
+
+
+def _band_covariances(
+    bands: Bands,
+    rows: np.ndarray,
+    tapers: Sequence[np.ndarray],
+    weights: np.ndarray | None,
+    rng: np.random.RandomState,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the covariances, and the mixture's ``weights`` after a few more steps.
+
+    A band's own scatter matrix is noisy, so its correlations are a mixture::
+
+        R = w_1 own + w_2 pooled + w_3 I + sum_k w_k pooled * T_k
+
+    ``pooled`` draws on the neighbouring bands, products are entrywise, and ``T_k`` are
+    a graph's tapers. Every term is positive semi-definite. The weights maximise the
+    Gaussian likelihood of coefficients that the terms have not seen.
+    """
+    counts, squares = bands.counts[:, None], bands.sums(rows * rows)
+    levels = squares.mean(axis=1, keepdims=True) / counts + _LEAST_VARIANCE
+    deviations = np.sqrt((squares + _BORROWED * levels) / (counts + _BORROWED))
+    rows = rows / np.repeat(deviations, bands.counts, axis=0)
+    held = rng.permutation(len(rows)) % _FOLDS == 0
+    test, train = bands.scatter(rows, held), bands.scatter(rows, ~held)
+    n_test = bands.sums(held)
+    terms = _terms(bands, train, tapers)
+    n_steps = 6 if weights is None else 2
+    if weights is None:
+        weights = np.full((len(terms), len(test)), 1 / len(terms))
+    for _ in range(n_steps):
+        # At the maximum, tr(P B P S) = n tr(P B) for each term B, with P = R^-1.
+        precisions = np.linalg.inv(_mixture(weights, terms))
+        found, expected = (
+            np.array([np.einsum("bij,bij->b", term, matrices) for term in terms])
+            for matrices in (precisions @ test @ precisions, precisions)
+        )
+        found, expected = (
+            (weights * part).clip(0) @ bands.closeness + 1e-9
+            for part in (found, expected * n_test)
+        )
+        weights = weights * (found / expected).clip(0.1, 10)
+    # Few coefficients say little of the sum's size, which is that of correlations.
+    mixture = _mixture(weights, _terms(bands, train + test, tapers))
+    mixture *= (rows.shape[1] / np.einsum("bii->b", mixture))[:, None, None]
+    return mixture * deviations[:, :, None] * deviations[:, None, :], weights
+
+
+def _terms(
+    bands: Bands, scatter: np.ndarray, tapers: Sequence[np.ndarray]
+) -> list[np.ndarray]:
+    """The terms of the mixture, of which the scatter grows with its sample."""
+    n_series = scatter.shape[1]
+    identity = np.broadcast_to(np.eye(n_series), scatter.shape)
+    pooled = np.tensordot(bands.closeness, scatter, 1)
+    spread = np.sqrt(np.einsum("bii->bi", pooled) + 1e-3)
+    correlations = pooled / spread[:, :, None] / spread[:, None, :]
+    return [
+        scatter / (bands.counts + n_series)[:, None, None],
+        pooled / (bands.closeness @ bands.counts + n_series)[:, None, None],
+        identity,
+        *(correlations * taper for taper in tapers),
+    ]
+
+
+def _mixture(weights: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
+    total = np.zeros(terms[0].shape)
+    for weight, term in zip(weights, terms, strict=True):
+        total += weight[:, None, None] * term
+    diagonal = np.einsum("bii->bi", total)
+    diagonal += _RIDGE * (1 + diagonal.max(axis=1, keepdims=True))
+    return total

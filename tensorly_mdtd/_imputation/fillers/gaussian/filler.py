@@ -18,8 +18,8 @@ from .series import SKEWED, SeriesModel, Variant, learned_model, skewness
 _MOSTLY_ZERO, _LARGE = 0.9, 200_000
 # Rounds of EM. From a good start a few will do, and small data can afford more.
 _ROUNDS, _CELLS_TIMES_ROUNDS = (3, 12), 150_000
-# The same goes for steps toward the mean. New slices have a poor start, and take more.
-_STEPS, _CELLS_TIMES_STEPS = (40, 100), 300_000
+# Cells times steps toward the mean. New slices have a poor start, and take more.
+_WORK, _WORK_IF_NEW = 300_000, 2 * 10**6
 
 
 @dataclass(frozen=True)
@@ -43,11 +43,8 @@ class GaussianField(Filler):
     @classmethod
     def proposed(cls, setup: Setup) -> Iterable[Filler]:
         data = setup.data
-        if not data.is_dense or (
-            data.units.zero_share > _MOSTLY_ZERO and data.source.size > _LARGE
-        ):
-            return []
-        return [cls(_rng=setup.rng)]
+        empty = data.units.zero_share > _MOSTLY_ZERO and data.cells.n_listed > _LARGE
+        return [cls(_rng=setup.rng)] if data.is_dense and not empty else []
 
     @classmethod
     def plain(cls, rng: np.random.RandomState) -> Self:
@@ -69,12 +66,9 @@ class GaussianField(Filler):
 
     def predict(self, panel: Panel) -> np.ndarray:
         assert self.model is not None
+        work = _WORK if panel.data.new_mode is None else _WORK_IF_NEW
         start = panel.filled(self.start)
-        steps = int(np.clip(_CELLS_TIMES_STEPS // start.size, *_STEPS))
-        n_steps = steps if panel.data.new_mode is None else None
-        return panel.values_in(
-            self.model.filled(panel.data, start, self.level, n_steps)
-        )
+        return panel.values_in(self.model.filled(panel.data, start, self.level, work))
 
     def for_new_slices(self, fitted: ObservedData) -> Self | None:
         """A field is stationary along cosines; other slices count as independent."""
@@ -94,9 +88,8 @@ class GaussianField(Filler):
 def _variants(fold: Panel) -> Iterator[Variant]:
     """The fields to try. The better of the first two is the base of the others."""
     values, layout = fold.data.values, fold.data.layout
-    rows = np.moveaxis(values, layout.series, -1).reshape(
-        -1, layout.shape[layout.series]
-    )
+    rows = np.moveaxis(values, layout.series, -1)
+    rows = rows.reshape(-1, rows.shape[-1])
     skewed = np.abs(skewness(rows[:: rows.size // 10**6 + 1])).mean() > SKEWED
     yield from (plain := [Variant(roots=True), Variant()][not skewed :])
     best = min(plain, key=lambda v: fold.loss(fold.predictions[v.name][fold.wanted]))
@@ -110,9 +103,8 @@ def _second_series(layout: Layout) -> list[int]:
     """Another mode that covariances could run across: the least smooth short one."""
     if len(layout.shape) == 2:  # so that a matrix fares as its transpose does
         other = 1 - layout.series
-        return [other] * (
-            2 < layout.shape[other] <= min(MOST_SERIES, layout.shape[layout.series])
-        )
+        most = min(MOST_SERIES, layout.shape[layout.series])
+        return [other] if 2 < layout.shape[other] <= most else []
     taken = {layout.series, *layout.ordered[:1]}
     modes = [
         m for m, n in enumerate(layout.shape) if m not in taken and 2 < n <= MOST_SERIES

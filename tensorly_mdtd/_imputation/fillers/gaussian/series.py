@@ -11,7 +11,7 @@ from ...gappy_arrays import interpolated, observed_mean, or_else, other_modes
 from ...inspection.graph import GraphSpectrum
 from ...inspection.layout import MOST_SERIES, Layout, folded, unfolded
 from ...inspection.observed import ObservedData
-from ...scale import Scale
+from ...inspection.transforms import Scale
 from .field import Field, learned_field
 
 SKEWED = 0.4  # the skewness from which a series may get square roots
@@ -58,10 +58,8 @@ def skewness(rows: np.ndarray) -> np.ndarray:
     """The skewness of each column's observed cells, or 0 if it has none."""
     centred = rows - observed_mean(rows, 0)
     squares = centred * centred
-    ratio = (
-        observed_mean(squares * centred, 0) / (observed_mean(squares, 0) + 1e-18) ** 1.5
-    )
-    return or_else(ratio[0], 0)
+    second, third = (observed_mean(part, 0)[0] for part in (squares, squares * centred))
+    return or_else(third / (second + 1e-18) ** 1.5, 0)
 
 
 @dataclass(frozen=True)
@@ -76,21 +74,14 @@ class SeriesModel:
     fields: Sequence[Field] = ()
 
     def filled(
-        self,
-        data: ObservedData,
-        start: np.ndarray,
-        level: np.ndarray,
-        n_steps: int | None,
+        self, data: ObservedData, start: np.ndarray, level: np.ndarray, work: int
     ) -> np.ndarray:
         """The conditional mean, solved for from ``start``, about a given ``level``."""
         gaps = np.isnan(self.arranged(data.values, data.layout))
-        series = (
-            self.scale.forward(self.arranged(start, data.layout, padded=True)) - level
-        )
+        series = self.arranged(start, data.layout, padded=True)
+        series = self.scale.forward(series) - level
         for group, field in zip(self.groups, self.fields, strict=True):
-            series[..., group] = field.mean(
-                series[..., group], gaps[..., group], n_steps
-            )
+            series[..., group] = field.mean(series[..., group], gaps[..., group], work)
         return self._restored(self.scale.backward(series + level), data)
 
     def arranged(
@@ -110,9 +101,8 @@ class SeriesModel:
         for axis, kept in enumerate(self.kept):
             if not (kept is None or kept.all()):
                 mode = origins[self.modes[axis]]
-                array = _extended(
-                    array, axis, kept, graphs.get(mode), mode in layout.ordered
-                )
+                graph, ordered = graphs.get(mode), mode in layout.ordered
+                array = _extended(array, axis, kept, graph, ordered)
         return unfolded(array.transpose(np.argsort(self.modes)), layout, self.period)
 
 
@@ -127,9 +117,7 @@ def learned_model(
     values, layout, graphs = data.values, data.layout, data.graphs
     if variant.across is not None:
         layout = replace(layout, series=variant.across)
-    modes, kinds, kept = _plan(
-        folded(values, layout.time, variant.period), layout, variant.period
-    )
+    modes, kinds, kept = _plan(values, layout, variant.period)
     model = SeriesModel(variant.period, modes, kept)
     series = model.arranged(values, layout)
     scale, gaps = _scale_of(series, variant.roots), np.isnan(series)
@@ -137,33 +125,24 @@ def learned_model(
     nodes, graph = np.flatnonzero(kept[-1]), graphs.get(layout.series)
     groups = _groups(guess, layout.series in layout.ordered)
     window = _window(gaps, kinds, len(groups))
-    fields = [
-        learned_field(
-            guess[window][..., group],
-            gaps[window][..., group],
-            kinds,
-            graph.tapers(nodes[group]) if graph else (),
-            n_rounds,
-            rng,
-        )
-        for group in groups
-    ]
+    guess, gaps, fields = guess[window], gaps[window], []
+    for group in groups:
+        tapers = graph.tapers(nodes[group]) if graph else ()
+        cells = guess[..., group], gaps[..., group]
+        fields.append(learned_field(*cells, kinds, tapers, n_rounds, rng))
     return replace(model, scale=scale, groups=groups, fields=fields)
 
 
 def _origins(layout: Layout, period: int | None) -> list[int]:
     """For each mode of the folded tensor, the mode that it comes from."""
-    modes = list(range(len(layout.shape)))
-    return (
-        sorted([*modes, layout.time]) if period and layout.time is not None else modes
-    )
+    return sorted([*range(len(layout.shape)), *[layout.time or 0] * bool(period)])
 
 
 def _plan(
-    array: np.ndarray, layout: Layout, period: int | None
+    values: np.ndarray, layout: Layout, period: int | None
 ) -> tuple[tuple[int, ...], list[str], tuple[np.ndarray, ...]]:
     """Order the folded tensor's modes, choose their bases, and find empty slices."""
-    origins = _origins(layout, period)
+    array, origins = folded(values, layout.time, period), _origins(layout, period)
 
     def place(mode: int) -> tuple[int, int]:
         if origins[mode] == layout.series:
@@ -173,15 +152,12 @@ def _plan(
 
     modes = tuple(sorted(range(array.ndim), key=place))
     kinds, kept, seen = [], [], ~np.isnan(array)
+    longest = min(_LONGEST_LEARNED, (array.size / _FIBRES_PER_INDEX) ** 0.5)
     for mode in modes:
         length, ordered = array.shape[mode], origins[mode] in layout.ordered
         if ordered and mode == modes[-2]:
             kinds.append("cosines")
-        elif (
-            length <= _LONGEST_LEARNED
-            and array.size >= _FIBRES_PER_INDEX * length**2
-            and array.ndim > 2
-        ):
+        elif array.ndim > 2 and length <= longest:
             kinds.append("learned")
         else:
             kinds.append("cosines" if ordered else "identity")
