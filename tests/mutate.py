@@ -221,9 +221,6 @@ FAULTS = {
     "_imputation/inspection/graph.py": ("local", [
         ("krige to the mean", "return level + (roots", "return level + 0 * (roots"),
     ]),
-    "_imputation/inspection/seasons.py": ("local", [
-        ("miss the week", "_DAY, 7 * _DAY,", "_DAY, 6 * _DAY,"),
-    ]),
     "_imputation/inspection/steps.py": ("tables calendar", [
         ("forecast on days of rest", "if day.weekday() not in rest", "if True"),
         ("close up absent dates", "np.maximum(np.round(intervals / step), intervals > 0)", "np.ones(len(intervals))"),
@@ -262,7 +259,8 @@ FAULTS = {
         ("leave totals short", "_shortfall(blend, held, whole or fold)", "1"),
         ("never lift a seen limit", "_CONVINCING = 36", "_CONVINCING = 1e30"),
     ]),
-    "_imputation/inspection/patterns.py": ("steadiness", [
+    "_imputation/inspection/patterns.py": ("steadiness local", [
+        ("miss the week", "_DAY, 7 * _DAY,", "_DAY, 6 * _DAY,"),
         ("let a meter run back", "np.mean(_envelopes(between), axis=0)", "between"),
         ("let the sun shine at night", "[..., phases]] = 0", "[..., phases]] += 0"),
     ]),
@@ -271,14 +269,12 @@ FAULTS = {
         ("forecast the sites in reverse", "np.lexsort(codes[::-1])", "np.lexsort(codes)"),
     ]),
     "_imputation/fillers/simple.py": ("steadiness", [
+        ("shrink levels to nothing", "totals / (counts + shrinkage)", "totals / (counts + 99 + shrinkage)"),
         ("turn the surface over", "-inner[:, ~gaps]", "inner[:, ~gaps]"),
     ]),
     "_imputation/fillers/similar_rows.py": ("steadiness", [
         ("let a row copy itself", "        if are_new:", "        if False:"),
         ("prefer the distant rows", "-_SHARPNESS * distances / reach", "-_SHARPNESS * reach / distances"),
-    ]),
-    "_imputation/fillers/levels.py": ("steadiness", [
-        ("shrink levels to nothing", "totals / (counts + shrinkage)", "totals / (counts + 99 + shrinkage)"),
     ]),
     "_holdout/anchored_pattern.py": ("steadiness", [
         ("hold out no long run", "1 / 2, 1 / 4", "1 / 2000, 1 / 4"),
