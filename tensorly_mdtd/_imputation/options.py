@@ -143,8 +143,6 @@ def _undetermined(
 ) -> np.ndarray:
     """A penalty settles the atoms that observed slices reveal, and zeroes others."""
     empty = counts == 0
-    if atoms and atoms.kind == "spline" and smoothness != 0:
-        return np.empty(0, int)  # they are fitted as waves, which span any gap
     if atoms and empty.any() and (l1_reg != 0 or atoms.n_atoms <= np.sum(~empty)):
         energy, rows = operator_of(atoms).atom_energy, operator_of(atoms).row_energy
         unseen = energy(~empty) < _BARELY_SEEN * np.mean(~empty) * energy(counts >= 0)
@@ -152,4 +150,7 @@ def _undetermined(
         # A complete dictionary can do without its finest atoms; a partial one cannot.
         share = 0.05 if atoms.n_atoms < len(empty) else 0.99
         empty &= (lost >= share * (lost + kept)) & (lost > 0)
+    if atoms and atoms.kind == "spline" and smoothness != 0:
+        # They are fitted as waves, which span any gap between observed slices.
+        empty &= (counts.cumsum() == 0) | (counts[::-1].cumsum()[::-1] == 0)
     return np.flatnonzero(empty)

@@ -135,6 +135,10 @@ class Modeller:
             atoms[time : time + 1] = map(dct, self.data.shape[time : time + 2])
             inputs, self._lost[time] = Inputs(self.data, atoms, None), np.empty(0, int)
         self.pins = setup.options.pins(inputs)
+        smoothness = setup.options.pins(setup.inputs).smoothness
+        for mode, given in enumerate(setup.inputs.dictionaries):
+            if given and given.kind == "spline" and smoothness[mode] != 0:
+                self._lost[mode] = np.empty(0, int)  # their ends still beat a mean row
         self._positive = setup.options.positive(inputs)
         if form.loss == "poisson":  # it would shrink every rate, and so the totals
             self.pins = self.pins._replace(weight_reg=self.pins.weight_reg or 0.0)
