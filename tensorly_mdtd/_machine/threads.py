@@ -14,7 +14,7 @@ from typing import ParamSpec, TypeVar
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from . import cgroups
+from .memory import cgroup_cores
 
 Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
@@ -61,7 +61,7 @@ def once(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     return call
 
 
-_quota = functools.cache(cgroups.core_limit)
+_quota = functools.cache(cgroup_cores)
 # Finding the libraries takes longer than a small fit, and ours are loaded by then.
 _blas = functools.cache(lambda: ThreadpoolController().select(user_api="blas"))
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._operators import Operator, same_atoms
+from ..dictionaries._analytic import from_recipe
 from ..dictionaries._dictionary import ATOM_PROPERTIES, Dictionary, operator_of
-from ..dictionaries._recipes import from_recipe
 from .archive import Arrays
 from .label_codec import pack_labels, unpack_labels
 from .operator_codec import pack_operator, unpack_operator
@@ -51,12 +51,14 @@ def unpack_dictionary(
     properties = zip(ATOM_PROPERTIES, arrays[f"properties_{mode}"], strict=True)
     # Version 1 held every such dictionary as a matrix.
     record = entry.get("operator", {"type": "matrix"})
+    # Early files mark a graph's atoms by their kind alone.
+    is_graph_kind = entry["kind"] in ("graph_fourier", "graph_wavelet", "spatial")
     return Dictionary(
         unpack_operator(record, f"atoms_{mode}", arrays),
         kind=entry["kind"],
         labels=labels,
         loose_labels=loose,
-        has_graph=bool(entry.get("has_graph")),
+        has_graph=bool(entry.get("has_graph", is_graph_kind)),
         points=arrays.get(f"points_{mode}"),
         **dict(properties),
     )

@@ -148,12 +148,12 @@ def make_synthetic(
     >>> round(float(noise.std() / data.model.to_tensor().std()), 2)
     0.1
     """
-    lengths = _checked_integers(shape, "shape", 3)
-    counts = _checked_integers(n_atoms, "n_atoms", 2)
+    lengths = _check_integers(shape, "shape", 3)
+    counts = _check_integers(n_atoms, "n_atoms", 2)
     _check_model(lengths, counts, rank, density)
     noise_ratio = _noise_ratio(snr)
     community_size = check_integer(community_size, "community_size", 2)
-    target = _checked_target(out, lengths)
+    target = _check_out(out, lengths)
     periodic = ramanujan(lengths[2], max_period)
     entropy = check_random_state(random_state).randint(2**31 - 1, size=4)
     random = np.random.default_rng(entropy)
@@ -162,7 +162,9 @@ def make_synthetic(
         # Any atoms of a repeated eigenvalue serve equally well as the truth.
         warnings.filterwarnings("ignore", ".* splits the repeated eigenvalue")
         dictionaries = [*map(graph_fourier, graphs, counts), periodic]
-    codes = [_code(atoms.n_atoms, rank, density, random) for atoms in dictionaries]
+    codes = [
+        _random_code(atoms.n_atoms, rank, density, random) for atoms in dictionaries
+    ]
     factors = [atoms @ code for atoms, code in zip(dictionaries, codes, strict=True)]
     energy = np.prod([factor.T @ factor for factor in factors], axis=0).sum()
     noise_std = noise_ratio * math.sqrt(energy / math.prod(lengths))
@@ -174,9 +176,7 @@ def make_synthetic(
     return SyntheticData(tensor, model, dictionaries, graphs, noise_std)
 
 
-def _checked_integers(
-    values: tuple[int, ...], name: str, count: int
-) -> tuple[int, ...]:
+def _check_integers(values: tuple[int, ...], name: str, count: int) -> tuple[int, ...]:
     if np.ndim(values) != 1 or len(values) != count:
         raise ValueError(f"{name} must hold {count} integers, got {values!r}.")
     return tuple(check_integer(value, f"Each entry of {name}") for value in values)
@@ -209,7 +209,7 @@ def _noise_ratio(snr: float | None) -> float:
     return 10 ** (-float(snr) / 20)
 
 
-def _checked_target(out: Any, shape: tuple[int, ...]) -> Any:
+def _check_out(out: Any, shape: tuple[int, ...]) -> Any:
     if out is None:
         check_memory(
             8 * math.prod(shape),
@@ -268,7 +268,7 @@ def _random_edges(
     return np.stack([sources, n_nodes - (totals[sources] - picks)])
 
 
-def _code(
+def _random_code(
     n_atoms: int, rank: int, density: float, random: np.random.Generator
 ) -> np.ndarray:
     code = 1 - random.random((n_atoms, rank))

@@ -1,14 +1,9 @@
 """Dictionaries that say what a mode is: a graph, a season, a smooth curve."""
 
-from ._concatenate import concatenate
-from ._cooccurrence import cooccurrence_graph
-from ._dictionary import Dictionary
-from ._graph import graph_fourier, graph_wavelet
-from ._identity import identity
-from ._periodic import dct, fourier, ramanujan
-from ._spatial import spatial
-from ._spline import spline
-from ._wavelet import wavelet
+from ._adjacency import cooccurrence_graph
+from ._analytic import dct, fourier, identity, ramanujan, spline, wavelet
+from ._dictionary import Dictionary, concatenate
+from ._graph import graph_fourier, graph_wavelet, spatial
 
 __all__ = [
     "Dictionary",

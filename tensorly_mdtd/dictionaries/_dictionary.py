@@ -1,20 +1,32 @@
-"""A matrix of atoms, and what is known about each of them."""
+"""The Dictionary class, and how dictionaries are checked, aligned and joined."""
 
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 from typing import Any, cast, overload
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
+from .._api.checks import check_integer
 from .._api.types import Array, Shaped, TensorLike
+from .._api.warnings import warn
 from .._backend.arrays import Tensor, backend_of, match
 from .._containers.carriers import as_array, in_numpy, with_gaps_as_nan
-from .._containers.labels import labels_of_rows
+from .._containers.labels import (
+    Labels,
+    describe_mode,
+    is_numbering,
+    labels_of_rows,
+    matched_rows,
+    positions_of,
+)
+from .._containers.labels.scales import as_plain_numbers
 from .._containers.sparse import is_sparse, stored_cells
 from .._machine.memory import check_memory
 from .._operators import (
+    Joined,
     Matrix,
     Operator,
     Product,
@@ -24,15 +36,18 @@ from .._operators import (
 )
 
 ATOM_PROPERTIES = ("frequencies", "periods", "positions", "roughness")
-_GRAPH_KINDS = "graph", "spatial"
 _ORDERED_KINDS = "dct", "fourier", "ramanujan", "spline", "wavelet"
+# The matrix itself, a temporary, and the copy that a Dictionary keeps.
+_BYTES_PER_ENTRY = 24
+# An operator holds little, but a fit has a dozen arrays as long, at a rank near ten.
+_BYTES_PER_ROW = 1024
 
 
 class _LazyMatrix:
     """A field that is set to any form of atoms, and written out when first read."""
 
     def __set__(self, owner: Any, atoms: "TensorLike | Operator") -> None:
-        vars(owner)["operator"] = _checked_atoms(atoms)
+        vars(owner)["operator"] = _as_operator(atoms)
         vars(owner)["_own_labels"] = labels_of_rows(atoms)
 
     def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray:
@@ -52,7 +67,9 @@ class _PerAtom:
     def __set__(self, owner: Any, given: ArrayLike | None) -> None:
         values = np.full(owner.n_atoms, np.nan) if given is None else given
         floats = np.array(with_gaps_as_nan(values, self._name), float)
-        vars(owner)[self._name] = _one_each(floats, self._name, owner.n_atoms, "atom")
+        vars(owner)[self._name] = _check_length(
+            floats, self._name, owner.n_atoms, "atom"
+        )
 
     def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray:
         # Read from the class, this is the field's default.
@@ -64,7 +81,7 @@ class _PerRow:
 
     def __set__(self, owner: Any, given: Iterable[Hashable] | None) -> None:
         if given is not None:
-            given = _one_each(label_array(given), "labels", owner.shape[0], "row")
+            given = _check_length(label_array(given), "labels", owner.shape[0], "row")
         vars(owner)["labels"] = given
 
     def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray | None:
@@ -141,8 +158,6 @@ class Dictionary:
     has_graph: bool = False
 
     def __post_init__(self) -> None:
-        # Released programs and files say so by the kind alone.
-        vars(self)["has_graph"] = self.has_graph or self.kind.startswith(_GRAPH_KINDS)
         if self.points is not None:
             points = np.array(in_numpy(self.points, "points"), float)
             one_per_row = points.ndim == 2 and len(points) == self.shape[0]
@@ -170,9 +185,6 @@ class Dictionary:
         for name, value in state.items():
             is_array = isinstance(value, np.ndarray)
             vars(self)[name] = _read_only(value) if is_array else value
-        vars(self).setdefault("has_graph", self.kind.startswith(_GRAPH_KINDS))
-        if "matrix" in state:  # pickled by release 0.1
-            vars(self)["operator"] = Matrix(vars(self).pop("matrix"))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -197,9 +209,9 @@ class Dictionary:
         """Combine the atoms, on the backend and in the precision of ``codes``."""
         given: Tensor = codes if hasattr(codes, "dtype") else np.asarray(codes)
         atoms = operator_of(self)
-        if writes_out_faster(atoms) or not _is_plain(given):
+        if writes_out_faster(atoms) or not _is_dense_real(given):
             matrix = match(self.matrix, given)
-            if backend_of(given) == "pytorch" and _is_plain(given):
+            if backend_of(given) == "pytorch" and _is_dense_real(given):
                 given = given.to(matrix.dtype)  # PyTorch does not promote in a product
             return matrix @ given
         if len(given) != self.n_atoms:
@@ -238,16 +250,20 @@ def assumes_even_steps(dictionary: Dictionary) -> bool:
     if dictionary.labels is not None:
         return False
     periodic = bool(np.isfinite(dictionary.periods).any())
-    return periodic or dictionary.kind == "wavelet" or _by_length(dictionary.recipe)
+    return (
+        periodic or dictionary.kind == "wavelet" or _is_evenly_spaced(dictionary.recipe)
+    )
 
 
-def _by_length(recipe: dict[str, Any] | None) -> bool:
+def _is_evenly_spaced(recipe: dict[str, Any] | None) -> bool:
     """Whether a recipe, or a part of it, spaces its samples evenly by a count."""
     if recipe is None or recipe.get("builder") == "identity":
         return False
     arguments = recipe.get("arguments", {})
     parts = arguments.get("parts", ())
-    return isinstance(arguments.get("length"), int) or any(map(_by_length, parts))
+    return isinstance(arguments.get("length"), int) or any(
+        map(_is_evenly_spaced, parts)
+    )
 
 
 def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
@@ -291,7 +307,7 @@ def _read_only(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def _one_each(values: np.ndarray, name: str, length: int, unit: str) -> np.ndarray:
+def _check_length(values: np.ndarray, name: str, length: int, unit: str) -> np.ndarray:
     if values.shape != (length,):
         raise ValueError(
             f"{name} needs one value per {unit} ({length}), but has shape "
@@ -300,14 +316,14 @@ def _one_each(values: np.ndarray, name: str, length: int, unit: str) -> np.ndarr
     return _read_only(values)
 
 
-def _is_plain(codes: Tensor) -> bool:
+def _is_dense_real(codes: Tensor) -> bool:
     """Whether ``codes`` is a dense vector or matrix of real numbers."""
     known = type(codes) is np.ndarray or backend_of(codes) != "numpy"
     real = not any(word in str(codes.dtype) for word in ("complex", "object"))
     return known and real and codes.ndim in (1, 2) and not is_sparse(codes)
 
 
-def _checked_atoms(atoms: Any) -> Operator:
+def _as_operator(atoms: Any) -> Operator:
     if isinstance(atoms, Operator):
         return atoms
     if isinstance(atoms, Dictionary):
@@ -348,3 +364,175 @@ def _check_entries(values: np.ndarray, shape: tuple[int, ...]) -> None:
         )
     if not np.isfinite(values).all():
         raise ValueError("A dictionary must be finite, but holds NaN or infinity.")
+
+
+def concatenate(*parts: TensorLike | Sequence[TensorLike]) -> Dictionary:
+    """Join dictionaries, so that a factor can mix their atoms.
+
+    Parameters
+    ----------
+    *parts : Dictionary or matrix of shape (length, n_atoms)
+        Given one by one or as a single list. Atoms are scaled to unit norm and keep
+        their properties. None is dropped, even if two parts share it.
+
+    Returns
+    -------
+    Dictionary of shape (length, total number of atoms)
+
+    Notes
+    -----
+    Labelled rows, a DataFrame's or DataArray's too, are matched by label to those
+    of the first labelled part. Unlabelled parts are taken to be in that order
+    already, except that the labels ``0, ..., length - 1`` mean their row numbers.
+
+    Examples
+    --------
+    >>> from tensorly_mdtd.dictionaries import ramanujan, spline
+    >>> season_and_trend = concatenate(ramanujan(48, 3), spline(48, 4))
+    >>> season_and_trend.periods
+    array([inf,  2.,  3.,  3., nan, nan, nan, nan])
+    """
+    if len(parts) == 1 and isinstance(parts[0], list | tuple):
+        parts = tuple(parts[0])
+    if not parts:
+        raise ValueError("concatenate needs at least one dictionary in parts.")
+    checked = [_check_part(part, index) for index, part in enumerate(parts)]
+    lengths = [part.shape[0] for part in checked]
+    if len(set(lengths)) > 1:
+        raise ValueError(
+            f"All parts need the same number of rows, but they have {lengths}. Build "
+            "them for the same mode, with atoms in columns."
+        )
+    aligned, labels = _align_parts(checked)
+    recipes = [part.recipe if labels is None else None for part in aligned]
+    return Dictionary(
+        _join_operators([operator_of(part).normalised()[0] for part in aligned]),
+        kind="concatenate",
+        labels=labels,
+        loose_labels=all(p.loose_labels for p in checked if p.labels is not None),
+        recipe=make_recipe("concatenate", parts=recipes) if all(recipes) else None,
+        has_graph=any(part.has_graph for part in aligned),
+        points=next((part.points for part in aligned if part.points is not None), None),
+        **{
+            name: np.concatenate([getattr(part, name) for part in aligned])
+            for name in ATOM_PROPERTIES
+        },
+    )
+
+
+def _join_operators(parts: list[Operator]) -> Operator:
+    joined = Joined(tuple(parts))
+    if all(isinstance(part, Matrix) for part in parts):
+        check_size(*joined.shape, "Use fewer atoms.")
+        return Matrix(joined.matrix())
+    return joined
+
+
+def _check_part(part: Any, index: int) -> Dictionary:
+    try:
+        part = part if isinstance(part, Dictionary) else Dictionary(part)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"parts[{index}] cannot be joined. {error}") from None
+    empty = np.flatnonzero(operator_of(part).normalised()[1] == 0)
+    if empty.size:
+        raise ValueError(
+            f"Atom {empty[0]} of parts[{index}] is all zeros, so it cannot be scaled "
+            "to unit norm. Remove it."
+        )
+    return part
+
+
+def _align_parts(parts: list[Dictionary]) -> tuple[list[Dictionary], np.ndarray | None]:
+    """Put all labelled parts in one order, and return that order's labels."""
+    labelled = [part.labels for part in parts if part.labels is not None]
+    if not labelled:
+        return parts, None
+    labels = labelled[0]
+    if len(labelled) < len(parts) and set(labels) == set(range(len(labels))):
+        labels = np.arange(len(labels))
+    aligned = []
+    for index, part in enumerate(parts):
+        if part.labels is not None:
+            what = f"parts[{index}] and of the first labelled part"
+            part = with_rows(part, positions_of(labels, part.labels, what))
+        aligned.append(part)
+    return aligned, labels
+
+
+def align_dictionary(
+    dictionary: Dictionary, mode: int, labels: Labels | None
+) -> Dictionary:
+    """Put a labelled dictionary's rows in the order of the mode's labels."""
+    if dictionary.labels is None:
+        return dictionary
+    wanted = None if labels is None else labels.coords[mode]
+    what = f"the dictionary and of {describe_mode(mode, labels)}"
+    loose = dictionary.loose_labels or bool(labels and labels.from_frame)
+    return with_rows(dictionary, row_order(wanted, dictionary.labels, what, loose))
+
+
+def row_order(
+    wanted: np.ndarray | None, given: np.ndarray, what: str, loose: bool
+) -> np.ndarray:
+    """The order that matches a dictionary's rows, or a graph's nodes, to a mode.
+
+    Where the mode has no labels, numbers that count up by one are sorted.
+    """
+    numbers, order = as_plain_numbers(given), np.arange(len(given))
+    if numbers.dtype.kind == "O" and all(isinstance(n, Real) for n in numbers):
+        numbers = np.array(numbers.tolist())
+    numbered = numbers.dtype.kind in "iuf"
+    counts_up = numbered and np.all(np.diff(np.sort(numbers)) == 1)
+    order = np.argsort(numbers) if counts_up else order
+    # Nodes 0 to n - 1 are the mode's indices, whatever order they came in.
+    are_indices = set(given) == set(range(len(given))) and numbered
+    given = np.arange(len(given)) if are_indices else given[order]
+    if (
+        wanted is not None
+        and (rows := matched_rows(wanted, given, what, loose)) is not None
+    ):
+        return order[rows]
+    unlabelled = wanted is None or is_numbering(wanted)
+    if (
+        unlabelled
+        and numbered
+        and not are_indices
+        and np.any(numbers[1:] < numbers[:-1])
+    ):
+        taken = "of their numbers" if counts_up else "in which they came"
+        warn(
+            f"The labels of {what} cannot be matched, as the mode has none. The "
+            f"numbered rows are out of order, and are taken in the order {taken}. "
+            "Label the tensor to be sure."
+        )
+    return order
+
+
+def check_atom_count(n_atoms: Any, length: int, unit: str = "samples") -> int:
+    """Return how many atoms of a basis to keep; ``None`` keeps them all."""
+    if n_atoms is None:
+        return length
+    if check_integer(n_atoms, "n_atoms") > length:
+        raise ValueError(
+            f"n_atoms is {n_atoms}, but a basis on {length} {unit} has at most "
+            f"{length} atoms. Lower n_atoms."
+        )
+    return int(n_atoms)
+
+
+def check_size(length: int, n_atoms: int, remedy: str = "Lower n_atoms.") -> None:
+    """Refuse a dictionary that would not fit in memory."""
+    what = f"A dictionary of {length:,} rows and {n_atoms:,} atoms"
+    check_memory(_BYTES_PER_ENTRY * length * n_atoms, what, remedy)
+
+
+def check_operator_size(length: int, n_atoms: int) -> None:
+    """Refuse a dictionary that needs no matrix, but is still too large to use."""
+    what = f"Using a dictionary of {length:,} rows and {n_atoms:,} atoms"
+    n_bytes = length * min(_BYTES_PER_ENTRY * n_atoms, _BYTES_PER_ROW)
+    check_memory(n_bytes, what, "Lower n_atoms, or shorten the mode.")
+
+
+def make_recipe(builder: str, **arguments: Any) -> dict[str, Any]:
+    """Describe a call of an analytic builder in JSON values."""
+    return {"builder": builder, "arguments": arguments}

@@ -5,12 +5,8 @@ takes ``figure`` and returns it. None calls ``show``. For residuals, outliers an
 other diagnostics of a CP model, pass the model to TLViz.
 """
 
-from ._atoms import atoms, codes
-from ._components import components
-from ._diagnostics import convergence, rank_scores, size_error
-from ._filled import filled
-from ._graph import graph_factor
-from ._validation import validation
+from ._diagnostics import convergence, filled, rank_scores, size_error, validation
+from ._factors import atoms, codes, components, graph_factor
 
 __all__ = [
     "atoms",

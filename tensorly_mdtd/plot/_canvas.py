@@ -24,13 +24,13 @@ Key = TypeVar("Key", bound=Hashable)
 def one_panel(ax: "Axes | None", size: tuple[float, float] = (6.4, 3.8)) -> "Axes":
     """Return the caller's axes, or new ones."""
     if ax is None:
-        return panels(None, 1, 1, size)[1][0, 0]
+        return panel_grid(None, 1, 1, size)[1][0, 0]
     if not isinstance(ax, require("matplotlib.axes", "plot").Axes):
         raise TypeError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
     return ax
 
 
-def panels(
+def panel_grid(
     figure: "Figure | SubFigure | None",
     n_rows: int,
     n_columns: int,
@@ -52,7 +52,9 @@ def panels(
     return figure, grid
 
 
-def chosen(given: Any, count: int, name: str, default: Iterable[int] = ()) -> list[int]:
+def check_indices(
+    given: Any, count: int, name: str, default: Iterable[int] = ()
+) -> list[int]:
     """Check one index or several, each below ``count``."""
     given = default if given is None else given
     listed = list(given) if np.iterable(given) else [given]
@@ -62,7 +64,7 @@ def chosen(given: Any, count: int, name: str, default: Iterable[int] = ()) -> li
     return indices
 
 
-def literal(label: object, limit: int = 40) -> str:
+def escape_label(label: object, limit: int = 40) -> str:
     """A label's text, shortened, and safe from being read as mathematics."""
     text = label_text(label)
     text = text if len(text) <= limit else f"{text[: limit - 1]}\N{HORIZONTAL ELLIPSIS}"
@@ -71,14 +73,14 @@ def literal(label: object, limit: int = 40) -> str:
     return text.replace("$", r"\$") if is_parsed else text
 
 
-def whole_ticks(axis: "Axis") -> None:
+def set_integer_ticks(axis: "Axis") -> None:
     """Put ticks at integers only."""
     ticker = require("matplotlib.ticker", "plot")
     options = {"steps": [1, 2, 5, 10], "integer": True, "min_n_ticks": 1}
     axis.set_major_locator(ticker.MaxNLocator("auto", **options))
 
 
-def fit_scale(ax: "Axes", direction: str, values: ArrayLike) -> None:
+def set_log_scale_if_wide(ax: "Axes", direction: str, values: ArrayLike) -> None:
     """Make the x or y axis logarithmic if positive values span a factor of ten."""
     values = np.asarray(values, dtype=float)
     values = values[np.isfinite(values)]
@@ -119,12 +121,12 @@ def mark_scale(ax: "Axes", places: np.ndarray, n_ticks: int = 7) -> None:
         formatter = dates.ConciseDateFormatter(locator, zone, show_offset=brief)
         ax.xaxis.set_major_formatter(formatter)
     elif not np.any(places % 1):
-        whole_ticks(ax.xaxis)
+        set_integer_ticks(ax.xaxis)
 
 
 def mark_rows(ax: "Axes", labels: np.ndarray, limit: int = MAX_TICK_LABELS) -> None:
     """Name the places 0, 1, ... on the horizontal axis, or evenly many of them."""
     rows = np.arange(0, len(labels), -(-len(labels) // limit))
-    texts = [literal(label, 18) for label in labels[rows]]
+    texts = [escape_label(label, 18) for label in labels[rows]]
     crowded = len(texts) * (max(map(len, texts)) + 1) > 40
     ax.set_xticks(rows, texts, rotation=90 * crowded, fontsize="small")

@@ -1,4 +1,4 @@
-"""How a fit went, and how fits compare."""
+"""Diagnostics: convergence, size against error, rank, validation and imputation."""
 
 import itertools
 import textwrap
@@ -7,9 +7,35 @@ from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 
+from .._api.checks import check_integer
 from .._api.types import TensorLike
+from .._containers.carriers import as_array, with_gaps_as_nan
+from .._containers.labels import (
+    Labels,
+    align_like,
+    bare_mask,
+    describe_mode,
+    index_of,
+    is_labelled,
+    labels_of,
+    mode_index,
+)
+from .._containers.sparse import is_sparse, stored_cells
 from .._model import FitReport, ModelLike, fitted_model
-from ._canvas import fit_scale, literal, one_panel, panels, whole_ticks
+from .._model.naming import mode_title, row_labels
+from .._tasks.resampling import AGREED
+from .._tasks.validation import Validation
+from ._canvas import (
+    Key,
+    as_scale,
+    escape_label,
+    mark_rows,
+    mark_scale,
+    one_panel,
+    panel_grid,
+    set_integer_ticks,
+    set_log_scale_if_wide,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +54,7 @@ _STOP_TITLES = {
     "n_iter_max": "stopped by n_iter_max",
     "callback": "stopped by the callback",
 }
+_MOST_NAMED = 8
 
 
 class RankScores(Protocol):
@@ -76,7 +103,7 @@ def convergence(
     """
     report = _report(model, "model")
     n_iter = report.n_iter
-    figure, grid = panels(figure, 2, 1, (6.4, 4.6), sharex=True)
+    figure, grid = panel_grid(figure, 2, 1, (6.4, 4.6), sharex=True)
     curves = {"relative error": report.errors, "objective": report.objective}
     stretches = [
         ("penalty rising", 0, min(report.n_ramp, n_iter), "C1"),
@@ -85,7 +112,7 @@ def convergence(
     for ax, (name, values) in zip(grid.flat, curves.items(), strict=True):
         ax.plot(np.arange(len(values)) + 1, values, marker="." if n_iter < 60 else "")
         ax.set_ylabel(name)
-        fit_scale(ax, "y", values)
+        set_log_scale_if_wide(ax, "y", values)
         for label, start, end, colour in stretches:
             if start < end:
                 style = {"color": colour, "alpha": 0.15, "linewidth": 0}
@@ -96,7 +123,7 @@ def convergence(
     reason = _STOP_TITLES.get(report.stop_reason, report.stop_reason)
     top.set_title(f"{reason} at sweep {n_iter}")
     bottom.set_xlabel("sweep")
-    whole_ticks(bottom.xaxis)
+    set_integer_ticks(bottom.xaxis)
     return figure
 
 
@@ -153,10 +180,10 @@ def size_error(
     curves += [(name, _curve(pair, name)) for name, pair in (baselines or {}).items()]
     ax = one_panel(ax)
     for (name, curve), marker in zip(curves, itertools.cycle("os^Dv"), strict=False):
-        ax.plot(*curve, marker=marker, markersize=4, label=literal(name))
+        ax.plot(*curve, marker=marker, markersize=4, label=escape_label(name))
     all_sizes, all_errors = np.hstack([curve for _, curve in curves])
-    fit_scale(ax, "x", all_sizes)
-    fit_scale(ax, "y", all_errors)
+    set_log_scale_if_wide(ax, "x", all_sizes)
+    set_log_scale_if_wide(ax, "y", all_errors)
     ax.set(xlabel="non-zero coefficients", ylabel="relative error")
     if baselines:
         # Matplotlib would leave out a name that starts with an underscore.
@@ -218,7 +245,7 @@ def rank_scores(
         )
     order = np.argsort(estimate.ranks)
     ranks, count = np.asarray(estimate.ranks)[order], len(estimate.scores)
-    figure, grid = panels(figure, 1, count, (3.0 * count + 0.4, 2.9))
+    figure, grid = panel_grid(figure, 1, count, (3.0 * count + 0.4, 2.9))
     for ax, (name, given) in zip(grid.flat, estimate.scores.items(), strict=True):
         scores = np.asarray(given, dtype=float)[order]
         if name == "core_consistency":
@@ -226,7 +253,7 @@ def rank_scores(
         else:
             ax.plot(ranks, scores, "o-", markersize=4)
         if name in ("holdout", "error"):
-            fit_scale(ax, "y", scores)
+            set_log_scale_if_wide(ax, "y", scores)
         ax.axvline(estimate.rank, color="0.4", linestyle="--", linewidth=1, zorder=0)
         if name == "auto":
             ax.set_yticks([0, 1, 2], ["chosen", "weaker", "ruled out"])
@@ -234,7 +261,7 @@ def rank_scores(
             ax.set_ylim(0, 1.05)
         verdict = f": chose rank {estimate.rank}" if name == estimate.method else ""
         ax.set(xlabel="rank", title=_SCORE_TITLES.get(name, name) + verdict)
-        whole_ticks(ax.xaxis)
+        set_integer_ticks(ax.xaxis)
     if reason := getattr(estimate, "reason", ""):
         figure.suptitle(textwrap.fill(reason, 38 * count), fontsize="medium")
     return figure
@@ -247,3 +274,237 @@ def _draw_consistency(ax: "Axes", ranks: np.ndarray, scores: np.ndarray) -> None
         ax.plot(ranks[below], np.zeros(below.sum()), "vC3", label="below 0")
         ax.legend(fontsize="small")
     ax.set_ylim(-6, 106)
+
+
+@overload
+def validation(check: Validation, *, figure: "Figure | None" = None) -> "Figure": ...
+@overload
+def validation(check: Validation, *, figure: "SubFigure") -> "SubFigure": ...
+def validation(
+    check: Validation, *, figure: "Figure | SubFigure | None" = None
+) -> "Figure | SubFigure":
+    """Draw each component's agreement, and each sample's misfit against its leverage.
+
+    Parameters
+    ----------
+    check : Validation
+        The result of ``validate``. Its unusual samples are marked and named.
+    figure : matplotlib Figure or SubFigure, optional
+        An empty figure to draw in.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import tensorly as tl
+    >>> from tensorly_mdtd import validate
+    >>> tensor = tl.random.random_cp((12, 7, 8), 2, full=True, random_state=0)
+    >>> [ax.get_title() for ax in validation(validate(tensor, 2, random_state=0)).axes]
+    ['agreement', 'samples']
+    """
+    if not isinstance(check, Validation):
+        raise TypeError(f"check must come from validate, not {type(check).__name__}.")
+    figure, grid = panel_grid(figure, 1, 2, (7.6, 3.3))
+    bars, points = grid.flat
+    places = np.arange(len(check.starts))
+    bars.bar(places - 0.2, check.starts, 0.4, label="across starts")
+    if not np.isnan(check.halves).all():
+        bars.bar(places + 0.2, check.halves, 0.4, label="between halves")
+    bars.axhline(AGREED, color="0.4", linestyle="--", linewidth=1)
+    bars.set(title="agreement", xlabel="component", xticks=places, ylim=(0, 1.2))
+    bars.set_yticks([0, 0.5, AGREED, 1])
+    bars.legend(ncols=2, loc="upper center", fontsize="small", frameon=False)
+
+    unusual, names = check.unusual, row_labels(check.model, check.mode)
+    colours = np.where(np.isin(np.arange(len(names)), unusual), "C3", "C0")
+    points.scatter(check.leverage, check.misfit, 14, colours)
+    for row in unusual[np.argsort(-check.misfit[unusual])][:_MOST_NAMED]:
+        place = check.leverage[row], check.misfit[row]
+        points.annotate(
+            escape_label(names[row], 14), place, (4, 2), textcoords="offset points"
+        )
+    points.set(title="samples", xlabel="leverage", ylabel="misfit")
+    points.margins(0.1)
+    points.set(xlim=(0, None), ylim=(0, None))
+    return figure
+
+
+def filled(
+    tensor: TensorLike,
+    filled: TensorLike,
+    index: Sequence[int | np.integer | slice] | slice | Mapping[Key, object],
+    lower: TensorLike | None = None,
+    upper: TensorLike | None = None,
+    *,
+    mask: TensorLike | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw one fibre of the data, with the values filled into its gaps.
+
+    Parameters
+    ----------
+    tensor : tensor of any backend, sparse array, DataArray or frame
+        The data, with NaN in its gaps.
+    filled : tensor of the same shape
+        The data after imputation.
+    index : tuple or dict
+        The fibre: positions with one slice, as in ``(3, 5, slice(None))``, or
+        labels by dimension name, as in ``{"dest": "ORD", "hour": 8}``, where the
+        remaining dimension is left out or given a slice.
+    lower, upper : tensors of the same shape, optional
+        The ends of an interval, drawn as a band over the gaps.
+    mask : tensor of the same shape, optional
+        True or 1 where observed, if the gaps in ``tensor`` are not NaN.
+    ax : matplotlib Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> data = np.array([[1.0, np.nan, 3.0]])
+    >>> ax = filled(data, np.array([[1.0, 2.0, 3.0]]), (0, slice(None)))
+    >>> [line.get_label() for line in ax.lines]
+    ['observed', 'filled']
+    """
+    if (lower is None) != (upper is None):
+        raise ValueError("Give both lower and upper, or neither.")
+    extras = {"lower": lower, "upper": upper, "mask": mask}
+    arrays: dict[str, Any] = {"tensor": tensor, "filled": filled}
+    arrays |= {name: array for name, array in extras.items() if array is not None}
+    reference = next(filter(is_labelled, arrays.values()), arrays["tensor"])
+    shape, labels = tuple(np.shape(reference)), labels_of(reference)
+    if isinstance(index, Mapping):
+        index = _index_from_labels(index, reference, labels)
+    index, free = _check_index(index, shape, labels)
+    fibres = {
+        name: _fibre(array, name, shape, labels, index, free)
+        for name, array in arrays.items()
+    }
+    picked = [_coords(labels, mode, shape)[at] for mode, at in enumerate(index)]
+    ticks = picked[free]
+    places = as_scale(ticks)
+    ax = one_panel(ax, (7.5, 3.2))
+    _draw_fibre(ax, np.arange(len(ticks)) if places is None else places, fibres)
+    if places is None:
+        mark_rows(ax, ticks)
+    else:
+        mark_scale(ax, places, 10)
+    names = [mode_title(dim) for dim in (labels.dims if labels else range(len(shape)))]
+    fixed = [
+        f"{escape_label(name)} = {escape_label(picked[mode])}"
+        for mode, name in enumerate(names)
+        if mode != free
+    ]
+    ax.set(xlabel=escape_label(names[free]), title=", ".join(fixed))
+    return ax
+
+
+def _coords(labels: Labels | None, mode: int, shape: tuple[int, ...]) -> np.ndarray:
+    coords = None if labels is None else labels.coords[mode]
+    return np.arange(shape[mode]) if coords is None else coords
+
+
+def _index_from_labels(
+    index: Mapping[Any, Any], reference: Any, labels: Labels | None
+) -> list[Any]:
+    order = len(np.shape(reference))
+    positions: list[Any] = [slice(None)] * order
+    for key, label in index.items():
+        mode = mode_index(key, order, labels, "index")
+        if labels is None or labels.coords[mode] is None:
+            positions[mode] = label
+            continue
+        known = index_of(labels, mode)
+        try:
+            if isinstance(label, slice):
+                positions[mode] = known.slice_indexer(
+                    label.start, label.stop, label.step
+                )
+            else:
+                positions[mode] = known.get_loc(label)
+        except (KeyError, TypeError) as error:
+            raise ValueError(
+                f"index asks for {label!r} in {describe_mode(mode, labels)}, whose "
+                f"labels run from {known[0]!r} to {known[-1]!r}. Give positions as a "
+                "tuple instead, if that is what you mean."
+            ) from error
+    return positions
+
+
+def _check_index(
+    index: Any, shape: tuple[int, ...], labels: Labels | None
+) -> tuple[list[Any], int]:
+    """Return non-negative positions and one slice, and the mode of that slice."""
+    index = list(index) if isinstance(index, tuple | list) else [index]
+    index += [slice(None)] * (len(shape) - len(index))
+    free = [mode for mode, entry in enumerate(index) if isinstance(entry, slice)]
+    if len(index) != len(shape) or len(free) != 1:
+        raise ValueError(
+            f"index must fix all but one of the {len(shape)} modes, as in "
+            f"(3, 5, slice(None)), but it selects {tuple(index)}."
+        )
+    for mode, (entry, length) in enumerate(zip(index, shape, strict=True)):
+        if mode in free:
+            inside = len(range(length)[entry]) > 0
+        else:
+            inside = -length <= check_integer(entry, "index", -(2**63)) < length
+            index[mode] = int(entry) % length
+        if not inside:
+            raise IndexError(
+                f"index selects {entry} in {describe_mode(mode, labels)}, which has "
+                f"length {length}."
+            )
+    return index, free[0]
+
+
+def _fibre(
+    array: Any,
+    name: str,
+    shape: tuple[int, ...],
+    labels: Labels | None,
+    index: list[Any],
+    free: int,
+) -> np.ndarray:
+    """Read one fibre, without converting or densifying the rest."""
+    array = array if labels is None else align_like(array, labels, name)
+    array = as_array(bare_mask(array) if name == "mask" else array, name)
+    if hasattr(array, "factors") or tuple(np.shape(array)) != shape:
+        raise ValueError(f"{name} must be an array of the data's shape, {shape}.")
+    fixed = [mode for mode in range(len(shape)) if mode != free]
+    if is_sparse(array):
+        cells = stored_cells(array, name)
+        wanted = np.array([index[mode] for mode in fixed])[:, None]
+        inside = np.all(cells.coords[fixed] == wanted, axis=0)
+        fibre = np.full(shape[free], float(cells.fill_value))
+        fibre[cells.coords[free, inside]] = cells.values[inside]
+    else:
+        part = array[(*index[:free], slice(None), *index[free + 1 :])]
+        fibre = with_gaps_as_nan(part, name).astype(float)
+    return fibre[index[free]]
+
+
+def _draw_fibre(ax: "Axes", x: np.ndarray, fibres: dict[str, np.ndarray]) -> None:
+    gaps = np.isnan(fibres["tensor"]) | (np.nan_to_num(fibres.get("mask", 1)) == 0)
+    observed = np.where(gaps, np.nan, fibres["tensor"])
+    # Reaching one step into the data on each side joins the lines up.
+    reach = np.convolve(gaps, np.ones(3))[1:-1] > 0
+    joined = np.where(gaps, fibres["filled"], np.where(reach, observed, np.nan))
+    style: dict[str, Any] = {"marker": ".", "markersize": 4, "linewidth": 1}
+    ax.plot(x, observed, color="0.2", label="observed", zorder=3, **style)
+    ax.plot(x, joined, color="C1", label="filled", markevery=list(gaps), **style)
+    if "lower" in fibres:
+        below, above = (
+            np.where(gaps, fibres[end], joined) for end in ("lower", "upper")
+        )
+        ax.fill_between(
+            x, below, above, color="C1", alpha=0.25, linewidth=0, label="interval"
+        )
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.15 * (high - low))
+    ax.legend(loc="upper right", fontsize="small", ncols=3, frameon=False)

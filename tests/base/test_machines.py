@@ -16,7 +16,7 @@ from helpers import distance, quiet_fit
 from tensorly_mdtd import dictionary_parafac
 from tensorly_mdtd._data import kernels, open_data
 from tensorly_mdtd._data.memory import without_zeros
-from tensorly_mdtd._machine import cgroups, memory, threads
+from tensorly_mdtd._machine import memory, threads
 
 GB = 10**9
 OVERRIDE = "TENSORLY_MDTD_MEMORY_LIMIT"
@@ -32,10 +32,10 @@ def machine(tmp_path, monkeypatch):
         psutil, "virtual_memory", lambda: SimpleNamespace(total=64 * GB)
     )
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(16), raising=False)
-    monkeypatch.setattr(cgroups, "_PROCESS", tmp_path)
-    monkeypatch.setattr(threads, "_quota", cgroups.core_limit)
-    fresh = functools.cache(memory._found_memory.__wrapped__)
-    monkeypatch.setattr(memory, "_found_memory", fresh)
+    monkeypatch.setattr(memory, "_PROCESS", tmp_path)
+    monkeypatch.setattr(threads, "_quota", memory.cgroup_cores)
+    fresh = functools.cache(memory._system_memory.__wrapped__)
+    monkeypatch.setattr(memory, "_system_memory", fresh)
 
     def join(groups, root, kind, files):
         folder = tmp_path / "control groups"

@@ -16,7 +16,6 @@ import tensorly as tl
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorly_mdtd._machine import memory as limits
 from tensorly_mdtd.dictionaries import (
     Dictionary,
     concatenate,
@@ -27,8 +26,8 @@ from tensorly_mdtd.dictionaries import (
     spline,
     wavelet,
 )
+from tensorly_mdtd.dictionaries._analytic import from_recipe
 from tensorly_mdtd.dictionaries._dictionary import ATOM_PROPERTIES
-from tensorly_mdtd.dictionaries._recipes import from_recipe
 
 BUILDS = {
     "dct": lambda: dct(np.int64(12), np.int32(5)),
@@ -188,7 +187,7 @@ def test_wavelet_names_the_missing_extra(monkeypatch):
     ],
 )
 def test_bad_arguments_are_refused(call, error, message, monkeypatch):
-    monkeypatch.setattr(limits, "machine_memory", lambda: 2**34)
+    monkeypatch.setenv("TENSORLY_MDTD_MEMORY_LIMIT", "16GiB")
     with pytest.raises(error, match=message):
         call()
 
@@ -378,9 +377,5 @@ def test_a_dictionary_is_a_frozen_dataclass_with_one_read_only_matrix():
         atoms.matrix = np.eye(5)
 
 
-def test_a_dictionary_pickled_with_its_matrix_still_works():
-    state = {**vars(dct(4)), "matrix": np.eye(4)}
-    del state["operator"]
-    atoms = Dictionary.__new__(Dictionary)
-    atoms.__setstate__(state)
-    assert_array_equal(atoms @ [1, 2, 3, 4], [1, 2, 3, 4])
+def test_a_kind_does_not_make_a_graph():
+    assert not Dictionary(np.eye(3), kind="graphite").has_graph

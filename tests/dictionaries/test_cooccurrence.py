@@ -8,8 +8,7 @@ import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
 
-from tensorly_mdtd._machine import memory as limits
-from tensorly_mdtd.dictionaries import _cooccurrence, cooccurrence_graph, graph_fourier
+from tensorly_mdtd.dictionaries import cooccurrence_graph, graph_fourier
 
 
 def activity(shape=(9, 5, 7)):
@@ -42,9 +41,7 @@ def coo(tensor, fill_value=0.0):
 @pytest.mark.parametrize("convert", [np.asarray, coo])
 @pytest.mark.parametrize("mode", [0, 1, -1])
 @pytest.mark.parametrize("n_neighbors", [None, 2, 10**30])
-@pytest.mark.parametrize("block", [20, 2**22])
-def test_weights_count_shared_activity(monkeypatch, convert, mode, n_neighbors, block):
-    monkeypatch.setattr(_cooccurrence, "_ENTRIES_PER_BLOCK", block)
+def test_weights_count_shared_activity(convert, mode, n_neighbors):
     tensor = activity()
     graph = cooccurrence_graph(convert(tensor), mode, n_neighbors)
     expected = by_definition(tensor, mode, n_neighbors)
@@ -113,9 +110,18 @@ def test_indices_do_not_overflow():
     )
 
 
+@pytest.mark.parametrize("convert", [np.asarray, coo])
+@pytest.mark.parametrize("shape", [(2100, 3, 4), (4, 3, 400_000)])
+def test_counts_add_up_over_blocks_of_rows_and_of_cells(convert, shape):
+    tensor = activity(shape)
+    active = np.nan_to_num(tensor).reshape(len(tensor), -1) != 0
+    expected = 1.0 * active @ active.T
+    np.fill_diagonal(expected, 0)
+    assert_array_equal(cooccurrence_graph(convert(tensor), 0).toarray(), expected)
+
+
 def test_a_graph_that_cannot_fit_is_refused_from_a_sample(monkeypatch):
-    monkeypatch.setattr(limits, "machine_memory", lambda: 10**8)
-    monkeypatch.setattr(_cooccurrence, "machine_memory", lambda: 10**8)
+    monkeypatch.setenv("TENSORLY_MDTD_MEMORY_LIMIT", "100MB")
     with pytest.raises(MemoryError, match=r"about 2,500,000,000 .* n_neighbors"):
         cooccurrence_graph(np.ones((50_000, 1)), 0)
     assert cooccurrence_graph(np.ones((1800, 1)), 0, n_neighbors=1).nnz == 2 * 1799

@@ -1,0 +1,593 @@
+"""A model's factors, on a line or a graph, and the atoms and codes behind them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Protocol, overload
+
+import numpy as np
+import scipy.sparse
+
+from .._api.checks import check_choice, check_integer, preview
+from .._api.optional import require
+from .._api.types import GraphLike, Mode, TensorLike
+from .._backend.arrays import to_numpy
+from .._containers.carriers import with_gaps_as_nan
+from .._containers.labels import (
+    describe_mode,
+    is_numbering,
+    labels_of,
+    mode_index,
+    per_mode,
+)
+from .._model import DictionaryCPTensor, ModelLike, fitted_model
+from .._model.naming import mode_names, mode_title, row_labels
+from ..dictionaries import Dictionary
+from ..dictionaries._adjacency import Graph, read_graph
+from ..dictionaries._dictionary import operator_of, row_order
+from ._canvas import (
+    MAX_TICK_LABELS,
+    Key,
+    as_scale,
+    check_indices,
+    escape_label,
+    mark_rows,
+    mark_scale,
+    one_panel,
+    panel_grid,
+    set_integer_ticks,
+    set_log_scale_if_wide,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure, SubFigure
+
+_AXIS_TITLES = {
+    "period": "period, in steps",
+    "position": "position",
+    "frequency": "frequency, in cycles per step",
+    "index": "atom",
+}
+
+
+class Bands(Protocol):
+    """The result of ``bootstrap``."""
+
+    def interval(self, mode: Mode, level: float) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+@overload
+def components(
+    model: ModelLike,
+    components: int | Iterable[int] | None = None,
+    *,
+    modes: Iterable[Mode] | Mode | None = None,
+    window: Mapping[Key, slice] | None = None,
+    bands: Bands | None = None,
+    level: float = 0.9,
+    overlay: bool = False,
+    figure: "Figure | None" = None,
+) -> "Figure": ...
+@overload
+def components(
+    model: ModelLike,
+    components: int | Iterable[int] | None = None,
+    *,
+    modes: Iterable[Mode] | Mode | None = None,
+    window: Mapping[Key, slice] | None = None,
+    bands: Bands | None = None,
+    level: float = 0.9,
+    overlay: bool = False,
+    figure: "SubFigure",
+) -> "SubFigure": ...
+def components(
+    model: ModelLike,
+    components: int | Iterable[int] | None = None,
+    *,
+    modes: Iterable[Mode] | Mode | None = None,
+    window: Mapping[Key, slice] | None = None,
+    bands: Bands | None = None,
+    level: float = 0.9,
+    overlay: bool = False,
+    figure: "Figure | SubFigure | None" = None,
+) -> "Figure | SubFigure":
+    """Draw the factors, with a row per component and a column per mode.
+
+    A mode of times or numbers is drawn as a line. A mode of names or of graph nodes
+    is drawn as bars; if there are too many to label, the three largest are named.
+
+    Parameters
+    ----------
+    model : DictionaryCPTensor or fitted MDTD
+        The model to draw.
+    components : int or list of int, optional
+        Which components. By default the first six, which are the heaviest.
+    modes : list of int or str, optional
+        Which modes, by number or name. By default all.
+    window : {mode: slice}, optional
+        The positions to show of a long mode, such as ``{"time": slice(168)}`` for
+        the first week of a year of hours.
+    bands : result of ``bootstrap``, optional
+        Draws each loading's interval, as a band or a whisker.
+    level : float, default 0.9
+        The level of those intervals.
+    overlay : bool, default False
+        Draw all the components of a mode in one panel, as spectra are shown.
+    figure : matplotlib Figure or SubFigure, optional
+        An empty figure to draw in.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_mdtd import DictionaryCPTensor
+    >>> model = DictionaryCPTensor(np.ones(2), [np.eye(4, 2)] * 3, [None] * 3)
+    >>> len(components(model).axes)
+    6
+    """
+    model = fitted_model(model)
+    weights, order = to_numpy(model.weights), len(model.factors)
+    rows = check_indices(
+        components, len(weights), "components", range(len(weights))[:6]
+    )
+    given: Any = range(order) if modes is None else modes
+    listed = [given] if np.isscalar(given) else given
+    columns = [mode_index(mode, order, model.labels, "modes") for mode in listed]
+    if not columns:
+        raise ValueError("modes must name at least one mode.")
+    parts = _windows(model, window)
+    ends = [_interval_ends(bands, model, mode, level) for mode in columns]
+    n_rows = 1 if overlay else len(rows)
+    size = 3.6 * len(columns) + 0.4, 3.3 if overlay else 1.35 * n_rows + 0.9
+    figure, grid = panel_grid(figure, n_rows, len(columns), size, sharex="col")
+    for axes, mode, band in zip(grid.T, columns, ends, strict=True):
+        shared = list(axes) * (len(rows) // n_rows)
+        _draw_mode(shared, model, mode, rows, parts[mode], band)
+    if overlay:
+        entries = grid[0, 0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside lower center", ncols=6, frameon=False)
+        return figure
+    for ax, row in zip(grid[:, 0], rows, strict=True):
+        ax.set_ylabel(f"component {row}\nweight {weights[row]:.4g}")
+    figure.align_ylabels(grid[:, 0])
+    return figure
+
+
+def _interval_ends(
+    bands: Bands | None, model: DictionaryCPTensor, mode: int, level: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    if bands is None:
+        return None
+    if not hasattr(bands, "interval"):
+        raise TypeError(f"bands must come from bootstrap, not {type(bands).__name__}.")
+    ends = bands.interval(mode, level)
+    if ends[0].shape != tuple(model.factors[mode].shape):
+        raise ValueError("bands must come from a bootstrap of this very model.")
+    return ends
+
+
+def _windows(
+    model: DictionaryCPTensor, window: Mapping[Key, slice] | None
+) -> list[slice]:
+    given = {} if window is None else window
+    if isinstance(given, Mapping):
+        order = len(model.factors)
+        parts = per_mode(given, order, model.labels, "window", slice(None))
+        pairs = zip(parts, model.factors, strict=True)
+        if all(isinstance(part, slice) and range(len(f))[part] for part, f in pairs):
+            return parts
+    raise ValueError(
+        f"window must map modes to non-empty slices of positions, got {window!r}."
+    )
+
+
+def _draw_mode(
+    axes: Sequence["Axes"],
+    model: DictionaryCPTensor,
+    mode: int,
+    rows: list[int],
+    part: slice,
+    ends: tuple[np.ndarray, np.ndarray] | None,
+) -> None:
+    """Draw each of ``rows`` in its own axes, which may all be the same."""
+    factor, labels = to_numpy(model.factors[mode])[part], row_labels(model, mode)[part]
+    on_graph = (atoms := model.dictionaries[mode]) is not None and atoms.has_graph
+    places = None if on_graph or len(labels) < 3 else as_scale(labels)
+    n_sharing = len(axes) // len(set(axes))
+    for slot, (ax, row) in enumerate(zip(axes, rows, strict=True)):
+        if slot % n_sharing == 0:
+            ax.axhline(0, color="0.75", linewidth=0.6, zorder=0)
+        band = ends and (ends[0][part, row], ends[1][part, row])
+        style: dict[str, Any] = {"color": f"C{row}", "label": f"component {row}"}
+        if places is not None:
+            marker = "." if len(places) <= MAX_TICK_LABELS else ""
+            ax.plot(places, factor[:, row], marker=marker, linewidth=1, **style)
+            if band is not None:
+                ax.fill_between(places, *band, color=f"C{row}", alpha=0.3, linewidth=0)
+            continue
+        width = 0.8 / n_sharing
+        at = np.arange(len(labels)) + width * (slot % n_sharing + 0.5) - 0.4
+        if len(labels) <= MAX_TICK_LABELS:
+            ax.bar(at, factor[:, row], width, **style)
+        else:
+            ax.vlines(at, 0, factor[:, row], linewidth=1.2, **style)
+        if band is not None:
+            ax.vlines(at, *band, color="0.15", linewidth=0.7)
+        if len(labels) > MAX_TICK_LABELS and n_sharing == 1:
+            _name_largest(ax, factor[:, row], labels)
+    if places is not None:
+        mark_scale(axes[-1], places)
+    elif len(labels) <= MAX_TICK_LABELS:
+        mark_rows(axes[-1], labels)
+    else:
+        axes[-1].set_xticks([])
+        axes[-1].set_xlabel(f"{len(labels):,} labels")
+    axes[0].set_title(escape_label(mode_title(mode_names(model)[mode])))
+
+
+def _name_largest(ax: "Axes", column: np.ndarray, labels: np.ndarray) -> None:
+    largest = np.argsort(-np.abs(column), kind="stable")[:3]
+    largest = np.sort(largest[column[largest] != 0])
+    texts = [escape_label(labels[row], 14) for row in largest]
+    # Each name gets its own third of the panel. Long ones also take turns on two lines.
+    n_lines = 1 + (max(map(len, texts), default=0) > 9)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.3 * n_lines * (high - low))
+    for slot, (row, text) in enumerate(zip(largest, texts, strict=True)):
+        ax.annotate(
+            text,
+            (row, max(column[row], 0)),
+            ((slot + 0.5) / len(largest), 1 - 0.17 * (slot % n_lines)),
+            textcoords="axes fraction",
+            ha="center",
+            va="top",
+            fontsize="small",
+            arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5},
+        )
+
+
+def graph_factor(
+    model: ModelLike,
+    mode: Mode,
+    component: int,
+    graph: GraphLike,
+    *,
+    positions: Mapping[Key, TensorLike] | TensorLike | None = None,
+    n_labels: int = 5,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a graph, its nodes coloured and sized by one factor column.
+
+    Parameters
+    ----------
+    model : DictionaryCPTensor or fitted MDTD
+        The model to draw.
+    mode : int or str
+        The mode whose indices are the nodes, by number or name.
+    component : int
+        Which component.
+    graph : adjacency matrix or graph
+        Anything that ``graph_fourier`` takes. Labelled nodes are matched to the
+        mode's labels, in whatever order they come.
+    positions : mapping, DataFrame or array_like of shape (n_nodes, 2), optional
+        Each node's (x, y): by label in a mapping or a two-column frame, and in the
+        graph's own node order in an array. By default, a repeatable spring layout
+        from NetworkX.
+    n_labels : int
+        How many nodes to name, from the largest in magnitude.
+    ax : matplotlib Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_mdtd import DictionaryCPTensor
+    >>> model = DictionaryCPTensor(np.ones(2), [np.eye(3, 2)] * 2, [None] * 2)
+    >>> ax = graph_factor(model, 0, 1, np.ones((3, 3)))
+    >>> [text.get_text() for text in ax.texts]
+    ['1']
+    """
+    model = fitted_model(model)
+    mode = mode_index(mode, len(model.factors), model.labels, "mode")
+    (component,) = check_indices([component], model.rank, "component")
+    n_labels = check_integer(n_labels, "n_labels", 0)
+    links, labels = read_graph(graph), row_labels(model, mode)
+    nodes = _match_nodes(links, model, mode)
+    names = labels if links.labels is None else links.labels[nodes]
+    points = _node_positions(positions, links, nodes, names)
+    values = to_numpy(model.factors[mode])[:, component]
+    ax = one_panel(ax, (6.4, 4.8))
+    _draw_edges(ax, links.weights[links.rows[nodes]][:, links.rows[nodes]], points)
+    _draw_nodes(ax, points, values)
+    _name_nodes(ax, points, values, names, n_labels)
+    title = escape_label(mode_title(mode_names(model)[mode]))
+    ax.set_title(f"{title}, component {component}")
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    return ax
+
+
+def _match_nodes(graph: Graph, model: DictionaryCPTensor, mode: int) -> np.ndarray:
+    """For each index of the mode, its node's place in the caller's graph."""
+    labels, where = row_labels(model, mode), describe_mode(mode, model.labels)
+    named = model.labels is not None and model.labels.naming(mode) is not None
+    named = named or getattr(model.dictionaries[mode], "labels", None) is not None
+    if graph.labels is not None and (named or set(graph.labels) == set(labels)):
+        loose = graph.loose_labels or bool(model.labels and model.labels.from_frame)
+        nodes = row_order(labels, graph.labels, f"graph and of {where}", loose)
+        if len(nodes) == len(labels):
+            return nodes
+    if len(graph.rows) != len(labels):
+        raise ValueError(
+            f"graph has {len(graph.rows)} nodes, but {where} has length {len(labels)}."
+        )
+    return np.arange(len(labels))
+
+
+def _node_positions(
+    positions: Any, graph: Graph, nodes: np.ndarray, names: np.ndarray
+) -> np.ndarray:
+    """Each index's place in the picture."""
+    if positions is None:
+        networkx = require("networkx", "plot")
+        drawn = networkx.from_scipy_sparse_array(graph.weights)
+        # Heavy edges would pull the hubs into one clump.
+        layout = networkx.spring_layout(drawn, weight=None, seed=0)
+        return np.array([layout[row] for row in graph.rows[nodes]])
+    rows = own.coords[0] if (own := labels_of(positions)) else None
+    # Nodes that are only numbered have no use for other labels.
+    if rows is not None and (not is_numbering(names) or set(names) <= set(rows)):
+        places = with_gaps_as_nan(positions, "positions")
+        positions = dict(zip(rows, places, strict=True))
+    if isinstance(positions, Mapping):
+        if lacking := [name for name in names if name not in positions]:
+            raise ValueError(f"positions lacks the nodes {preview(lacking)}.")
+        positions, nodes = [positions[name] for name in names], np.arange(len(nodes))
+    points = with_gaps_as_nan(positions, "positions").astype(float)
+    if points.shape != (len(nodes), 2) or not np.isfinite(points).all():
+        raise ValueError(
+            f"positions must give a finite (x, y) for each of {len(nodes)} nodes; got "
+            f"shape {points.shape} with {np.sum(~np.isfinite(points))} gaps."
+        )
+    return points[nodes]
+
+
+def _draw_edges(
+    ax: "Axes", weights: scipy.sparse.csr_array, points: np.ndarray
+) -> None:
+    edges = scipy.sparse.triu(weights, format="coo")
+    lines = require("matplotlib.collections", "plot").LineCollection(
+        np.stack([points[edges.row], points[edges.col]], axis=1),
+        linewidths=0.3 + 0.9 * edges.data,
+        colors="0.6",
+        alpha=float(np.clip(10 / np.sqrt(edges.nnz + 1), 0.05, 0.8)),
+        zorder=1,
+    )
+    ax.add_collection(lines)
+
+
+def _draw_nodes(ax: "Axes", points: np.ndarray, values: np.ndarray) -> None:
+    # The largest go last, on top of any that they overlap.
+    order = np.argsort(np.abs(values), kind="stable")
+    largest = np.abs(values).max() or 1
+    area = np.clip(20_000 / len(values), 12, 240)
+    dots = ax.scatter(
+        points[order, 0],
+        points[order, 1],
+        c=values[order],
+        s=area * (0.15 + 0.85 * np.abs(values[order]) / largest),
+        cmap="RdBu_r",
+        vmin=-largest,
+        vmax=largest,
+        edgecolors="0.35",
+        linewidths=0.4,
+        zorder=2,
+    )
+    ax.figure.colorbar(dots, ax=ax, label="loading", shrink=0.7)
+
+
+def _name_nodes(
+    ax: "Axes", points: np.ndarray, values: np.ndarray, names: np.ndarray, count: int
+) -> None:
+    top = np.argsort(-np.abs(values), kind="stable")[:count]
+    top = top[values[top] != 0]
+    if not top.size:
+        return
+    # The largest nodes are often neighbours, so their names fan out around them.
+    away = points[top] - points[top].mean(axis=0)
+    bearings = np.arctan2(away[:, 1], away[:, 0])
+    order = np.argsort(bearings)
+    spread = 2 * np.pi * np.arange(len(top)) / len(top)
+    angles = spread + np.angle(np.exp(1j * (bearings[order] - spread)).sum())
+    for node, angle in zip(top[order], angles, strict=True):
+        ax.annotate(
+            escape_label(names[node], 18),
+            points[node],
+            (28 * np.cos(angle), 22 * np.sin(angle)),
+            textcoords="offset points",
+            ha="center",
+            va="center",
+            fontsize="small",
+            bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1},
+            arrowprops={"arrowstyle": "-", "color": "0.2", "linewidth": 0.6},
+        )
+
+
+def atoms(
+    dictionary: Dictionary | TensorLike,
+    indices: int | Iterable[int] | None = None,
+    *,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw atoms one below another, each scaled to the same height.
+
+    Parameters
+    ----------
+    dictionary : Dictionary or array_like of shape (length, n_atoms)
+        The atoms, in columns.
+    indices : int or list of int, optional
+        Which atoms. By default the first eight, or eight from all over the
+        dictionary if its atoms are localised.
+    ax : matplotlib Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from tensorly_mdtd.dictionaries import ramanujan
+    >>> ax = atoms(ramanujan(28, max_period=3))
+    >>> [tick.get_text() for tick in ax.get_yticklabels()]
+    ['0: constant', '1: period 2', '2: period 3', '3: period 3']
+    """
+    if not isinstance(dictionary, Dictionary):
+        dictionary = Dictionary(dictionary)
+    length, n_atoms = dictionary.shape
+    last = n_atoms if np.isfinite(dictionary.positions).any() else min(n_atoms, 8)
+    default = np.unique(np.linspace(0, last - 1, 8).round().astype(int))
+    shown = check_indices(indices, n_atoms, "indices", default)
+    ax = one_panel(ax, (6.4, 1.0 + 0.45 * len(shown)))
+    for level, index in enumerate(shown):
+        atom = operator_of(dictionary).columns(np.array([index]))[:, 0]
+        trace = 0.42 * atom / (np.abs(atom).max() or 1) - level
+        ax.axhline(-level, color="0.85", linewidth=0.6, zorder=0)
+        ax.plot(trace, "C0", linewidth=1, marker="." if length <= 40 else "")
+    ax.set_yticks(
+        -np.arange(len(shown)), [_describe_atom(dictionary, i) for i in shown]
+    )
+    if dictionary.labels is None:
+        set_integer_ticks(ax.xaxis)
+    else:
+        mark_rows(ax, dictionary.labels)
+    ax.set(xlabel="row", title=escape_label(f"{dictionary.kind}, {n_atoms:,} atoms"))
+    return ax
+
+
+def _describe_atom(dictionary: Dictionary, index: int) -> str:
+    period, frequency = dictionary.periods[index], dictionary.frequencies[index]
+    facts = []
+    if not np.isnan(period):
+        facts.append("constant" if np.isinf(period) else f"period {period:.4g}")
+    elif not np.isnan(frequency):
+        facts.append(f"frequency {frequency:.3g}")
+    if np.isfinite(position := dictionary.positions[index]):
+        labels = dictionary.labels
+        centre = position if labels is None else labels[int(position)]
+        facts.append(f"at {escape_label(centre, 18)}")
+    return f"{index}: {' '.join(facts)}" if facts else str(index)
+
+
+def codes(
+    model: ModelLike,
+    mode: Mode,
+    components: int | Iterable[int] | None = None,
+    *,
+    against: Literal["auto", "period", "frequency", "position", "index"] = "auto",
+    constant: bool = False,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw a mode's non-zero codes against what their atoms are.
+
+    Parameters
+    ----------
+    model : DictionaryCPTensor or fitted MDTD
+        The model to draw.
+    mode : int or str
+        A mode that has a dictionary, by number or name.
+    components : int or list of int, optional
+        Which components. By default the first four, which are the heaviest.
+    against : {"auto", "period", "frequency", "position", "index"}
+        The horizontal axis. By default it is the position for localised atoms, the
+        period if all periods are whole, as for Ramanujan atoms, and otherwise the
+        frequency or, failing that, the atom's index.
+    constant : bool
+        Whether to draw the code of a periodic dictionary's constant atom, which
+        tends to dwarf the rest. On an axis of periods it lies at 1.
+    ax : matplotlib Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from tensorly_mdtd import DictionaryCPTensor
+    >>> from tensorly_mdtd.dictionaries import dct
+    >>> model = DictionaryCPTensor(np.ones(2), [np.eye(9, 2)] * 2, [dct(9), None])
+    >>> codes(model, 0).get_xlabel()
+    'frequency, in cycles per step'
+    """
+    model = fitted_model(model)
+    mode = mode_index(mode, len(model.factors), model.labels, "mode")
+    dictionary, code = model.dictionaries[mode], to_numpy(model.codes[mode])
+    if dictionary is None:
+        raise ValueError(
+            f"There is no dictionary on {describe_mode(mode, model.labels)}, so its "
+            "code is its factor. Draw that with plot.components."
+        )
+    shown = check_indices(components, model.rank, "components", range(model.rank)[:4])
+    along, places = _atom_axis(dictionary, against)
+    hidden = np.isinf(dictionary.periods) & (not constant)
+    ax, whole = one_panel(ax), not np.any(places % 1)
+    ax.axhline(0, color="0.75", linewidth=0.6, zorder=0)
+    for slot, index in enumerate(shown):
+        used = np.flatnonzero(code[:, index] * ~hidden)
+        # Side by side, where components would otherwise hide each other.
+        x = places[used] + whole * 0.6 * (slot - (len(shown) - 1) / 2) / len(shown)
+        style: dict[str, Any] = {"color": f"C{index}", "linewidth": 0.8}
+        ax.vlines(x, 0, code[used, index], alpha=0.6, **style)
+        ax.plot(x, code[used, index], "o", ms=3.5, label=f"component {index}", **style)
+    _finish_atom_axis(ax, dictionary, along, places)
+    ax.set_ylabel("code, without the constant" if code[hidden].any() else "code")
+    ax.set_title(escape_label(mode_title(mode_names(model)[mode])))
+    ax.legend(fontsize="small")
+    return ax
+
+
+def _atom_axis(dictionary: Dictionary, against: str) -> tuple[str, np.ndarray]:
+    check_choice(against, "against", ("auto", *_AXIS_TITLES))
+    candidates = {
+        "period": np.where(np.isinf(dictionary.periods), 1, dictionary.periods),
+        "position": dictionary.positions,
+        "frequency": dictionary.frequencies,
+        "index": np.arange(dictionary.n_atoms, dtype=float),
+    }
+    known = [name for name, values in candidates.items() if np.isfinite(values).all()]
+    if against == "auto":
+        seasons = known[0] == "period" and not np.any(candidates["period"] % 1)
+        seasons = seasons and "position" not in known
+        against = "period" if seasons else next(x for x in known if x != "period")
+    elif against not in known:
+        raise ValueError(
+            f"against is {against!r}, but not every atom of this {dictionary.kind} "
+            f"dictionary has one. Use one of {known}."
+        )
+    return against, candidates[against]
+
+
+def _finish_atom_axis(
+    ax: "Axes", dictionary: Dictionary, against: str, places: np.ndarray
+) -> None:
+    # Showing the unused atoms' range too is what makes a code look sparse.
+    ax.update_datalim([(places.min(), 0), (places.max(), 0)])
+    if np.any(places % 1):
+        if against == "period":
+            set_log_scale_if_wide(ax, "x", places)
+    elif np.ptp(places) < 16:
+        ax.set_xticks(np.unique(places))
+    else:
+        set_integer_ticks(ax.xaxis)
+    ax.autoscale_view()
+    on_graph = against == "frequency" and np.isnan(dictionary.periods).all()
+    title = "graph frequency" if dictionary.has_graph else "frequency"
+    ax.set_xlabel(title if on_graph else _AXIS_TITLES[against])
