@@ -31,8 +31,7 @@ from ..dictionaries import (
     wavelet,
 )
 from ..dictionaries._adjacency import Graph, is_graph, read_graph
-from ..dictionaries._alignment import align_dictionary
-from ..dictionaries._dictionary import assumes_even_steps
+from ..dictionaries._dictionary import align_dictionary, assumes_even_steps
 
 Name: TypeAlias = Literal[
     "auto", "dct", "fourier", "ramanujan", "spline", "wavelet", "identity"

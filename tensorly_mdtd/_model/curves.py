@@ -8,8 +8,8 @@ from .._api.warnings import warn
 from .._backend.arrays import to_numpy
 from .._containers.labels import as_amounts, as_meant, as_numbers, describe_mode
 from ..dictionaries import Dictionary
+from ..dictionaries._analytic import spline_curve
 from ..dictionaries._dictionary import operator_of
-from ..dictionaries._spline import spline_curve
 from .naming import Model
 
 # Curves are carried on for this share of their range, and held level beyond it.
