@@ -15,14 +15,8 @@ import scipy.sparse
 
 from .._backend.algebra import column_norms
 from .._machine.threads import map_in_threads
-from .iterative import (
-    Eigenpairs,
-    NotConverged,
-    error_bounds,
-    is_stalled,
-    lanczos_quadrature,
-    residual_tolerances,
-)
+from .accuracy import Eigenpairs, NotConverged, error_bounds, is_stalled, residual_goals
+from .lanczos import quadrature
 
 # Columns multiplied at once: in single precision a row of them fills a cache line.
 _WIDTH = 16
@@ -30,7 +24,7 @@ _MIN_DEGREE = 14
 _MAX_DEGREE = 100
 # A round aims to divide the slowest wanted residual by about exp(_GAIN).
 _GAIN = 5.0
-# Eigenvectors that would grow by more than exp(_MAX_GROWTH) are deflated.
+# Eigenvectors that would grow by more than exp(_MAX_GROWTH) are lifted out of the way.
 _MAX_GROWTH = 2.5
 
 
@@ -62,9 +56,9 @@ def davidson(
         projected = vectors.T @ block
         block -= vectors * values
         norms = column_norms(block)
-        tolerances = residual_tolerances(degrees, values, vectors)
+        goals = residual_goals(degrees, values, vectors)
         # The spare vectors need only be told apart from the wanted ones.
-        excess = norms / (tolerances + 0.5 * np.maximum(values - values[last], 0))
+        excess = norms / (goals + 0.5 * np.maximum(values - values[last], 0))
         history.append(excess[1 : last + 1].max())
         if history[-1] <= 1:
             wanted = slice(1, last + 1)
@@ -75,9 +69,9 @@ def davidson(
         max_degree = min(_MIN_DEGREE * 1.5 ** (len(history) - 1), _MAX_DEGREE)
         active = 1 + np.flatnonzero(excess[1:] > 1)
         block = _single(block)
-        equation = _CorrectionEquation(laplacian, _Ritz(values, vectors, block, norms))
-        block = equation.correct(active, last, max_degree)
-        del equation  # it holds the residuals
+        corrector = _Corrector(laplacian, _Ritz(values, vectors, block, norms))
+        block = corrector.correct(active, last, max_degree)
+        del corrector  # it holds the residuals
     raise NotConverged
 
 
@@ -95,7 +89,7 @@ def _rayleigh_ritz(
     # The second pass removes the round-off of the first.
     for _ in range(2):
         block -= vectors @ (vectors.T @ block)
-    basis, images = _orthonormalizer(block.T @ block), laplacian @ block
+    basis, images = _orthonormal_mixtures(block.T @ block), laplacian @ block
     across = (vectors.T @ images)[1:] @ basis
     within = basis.T @ (block.T @ images) @ basis
     del images
@@ -108,36 +102,35 @@ def _rayleigh_ritz(
     return np.append(0.0, values[:width]), vectors
 
 
-def _orthonormalizer(gram: np.ndarray) -> np.ndarray:
+def _orthonormal_mixtures(gram: np.ndarray) -> np.ndarray:
     """Find ``B`` with ``B' gram B = I``, leaving out nearly dependent directions."""
     scales = 1 / np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
-    squares, directions = np.linalg.eigh(gram * scales * scales[:, None])
+    squares, mixtures = np.linalg.eigh(gram * scales * scales[:, None])
     kept = squares > 1e-8
-    return scales[:, None] * directions[:, kept] / np.sqrt(squares[kept])
+    return scales[:, None] * mixtures[:, kept] / np.sqrt(squares[kept])
 
 
-class _Deflation(NamedTuple):
-    """A term ``U H U'`` that moves the modes ``U``, in columns, above the shifts.
+class _Lift(NamedTuple):
+    """A term ``U H U'`` that lifts the modes ``U``, in columns, above the shifts.
 
-    ``duals`` give ``-H U' w`` from the trunk's rows of ``w``. However inexact they are,
-    the term changes a solution only along ``U``.
+    ``meters`` read ``-H U' w`` off the trunk. However inexact they are, the term
+    changes a solution only along ``U``.
     """
 
     on_trunk: np.ndarray
     on_leaves: np.ndarray
-    duals: np.ndarray
+    meters: np.ndarray
 
 
-class _CorrectionEquation:
+class _Corrector:
     """Roughly solves ``(L - theta) w = r`` for one round's Ritz pairs.
 
     A set of leaves, no two of them linked, is eliminated exactly. With ``W`` the
-    weights and ``D`` the degrees, the Schur complement on the other nodes, the
-    trunk, is
+    weights and ``D`` the degrees, that leaves on the other nodes, the trunk,
 
         S = L_tt - theta - W_tl (D_l - theta)^-1 W_lt,
 
-    which is smaller and better conditioned. A Chebyshev iteration on ``S``, scaled by
+    which is shorter and better conditioned. A Chebyshev iteration on ``S``, scaled by
     its diagonal, damps what lies above the block's eigenvalues.
     """
 
@@ -155,24 +148,24 @@ class _CorrectionEquation:
         scaling = scipy.sparse.diags_array(self.scales[:, 0], format="csr")
         links = (scaling @ links @ scaling)[trunk].astype(np.float32).sorted_indices()
         self.within, self.across = links[:, trunk], links[:, leaves].tocsc()
-        self.deflation = self._deflation()
-        self.top = _SchurComplement(self, ritz.values[1:2], 1).top()
+        self.lift = self._lift()
+        self.top = _System(self, ritz.values[1:2], 1).top()
         # An eigenvalue of L at a distance g is one of the scaled S at about g / mass.
         highest = ritz.vectors[trunk, -8:] / self.scales[trunk]
         mass = max(np.mean(column_norms(highest) ** 2), 1e-100)
         gaps = (high - ritz.values) / (mass * self.top)
         self.rates = np.arccosh(1 + 2 * np.minimum(gaps, 1))
 
-    def _deflation(self) -> _Deflation:
+    def _lift(self) -> _Lift:
         ritz, distances = self.ritz, self.ritz.values[-1] - self.ritz.values
-        # Deflating a vector that is far from converged would hold back the search.
-        n_converged = 1 + np.argmin(ritz.norms[1:] < distances[1:])
-        on_trunk, on_leaves = self.gather(ritz.vectors[:, :n_converged])
+        # Lifting a vector that is still vague would hold back the search.
+        n_sharp = 1 + np.argmin(ritz.norms[1:] < distances[1:])
+        on_trunk, on_leaves = self.gather(ritz.vectors[:, :n_sharp])
         pivots = self.diagonals(ritz.values[1:2])[1]
-        duals = on_trunk + self.across @ (on_leaves / pivots)
-        shares = self.scales[self.parts[0], 0] ** -2 @ (duals * on_trunk)
-        duals *= -1.5 * distances[:n_converged] / np.maximum(shares, 0.1)
-        return _Deflation(on_trunk, on_leaves, duals)
+        meters = on_trunk + self.across @ (on_leaves / pivots)
+        shares = self.scales[self.parts[0], 0] ** -2 @ (meters * on_trunk)
+        meters *= -1.5 * distances[:n_sharp] / np.maximum(shares, 0.1)
+        return _Lift(on_trunk, on_leaves, meters)
 
     def gather(self, block: np.ndarray) -> list[np.ndarray]:
         """Scale a block, and part it into the trunk's rows and the leaves'."""
@@ -197,8 +190,8 @@ class _CorrectionEquation:
 
     def _solve(self, columns: np.ndarray, degree: int) -> np.ndarray:
         ritz, growths = self.ritz, degree * self.rates
-        n_deflated = 1 + int(np.sum(growths[1:] > growths[columns[-1]] + _MAX_GROWTH))
-        system = _SchurComplement(self, ritz.values[columns], n_deflated)
+        n_lifted = 1 + int(np.sum(growths[1:] > growths[columns[-1]] + _MAX_GROWTH))
+        system = _System(self, ritz.values[columns], n_lifted)
         residuals = ritz.residuals.take(columns, axis=1) / ritz.norms[columns]
         source, leaves = self.gather(residuals)
         del residuals
@@ -206,37 +199,33 @@ class _CorrectionEquation:
         source += self.across @ leaves
         rates = np.clip(growths[columns], 2, 12) / degree
         trunk = _chebyshev(system, source, rates, self.top, degree)
-        leaves += system.leaves_of(trunk, system.deflation.duals.T @ trunk)
+        leaves += system.leaves_of(trunk, system.lift.meters.T @ trunk)
         solution = np.empty((len(self.scales), len(columns)), np.float32)
         solution[self.parts[0]], solution[self.parts[1]] = trunk, leaves
         return solution * _single(self.scales)
 
 
-class _SchurComplement:
-    """``S``, with a shift for each column and its most negative modes deflated."""
+class _System:
+    """``S``, with a shift for each column and its most negative modes lifted."""
 
-    def __init__(
-        self, of: _CorrectionEquation, shifts: np.ndarray, n_deflated: int
-    ) -> None:
+    def __init__(self, of: _Corrector, shifts: np.ndarray, n_lifted: int) -> None:
         self.within, self.across, self.back = of.within, of.across, of.across.T
         self.diagonal, self.pivots = of.diagonals(shifts)
-        self.deflation = _Deflation(
-            *(_single(part[:, :n_deflated]) for part in of.deflation)
-        )
+        self.lift = _Lift(*(_single(part[:, :n_lifted]) for part in of.lift))
 
-    def leaves_of(self, block: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    def leaves_of(self, block: np.ndarray, lifts: np.ndarray) -> np.ndarray:
         """Solve for the leaves, given the trunk."""
         leaves = self.back @ block
-        leaves += np.dot(self.deflation.on_leaves, coefficients)
+        leaves += np.dot(self.lift.on_leaves, lifts)
         leaves /= self.pivots
         return leaves
 
     def links(self, block: np.ndarray) -> np.ndarray:
         """Multiply by ``diagonal - S``."""
-        coefficients = self.deflation.duals.T @ block
-        image = self.across @ self.leaves_of(block, coefficients)
+        lifts = self.lift.meters.T @ block
+        image = self.across @ self.leaves_of(block, lifts)
         image += self.within @ block
-        image += np.dot(self.deflation.on_trunk, coefficients)
+        image += np.dot(self.lift.on_trunk, lifts)
         return image
 
     def top(self) -> float:
@@ -247,7 +236,7 @@ class _SchurComplement:
             return self.diagonal[:, 0] * vector - links[:, 0]
 
         probe = np.random.default_rng(0).standard_normal(len(self.diagonal))
-        return 1.05 * max(lanczos_quadrature(apply, probe, 16)[0][-1], 1.0)
+        return 1.05 * max(quadrature(apply, probe, 16)[0][-1], 1.0)
 
 
 def _independent_set(links: scipy.sparse.csr_array, allowed: np.ndarray) -> np.ndarray:
@@ -263,11 +252,7 @@ def _independent_set(links: scipy.sparse.csr_array, allowed: np.ndarray) -> np.n
 
 
 def _chebyshev(
-    system: _SchurComplement,
-    source: np.ndarray,
-    rates: np.ndarray,
-    top: float,
-    degree: int,
+    system: _System, source: np.ndarray, rates: np.ndarray, top: float, degree: int
 ) -> np.ndarray:
     """Solve ``S w = source`` but for a residual ``T_k(c - 2 S / top) / T_k(c) source``.
 

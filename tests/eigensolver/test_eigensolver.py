@@ -9,21 +9,30 @@ from graph_checks import assert_lowest_eigenpairs, assert_same
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import laplacian
 
-from tensorly_mdtd._eigensolver import iterative, spectrum
-from tensorly_mdtd._eigensolver.davidson import davidson
-from tensorly_mdtd._eigensolver.iterative import (
-    NotConverged,
-    forest_lobpcg,
-    separator_size,
-    shift_invert_lanczos,
+from tensorly_mdtd._eigensolver import (
+    davidson,
+    inverses,
+    lanczos,
+    lobpcg,
 )
-from tensorly_mdtd.dictionaries import Dictionary, graph_fourier
+from tensorly_mdtd._eigensolver import methods as choice
+from tensorly_mdtd._machine import threads
+from tensorly_mdtd.dictionaries import (
+    graph_fourier,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* splits the repeated")
 
 
 def matrix_of(graph):
     return nx.to_numpy_array(graph)
+
+
+@pytest.fixture
+def partial_only(monkeypatch):
+    """Send small graphs through the solver for large ones, with no fallback."""
+    monkeypatch.setattr(choice, "_ALWAYS_DENSE", 0)
+    monkeypatch.setattr(choice, "_DENSE_AS_LAST_RESORT", 0)
 
 
 def two_grids(bridge):
@@ -68,6 +77,7 @@ HARD_GRAPHS = {
     "ring": lambda: matrix_of(nx.cycle_graph(300)),
     "star": lambda: matrix_of(nx.star_graph(300)),
     "tree": lambda: matrix_of(nx.balanced_tree(3, 5)),
+    "twins": lambda: two_grids(0),
     "weak bridge": lambda: two_grids(1e-18),
     "expander": expander,
     "uneven expander": lambda: expander(2),
@@ -84,147 +94,141 @@ HARD_GRAPHS = {
 }
 
 
+def polynomial(matrix, null, count):
+    window = lanczos.find_window(matrix, count)
+    return lanczos.polynomial_lanczos(matrix, null, count, window)
+
+
+METHODS = {
+    "lu": lanczos.inverse_lanczos,
+    "lobpcg": lobpcg.forest_lobpcg,
+    "polynomial": polynomial,
+    "davidson": davidson.davidson,
+}
+
+
+def use_only(monkeypatch, *names):
+    methods = [METHODS[name] for name in names]
+    monkeypatch.setattr(choice, "_sparse_methods", lambda *_: methods)
+
+
+@pytest.mark.parametrize("normalized", [False, True])
+@pytest.mark.parametrize("name", HARD_GRAPHS)
+def test_partial_solver_misses_nothing(partial_only, name, normalized):
+    adjacency = HARD_GRAPHS[name]()
+    atoms = graph_fourier(adjacency, 14, normalized)
+    assert_lowest_eigenpairs(atoms, adjacency, normalized)
+    assert_array_equal(graph_fourier(adjacency, 14, normalized), atoms)
+
+
 EVEN = [
     "torus",
     "hypercube",
     "ring",
     "star",
     "tree",
+    "twins",
     "weak bridge",
     "expander",
 ]
 SUITED = {
-    shift_invert_lanczos: list(HARD_GRAPHS),
-    forest_lobpcg: list(HARD_GRAPHS),
-    davidson: [*EVEN, "expander with hub", "grid with hubs", "windmill", "bipartite"],
+    "lu": list(HARD_GRAPHS),
+    "lobpcg": list(HARD_GRAPHS),
+    "polynomial": EVEN,
+    "davidson": [*EVEN, "expander with hub", "grid with hubs", "windmill", "bipartite"],
 }
-
-
-def laplacian_and_null(adjacency, normalized=False):
-    matrix = scipy.sparse.csr_array(laplacian(adjacency, normed=normalized))
-    null = adjacency.sum(axis=0) ** (0.5 * normalized)
-    return matrix, null / np.linalg.norm(null)
-
-
-def assert_method_finds_the_lowest(method, adjacency, count, normalized=False):
-    # The methods get the nodes in the order of their numbers of links.
-    order = np.argsort(np.count_nonzero(adjacency, axis=0), kind="stable")
-    adjacency = adjacency[np.ix_(order, order)]
-    matrix, null = laplacian_and_null(adjacency, normalized)
-    values, _, vectors = method(matrix, null, count)
-    atoms = Dictionary(np.c_[null, vectors], frequencies=np.r_[0, values])
-    assert atoms.n_atoms == count + 2
-    assert_lowest_eigenpairs(atoms, adjacency, normalized)
 
 
 @pytest.mark.parametrize("normalized", [False, True])
 @pytest.mark.parametrize(
     ("method", "name"), [(method, name) for method in SUITED for name in SUITED[method]]
 )
-def test_each_method_misses_nothing(method, name, normalized):
-    assert_method_finds_the_lowest(method, HARD_GRAPHS[name](), 13, normalized)
-
-
-def test_lobpcg_copes_with_a_tail_that_is_barely_held():
-    graph = nx.barabasi_albert_graph(300, 3, seed=0)
-    nx.add_path(graph, range(299, 600), weight=1e-5)
-    assert_method_finds_the_lowest(forest_lobpcg, matrix_of(graph), 7)
-
-
-def large_expander():
-    return matrix_of(nx.barabasi_albert_graph(1100, 3, seed=0))
-
-
-# Components of over 1,000 nodes go to the sparse methods.
-LARGE_GRAPHS = {
-    "torus": lambda: matrix_of(nx.grid_graph([11, 11, 11], periodic=True)),
-    "hypercube": lambda: matrix_of(nx.hypercube_graph(10)),
-    "star": lambda: matrix_of(nx.star_graph(1100)),
-    "tree": lambda: matrix_of(nx.balanced_tree(3, 6)),
-    "expander": large_expander,
-    "wild expander": lambda: with_wild_weights(large_expander()),
-    "expander with hub": lambda: with_hubs(large_expander()).toarray(),
-    "expander and grids": lambda: scipy.linalg.block_diag(
-        large_expander(), two_grids(0)
-    ),
-}
-
-
-@pytest.mark.parametrize("normalized", [False, True])
-@pytest.mark.parametrize("name", LARGE_GRAPHS)
-def test_a_partial_basis_misses_nothing_and_repeats_exactly(name, normalized):
-    adjacency = LARGE_GRAPHS[name]()
+def test_each_method_misses_nothing(
+    partial_only, monkeypatch, method, name, normalized
+):
+    use_only(monkeypatch, method)
+    adjacency = HARD_GRAPHS[name]()
     atoms = graph_fourier(adjacency, 14, normalized)
     assert_lowest_eigenpairs(atoms, adjacency, normalized)
-    assert_array_equal(graph_fourier(adjacency, 14, normalized), atoms)
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("shape", [(11, 11, 11), (33, 33)])
-def test_a_partial_basis_starts_the_full_one_and_sees_its_splits(shape):
-    torus = nx.grid_graph(shape, periodic=True)
-    n_first = 1 + 2 * len(shape)
-    n_atoms = 1 + 2 * len(shape) ** 2  # the three lowest eigenvalues, whole
-    full, part = graph_fourier(torus), graph_fourier(torus, n_atoms)
-    assert_allclose(part, full.matrix[:, :n_atoms], atol=1e-8)
-    assert_array_equal(part.roughness, full.roughness[:n_atoms])
-    with pytest.warns(UserWarning, match=f"Use n_atoms={n_first}"):
-        graph_fourier(torus, n_atoms - 1)
+@pytest.mark.parametrize("method", METHODS)
+def test_all_solvers_choose_the_same_atoms_and_see_the_same_splits(
+    request, monkeypatch, method
+):
+    torus = HARD_GRAPHS["torus"]()
+    expected = graph_fourier(torus, 19)
+    request.getfixturevalue("partial_only")
+    use_only(monkeypatch, method)
+    assert_same(graph_fourier(torus, 19), expected, atol=1e-8)
+    with pytest.warns(UserWarning, match="Use n_atoms=7"):
+        graph_fourier(torus, 18)
 
 
-def test_threads_change_no_atom(monkeypatch):
+@pytest.mark.parametrize("method", ["davidson", "polynomial"])
+def test_threads_change_no_atom(partial_only, monkeypatch, method):
+    use_only(monkeypatch, method)
+    monkeypatch.setattr(lanczos, "_ENTRIES_PER_THREAD", 100)
     found = []
-    for n_threads in ("1", "3"):
-        monkeypatch.setenv("OMP_NUM_THREADS", n_threads)
-        found.append(graph_fourier(large_expander(), 20))
+    for n_threads in (1, 3):
+        for module in (lanczos, threads):
+            monkeypatch.setattr(module, "n_threads", lambda n=n_threads: n)
+        found.append(graph_fourier(expander(), 20))
     assert_same(*found, atol=1e-8)
-
-
-def test_davidson_gives_up_on_an_ill_conditioned_graph():
-    path = nx.to_scipy_sparse_array(nx.path_graph(10_000), dtype=float)
-    with pytest.raises(NotConverged):
-        davidson(*laplacian_and_null(path), 5)
-
-
-def test_unconverged_vectors_are_never_returned(monkeypatch):
-    def stall(*_, **__):
-        raise NotConverged
-
-    def wrong_vectors(operator, count, **_):
-        return None, np.eye(operator.shape[0], count)
-
-    monkeypatch.setattr(spectrum, "davidson", stall)
-    monkeypatch.setattr(iterative, "eigsh", wrong_vectors)
-    adjacency = large_expander()
-    assert_lowest_eigenpairs(graph_fourier(adjacency, 5), adjacency)
-    monkeypatch.setattr(spectrum, "forest_lobpcg", stall)
-    assert_lowest_eigenpairs(graph_fourier(adjacency, 5), adjacency)
-    with pytest.raises(RuntimeError, match="did not converge"):
-        graph_fourier(nx.path_graph(10_001), 5)
-
-
-def test_a_shift_past_an_unknown_eigenvalue_is_noticed(monkeypatch):
-    wheel = laplacian_and_null(nx.to_scipy_sparse_array(nx.wheel_graph(3000)) * 1.0)
-    expected = shift_invert_lanczos(*wheel, 6).values
-    quadrature = iterative.lanczos_quadrature
-
-    def overestimate_the_gap(*arguments):
-        nodes, weights = quadrature(*arguments)
-        return nodes / 1.5, weights
-
-    monkeypatch.setattr(iterative, "lanczos_quadrature", overestimate_the_gap)
-    assert_allclose(shift_invert_lanczos(*wheel, 6).values, expected, rtol=1e-12)
 
 
 def test_separators_are_small_for_meshes_and_trees_only_whatever_their_hubs():
     def size(adjacency):
-        return separator_size(scipy.sparse.csr_array(laplacian(adjacency)))
+        return inverses.separator_size(scipy.sparse.csr_array(laplacian(adjacency)))
 
     grid = matrix_of(nx.grid_2d_graph(20, 20))
     assert size(grid) <= 21
     assert size(with_hubs(grid, 2)) <= 23
     assert size(HARD_GRAPHS["tree"]()) == 0
     assert size(expander()) > 100
+
+
+def test_a_shift_past_an_unknown_eigenvalue_is_noticed(monkeypatch):
+    graph = nx.wheel_graph(3000)
+    expected, room = graph_fourier(graph, 7), lanczos._room
+
+    def overestimate(*args):
+        distance, is_crowded = room(*args)
+        return 1.5 * distance, is_crowded
+
+    monkeypatch.setattr(lanczos, "_room", overestimate)
+    use_only(monkeypatch, "lu")
+    monkeypatch.setattr(choice, "_DENSE_AS_LAST_RESORT", 0)
+    assert_same(graph_fourier(graph, 7), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("failure", ["restarts", "residual"])
+def test_unconverged_vectors_are_never_returned(partial_only, monkeypatch, failure):
+    # The first makes Lanczos too slow, the second converge to the wrong vectors.
+    weights = np.linspace(1, 2, 400) ** 9
+    adjacency = expander()
+    slow = -laplacian(adjacency)
+    wrong = {"restarts": slow.__matmul__, "residual": weights.__mul__}[failure]
+    monkeypatch.setattr(lanczos, "_chebyshev", lambda *_: wrong)
+    monkeypatch.setattr(lanczos, "_POLYNOMIAL_RESTARTS", 5)
+    use_only(monkeypatch, "polynomial")
+    with pytest.raises(RuntimeError, match="did not converge"):
+        graph_fourier(adjacency, 5)
+    monkeypatch.setattr(choice, "_DENSE_AS_LAST_RESORT", 400)
+    assert_lowest_eigenpairs(graph_fourier(adjacency, 5), adjacency)
+
+
+def test_a_method_that_stalls_hands_over(partial_only, monkeypatch):
+    # Corrections of one step are too rough for a long tail.
+    monkeypatch.setattr(davidson, "_MIN_DEGREE", 1)
+    monkeypatch.setattr(davidson, "_MAX_DEGREE", 1)
+    adjacency = expander_with_tail()
+    use_only(monkeypatch, "davidson")
+    with pytest.raises(RuntimeError, match="did not converge"):
+        graph_fourier(adjacency, 5)
+    use_only(monkeypatch, "davidson", "lobpcg")
+    assert_lowest_eigenpairs(graph_fourier(adjacency, 5), adjacency)
 
 
 @pytest.mark.parametrize("normalized", [False, True])
@@ -257,6 +261,13 @@ def test_a_large_grid_needs_no_square_array():
         tracemalloc.stop()
     assert peak < 5050**2
     assert_allclose(atoms.frequencies, np.sort(np.add.outer(*waves), None)[:20])
+
+
+def test_lobpcg_copes_with_a_tail_that_is_barely_held(partial_only, monkeypatch):
+    graph = nx.barabasi_albert_graph(300, 3, seed=0)
+    nx.add_path(graph, range(299, 600), weight=1e-5)
+    use_only(monkeypatch, "lobpcg")
+    assert_lowest_eigenpairs(graph_fourier(graph, 8), nx.to_numpy_array(graph))
 
 
 def test_a_tail_of_tiny_weights_has_its_own_tiny_eigenvalues():
