@@ -254,7 +254,7 @@ FAULTS = {
         ("drop the sample's form", 'settings["center"] or settings["balance"]', "False"),
     ]),
     "_imputation/blending/ensemble.py": ("limits tables grids_and_counts", [
-        ("halve the intervals", "self.error_model.quantile(level)", "self.error_model.quantile(level) / 2"),
+        ("halve the intervals", "widths = fills.usual_errors *", "widths = fills.usual_errors / 2 *"),
         ("measure the unbounded fill", "clip(values, held.coords)", "values"),
         ("leave totals short", "_shortfall(blend, held, whole or fold)", "1"),
         ("never lift a seen limit", "_CONVINCING = 36", "_CONVINCING = 1e30"),

@@ -97,8 +97,8 @@ def _simplify(ensemble: Node, arrays: Arrays) -> None:
         level = slopes[-1] + slopes[:first] @ limits[:first] @ [0.75, 0.25]
         replaced(model, "coefficients", np.array([0, *slopes[first:-1], level]))
         replaced(model, "limits", np.vstack([[0, 0], limits[first:]]))
-        model["scores"], model["count"] = quantiles["scores"][0], int(counts[0])
-        model["independent"] = float(independent[0])
+        replaced(model, "scores", arrays[quantiles["scores"][0]["name"]][None])
+        model["count"], model["independent"] = int(counts[0]), float(independent[0])
 
 
 def _rearranged(old: Node) -> Node:

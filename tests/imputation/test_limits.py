@@ -94,6 +94,14 @@ def test_real_rain_gets_no_negative_fill_and_no_closed_interval():
     assert ((upper > lower) == gappy.isna()).all(axis=None)
 
 
+def test_rain_is_covered_as_often_as_smooth_variables():
+    truth = load_weather()[["precip", "temp", "visib"]][:5000].dropna()
+    hidden = gaps_in(truth.shape, share=0.2)
+    lower, upper = MDTDImputer(**QUICK).fit(truth.mask(hidden)).interval(0.9)
+    covered = ((lower <= truth) & (truth <= upper)).astype(float).where(hidden).mean()
+    assert covered.groupby("variable").mean().between(0.84, 0.96).all()
+
+
 def test_a_constant_gets_an_open_interval():
     table = sensors(96, 2).assign(flat=5.0).mask(gaps_in((96, 3)))
     lower, upper = MDTDImputer(**QUICK).fit(table).interval(0.8)

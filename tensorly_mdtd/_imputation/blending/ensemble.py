@@ -120,7 +120,7 @@ class Ensemble:
         if self.error_model is None:
             raise ValueError("Too few cells are observed to calibrate intervals.")
         sizes = np.maximum(self.units.sizes[fills.variables], np.abs(fills.values))
-        widths = fills.usual_errors * self.error_model.quantile(level)
+        widths = fills.usual_errors * self.error_model.quantile(level, fills.variables)
         return np.maximum(widths, _NARROWEST * sizes)
 
 
@@ -188,7 +188,7 @@ def _measured(
     misses, weights, growth = held.misses(fill), held.holdout.weights, 1.0
     n_series = layout.shape[layout.series] if held.data.is_dense else 1
     scaled = units.forward(fill, held.coords)
-    model = ErrorModel.fitted(np.abs(misses), weights, scaled, around, n_series)
+    model = ErrorModel.fitted(abs(misses), weights, scaled, around, n_series, variables)
     # Gaps may be longer than those held out, which tell only of their own kinds.
     real = gaps.around.take(gaps.wanted) if gaps else around
     if gaps and len(there := model.by_depth(real)[np.isin(real.kinds, around.kinds)]):

@@ -4,6 +4,7 @@ A cell's usual error comes from a regression of the held-out errors on its
 surroundings. The quantile is that of the held-out errors over their usual ones.
 """
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass, replace
@@ -11,10 +12,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..inspection.observed import Surroundings
+from ..inspection.units import MOST_VARIABLES
 
 # These keep the saved quantiles small, and the regression quick.
 _N_SCORES, _MOST_CELLS = 2000, 100_000
 _STRETCHES, _FOLDS = 12, 4  # neighbouring cells err together, so they stay together
+_ENOUGH_CELLS = 150  # for a variable, such as rain, to get quantiles of its own
 # Coefficients, and each series' factor, are drawn to nothing with these cells' weight.
 _RIDGE, _BORROWED = 10, 30
 # Quantiles of the fill, between which its effect on the error is a straight line.
@@ -31,7 +34,8 @@ class ErrorModel:
     limits: np.ndarray  # the lowest and the highest of each feature that was seen
     coefficients: np.ndarray
     series_terms: np.ndarray
-    scores: np.ndarray  # errors over their usual sizes: equally likely, and in order
+    # Sorted errors over their usual sizes: a row per variable, and one for any other.
+    scores: np.ndarray
     count: int  # of the held-out cells
     independent: float  # as how many independent ones they count
 
@@ -42,6 +46,7 @@ class ErrorModel:
         fill: np.ndarray,
         around: Surroundings,
         n_series: int,
+        variables: np.ndarray,
     ) -> "ErrorModel":
         """Each cell is scored by a regression that left its stretch of cells out."""
 
@@ -56,7 +61,12 @@ class ErrorModel:
             model = regression(rest if len(rest) else own)
             ratios[own] = errors[own] / model(fill[own], around.take(own))
         levels = np.linspace(0, 1, min(count, _N_SCORES) + 1)[1:] - 1e-9
-        scores = np.quantile(ratios, levels, method="inverted_cdf", weights=emphasis)
+        quantile = functools.partial(np.quantile, q=levels, method="inverted_cdf")
+        n_rows = variables.max() + 1 if variables.max() < MOST_VARIABLES else 0
+        scores = np.tile(quantile(ratios, weights=emphasis), (n_rows + 1, 1))
+        for variable in range(n_rows):
+            if around.shares[cells := variables == variable].sum() >= _ENOUGH_CELLS:
+                scores[variable] = quantile(ratios[cells], weights=emphasis[cells])
         model, independent = regression(np.arange(count)), float(around.shares.sum())
         return replace(model, scores=scores, count=count, independent=independent)
 
@@ -77,8 +87,8 @@ class ErrorModel:
         beyond = slope.clip(0, _WALKS_SLOPE) * (depth - self.limits[0, 1]).clip(0)
         return np.exp(2 * (slope * depth.clip(*self.limits[0]) + beyond))
 
-    def quantile(self, level: float) -> float:
-        """The multiple of its usual error that a cell stays within.
+    def quantile(self, level: float, variables: np.ndarray) -> np.ndarray:
+        """The multiple of its usual error that each cell stays within.
 
         Of n scores, that is the quantile at ``level * (1 + 1 / n)``.
         """
@@ -88,7 +98,8 @@ class ErrorModel:
                 f"level={level} needs {math.ceil(needed)}. Lower the level."
             )
         share = min(level * (1 + 1 / max(self.independent, min(self.count, 30))), 1)
-        return float(self.scores[math.ceil(share * len(self.scores) - 1e-9) - 1])
+        each = self.scores[:, math.ceil(share * self.scores.shape[1] - 1e-9) - 1]
+        return each.take(variables, mode="clip")
 
 
 def _features(

@@ -207,12 +207,13 @@ class _History:
         origins, rng = self._origins(self._first, reach), np.random.RandomState(0)
         most = max(_MOST_CELLS // (reach * len(origins)), 16)
         for origin in origins:
+            recency = np.exp(3 * origin / len(self.rows))
             columns = np.sort(rng.permutation(self.rows.shape[1])[:most])
             truth = self.observed[origin : origin + reach, columns].ravel()
             panel = self.panel(origin, np.arange(1, reach + 1), columns, reach)
             panel.wanted = seen = np.flatnonzero(~np.isnan(truth))
             if len(seen):
-                coords, weights = panel.coords[:, seen], np.ones(len(seen))
+                coords, weights = panel.coords[:, seen], np.full(len(seen), recency)
                 values = self.data.units.backward(truth[seen], coords)
                 kinds = panel.around.kinds[seen]
                 panel.holdout = Holdout(coords, values, weights, kinds)
@@ -226,4 +227,6 @@ def _likely_periods(rows: np.ndarray, seconds: float | None) -> list[int]:
         steps = span / (seconds or 1)
         if 2 <= steps <= len(rows) / 2 and abs(steps - round(steps)) < 0.3:
             periods.add(round(steps))
+    if len(periods) == 1 and 14 * (day := min(periods)) <= len(rows) and day > 12:
+        periods.add(7 * day)  # an unlabelled cycle is most often a day
     return sorted(periods)

@@ -12,7 +12,6 @@ from ..._backend.arrays import JAX, Context
 from ..._data import Data, Observations, observations_of
 from ..._data.dense import dense_data
 from ..gappy_arrays import (
-    interpolated,
     nearest_observed,
     observed_mean,
     or_else,
@@ -170,8 +169,6 @@ class ObservedData:
         for _ in range(2):
             common = observed_mean(values - levels, layout.series)
             levels = or_else(observed_mean(values - common, rest), 0)
-        for mode in layout.ordered:
-            common = interpolated(common, mode, layout.places[mode])
         return levels + or_else(common, 0)
 
 
