@@ -80,7 +80,11 @@ def _pytorch_root(
         found = torch.autograd.grad(linearised, free, match(vector, root), True)
         return -to_numpy(found[0]).astype(float)
 
-    def solve(side: Tensor) -> Tensor:
+    def solve(side: Tensor | None) -> Tensor | None:
+        if side is None:
+            return None
+        if torch.is_grad_enabled():
+            raise RuntimeError("create_graph needs a fit with tol=0.")
         system = scipy.sparse.linalg.LinearOperator(
             (size, size), transposed, dtype=float
         )

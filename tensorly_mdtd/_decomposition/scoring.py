@@ -41,6 +41,7 @@ from .._backend.tracing import (
     is_live,
     is_traced,
     leaves,
+    number,
     with_leaves,
 )
 from .._containers.carriers import with_gaps_as_nan
@@ -239,7 +240,7 @@ def _noise_of(model: DictionaryCPTensor) -> float:
     if report and report.huber_threshold is not None:
         return report.huber_threshold / DEVIATIONS
     error = min(report.errors[-1], 0.9) if report and report.errors else 0.0
-    size = float(model.norm()) / math.prod(model.shape) ** 0.5
+    size = number(model.norm()) / math.prod(model.shape) ** 0.5
     return size * max(error / math.sqrt(1 - error**2), 1e-5)
 
 

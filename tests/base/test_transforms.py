@@ -134,6 +134,27 @@ def test_pytorch_keeps_no_more_for_more_sweeps_if_they_converge():
     assert n_saved(tol=0, n_iter_max=many)[1] > 10 * much
 
 
+def test_pytorch_has_second_derivatives_only_through_the_sweeps():
+    def slope(tensor, **options):
+        weight = quiet_fit(tensor, 1, init="random", **options).weights[0]
+        (slopes,) = torch.autograd.grad(weight, tensor, create_graph=True)
+        return (slopes * torch.tensor(PROBE)).sum()
+
+    def at(step, **options):
+        return slope(given + step * torch.tensor(DIRECTION), **options)
+
+    given, sweeps = (
+        torch.tensor(TENSOR, requires_grad=True),
+        {"tol": 0, "n_iter_max": 3},
+    )
+    with tl.backend_context("pytorch"):
+        at(0, **sweeps).backward()
+        difference = (at(1e-5, **sweeps) - at(-1e-5, **sweeps)).item() / 2e-5
+        with pytest.raises(RuntimeError, match="tol=0"):
+            at(0)
+    assert np.sum(given.grad.numpy() * DIRECTION) == pytest.approx(difference, rel=0.01)
+
+
 def test_pytorch_differentiates_with_respect_to_the_start():
     start = [RNG.random((n, 2)) for n in SHAPE]
 
