@@ -4,31 +4,31 @@ import importlib
 from typing import TYPE_CHECKING
 
 from . import constraints, dictionaries, losses
-from ._api.warnings import ConvergenceWarning
+from ._base.checks import ConvergenceWarning
 from ._decomposition.parafac import MDTD, dictionary_parafac
-from ._model import ComponentSummary, DictionaryCPTensor, FitReport, Summary
-from ._storage import load, save
-from ._tasks.bootstrap import Bootstrap, bootstrap
-from ._tasks.consistency import core_consistency
-from ._tasks.outliers import find_outliers
-from ._tasks.path import penalty_path
-from ._tasks.rank import RankEstimate, estimate_rank
-from ._tasks.validation import Validation, validate
+from ._io.models import load, save
+from ._model.cp_tensor import DictionaryCPTensor, FitReport
+from ._model.summary import ComponentSummary, Summary
+from ._selection.bootstrap import Bootstrap, bootstrap
+from ._selection.core_consistency import core_consistency
+from ._selection.outliers import find_outliers
+from ._selection.path import penalty_path
+from ._selection.rank import RankEstimate, estimate_rank
+from ._selection.validation import Validation, validate
 
 if TYPE_CHECKING:
     from . import datasets, plot
-    from ._imputation.function import impute
-    from ._imputation.imputer import MDTDImputer
-    from ._table import factor_frame, tensor_from_table
+    from ._imputation.imputer import MDTDImputer, impute
+    from ._io.table import factor_frame, tensor_from_table
 else:
     # What is built on the decomposition is imported when it is first used.
     _BUILT_ON_IT = {
         "datasets": ".datasets",
         "plot": ".plot",
-        "impute": "._imputation.function",
+        "impute": "._imputation.imputer",
         "MDTDImputer": "._imputation.imputer",
-        "factor_frame": "._table",
-        "tensor_from_table": "._table",
+        "factor_frame": "._io.table",
+        "tensor_from_table": "._io.table",
     }
 
     def __getattr__(name: str) -> object:

@@ -4,9 +4,9 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from ._api.checks import check_non_negative
-from ._backend.algebra import non_zero
+from ._backend.algebra import safe_divisor
 from ._backend.arrays import Tensor, namespace
+from ._base.checks import check_non_negative
 
 __all__ = ["Huber", "Loss", "Poisson", "Squared"]
 
@@ -131,7 +131,7 @@ class Poisson(Loss):
     lower_bound = 0.0
 
     def value(self, x: Tensor, m: Tensor) -> Tensor:
-        return x * namespace(m).log(non_zero(x / m)) - x + m
+        return x * namespace(m).log(safe_divisor(x / m)) - x + m
 
     def gradient(self, x: Tensor, m: Tensor) -> Tensor:
         return 1 - x / m

@@ -9,17 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
-from ._api.optional import require
-from ._api.types import Seed, TensorLike
-from ._arguments.entries import Dictionaries
-from ._arguments.family import LossLike, LossName, NonNegative
-from ._arguments.options import Auto, PerMode
 from ._backend.arrays import on_backend
-from ._containers.carriers import with_gaps_as_nan
-from ._containers.labels import is_labelled, like
+from ._base.types import Seed, TensorLike
+from ._base.utils import require
+from ._decomposition.config import Auto, LossLike, LossName, NonNegative, PerMode
+from ._decomposition.inputs import Dictionaries
 from ._decomposition.parafac import MDTD
 from ._imputation.bounds import Bounds
 from ._imputation.imputer import MDTDImputer
+from ._labels.containers import is_labelled, wrap_like
+from ._labels.unwrapping import with_gaps_as_nan
 from ._solver.losses import LOSSES
 
 if not TYPE_CHECKING:
@@ -59,7 +58,7 @@ class _Adapter(TransformerMixin, BaseEstimator):
             and ["csr", "csc", "coo"],
         )
         return (
-            like(X, values)
+            wrap_like(X, values)
             if is_labelled(X)
             and not issparse(values)
             and not isinstance(X, list | tuple)

@@ -8,9 +8,9 @@ import scipy.special
 from helpers import full, random_cp, random_mask, to_numpy
 
 from tensorly_mdtd._backend.arrays import to_backend
-from tensorly_mdtd._data import Rule, open_data
-from tensorly_mdtd._data.passes.rules import divergence_terms, ratio
-from tensorly_mdtd._solver.losses.huber import HuberTerm, cleaned
+from tensorly_mdtd._data.interface import Rule, divergence_terms, ratio
+from tensorly_mdtd._data.opening import open_data
+from tensorly_mdtd._solver.losses import HuberTerm, winsorize
 from tensorly_mdtd._solver.state import State
 
 
@@ -114,7 +114,7 @@ def check_robust_terms(data, tensor, rank=3):
     found = sorted(data.cells_beyond(given, 0.7).T.tolist())
     assert found == np.argwhere(np.abs(residuals) > 0.7).tolist()
     expected = values + residuals.clip(-0.7, 0.7) * (np.abs(residuals) <= 2)
-    check_terms(cleaned(data, given, 0.7, 2.0), expected)
+    check_terms(winsorize(data, given, 0.7, 2.0), expected)
 
 
 def check_other_losses(store, shape, hidden, rank=3):

@@ -13,26 +13,19 @@ import tensorly_mdtd
 ROOT = Path(tensorly_mdtd.__file__).parent
 # Each part may import those before it.
 LAYERS = [
-    "_api",
-    "_machine",
+    "_base",
     "_backend",
     "losses",
     "constraints",
-    "_text",
-    "_containers",
-    "_operators",
-    "_eigensolver",
+    "_labels",
     "dictionaries",
     "_data",
     "_solver",
     "_model",
-    "_arguments",
-    "_holdout",
     "_decomposition",
-    "_tasks",
+    "_selection",
     "_imputation",
-    "_storage",
-    "_table",
+    "_io",
     "datasets",
     "plot",
     "sklearn",
@@ -102,7 +95,7 @@ print(*(m.split(".")[1] for m in sys.modules if m.startswith("tensorly_mdtd.")))
     command = [sys.executable, "-c", program, tmp_path / "model"]
     loaded = set(subprocess.check_output(command, text=True, cwd=ROOT.parent).split())
     assert "_solver" in loaded
-    assert not loaded & {"_imputation", "_table", "datasets", "plot", "sklearn"}
+    assert not loaded & {"_imputation", "datasets", "plot", "sklearn"}
 
 
 def test_no_property_is_cached_under_the_lock_of_python_3_11():
@@ -110,11 +103,13 @@ def test_no_property_is_cached_under_the_lock_of_python_3_11():
     users = [
         m for m, path in MODULES.items() if locking.search(path.read_text("utf-8"))
     ]
-    assert users == ["tensorly_mdtd._api.caching"]
+    assert users == ["tensorly_mdtd._base.utils"]
 
 
 def test_the_imputer_reaches_the_decomposition_by_its_public_names():
     core = "tensorly_mdtd._solver", "tensorly_mdtd._decomposition"
-    fillers = [m for m in MODULES if "._imputation" in m and "input_tensor" not in m]
-    used = {other for m in fillers for other in IMPORTS[m] if other.startswith(core)}
-    assert used == {"tensorly_mdtd._decomposition.parafac"}
+    imputer = [m for m in MODULES if "._imputation" in m]
+    used = {other for m in imputer for other in IMPORTS[m] if other.startswith(core)}
+    # The other three read arguments and draw held-out cells, and fit nothing.
+    allowed = "parafac", "config", "inputs", "holdout"
+    assert used == {f"tensorly_mdtd._decomposition.{name}" for name in allowed}

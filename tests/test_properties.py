@@ -29,11 +29,13 @@ from tensorly_mdtd import (
     load,
     save,
 )
-from tensorly_mdtd._data import files, open_data
+from tensorly_mdtd._data import chunked as files
 from tensorly_mdtd._data.dense import Dense
-from tensorly_mdtd._imputation.stored import blocks
-from tensorly_mdtd._solver import analysis, damping
-from tensorly_mdtd._solver.losses.huber import HuberTerm
+from tensorly_mdtd._data.opening import open_data
+from tensorly_mdtd._imputation import chunks as blocks
+from tensorly_mdtd._solver import coding as analysis
+from tensorly_mdtd._solver import ridge as damping
+from tensorly_mdtd._solver.losses import HuberTerm
 
 EXAMPLES = settings().max_examples
 # Tame cases cost a tenth as much as wild ones.

@@ -1,4 +1,4 @@
-"""Small pieces of linear and CP algebra, with NumPy's quickest form of each."""
+"""Linear and CP algebra, and reductions that need no temporary of a tensor's size."""
 
 import functools
 import math
@@ -10,7 +10,8 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg.lapack
 
-from .arrays import Tensor, backend_of, context_of, namespace
+from .arrays import Tensor, backend_of, context_of, namespace, to_numpy
+from .tracing import is_traced, jit, read_scalar
 
 Factors: TypeAlias = Sequence[Tensor]
 
@@ -19,7 +20,7 @@ _SMALL = 32
 _IN_NUMPY = np.ndarray, np.generic, float, int
 
 
-def non_zero(values: Tensor) -> Tensor:
+def safe_divisor(values: Tensor) -> Tensor:
     """Replace zeros by ones, for use as a divisor."""
     if isinstance(values, _IN_NUMPY) or backend_of(values) == "pytorch":
         return values + (values == 0)  # which is quicker, but not in the standard
@@ -31,7 +32,7 @@ def positive_part(values: Tensor) -> Tensor:
     return namespace(values).clip(values, 0.0)
 
 
-def zeroed(array: Tensor, kept: Tensor | None) -> Tensor:
+def zero_outside(array: Tensor, kept: Tensor | None) -> Tensor:
     """The array with zeros where ``kept`` is false, even in place of NaN."""
     if kept is None:
         return array
@@ -46,7 +47,7 @@ def square_root(values: Tensor) -> Tensor:
     """The root, with a derivative of zero at zero rather than infinity."""
     if backend_of(values) == "numpy":
         return values**0.5
-    return zeroed(non_zero(values) ** 0.5, values != 0)
+    return zero_outside(safe_divisor(values) ** 0.5, values != 0)
 
 
 def column_sums(matrix: Tensor) -> Tensor:
@@ -172,7 +173,7 @@ def product(arrays: Sequence[Tensor]) -> Tensor:
     return functools.reduce(operator.mul, arrays)
 
 
-def energies(factors: Factors, skip: int | None = None) -> Tensor:
+def component_energies(factors: Factors, skip: int | None = None) -> Tensor:
     """Each component's squared norm, leaving out mode ``skip``."""
     return product([column_norms(f) for m, f in enumerate(factors) if m != skip]) ** 2
 
@@ -199,7 +200,7 @@ def model_mttkrp(model: Factors, factors: Factors, mode: int) -> Tensor:
     return model[mode] @ cross_gram(model, factors, skip=mode)
 
 
-def absorb(weights: Tensor, factors: Factors) -> list[Tensor]:
+def absorb_weights(weights: Tensor, factors: Factors) -> list[Tensor]:
     """Fold the weights into the first factor."""
     return [factors[0] * weights, *factors[1:]]
 
@@ -228,3 +229,66 @@ def reconstruct(model: Factors) -> Tensor:
 def same_objects(left: Factors | None, right: Factors) -> bool:
     """Whether two lists hold the very same arrays, so that a cached result holds."""
     return left is not None and all(map(operator.is_, left, right))
+
+
+_RUN = 2**16  # short runs keep float32 sums accurate
+
+
+def sum_of_squares(tensor: Tensor) -> float:
+    """Sum the squares of a contiguous tensor, with no temporary of its size."""
+    if not isinstance(tensor, np.ndarray):
+        return read_scalar(_sum_of_squares(tensor))
+    flat, run = tensor.reshape(-1), _RUN if tensor.itemsize < 8 else 2**30
+    with np.errstate(all="ignore"):
+        pieces = (flat[start : start + run] for start in range(0, len(flat), run))
+        return sum(float(piece @ piece) for piece in pieces)
+
+
+@jit
+def _sum_of_squares(tensor: Tensor) -> Tensor:
+    xp, size = namespace(tensor), math.prod(tensor.shape)
+    if size <= _RUN or backend_of(tensor) == "jax":  # which fuses the two steps
+        return total(tensor * tensor)
+    flat, whole = xp.reshape(tensor, (-1,)), size - (size % _RUN or _RUN)
+    runs = xp.linalg.vector_norm(xp.reshape(flat[:whole], (-1, _RUN)), axis=1)
+    return total(runs * runs) + _sum_of_squares(flat[whole:])
+
+
+def count_true(flags: Tensor) -> int:
+    """Count the flags that are set, with no temporary of their number."""
+    if backend_of(flags) != "jax":
+        return int(namespace(flags).count_nonzero(flags))
+    # By rows, since JAX's integers may have only 32 bits.
+    counts = _row_counts(flags)
+    if is_traced(counts):
+        return counts.sum(dtype=float)
+    return int(to_numpy(counts).sum(dtype=np.int64))
+
+
+@jit
+def _row_counts(flags: Tensor) -> Tensor:
+    return sys.modules["jax"].lax.map(lambda row: row.sum(), flags)
+
+
+def frobenius_norm(tensor: Tensor) -> float:
+    """The norm of a contiguous tensor, even where its square over- or underflows."""
+    squares, xp = sum_of_squares(tensor), namespace(tensor)
+    unknown = is_traced(squares) or math.isnan(squares)
+    if unknown or 1e-20 < squares < 1e30 or 0 in tensor.shape:
+        return squares**0.5
+    largest = max(read_scalar(xp.max(tensor)), -read_scalar(xp.min(tensor)))
+    if largest in (0, math.inf):
+        return largest
+    unit = power_of_two(largest)
+    return unit * math.sqrt(sum_of_squares(safe_divide(tensor, unit)))
+
+
+def power_of_two(value: float) -> float:
+    """The largest power of two up to ``value``. Dividing by it loses no digit."""
+    return 2.0 ** (math.frexp(value)[1] - 1)
+
+
+def safe_divide(tensor: Tensor, divisor: float) -> Tensor:
+    """Divide in two steps, since the dtype may not hold the divisor's reciprocal."""
+    first = 2.0 ** (math.frexp(divisor)[1] // 2)
+    return tensor / first / (divisor / first)

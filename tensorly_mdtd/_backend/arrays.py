@@ -1,11 +1,20 @@
-"""Arrays of any library that follows the array API: where they lie, and moving them."""
+"""Arrays of any library that follows the array API: devices and precision."""
 
 import functools
 import importlib
+import inspect
 import re
 import sys
+import typing
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    contextmanager,
+    nullcontext,
+    suppress,
+)
+from contextvars import copy_context
 from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -14,8 +23,53 @@ import numpy as np
 import scipy.fft
 import tensorly as tl
 
-from .._api.optional import is_instance
-from .devices import has_float64, is_sharded, jax_device
+from .._base.utils import is_instance
+from .resources import EXCLUSIVE
+
+
+def jax_device(array: Any) -> Any:
+    """The one device for work on a JAX array; None where JAX's default serves.
+
+    A sharded array gets its first device, as the solver's steps are not partitioned.
+    """
+    jax = sys.modules["jax"]
+    if isinstance(array, jax.core.Tracer):
+        return None
+    first = min(array.sharding.addressable_devices, key=lambda device: device.id)
+    return first if array.committed or first != jax.local_devices()[0] else None
+
+
+def is_sharded(array: Any) -> bool:
+    """Whether this is a JAX array that is laid over a mesh, if only of one device."""
+    jax = sys.modules.get("jax")
+    if (
+        not jax
+        or not isinstance(array, jax.Array)
+        or isinstance(array, jax.core.Tracer)
+    ):
+        return False
+    if hasattr(jax.sharding, "is_single_device_sharding"):  # from JAX 0.12
+        return not jax.sharding.is_single_device_sharding(array.sharding)
+    return not isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
+
+
+def is_cpu(xp: Any, device: Any) -> bool:
+    """Whether a library's device is the host's processor."""
+    if xp.__name__ == "jax.numpy":
+        return (device or sys.modules["jax"].local_devices()[0]).platform == "cpu"
+    return xp.__name__ == "numpy" or "cpu" in str(device).lower()
+
+
+def has_float64(xp: Any, device: Any) -> bool:
+    """Whether float64 exists: not on Apple's GPUs, nor in JAX unless switched on."""
+    if xp.__name__ == "jax.numpy":
+        return bool(sys.modules["jax"].config.jax_enable_x64)
+    try:
+        xp.ones(1, dtype=xp.float64, device=device)
+    except (TypeError, RuntimeError):
+        return False
+    return True
+
 
 Tensor: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -258,7 +312,7 @@ def ones(shape: Sequence[int], context: Context) -> Tensor:
     return context.xp.ones(tuple(shape), dtype=context.dtype, device=context.device)
 
 
-def beside(array: Any, other: Tensor) -> Tensor:
+def to_device_of(array: Any, other: Tensor) -> Tensor:
     """Move ``array``, with its dtype, to the backend and device of ``other``."""
     if library_of(array) == library_of(other):
         return array
@@ -267,10 +321,10 @@ def beside(array: Any, other: Tensor) -> Tensor:
     return _uploaded(to_numpy(array), place)
 
 
-def match(array: np.ndarray, other: Tensor) -> Tensor:
+def convert_like(array: np.ndarray, other: Tensor) -> Tensor:
     """Convert ``array`` to the backend and precision of ``other``, active or not."""
     precision = _floats_at(context_of(other), other.dtype).in_numpy.dtype
-    return beside(np.asarray(array, precision), other)
+    return to_device_of(np.asarray(array, precision), other)
 
 
 def in_memory_order(tensor: Tensor) -> tuple[Tensor, tuple[int, ...]]:
@@ -280,14 +334,100 @@ def in_memory_order(tensor: Tensor) -> tuple[Tensor, tuple[int, ...]]:
         return tensor, axes
     strides = tensor.stride() if backend == "pytorch" else tensor.strides
     axes = tuple(sorted(axes, key=lambda axis: -abs(strides[axis])))
-    moved = permuted(tensor, axes)
+    moved = permute_dims(tensor, axes)
     return np.ascontiguousarray(
         moved
     ) if backend == "numpy" else moved.contiguous(), axes
 
 
-def permuted(tensor: Tensor, axes: Sequence[int]) -> Tensor:
+def permute_dims(tensor: Tensor, axes: Sequence[int]) -> Tensor:
     """Reorder the axes. JAX would copy even if their order stays."""
     if list(axes) == sorted(axes):
         return tensor
     return namespace(tensor).permute_dims(tensor, tuple(axes))
+
+
+# The calls that are running on PyTorch, and what to restore when the last has ended.
+_callers: set[ExitStack] = set()
+_products = ExitStack()
+
+
+def full_precision(function: Function) -> Function:
+    """Run ``function`` in its arrays' own precision, on a backend that is supported.
+
+    Every public function or method that computes on a backend needs this. It holds
+    the active backend, and that of any argument that is an array or a model.
+    """
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        arrays = (getattr(a, "weights", a) for a in (*args, *kwargs.values()))
+        active_library()  # refuses a backend that is not supported
+        backends = {tl.get_backend(), *map(backend_of, arrays)}
+        with ExitStack() as held:
+            if "pytorch" in backends:
+                _hold_pytorch(held)
+            if "jax" in backends:
+                _hold_jax(held)
+            # NumPy keeps its error state in the context. An interrupt can cut an
+            # errstate block short before it restores that, but then only in the copy.
+            return copy_context().run(function, *args, **kwargs)
+
+    # TensorLy reads defaults with getfullargspec, which does not look through wrappers.
+    vars(call)["__signature__"] = inspect.signature(function)
+    return typing.cast(Function, call)
+
+
+def _hold_jax(held: ExitStack) -> None:
+    jax = sys.modules["jax"]
+    # By default, GPUs and TPUs multiply float32 with about three digits.
+    held.enter_context(jax.default_matmul_precision("highest"))
+    held.enter_context(jax.numpy_rank_promotion("allow"))
+    held.enter_context(jax.numpy_dtype_promotion("standard"))
+    # A mesh refuses arrays that lie on one device. Under jit it cannot be left.
+    if not jax.sharding.get_abstract_mesh().empty:
+        with suppress(ValueError):
+            held.enter_context(jax.set_mesh(None))
+
+
+def _hold_pytorch(held: ExitStack) -> None:
+    torch = sys.modules["torch"]
+    for device in ("cpu", "cuda", "mps", "xpu"):
+        if torch.is_autocast_enabled(device):
+            held.enter_context(torch.autocast(device, enabled=False))
+    held.callback(_release_pytorch, held)
+    with EXCLUSIVE:
+        if not _callers:
+            _products.enter_context(_exact_products())
+        _callers.add(held)
+
+
+def _release_pytorch(held: ExitStack) -> None:
+    with EXCLUSIVE:
+        _callers.discard(held)
+        if not _callers:
+            _products.close()
+
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    """Keep PyTorch from multiplying float32 as TF32 or bfloat16, in any thread."""
+    torch = sys.modules["torch"]
+    engines = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    chosen = [engine.fp32_precision for engine in engines]
+    if set(chosen) <= {"none", "ieee"}:
+        yield
+        return
+    # There is an older switch too. It cannot be read if only the newer was set.
+    older = "highest"
+    with suppress(RuntimeError):
+        older = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("highest")
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(older)
+        for engine, precision in zip(engines, chosen, strict=True):
+            engine.fp32_precision = "none"  # which inherits, if it did before
+            if engine.fp32_precision != precision:
+                engine.fp32_precision = precision

@@ -12,9 +12,17 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse.linalg
 
-from .._api.warnings import warn
-from .arrays import Tensor, backend_of, context_of, epsilon, match, namespace, to_numpy
-from .tracing import Tree, detached, is_live, leaves, with_leaves
+from .._base.checks import warn
+from .arrays import (
+    Tensor,
+    backend_of,
+    context_of,
+    convert_like,
+    epsilon,
+    namespace,
+    to_numpy,
+)
+from .tracing import Tree, detach, is_live, leaves, with_leaves
 
 _KRYLOV_VECTORS, _RESTARTS = 100, 10
 
@@ -29,7 +37,7 @@ def without_gradient(value: Tensor, name: str) -> Tensor:
             "an argument of the function that JAX transforms."
         )
     warn(f"No gradient flows to {name} from here. Detach it to silence this warning.")
-    return detached(value)
+    return detach(value)
 
 
 def at_fixed_point(step: Callable[[Tree], Tree], point: Tree) -> Tree:
@@ -52,7 +60,7 @@ def at_fixed_point(step: Callable[[Tree], Tree], point: Tree) -> Tree:
         return joined(step(split(vector))) - (1 + ridge) * vector
 
     root = _jax_root if backend_of(arrays[0]) == "jax" else _pytorch_root
-    return split(root(residual, detached(joined(point)), 10 * ridge))
+    return split(root(residual, detach(joined(point)), 10 * ridge))
 
 
 def _jax_root(residual: Callable[[Tensor], Tensor], root: Tensor, tol: float) -> Tensor:
@@ -77,7 +85,7 @@ def _pytorch_root(
     linearised, size = residual(free), len(root)
 
     def transposed(vector: np.ndarray) -> np.ndarray:
-        found = torch.autograd.grad(linearised, free, match(vector, root), True)
+        found = torch.autograd.grad(linearised, free, convert_like(vector, root), True)
         return -to_numpy(found[0]).astype(float)
 
     def solve(side: Tensor | None) -> Tensor | None:
@@ -92,7 +100,7 @@ def _pytorch_root(
         solved = scipy.sparse.linalg.gmres(
             system, to_numpy(side).astype(float), **options
         )
-        return match(solved[0], root)
+        return convert_like(solved[0], root)
 
     moved = residual(root)
     change = moved - moved.detach()

@@ -2,7 +2,7 @@
 
 A value is *traced* while JAX builds a program and it is not yet known. A *number* is a
 Python float or, then, a scalar with no gradient. Numbers steer the solver, by way of
-``choose``, ``branch`` and ``repeat`` wherever they may be traced.
+``select``, ``cond`` and ``repeat`` wherever they may be traced.
 """
 
 import dataclasses
@@ -16,8 +16,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .._machine.threads import once
 from .arrays import JAX, Function, Tensor, backend_of, namespace, to_numpy
+from .resources import once
 
 Tree = TypeVar("Tree")
 
@@ -47,7 +47,7 @@ def is_live(value: object) -> bool:
     return is_traced(value) or tracks_gradient(value)
 
 
-def detached(array: Tensor) -> Tensor:
+def detach(array: Tensor) -> Tensor:
     """The same values, with no gradient."""
     if backend_of(array) == "pytorch":
         return array.detach()
@@ -56,11 +56,11 @@ def detached(array: Tensor) -> Tensor:
     return array.to_concrete_value() if tracks_gradient(array) else array
 
 
-def number(value: Tensor) -> float:
+def read_scalar(value: Tensor) -> float:
     """Read a scalar."""
     if isinstance(value, float):
         return float(value)
-    return detached(value) if is_traced(value) else float(to_numpy(value))
+    return detach(value) if is_traced(value) else float(to_numpy(value))
 
 
 def read(
@@ -70,7 +70,7 @@ def read(
     if (backend := backend_of(groups[0][0])) == "numpy":
         return [[*map(float, group)] for group in groups], table
     if backend == "jax":
-        found = sys.modules["jax"].tree.map(detached, (list(groups), table))
+        found = sys.modules["jax"].tree.map(detach, (list(groups), table))
         if any(map(is_traced, leaves(found))):
             return found
         groups, table = sys.modules["jax"].device_get(found)
@@ -84,29 +84,29 @@ def read(
     return lists, None if table is None else np.reshape([*listed], table.shape)
 
 
-def numbers(scalars: Sequence[Tensor]) -> list[float]:
+def read_scalars(scalars: Sequence[Tensor]) -> list[float]:
     """Read some scalars."""
     return read([scalars])[0][0]
 
 
-def may_be(flag: Any) -> bool:
+def may_be_true(flag: Any) -> bool:
     """False only if no flag is set, and that can be seen with no wait for a device."""
     if isinstance(flag, _KNOWN):
         return bool(flag)
     return not isinstance(flag, np.ndarray) or bool(np.count_nonzero(flag))
 
 
-def surely(flag: Any) -> bool:
+def known_true(flag: Any) -> bool:
     """Whether a flag about numbers is known, and set."""
     return isinstance(flag, _KNOWN) and bool(flag)
 
 
-def negated(flag: Any) -> Any:
+def logical_not(flag: Any) -> Any:
     """``not flag``, for a flag about numbers."""
     return flag ^ True
 
 
-def choose(flag: Any, chosen: Tree, otherwise: Tree) -> Tree:
+def select(flag: Any, chosen: Tree, otherwise: Tree) -> Tree:
     """``chosen if flag else otherwise``, for a flag about numbers."""
     if isinstance(flag, _KNOWN):
         return chosen if flag else otherwise
@@ -114,20 +114,20 @@ def choose(flag: Any, chosen: Tree, otherwise: Tree) -> Tree:
     return sys.modules["jax"].tree.map(where, chosen, otherwise)
 
 
-def larger(one: float, other: float) -> float:
+def maximum(one: float, other: float) -> float:
     """The larger of two numbers."""
     if (flag := other > one) is True or flag is False:
         return other if flag else one
-    return choose(flag, other, one)
+    return select(flag, other, one)
 
 
-def smaller(one: float, other: float) -> float:
+def minimum(one: float, other: float) -> float:
     """The smaller of two numbers."""
-    return -larger(-one, -other)
+    return -maximum(-one, -other)
 
 
-def branch(flag: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
-    """As ``choose``, but only the one that is chosen is computed."""
+def cond(flag: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tree:
+    """As ``select``, but only the one that is chosen is computed."""
     if isinstance(flag, _KNOWN):
         return first() if flag else second()
     lax = sys.modules["jax"].lax
@@ -151,14 +151,14 @@ def repeat(
 
     if _FORWARD_ONLY.get():
         return sys.modules["jax"].lax.while_loop(
-            lambda now: (now[0] < count) & negated(until(now[1])),
+            lambda now: (now[0] < count) & logical_not(until(now[1])),
             lambda now: (now[0] + 1, _typed(step(now[1]))),
             (0, _typed(carry)),
         )[1]
 
     def guarded(now: Tree, index: Tensor) -> tuple[Tree, None]:
         skips = (index >= count) | until(now)
-        return branch(skips, lambda: now, lambda: step(now)), None
+        return cond(skips, lambda: now, lambda: step(now)), None
 
     # A while loop has no gradient in reverse mode.
     return scan(guarded, carry, range(most or int(count)))[0]
@@ -239,7 +239,7 @@ def _filled(outline: Any, given: Iterator[Any]) -> Any:
     return item
 
 
-def compiled(function: Function) -> Function:
+def jit(function: Function) -> Function:
     """Compile a pure function as one program when it runs on JAX.
 
     That is told by its first argument's ``context``, or else by its last argument.
@@ -278,7 +278,7 @@ def window(array: Tensor, start: Sequence[Any], size: Sequence[int]) -> Tensor:
     return array[_slices(start, size)]
 
 
-def added_at(array: Tensor, start: Sequence[Any], piece: Tensor) -> Tensor:
+def add_at(array: Tensor, start: Sequence[Any], piece: Tensor) -> Tensor:
     """Add ``piece`` to a box of ``array``: in place, unless that belongs to JAX."""
     if backend_of(array) != "jax":
         array[_slices(start, piece.shape)] += piece

@@ -4,24 +4,139 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import TypeAlias
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._api.caching import cached_property
-from .._backend.algebra import Factors, column_sums, cross_gram, inner, product, total
+from .._backend.algebra import (
+    Factors,
+    column_sums,
+    cross_gram,
+    inner,
+    product,
+    safe_divisor,
+    total,
+)
 from .._backend.arrays import (
     Context,
     Tensor,
-    beside,
+    namespace,
     ones,
     to_backend,
+    to_device_of,
     to_numpy,
     zeros,
 )
-from .._backend.tracing import compiled, detached, is_traced, leaves, with_leaves
-from .passes.rules import Rule
-from .values import Values
+from .._backend.tracing import (
+    detach,
+    is_traced,
+    jit,
+    leaves,
+    maximum,
+    read_scalars,
+    with_leaves,
+)
+from .._base.utils import cached_property
+
+# What a rule for sums gives: for each sum, an array or two to multiply.
+Terms: TypeAlias = list[tuple[Tensor, ...]]
+
+
+class Rule(NamedTuple):
+    """``function(x, m, *numbers)``, for the data's values and a model's.
+
+    It runs on the arrays of any backend, and on the kernel's vectors. It may overwrite
+    ``m``. A sparse tensor can skip its zeros only if the rule has ``at_zero``: for each
+    result, the ``(a, b)`` that make it ``a m + b m^2`` at x = 0 and |m| <= ``reach``.
+    """
+
+    function: Callable[..., Any]
+    numbers: tuple[float, ...] = ()
+    at_zero: tuple[tuple[int, int], ...] | None = None
+    reach: float = math.inf
+
+    def __call__(self, values: Tensor, model: Tensor) -> Any:
+        return self.function(values, model, *self.numbers)
+
+
+def _excess(values: Tensor, model: Tensor) -> Tensor:
+    model -= values
+    return model
+
+
+def _squared_excess(values: Tensor, model: Tensor) -> Tensor:
+    model -= values
+    return model * model
+
+
+def _squares(values: Tensor, model: Tensor) -> Terms:
+    model -= values
+    return [(model, model)]
+
+
+EXCESS = Rule(_excess, at_zero=((1, 0),))
+SQUARED_EXCESS = Rule(_squared_excess, at_zero=((0, 1),))
+SQUARES = Rule(_squares, at_zero=((0, 1),))
+
+
+# Sparse tensors have fused kernels for these two.
+def ratio(values: Tensor, model: Tensor, floor: float) -> Tensor:
+    """``x / (m + floor)``."""
+    return values / (model + floor)
+
+
+def divergence_terms(values: Tensor, model: Tensor, floor: float) -> Terms:
+    """``x log(x / (m + floor)) - x + m``, ``(x - m)^2`` and ``m^2``."""
+    # Where a value is zero, the ratio only has to be positive.
+    logs = namespace(model).log(safe_divisor(ratio(values, model, floor)))
+    residuals = values - model
+    return [(values * logs - residuals,), (residuals, residuals), (model, model)]
+
+
+@dataclass(frozen=True)
+class Values:
+    """What the observed values are like. Zero counts as one of them."""
+
+    minimum: float
+    maximum: float
+    smallest: float  # of the positive ones; infinite if there is none
+    total: float
+    n_non_zero: int
+
+    @classmethod
+    def of(cls, values: Tensor) -> "Values":
+        """Describe an array of any backend that holds zeros in its gaps."""
+        if 0 in values.shape:
+            return cls(0.0, 0.0, math.inf, 0.0, 0)
+        lowest, highest, smallest, total, count = read_scalars(_summary(values))
+        whole: Any = count if is_traced(count) else round(count)
+        return cls(
+            -maximum(-lowest, 0.0), maximum(highest, 0.0), smallest, total, whole
+        )
+
+    @property
+    def largest(self) -> float:
+        """The largest magnitude."""
+        return maximum(self.maximum, -self.minimum)
+
+    def __add__(self, other: "Values") -> "Values":
+        return Values(
+            min(self.minimum, other.minimum),
+            max(self.maximum, other.maximum),
+            min(self.smallest, other.smallest),
+            self.total + other.total,
+            self.n_non_zero + other.n_non_zero,
+        )
+
+
+@jit
+def _summary(values: Tensor) -> list[Tensor]:
+    xp = namespace(values)
+    smallest = xp.min(xp.where(values > 0, values, math.inf))
+    count = xp.astype(xp.asarray(xp.count_nonzero(values)), values.dtype)
+    return [xp.min(values), xp.max(values), smallest, xp.sum(values), count]
+
 
 # One matrix of shape (length, width) per mode, or None to leave the mode alone.
 Bases: TypeAlias = Sequence[Tensor | None]
@@ -63,9 +178,7 @@ class Data(ABC):
 
     def detached(self) -> "Data":
         """The same data, with no gradient."""
-        return (
-            with_leaves(self, [*map(detached, leaves(self))]) if self.is_live else self
-        )
+        return with_leaves(self, [*map(detach, leaves(self))]) if self.is_live else self
 
     @property
     def size(self) -> int:
@@ -160,7 +273,7 @@ class Data(ABC):
         level = ones((self.shape[mode], 1, 1), self.context)
         return level * cross_gram(factors, factors, skip=mode)
 
-    @compiled
+    @jit
     def squared_error(self, model: Factors) -> Tensor:
         """The sum of squared residuals over the observed cells.
 
@@ -224,7 +337,7 @@ class Data(ABC):
 
     def _columns(self, basis: Tensor | None, mode: int, picks: np.ndarray) -> Tensor:
         if basis is not None:
-            return self.context.xp.take(basis, beside(picks, basis), axis=1)
+            return self.context.xp.take(basis, to_device_of(picks, basis), axis=1)
         return to_backend(np.arange(self.shape[mode])[:, None] == picks, self.context)
 
 

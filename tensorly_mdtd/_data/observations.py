@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from .._backend.arrays import Tensor, to_backend, to_numpy
-from .._containers.sparse import StoredCells, among, cell_keys, merged
-from .._machine.memory import check_memory
+from .._backend.resources import check_memory
+from .._labels.formats import StoredCells, cell_keys, isin_cells, merge_cells
 from .dense import DenseData, dense_data
 from .interface import Data
 
@@ -162,7 +162,7 @@ class _StoredObservations(Observations):
 
     def without(self, coords: np.ndarray) -> Observations:
         data = self.data
-        kept = ~among(data.stored.coords, coords)
+        kept = ~isin_cells(data.stored.coords, coords)
         stored = data.stored.with_coords(data.stored.coords[:, kept])
         gaps = self._gaps_with(coords)
         return type(self)(type(data)(stored, data.values[kept], *gaps, data.home))
@@ -204,7 +204,7 @@ class _StoredObservations(Observations):
 
     def values_at(self, coords: np.ndarray) -> np.ndarray:
         cells = self.data.stored.coords
-        values, stored = np.full(coords.shape[1], np.nan), among(coords, cells)
+        values, stored = np.full(coords.shape[1], np.nan), isin_cells(coords, cells)
         keys, stored_keys = cell_keys(coords[:, stored], cells)
         values[stored] = self.data.values[np.searchsorted(stored_keys, keys)]
         return values
@@ -240,7 +240,7 @@ class _ZeroFilledObservations(_StoredObservations):
 
     def _gaps_with(self, coords: np.ndarray) -> tuple[Any, ...]:
         gaps = self.data.gaps
-        return (gaps.with_coords(merged(gaps.coords, coords)),)
+        return (gaps.with_coords(merge_cells(gaps.coords, coords)),)
 
     def entries(self) -> StoredCells:
         coords = np.concatenate([self.listed_cells(), self.gap_cells()], axis=1)
@@ -264,4 +264,4 @@ class _ZeroFilledObservations(_StoredObservations):
 
     def values_at(self, coords: np.ndarray) -> np.ndarray:
         values = np.nan_to_num(super().values_at(coords))
-        return np.where(among(coords, self.data.gaps.coords), np.nan, values)
+        return np.where(isin_cells(coords, self.data.gaps.coords), np.nan, values)

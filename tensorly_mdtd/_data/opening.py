@@ -4,18 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from .._api.checks import MAX_ORDER
-from .._api.optional import is_instance, require
-from .._backend.arrays import backend_of
-from .._containers.carriers import as_array
-from .._containers.sparse import is_sparse, stored_cells
-from .._containers.stored import is_stored
-from .blocked import Blocked
-from .cluster import DaskBlocks
-from .files import FileBlocks
+from .._backend.algebra import power_of_two
+from .._backend.arrays import backend_of, largest_number
+from .._base.checks import MAX_ORDER
+from .._base.utils import is_instance, require
+from .._labels.formats import is_sparse, is_stored, stored_cells
+from .._labels.unwrapping import as_array
+from .chunked import Blocked, DaskBlocks, FileBlocks
+from .in_memory import (
+    ACCEPTED,
+    check_mask_shape,
+    check_real,
+    dense_mask,
+    open_in_memory,
+)
 from .interface import Data
-from .masks import ACCEPTED, check_mask_shape, check_real, dense_mask
-from .memory import open_in_memory
 
 
 def _is_dask(array: Any) -> bool:
@@ -76,3 +79,24 @@ def sliceable_mask(mask: Any, shape: tuple[int, ...]) -> Any:
     return require("sparse", "sparse").COO(
         cells.coords, cells.values, shape, fill_value=cells.fill_value
     )
+
+
+def in_safe_units(data: Data) -> tuple[Data, float]:
+    """Check the observed values; rescale those whose squares would leave the dtype."""
+    if data.is_traced:
+        return data, 1.0
+    if data.n_observed == 0:
+        raise ValueError(
+            "tensor has no observed cell: all are NaN or masked. In mask, True or 1 "
+            "means observed."
+        )
+    largest = largest_number(data.context)
+    if not data.norm < largest:
+        raise ValueError(
+            "tensor has infinite observed cells, or a norm that its dtype cannot "
+            "hold. Set infinite cells to NaN or mask them; rescale huge values."
+        )
+    if data.norm == 0 or largest**-0.2 < data.norm < largest**0.2:
+        return data, 1.0
+    unit = power_of_two(data.norm)
+    return data.divided(unit), unit

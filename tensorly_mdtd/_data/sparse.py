@@ -3,26 +3,62 @@
 import copy
 import math
 from abc import abstractmethod
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import Self
 
 import numpy as np
 import scipy.special
 
-from .._api.caching import cached_property
-from .._backend.algebra import Factors, cross_gram, model_mttkrp
+from .._backend.algebra import (
+    Factors,
+    cross_gram,
+    frobenius_norm,
+    model_mttkrp,
+    safe_divide,
+    sum_of_squares,
+)
 from .._backend.arrays import Context, Tensor, is_single, to_backend
-from .._backend.reductions import divided, frobenius_norm, sum_of_squares
-from .._containers.sparse import among
-from .._machine.memory import check_memory, machine_memory
-from .._machine.threads import serial_blas
-from . import runs
-from .cells import Cells
-from .interface import Data, InMemory
-from .passes.rules import Rule, divergence_terms, ratio
-from .passes.tiles import totals_of
-from .peaks import large_cells
-from .values import Values
+from .._backend.resources import check_memory, machine_memory, serial_blas
+from .._base.utils import cached_property
+from .._labels.formats import isin_cells
+from .cells import Cells, Runs, suits_sorted_cells
+from .interface import Data, InMemory, Rule, Values, divergence_terms, ratio
+from .tiles import totals_of
+
+_ENTRIES_PER_BLOCK = 2**20
+
+
+def large_cells(
+    model: Factors, level: float
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield the cells whose magnitude exceeds ``level``, with their values.
+
+    Indices are chosen one mode at a time. A choice is dropped if it cannot reach the
+    level even with the largest entry of every later factor column.
+    """
+    factors = [factor.astype(float) for factor in model]
+    peaks = np.array([np.abs(factor).max(axis=0) for factor in factors])
+
+    def extend(
+        cells: np.ndarray, rows: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        mode = len(cells)
+        factor, last = factors[mode], mode == len(factors) - 1
+        reach = factor if last else np.abs(factor) * peaks[mode + 1 :].prod(axis=0)
+        step = max(1, _ENTRIES_PER_BLOCK // (len(factor) if last else factor.size))
+        for start in range(0, len(rows), step):
+            block = rows[start : start + step]
+            values = (block if last else np.abs(block)) @ reach.T
+            kept, indices = np.nonzero(np.abs(values) > level)
+            longer = np.vstack([cells[:, start + kept], indices])
+            if not last:
+                yield from extend(longer, block[kept] * factor[indices])
+            elif len(kept):
+                yield longer, values[kept, indices]
+
+    return extend(np.empty((0, 1), np.int64), np.ones((1, peaks.shape[1])))
+
 
 # Projecting may cost as much as this many sweeps.
 _PROJECTION_SWEEPS = 30
@@ -38,7 +74,7 @@ class Sparse(InMemory):
         self.values = np.ascontiguousarray(values, dtype=np.float64)
         self._model: Factors | None = None
         self._model_values = np.empty(0)
-        self._runs: dict[int, runs.Runs | None] = {}  # None after a mode's first use
+        self._runs: dict[int, Runs | None] = {}  # None after a mode's first use
 
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
@@ -52,11 +88,11 @@ class Sparse(InMemory):
         count, order = len(self.stored), len(self.shape)
         # Each copy holds the other modes' indices and the values.
         n_bytes = 4 * (order + 1) * order * count
-        gains = count > _SMALL and runs.suits(factors[0].shape[1])
+        gains = count > _SMALL and suits_sorted_cells(factors[0].shape[1])
         if gains and n_bytes < machine_memory() / 4:
             if mode in self._runs and self._runs[mode] is None:
                 coords, length = self.stored.coords, self.shape[mode]
-                self._runs[mode] = runs.Runs(coords, self.values, length, mode)
+                self._runs[mode] = Runs(coords, self.values, length, mode)
             if (by_slice := self._runs.setdefault(mode, None)) is not None:
                 return by_slice.mttkrp(factors)
         return self.stored.mttkrp(self.values, factors, mode)
@@ -92,7 +128,7 @@ class Sparse(InMemory):
         return data
 
     def divided(self, divisor: float) -> Self:
-        return self.with_values(divided(self.values, divisor))
+        return self.with_values(safe_divide(self.values, divisor))
 
     @cached_property
     def norm(self) -> float:
@@ -230,7 +266,9 @@ class ZeroFilled(Sparse):
             )
         coords = np.hstack([cells for cells, _ in found])
         values = np.concatenate([values for _, values in found])
-        zeros = ~among(coords, self.stored.coords) & ~among(coords, self.gaps.coords)
+        zeros = ~isin_cells(coords, self.stored.coords) & ~isin_cells(
+            coords, self.gaps.coords
+        )
         return coords[:, zeros], values[zeros]
 
     def _listed(self, rule: Rule, model: Factors) -> tuple[np.ndarray, ...]:

@@ -7,55 +7,34 @@ from typing import Self, TypeAlias
 
 import numpy as np
 
-from .._arguments.family import Family
-from .._arguments.init import GivenStart
-from .._arguments.inputs import Inputs
-from .._arguments.options import in_units
-from .._backend.algebra import column_peaks, non_zero
+from .._backend.algebra import column_peaks, safe_divisor
 from .._backend.arrays import HOST, largest_number, to_backend, to_numpy
-from .._backend.reductions import power_of_two
+from .._backend.resources import machine_memory
 from .._backend.tracing import is_live, is_traced
-from .._containers.labels import describe_mode
-from .._data import Data
 from .._data.dense import Projected
-from .._machine.memory import machine_memory
-from .._model import DictionaryCPTensor
-from .._solver.analysis import analyse
-from .._solver.coding import Coding, cone_of
-from .._solver.feasibility import made_feasible, reaching_all_counts
-from .._solver.growth import grown
-from .._solver.initialization import initial_state
-from .._solver.loop import differentiable_solution, solve
-from .._solver.losses import DataTerm, GeneralTerm
+from .._data.interface import Data
+from .._data.opening import in_safe_units
+from .._labels.modes import describe_mode
+from .._model.cp_tensor import DictionaryCPTensor
+from .._solver.coding import Coding, analyse_dictionary, cone_of
+from .._solver.data_term import DataTerm
+from .._solver.initialization import (
+    cover_all_counts,
+    increase_rank,
+    initial_state,
+    make_feasible,
+)
+from .._solver.loop import Run, Start, differentiable_solution, solve
+from .._solver.losses import GeneralTerm
 from .._solver.problem import Problem
-from .._solver.restriction import Restriction
-from .._solver.run import Run, Start
-from .._solver.settings import Settings
-from .._solver.state import State
+from .._solver.splitting import ConstraintSplit
+from .._solver.state import Settings, State
 from ..constraints import Constraint, NonNegative
+from .config import Family, in_units
 from .gaps import undetermined_slices, warn_undetermined, with_gap_method
+from .init import GivenStart
+from .inputs import Inputs
 from .result import huber_threshold_of, model_of, relative_error, report_of
-
-
-def in_safe_units(data: Data) -> tuple[Data, float]:
-    """Check the observed values; rescale those whose squares would leave the dtype."""
-    if data.is_traced:
-        return data, 1.0
-    if data.n_observed == 0:
-        raise ValueError(
-            "tensor has no observed cell: all are NaN or masked. In mask, True or 1 "
-            "means observed."
-        )
-    largest = largest_number(data.context)
-    if not data.norm < largest:
-        raise ValueError(
-            "tensor has infinite observed cells, or a norm that its dtype cannot "
-            "hold. Set infinite cells to NaN or mask them; rescale huge values."
-        )
-    if data.norm == 0 or largest**-0.2 < data.norm < largest**0.2:
-        return data, 1.0
-    unit = power_of_two(data.norm)
-    return data.divided(unit), unit
 
 
 def projected(
@@ -108,7 +87,7 @@ def constrained_codings(inputs: Inputs, family: Family) -> list[Coding]:
                 for c in own
                 if getattr(type(c), "value", Constraint.value) is not Constraint.value
             )
-            restriction = Restriction(
+            restriction = ConstraintSplit(
                 coding.is_identity,
                 positive,
                 tuple(proxes),
@@ -150,9 +129,11 @@ def state_of(given: GivenStart, inputs: Inputs, problem: Problem, unit: float) -
     xp, weights, codes = context.xp, given.weights / unit, []
     for code, dictionary in zip(given.codes, inputs.dictionaries, strict=True):
         if dictionary is not None:
-            code = code * to_backend(analyse(dictionary).norms[:, None], context)
+            code = code * to_backend(
+                analyse_dictionary(dictionary).norms[:, None], context
+            )
         weights = weights * (peaks := column_peaks(code))
-        codes.append(code / non_zero(peaks))
+        codes.append(code / safe_divisor(peaks))
     is_known = not is_traced(weights)
     most = 1e-4 * largest_number(problem.context) ** 0.5
     if is_known and not abs(weights).max() <= most:
@@ -265,11 +246,11 @@ class Fitter:
             dead = not is_live(weights) and not to_numpy(weights).all()
             if dead and settings.n_iter_max and not fixed_modes:
                 # They hold placeholder atoms, from which they rarely recover.
-                init = Start(grown(problem, init.state, rank, self.rng))
+                init = Start(increase_rank(problem, init.state, rank, self.rng))
                 n_init = max(n_init, 2)
             if settings.n_iter_max:
-                feasible = made_feasible(problem, init.state)
-                init = init._replace(state=reaching_all_counts(problem, feasible))
+                feasible = make_feasible(problem, init.state)
+                init = init._replace(state=cover_all_counts(problem, feasible))
 
         def watch(run: Run) -> bool:
             return monitor is not None and monitor(Fit(self, settings, run, given))

@@ -6,18 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._api.checks import preview
-from .._api.warnings import warn
-from .._arguments.inputs import Inputs
 from .._backend.arrays import ones, to_backend, to_numpy
+from .._backend.resources import check_memory
 from .._backend.tracing import is_traced
-from .._containers.labels import describe_mode
-from .._data import Data
-from .._machine.memory import check_memory
-from .._model.naming import label_text
-from .._solver.coding import Coding
+from .._base.checks import preview, warn
+from .._data.interface import Data
+from .._labels.modes import describe_mode
+from .._model.summary import label_text
+from .._solver.coding import Coding, probes, visibility
 from .._solver.problem import Problem
-from .._solver.visibility import probes, visibility
+from .inputs import Inputs
 
 GAP_METHODS = ("auto", "exact", "fill")
 # Above this, a few empty slices no longer justify inverting a matrix per row.

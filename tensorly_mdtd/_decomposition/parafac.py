@@ -5,32 +5,33 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
-from .._api.checks import MAX_FITS, check_choice, check_integer, check_random_state
-from .._api.estimator import Estimator, check_not_a_target
-from .._api.progress import progress_bar
-from .._api.types import Array, Mode, Seed, TensorLike
-from .._arguments.entries import Dictionaries
-from .._arguments.family import (
+from .._backend.arrays import full_precision
+from .._backend.tracing import is_live
+from .._base.checks import MAX_FITS, check_choice, check_integer, check_random_state
+from .._base.estimator import Estimator, check_not_a_target
+from .._base.types import Array, Mode, Seed, TensorLike
+from .._base.utils import progress_bar
+from .._model.cp_tensor import DictionaryCPTensor, fitted_model
+from .config import (
+    Auto,
     Constraints,
     LossLike,
     NonNegative,
+    PerMode,
     family_of,
+    naming_counterparts,
     read_family,
+    read_modes,
     with_constraints,
 )
-from .._arguments.init import CPLike
-from .._arguments.inputs import Rank, check_rank, read_inputs
-from .._arguments.options import Auto, PerMode, read_modes
-from .._arguments.parafac_keywords import naming_counterparts
-from .._backend.precision import full_precision
-from .._backend.tracing import is_live
-from .._model import DictionaryCPTensor, fitted_model
 from .fitter import Fit
 from .gaps import GAP_METHODS
+from .init import CPLike
+from .inputs import Dictionaries, Rank, check_rank, read_inputs
 from .request import Request
 from .result import with_unit_weights
 from .route import decompose
-from .scoring import rebuild_slices, score_slices
+from .transform import rebuild_slices, score_slices
 
 Callback = Callable[[DictionaryCPTensor, float], object]
 

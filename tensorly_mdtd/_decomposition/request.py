@@ -6,15 +6,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._api.caching import cached_property
-from .._arguments.family import Family
-from .._arguments.init import GivenStart, read_init
-from .._arguments.inputs import Inputs
-from .._arguments.options import asks_for_cv, read_settings
-from .._solver.settings import Settings
+from .._base.utils import cached_property
+from .._solver.state import Settings
+from .config import Family, asks_for_cv, read_settings
+from .dictionary_selection import sample_of, with_graded_splines
 from .fitter import Fit, Fitter
-from .sampling import sample_of
-from .splines import with_graded_splines
+from .init import GivenStart, read_init
+from .inputs import Inputs
 
 NO_PENALTY = {"l1_reg": 0, "smoothness": 0, "weight_reg": 0, "refit": False}
 

@@ -6,27 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from .._arguments.family import Family
-from .._arguments.init import GivenStart
-from .._arguments.inputs import Inputs
-from .._backend.algebra import column_sums, non_zero, zeroed
+from .._backend.algebra import column_sums, safe_divisor, zero_outside
 from .._backend.arrays import HOST, Tensor, cast, context_of, namespace, to_backend
-from .._backend.tracing import is_live, may_be
-from .._model import DictionaryCPTensor, FitReport
-from .._model.raw import RawModel
-from .._solver.analysis import analyse
-from .._solver.coding import plain_coding
+from .._backend.tracing import is_live, may_be_true
+from .._model.cp_tensor import DictionaryCPTensor, FitReport
+from .._model.normalization import RawModel
+from .._solver.coding import analyse_dictionary, plain_coding
+from .._solver.loop import Run
 from .._solver.problem import Problem
-from .._solver.restriction import Restriction
-from .._solver.run import Run
-from .._solver.settings import Settings
-from .._solver.state import State
+from .._solver.splitting import ConstraintSplit
+from .._solver.state import Settings, State
 from ..dictionaries import Dictionary
+from .config import Family
+from .init import GivenStart
+from .inputs import Inputs
 
 
 def relative_error(squared_error: Tensor, norm: float) -> Tensor:
     """The error over the data's norm; the error itself if the data is all zero."""
-    return squared_error**0.5 / non_zero(norm)
+    return squared_error**0.5 / safe_divisor(norm)
 
 
 def huber_threshold_of(run: Run, unit: float) -> float | None:
@@ -95,7 +93,7 @@ def model_of(
         zip(dictionaries, restrictions, strict=True)
     ):
         code, factor, empty = _in_given_atoms(state, mode, atoms, restriction, dead)
-        weights = zeroed(weights, ~empty)
+        weights = zero_outside(weights, ~empty)
         if init is not None and mode in kept:
             code, given = near(init.codes[mode]), near(init.factors[mode])
             weights = weights * column_sums(factor * given) / column_sums(given**2)
@@ -118,7 +116,7 @@ def with_unit_weights(
         return model
     weights, codes, factors = model.weights, model.codes, list(model.factors)
     for group in (codes, factors):
-        group[free[0]] = group[free[0]] * non_zero(weights)
+        group[free[0]] = group[free[0]] * safe_divisor(weights)
     return DictionaryCPTensor(
         cast(weights != 0, context_of(weights)),
         codes,
@@ -133,7 +131,7 @@ def _in_given_atoms(
     state: State,
     mode: int,
     dictionary: Dictionary | None,
-    restriction: Restriction | None,
+    restriction: ConstraintSplit | None,
     dead: Tensor,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return the code and the factor for the atoms at their original scale.
@@ -148,11 +146,11 @@ def _in_given_atoms(
     if dictionary is None:
         coding, norms, first = plain_coding(len(code)), np.ones(1), 0
     else:
-        coding, norms, first = analyse(dictionary)
+        coding, norms, first = analyse_dictionary(dictionary)
     factor = coding.atoms.on(near).synthesise(code)
     if restriction is not None:
         factor = factor.clip(0) if restriction.only_clips else near(state.factors[mode])
-    if may_be(empty := dead | (factor == 0).all(0)):
+    if may_be_true(empty := dead | (factor == 0).all(0)):
         # TensorLy's metrics refuse zero columns, so an empty component gets one atom.
         atom = restriction and restriction.lift
         atom = 1.0 * (np.arange(len(code)) == first)[:, None] if atom is None else atom

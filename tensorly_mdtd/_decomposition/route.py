@@ -8,21 +8,19 @@ from dataclasses import replace
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._api.checks import preview
-from .._api.warnings import ConvergenceWarning, warn
-from .._arguments.entries import count_places, sized_spline
-from .._arguments.options import asks_for_cv
 from .._backend import tracing
 from .._backend.arrays import epsilon, to_numpy
-from .._containers.labels import describe_mode
-from .._model import DictionaryCPTensor
-from .._solver.prior import evidence_of
-from .._solver.shrinkage import posterior
+from .._base.checks import ConvergenceWarning, preview, warn
+from .._labels.modes import describe_mode
+from .._model.cp_tensor import DictionaryCPTensor
+from .._solver.prior import evidence_of, posterior
+from .config import asks_for_cv
+from .cross_validation import cross_validated
+from .dictionary_selection import with_chosen_dictionaries
 from .fitter import Fit
 from .gaps import warn_disconnected
+from .inputs import count_places, sized_spline
 from .request import Request
-from .selection import with_chosen_dictionaries
-from .tuning.held_out import cross_validated
 
 _FEWEST_STEPS = 1000  # of the dtype, that the values must span
 

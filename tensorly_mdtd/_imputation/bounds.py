@@ -9,17 +9,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._api.checks import check_integer, preview
-from .._api.optional import require
-from .._api.types import TensorLike
-from .._arguments.inputs import Inputs, unlabelled_mask
-from .._containers.carriers import as_array, with_gaps_as_nan
-from .._containers.labels import Labels, alignment, is_time, labels_of
-from .._containers.labels.frames import Frame, is_frame
-from .._data.masks import as_boolean
-from .gappy_arrays import nearest_observed, or_else
-from .inspection.layout import Layout
-from .inspection.observed import ObservedData
+from .._base.checks import check_integer, preview
+from .._base.types import TensorLike
+from .._base.utils import require
+from .._data.in_memory import as_boolean
+from .._decomposition.inputs import Inputs, unlabelled_mask
+from .._labels.alignment import alignment
+from .._labels.containers import labels_of
+from .._labels.coordinates import is_time
+from .._labels.frames import Frame, is_frame
+from .._labels.modes import Labels
+from .._labels.unwrapping import as_array, with_gaps_as_nan
+from .layout import Layout
+from .masked import nearest_observed, or_else
+from .observed import ObservedData
 
 Limit: TypeAlias = float | TensorLike | Mapping[Any, float | None] | None
 Bounds: TypeAlias = (

@@ -6,19 +6,38 @@ from typing import Any
 
 import numpy as np
 
-from .._api.progress import progress_bar
-from .._holdout.holdout import Holdout, Splitter
-from .blending.blend import Blend
-from .blending.ensemble import Ensemble, tried, validated
-from .blending.filler import Filler, Setup
-from .blending.panel import Panel
+from .._base.utils import progress_bar
+from .._decomposition.holdout import Holdout, Splitter
+from .baselines import (
+    Interpolation,
+    Neighbours,
+    SimilarRows,
+    SliceLevels,
+    SumOfMeans,
+    Surface,
+)
 from .bounds import FillLimits, steps_in
-from .fillers import FILLERS
-from .fillers.simple import Interpolation
+from .cp_search import CPModels
+from .ensemble import Ensemble, tried, validated
 from .input_tensor import InputTensor
+from .kriging import GaussianField
 from .options import Options
 from .preparation import Inspection, floor_of, prepared, unfillable_slices
+from .stacking import Blend, Filler, Panel, Setup
 from .state import ImputerState
+
+# Each kind of filler, by its name in saved files, in the order in which they run.
+FILLERS: dict[str, type[Filler]] = {
+    "sum_of_means": SumOfMeans,
+    "interpolation": Interpolation,
+    "neighbours": Neighbours,
+    "surface": Surface,
+    "slice_levels": SliceLevels,
+    "cp": CPModels,
+    "similar_rows": SimilarRows,
+    "gaussian": GaussianField,
+}
+
 
 # Weights and intervals from few independent cells are noisy, so a tensor that is small
 # enough to be tried again gets more folds.

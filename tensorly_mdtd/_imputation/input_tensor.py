@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._api.caching import cached_property
-from .._arguments.inputs import Inputs, loaded, read_inputs, unlabelled_mask
 from .._backend.arrays import (
     Context,
     Tensor,
@@ -18,14 +16,17 @@ from .._backend.arrays import (
     float_dtype,
     to_backend,
 )
-from .._containers.carriers import as_array, in_numpy, owned, settled_exactly
-from .._containers.exactness import as_integers, exceeds_floats, too_large
-from .._containers.labels import Labels, labels_of, like
-from .._containers.sparse import is_sparse, stored_cells
-from .._data import Observations, observations_of
+from .._base.utils import cached_property
 from .._data.dense import dense_data
-from .._decomposition.fitter import in_safe_units
-from .inspection.layout import Layout, share_readings
+from .._data.observations import Observations, observations_of
+from .._data.opening import in_safe_units
+from .._decomposition.inputs import Inputs, load_in_memory, read_inputs, unlabelled_mask
+from .._labels.containers import labels_of, wrap_like
+from .._labels.formats import is_sparse, stored_cells
+from .._labels.frames import as_integers, exceeds_floats, too_large
+from .._labels.modes import Labels
+from .._labels.unwrapping import as_array, in_numpy, materialize_exactly, private_copy
+from .layout import Layout, share_readings
 from .long_table import LongTable
 
 # A sparse tensor that lists this share of its cells is no smaller than an array.
@@ -56,8 +57,8 @@ class InputTensor:
         cls, tensor: Any, dictionaries: Any, mask: Any, blank: bool = False
     ) -> "InputTensor":
         """Check the arguments. Only a ``blank`` tensor may have no observed cell."""
-        table, tensor, mask = LongTable.split(settled_exactly(tensor), mask)
-        given = cls.of(owned(loaded(tensor)), dictionaries, mask, table)
+        table, tensor, mask = LongTable.split(materialize_exactly(tensor), mask)
+        given = cls.of(private_copy(load_in_memory(tensor)), dictionaries, mask, table)
         if given.inputs.data.n_observed or not blank:
             in_safe_units(given.inputs.data)
         if given.inputs.labels is None or given.values is None:
@@ -116,7 +117,7 @@ class InputTensor:
         coords = np.concatenate([listed, gaps], axis=1)
         merged = np.append(self.cells.values_at(listed), values)
         filled = _sparse_like(original, coords[: original.ndim], merged)
-        return like(self.template, filled)
+        return wrap_like(self.template, filled)
 
     def _dense_with(self, gaps: np.ndarray, values: np.ndarray) -> Any:
         """Start from the cells as they were given, which a fit may have rounded."""
@@ -141,7 +142,9 @@ class InputTensor:
 
         An ``exact`` one stays in NumPy if the backend has no dtype that holds it.
         """
-        result = like(self.template, array[:, 0] if self.is_series else array, coords)
+        result = wrap_like(
+            self.template, array[:, 0] if self.is_series else array, coords
+        )
         if self.table:
             return self.table.joined(result, coords or ())
         if not isinstance(result, np.ndarray):

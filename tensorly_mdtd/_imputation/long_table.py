@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from .._api.checks import preview
-from .._api.optional import is_instance, require
-from .._api.warnings import warn
-from .._arguments.inputs import Inputs, unlabelled_mask
-from .._containers.carriers import with_gaps_as_nan
-from .._containers.labels import even_order, index_of, labels_of
-from .._containers.labels.frames import opened
-from .._text.numerals import number_readings
-from .inspection.steps import is_a_date, is_dated, places_of
+from .._base.checks import preview, warn
+from .._base.utils import is_instance, require
+from .._decomposition.inputs import Inputs, unlabelled_mask
+from .._labels.containers import labels_of
+from .._labels.coordinates import even_order
+from .._labels.frames import open_frame
+from .._labels.modes import index_of
+from .._labels.natural_order import number_readings
+from .._labels.unwrapping import with_gaps_as_nan
+from .steps import is_a_date, is_dated, places_of
 
 # What pandas infers of a column that holds labels, and not measurements.
 _LABELS = "string", "date", "time", "period"
@@ -41,7 +42,7 @@ class LongTable:
 
         New rows get the keys that were ``fitted``, as they may be too few to show them.
         """
-        given = opened(tensor)[0]
+        given = open_frame(tensor)[0]
         is_frame = is_instance(given, "pandas", "DataFrame")
         if not is_frame or given.empty or not given.columns.is_unique:
             return None, tensor, mask
@@ -80,7 +81,7 @@ class LongTable:
             frame.attrs = values.attrs
         if 1 not in new_modes:
             frame = frame[[name for name in self.columns if name in frame]]
-        table = opened(self.empty)[1](frame)
+        table = open_frame(self.empty)[1](frame)
         if is_instance(table, "polars", "DataFrame"):  # whose enums Arrow forgets
             enums = self.empty.select(require("polars", "labels").selectors.enum())
             return table.cast({n: t for n, t in enums.schema.items() if n in frame})

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api.checks import MAX_FITS, check_choice, check_integer, check_non_negative
-from .._arguments.inputs import Inputs, check_rank
-from .._arguments.options import expand, is_auto, read_modes, read_smoothness
+from .._base.checks import MAX_FITS, check_choice, check_integer, check_non_negative
+from .._decomposition.config import expand, is_auto, read_modes, read_smoothness
+from .._decomposition.inputs import Inputs, check_rank
 from ..dictionaries import Dictionary
 from ..dictionaries._dictionary import operator_of
 from .input_tensor import InputTensor

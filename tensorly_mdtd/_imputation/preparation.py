@@ -7,32 +7,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api.checks import preview
-from .._api.warnings import quietly, warn
-from .._arguments.inputs import Inputs
-from .._containers.labels import describe_mode, labelled, mode_index
+from .._base.checks import preview, suppress_warnings, warn
 from .._data.dense import dense_data
+from .._decomposition.holdout import AnchoredPattern, Holdout, Splitter
+from .._decomposition.inputs import Inputs
 from .._decomposition.parafac import dictionary_parafac
-from .._holdout.anchored_pattern import AnchoredPattern
-from .._holdout.holdout import Holdout, Splitter
-from .._model.naming import label_text
+from .._labels.containers import attach_labels
+from .._labels.modes import describe_mode, mode_index
+from .._model.summary import label_text
 from ..dictionaries import dct
-from .blending.ensemble import tried
-from .blending.filler import Filler, Setup
-from .blending.panel import Panel
+from .baselines import Interpolation, SumOfMeans
 from .bounds import FillLimits
-from .fillers.gaussian.filler import GaussianField
-from .fillers.simple import Interpolation, SumOfMeans
-from .gappy_arrays import along, other_modes
+from .ensemble import tried
 from .input_tensor import InputTensor
-from .inspection.graph import graph_of
-from .inspection.layout import Layout
-from .inspection.observed import ObservedData, for_fits
-from .inspection.order import bare_layout, laid_out, variables_of
-from .inspection.screening import screened, screened_sparse, spikes_of, warn_of_land
-from .inspection.transforms import Transforms
-from .inspection.units import Units, likely_variables, units_of, units_of_listed
+from .kriging import GaussianField
+from .layout import Layout
+from .masked import along, other_modes
+from .observed import ObservedData, for_fits, graph_of
 from .options import Options
+from .order import bare_layout, laid_out, variables_of
+from .scaling import Transforms, Units, likely_variables, units_of, units_of_listed
+from .screening import screened, screened_sparse, spikes_of, warn_of_land
+from .stacking import Filler, Panel, Setup
 
 # The rank of the fit from which "auto" dictionaries are chosen.
 _PILOT_RANK = 4
@@ -126,7 +122,7 @@ def _prepared_sparse(
     return Inspection(setup, splitter, splitter.draw(rng), ignored)
 
 
-@quietly()
+@suppress_warnings()
 def _with_chosen_atoms(inputs: Inputs, rng: np.random.RandomState) -> Inputs:
     """Let a fit settle the ``"auto"`` and ``"spline"`` dictionaries."""
     names = dict.fromkeys(inputs.auto_modes, "auto")
@@ -135,7 +131,7 @@ def _with_chosen_atoms(inputs: Inputs, rng: np.random.RandomState) -> Inputs:
     entries = dict(enumerate(inputs.dictionaries)) | names
     tensor: Any = inputs.data
     if inputs.labels:
-        tensor = labelled(tensor, replace(inputs.labels, source="list"))
+        tensor = attach_labels(tensor, replace(inputs.labels, source="list"))
     pilot = dictionary_parafac(
         tensor, _PILOT_RANK, entries, n_iter_max=0, random_state=rng
     )

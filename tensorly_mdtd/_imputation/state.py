@@ -7,21 +7,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._api.caching import cached_property
-from .._containers.labels import Labels
-from .._model import DictionaryCPTensor
-from .._model.raw import RawModel
-from .blending.ensemble import CellFills, Ensemble
-from .blending.panel import Panel
+from .._base.utils import cached_property
+from .._labels.modes import Labels
+from .._model.cp_tensor import DictionaryCPTensor
+from .._model.normalization import RawModel
 from .bounds import FillLimits
-from .fillers.cp.member import Member, with_factor
-from .fillers.cp.search import CPModels
-from .gappy_arrays import other_modes
+from .cp_models import CPModel, with_factor
+from .cp_search import CPModels
+from .ensemble import CellFills, Ensemble
 from .input_tensor import InputTensor
-from .inspection.graph import GraphSpectrum
-from .inspection.layout import Layout
-from .inspection.observed import ObservedData
-from .inspection.screening import code_cells, usual_values
+from .layout import Layout
+from .masked import other_modes
+from .observed import GraphSpectrum, ObservedData
+from .screening import code_cells, usual_values
+from .stacking import Panel
 
 
 class FilledTensor(NamedTuple):
@@ -149,7 +148,7 @@ class ImputerState:
         return values
 
     @property
-    def members(self) -> Sequence[Member]:
+    def members(self) -> Sequence[CPModel]:
         """The CP models, on the grid."""
         return next(f for f in self.ensemble.fillers if isinstance(f, CPModels)).members
 

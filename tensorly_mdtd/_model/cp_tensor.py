@@ -1,36 +1,81 @@
 """The fitted model: a CP tensor that also holds its sparse description."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeAlias, cast
+from typing import Any, NamedTuple, Protocol, TypeAlias, cast
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
 
-from .._api.checks import check_coords, check_integer
-from .._api.types import Array, Mode, Shaped, TensorLike
 from .._backend.algebra import product
 from .._backend.arrays import (
     Function,
     Tensor,
-    beside,
     context_of,
+    convert_like,
     epsilon,
-    match,
+    float_dtype,
+    full_precision,
     namespace,
     on_backend_of,
+    to_device_of,
     to_numpy,
 )
-from .._backend.precision import full_precision
 from .._backend.tracing import is_traced
-from .._containers.labels import Labels, mode_index
+from .._base.checks import check_coords, check_integer
+from .._base.types import Array, Mode, Shaped, TensorLike
+from .._labels.modes import Labels, mode_index
 from ..constraints import Constraint
 from ..dictionaries import Dictionary
 from ..losses import Loss
 from .curves import factor_at
-from .edits import Fingerprint, column_scales
 from .summary import Summary, summarize
+
+
+def column_scales(current: np.ndarray, original: np.ndarray) -> np.ndarray | None:
+    """What each column has been multiplied by; None after any other change."""
+    if current.shape != original.shape:
+        return None
+    energy = np.sum(original**2, axis=0)
+    scales = np.sum(current * original, axis=0) / np.where(energy, energy, 1)
+    slack = (
+        1e3 * np.finfo(float_dtype(original.dtype)).eps * np.abs(current).max(axis=0)
+    )
+    return scales if np.all(np.abs(current - original * scales) <= slack) else None
+
+
+class Fingerprint(NamedTuple):
+    """A projection of a model's tensor, which no rescaling or reordering changes."""
+
+    shape: tuple[int, ...]
+    value: float
+    slack: float
+
+    @classmethod
+    def of(cls, weights: Tensor, factors: Sequence[Tensor]) -> "Fingerprint":
+        """Multiply each mode by a fixed, irregular vector."""
+        arrays = [to_numpy(factor) for factor in factors]
+        shape, scales = tuple(map(len, arrays)), to_numpy(weights)
+        if any(array.shape[1:] != scales.shape for array in arrays):
+            return cls(shape, math.nan, 0.0)
+        probes = [np.cos(np.arange(1.0, n + 1) ** 1.5 + m) for m, n in enumerate(shape)]
+        pairs = list(zip(probes, arrays, strict=True))
+        with np.errstate(all="ignore"):
+            value = scales @ np.prod([p @ array for p, array in pairs], axis=0)
+            sizes = [np.linalg.norm(array.astype(float), axis=0) for array in arrays]
+            size = np.abs(scales) @ np.prod(sizes, axis=0)
+        precision = float(np.finfo(float_dtype(scales.dtype)).eps)
+        return cls(shape, float(value), 100 * precision * float(size))
+
+    def matches(self, other: "Fingerprint") -> bool:
+        """Whether the two tensors are the same, up to round-off."""
+        close = self.value == other.value or abs(self.value - other.value) <= max(
+            self.slack, other.slack
+        )
+        return self.shape == other.shape and close
+
 
 _ENTRIES_PER_BLOCK = 2**20
 
@@ -287,7 +332,7 @@ class DictionaryCPTensor(CPTensor):
         if np.array_equal(current, original):
             return code
         if (scales := column_scales(current, original)) is not None:
-            return code * match(scales, code)
+            return code * convert_like(scales, code)
         raise ValueError(_EDITED.format(f"The factor of mode {mode}"))
 
     @property
@@ -353,7 +398,7 @@ class DictionaryCPTensor(CPTensor):
         curves = factor_at(self, mode, positions)
         if self.report is not None and mode in self.report.non_negative:
             curves = curves.clip(0)
-        return match(curves, self.factors[mode])
+        return convert_like(curves, self.factors[mode])
 
     def summary(self, n_top: int = 3) -> Summary:
         """Describe each component: its weight, top labels and dominant periods.
@@ -460,6 +505,8 @@ def cp_values_at(
         pairs = zip(
             factors, coords[:, start : start + step].astype(np.intp), strict=True
         )
-        rows = [xp.take(factor, beside(own, factor), axis=0) for factor, own in pairs]
+        rows = [
+            xp.take(factor, to_device_of(own, factor), axis=0) for factor, own in pairs
+        ]
         blocks.append(product(rows) @ weights)
     return xp.concat(blocks)

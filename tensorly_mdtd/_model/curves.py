@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .._api.warnings import warn
 from .._backend.arrays import to_numpy
-from .._containers.labels import as_amounts, as_meant, as_numbers, describe_mode
+from .._base.checks import warn
+from .._labels.coordinates import as_amounts, as_numbers, parse_coordinates
+from .._labels.modes import describe_mode
 from ..dictionaries import Dictionary
 from ..dictionaries._analytic import spline_curve
 from ..dictionaries._dictionary import operator_of
-from .naming import Model
+from .summary import Model
 
 # Curves are carried on for this share of their range, and held level beyond it.
 _MARGIN = 0.03
@@ -58,7 +59,7 @@ def _places(
     """Turn positions among a mode's coordinates into places among the atoms' own."""
     from scipy.interpolate import make_interp_spline  # too slow for every import
 
-    wanted = as_meant(np.atleast_1d(to_numpy(positions)))
+    wanted = parse_coordinates(np.atleast_1d(to_numpy(positions)))
     known = None if coordinates is None else as_amounts(coordinates)
     if known is None or as_numbers(known) is None:
         known = own

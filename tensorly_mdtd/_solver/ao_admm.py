@@ -6,17 +6,23 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .._backend.algebra import energies, identity_like
+from .._backend.algebra import component_energies, identity_like
 from .._backend.arrays import JAX, Tensor, epsilon, namespace
-from .._backend.tracing import branch, choose, compiled, larger, may_be, negated, read
-from .admm import Duals
-from .block import MOST_STEPS, next_steps, solve_block
-from .damping import outline_of
-from .losses import Blocks, Misfit
-from .penalty import NO_PENALTY, Costs, Penalty
+from .._backend.tracing import (
+    cond,
+    jit,
+    logical_not,
+    maximum,
+    may_be_true,
+    read,
+    select,
+)
+from .admm import MOST_STEPS, Duals, next_steps, solve_block
+from .data_term import Blocks, Misfit
 from .problem import Iterate, Problem, Swept
-from .state import State
-from .terms import Quadratic, Term
+from .regularization import NO_PENALTY, Costs, Penalty
+from .ridge import outline_of
+from .state import Quadratic, State, Term
 
 # Momentum leaves this share of a non-negative entry, as zeros are slow to come back.
 _KEPT_SHARE = 0.2
@@ -36,7 +42,7 @@ class Plan(NamedTuple):
     caution: float = 1.0  # multiplies a curvature that is no bound
 
 
-@compiled
+@jit
 def sweep(
     problem: Problem,
     penalty: Penalty,
@@ -51,7 +57,7 @@ def sweep(
     Besides the state and the duals, return groups of scalars: the loss's sums, the
     penalty if there is one, and each block's outcome. Last is any outline of it.
     """
-    if may_be(plan.momentum != 0):
+    if may_be_true(plan.momentum != 0):
         state = _extrapolated(problem, state, previous, plan.momentum)
     blocks, codings = problem.loss.blocks(state, plan.boldness), problem.codings
     costs: list[Costs | None] = [None] * len(codings)
@@ -133,7 +139,7 @@ def _anchored(problem: Problem, fit: Term, state: State, mode: int) -> Term:
     if not isinstance(fit, Quadratic) or fit.gram.ndim == 2:
         return fit
     share = epsilon(problem.context) * problem.data.observed_share
-    pulls = share * energies(state.factors, skip=mode)
+    pulls = share * component_energies(state.factors, skip=mode)
     return Quadratic(
         fit.rhs + state.factors[mode] * (pulls * state.weights),
         fit.gram + identity_like(fit.gram) * pulls,
@@ -195,11 +201,11 @@ class AOADMM:
         (sums, prices, *outcomes), outline = read(groups, outline)
         misfit, price = loss.misfit(sums, state), sum(prices, 0.0)
         gain = before.loss - misfit.loss + (now.price - price)
-        kept = negated(bold) | (gain > misfit.resolution)
+        kept = logical_not(bold) | (gain > misfit.resolution)
         if problem.descends:
             # The blocks' own gains are accurate however small. One that was refused
             # has about that much still to gain.
-            gain = choose(bold, gain, sum([abs(outcome[0]) for outcome in outcomes]))
+            gain = select(bold, gain, sum([abs(outcome[0]) for outcome in outcomes]))
         else:
             kept &= gain >= -misfit.resolution
         n_steps = [*map(next_steps, n_steps, outcomes, itertools.repeat(slack))]
@@ -209,22 +215,22 @@ class AOADMM:
             # With much momentum, a sweep may cross the valley and gain nothing.
             gains = [
                 *recent[1:],
-                choose(is_long, larger(gain, last_gain), gain) * caution,
+                select(is_long, maximum(gain, last_gain), gain) * caution,
             ]
-            counts = streak + 1, n_sweeps + 1, larger(caution * _RELAX, 1.0)
+            counts = streak + 1, n_sweeps + 1, maximum(caution * _RELAX, 1.0)
             shows = bold | (not needs_bold)
-            progress = choose(shows, functools.reduce(larger, gains), math.inf)
+            progress = select(shows, functools.reduce(maximum, gains), math.inf)
             after = Memory(now.state, *carried, gains, gain, *counts)
             return Iterate(state, misfit, after, price, progress)
 
         def undone() -> Iterate:
-            counts = 0.0, n_sweeps + 1, caution * choose(bold, 1.0, _BACKTRACK)
+            counts = 0.0, n_sweeps + 1, caution * select(bold, 1.0, _BACKTRACK)
             shows = bold & needs_bold
-            progress = choose(shows, functools.reduce(larger, recent), math.inf)
+            progress = select(shows, functools.reduce(maximum, recent), math.inf)
             after = Memory(previous, *carried, recent, last_gain, *counts)
             return Iterate(now.state, before, after, now.price, progress)
 
-        return Swept(branch(kept, advanced, undone), kept, outline)
+        return Swept(cond(kept, advanced, undone), kept, outline)
 
 
 def thorough_sweeps(

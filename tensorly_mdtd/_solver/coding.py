@@ -1,28 +1,39 @@
 """A dictionary as the solver sees it: orthonormal, factorised, or matrix-free."""
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._api.caching import cached_property
 from .._backend.algebra import (
     apply_gram,
     column_norms,
     column_sums,
     identity_like,
     inverse,
-    non_zero,
-    zeroed,
+    safe_divisor,
+    zero_outside,
 )
 from .._backend.arrays import Tensor, context_of, epsilon, namespace
+from .._backend.resources import check_memory
 from .._backend.tracing import repeat
-from .._operators import Identity, Matrix, Operator
-from .._operators.linear import Convert
-from .restriction import Cone, Restriction, find_cone
+from .._base.utils import cached_property
+from ..dictionaries import Dictionary
+from ..dictionaries._dictionary import operator_of
+from ..dictionaries._operators import (
+    Convert,
+    Identity,
+    Matrix,
+    Operator,
+    Product,
+    take_rows,
+    writes_out_faster,
+)
+from .splitting import Cone, ConstraintSplit, find_cone
 
 _MOST_CG_STEPS = 200
 # Keeps a start's codes small where a dictionary is badly conditioned.
@@ -36,7 +47,7 @@ class Coding(ABC):
     """Unit-norm atoms ``A``, and the small problems that can be solved with them."""
 
     atoms: Operator
-    restriction: Restriction | None = field(default=None, kw_only=True)
+    restriction: ConstraintSplit | None = field(default=None, kw_only=True)
 
     orthonormal: ClassVar[bool] = False
     # Whether ``encode`` and ``ridge`` are closed forms, rather than iterations.
@@ -88,7 +99,7 @@ class Coding(ABC):
         """Move from NumPy to the backend that ``convert`` gives."""
         moved: dict[str, Any] = {}
         for name in (entry.name for entry in fields(self)):
-            if isinstance(part := getattr(self, name), Operator | Restriction):
+            if isinstance(part := getattr(self, name), Operator | ConstraintSplit):
                 moved[name] = part.on(convert)
             elif isinstance(part, np.ndarray):
                 moved[name] = convert(part)
@@ -258,7 +269,7 @@ def conjugate_gradients(product: Solve, rhs: Tensor) -> Tensor:
     def step(now: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
         solution, residual, direction, before = now
         image = product(direction)
-        length = zeroed(before, before > enough) / non_zero(
+        length = zero_outside(before, before > enough) / safe_divisor(
             column_sums(direction * image)
         )
         solution, residual = solution + length * direction, residual - length * image
@@ -266,7 +277,7 @@ def conjugate_gradients(product: Solve, rhs: Tensor) -> Tensor:
         return (
             solution,
             residual,
-            residual + squares / non_zero(before) * direction,
+            residual + squares / safe_divisor(before) * direction,
             squares,
         )
 
@@ -274,3 +285,129 @@ def conjugate_gradients(product: Solve, rhs: Tensor) -> Tensor:
     return repeat(
         step, first, _MOST_CG_STEPS, until=lambda now: xp.all(now[3] <= enough)
     )[0]
+
+
+# Directions weaker than this share of the strongest are outside the span.
+SPAN_CUTOFF = 1e-7
+# An SVD of this many entries takes under a second.
+QUICK_SVD = 2**20
+# With more atoms, products with their singular vectors cost more than they save.
+_MOST_ATOMS_TO_FACTORISE = 1024
+_LARGEST_SVD = 2**25
+_POWER_STEPS = 40
+
+
+class Analysis(NamedTuple):
+    """A dictionary's coding in NumPy, and what its atoms were divided by."""
+
+    coding: Coding
+    norms: np.ndarray
+    first_atom: int  # the first that is not zero
+
+
+_ANALYSES: weakref.WeakKeyDictionary[Dictionary, Analysis] = weakref.WeakKeyDictionary()
+
+
+def analyse_dictionary(dictionary: Dictionary) -> Analysis:
+    """Analyse a dictionary, or recall the result, since it cannot change."""
+    if (analysis := _ANALYSES.get(dictionary)) is None:
+        atoms, norms = operator_of(dictionary).normalised()
+        if not norms.any():
+            raise ValueError("every atom is zero. Use None for a plain mode.")
+        coding = _coding(Matrix(atoms.matrix()) if writes_out_faster(atoms) else atoms)
+        analysis = Analysis(coding, norms + (norms == 0), int(np.argmax(norms > 0)))
+        _ANALYSES[dictionary] = analysis
+    return analysis
+
+
+def _coding(atoms: Operator) -> Coding:
+    length, n_atoms = atoms.shape
+    # Probing costs a few products; the Gram matrix of a complete basis is cubic.
+    probes = np.random.RandomState(0).standard_normal((n_atoms, 4))
+    if np.abs(atoms.correlate(atoms.synthesise(probes)) - probes).max() < 1e-10:
+        return Orthonormal(atoms)
+    if isinstance(atoms, Matrix):
+        return _by_svd(atoms)
+    few = n_atoms <= _MOST_ATOMS_TO_FACTORISE
+    if few and (coding := _by_gram(atoms)):
+        return coding
+    if length * n_atoms <= (_LARGEST_SVD if few else QUICK_SVD):
+        return _by_svd(atoms)
+    for _ in range(_POWER_STEPS):
+        probes = atoms.correlate(atoms.synthesise(probes / np.linalg.norm(probes)))
+    # Power iteration comes from below. Steps stay stable if it is a quarter short.
+    return MatrixFree(atoms, 1.02 * float(np.linalg.norm(probes)))
+
+
+def _by_gram(atoms: Operator) -> Coding | None:
+    """Factorise with nothing of the matrix's size, if squaring loses few digits."""
+    squares, right = np.linalg.eigh(atoms.gram())
+    if squares[0] < 1e-3 * squares[-1]:
+        return None
+    singular, right = np.sqrt(squares[::-1]), np.ascontiguousarray(right[:, ::-1])
+    return Factorised.of(
+        atoms, Product(atoms, Matrix(right / singular)), singular, right
+    )
+
+
+def _by_svd(atoms: Operator) -> Coding:
+    length, n_atoms = atoms.shape
+    check_memory(
+        8.0 * (3 * length * n_atoms + 4 * min(length, n_atoms) ** 2),
+        f"Analysing a non-orthogonal dictionary of shape {atoms.shape}",
+        "Use fewer atoms, or an orthonormal dictionary.",
+    )
+    left, singular, right = np.linalg.svd(atoms.matrix(), full_matrices=False)
+    kept = singular > SPAN_CUTOFF * singular[0]
+    return Factorised.of(atoms, Matrix(left[:, kept]), singular[kept], right[kept].T)
+
+
+@dataclass(frozen=True, eq=False)
+class Visibility:
+    """A symmetric map of norm 1, whose null space is what no observed row shows.
+
+    It is ``gain * B.T B`` for ``B = rows``, or the identity less that.
+    """
+
+    rows: Operator
+    gain: float = 1.0
+    complement: bool = False
+    exact: bool = True  # whether the map is the projection on what is seen
+
+    def seen(self, codes: Tensor) -> Tensor:
+        """Apply the map."""
+        part = self.rows.correlate(self.rows.synthesise(codes)) * self.gain
+        return codes - part if self.complement else part
+
+    def unseen(self, codes: Tensor) -> Tensor:
+        """The part of ``codes`` in the null space, or nearly so if not ``exact``."""
+        seen = self.seen(codes)
+        return codes - (seen if self.exact else conjugate_gradients(self.seen, seen))
+
+    def on(self, convert: Convert) -> "Visibility":
+        """Move from NumPy to the backend that ``convert`` gives."""
+        return Visibility(self.rows.on(convert), self.gain, self.complement, self.exact)
+
+
+def visibility(coding: Coding, empty: np.ndarray) -> Visibility | None:
+    """Describe a coding in NumPy with these rows unobserved; None if all is seen."""
+    atoms, (length, n_atoms) = coding.atoms, coding.atoms.shape
+    if coding.orthonormal and not empty.any():
+        return None
+    if coding.orthonormal and length == n_atoms:
+        return Visibility(take_rows(atoms, np.flatnonzero(empty)), complement=True)
+    if isinstance(coding, Factorised) and not empty.any():
+        seen = coding.right.T
+    elif isinstance(atoms, Matrix) or length * n_atoms <= QUICK_SVD:
+        _, values, directions = np.linalg.svd(atoms.matrix()[~empty], False)
+        seen = directions[values > SPAN_CUTOFF]
+    else:
+        observed = take_rows(atoms, np.flatnonzero(~empty)) if empty.any() else atoms
+        found = Visibility(observed, 1 / float(coding.largest), exact=False)
+        return found if np.abs(found.unseen(probes(n_atoms))).max() > 1e-2 else None
+    return Visibility(Matrix(seen)) if len(seen) < n_atoms else None
+
+
+def probes(n_atoms: int) -> np.ndarray:
+    """A few fixed random codes, which have some of every direction."""
+    return np.random.RandomState(0).standard_normal((n_atoms, 4))

@@ -1,26 +1,275 @@
-"""A fit's stages: the choice among starts, learning the prior, and the refit."""
+"""A fit's stages: the choice among starts, learning the prior, and debiasing.
+
+Twins can share their weight in any proportion at the same objective, so round-off
+would decide what the model looks like.
+"""
 
 import math
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from .._backend.arrays import to_backend, to_numpy
 from .._backend.gradients import at_fixed_point
-from .._backend.tracing import choose, detached, is_traced, leaves, surely, with_leaves
+from .._backend.tracing import (
+    cond,
+    detach,
+    is_traced,
+    known_true,
+    leaves,
+    scan,
+    select,
+    with_leaves,
+)
 from .admm import Duals
+from .algorithm1 import PaperSolver
 from .ao_admm import AOADMM, thorough_sweeps
-from .damping import Damper, can_grow
-from .duplicates import without_duplicates
-from .feasibility import made_feasible
-from .paper import PaperSolver
-from .penalty import Penalty
-from .prior import Learner
-from .problem import Problem, Solver
-from .pursuit import can_pursue, sparser
-from .refit import support_of, unshrunk, without_noise_atoms
-from .run import Monitor, Run, Start
-from .schedule import Schedule
-from .settings import Settings
-from .state import State
+from .data_term import Misfit
+from .debiasing import can_pursue, sparser, support_of, unshrunk, without_noise_atoms
+from .initialization import make_feasible
+from .prior import Learner, Schedule
+from .problem import Iterate, Problem, Solver
+from .regularization import Penalty
+from .ridge import Damper, can_grow, outline_of
+from .state import Settings, State
+
+# Only a screen: the objective decides.
+_ALIKE = 0.999
+
+
+def without_duplicates(
+    problem: Problem, state: State, misfit: Misfit, penalty: Penalty
+) -> tuple[State, Misfit]:
+    """Give each twin's weight to the other, wherever the objective does not rise."""
+    if len(problem.free_modes) < len(state.factors):
+        return state, misfit  # fixed factors say which components there are
+    for kept, dropped in _alike_pairs(state):
+        if (merged := _merged(problem, state, kept, dropped)) is None:
+            continue
+        after = problem.loss.measure(merged)
+        objective = misfit.loss + problem.price(penalty, state)
+        slack = max(
+            misfit.resolution,
+            problem.loss.negligible(misfit, objective - misfit.loss, 0),
+        )
+        if after.loss + problem.price(penalty, merged) <= objective + slack:
+            state, misfit = merged, after
+    return state, misfit
+
+
+def _alike_pairs(state: State) -> list[tuple[int, int]]:
+    """Pair each component with the first before it that is parallel in every mode."""
+    alive = to_numpy(state.weights) > 0
+    alike = np.triu(np.outer(alive, alive), 1)
+    for factor in state.factors:
+        if not alike.any():
+            return []
+        columns = to_numpy(factor).astype(float)
+        gram = columns.T @ columns
+        alike &= gram**2 > _ALIKE**2 * np.outer(np.diag(gram), np.diag(gram))
+    return [(int(alike[:, j].argmax()), int(j)) for j in np.flatnonzero(alike.any(0))]
+
+
+def _merged(problem: Problem, state: State, kept: int, dropped: int) -> State | None:
+    """Average two components by their sizes, which is exact to first order."""
+    pair, weights = [kept, dropped], to_numpy(state.weights).astype(float)
+    # These turn both columns of a mode into unit vectors that point the same way.
+    scales = []
+    for factor in state.factors:
+        columns = to_numpy(factor)[:, pair].astype(float)
+        scales.append(
+            np.copysign(np.linalg.norm(columns, axis=0), columns[:, 0] @ columns)
+        )
+    sizes = weights[pair] * np.prod(scales, axis=0)
+    if not weights[kept] or abs(total := sizes.sum()) < 1e-3 * np.abs(sizes).sum():
+        return None
+    if problem.constrained and sizes.min() < 0:
+        return None  # a difference of two columns may be negative
+    # Matrices that mix the columns let a gradient pass.
+    mixtures = [np.eye(state.rank) for _ in range(len(scales) + 1)]
+    for mixture, scale in zip(mixtures, scales, strict=False):
+        mixture[pair, kept] = sizes / total / scale
+    mixtures[0][:, kept] *= np.sign(total)
+    mixtures[-1][pair, kept] = np.sign(total) * np.prod(scales, axis=0)
+    mixtures[-1][dropped, dropped] = 0
+    pairs = zip([*state.codes, state.weights], mixtures, strict=True)
+    *codes, merged = (part @ to_backend(m, problem.context) for part, m in pairs)
+    return make_feasible(problem, problem.state_from(merged, codes))
+
+
+# Sweeps that only descend, and find no new low for so long, are following round-off.
+_STALLED = 25
+
+# Gives a sweep's penalty, and whether that has stopped changing.
+PenaltyAt = Callable[[int], tuple[Penalty, bool]]
+# Called on each start and after each sweep; a true result after a sweep stops.
+Monitor = Callable[["Run"], bool]
+
+
+class Start(NamedTuple):
+    """A starting point. A ``warm`` one is sparse already, and needs no ramp."""
+
+    state: State
+    warm: bool = False
+
+
+class Record(NamedTuple):
+    """The outcome of a sweep. In a trace, each field holds that of several."""
+
+    squared_error: float
+    loss: float
+    objective: float
+
+    @classmethod
+    def of(cls, now: Iterate) -> "Record":
+        return cls(
+            now.misfit.squared_error, now.misfit.loss, now.misfit.loss + now.price
+        )
+
+
+@dataclass
+class Run:
+    """Where a start has got to, and how."""
+
+    problem: Problem  # its loss may follow the noise
+    solver: Solver
+    now: Iterate
+    schedule: Schedule
+    damper: Damper
+    damps: bool
+    tol: float
+    n_ramp: int
+    n_sweeps: int = 0
+    n_refit: int = 0
+    penalty: Penalty | None = None  # of the last sweep
+    before_refit: State | None = None
+    stop_reason: str = "n_iter_max"
+    history: list[Record] = field(default_factory=list)
+
+    @property
+    def state(self) -> State:
+        """The current model."""
+        return self.now.state
+
+    @property
+    def misfit(self) -> Misfit:
+        """How far that is from the data."""
+        return self.now.misfit
+
+    @property
+    def ridge(self) -> float:
+        """The damping of the last sweep."""
+        return 0.0 if self.penalty is None else self.penalty.ridge
+
+    @property
+    def is_traced(self) -> bool:
+        """Whether JAX is building a program of this run, and knows no value yet."""
+        return is_traced(self.misfit.loss)
+
+    def restart(self, solver: Solver, state: State, measures: bool = False) -> None:
+        """Go on from ``state`` with no memory of earlier sweeps."""
+        misfit = self.problem.loss.measure(state) if measures else self.misfit
+        self.solver, self.now = solver, solver.begin(self.problem, state, misfit)
+
+    def revise(self, state: State, misfit: Misfit, change: float) -> None:
+        """Replace the last sweep's outcome; ``change`` is that in its objective."""
+        self.now = self.now._replace(state=state, misfit=misfit)
+        objective = self.history[-1].objective + change
+        self.history[-1] = Record(misfit.squared_error, misfit.loss, objective)
+
+    def sweep(self, penalty_at: PenaltyAt, budget: int, monitor: Monitor) -> None:
+        """Sweep until ``budget`` sweeps are used in all, and note why that ended."""
+        self.stop_reason = "n_iter_max"
+        if self.is_traced and self.n_sweeps < budget:
+            return self._trace(penalty_at, budget)
+        undamped, lowest = None, self.n_sweeps
+        # Where steps are taken unchecked, a stall may be a cycle and not round-off.
+        restrictions = (coding.restriction for coding in self.problem.codings)
+        descends = self.solver.descends and all(r.restores for r in restrictions if r)
+        for sweep in range(self.n_sweeps, budget):
+            given, steady = penalty_at(sweep)
+            problem, misfit = self.problem.adapted(self.state, self.misfit)
+            if problem is not self.problem:
+                self.problem, steady = problem, False
+                self.now = self.now._replace(misfit=misfit)
+            if given is not undamped or self.ridge != self.damper.ridge:
+                self.penalty, self.now = self._damped(given, self.now, self.damper)
+                undamped, lowest = given, sweep
+            assert self.penalty is not None
+            self.now, self.damper = self._step(
+                self.penalty, steady, self.now, self.damper
+            )
+            self.history.append(latest := Record.of(self.now))
+            self.n_sweeps += 1
+            if monitor(self):
+                self.stop_reason = "callback"
+                return None
+            if not steady or latest.objective < self.history[lowest].objective:
+                lowest = sweep
+            is_stalled = descends and sweep - lowest >= _STALLED
+            if steady and self.tol > 0 and self._has_converged(is_stalled):
+                self.stop_reason = "converged"
+                return None
+
+    def _has_converged(self, is_stalled: bool) -> bool:
+        problem, now = self.problem, self.now
+        enough = problem.loss.negligible(now.misfit, now.price, self.tol)
+        if not (is_stalled or now.progress <= enough):
+            return False
+        if self.damps and self.ridge == self.damper.ridge:
+            outline, objective = (
+                outline_of(problem, now.state),
+                Record.of(now).objective,
+            )
+            self.damper = self.damper.after_look(
+                problem, outline, now.misfit, objective, True
+            )
+        return self.ridge == self.damper.ridge
+
+    def _damped(
+        self, given: Penalty, now: Iterate, damper: Damper
+    ) -> tuple[Penalty, Iterate]:
+        """A penalty with the damper's ridge, and the iterate under it."""
+        penalty = replace(given, ridge=damper.ridge)
+        return penalty, now._replace(price=self.problem.price(penalty, now.state))
+
+    def _step(
+        self, penalty: Penalty, steady: bool, now: Iterate, damper: Damper
+    ) -> tuple[Iterate, Damper]:
+        """One sweep, and any look for growth. This changes nothing in the run."""
+        problem = self.problem
+        if not self.damps:
+            return self.solver.sweep(problem, penalty, now).iterate, damper
+        damper = Damper(damper.n_sweeps + steady, *damper[1:])
+        is_due = steady & (damper.n_sweeps >= damper.next_look)
+        now, kept, outline = self.solver.sweep(problem, penalty, now, is_due)
+        objective = now.misfit.loss + now.price
+        return now, cond(
+            is_due & kept,
+            lambda: damper.after_look(problem, outline, now.misfit, objective, False),
+            lambda: damper,
+        )
+
+    def _trace(self, penalty_at: PenaltyAt, budget: int) -> None:
+        """The same steps as one loop of a program, where nothing stops or watches."""
+
+        def step(carry: tuple[Iterate, Damper], sweep: Any) -> tuple[Any, Any]:
+            given, steady = penalty_at(self.n_sweeps if is_single else sweep)
+            penalty, now = self._damped(given, *carry)
+            now, damper = self._step(penalty, steady, now, carry[1])
+            return (now, damper), (Record.of(now), penalty.ridge)
+
+        _ = self.damps and self.problem.data.described  # which no loop may cache
+        sweeps = range(self.n_sweeps, budget)
+        is_single = len(sweeps) == 1
+        carry, (records, ridges) = scan(step, (self.now, self.damper), sweeps)
+        self.now, self.damper = carry
+        self.penalty = replace(penalty_at(budget - 1)[0], ridge=ridges[-1])
+        self.history.append(records)
+        self.n_sweeps = budget
+
 
 _RAMP_SWEEPS = 10
 _SWEEPS_PER_PURSUIT = 50
@@ -73,7 +322,7 @@ def _best_run(
 
 
 def _new_run(problem: Problem, settings: Settings, start: Start, budget: int) -> Run:
-    state, tol = made_feasible(problem, start.state), settings.tol
+    state, tol = make_feasible(problem, start.state), settings.tol
     problem, misfit = problem.begun(state)
     schedule = Schedule(problem, settings, state.rank, misfit)
     n_ramp = min(_RAMP_SWEEPS, budget // 2) if settings.penalised else 0
@@ -104,7 +353,7 @@ def _penalised_fit(
         schedule.observe(run.misfit)
         steady = (sweep >= n_ramp) & (schedule.l1_reg == before)
         return schedule.penalty(
-            choose(sweep < n_ramp, sweep / (n_ramp or 1), 1.0)
+            select(sweep < n_ramp, sweep / (n_ramp or 1), 1.0)
         ), steady
 
     pause = _SWEEPS_PER_PURSUIT if start.warm else n_ramp
@@ -117,7 +366,7 @@ def _penalised_fit(
         state, moved = sparser(run.problem, run.state, run.misfit, schedule.penalty())
         if run.stop_reason == "converged" and not moved:
             break
-        run.now = choose(
+        run.now = select(
             moved, run.solver.begin(run.problem, state, run.misfit), run.now
         )
         pause = run.n_sweeps + _SWEEPS_PER_PURSUIT
@@ -171,8 +420,8 @@ def _better(best: Run, other: Run) -> Run:
     wins = value(other) < lowest - 1e-9 * abs(lowest)
     if is_traced(wins):
         parts = [(run.now, run.damper, run.history) for run in (other, best)]
-        best.now, best.damper, best.history = choose(wins, *parts)
-    return other if surely(wins) else best
+        best.now, best.damper, best.history = select(wins, *parts)
+    return other if known_true(wins) else best
 
 
 def _merge_duplicates(run: Run, penalty: Penalty) -> None:
@@ -207,4 +456,4 @@ def differentiable_solution(run: Run, problem: Problem, fixed: State | None) -> 
         return thorough_sweeps(problem, penalty, state, 1, point[1], slack=math.inf)
 
     pairs = zip(leaves(solution), leaves(at_fixed_point(step, point)[0]), strict=True)
-    return with_leaves(solution, [value + (x - detached(x)) for value, x in pairs])
+    return with_leaves(solution, [value + (x - detach(x)) for value, x in pairs])

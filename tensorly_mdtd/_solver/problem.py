@@ -8,15 +8,14 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._api.caching import cached_property
 from .._backend.arrays import HOST, Context, Tensor, epsilon, ones, to_backend
-from .._backend.tracing import compiled, is_traced, larger, number
-from .._data import Data
-from .coding import Coding
-from .losses import DataTerm, Misfit
-from .penalty import Penalty
+from .._backend.tracing import is_traced, jit, maximum, read_scalar
+from .._base.utils import cached_property
+from .._data.interface import Data
+from .coding import Coding, Visibility, visibility
+from .data_term import DataTerm, Misfit
+from .regularization import Penalty
 from .state import State, split_block
-from .visibility import Visibility, visibility
 
 
 class HostSide:
@@ -118,9 +117,13 @@ class Problem:
 
     def price(self, penalty: Penalty, state: State) -> float:
         """The penalty of a model."""
-        return 0.0 if (value := self._price(penalty, state)) is None else number(value)
+        return (
+            0.0
+            if (value := self._price(penalty, state)) is None
+            else read_scalar(value)
+        )
 
-    @compiled
+    @jit
     def _price(self, penalty: Penalty, state: State) -> Tensor | None:
         costs = [penalty.costs(m, state, c) for m, c in enumerate(self.codings)]
         return penalty.value(state, costs, self.loss.degree)
@@ -165,7 +168,7 @@ class Problem:
         sizes = [sizes[mode] for mode in set(self.variable_of)]
         return rank * (sum(sizes) - len(sizes) + 1)
 
-    @compiled
+    @jit
     def state_from(self, weights: Tensor, codes: list[Tensor]) -> State:
         """Normalise codes of any scale, moving that scale to the weights."""
         unit_codes, factors = [], []
@@ -179,7 +182,7 @@ class Problem:
 
     def freedom(self, rank: int) -> float:
         """The share of the observed cells that a model's parameters do not use up."""
-        return larger(1 - self.n_parameters(rank) / self.data.n_observed, 1 / 4)
+        return maximum(1 - self.n_parameters(rank) / self.data.n_observed, 1 / 4)
 
     def dispersion(self, rank: int, misfit: Misfit) -> float:
         """The loss's ``dispersion``, allowing for the parameters that were fitted."""

@@ -4,7 +4,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._api.optional import missing_extra, require
+from .._base.utils import missing_extra, require
 
 if TYPE_CHECKING:
     import pandas

@@ -10,17 +10,16 @@ from typing import Any, Generic, TypeVar, overload
 import numpy as np
 import scipy.sparse
 
-from .._api.checks import (
+from .._backend.arrays import float_context, full_precision, to_backend
+from .._backend.resources import check_memory
+from .._base.checks import (
     MAX_RANK,
     check_integer,
     check_non_negative,
     check_random_state,
 )
-from .._api.types import Array, Seed, Shaped
-from .._backend.arrays import float_context, to_backend
-from .._backend.precision import full_precision
-from .._machine.memory import check_memory
-from .._model import DictionaryCPTensor
+from .._base.types import Array, Seed, Shaped
+from .._model.cp_tensor import DictionaryCPTensor
 from ..dictionaries import Dictionary, graph_fourier, ramanujan
 
 _CELLS_PER_BLOCK = 2**21

@@ -10,20 +10,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple, overload
 import numpy as np
 import scipy.sparse
 
-from .._api.checks import check_integer, preview
-from .._api.optional import is_instance, require
-from .._api.types import GraphLike, HasDims, Mode, TensorLike
-from .._api.warnings import warn
-from .._containers.carriers import as_array, in_numpy
-from .._containers.labels import (
-    is_numbering,
-    labels_of,
-    mode_index,
-    positions_of,
-    split_labels,
-)
-from .._containers.sparse import cell_keys, is_sparse, stored_cells
-from .._machine.memory import check_memory, machine_memory
+from .._backend.resources import check_memory, machine_memory
+from .._base.checks import check_integer, preview, warn
+from .._base.types import GraphLike, HasDims, Mode, TensorLike
+from .._base.utils import is_instance, require
+from .._labels.alignment import positions_of
+from .._labels.containers import labels_of, split_labels
+from .._labels.formats import cell_keys, is_sparse, stored_cells
+from .._labels.modes import is_numbering, mode_index
+from .._labels.unwrapping import as_array, in_numpy
 from ._dictionary import label_array
 
 if TYPE_CHECKING:

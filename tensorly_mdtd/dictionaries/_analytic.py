@@ -11,20 +11,12 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
-from .._api.checks import check_integer
-from .._api.optional import require
-from .._api.types import TensorLike
-from .._containers.carriers import in_numpy
-from .._containers.labels import as_numbers, is_labelled, labels_of_rows
-from .._operators import (
-    Cosines,
-    Identity,
-    Joined,
-    Operator,
-    Product,
-    Sinusoids,
-    SparseMatrix,
-)
+from .._base.checks import check_integer
+from .._base.types import TensorLike
+from .._base.utils import require
+from .._labels.containers import is_labelled, labels_of_rows
+from .._labels.coordinates import as_numbers
+from .._labels.unwrapping import in_numpy
 from ._dictionary import (
     Dictionary,
     check_atom_count,
@@ -32,6 +24,15 @@ from ._dictionary import (
     check_size,
     concatenate,
     make_recipe,
+)
+from ._operators import (
+    Cosines,
+    Identity,
+    Joined,
+    Operator,
+    Product,
+    Sinusoids,
+    SparseMatrix,
 )
 
 

@@ -9,23 +9,17 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._api.checks import check_integer
-from .._api.types import Array, Shaped, TensorLike
-from .._api.warnings import warn
-from .._backend.arrays import Tensor, backend_of, match
-from .._containers.carriers import as_array, in_numpy, with_gaps_as_nan
-from .._containers.labels import (
-    Labels,
-    describe_mode,
-    is_numbering,
-    labels_of_rows,
-    matched_rows,
-    positions_of,
-)
-from .._containers.labels.scales import as_plain_numbers
-from .._containers.sparse import is_sparse, stored_cells
-from .._machine.memory import check_memory
-from .._operators import (
+from .._backend.arrays import Tensor, backend_of, convert_like
+from .._backend.resources import check_memory
+from .._base.checks import check_integer, warn
+from .._base.types import Array, Shaped, TensorLike
+from .._labels.alignment import matched_rows, positions_of
+from .._labels.containers import labels_of_rows
+from .._labels.coordinates import as_plain_numbers
+from .._labels.formats import is_sparse, stored_cells
+from .._labels.modes import Labels, describe_mode, is_numbering
+from .._labels.unwrapping import as_array, in_numpy, with_gaps_as_nan
+from ._operators import (
     Joined,
     Matrix,
     Operator,
@@ -210,7 +204,7 @@ class Dictionary:
         given: Tensor = codes if hasattr(codes, "dtype") else np.asarray(codes)
         atoms = operator_of(self)
         if writes_out_faster(atoms) or not _is_dense_real(given):
-            matrix = match(self.matrix, given)
+            matrix = convert_like(self.matrix, given)
             if backend_of(given) == "pytorch" and _is_dense_real(given):
                 given = given.to(matrix.dtype)  # PyTorch does not promote in a product
             return matrix @ given
@@ -220,8 +214,8 @@ class Dictionary:
                 f"{tuple(given.shape)}."
             )
         # The product gives integers a float dtype, and the identity a new array.
-        columns = given.reshape(len(given), -1) * match(np.ones(1), given)
-        product = atoms.on(lambda array: match(array, given)).synthesise(columns)
+        columns = given.reshape(len(given), -1) * convert_like(np.ones(1), given)
+        product = atoms.on(lambda array: convert_like(array, given)).synthesise(columns)
         return product[:, 0] if given.ndim == 1 else product
 
     def __repr__(self) -> str:

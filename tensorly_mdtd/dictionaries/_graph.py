@@ -11,17 +11,16 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.special import cosdg, sindg
 
-from .._api.checks import check_choice, check_integer, preview
-from .._api.types import GraphLike, TensorLike
-from .._api.warnings import warn
 from .._backend.algebra import peak_signs
-from .._containers.carriers import with_gaps_as_nan
-from .._containers.labels import labels_of, labels_of_rows
-from .._containers.sparse import is_sparse
-from .._eigensolver import Spectrum, laplacian_spectrum
-from .._machine.memory import check_memory
+from .._backend.resources import check_memory
+from .._base.checks import check_choice, check_integer, preview, warn
+from .._base.types import GraphLike, TensorLike
+from .._labels.containers import labels_of, labels_of_rows
+from .._labels.formats import is_sparse
+from .._labels.unwrapping import with_gaps_as_nan
 from ._adjacency import Graph, check_distinct, edge_matrix, label_ranks, read_graph
 from ._dictionary import Dictionary, check_atom_count
+from ._eigensolver import Spectrum, laplacian_spectrum
 
 _MAX_SCALES = 40
 _NEIGHBORS = 8

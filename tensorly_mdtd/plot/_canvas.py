@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._api.checks import check_integer
-from .._api.optional import require
-from .._model.naming import label_text
+from .._base.checks import check_integer
+from .._base.utils import require
+from .._model.summary import label_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

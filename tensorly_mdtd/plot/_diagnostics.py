@@ -7,24 +7,17 @@ from typing import TYPE_CHECKING, Any, Protocol, overload
 
 import numpy as np
 
-from .._api.checks import check_integer
-from .._api.types import TensorLike
-from .._containers.carriers import as_array, with_gaps_as_nan
-from .._containers.labels import (
-    Labels,
-    align_like,
-    bare_mask,
-    describe_mode,
-    index_of,
-    is_labelled,
-    labels_of,
-    mode_index,
-)
-from .._containers.sparse import is_sparse, stored_cells
-from .._model import FitReport, ModelLike, fitted_model
-from .._model.naming import mode_title, row_labels
-from .._tasks.resampling import AGREED
-from .._tasks.validation import Validation
+from .._base.checks import check_integer
+from .._base.types import TensorLike
+from .._labels.alignment import align_like
+from .._labels.containers import bare_mask, is_labelled, labels_of
+from .._labels.formats import is_sparse, stored_cells
+from .._labels.modes import Labels, describe_mode, index_of, mode_index
+from .._labels.unwrapping import as_array, with_gaps_as_nan
+from .._model.cp_tensor import FitReport, ModelLike, fitted_model
+from .._model.summary import mode_title, row_labels
+from .._selection.resampling import MIN_AGREEMENT
+from .._selection.validation import Validation
 from ._canvas import (
     Key,
     as_scale,
@@ -312,9 +305,9 @@ def validation(
     bars.bar(places - 0.2, check.starts, 0.4, label="across starts")
     if not np.isnan(check.halves).all():
         bars.bar(places + 0.2, check.halves, 0.4, label="between halves")
-    bars.axhline(AGREED, color="0.4", linestyle="--", linewidth=1)
+    bars.axhline(MIN_AGREEMENT, color="0.4", linestyle="--", linewidth=1)
     bars.set(title="agreement", xlabel="component", xticks=places, ylim=(0, 1.2))
-    bars.set_yticks([0, 0.5, AGREED, 1])
+    bars.set_yticks([0, 0.5, MIN_AGREEMENT, 1])
     bars.legend(ncols=2, loc="upper center", fontsize="small", frameon=False)
 
     unusual, names = check.unusual, row_labels(check.model, check.mode)

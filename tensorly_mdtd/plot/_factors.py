@@ -6,20 +6,15 @@ from typing import TYPE_CHECKING, Any, Literal, Protocol, overload
 import numpy as np
 import scipy.sparse
 
-from .._api.checks import check_choice, check_integer, preview
-from .._api.optional import require
-from .._api.types import GraphLike, Mode, TensorLike
 from .._backend.arrays import to_numpy
-from .._containers.carriers import with_gaps_as_nan
-from .._containers.labels import (
-    describe_mode,
-    is_numbering,
-    labels_of,
-    mode_index,
-    per_mode,
-)
-from .._model import DictionaryCPTensor, ModelLike, fitted_model
-from .._model.naming import mode_names, mode_title, row_labels
+from .._base.checks import check_choice, check_integer, preview
+from .._base.types import GraphLike, Mode, TensorLike
+from .._base.utils import require
+from .._labels.containers import labels_of
+from .._labels.modes import describe_mode, is_numbering, mode_index, per_mode
+from .._labels.unwrapping import with_gaps_as_nan
+from .._model.cp_tensor import DictionaryCPTensor, ModelLike, fitted_model
+from .._model.summary import mode_names, mode_title, row_labels
 from ..dictionaries import Dictionary
 from ..dictionaries._adjacency import Graph, read_graph
 from ..dictionaries._dictionary import operator_of, row_order

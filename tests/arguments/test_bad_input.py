@@ -18,7 +18,7 @@ from tensorly_mdtd import (
     impute,
     penalty_path,
 )
-from tensorly_mdtd._machine import memory as limits
+from tensorly_mdtd._backend import resources as limits
 from tensorly_mdtd.dictionaries import dct
 
 TENSOR = np.random.default_rng(0).random((4, 5, 6))

@@ -10,7 +10,7 @@ from helpers import distance, quiet_fit
 from numpy.testing import assert_allclose
 
 from tensorly_mdtd import MDTD, dictionaries, estimate_rank, impute, penalty_path
-from tensorly_mdtd._arguments import entries
+from tensorly_mdtd._decomposition import inputs as entries
 
 TENSOR = np.random.default_rng(0).random((6, 6, 40))
 

@@ -33,9 +33,9 @@ from tensorly_mdtd import (
     estimate_rank,
     impute,
 )
-from tensorly_mdtd._data.passes import cellwise
+from tensorly_mdtd._data import contraction as cellwise
+from tensorly_mdtd._solver.algorithm1 import PaperSolver
 from tensorly_mdtd._solver.ao_admm import AOADMM
-from tensorly_mdtd._solver.paper import PaperSolver
 from tensorly_mdtd.dictionaries import dct, fourier, spline, wavelet
 
 DATA = planted(noise=0.01)

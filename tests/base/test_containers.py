@@ -9,7 +9,8 @@ import pyarrow as pa
 import pytest
 import xarray as xr
 
-from tensorly_mdtd._containers.labels import align_like, labels_of, like, split_labels
+from tensorly_mdtd._labels.alignment import align_like
+from tensorly_mdtd._labels.containers import labels_of, split_labels, wrap_like
 
 DTYPES = ["float32", "Float32", "Int64", "boolean", "int8[pyarrow]", "double[pyarrow]"]
 HOURS = pd.date_range("2024-03-31", periods=3, freq="h", tz="Europe/Paris", name="time")
@@ -33,7 +34,7 @@ def test_a_frame_of_many_dtypes_comes_back_as_it_was():
     np.testing.assert_array_equal(values[:, :6].T, [[1, np.nan, 0]] * 6)
     assert labels.dims == ("time", 1)
     assert list(labels.coords[0]) == list(HOURS)
-    rebuilt = like(frame, values)
+    rebuilt = wrap_like(frame, values)
     pd.testing.assert_frame_equal(rebuilt, frame)
     assert rebuilt.attrs == frame.attrs
     assert rebuilt.attrs["units"] is not frame.attrs["units"]
@@ -41,7 +42,7 @@ def test_a_frame_of_many_dtypes_comes_back_as_it_was():
 
 @pytest.mark.parametrize("value", [0.5, 1e30])
 def test_integer_columns_become_floats_to_hold_other_values(value):
-    rebuilt = like(mixed_frame(), np.full((3, 8), value))
+    rebuilt = wrap_like(mixed_frame(), np.full((3, 8), value))
     assert list(map(str, rebuilt.dtypes)) == [
         *("float32", "Float32", "Float64", "Float64"),
         *("double[pyarrow]", "double[pyarrow]", "float64", "float64"),
@@ -76,8 +77,8 @@ def test_a_table_comes_back_as_it_was(make):
     np.testing.assert_array_equal(values, VALUES)
     assert labels.coords[0] is None
     assert list(labels.coords[1]) == ["a", "b", "c"]
-    assert like(table, values).equals(table)
-    longer = like(table, np.full((1, 3), 0.5), {0: None})
+    assert wrap_like(table, values).equals(table)
+    longer = wrap_like(table, np.full((1, 3), 0.5), {0: None})
     assert longer.equals(make({name: [0.5] for name in "abc"}))
 
 
@@ -85,7 +86,7 @@ def test_a_series_has_one_mode():
     series = pd.Series([1, None, 3], HOURS, "Int64", "load")
     values, labels = split_labels(series)
     assert (values.shape, labels.dims) == ((3,), ("time",))
-    pd.testing.assert_series_equal(like(series, values), series)
+    pd.testing.assert_series_equal(wrap_like(series, values), series)
 
 
 def test_a_mode_takes_new_labels_of_another_length():
@@ -93,9 +94,11 @@ def test_a_mode_takes_new_labels_of_another_length():
     frame = pd.DataFrame(np.ones((3, 2)), HOURS, columns)
     later = HOURS[:2] + pd.Timedelta(days=1)
     expected = pd.DataFrame(np.eye(2), later, columns)
-    pd.testing.assert_frame_equal(like(frame, np.eye(2), {0: later}), expected)
+    pd.testing.assert_frame_equal(wrap_like(frame, np.eye(2), {0: later}), expected)
     array = xr.DataArray(frame, name="t", attrs={"units": "K"})
-    rebuilt = like(array.assign_coords(n=("time", [1, 2, 3])), np.eye(2), {0: later})
+    rebuilt = wrap_like(
+        array.assign_coords(n=("time", [1, 2, 3])), np.eye(2), {0: later}
+    )
     assert rebuilt.identical(xr.DataArray(expected, name="t", attrs={"units": "K"}))
 
 
@@ -125,8 +128,8 @@ def test_a_range_that_pandas_stored_in_arrow_is_kept(kind, rows):
     table = kind.from_pandas(frame)
     values, labels = split_labels(table)
     assert list(labels.coords[0]) == list(rows)
-    assert like(table, values).schema.names == list("abc")
-    pd.testing.assert_frame_equal(like(table, values).to_pandas(), frame)
+    assert wrap_like(table, values).schema.names == list("abc")
+    pd.testing.assert_frame_equal(wrap_like(table, values).to_pandas(), frame)
 
 
 @pytest.mark.parametrize("make", TABLES.values(), ids=TABLES)

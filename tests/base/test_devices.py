@@ -13,7 +13,7 @@ from helpers import distance, full, planted, quiet_fit, random_mask, to_numpy
 from tensorly.backend.numpy_backend import NumpyBackend
 
 import tensorly_mdtd as mdtd
-from tensorly_mdtd._backend.precision import full_precision
+from tensorly_mdtd._backend.arrays import full_precision
 from tensorly_mdtd.datasets import make_synthetic
 from tensorly_mdtd.dictionaries import Dictionary, dct, spline
 

@@ -14,9 +14,11 @@ import pytest
 from helpers import distance, quiet_fit
 
 from tensorly_mdtd import dictionary_parafac
-from tensorly_mdtd._data import kernels, open_data
-from tensorly_mdtd._data.memory import without_zeros
-from tensorly_mdtd._machine import memory, threads
+from tensorly_mdtd._backend import resources as memory
+from tensorly_mdtd._backend import resources as threads
+from tensorly_mdtd._data import sparse_kernels as kernels
+from tensorly_mdtd._data.in_memory import without_zeros
+from tensorly_mdtd._data.opening import open_data
 
 GB = 10**9
 OVERRIDE = "TENSORLY_MDTD_MEMORY_LIMIT"

@@ -3,7 +3,7 @@ import calendar
 import numpy as np
 import pytest
 
-from tensorly_mdtd._text.natural_order import natural_places
+from tensorly_mdtd._labels.natural_order import natural_places
 
 IN_ORDER = [
     "|".join(calendar.month_name[1:]),

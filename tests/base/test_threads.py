@@ -18,8 +18,8 @@ import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorly_mdtd import dictionary_parafac
-from tensorly_mdtd._data.passes import kernel, vectors
-from tensorly_mdtd._machine import threads
+from tensorly_mdtd._backend import resources as threads
+from tensorly_mdtd._data import kernel, vectors
 
 # Large enough to be passed over by the package's own threads.
 LARGE = np.random.default_rng(0).random((130, 130, 130))

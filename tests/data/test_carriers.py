@@ -17,7 +17,7 @@ import zarr
 from helpers import distance, full, quiet_fit
 
 from tensorly_mdtd import MDTD, core_consistency, estimate_rank, impute
-from tensorly_mdtd._data import files
+from tensorly_mdtd._data import chunked as files
 from tensorly_mdtd.dictionaries import Dictionary, cooccurrence_graph, graph_fourier
 
 RNG = np.random.default_rng(0)

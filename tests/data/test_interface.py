@@ -17,8 +17,12 @@ from helpers import (
 )
 from terms import check_other_losses, check_terms, example
 
-from tensorly_mdtd._data import cells, files, open_data, peaks, runs
-from tensorly_mdtd._data.passes import cellwise, contraction
+from tensorly_mdtd._data import cells, contraction
+from tensorly_mdtd._data import cells as runs
+from tensorly_mdtd._data import chunked as files
+from tensorly_mdtd._data import contraction as cellwise
+from tensorly_mdtd._data import sparse as peaks
+from tensorly_mdtd._data.opening import open_data
 from tensorly_mdtd.dictionaries import dct, spline
 
 
@@ -115,7 +119,7 @@ def test_terms_when_kernels_run_in_threads_and_pieces(storage, monkeypatch):
     check_terms(open_data(STORAGES[storage](tensor, None)), tensor)
 
 
-@pytest.mark.skipif(not runs.suits(50), reason="this CPU has no kernel")
+@pytest.mark.skipif(not runs.suits_sorted_cells(50), reason="this CPU has no kernel")
 @pytest.mark.parametrize("shape", [(9, 300), (6, 25, 17), (4, 5, 6, 7)])
 @pytest.mark.parametrize("storage", ["coo", "coo, stored only"])
 def test_terms_from_cells_that_are_sorted_by_slice(storage, shape, monkeypatch):

@@ -14,17 +14,12 @@ import tensorly as tl
 from helpers import distance, full, quiet_fit, random_cp, random_mask, to_numpy
 from terms import check_other_losses, check_terms, example
 
+from tensorly_mdtd._backend import resources as threads
 from tensorly_mdtd._backend.arrays import backend_of, to_backend
-from tensorly_mdtd._data import open_data
-from tensorly_mdtd._data.passes import (
-    cellwise,
-    contraction,
-    kernel,
-    shares,
-    tiles,
-    vectors,
-)
-from tensorly_mdtd._machine import threads
+from tensorly_mdtd._data import contraction, kernel, tiles, vectors
+from tensorly_mdtd._data import contraction as cellwise
+from tensorly_mdtd._data import contraction as shares
+from tensorly_mdtd._data.opening import open_data
 from tensorly_mdtd.dictionaries import dct
 
 VECTOR_BYTES = vectors.processor()[2]

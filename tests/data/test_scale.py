@@ -16,9 +16,11 @@ from helpers import distance, planted, quiet_fit, random_mask
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorly_mdtd import core_consistency, estimate_rank
-from tensorly_mdtd._containers.sparse import among
-from tensorly_mdtd._data import cells, kernels, open_data
-from tensorly_mdtd._data.cluster import DaskBlocks
+from tensorly_mdtd._data import cells
+from tensorly_mdtd._data import sparse_kernels as kernels
+from tensorly_mdtd._data.chunked import DaskBlocks
+from tensorly_mdtd._data.opening import open_data
+from tensorly_mdtd._labels.formats import isin_cells
 from tensorly_mdtd.dictionaries import dct
 
 DATA = planted(noise=0.01)
@@ -72,7 +74,7 @@ def test_cells_are_told_apart_where_flat_indices_would_wrap():
     top = 2**22 - 1
     listed = np.array([[0, top], [0, top], [5, top]])
     queried = np.array([[2**20, 0, top], [0, 0, top], [5, 5, top]])
-    assert among(queried, listed).tolist() == [False, True, True]
+    assert isin_cells(queried, listed).tolist() == [False, True, True]
 
 
 @pytest.fixture

@@ -20,7 +20,9 @@ from helpers import (
 )
 
 from tensorly_mdtd import dictionary_parafac, load, plot, save
-from tensorly_mdtd._solver import analysis, block, visibility
+from tensorly_mdtd._solver import admm as block
+from tensorly_mdtd._solver import coding as analysis
+from tensorly_mdtd._solver import coding as visibility
 from tensorly_mdtd._solver.coding import MatrixFree
 from tensorly_mdtd.dictionaries import (
     Dictionary,

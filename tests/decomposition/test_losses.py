@@ -32,7 +32,8 @@ from tensorly_mdtd import (
     penalty_path,
     save,
 )
-from tensorly_mdtd._data import files, memory
+from tensorly_mdtd._data import chunked as files
+from tensorly_mdtd._data import in_memory as memory
 from tensorly_mdtd.dictionaries import dct, fourier, spline, wavelet
 
 SHAPE = 12, 32, 10
@@ -238,7 +239,7 @@ def test_a_fixed_mode_starts_inside_its_constraint(init):
 
 def test_scores_that_run_out_of_sweeps_say_so(monkeypatch):
     estimator = MDTD(3, loss="huber", random_state=0).fit(NOISY)
-    monkeypatch.setattr("tensorly_mdtd._decomposition.scoring._MOST_SWEEPS", 3)
+    monkeypatch.setattr("tensorly_mdtd._decomposition.transform._MOST_SWEEPS", 3)
     with pytest.warns(ConvergenceWarning, match="scores had not converged"):
         estimator.transform(100 * NOISY)
 

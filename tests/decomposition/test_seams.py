@@ -14,11 +14,10 @@ from helpers import distance, full, quiet_fit, random_cp, random_mask, to_numpy
 
 import tensorly_mdtd as mdtd
 from tensorly_mdtd import constraints, losses
-from tensorly_mdtd._arguments.family import Family
-from tensorly_mdtd._arguments.inputs import read_inputs
-from tensorly_mdtd._arguments.options import read_settings
-from tensorly_mdtd._data.passes import kernel, vectors
+from tensorly_mdtd._data import kernel, vectors
+from tensorly_mdtd._decomposition.config import Family, read_settings
 from tensorly_mdtd._decomposition.fitter import Fitter
+from tensorly_mdtd._decomposition.inputs import read_inputs
 from tensorly_mdtd.dictionaries import dct, spline
 
 SHAPE = 14, 20, 12

@@ -115,7 +115,9 @@ def test_a_fixed_mode_stays_plain():
 
 
 def test_bad_options_are_refused_before_the_choice(monkeypatch):
-    monkeypatch.setattr("tensorly_mdtd._decomposition.selection.Fitter", None)
+    monkeypatch.setattr(
+        "tensorly_mdtd._decomposition.dictionary_selection.Fitter", None
+    )
     with pytest.raises(ValueError, match="l1_reg"):
         dictionary_parafac(tensor_with(FACTORS["smooth"]), 2, "auto", l1_reg=-1)
 

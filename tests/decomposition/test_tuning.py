@@ -8,7 +8,7 @@ import tensorly as tl
 from helpers import distance, full, on_backend, quiet_fit, random_mask
 
 from tensorly_mdtd import MDTD, dictionary_parafac, estimate_rank, load, save
-from tensorly_mdtd._decomposition.tuning import held_out
+from tensorly_mdtd._decomposition import cross_validation as held_out
 from tensorly_mdtd.datasets import make_synthetic
 from tensorly_mdtd.dictionaries import dct, spline
 

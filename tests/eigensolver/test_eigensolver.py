@@ -9,17 +9,13 @@ from graph_checks import assert_lowest_eigenpairs, assert_same
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import laplacian
 
-from tensorly_mdtd._eigensolver import (
-    davidson,
-    inverses,
-    lanczos,
-    lobpcg,
-)
-from tensorly_mdtd._eigensolver import methods as choice
-from tensorly_mdtd._machine import threads
-from tensorly_mdtd.dictionaries import (
-    graph_fourier,
-)
+from tensorly_mdtd._backend import resources as threads
+from tensorly_mdtd.dictionaries import _eigensolver as choice
+from tensorly_mdtd.dictionaries import _eigensolver as davidson
+from tensorly_mdtd.dictionaries import _eigensolver as inverses
+from tensorly_mdtd.dictionaries import _eigensolver as lanczos
+from tensorly_mdtd.dictionaries import _eigensolver as lobpcg
+from tensorly_mdtd.dictionaries import graph_fourier
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* splits the repeated")
 

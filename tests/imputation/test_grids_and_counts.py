@@ -12,7 +12,7 @@ from scipy.ndimage import gaussian_filter
 from series import gaps_in, rmse
 
 from tensorly_mdtd import MDTDImputer, impute
-from tensorly_mdtd._holdout.gap_pattern import GapPattern
+from tensorly_mdtd._decomposition.holdout import GapPattern
 from tensorly_mdtd.dictionaries import dct
 
 QUICK = {"rank": 2, "n_init": 1, "random_state": 0}

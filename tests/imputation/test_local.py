@@ -9,13 +9,12 @@ import scipy.linalg
 from series import drifting, gaps_in
 
 from tensorly_mdtd import MDTDImputer
-from tensorly_mdtd._imputation.blending.blend import _best_weights
-from tensorly_mdtd._imputation.fillers.gaussian.bands import banded_axes
-from tensorly_mdtd._imputation.fillers.gaussian.field import Field, learned_field
-from tensorly_mdtd._imputation.fillers.gaussian.series import _window
-from tensorly_mdtd._imputation.gappy_arrays import interpolated
-from tensorly_mdtd._imputation.inspection.graph import graph_of
-from tensorly_mdtd._imputation.inspection.patterns import periods_of
+from tensorly_mdtd._imputation.gaussian_field import Field, banded_axes, learned_field
+from tensorly_mdtd._imputation.kriging import _window
+from tensorly_mdtd._imputation.masked import interpolated
+from tensorly_mdtd._imputation.observed import graph_of
+from tensorly_mdtd._imputation.order import periods_of
+from tensorly_mdtd._imputation.stacking import _best_weights
 from tensorly_mdtd.dictionaries import graph_fourier, spatial
 
 

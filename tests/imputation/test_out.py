@@ -20,14 +20,14 @@ from distributed import Client
 from series import gaps_in, sensors
 
 from tensorly_mdtd import impute
-from tensorly_mdtd._containers.stored import as_stored
-from tensorly_mdtd._imputation.stored import blocks
+from tensorly_mdtd._imputation import chunks as blocks
+from tensorly_mdtd._labels.formats import as_stored
 
 QUICK = {"rank": 1, "n_init": 1, "local": False, "random_state": 0}
 TRUTH = sensors(90).to_numpy()
 GIVEN = np.where(gaps_in(TRUTH.shape, share=0.1), np.nan, TRUTH)
 LONG = np.where(gaps_in((900, 6), share=0.1), np.nan, sensors(900).to_numpy())
-STORED = "tensorly_mdtd._imputation.stored"
+STORED = "tensorly_mdtd._imputation.chunks"
 LABELLED = xr.DataArray(GIVEN, {"v": list("abcdef")}, ("t", "v"), name="x")
 
 
@@ -49,9 +49,8 @@ def scratch(tmp_path, monkeypatch):
 def small_blocks(monkeypatch):
     """Fill and write in many steps, as for data beyond memory."""
     monkeypatch.setattr(blocks, "SAMPLE_CELLS", 600)
-    for module in ("blocks", "out"):
-        monkeypatch.setattr(f"{STORED}.{module}.BLOCK_CELLS", 600)
-    monkeypatch.setattr(f"{STORED}.out.n_threads", lambda: 1)
+    monkeypatch.setattr(f"{STORED}.BLOCK_CELLS", 600)
+    monkeypatch.setattr(f"{STORED}.n_threads", lambda: 1)
 
 
 def kept_fill(scratch):
@@ -62,7 +61,7 @@ def kept_fill(scratch):
 @pytest.fixture
 def refused(monkeypatch):
     """Assert that ``out`` is refused, and before the search."""
-    monkeypatch.delattr(f"{STORED}.blocks.sample_of")
+    monkeypatch.delattr(f"{STORED}.sample_of")
 
     def run(tensor, out, reason, **options):
         with pytest.raises((TypeError, ValueError), match=f"^out .*{reason}"):

@@ -24,8 +24,8 @@ def imputer():
 
 
 def test_later_rows_are_filled_with_intervals_and_no_search(imputer, monkeypatch):
-    for name in ("cp.forms.Modeller.fit", "gaussian.series.learned_field"):
-        monkeypatch.delattr(f"tensorly_mdtd._imputation.fillers.{name}")
+    for name in ("cp_models.Modeller.fit", "kriging.learned_field"):
+        monkeypatch.delattr(f"tensorly_mdtd._imputation.{name}")
     filled, truth, hidden = imputer.transform(NEW), TABLE[720:], HIDDEN[720:]
     pd.testing.assert_frame_equal(filled.mask(hidden), NEW)
     assert rmse(filled, truth, hidden) < 0.25 * rmse(lines(NEW), truth, hidden)

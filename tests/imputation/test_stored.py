@@ -15,7 +15,7 @@ from helpers import full
 from series import drifting, gaps_in, rmse, sensors
 
 from tensorly_mdtd import MDTDImputer, impute
-from tensorly_mdtd._imputation.stored import one_model
+from tensorly_mdtd._imputation import out_of_core as one_model
 
 QUICK = {"rank": 2, "n_init": 1, "random_state": 0}
 TABLE = sensors(3000).to_numpy()
@@ -26,8 +26,8 @@ CUBE += RNG.normal(0, 0.1, CUBE.shape)
 
 @pytest.fixture(autouse=True)
 def small_samples(monkeypatch):
-    monkeypatch.setattr("tensorly_mdtd._imputation.stored.blocks.SAMPLE_CELLS", 6000)
-    monkeypatch.setattr("tensorly_mdtd._imputation.stored.blocks.BLOCK_CELLS", 8000)
+    monkeypatch.setattr("tensorly_mdtd._imputation.chunks.SAMPLE_CELLS", 6000)
+    monkeypatch.setattr("tensorly_mdtd._imputation.chunks.BLOCK_CELLS", 8000)
 
 
 def gappy(truth):
@@ -236,7 +236,7 @@ def test_a_cube_is_balanced_on_request():
 
 
 def test_a_cubes_absent_slices_follow_its_season(monkeypatch):
-    monkeypatch.setattr("tensorly_mdtd._imputation.stored.blocks.SAMPLE_CELLS", 10**4)
+    monkeypatch.setattr("tensorly_mdtd._imputation.chunks.SAMPLE_CELLS", 10**4)
     rng = np.random.default_rng(0)
     season = np.tile(np.sin(np.arange(12) * np.pi / 6) + 0.15 * rng.normal(size=12), 5)
     truth = np.einsum("i,j,k->ijk", season[:59], *rng.normal(size=(2, 70)))

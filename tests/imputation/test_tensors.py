@@ -13,10 +13,9 @@ import torch
 from helpers import distance, full, planted, random_cp, random_mask
 
 from tensorly_mdtd import MDTDImputer, impute
-from tensorly_mdtd._arguments.inputs import read_inputs
-from tensorly_mdtd._data import observations_of
-from tensorly_mdtd._holdout.gap_pattern import GapPattern
-from tensorly_mdtd._holdout.holdout import Splitter
+from tensorly_mdtd._data.observations import observations_of
+from tensorly_mdtd._decomposition.holdout import GapPattern, Splitter
+from tensorly_mdtd._decomposition.inputs import read_inputs
 from tensorly_mdtd.datasets import make_synthetic
 from tensorly_mdtd.dictionaries import dct, spline
 

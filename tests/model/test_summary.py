@@ -11,9 +11,9 @@ from scipy.signal import lfilter
 
 from tensorly_mdtd import FitReport, factor_frame
 from tensorly_mdtd._backend.arrays import float_context, to_backend
-from tensorly_mdtd._containers.labels import Labels
+from tensorly_mdtd._labels.modes import Labels
 from tensorly_mdtd._model.cp_tensor import DictionaryCPTensor
-from tensorly_mdtd._model.naming import label_text
+from tensorly_mdtd._model.summary import label_text
 from tensorly_mdtd.dictionaries import (
     Dictionary,
     concatenate,

@@ -8,9 +8,8 @@ import tensorly as tl
 from helpers import to_numpy
 from numpy.testing import assert_allclose
 
-from tensorly_mdtd._backend.arrays import match
-from tensorly_mdtd._backend.tracing import compiled
-from tensorly_mdtd._operators import SparseMatrix, same_atoms, take_rows
+from tensorly_mdtd._backend.arrays import convert_like
+from tensorly_mdtd._backend.tracing import jit
 from tensorly_mdtd.dictionaries import (
     concatenate,
     dct,
@@ -20,6 +19,7 @@ from tensorly_mdtd.dictionaries import (
     wavelet,
 )
 from tensorly_mdtd.dictionaries._dictionary import operator_of
+from tensorly_mdtd.dictionaries._operators import SparseMatrix, same_atoms, take_rows
 
 
 def operators(length, n_atoms):
@@ -40,7 +40,7 @@ def operators(length, n_atoms):
 KINDS = list(operators(2, 2))
 
 
-@compiled
+@jit
 def both_products(atoms, codes, factor):
     return atoms.synthesise(codes), atoms.correlate(factor)
 
@@ -49,7 +49,7 @@ def check_products(atoms, dtype):
     rng, matrix = np.random.default_rng(0), atoms.matrix()
     factor, codes = (rng.standard_normal((n, 3)).astype(dtype) for n in atoms.shape)
     given = tl.tensor(codes), tl.tensor(factor)
-    found = both_products(atoms.on(lambda array: match(array, given[0])), *given)
+    found = both_products(atoms.on(lambda array: convert_like(array, given[0])), *given)
     for product, expected in zip(
         found, (matrix @ codes, matrix.T @ factor), strict=True
     ):
@@ -77,7 +77,9 @@ def test_jax_tells_apart_atoms_that_differ_only_in_kind():
     for build in (dct, fourier):
         atoms = take_rows(operator_of(build(16)), np.arange(16))
         given = jax.numpy.asarray(codes)
-        found = atoms.on(lambda array, like=given: match(array, like)).synthesise(given)
+        found = atoms.on(
+            lambda array, like=given: convert_like(array, like)
+        ).synthesise(given)
         assert_allclose(found, build(16).matrix @ codes, atol=1e-4)
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tensorly_mdtd import DictionaryCPTensor, FitReport, plot
-from tensorly_mdtd._containers.labels import Labels
+from tensorly_mdtd._labels.modes import Labels
 from tensorly_mdtd.dictionaries import (
     Dictionary,
     fourier,

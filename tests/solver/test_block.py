@@ -6,14 +6,13 @@ import tensorly as tl
 from helpers import to_numpy
 
 from tensorly_mdtd._backend.arrays import float_context, to_backend
-from tensorly_mdtd._backend.tracing import compiled
+from tensorly_mdtd._backend.tracing import jit
 from tensorly_mdtd._solver import admm
-from tensorly_mdtd._solver.analysis import analyse
-from tensorly_mdtd._solver.block import MOST_STEPS, next_steps, solve_block
-from tensorly_mdtd._solver.coding import MatrixFree, plain_coding
-from tensorly_mdtd._solver.paper import admm_step
-from tensorly_mdtd._solver.penalty import BlockPenalty
-from tensorly_mdtd._solver.terms import Quadratic
+from tensorly_mdtd._solver.admm import MOST_STEPS, next_steps, solve_block
+from tensorly_mdtd._solver.algorithm1 import admm_step
+from tensorly_mdtd._solver.coding import MatrixFree, analyse_dictionary, plain_coding
+from tensorly_mdtd._solver.regularization import BlockPenalty
+from tensorly_mdtd._solver.state import Quadratic
 from tensorly_mdtd.dictionaries import concatenate, dct, spline
 from tensorly_mdtd.dictionaries._dictionary import operator_of
 
@@ -36,7 +35,9 @@ class Block:
         rng = np.random.default_rng(3)
         dictionary = KINDS[kind]
         self.coding = (
-            plain_coding(ROWS) if dictionary is None else analyse(dictionary).coding
+            plain_coding(ROWS)
+            if dictionary is None
+            else analyse_dictionary(dictionary).coding
         )
         self.atoms = np.eye(ROWS) if dictionary is None else np.asarray(dictionary)
         if kind.startswith("matrix-free"):
@@ -132,7 +133,7 @@ class Block:
         return admm.Duals.zero(self.coding, RANK, float_context(np.float64))
 
 
-@compiled
+@jit
 def solved(coding, fit, penalty, n_steps, duals, block):
     return solve_block(coding, fit, penalty, block, duals, n_steps)
 

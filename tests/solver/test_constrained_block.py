@@ -9,13 +9,11 @@ import tensorly as tl
 from helpers import to_numpy
 
 from tensorly_mdtd._backend.arrays import float_context, to_backend
-from tensorly_mdtd._backend.tracing import compiled
-from tensorly_mdtd._solver.admm import Duals
-from tensorly_mdtd._solver.analysis import analyse
-from tensorly_mdtd._solver.block import solve_block
-from tensorly_mdtd._solver.coding import MatrixFree, cone_of
-from tensorly_mdtd._solver.penalty import BlockPenalty
-from tensorly_mdtd._solver.terms import EventBound, Quadratic
+from tensorly_mdtd._backend.tracing import jit
+from tensorly_mdtd._solver.admm import Duals, solve_block
+from tensorly_mdtd._solver.coding import MatrixFree, analyse_dictionary, cone_of
+from tensorly_mdtd._solver.regularization import BlockPenalty
+from tensorly_mdtd._solver.state import EventBound, Quadratic
 from tensorly_mdtd.dictionaries import (
     Dictionary,
     concatenate,
@@ -38,7 +36,7 @@ KINDS = {
 }
 
 
-@compiled
+@jit
 def update(coding, fit, penalty, duals, block):
     duals = duals or Duals.zero(coding, RANK, float_context(np.float64))
     return solve_block(coding, fit, penalty, block, duals)
@@ -48,7 +46,7 @@ class Block:
     """A loss on ``atoms V K^T``, plus ``sum(t |V|) + sum(c |V_r|)``, written out."""
 
     def __init__(self, kind, loss, masked, penalised):
-        rng, coding = np.random.default_rng(1), analyse(KINDS[kind]).coding
+        rng, coding = np.random.default_rng(1), analyse_dictionary(KINDS[kind]).coding
         self.atoms, self.loss = KINDS[kind].matrix, loss
         if kind == "matrix-free":
             coding = MatrixFree(coding.atoms, np.linalg.norm(self.atoms, 2) ** 2)
@@ -226,7 +224,7 @@ def test_a_dead_block_comes_back_alike_in_any_unit(kind):
     ],
 )
 def test_a_lift_is_positive_and_has_few_atoms(atoms, n_lifted):
-    coding = analyse(atoms).coding
+    coding = analyse_dictionary(atoms).coding
     lift = cone_of(coding).lift
     assert np.count_nonzero(lift) == n_lifted
     assert coding.atoms.synthesise(lift)[atoms.matrix.any(axis=1)].min() > 0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tensorly_mdtd._solver.refit import _significant
+from tensorly_mdtd._solver.debiasing import _significant
 
 
 def test_a_weak_column_keeps_its_best_atoms_whichever_round_off_favours():

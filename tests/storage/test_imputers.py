@@ -14,8 +14,8 @@ import tensorly as tl
 from series import gaps_in, sensors
 
 from tensorly_mdtd import FitReport, MDTDImputer, load, save
-from tensorly_mdtd._storage import archive
-from tensorly_mdtd._storage.imputer_schema import parts
+from tensorly_mdtd._io import archive
+from tensorly_mdtd._io.imputers import parts
 
 TABLE = sensors(200, 4)
 GAPPY = TABLE.mask(gaps_in(TABLE.shape))

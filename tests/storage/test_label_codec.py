@@ -11,8 +11,8 @@ import xarray as xr
 from helpers import quiet_fit
 
 from tensorly_mdtd import factor_frame, load, save
-from tensorly_mdtd._containers.labels import labelled, labels_of
-from tensorly_mdtd._storage.label_codec import pack_model_labels, unpack_model_labels
+from tensorly_mdtd._io.codecs import pack_model_labels, unpack_model_labels
+from tensorly_mdtd._labels.containers import attach_labels, labels_of
 from tensorly_mdtd.dictionaries import Dictionary
 
 VALUES = np.outer([1.0, 2, 3, 4], [1, 2])
@@ -36,14 +36,14 @@ def through_json(container):
 @pytest.mark.parametrize("index", INDEXES.values(), ids=INDEXES)
 def test_a_frame_keeps_its_labels(index):
     frame = pd.DataFrame(VALUES, index, ["x", "y"])
-    rebuilt = labelled(VALUES, through_json(frame))
+    rebuilt = attach_labels(VALUES, through_json(frame))
     assert list(map(str, rebuilt.index)) == list(map(str, index))
     assert (rebuilt.index.names, list(rebuilt.columns)) == (index.names, ["x", "y"])
 
 
 def test_a_table_keeps_its_type():
     table = pl.DataFrame(VALUES, ["x", "y"])
-    assert labelled(VALUES, through_json(table)).equals(table)
+    assert attach_labels(VALUES, through_json(table)).equals(table)
 
 
 def test_a_frame_with_labels_that_need_pickle_is_saved_without_them():

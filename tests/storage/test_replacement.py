@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 from tensorly_mdtd import DictionaryCPTensor, FitReport, load, save
-from tensorly_mdtd._containers.labels import Labels
-from tensorly_mdtd._storage import archive
+from tensorly_mdtd._io import archive
+from tensorly_mdtd._labels.modes import Labels
 from tensorly_mdtd.dictionaries import dct
 
 

@@ -17,17 +17,17 @@ import scipy.sparse
 import tensorly as tl
 from numpy.testing import assert_allclose, assert_array_equal
 
+from tensorly_mdtd._backend import resources as limits
 from tensorly_mdtd._backend.arrays import (
     backend_of,
     float_context,
     to_backend,
     to_numpy,
 )
-from tensorly_mdtd._containers.labels import Labels
-from tensorly_mdtd._machine import memory as limits
+from tensorly_mdtd._io import archive as storage_archive
+from tensorly_mdtd._io.models import load, save
+from tensorly_mdtd._labels.modes import Labels
 from tensorly_mdtd._model.cp_tensor import DictionaryCPTensor, FitReport
-from tensorly_mdtd._storage import archive as storage_archive
-from tensorly_mdtd._storage import load, save
 from tensorly_mdtd.dictionaries import (
     Dictionary,
     concatenate,

@@ -17,8 +17,9 @@ from tensorly_mdtd import (
     plot,
     validate,
 )
-from tensorly_mdtd._data import observations_of, open_data
-from tensorly_mdtd._tasks.rank_evidence import Evidence, weigh
+from tensorly_mdtd._data.observations import observations_of
+from tensorly_mdtd._data.opening import open_data
+from tensorly_mdtd._selection.rank import Evidence, weigh
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 

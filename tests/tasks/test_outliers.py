@@ -56,7 +56,7 @@ def test_each_variable_is_judged_in_its_own_units(mixed, store):
 
 @pytest.mark.parametrize("store", [np.asarray, lambda x: da.from_array(x, (15, 12, 5))])
 def test_a_large_tensor_is_judged_in_parts(mixed, store, monkeypatch):
-    monkeypatch.setattr("tensorly_mdtd._tasks.outliers._CELLS_AT_ONCE", 1000)
+    monkeypatch.setattr("tensorly_mdtd._selection.outliers._CELLS_AT_ONCE", 1000)
     model, tensor = mixed
     assert listed(model, store(tensor)) == [[7, 3, 4], [20, 5, 1]]
 

@@ -1,1 +1,0 @@
-"""What every public function shares: types, checks, warnings and optional imports."""

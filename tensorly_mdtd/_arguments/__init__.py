@@ -1,1 +1,0 @@
-"""What users pass, checked once and put in the solver's terms."""

@@ -1,0 +1,1 @@
+"""Checks, types and small utilities that every part shares."""

@@ -1,1 +1,0 @@
-"""What users hold their data in: sparse formats, files and labelled types."""

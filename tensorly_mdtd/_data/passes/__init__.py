@@ -1,1 +1,0 @@
-"""Passes over a dense tensor that need no temporary of its size."""

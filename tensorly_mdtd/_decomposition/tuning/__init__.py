@@ -1,1 +1,0 @@
-"""Choose penalties by their error on held-out cells."""

@@ -1,1 +1,0 @@
-"""Try fillers on held-out cells, weigh them, and calibrate their intervals."""

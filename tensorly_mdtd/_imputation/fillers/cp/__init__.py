@@ -1,1 +1,0 @@
-"""The low-rank part of a fill: CP models, tuned on held-out cells."""

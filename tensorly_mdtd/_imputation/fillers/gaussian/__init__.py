@@ -1,1 +1,0 @@
-"""Gaussian fields: what a gap's neighbours, in its series and others, tell of it."""

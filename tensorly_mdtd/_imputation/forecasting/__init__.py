@@ -1,1 +1,0 @@
-"""The steps after the last: simple rules, weighed on the end of the data."""

@@ -1,1 +1,0 @@
-"""What can be found out about a tensor before any method is tried on it."""

@@ -1,0 +1,1 @@
+"""Labelled, sparse and stored containers: their values, and what their labels mean."""

@@ -1,1 +1,0 @@
-"""The memory and the cores that this process may use."""

@@ -1,0 +1,1 @@
+"""Model selection and diagnostics: rank, stability, intervals, paths and outliers."""

@@ -1,0 +1,167 @@
+"""The trade between a model's size and its error."""
+
+import functools
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._backend.arrays import full_precision, to_numpy
+from .._base.checks import check_integer, check_non_negative, check_random_state
+from .._base.types import Seed, TensorLike
+from .._base.utils import progress_bar
+from .._decomposition.config import (
+    LossLike,
+    NonNegative,
+    PerMode,
+    read_family,
+    read_settings,
+)
+from .._decomposition.dictionary_selection import (
+    with_chosen_dictionaries,
+    with_graded_splines,
+)
+from .._decomposition.fitter import Fit, Fitter
+from .._decomposition.inputs import Dictionaries, read_inputs, read_ranks
+from .._model.cp_tensor import DictionaryCPTensor
+
+_MOST_STEPS = 10_000
+
+
+@full_precision
+def penalty_path(
+    tensor: TensorLike,
+    rank: int | Iterable[int],
+    dictionaries: Dictionaries,
+    *,
+    loss: LossLike = "squared",
+    non_negative: NonNegative = False,
+    l1_regs: int | Sequence[float] = 20,
+    smoothness: PerMode = 0.0,
+    refit: bool = True,
+    mask: TensorLike | None = None,
+    n_iter_max: int = 50,
+    tol: float | None = 1e-7,
+    random_state: Seed = None,
+    verbose: bool | int = False,
+) -> list[DictionaryCPTensor]:
+    """Raise the penalty step by step, and return the Pareto-optimal models.
+
+    Each fit starts from the one before it. The refit first drops atoms whose unshrunk
+    coefficients fall below the threshold.
+
+    Parameters
+    ----------
+    tensor, dictionaries, loss, non_negative, mask, smoothness, refit
+        As in :func:`dictionary_parafac`. At least one mode needs a dictionary.
+    random_state, verbose
+        As in :func:`dictionary_parafac`.
+    rank : int or iterable of int
+        One path is traced for each. Dead components are dropped from the models.
+    l1_regs : int or sequence of float, default 20
+        How many thresholds to space evenly, in logarithm, from the noise level to
+        where little remains. They act on every mode, so plain factors become sparse
+        too. Thresholds that you list act only on the modes that have a dictionary;
+        give a plain mode ``"identity"`` to include it.
+    n_iter_max, tol
+        The limits of each fit, and again of its refit.
+
+    Returns
+    -------
+    list of DictionaryCPTensor
+        By ascending ``nnz`` and descending loss, which for squared error is also
+        ``report.errors[-1]``: no model found is both smaller and better than one
+        of these.
+
+    Examples
+    --------
+    >>> from tensorly_mdtd.datasets import make_synthetic
+    >>> data = make_synthetic((60, 40, 30), rank=2, random_state=0)
+    >>> path = penalty_path(data.tensor, 2, data.dictionaries, random_state=0)
+    >>> smallest, best = path[0], path[-1]
+    >>> smallest.nnz < best.nnz, smallest.report.errors[-1] > best.report.errors[-1]
+    (True, True)
+    """
+    inputs = read_inputs(tensor, dictionaries, mask)
+    ranks = read_ranks(
+        rank if np.iterable(rank) and not isinstance(rank, str) else [rank],
+        inputs,
+        "rank",
+    )
+    family = read_family(loss, non_negative, inputs)
+    if all(atoms is None for atoms in inputs.dictionaries):
+        raise ValueError(
+            'penalty_path needs a dictionary on at least one mode. Pass "auto", or '
+            '"identity" for sparse plain factors.'
+        )
+    steps, n_iter_max = _read_steps(l1_regs), check_integer(n_iter_max, "n_iter_max")
+    rng = check_random_state(random_state)
+    settings_for = functools.partial(
+        read_settings,
+        smoothness=smoothness,
+        refit=refit,
+        n_iter_max=n_iter_max,
+        tol=tol,
+    )
+    settings_for(inputs)  # refuses bad options before any fit
+    inputs = with_chosen_dictionaries(inputs, family, ranks[-1], rng)
+    inputs = with_graded_splines(inputs, settings_for(inputs).smoothness)
+    base, coded = settings_for(inputs), [d is not None for d in inputs.dictionaries]
+    fitter, models = Fitter.of(inputs, family, rng, ranks[-1]), []
+    thresholded = [flag or isinstance(steps, int) for flag in coded]
+    fitter.undetermined(thresholded, "The models' values there are arbitrary.")
+    unpenalised = replace(base, l1_reg=[0.0] * len(coded))
+    if refit:
+        base = replace(
+            base, n_iter_max=2 * n_iter_max, n_refit_kept=n_iter_max, prune=True
+        )
+    total = len(ranks) * (steps if isinstance(steps, int) else len(steps))
+
+    with progress_bar(verbose, total, "fit") as advance:
+        for size in ranks:
+            fit = fitter.fit(size, unpenalised)
+            for value in _spaced(fit, steps) if isinstance(steps, int) else steps:
+                l1_reg = [float(value) * flag for flag in thresholded]
+                fit = fitter.fit(size, replace(base, l1_reg=l1_reg), fit.continuation)
+                n_alive = max(1, int((to_numpy(fit.state.weights) > 0).sum()))
+                model = fit.model(fit.state.strongest(n_alive))
+                models.append((model, fit.badness))
+                advance(1, f"rank={size}, nnz={model.nnz}")
+    return list(_pareto_front(models))
+
+
+def _read_steps(l1_regs: Any) -> int | list[float]:
+    if not isinstance(l1_regs, Iterable):
+        if check_integer(l1_regs, "l1_regs") > _MOST_STEPS:
+            raise ValueError(
+                f"l1_regs asks for {l1_regs:,} fits, but the limit is {_MOST_STEPS:,}. "
+                "To give one threshold, put it in a list."
+            )
+        return int(l1_regs)
+    if not (values := sorted(check_non_negative(v, "l1_regs") for v in l1_regs)):
+        raise ValueError("l1_regs is empty. Give thresholds, or how many to choose.")
+    return values
+
+
+def _spaced(fit: Fit, count: int) -> np.ndarray:
+    """Thresholds from the noise level to where components keep few atoms."""
+    problem, weights = fit.fitter.problem, fit.state.weights
+    # The gradient that a whole component leaves if it is taken away.
+    pulls = weights * fit.run.problem.loss.curvature(fit.state, 0)
+    highest = float(to_numpy(pulls).max()) / (2 * len(problem.codings)) or 1
+    noise = problem.noise_level(fit.state.rank, fit.run.misfit)
+    lowest = min(max(noise, 1e-5 * highest), highest / 10)
+    return fit.fitter.penalty_unit * np.geomspace(lowest, highest, count)
+
+
+def _pareto_front(
+    found: Sequence[tuple[DictionaryCPTensor, float]],
+) -> Iterator[DictionaryCPTensor]:
+    """Yield, smallest first, each model that fits better than all smaller ones."""
+    lowest = math.inf
+    for model, badness in sorted(found, key=lambda pair: (pair[0].nnz, pair[1])):
+        if badness < lowest:
+            lowest = badness
+            yield model

@@ -1,0 +1,152 @@
+"""Fit a model again to some of its samples, and pair the components of two fits."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from .._backend.algebra import safe_divisor
+from .._data.observations import observations_of
+from .._decomposition.config import family_of
+from .._decomposition.inputs import Inputs
+from .._decomposition.request import Request
+from .._model.cp_tensor import DictionaryCPTensor
+from .._model.normalization import RawModel
+
+MIN_AGREEMENT = 0.9
+# Each half needs more samples than components, and never fewer than this.
+_FEWEST_IN_A_HALF = 3
+_SWEEPS, _TOL = 200, 1e-7
+# An agreement is wanted to two digits only.
+_MOST_SPLITS, _TOL_OF_HALVES = 5, 1e-6
+
+
+def unit_factors(model: DictionaryCPTensor) -> list[np.ndarray]:
+    """The factors in NumPy, with unit columns, or zeros for a dead component."""
+    raw = RawModel.of(model)
+    return _in_unit_columns(raw.weights, raw.factors)[1]
+
+
+def _in_unit_columns(
+    weights: np.ndarray, factors: Sequence[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    norms = [np.linalg.norm(factor, axis=0) for factor in factors]
+    pairs = zip(factors, norms, strict=True)
+    return weights * np.prod(norms, axis=0), [
+        f * (weights != 0) / safe_divisor(n) for f, n in pairs
+    ]
+
+
+def congruences(
+    one: Sequence[np.ndarray], other: Sequence[np.ndarray], skip: Collection[int] = ()
+) -> np.ndarray:
+    """For each pair of components, the product of their cosines over the modes."""
+    pairs = enumerate(zip(one, other, strict=True))
+    return np.prod([abs(a.T @ b) for m, (a, b) in pairs if m not in skip], axis=0)
+
+
+class Match(NamedTuple):
+    """Another fit's components, paired with a model's and put in its order."""
+
+    order: np.ndarray
+    factors: list[np.ndarray]  # with unit columns
+    agreement: np.ndarray
+
+
+def samples_needed(rank: int) -> int:
+    """The fewest samples that can be split in two at this rank."""
+    return 2 * max(rank + 1, _FEWEST_IN_A_HALF)
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """Repeats a fit with its own loss, constraints and penalties, in memory."""
+
+    request: Request
+    weights: np.ndarray
+    factors: list[np.ndarray]
+    mode: int  # that of the samples
+
+    @classmethod
+    def of(
+        cls,
+        model: DictionaryCPTensor,
+        inputs: Inputs,
+        mode: int,
+        rng: np.random.RandomState,
+        rows: Sequence[np.ndarray] = (),
+    ) -> Self:
+        """``inputs`` holds the model's cells, or the cells and atoms at ``rows``."""
+        options: dict[str, object] = {"l1_reg": 0, "n_iter_max": _SWEEPS, "tol": _TOL}
+        if (report := model.report) is not None and report.l1_reg:
+            options |= {
+                "l1_reg": [
+                    "auto" if index in report.learned else threshold
+                    for index, threshold in enumerate(report.l1_reg)
+                ],
+                "smoothness": report.smoothness,
+                "weight_reg": report.weight_reg,
+                "refit": report.n_refit > 0,
+            }
+        # A held threshold would take away the cutoff that guards against stray codes.
+        family = family_of(model)._replace(huber_threshold=None)
+        raw = RawModel.of(model)
+        factors, atoms = raw.factors, model.dictionaries
+        if rows:
+            factors = [f[some] for f, some in zip(factors, rows, strict=True)]
+            atoms = inputs.dictionaries
+        bare = Inputs(inputs.data, list(atoms), None)
+        request = Request(bare, model.rank, family, options, rng)
+        return cls(request, *_in_unit_columns(raw.weights, factors), mode)
+
+    @property
+    def samples(self) -> np.ndarray:
+        """The indices of the samples that have an observed cell."""
+        return np.flatnonzero(self.request.inputs.data.counts[self.mode])
+
+    def on(self, rows: np.ndarray) -> Request:
+        """The request to fit these samples, starting from the model.
+
+        Their mode is plain, as its atoms belong to all the samples in their order.
+        """
+        request, mode = self.request.made_plain(self.mode), self.mode
+        data = observations_of(request.inputs.data).slices(mode, rows)
+        start = [f[rows] if m == mode else f for m, f in enumerate(self.factors)]
+        inputs = replace(request.inputs, data=data)
+        return replace(request, inputs=inputs, init=(self.weights, start))
+
+    def match(self, other: DictionaryCPTensor, skip: Collection[int] = ()) -> Match:
+        """Pair the components so that they agree best, on the modes not in ``skip``."""
+        factors = unit_factors(other)
+        scores = congruences(self.factors, factors, skip)
+        own, order = linear_sum_assignment(-scores)
+        return Match(
+            order, [factor[:, order] for factor in factors], scores[own, order]
+        )
+
+    def agreement_of_halves(self, n_init: int) -> np.ndarray:
+        """Each component's median congruence between random halves of the samples.
+
+        It is NaN if they are too few. No half starts from the model, which has seen
+        the other half: both would keep even the components that their data leave open.
+        """
+        if len(self.samples) < samples_needed(len(self.weights)):
+            return np.full(len(self.weights), np.nan)
+
+        def found_in(rows: np.ndarray) -> list[np.ndarray]:
+            afresh = replace(self.on(np.sort(rows)), init="auto", n_init=n_init)
+            model = afresh.with_options(tol=_TOL_OF_HALVES).fit().model()
+            return self.match(model, {self.mode}).factors
+
+        splits = []
+        for _ in range(_MOST_SPLITS):
+            rows = self.request.rng.permutation(self.samples)
+            one, other = found_in(rows[::2]), found_in(rows[1::2])
+            splits.append(np.diag(congruences(one, other, {self.mode})).clip(0, 1))
+            # A majority settles on which side of AGREED the lowest median lies.
+            n_failed = np.sum(np.less(splits, MIN_AGREEMENT), axis=0).max()
+            if max(n_failed, len(splits) - n_failed) > _MOST_SPLITS / 2:
+                break
+        return np.median(splits, axis=0)

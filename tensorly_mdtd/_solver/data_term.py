@@ -1,0 +1,273 @@
+"""What the solver may ask of a loss on some data, and squared error's answers."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple, Self, TypeAlias
+
+import numpy as np
+
+from .._backend.algebra import (
+    Factors,
+    component_energies,
+    cross_gram,
+    gram_of,
+    safe_divisor,
+)
+from .._backend.arrays import Context, Tensor, epsilon
+from .._backend.tracing import cond, jit, maximum, minimum, read_scalar, read_scalars
+from .._data.interface import Data
+from ..losses import Squared
+from .state import Quadratic, State, Term
+
+# Gives the loss, or an upper bound on it, as a function of one mode's factor.
+Blocks: TypeAlias = Callable[[State, int], Term]
+# The mode that a sweep updated last, and its term, which may spare a pass .
+LastBlock: TypeAlias = tuple[int, Term]
+
+
+class Misfit(NamedTuple):
+    """How far a model is from the data."""
+
+    loss: float
+    squared_error: float  # reported whatever the loss
+    # The sum of squares that the loss's gradient has over the cells.
+    spread: float
+    resolution: float = 0.0  # losses closer than this differ only by round-off
+    sums: tuple[float, ...] = ()  # whatever else the loss has measured
+
+
+@dataclass(frozen=True)
+class DataTerm(ABC):
+    """A sum over the observed cells, which the solver lowers one factor at a time.
+
+    Only ``sums`` and ``blocks`` run inside a sweep, where they may use no more than
+    the fields and the data's passes.
+    """
+
+    data: Data
+    # Whether gaps are filled from the model, rather than left out exactly.
+    fills_gaps: bool = False
+
+    # Scaling the data and the model by c scales the loss by c ** degree.
+    degree: ClassVar[int] = 2
+    # Whether each block lies above the loss, and the model on the data's scale.
+    is_bounded: ClassVar[bool] = True
+    # Whether sweeps that the solver may undo are bolder than others.
+    has_bold_steps: ClassVar[bool] = False
+    # Whether ``adapted`` may give another loss.
+    follows_noise: ClassVar[bool] = False
+    # Whether it is plain least squares, which algebra and projections can solve.
+    is_quadratic: ClassVar[bool] = False
+    # Whether the data are counts, and the model their rates, which cannot be negative.
+    models_rates: ClassVar[bool] = False
+
+    @classmethod
+    def on(cls, data: Data, unit: float, threshold: float | None) -> Self:
+        """Check data that has been divided by ``unit``, and pose the loss on it.
+
+        A ``threshold`` is the ``outlier_threshold`` to hold, in the same units.
+        """
+        return cls(data)
+
+    @property
+    def context(self) -> Context:
+        """Where models lie."""
+        return self.data.context
+
+    @abstractmethod
+    def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
+        """The scalars that make a model's misfit."""
+
+    @abstractmethod
+    def misfit(self, sums: list[float], state: State) -> Misfit:
+        """The misfit, once those have been read."""
+
+    def measure(self, state: State) -> Misfit:
+        """The misfit of a model."""
+        return self.misfit(read_scalars(self._compiled_sums(state)), state)
+
+    @jit
+    def _compiled_sums(self, state: State) -> list[Tensor]:
+        return self.sums(state)
+
+    @abstractmethod
+    def blocks(self, start: State, boldness: float = 0.0) -> Blocks:
+        """Prepare a sweep from ``start``. At a ``boldness`` of 1, it may go uphill."""
+
+    @abstractmethod
+    def surrogate(self) -> "DataTerm":
+        """A squared error whose solution is a start for this loss."""
+
+    def rescaled(self, start: State) -> State:
+        """A start of the ``surrogate``, on the scale that this loss needs."""
+        return start
+
+    @abstractmethod
+    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """The loss at single cells, such as those that were held out."""
+
+    @property
+    def gradient_norm(self) -> float:
+        """The size of the gradient with no model, beside which round-off is judged."""
+        return self.data.norm
+
+    @property
+    def model_norm(self) -> float:
+        """About the norm that a good model has over all the cells, gaps included."""
+        return self.data.norm / self.data.observed_share**0.5
+
+    @property
+    def outlier_threshold(self) -> float | None:
+        """The residual beyond which a cell is discounted, if any is."""
+        return None
+
+    def bound(self, state: State) -> "DataTerm":
+        """A loss with no such threshold that bounds this one, and meets it here."""
+        return self
+
+    def badness(self, misfit: Misfit) -> float:
+        """A number that orders fits of the same data, the closest first."""
+        return misfit.loss
+
+    def excess(self, misfit: Misfit) -> float:
+        """About how far the loss is above that of an exact model."""
+        return misfit.loss
+
+    def deviances(
+        self, misfits: Sequence[Misfit], n_parameters: np.ndarray, floor: float
+    ) -> tuple[list[float], int]:
+        """``-2 log(likelihood)`` of rival fits, up to a constant; and the sample size.
+
+        With Gaussian noise that is ``n log(spread)``, for spreads above the ``floor``.
+        """
+        n_cells, scale = self.data.n_observed, self.gradient_norm**2 or 1
+        shares = (max(misfit.spread, floor) / scale for misfit in misfits)
+        return [n_cells * math.log(share or 1) for share in shares], n_cells
+
+    @jit
+    def curvature(self, state: State, mode: int) -> Tensor:
+        """Per component, about the loss's second derivative along a unit atom."""
+        return self.data.observed_share * component_energies(state.factors, skip=mode)
+
+    def dispersion(self, misfit: Misfit) -> float:
+        """The gradient's variance, over the curvature."""
+        return misfit.spread / self.data.n_observed
+
+    def damping_unit(self, misfit: Misfit) -> float:
+        """The weight at which a zero in each cell says no more than the data's size."""
+        data = self.data
+        return data.observed_share * misfit.spread / safe_divisor(data.squared_norm)
+
+    def negligible(self, misfit: Misfit, penalty: float, tol: float) -> float:
+        """The decrease of the objective in a sweep at which a fit has converged.
+
+        With squared error and no penalty, this is parafac's test on the change in
+        relative error.
+        """
+        norm, precision = self.gradient_norm, epsilon(self.data.context)
+        level = abs(misfit.spread + 2 * penalty) ** 0.5
+        # An offset swells the norm, so round-off ends a fit only on the error's scale.
+        unresolved = minimum(2 * precision * norm, math.sqrt(precision) * level)
+        return maximum(tol * norm, unresolved) * level + (4 * precision * norm) ** 2
+
+    def rules_out_data(self, state: State) -> bool:
+        """Whether a model makes some observed value impossible."""
+        return False
+
+    def around(self, start: State) -> Self:
+        """The loss for a fit that begins at ``start``."""
+        return self
+
+    def adapted(self, misfit: Misfit, freedom: float) -> Self:
+        """The loss to go on with: itself, or one that is nowhere higher.
+
+        ``freedom`` is the share of the observed cells that parameters do not use up.
+        """
+        return self
+
+    def sharpened(self, misfit: Misfit, state: State) -> Misfit:
+        """A fit's last misfit, at the price of one more pass if that adds digits."""
+        return misfit
+
+
+class SquaredTerm(DataTerm):
+    """``1/2 |X - M|^2`` over the observed cells."""
+
+    is_quadratic: ClassVar[bool] = True
+
+    def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
+        if last is None or self.fills_gaps:
+            return [self.data.squared_error(state.model)]
+        # |X - M|^2 = |X|^2 + 2 q(F), where q is the block's quadratic.
+        mode, fit = last
+        assert isinstance(fit, Quadratic)
+        value = fit.value(state.factors[mode] * state.weights)
+        return [self.data.squared_norm + 2 * value]
+
+    def misfit(self, sums: list[float], state: State) -> Misfit:
+        data, error = self.data, sums[0]
+        noise = 16 * epsilon(data.context) * data.squared_norm
+
+        # Expanding the square loses every digit of a tiny error, so that one is
+        # measured again from the residual where the data allows.
+        def remeasured() -> Misfit:
+            if (found := data.precise_squared_error(state.model)) is None:
+                return squared_misfit(maximum(error, noise), noise)
+            precise = read_scalar(found)
+            return squared_misfit(
+                precise, noise * precise**0.5 / safe_divisor(data.norm)
+            )
+
+        return cond(error > 8 * noise, lambda: squared_misfit(error, noise), remeasured)
+
+    def blocks(self, start: State, boldness: float = 0.0) -> Blocks:
+        data, fill = self.data, start.model if self.fills_gaps else None
+        if fill is None and not data.complete:
+            return lambda state, mode: quadratic(data, state.factors, mode, None)
+        # Each factor's Gram matrix serves until that factor changes.
+        known: list[tuple[Tensor, Tensor]] = [(None, None)] * len(start.factors)
+
+        def shared(state: State, mode: int) -> Quadratic:
+            gram = None
+            for other, factor in enumerate(state.factors):
+                if other != mode:
+                    if known[other][0] is not factor:
+                        known[other] = factor, gram_of(factor, factor)
+                    gram = known[other][1] if gram is None else gram * known[other][1]
+            return Quadratic(data.mttkrp(state.factors, mode, fill), gram)
+
+        return shared
+
+    def surrogate(self) -> DataTerm:
+        return self
+
+    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        return Squared().value(values, predicted)
+
+    def sharpened(self, misfit: Misfit, state: State) -> Misfit:
+        data = self.data
+        if misfit.squared_error > 1e5 * epsilon(data.context) * data.squared_norm:
+            return misfit
+        precise = data.precise_squared_error(state.model)
+        return misfit if precise is None else squared_misfit(read_scalar(precise))
+
+
+def quadratic(
+    data: Data, factors: Factors, mode: int, fill: Factors | None
+) -> Quadratic:
+    """The squared loss as a function of one factor.
+
+    Gaps that hold the model ``fill`` add ``(M - fill)^2 / 2`` each: an upper bound
+    that touches at ``fill``, and has one Gram matrix for all rows.
+    """
+    rhs = data.mttkrp(factors, mode, fill)
+    if data.complete or fill is not None:
+        return Quadratic(rhs, cross_gram(factors, factors, skip=mode))
+    return Quadratic(rhs, data.row_grams(factors, mode))
+
+
+def squared_misfit(squared_error: float, resolution: float = 0.0) -> Misfit:
+    """The misfit of a model with this error, under the squared loss."""
+    return Misfit(squared_error / 2, squared_error, squared_error, resolution)

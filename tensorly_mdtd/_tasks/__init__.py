@@ -1,1 +1,0 @@
-"""What is built on fits: choosing a rank, tracing a path, and diagnostics."""

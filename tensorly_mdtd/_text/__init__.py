@@ -1,1 +1,0 @@
-"""The numbers, dates and order that text labels stand for."""
