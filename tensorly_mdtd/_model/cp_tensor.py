@@ -1,10 +1,9 @@
 """The fitted model: a CP tensor that also holds its sparse description."""
 
 import functools
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, TypeAlias, cast
+from typing import Any, Protocol, TypeAlias, cast
 
 import numpy as np
 from tensorly.cp_tensor import CPTensor
@@ -13,9 +12,7 @@ from .._backend.algebra import product
 from .._backend.arrays import (
     Function,
     Tensor,
-    context_of,
     convert_like,
-    epsilon,
     float_dtype,
     full_precision,
     namespace,
@@ -30,54 +27,15 @@ from .._labels.modes import Labels, mode_index
 from ..constraints import Constraint
 from ..dictionaries import Dictionary
 from ..losses import Loss
-from .curves import factor_at
+from .curves import curves_at
 from .summary import Summary, summarize
 
-
-def column_scales(current: np.ndarray, original: np.ndarray) -> np.ndarray | None:
-    """What each column has been multiplied by; None after any other change."""
-    if current.shape != original.shape:
-        return None
-    energy = np.sum(original**2, axis=0)
-    scales = np.sum(current * original, axis=0) / np.where(energy, energy, 1)
-    slack = (
-        1e3 * np.finfo(float_dtype(original.dtype)).eps * np.abs(current).max(axis=0)
-    )
-    return scales if np.all(np.abs(current - original * scales) <= slack) else None
-
-
-class Fingerprint(NamedTuple):
-    """A projection of a model's tensor, which no rescaling or reordering changes."""
-
-    shape: tuple[int, ...]
-    value: float
-    slack: float
-
-    @classmethod
-    def of(cls, weights: Tensor, factors: Sequence[Tensor]) -> "Fingerprint":
-        """Multiply each mode by a fixed, irregular vector."""
-        arrays = [to_numpy(factor) for factor in factors]
-        shape, scales = tuple(map(len, arrays)), to_numpy(weights)
-        if any(array.shape[1:] != scales.shape for array in arrays):
-            return cls(shape, math.nan, 0.0)
-        probes = [np.cos(np.arange(1.0, n + 1) ** 1.5 + m) for m, n in enumerate(shape)]
-        pairs = list(zip(probes, arrays, strict=True))
-        with np.errstate(all="ignore"):
-            value = scales @ np.prod([p @ array for p, array in pairs], axis=0)
-            sizes = [np.linalg.norm(array.astype(float), axis=0) for array in arrays]
-            size = np.abs(scales) @ np.prod(sizes, axis=0)
-        precision = float(np.finfo(float_dtype(scales.dtype)).eps)
-        return cls(shape, float(value), 100 * precision * float(size))
-
-    def matches(self, other: "Fingerprint") -> bool:
-        """Whether the two tensors are the same, up to round-off."""
-        close = self.value == other.value or abs(self.value - other.value) <= max(
-            self.slack, other.slack
-        )
-        return self.shape == other.shape and close
-
-
-_ENTRIES_PER_BLOCK = 2**20
+_ENTRIES_PER_BLOCK = 2**20  # of the rows gathered from each factor: 8 MB
+_ROUND_OFF = 1e3  # in units of a dtype's epsilon
+_EDITED = (
+    "{} was changed in place, so the codes no longer describe this model. "
+    "Edit model.cp_copy() instead, or pass copy=True to TensorLy's function."
+)
 
 
 @dataclass(frozen=True)
@@ -115,7 +73,7 @@ class FitReport:
     constraints : tuple of (int, Constraint)
         The other constraints, each with its mode. A file does not hold them.
     damping : float
-        The penalty that kept the components on the data's scale, or 0 if none was
+        The ridge penalty that kept components on the data's scale, or 0 if none was
         needed. It multiplies half the sum of their squared norms or, under the Poisson
         loss, the sum of their cells, and is part of ``objective``.
     degenerate : tuple of int
@@ -205,10 +163,6 @@ class DictionaryCPTensor(CPTensor):
     factors: list[Array]
     rank: int
 
-    # What the report and the labels were made for. Older pickles have neither.
-    _fingerprint: Fingerprint | None = None
-    _labelled_factors: Sequence[np.ndarray] = ()
-
     to_tensor = _on_own_backend(CPTensor.to_tensor)
     to_vec = _on_own_backend(CPTensor.to_vec)
     to_unfolded = _on_own_backend(CPTensor.to_unfolded)
@@ -237,57 +191,50 @@ class DictionaryCPTensor(CPTensor):
                 for atoms, code in zip(self.dictionaries, codes, strict=True)
             ]
             for mode in report.non_negative if report else ():
-                factors[mode] = _without_round_off(factors[mode])
+                factors[mode] = _clip_round_off(factors[mode])
+        self._labels: Labels | None = None  # read as TensorLy sets the shape
         with on_backend_of(factors[0]):
             super().__init__((weights, list(factors)))
-        self.report = report
-        self.labels = labels
         self._codes: list[Tensor] = list(codes)
-        # TensorLy edits factors in place; these copies let `codes` notice.
-        self._coded_factors = [
-            None if atoms is None else _snapshot(factor)
-            for atoms, factor in zip(self.dictionaries, factors, strict=True)
-        ]
+        self._report, self._labels = report, labels
+        # TensorLy edits models in place. Codes, labels and report notice that by these.
+        self._original_weights = _snapshot(self.weights)
+        self._original_factors = [_snapshot(factor) for factor in factors]
 
     @property
     def shape(self) -> tuple[int, ...]:
         """The shape of the tensor that the model stands for."""
-        return self.__dict__["shape"]
+        return self._shape
 
     @shape.setter
     def shape(self, shape: tuple[int, ...]) -> None:
-        # TensorLy sets this after a product along a mode, whose rows may now be others.
-        self.__dict__["shape"], labels = shape, self.__dict__.get("labels")
-        if labels is not None and len(self._labelled_factors) == len(shape):
-            pairs = zip(self.factors, self._labelled_factors, strict=True)
-            mixed = [column_scales(to_numpy(now), then) is None for now, then in pairs]
-            self.labels = labels.without(np.flatnonzero(mixed).tolist())
+        # TensorLy sets this after a mode product, which may have mixed a factor's rows.
+        self._shape = shape
+        if (labels := self.labels) is not None:
+            mixed = [m for m in range(len(shape)) if self._scales(m) is None]
+            self._labels = labels.without(mixed)
 
     @property
     def labels(self) -> Labels | None:
         """The ``dims`` and ``coords``, less any that an edit in place has outdated."""
-        labels = self.__dict__["labels"]
-        if labels is None or len(labels.dims) != len(self.factors):
-            # They go if a mode was lost. If they never fitted, save refuses them.
-            return None if len(self._labelled_factors) != len(self.factors) else labels
-        pairs = enumerate(zip(labels.coords, self.factors, strict=True))
-        return labels.without(
+        if self._labels is None or len(self.factors) != len(self._codes):
+            return None
+        pairs = enumerate(zip(self._labels.coords, self.factors, strict=False))
+        return self._labels.without(
             [m for m, (c, f) in pairs if c is not None and len(c) != len(f)]
         )
 
     @labels.setter
     def labels(self, labels: Labels | None) -> None:
-        self.__dict__["labels"] = labels
-        self._labelled_factors = [to_numpy(f).copy() for f in self.factors if labels]
+        self._labels = labels
 
     @property
     def report(self) -> FitReport | None:
         """How the fit went. Once an edit has changed the tensor, only its settings."""
-        report, known = self.__dict__["report"], self._fingerprint
-        if known is None or known.matches(Fingerprint.of(self.weights, self.factors)):
-            return report
-        if len(known.shape) != len(self.factors):
+        if (report := self._report) is None or len(self.factors) != len(self._codes):
             return None
+        if self._is_same_tensor():
+            return report
         positive = (m for m in report.non_negative if float(self.factors[m].min()) >= 0)
         return replace(
             report,
@@ -305,11 +252,7 @@ class DictionaryCPTensor(CPTensor):
 
     @report.setter
     def report(self, report: FitReport | None) -> None:
-        self.__dict__["report"] = report
-        is_known = report is not None and not is_traced(self.weights)
-        self._fingerprint = (
-            Fingerprint.of(self.weights, self.factors) if is_known else None
-        )
+        self._report = report
 
     @property
     def codes(self) -> list[Array]:
@@ -320,20 +263,38 @@ class DictionaryCPTensor(CPTensor):
         """
         if len(self.factors) != len(self._codes):
             raise ValueError(_EDITED.format("The number of modes"))
-        return [self._code(mode) for mode in range(len(self._codes))]
+        codes = list(self._codes)
+        for mode, code in enumerate(codes):
+            if self.dictionaries[mode] is None:
+                codes[mode] = self.factors[mode]
+            elif (scales := self._scales(mode)) is None:
+                raise ValueError(_EDITED.format(f"The factor of mode {mode}"))
+            elif np.any(scales != 1):
+                codes[mode] = code * convert_like(scales, code)
+        return codes
 
-    def _code(self, mode: int) -> Tensor:
-        original, code = self._coded_factors[mode], self._codes[mode]
-        if original is None:
-            return self.factors[mode]
-        if original is self.factors[mode]:
-            return code
-        current = to_numpy(self.factors[mode])
-        if np.array_equal(current, original):
-            return code
-        if (scales := column_scales(current, original)) is not None:
-            return code * convert_like(scales, code)
-        raise ValueError(_EDITED.format(f"The factor of mode {mode}"))
+    def _scales(self, mode: int) -> np.ndarray | None:
+        """What a factor's columns have been multiplied by; None after another edit."""
+        given, original = self.factors[mode], self._original_factors[mode]
+        if given is original or np.array_equal(factor := to_numpy(given), original):
+            return np.ones(original.shape[1])
+        if factor.shape != original.shape:
+            return None
+        energy = np.sum(original**2, axis=0)
+        scales = np.sum(factor * original, axis=0) / np.where(energy, energy, 1)
+        slack = _tolerance(original) * np.abs(factor).max(axis=0)
+        return scales if np.all(np.abs(factor - original * scales) <= slack) else None
+
+    def _is_same_tensor(self) -> bool:
+        """Whether edits have at most moved scale between the factors and weights."""
+        if is_traced(original := self._original_weights):
+            return True
+        weights = to_numpy(self.weights)
+        for scales in map(self._scales, range(len(self.factors))):
+            if scales is None or scales.shape != weights.shape:
+                return False
+            weights = weights * scales
+        return np.allclose(weights, original, _tolerance(original), 0, equal_nan=True)
 
     @property
     def nnz(self) -> int:
@@ -395,7 +356,8 @@ class DictionaryCPTensor(CPTensor):
         array([0.25, 0.5 ])
         """
         mode = mode_index(mode, len(self.factors), self.labels, "mode")
-        curves = factor_at(self, mode, positions)
+        code = to_numpy(self.codes[mode]).astype(float)
+        curves = curves_at(self.dictionaries[mode], code, self.labels, mode, positions)
         if self.report is not None and mode in self.report.non_negative:
             curves = curves.clip(0)
         return convert_like(curves, self.factors[mode])
@@ -482,16 +444,15 @@ def _snapshot(factor: Tensor) -> Tensor:
     return factor if is_traced(factor) else to_numpy(factor).copy()
 
 
-def _without_round_off(factor: Tensor) -> Tensor:
+def _tolerance(array: Tensor) -> float:
+    """The relative error that round-off may leave in an array's entries."""
+    return _ROUND_OFF * float(np.finfo(float_dtype(array.dtype)).eps)
+
+
+def _clip_round_off(factor: Tensor) -> Tensor:
     """Clip the entries of a non-negative factor that a product left just below zero."""
-    slack = 1e3 * epsilon(context_of(factor)) * float(abs(factor).max())
+    slack = _tolerance(factor) * float(abs(factor).max())
     return factor.clip(0) if float(factor.min()) >= -slack else factor
-
-
-_EDITED = (
-    "{} was changed in place, so the codes no longer describe this model. "
-    "Edit model.cp_copy() instead, or pass copy=True to TensorLy's function."
-)
 
 
 @full_precision
@@ -502,11 +463,10 @@ def cp_values_at(
     step = max(1, _ENTRIES_PER_BLOCK // weights.shape[0])
     xp, blocks = namespace(weights), []
     for start in range(0, max(1, coords.shape[1]), step):
-        pairs = zip(
-            factors, coords[:, start : start + step].astype(np.intp), strict=True
-        )
+        cells = coords[:, start : start + step].astype(np.intp)
         rows = [
-            xp.take(factor, to_device_of(own, factor), axis=0) for factor, own in pairs
+            xp.take(factor, to_device_of(indices, factor), axis=0)
+            for factor, indices in zip(factors, cells, strict=True)
         ]
         blocks.append(product(rows) @ weights)
     return xp.concat(blocks)

@@ -1,4 +1,4 @@
-"""A factor between and beside the coordinates that it was fitted at."""
+"""Interpolate and extrapolate a factor by evaluating its atoms as functions."""
 
 from typing import Any
 
@@ -7,13 +7,12 @@ import numpy as np
 from .._backend.arrays import to_numpy
 from .._base.checks import warn
 from .._labels.coordinates import as_amounts, as_numbers, parse_coordinates
-from .._labels.modes import describe_mode
+from .._labels.modes import Labels, describe_mode
 from ..dictionaries import Dictionary
 from ..dictionaries._analytic import spline_curve
 from ..dictionaries._dictionary import operator_of
-from .summary import Model
 
-# Curves are carried on for this share of their range, and held level beyond it.
+# Curves are extrapolated for this share of their range, and held level beyond it.
 _MARGIN = 0.03
 
 
@@ -23,46 +22,49 @@ def is_continuous(atoms: Dictionary | None) -> bool:
     return builder in ("spline", "dct", "fourier")
 
 
-def factor_at(model: Model, mode: int, positions: Any) -> np.ndarray:
-    """Evaluate a mode's atoms at ``positions``, and combine them by its codes."""
-    atoms, where = model.dictionaries[mode], describe_mode(mode, model.labels)
+def curves_at(
+    atoms: Dictionary | None,
+    code: np.ndarray,
+    labels: Labels | None,
+    mode: int,
+    positions: Any,
+) -> np.ndarray:
+    """Evaluate a mode's atoms at ``positions``, and combine them by its code."""
+    where = describe_mode(mode, labels)
     if atoms is None or atoms.recipe is None or not is_continuous(atoms):
         raise ValueError(
             f"The factor of {where} is known only at its own coordinates. Fit it with "
             '"spline", "dct" or "fourier", on coordinates that are sorted.'
         )
-    arguments, code = (
-        atoms.recipe["arguments"],
-        to_numpy(model.codes[mode]).astype(float),
-    )
+    builder, arguments = atoms.recipe["builder"], atoms.recipe["arguments"]
     given = arguments["length"]
-    own = np.arange(float(given)) if np.ndim(given) == 0 else np.array(given, float)
-    coordinates = None if model.labels is None else model.labels.coords[mode]
-    places = _places(positions, coordinates, own, where)
-    if atoms.recipe["builder"] != "fourier":
-        reach = _MARGIN * np.ptp(own)
-        inside = places.clip(own.min() - reach, own.max() + reach)
+    samples = np.array(given, float) if np.ndim(given) else np.arange(float(given))
+    coordinates = None if labels is None else labels.coords[mode]
+    places = _places(positions, coordinates, samples, where)
+    if builder != "fourier":
+        reach = _MARGIN * np.ptp(samples)
+        inside = places.clip(samples.min() - reach, samples.max() + reach)
         if n_outside := np.count_nonzero(inside != places):
             warn(
                 f"{n_outside} of the positions lie beyond the fitted range of {where}, "
                 "where nothing is known. The curves are held level there."
             )
         places = inside
-    if atoms.recipe["builder"] == "spline":
-        return spline_curve(own, code, arguments["degree"], places)
-    return _waves(atoms, code, places)
+    if builder == "spline":
+        return spline_curve(samples, code, arguments["degree"], places)
+    return _sinusoids(atoms, code, places)
 
 
 def _places(
-    positions: Any, coordinates: np.ndarray | None, own: np.ndarray, where: str
+    positions: Any, coordinates: np.ndarray | None, samples: np.ndarray, where: str
 ) -> np.ndarray:
-    """Turn positions among a mode's coordinates into places among the atoms' own."""
+    """Map positions among a mode's coordinates to places among the atoms' samples."""
     from scipy.interpolate import make_interp_spline  # too slow for every import
 
     wanted = parse_coordinates(np.atleast_1d(to_numpy(positions)))
     known = None if coordinates is None else as_amounts(coordinates)
     if known is None or as_numbers(known) is None:
-        known = own
+        known = samples
     numbers = None
     if wanted.ndim == 1 and (wanted.dtype.kind in "iuf") == (known.dtype.kind in "iuf"):
         if "O" in (wanted.dtype.kind, known.dtype.kind):
@@ -73,24 +75,22 @@ def _places(
             f"positions must be a list of finite coordinates like those of {where}, "
             f"such as {known[0]}."
         )
-    scale, first = np.unique(numbers[: len(own)], return_index=True)
-    line = make_interp_spline(scale, own[first], min(1, len(scale) - 1))
-    return line(numbers[len(own) :])
+    scale, first = np.unique(numbers[: len(samples)], return_index=True)
+    line = make_interp_spline(scale, samples[first], min(1, len(scale) - 1))
+    return line(numbers[len(samples) :])
 
 
 def _as_objects(values: np.ndarray) -> np.ndarray:
+    """Turn NumPy's times into Python's, which mix with those of pandas."""
     kind = values.dtype.kind
     return (values.astype(f"{kind}8[us]") if kind in "mM" else values).astype(object)
 
 
-def _waves(atoms: Dictionary, code: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Each atom is ``a cos(w t) + b sin(w t)``, which its first two rows settle."""
+def _sinusoids(atoms: Dictionary, code: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Each atom is ``a cos(omega t) + b sin(omega t)``: solve from rows 0 and 1."""
     used = code.any(axis=1)
-    first, second = operator_of(atoms).correlate(np.eye(atoms.shape[0], 2))[used].T
-    speeds = 2 * np.pi * atoms.frequencies[used]
-    sines = np.sin(speeds)
-    odd = (second - first * np.cos(speeds)) / np.where(
-        abs(sines) > 1e-12, sines, np.inf
-    )
-    angles = np.outer(rows, speeds)
-    return (first * np.cos(angles) + odd * np.sin(angles)) @ code[used]
+    a, second = operator_of(atoms).correlate(np.eye(atoms.shape[0], 2))[used].T
+    omega = 2 * np.pi * atoms.frequencies[used]
+    sines = np.where(abs(np.sin(omega)) > 1e-12, np.sin(omega), np.inf)
+    b, angles = (second - a * np.cos(omega)) / sines, np.outer(rows, omega)
+    return (a * np.cos(angles) + b * np.sin(angles)) @ code[used]

@@ -1,4 +1,4 @@
-"""A model's arrays before they are normalised, signed and sorted."""
+"""A model's arrays before they are normalized, signed and sorted."""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -39,7 +39,7 @@ class RawModel:
 
     @classmethod
     def of(cls, model: DictionaryCPTensor) -> Self:
-        """Take a model apart."""
+        """A model's arrays in NumPy and float64."""
         (weights,), codes, factors = (
             [to_numpy(array).astype(float) for array in group]
             for group in ([model.weights], model.codes, model.factors)

@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -16,7 +16,7 @@ from .._labels.coordinates import sort_order
 from .._labels.modes import Labels
 from .._solver.losses import LOSSES
 from ..dictionaries import Dictionary
-from .periods import Rhythm, dominant_periods
+from .periods import Periodicity, dominant_periods
 
 if TYPE_CHECKING:
     import pandas
@@ -31,9 +31,6 @@ class Model(Protocol):
 
     @property
     def labels(self) -> Labels | None: ...
-
-    @property
-    def codes(self) -> Sequence[Tensor]: ...
 
 
 def mode_names(model: Model) -> tuple[Hashable, ...]:
@@ -86,8 +83,8 @@ class ComponentSummary:
     top : {mode: list of (label, loading)}
         The factor's largest entries in magnitude, with their signs.
     periods : {mode: list of (period, share)}
-        The factor's rhythms, strongest first: each one's period, in steps along
-        the mode, and its share of the factor's variation about its mean.
+        The factor's periods, strongest first: each in steps along the mode, with
+        its share of the factor's variance.
 
     Examples
     --------
@@ -97,7 +94,7 @@ class ComponentSummary:
 
     weight: float
     top: dict[Hashable, list[tuple[Any, float]]]
-    periods: dict[Hashable, list[Rhythm]]
+    periods: dict[Hashable, list[Periodicity]]
 
 
 class Summary(tuple[ComponentSummary, ...]):
@@ -118,15 +115,18 @@ class Summary(tuple[ComponentSummary, ...]):
             for mode, top in component.top.items():
                 listed = ", ".join(f"{label_text(x)} ({value:.2g})" for x, value in top)
                 lines.append(f"  {mode_title(mode):{width}}  {listed or 'all zero'}")
-                if rhythms := ", ".join(map(_describe, component.periods[mode])):
-                    lines.append(f"  {'':{width}}  {rhythms}")
+                if periods := ", ".join(
+                    f"period {period:.4g} ({share:.0%})".replace("(0%", "(<1%")
+                    for period, share in component.periods[mode]
+                ):
+                    lines.append(f"  {'':{width}}  {periods}")
         return "\n".join(lines)
 
     def to_frame(self) -> "pandas.DataFrame":
         """Return a pandas table with a row per component and mode.
 
         Its columns are ``weight``, the lists ``labels`` and ``loadings``, and the
-        strongest rhythm's ``period`` and ``share``, which are NaN if there is none.
+        strongest ``period`` and its ``share``, which are NaN if there is none.
         """
         rows = [
             (
@@ -143,10 +143,6 @@ class Summary(tuple[ComponentSummary, ...]):
         names = ["component", "mode", "weight", "labels", "loadings", "period", "share"]
         frame = require("pandas", "labels").DataFrame(rows, columns=names)
         return frame.set_index(names[:2])
-
-
-def _describe(rhythm: Rhythm) -> str:
-    return f"period {rhythm.period:.4g} ({rhythm.share:.0%})".replace("(0%", "(<1%")
 
 
 class _ByMode(dict[Hashable, Any]):
@@ -174,7 +170,7 @@ def summarize(model: Model, n_top: int) -> Summary:
     return Summary(components)
 
 
-def _periods(model: Model, mode: int, labels: np.ndarray) -> list[list[Rhythm]]:
+def _periods(model: Model, mode: int, labels: np.ndarray) -> list[list[Periodicity]]:
     """Each component's periods, along the mode's coordinates in their order."""
     atoms, report = model.dictionaries[mode], getattr(model, "report", None)
     if atoms is None or not np.isfinite(atoms.periods).any():
@@ -183,8 +179,8 @@ def _periods(model: Model, mode: int, labels: np.ndarray) -> list[list[Rhythm]]:
     norms = [safe_divisor(np.linalg.norm(factor, axis=0)) for factor in factors]
     units = [factor / norm for factor, norm in zip(factors, norms, strict=True)]
     weights = to_numpy(model.weights) * np.prod(norms, axis=0)
-    # What shrinkage may have removed: coefficients below the fit's threshold, or below
-    # the universal one, sigma sqrt(2 log n), for the noise that the fit left.
+    # Shrinkage may have removed coefficients below the fit's threshold, or below the
+    # universal one, sigma sqrt(2 log n), where sigma is that of the residual.
     cut = np.zeros(len(weights))
     if report is not None and report.errors and weights.any():
         shares, error = weights / np.abs(weights).max(), min(report.errors[-1], 0.999)
@@ -199,6 +195,7 @@ def _periods(model: Model, mode: int, labels: np.ndarray) -> list[list[Rhythm]]:
 
 
 def _top(labels: np.ndarray, column: np.ndarray, n_top: int) -> list[tuple[Any, float]]:
+    """The labels and loadings of a column's largest entries in magnitude."""
     # Rounding keeps round-off from breaking ties, and from posing as a loading.
     sizes = np.round(np.abs(column) / (np.abs(column).max() or 1), 6)
     rows = np.argsort(-sizes, kind="stable")[: min(n_top, np.count_nonzero(sizes))]

@@ -5,10 +5,11 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import tensorly as tl
 import xarray as xr
 from helpers import distance, full, on_backend, quiet_fit, to_numpy
 
-from tensorly_mdtd import MDTD, load, plot, save, tensor_from_table
+from tensorly_mdtd import MDTD, DictionaryCPTensor, load, plot, save, tensor_from_table
 from tensorly_mdtd.dictionaries import spline
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -27,8 +28,11 @@ def rebuilt(model, mode, positions):
 
 
 @pytest.mark.parametrize("name", CURVES)
-def test_between_the_rows(name, backend):
-    model = quiet_fit(on_backend(np.outer([1, 2], CURVES[name](ROWS))), 1, {1: name})
+def test_factor_at_interpolates_between_the_rows(name, backend):
+    with tl.backend_context("numpy"):
+        fit = quiet_fit(np.outer([1, 2], CURVES[name](ROWS)), 1, {1: name})
+    weights, *codes = map(on_backend, [fit.weights, *fit.codes])
+    model = DictionaryCPTensor(weights, codes, fit.dictionaries)
     between = np.array([0, 0.25, 7.6, 23, 23.4])
     np.testing.assert_allclose(
         rebuilt(model, 1, between), CURVES[name](between), 0, 1e-4
@@ -46,7 +50,7 @@ def test_between_the_rows(name, backend):
     ],
     ids=["falling", "text", "dates", "zoned"],
 )
-def test_in_the_units_of_the_coordinates(name, scale):
+def test_factor_at_takes_positions_in_the_units_of_the_coordinates(name, scale):
     table = pd.DataFrame(np.outer([1, 2], CURVES[name](ROWS)), columns=scale(ROWS))
     between = np.array([0.5, 7.25, 22])
     found = rebuilt(quiet_fit(table, 1, {1: name}), 1, scale(between))
@@ -74,7 +78,7 @@ def test_splines_keep_the_places_that_they_were_built_on():
         ("dct", [[1, 2]], "a list of"),
     ],
 )
-def test_what_is_refused(atoms, positions, message):
+def test_factor_at_refuses_discrete_atoms_and_bad_positions(atoms, positions, message):
     with pytest.raises(ValueError, match=message):
         quiet_fit(np.outer([1, 2], ROWS), 1, {1: atoms}).factor_at(1, positions)
 
@@ -95,12 +99,23 @@ def cohort(n_subjects, seed, last_day=30):
     return tensor_from_table(long, ["subject", "day", "marker"], "value"), scores
 
 
+@pytest.fixture(scope="module")
+def tuned():
+    return quiet_fit(cohort(30, 1)[0], 2, {"day": "spline"}, l1_reg="cv")
+
+
 @pytest.mark.parametrize(
     "options", [{}, {"non_negative": "subject"}, {"loss": "huber"}]
 )
 @pytest.mark.filterwarnings("ignore:The observed cells")
-def test_a_loaded_model_scores_subjects_at_their_own_times(options, tmp_path):
-    model = quiet_fit(cohort(30, 1)[0], 2, {"day": "spline"}, l1_reg="cv", **options)
+def test_a_loaded_model_scores_subjects_at_their_own_times(options, tuned, tmp_path):
+    model = tuned
+    if options:
+        names = "l1_reg", "smoothness", "weight_reg"
+        options = options | {name: getattr(tuned.report, name) for name in names}
+        model = quiet_fit(
+            cohort(30, 1)[0], 2, {"day": tuned.dictionaries[1]}, **options
+        )
     save(tmp_path / "model.npz", model)
     new, truth = cohort(12, 2)
     estimator = MDTD.from_model(load(tmp_path / "model.npz"))
@@ -109,14 +124,13 @@ def test_a_loaded_model_scores_subjects_at_their_own_times(options, tmp_path):
     assert np.nanmax(estimator.residual_scores(new)) < 0.08
 
 
-def test_scores_that_early_visits_cannot_show_are_named():
-    model = quiet_fit(cohort(30, 1)[0], 2, {"day": "spline"}, l1_reg="cv")
+def test_scores_that_early_visits_cannot_show_are_named(tuned):
     with pytest.warns(UserWarning, match="cannot determine the scores of component"):
-        scores = MDTD.from_model(model).transform(cohort(6, 2, last_day=5)[0])
-    assert np.abs(scores).max() < 2 * np.abs(model.factors[0]).max()
+        scores = MDTD.from_model(tuned).transform(cohort(6, 2, last_day=5)[0])
+    assert np.abs(scores).max() < 2 * np.abs(tuned.factors[0]).max()
 
 
-def test_so_are_those_that_lie_in_the_gaps():
+def test_scores_of_a_component_that_lies_in_the_gaps_are_named():
     bumps = np.exp(-(((ROWS[:, None] - [4, 19]) / 2.5) ** 2))
     rng = np.random.default_rng(0)
     clean = full((np.ones(2), [rng.random((12, 2)), bumps, rng.random((6, 2))]))
@@ -132,7 +146,7 @@ def test_so_are_those_that_lie_in_the_gaps():
         estimator.transform(tensor)
 
 
-def test_long_labels_are_kept_apart():
+def test_long_labels_do_not_overlap_in_a_plot():
     rng = np.random.default_rng(0)
     names = ["".join(rng.choice(list("MWGD"), 60)) for _ in range(90)]
     values = full((np.ones(1), [rng.random((n, 1)) ** 4 for n in (5, 90, 6)]))

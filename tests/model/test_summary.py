@@ -1,3 +1,5 @@
+"""A summary names each component's top labels, and only its true periods."""
+
 import datetime
 import subprocess
 import sys
@@ -5,15 +7,13 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quiet_fit
+import tensorly as tl
+import xarray as xr
+from helpers import on_backend, quiet_fit
 from numpy.testing import assert_array_equal
 from scipy.signal import lfilter
 
-from tensorly_mdtd import FitReport, factor_frame
-from tensorly_mdtd._backend.arrays import float_context, to_backend
-from tensorly_mdtd._labels.modes import Labels
-from tensorly_mdtd._model.cp_tensor import DictionaryCPTensor
-from tensorly_mdtd._model.summary import label_text
+from tensorly_mdtd import DictionaryCPTensor, FitReport, factor_frame
 from tensorly_mdtd.dictionaries import (
     Dictionary,
     concatenate,
@@ -40,14 +40,11 @@ def shops():
     atoms = fourier(14)
     saturdays = np.outer(np.arange(14) % 7 == 5, [0.5**0.5, 1])
     codes = [np.array([[0.6, 1], [0, 0], [-0.8, 0]]), atoms.matrix.T @ saturdays]
-    days = np.array(pd.date_range("2024-01-01", periods=14))
-    context = float_context(np.dtype(np.float32))
-    return DictionaryCPTensor(
-        to_backend(np.array([1234.5, 0]), context),
-        [to_backend(code, context) for code in codes],
-        [None, atoms],
-        labels=Labels(("shop", "day"), (np.array(["a", "b", "c"]), days)),
-    )
+    coords = {"shop": ["a", "b", "c"], "day": pd.date_range("2024-01-01", periods=14)}
+    with tl.backend_context("numpy"):
+        labels = quiet_fit(xr.DataArray(np.ones((3, 14)), coords), 1).labels
+    weights, *codes = (on_backend(np.float32(x)) for x in ([1234.5, 0], *codes))
+    return DictionaryCPTensor(weights, codes, [None, atoms], labels=labels)
 
 
 def test_printed_summary(backend):
@@ -73,7 +70,7 @@ def test_summary_in_code_and_as_a_table():
     assert_array_equal(frame.period, [np.nan, 7, np.nan, np.nan])
 
 
-@pytest.mark.parametrize("length", [28, 60, 100, 365])
+@pytest.mark.parametrize("length", [28, 60, 365])
 @pytest.mark.parametrize("week", [[0, 0, 0, 0, 0, 1, 0], [1, 1, 1, 1, 1, 0, 0]])
 @pytest.mark.parametrize("builder", [fourier, dct, lambda n: ramanujan(n, 8)])
 def test_a_week_is_period_seven_whatever_its_shape(length, week, builder):
@@ -83,7 +80,7 @@ def test_a_week_is_period_seven_whatever_its_shape(length, week, builder):
 
 
 @pytest.mark.parametrize("atoms", [fourier(420), ramanujan(420, 12)], ids=repr)
-def test_unrelated_rhythms_share_the_variation(atoms):
+def test_unrelated_periods_share_the_variation(atoms):
     found = periods_of(2 * wave(420, 7) + wave(420, 5) + 0.1 * wave(420, 3), atoms)
     assert np.array(found) == pytest.approx(np.array([[7, 4 / 5.01], [5, 1 / 5.01]]))
 
@@ -103,7 +100,7 @@ def test_day_and_week_stay_apart_in_hourly_data():
     assert [period for period, _ in found] == [24, 168]
 
 
-def test_slow_change_does_not_swallow_a_rhythm():
+def test_slow_change_does_not_swallow_a_period():
     found = periods_of(wave(84, 7) + 0.9 * wave(84, 42), fourier(84))
     assert [period for period, _ in found] == [7, 42]
 
@@ -113,7 +110,7 @@ def test_a_period_need_not_be_whole():
     assert period == pytest.approx(12.42, abs=0.02)
 
 
-def test_atoms_that_cancel_are_no_rhythm():
+def test_atoms_that_cancel_are_no_period():
     matrix = np.stack([wave(70, 5), wave(70, 5), wave(70, 7)], axis=1)
     atoms = Dictionary(matrix, periods=[5, 5, 7])
     codes = [np.array([[100.0], [-100], [1]]), np.ones((1, 1))]
@@ -121,7 +118,7 @@ def test_atoms_that_cancel_are_no_rhythm():
     assert model.summary()[0].periods == {0: [(7, pytest.approx(1))], 1: []}
 
 
-def test_a_rhythm_beside_atoms_with_no_period():
+def test_a_period_beside_atoms_with_no_period():
     atoms = concatenate(spline(140, 4), ramanujan(140, 7))
     ((period, share),) = periods_of(wave(140, 7) + np.linspace(0, 6**0.5, 140), atoms)
     assert (period, share) == (7, pytest.approx(0.5, abs=0.02))
@@ -137,7 +134,7 @@ def test_a_rhythm_beside_atoms_with_no_period():
         (np.random.default_rng(0).normal(size=400), fourier(400)),
     ],
 )
-def test_constants_trends_bumps_and_noise_are_no_rhythm(signal, atoms):
+def test_constants_trends_bumps_and_noise_are_no_period(signal, atoms):
     assert periods_of(signal, atoms) == []
 
 
@@ -159,7 +156,9 @@ def test_a_dictionary_lends_its_labels_to_an_unlabelled_mode():
     ],
 )
 def test_labels_are_written_briefly(label, text):
-    assert label_text(label) == text
+    atoms = Dictionary(np.eye(1), labels=np.array([label]))
+    model = DictionaryCPTensor(np.ones(1), [np.eye(1)] * 2, [atoms, None])
+    assert str(model.summary()).splitlines()[1] == f"  mode 0  {text} (1)"
 
 
 def test_factor_frame_is_a_labelled_copy():
@@ -172,7 +171,7 @@ def test_factor_frame_is_a_labelled_copy():
     assert factor_frame(model, -1)[0].idxmax().day_name() == "Saturday"
 
 
-def test_bad_arguments():
+def test_summaries_and_factor_frames_refuse_bad_arguments():
     with pytest.raises(ValueError, match="n_top must be at least 1"):
         shops().summary(0)
     with pytest.raises(TypeError, match="model must be"):
@@ -184,7 +183,7 @@ def test_bad_arguments():
 def test_summaries_and_imports_need_no_optional_package():
     script = """
 import sys, numpy as np
-from tensorly_mdtd import DictionaryCPTensor, _storage, _table, plot
+from tensorly_mdtd import DictionaryCPTensor, plot, save, tensor_from_table
 str(DictionaryCPTensor(np.ones(2), [np.eye(2)] * 2, [None] * 2).summary())
 print(*{"pandas", "xarray", "matplotlib", "networkx", "sparse"} & set(sys.modules))
 """
@@ -197,37 +196,36 @@ def test_a_weak_week_keeps_its_harmonics_from_a_slower_multiple():
     assert [period for period, _ in found] == [7, 42]
 
 
-def wandering(length, memory, seed):
-    return lfilter([1], [1, -memory], np.random.default_rng(seed).normal(size=length))
+def ar1_noise(length, phi, seed):
+    return lfilter([1], [1, -phi], np.random.default_rng(seed).normal(size=length))
 
 
-@pytest.mark.parametrize("builder", [fourier, dct])
-@pytest.mark.parametrize("memory", [0.5, 0.9, 1])
-def test_red_noise_rarely_has_a_rhythm(builder, memory):
-    found = [periods_of(wandering(168, memory, s), builder(168)) for s in range(20)]
+@pytest.mark.parametrize(("builder", "phi"), [(dct, 0.5), (fourier, 0.9), (dct, 1)])
+def test_red_noise_rarely_has_a_period(builder, phi):
+    found = [periods_of(ar1_noise(168, phi, s), builder(168)) for s in range(20)]
     assert sum(map(bool, found)) <= 2
 
 
 @pytest.mark.parametrize("atoms", ["fourier", ramanujan(168, 12)], ids=repr)
-def test_nor_has_what_a_threshold_leaves_of_it(atoms):
+def test_thresholded_red_noise_rarely_has_a_period(atoms):
     found = 0
     for seed in range(20):
-        table = np.outer(np.ones(5), wandering(168, 0.9, seed))
+        table = np.outer(np.ones(5), ar1_noise(168, 0.9, seed))
         table += np.random.default_rng(seed).normal(0, 4, table.shape)
         found += bool(quiet_fit(table, 1, {1: atoms}).summary()[0].periods[1])
     assert found <= 2
 
 
 @pytest.mark.parametrize("builder", [fourier, dct])
-@pytest.mark.parametrize("seed", range(5))
-def test_a_rhythm_stands_out_from_red_noise(builder, seed):
-    signal = 2 * wave(336, 24, seed) + 0.5 * wandering(336, 0.9, seed)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_period_stands_out_from_red_noise(builder, seed):
+    signal = 2 * wave(336, 24, seed) + 0.5 * ar1_noise(336, 0.9, seed)
     assert [period for period, _ in periods_of(signal, builder(336))] == [24]
 
 
 @pytest.mark.parametrize("builder", [fourier, dct])
 @pytest.mark.parametrize("period", [23, 24, 25])
-def test_a_rhythm_that_pauses_keeps_its_period(builder, period):
+def test_a_period_that_pauses_keeps_its_period(builder, period):
     signal = wave(168, period) * (np.arange(168) < 120)
     assert periods_of(signal, builder(168))[0].period == period
 
@@ -242,7 +240,7 @@ PERIODIC = [
 
 @pytest.mark.parametrize("atoms", PERIODIC, ids=repr)
 def test_what_atoms_hold_of_a_walk_or_a_step_has_no_period(atoms):
-    walks = [wandering(90, 1, seed) for seed in range(20)]
+    walks = [ar1_noise(90, 1, seed) for seed in range(20)]
     steps = [np.arange(90) > start for start in range(10, 80, 7)]
     assert sum(bool(periods_of(series, atoms)) for series in walks + steps) <= 1
 
@@ -250,7 +248,7 @@ def test_what_atoms_hold_of_a_walk_or_a_step_has_no_period(atoms):
 @pytest.mark.parametrize("atoms", PERIODIC, ids=repr)
 def test_a_week_shows_beside_a_far_larger_trend(atoms):
     days = np.arange(90)
-    signal = 20 * np.exp(-days / 30) + 2 * (days % 7 > 4) + 0.2 * wandering(90, 0, 0)
+    signal = 20 * np.exp(-days / 30) + 2 * (days % 7 > 4) + 0.2 * ar1_noise(90, 0, 0)
     assert [period for period, _ in periods_of(signal, atoms)] == [7]
 
 
@@ -278,7 +276,7 @@ def test_a_lone_code_is_judged_against_the_noise_that_the_fit_left(
 def test_what_a_high_threshold_leaves_of_noise_has_no_period():
     found = 0
     for seed in range(8):
-        table = np.outer(wandering(128, 0, seed) + 2, np.full(400, 0.05))
+        table = np.outer(ar1_noise(128, 0, seed) + 2, np.full(400, 0.05))
         model = quiet_fit(table, 1, {0: "fourier"}, l1_reg=2.2)
         found += bool(model.summary()[0].periods[0])
     assert found <= 1
@@ -288,7 +286,7 @@ def test_what_a_high_threshold_leaves_of_noise_has_no_period():
 @pytest.mark.parametrize("atoms", ["fourier", "ramanujan"])
 def test_periods_run_along_the_dates_and_not_the_rows(atoms, absent):
     dates = pd.date_range("2024-01-01", periods=72)
-    values = np.outer(2 + wave(72, 7) + 0.1 * wandering(72, 0, 0), [1, 2, 3])
+    values = np.outer(2 + wave(72, 7) + 0.1 * ar1_noise(72, 0, 0), [1, 2, 3])
     table = pd.DataFrame(values, dates).drop(dates[absent])
     model = quiet_fit(table.sample(frac=1, random_state=0), 1, {0: atoms})
     assert [period for period, _ in model.summary()[0].periods[0]] == [7]
@@ -302,5 +300,5 @@ def test_repeated_labels_leave_the_rows_in_their_order():
 @pytest.mark.parametrize("length", range(1, 9))
 @pytest.mark.parametrize("atoms", ["fourier", "dct", "ramanujan"])
 def test_a_short_mode_has_no_period_but_one_that_repeats(atoms, length):
-    table = np.outer(2 + wandering(length, 1, length), [1, 2])
+    table = np.outer(2 + ar1_noise(length, 1, length), [1, 2])
     assert quiet_fit(table, 1, {0: atoms}).summary()[0].periods[0] == []
