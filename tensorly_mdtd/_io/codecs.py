@@ -3,6 +3,7 @@
 import dataclasses
 import datetime
 import decimal
+import functools
 import json
 import math
 import uuid
@@ -15,7 +16,6 @@ import scipy.sparse
 
 from .._base.checks import check_integer, warn
 from .._base.utils import is_instance, require
-from .._labels.containers import SOURCES
 from .._labels.modes import Labels
 from ..dictionaries._analytic import from_recipe
 from ..dictionaries._dictionary import ATOM_PROPERTIES, Dictionary, operator_of
@@ -31,30 +31,34 @@ from ..dictionaries._operators import (
 )
 from .archive import Arrays
 
+_pandas = functools.partial(require, "pandas", "labels")
+_WAVES: dict[str, type[Cosines | Sinusoids]] = {
+    "cosines": Cosines,
+    "sinusoids": Sinusoids,
+}
+_CSR_PARTS = ("data", "indices", "indptr")
+
 
 def pack_model_labels(labels: Labels | None, arrays: Arrays) -> dict[str, Any] | None:
     """Return the header's entry for the labels of all a model's modes."""
     if labels is None:
         return None
-    coords = [_pack_mode(labels, mode, arrays) for mode in range(len(labels.dims))]
-    levels = tuple(pair for pair in labels.levels if coords[pair[0]] is not None)
+    coords = []
+    for mode, values in enumerate(labels.coords):
+        try:
+            coords.append(_pack_labels(values, f"coords_{mode}", arrays))
+        except TypeError as error:
+            if not labels.from_frame:
+                raise
+            # A frame always has labels, wanted or not, so save the model without them.
+            warn(f"{error} The labels of mode {mode} are left out of the file.")
+            coords.append(None)
     return {
         "dims": [encode(dim) for dim in labels.dims],
         "coords": coords,
         "source": labels.source,
-        "levels": encode(levels),
+        "levels": encode(tuple(x for x in labels.levels if coords[x[0]] is not None)),
     }
-
-
-def _pack_mode(labels: Labels, mode: int, arrays: Arrays) -> Any:
-    try:
-        return pack_labels(labels.coords[mode], f"coords_{mode}", arrays)
-    except TypeError as error:
-        if not labels.from_frame:
-            raise
-        # A frame always has labels, wanted or not, so save the model without them.
-        warn(f"{error} The labels of mode {mode} are left out of the file.")
-        return None
 
 
 def unpack_model_labels(
@@ -64,16 +68,14 @@ def unpack_model_labels(
     if entry is None:
         return None
     coords = tuple(
-        unpack_labels(values, arrays, length)
+        _unpack_labels(values, arrays, length)
         for values, length in zip(entry["coords"], lengths, strict=True)
     )
-    if (source := entry.get("source", "xarray")) not in SOURCES:
-        raise ValueError(f"The labels come from the unknown library {source!r}.")
-    levels = decode(entry.get("levels", ["tuple"]))
-    return Labels(tuple(map(decode, entry["dims"])), coords, source, levels)
+    source, levels = entry.get("source", "xarray"), entry.get("levels", ["tuple"])
+    return Labels(tuple(map(decode, entry["dims"])), coords, source, decode(levels))
 
 
-def pack_labels(labels: np.ndarray | None, name: str, arrays: Arrays) -> Any:
+def _pack_labels(labels: np.ndarray | None, name: str, arrays: Arrays) -> Any:
     """Return the header's entry for ``labels``, adding to ``arrays`` if need be."""
     if labels is None:
         return None
@@ -83,8 +85,8 @@ def pack_labels(labels: np.ndarray | None, name: str, arrays: Arrays) -> Any:
     return [encode(label) for label in labels]
 
 
-def unpack_labels(entry: Any, arrays: Arrays, length: int) -> np.ndarray | None:
-    """Undo ``pack_labels``."""
+def _unpack_labels(entry: Any, arrays: Arrays, length: int) -> np.ndarray | None:
+    """Undo ``_pack_labels``."""
     if entry is None:
         return None
     if isinstance(entry, str):
@@ -120,10 +122,6 @@ def encode(label: Any) -> Any:
         clock = label.hour, label.minute, label.second, label.microsecond
         date = label.year, label.month, label.day
         return ["cftime", label.calendar, label.has_year_zero, *date, *clock]
-    return _encode_pandas(label)
-
-
-def _encode_pandas(label: Any) -> list[Any]:
     if is_instance(label, "pandas.api.typing", "NAType"):
         return ["na"]
     if is_instance(label, "pandas", "Timedelta"):
@@ -146,36 +144,25 @@ def decode(entry: Any) -> Any:
     return _DECODERS[kind](*map(decode, parts))
 
 
-def _pandas() -> Any:
-    return require("pandas", "labels")
-
-
 def _in_zone(time: datetime.datetime, zone: str | None) -> datetime.datetime:
+    """Give a time with a fixed offset its named zone back."""
     return time if zone is None else time.astimezone(zoneinfo.ZoneInfo(zone))
 
 
-def _model_time(calendar: str, has_year_zero: bool, *fields: int) -> Any:
+def _cftime(calendar: str, has_year_zero: bool, *fields: int) -> Any:
     """A cftime date, in the calendar's own class, which xarray needs for an index."""
     cftime = require("cftime", "labels")
-    name = _CALENDARS.get(calendar)
-    if name is None:
+    if not calendar:
         return cftime.datetime(*fields, calendar=calendar, has_year_zero=has_year_zero)
-    return getattr(cftime, name)(*fields, has_year_zero=has_year_zero)
+    example = cftime.num2date(0, "days since 2000-01-01", calendar)
+    return type(example)(*fields, has_year_zero=has_year_zero)
 
 
-_CALENDARS = {
-    "standard": "DatetimeGregorian",
-    "proleptic_gregorian": "DatetimeProlepticGregorian",
-    "julian": "DatetimeJulian",
-    "noleap": "DatetimeNoLeap",
-    "all_leap": "DatetimeAllLeap",
-    "360_day": "Datetime360Day",
-}
 _DECODERS: dict[str, Callable[..., Any]] = {
     "numpy": lambda dtype, count: np.int64(count).astype(dtype),
     "float": float,
     "na": lambda: _pandas().NA,
-    "cftime": _model_time,
+    "cftime": _cftime,
     "tuple": lambda *items: items,
     "frozenset": lambda *items: frozenset(items),
     "datetime": lambda text, zone: _in_zone(
@@ -194,20 +181,13 @@ _DECODERS: dict[str, Callable[..., Any]] = {
 }
 
 
-_WAVES: dict[str, type[Cosines | Sinusoids]] = {
-    "cosines": Cosines,
-    "sinusoids": Sinusoids,
-}
-_CSR_PARTS = ("data", "indices", "indptr")
-
-
-def pack_operator(atoms: Operator, name: str, arrays: Arrays) -> dict[str, Any]:
+def _pack_operator(atoms: Operator, name: str, arrays: Arrays) -> dict[str, Any]:
     """Return the header's record of ``atoms``; its arrays are named for ``name``."""
     if isinstance(atoms, Joined | Product):
         parts = atoms.parts if isinstance(atoms, Joined) else (atoms.left, atoms.right)
         kind = "joined" if isinstance(atoms, Joined) else "product"
-        records = [pack_operator(p, f"{name}_{i}", arrays) for i, p in enumerate(parts)]
-        return {"type": kind, "parts": records}
+        inner = [_pack_operator(p, f"{name}_{i}", arrays) for i, p in enumerate(parts)]
+        return {"type": kind, "parts": inner}
     if isinstance(atoms, SparseMatrix):
         for part in _CSR_PARTS:
             arrays[f"{name}_{part}"] = getattr(atoms.array, part)
@@ -219,24 +199,20 @@ def pack_operator(atoms: Operator, name: str, arrays: Arrays) -> dict[str, Any]:
     return {"type": "matrix"}
 
 
-def unpack_operator(record: dict[str, Any], name: str, arrays: Arrays) -> Operator:
-    """Undo ``pack_operator``, checking what the arrays hold."""
+def _unpack_operator(record: dict[str, Any], name: str, arrays: Arrays) -> Operator:
+    """Undo ``_pack_operator``, checking what the arrays hold."""
     kind = record["type"]
     if kind == "matrix":
         return operator_of(Dictionary(arrays[name]))
     if kind in ("joined", "product"):
         parts = tuple(
-            unpack_operator(part, f"{name}_{i}", arrays)
+            _unpack_operator(part, f"{name}_{i}", arrays)
             for i, part in enumerate(record["parts"])
         )
-        if kind == "joined" and len({part.shape[0] for part in parts}) == 1:
-            return Joined(parts)
-        if kind == "product" and parts[0].shape[1] == parts[1].shape[0]:
-            return Product(*parts)
-        raise ValueError("the parts of a dictionary do not fit together")
+        return Joined(parts) if kind == "joined" else Product(*parts)
     length, n_atoms = (check_integer(side, "A shape") for side in record["shape"])
     if kind == "sparse":
-        layout = tuple(np.array(arrays[f"{name}_{part}"]) for part in _CSR_PARTS)
+        layout = tuple(arrays[f"{name}_{part}"] for part in _CSR_PARTS)
         matrix = scipy.sparse.csr_array(layout, (length, n_atoms))
         matrix.check_format(full_check=True)
         return operator_of(Dictionary(matrix))
@@ -248,7 +224,7 @@ def pack_dictionary(atoms: Dictionary, mode: int, arrays: Arrays) -> dict[str, A
     operator = operator_of(atoms)
     entry: dict[str, Any] = {
         "kind": atoms.kind,
-        "labels": pack_labels(atoms.labels, f"rows_{mode}", arrays),
+        "labels": _pack_labels(atoms.labels, f"rows_{mode}", arrays),
         "loose_labels": atoms.loose_labels,
         "has_graph": atoms.has_graph,
         "recipe": None,
@@ -259,7 +235,7 @@ def pack_dictionary(atoms: Dictionary, mode: int, arrays: Arrays) -> dict[str, A
         entry["recipe"] = atoms.recipe
         entry["fingerprint"] = _fingerprint(operator).tolist()
     else:
-        entry["operator"] = pack_operator(operator, f"atoms_{mode}", arrays)
+        entry["operator"] = _pack_operator(operator, f"atoms_{mode}", arrays)
         arrays[f"properties_{mode}"] = _properties(atoms)
         if atoms.points is not None:
             arrays[f"points_{mode}"] = atoms.points
@@ -270,7 +246,7 @@ def unpack_dictionary(
     entry: dict[str, Any], mode: int, arrays: Arrays, length: int
 ) -> Dictionary:
     """Undo ``pack_dictionary``; ``matches`` then checks a rebuilt one."""
-    labels = unpack_labels(entry["labels"], arrays, length)
+    labels = _unpack_labels(entry["labels"], arrays, length)
     loose = bool(entry.get("loose_labels"))
     if entry["recipe"] is not None:
         atoms = from_recipe(entry["recipe"])
@@ -283,7 +259,7 @@ def unpack_dictionary(
     # Early files mark a graph's atoms by their kind alone.
     is_graph_kind = entry["kind"] in ("graph_fourier", "graph_wavelet", "spatial")
     return Dictionary(
-        unpack_operator(record, f"atoms_{mode}", arrays),
+        _unpack_operator(record, f"atoms_{mode}", arrays),
         kind=entry["kind"],
         labels=labels,
         loose_labels=loose,
@@ -310,6 +286,7 @@ def _fingerprint(atoms: Operator) -> np.ndarray:
 
 
 def _properties(atoms: Dictionary) -> np.ndarray:
+    """The atoms' frequencies, periods, positions and roughness, as four rows."""
     return np.stack([getattr(atoms, name) for name in ATOM_PROPERTIES])
 
 

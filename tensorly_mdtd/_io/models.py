@@ -16,8 +16,7 @@ from .._backend.arrays import (
 from .._backend.resources import SettingError, check_memory
 from .._base.utils import is_instance
 from .._model.cp_tensor import DictionaryCPTensor, FitReport, ModelLike, fitted_model
-from ..dictionaries import Dictionary
-from .archive import Arrays, read_archive, reading, replacing, write_archive
+from .archive import Arrays, atomic_write, read_archive, report_damage, write_archive
 from .codecs import (
     matches,
     pack_dictionary,
@@ -28,6 +27,12 @@ from .codecs import (
 
 if TYPE_CHECKING:
     from .._imputation.imputer import MDTDImputer
+
+_NOT_SAVED = (
+    "model was not saved, as the file would not load ({}). Its weights, factors, "
+    "dictionaries and labels must fit together, which an edit in place can undo: pass "
+    "copy=True to TensorLy's functions."
+)
 
 
 @full_precision
@@ -66,52 +71,22 @@ def save(path: str | os.PathLike[str], model: "ModelLike | MDTDImputer") -> None
     ...     os.path.getsize(f"{folder}/model.npz") < 2000
     True
     """
-    path = _checked_path(path)
+    path = _check_path(path)
     model = getattr(model, "imputer_", model)  # of the scikit-learn adapter
     if is_instance(model, "tensorly_mdtd._imputation.imputer", "MDTDImputer"):
         from .imputers import pack_imputer  # a model alone needs none of the imputer
 
-        packed = pack_imputer(cast("MDTDImputer", model))
-        with replacing(path) as draft:
-            write_archive(draft, *packed)
-            load(draft)
-        return
-    model = fitted_model(cast(ModelLike, model))
-    codes = [to_numpy(code) for code in model.codes]
-    weights = to_numpy(model.weights)
-    dtype = float_dtype(np.result_type(weights, *codes))
-    arrays = {"weights": weights.astype(dtype)}
-    modes = []
-    for mode, code in enumerate(codes):
-        arrays[f"support_{mode}"] = np.packbits(code != 0)
-        arrays[f"values_{mode}"] = code[code != 0].astype(dtype)
-        shape = model.factors[mode].shape[0], len(code)
-        entry = _dictionary_entry(model.dictionaries, mode, arrays)
-        modes.append({"shape": shape, "dictionary": entry})
-    header = {
-        "modes": modes,
-        "report": None if model.report is None else _report_entry(model.report),
-        "labels": pack_model_labels(model.labels, arrays),
-    }
-    with replacing(path) as draft:
+        header, arrays = pack_imputer(cast("MDTDImputer", model))
+    else:
+        header, arrays = _pack_model(fitted_model(model))
+    with atomic_write(path) as draft:
         write_archive(draft, header, arrays)
-        _check_loads(draft, [code.shape for code in codes])
-
-
-def _check_loads(draft: Path, shapes: list[tuple[int, ...]]) -> None:
-    """Read a new file back, since TensorLy lets a model be edited out of shape."""
-    try:
-        if [tuple(code.shape) for code in fitted_model(load(draft)).codes] != shapes:
-            raise ValueError("the weights and the codes differ in rank")
-    except SettingError:
-        raise
-    except ValueError as error:
-        reason = error.__cause__ or error
-        raise ValueError(
-            f"model was not saved, as the file would not load ({reason}). Its weights, "
-            "factors, dictionaries and labels must fit together, which an edit in "
-            "place can undo: pass copy=True to TensorLy's functions."
-        ) from error
+        try:
+            load(draft)
+        except SettingError:
+            raise
+        except ValueError as error:
+            raise ValueError(_NOT_SAVED.format(error.__cause__ or error)) from error
 
 
 @full_precision
@@ -148,40 +123,17 @@ def load(path: str | os.PathLike[str]) -> "DictionaryCPTensor | MDTDImputer":
     ...     load(f"{folder}/model.npz")
     DictionaryCPTensor(shape=(2, 3), rank=2, nnz=4, dictionaries=[None, None])
     """
-    path = _checked_path(path)
-    header, arrays = read_archive(path)
-    if "imputer" in header:
+    header, arrays = read_archive(path := _check_path(path))
+    with report_damage(path):
+        if "imputer" not in header:
+            return _unpack_model(header, arrays, path)
         from .imputers import unpack_imputer
 
-        with reading(path):
-            return unpack_imputer(header, arrays)
-    with reading(path):
-        modes, weights = header["modes"], arrays["weights"]
-        _check_size(modes, len(weights), path)
-        dictionaries, changed = _read_dictionaries(modes, arrays)
-    if changed:
-        raise ValueError(
-            f"The recipe for the dictionary of mode {changed[0]} in {path} no longer "
-            "gives the atoms that were saved. Load the file with the releases of "
-            "tensorly-mdtd, SciPy and PyWavelets that wrote it."
-        )
-    with reading(path):
-        context = float_context(weights.dtype)
-        codes = [
-            _read_code(arrays, mode, entry["shape"][1], len(weights))
-            for mode, entry in enumerate(modes)
-        ]
-        lengths = [entry["shape"][0] for entry in modes]
-        return DictionaryCPTensor(
-            to_backend(weights.copy(), context),
-            [to_backend(code, context) for code in codes],
-            dictionaries,
-            report=_read_report(header["report"]),
-            labels=unpack_model_labels(header["labels"], lengths, arrays),
-        )
+        return unpack_imputer(header, arrays)
 
 
-def _checked_path(path: Any) -> Path:
+def _check_path(path: Any) -> Path:
+    """Return the file's name as a ``Path``, with any ``~`` expanded."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(
             f"path, the first argument, must name a file; got a {type(path).__name__}."
@@ -189,64 +141,66 @@ def _checked_path(path: Any) -> Path:
     return Path(path).expanduser()
 
 
-def _dictionary_entry(
-    dictionaries: list[Dictionary | None], mode: int, arrays: Arrays
-) -> Any:
-    """A mode's dictionary for the header, or the earlier mode that shares it."""
-    atoms = dictionaries[mode]
-    if atoms is None:
-        return None
-    first = dictionaries.index(atoms)
-    return first if first < mode else pack_dictionary(atoms, mode, arrays)
+def _pack_model(model: DictionaryCPTensor) -> tuple[dict[str, Any], Arrays]:
+    """Return the header and the arrays of a model."""
+    weights, codes = to_numpy(model.weights), list(map(to_numpy, model.codes))
+    if any(code.shape[1:] != weights.shape for code in codes):
+        raise ValueError(_NOT_SAVED.format("the weights and the codes differ in rank"))
+    dtype = float_dtype(np.result_type(weights, *codes))
+    arrays, modes = {"weights": weights.astype(dtype)}, []
+    for mode, (atoms, code) in enumerate(zip(model.dictionaries, codes, strict=True)):
+        arrays[f"support_{mode}"] = np.packbits(code != 0)
+        arrays[f"values_{mode}"] = code[code != 0].astype(dtype)
+        # A dictionary that modes share is stored with the first of them.
+        entry: Any = None if atoms is None else model.dictionaries.index(atoms)
+        if atoms is not None and entry == mode:
+            entry = pack_dictionary(atoms, mode, arrays)
+        shape = model.factors[mode].shape[0], len(code)
+        modes.append({"shape": shape, "dictionary": entry})
+    if report := model.report and dict(vars(model.report)):
+        # A file holds no code, so a user's loss and constraints stay behind.
+        del report["constraints"]
+        report["loss"] = report["loss"] if isinstance(report["loss"], str) else "custom"
+    labels = pack_model_labels(model.labels, arrays)
+    return {"modes": modes, "report": report, "labels": labels}, arrays
 
 
-def _check_size(modes: list[dict[str, Any]], rank: int, path: Path) -> None:
-    """Recipes and sparse codes let a small file describe a large model."""
-    # The factors and codes, the model's copy of them, and a transform's two buffers.
-    n_bytes = 4 * 8.0 * rank * sum(sum(entry["shape"]) for entry in modes)
+def _unpack_model(
+    header: dict[str, Any], arrays: Arrays, path: Path
+) -> DictionaryCPTensor:
+    """Undo ``_pack_model``, on the active backend."""
+    weights, shapes = arrays["weights"], [entry["shape"] for entry in header["modes"]]
+    # Recipes and sparse codes let a small file describe a large model. It takes the
+    # factors and codes, the model's copy of them, and a transform's two buffers.
+    n_bytes = 4 * 8.0 * len(weights) * sum(map(sum, shapes))
     check_memory(n_bytes, f"The model in {path}", "Load it on a larger machine.")
-
-
-def _read_dictionaries(
-    modes: list[dict[str, Any]], arrays: Arrays
-) -> tuple[list[Dictionary | None], list[int]]:
-    """Return the dictionaries, and the modes where they are not those saved."""
-    dictionaries: list[Dictionary | None] = []
-    changed = []
-    for mode, description in enumerate(modes):
-        entry, shape = description["dictionary"], tuple(description["shape"])
-        if not isinstance(entry, dict):
-            dictionaries.append(None if entry is None else dictionaries[entry])
-            continue
-        atoms = unpack_dictionary(entry, mode, arrays, shape[0])
-        dictionaries.append(atoms)
-        if atoms.shape != shape or not matches(atoms, entry):
-            changed.append(mode)
-    return dictionaries, changed
-
-
-def _read_code(arrays: Arrays, mode: int, n_atoms: int, rank: int) -> np.ndarray:
-    bits, values = np.unpackbits(arrays[f"support_{mode}"]), arrays[f"values_{mode}"]
-    support = bits[: n_atoms * rank].reshape(n_atoms, rank).astype(bool)
-    code = np.zeros(support.shape, values.dtype)
-    code[support] = values.reshape(np.count_nonzero(support))
-    return code
-
-
-def _report_entry(report: FitReport) -> dict[str, Any]:
-    """A file holds no code, so a user's loss and constraints stay behind."""
-    entry = vars(report) | {
-        "loss": report.loss if isinstance(report.loss, str) else "custom"
-    }
-    del entry["constraints"]
-    return entry
-
-
-def _read_report(entry: dict[str, Any] | None) -> FitReport | None:
-    if entry is None:
-        return None
-    fields: dict[str, Any] = {
+    context, codes = float_context(weights.dtype), []
+    dictionaries: list[Any] = []
+    for mode, (length, n_atoms) in enumerate(shapes):
+        atoms = entry = header["modes"][mode]["dictionary"]
+        if isinstance(entry, dict):
+            atoms = unpack_dictionary(entry, mode, arrays, length)
+            if atoms.shape != (length, n_atoms):
+                raise ValueError(f"the dictionary of mode {mode} has another shape")
+            if not matches(atoms, entry):
+                raise SettingError(
+                    f"The recipe for the dictionary of mode {mode} in {path} no longer "
+                    "gives the atoms that were saved. Load the file with the releases "
+                    "of tensorly-mdtd, SciPy and PyWavelets that wrote it."
+                )
+        dictionaries.append(dictionaries[entry] if isinstance(entry, int) else atoms)
+        code = np.zeros((n_atoms, len(weights)), weights.dtype)
+        support = np.flatnonzero(np.unpackbits(arrays[f"support_{mode}"]))
+        code.flat[support] = arrays[f"values_{mode}"].reshape(support.shape)
+        codes.append(to_backend(code, context))
+    report = header["report"] and {
         name: tuple(value) if isinstance(value, list) else value
-        for name, value in entry.items()
+        for name, value in header["report"].items()
     }
-    return FitReport(**fields)
+    return DictionaryCPTensor(
+        to_backend(weights, context),
+        codes,
+        dictionaries,
+        report=FitReport(**report) if report else None,
+        labels=unpack_model_labels(header["labels"], [n for n, _ in shapes], arrays),
+    )

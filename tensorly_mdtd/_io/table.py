@@ -161,11 +161,12 @@ def tensor_from_table(
                 "them, as with aggregate='mean', or drop the duplicates. With 'sum', "
                 "cells that have no row become 0 unless absent says otherwise."
             )
-        data = _combine(measured, cell_of_row, aggregate)
+        # With no aggregate, a cell has one value, which is its own maximum.
+        data = _combine(measured, cell_of_row, aggregate or "max")
     shape = tuple(map(len, labels.values()))
-    cells = _with_missed_samples(rows[:, first], data.astype(float), shape, zero_modes)
+    cells = _mark_missed_samples(rows[:, first], data.astype(float), shape, zero_modes)
     return xr.DataArray(
-        (_sparse if sparse else _dense)(*cells),
+        _store(cells, sparse),
         dims=list(labels),
         coords={dim: (dim, index) for dim, index in labels.items()},
         name="count" if values is None else values,
@@ -206,10 +207,12 @@ def factor_frame(model: ModelLike, mode: Mode) -> "pandas.DataFrame":
 
 
 def _dim(name: Hashable) -> Hashable:
+    """A mode's name. A number becomes text, or it would be taken for a position."""
     return str(name) if isinstance(name, numbers.Number) else name
 
 
 def _column_names(modes: Iterable[Hashable]) -> Mapping[Any, Hashable]:
+    """Check ``modes``, and map each mode's name to its column's."""
     if isinstance(modes, str | set) or not isinstance(modes, Iterable):
         raise TypeError(f"modes must be a list of column names, got {modes!r}.")
     dims = list(modes)
@@ -249,6 +252,7 @@ def _zero_modes(
 
 
 def _by_mode(option: Any, name: str, dims: Iterable[Hashable]) -> dict[Hashable, Any]:
+    """Check an option that is keyed by the names of modes."""
     if option is None:
         return {}
     if not isinstance(option, Mapping):
@@ -258,22 +262,16 @@ def _by_mode(option: Any, name: str, dims: Iterable[Hashable]) -> dict[Hashable,
     return dict(option)
 
 
-def _combine(
-    measured: np.ndarray, cell_of_row: np.ndarray, aggregate: Aggregate | None
-) -> np.ndarray:
+def _combine(values: np.ndarray, cell_of_row: np.ndarray, statistic: Any) -> np.ndarray:
     """Return the value of each occupied cell; NaN if its rows hold only NaN."""
     # Sorted values make even the round-off of a sum independent of row order.
-    order = np.argsort(measured)[: np.count_nonzero(~np.isnan(measured))]
-    series = require("pandas", "labels").Series(measured[order])
-    # With no aggregate, a cell has one value, which is its own maximum.
-    statistic = "max" if aggregate is None else aggregate
-    combined = series.groupby(cell_of_row[order]).agg(statistic)
-    data = np.full(cell_of_row.max() + 1, np.nan)
-    data[combined.index] = combined.to_numpy(dtype=float)
-    return data
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
+    series = require("pandas", "labels").Series(values[order], cell_of_row[order])
+    combined = series.groupby(level=0).agg(statistic)
+    return combined.reindex(range(cell_of_row.max() + 1)).to_numpy(float)
 
 
-def _with_missed_samples(
+def _mark_missed_samples(
     cells: np.ndarray, data: np.ndarray, shape: tuple[int, ...], zero_modes: list[bool]
 ) -> StoredCells:
     """Where unlisted cells are zero, list the samples that have no row as NaN."""
@@ -294,20 +292,20 @@ def _with_missed_samples(
     return StoredCells(cells[:, order], data[order], shape, 0.0)
 
 
-def _dense(cells: np.ndarray, data: np.ndarray, shape: Any, fill: float) -> np.ndarray:
+def _store(cells: StoredCells, sparse: bool) -> Any:
+    """Put cells in a NumPy array, or in a ``sparse.COO``."""
+    coords, data, shape, fill = cells
+    if sparse:
+        kept = data != 0 if fill == 0 else ~np.isnan(data)
+        # Left to sort the cells itself, COO would overflow on a vast shape.
+        options = {"fill_value": fill, "sorted": True, "has_duplicates": False}
+        coo = require("sparse", "sparse").COO
+        return coo(coords[:, kept], data[kept], shape=shape, **options)
     check_memory(
         8.0 * math.prod(map(float, shape)),
         f"A dense tensor of shape {shape}",
         f"Pass sparse=True to store only its {len(data):,} occupied cells.",
     )
     tensor = np.full(shape, fill)
-    tensor[tuple(cells)] = data
+    tensor[tuple(coords)] = data
     return tensor
-
-
-def _sparse(cells: np.ndarray, data: np.ndarray, shape: Any, fill: float) -> Any:
-    stored = data != 0 if fill == 0 else ~np.isnan(data)
-    # Left to sort the cells itself, COO would overflow on a vast shape.
-    options = {"fill_value": fill, "sorted": True, "has_duplicates": False}
-    coo = require("sparse", "sparse").COO
-    return coo(cells[:, stored], data[stored], shape=shape, **options)

@@ -10,22 +10,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._base.checks import preview
+from .._base.checks import preview, warn
 from .._base.utils import require
+from .._labels.dates import COMMON_YEAR, as_months, read_dates, strip_shared_words
 from .._labels.frames import in_pandas
 from .._labels.natural_order import number_readings
 
 _PADDING = re.compile(r"^[\s\0\u200b\ufeff]+|[\s\0\u200b\ufeff]+$")
 _NO_VALUE = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
-# For each form of text that is no number, a fix that loses no other entry's value.
-_FIXES = {
-    r"\D*\(.*\d.*\)\D*": "If brackets mark negatives, rewrite them with "
-    r".str.replace(r'\((.*)\)', r'-\1', regex=True).",
-    r".*\d ?[-\u2212]": "If the sign trails, move it with "
-    r".str.replace(r'(.*\d) ?\D$', r'-\1', regex=True).",
-    r"(?!#).*\d.*": "Remove units and symbols, then use pandas.to_numeric.",
-    r"(?s).*": "If it marks a gap, pass na_values=[{!r}] when reading the file.",
-}
+# Leading zeros and exponents mark identifiers, such as 007 or 1E5.
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?")
+_PLAIN_CLOCK = re.compile(r"\d{1,2}:[0-5]\d(:[0-5]\d)?")
+# Text in these forms becomes dates unasked. Other forms keep their spelling.
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_PLAIN_DATE = re.compile(
+    r"(?i)(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4}"
+    r"|(\d\d?/\d\d?/|\d\d\.\d\d\.|\d\d?-[a-z]{3}-)\d\d"
+    rf"|([a-z]+, )?(\d\d?[ -]{_MONTH}|{_MONTH}( \d\d?)?),?[ -]\d{{4}})([T, ].*)?"
+)
 
 
 class Keys(NamedTuple):
@@ -34,9 +36,14 @@ class Keys(NamedTuple):
     codes: np.ndarray
     labels: pd.Index
 
-    def recoded(self, places: np.ndarray, labels: pd.Index) -> "Keys":
+    def recode(self, places: np.ndarray, labels: pd.Index) -> "Keys":
         """Move the old label ``j`` to ``labels[places[j]]``."""
         return Keys(np.append(places, -1).astype(np.int64)[self.codes], labels)
+
+    def relabel(self, labels: pd.Index) -> "Keys":
+        """Replace each label, merging those that become equal and dropping nulls."""
+        places, distinct = labels.factorize()
+        return self.recode(places, distinct.rename(self.labels.name))
 
 
 def as_frame(table: Any) -> pd.DataFrame:
@@ -64,14 +71,14 @@ def find_column(frame: pd.DataFrame, name: Hashable, argument: str) -> pd.Series
     if name not in headers:
         headers = [_trim(x) if isinstance(x, str) else x for x in headers]
     if headers.count(name) == 1:
-        return _plain(frame.iloc[:, headers.index(name)].rename(name))
+        return _from_arrow(frame.iloc[:, headers.index(name)].rename(name))
     if name in headers:
         raise ValueError(
             f"{argument} names {name!r}, but {headers.count(name)} columns have that "
             "name. Rename or drop all but one."
         )
     if name is not None and name in frame.index.names:
-        return _plain(frame.index.get_level_values(name).to_series())
+        return _from_arrow(frame.index.get_level_values(name).to_series())
     raise ValueError(
         f"{argument} names the column {name!r}, but the table has "
         f"{preview([repr(header) for header in headers], 20)}. If those look wrong, "
@@ -79,7 +86,7 @@ def find_column(frame: pd.DataFrame, name: Hashable, argument: str) -> pd.Series
     )
 
 
-def _plain(column: pd.Series) -> pd.Series:
+def _from_arrow(column: pd.Series) -> pd.Series:
     """Give Arrow's times and dictionaries the types that pandas has for them."""
     if not isinstance(column.dtype, pd.ArrowDtype):
         return column
@@ -99,11 +106,16 @@ def _trim(text: str) -> str:
     return unicodedata.normalize("NFC", _PADDING.sub("", text))
 
 
-def is_blank(rows: pd.DataFrame) -> np.ndarray:
+def blank_rows(rows: pd.DataFrame) -> np.ndarray:
     """Mark the rows that hold nothing but space, as spreadsheets leave them."""
     cells = (column.tolist() for _, column in rows.items())
     spaces = [[isinstance(x, str) and not _trim(x) for x in c] for c in cells]
     return np.all(rows.isna().to_numpy(bool) | np.array(spaces, bool).T, axis=1)
+
+
+def is_number(step: object) -> bool:
+    """Whether ``step`` is a plain number, as opposed to a length of time."""
+    return isinstance(step, numbers.Real) and not isinstance(step, np.timedelta64)
 
 
 def is_text(labels: pd.Index) -> bool:
@@ -111,14 +123,14 @@ def is_text(labels: pd.Index) -> bool:
     return labels.inferred_type == "string"
 
 
-def inferred(labels: pd.Index) -> pd.Index:
+def infer_type(labels: pd.Index) -> pd.Index:
     """Infer the labels' type again, which unwraps nullable, Arrow and object ones."""
     if isinstance(labels, pd.DatetimeIndex | pd.TimedeltaIndex):
         return labels
     return pd.Index(labels.tolist(), tupleize_cols=False)
 
 
-def distinct_keys(column: pd.Series) -> Keys:
+def _distinct_keys(column: pd.Series) -> Keys:
     """Find a column's distinct entries. Text is trimmed, and is no key if blank."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, labels = column.cat.codes.to_numpy(), column.cat.categories
@@ -130,13 +142,86 @@ def distinct_keys(column: pd.Series) -> Keys:
                 f"Column {column.name!r} holds entries that cannot be labels "
                 f"({error}). Give each item a row with DataFrame.explode."
             ) from error
-    keys = Keys(codes.astype(np.int64), labels := inferred(labels))
+    labels = infer_type(labels).rename(column.name)
+    keys = Keys(codes.astype(np.int64), labels)
     spelled = (str, numbers.Number, datetime.date)
     if labels.dtype.kind != "O" or not all(isinstance(x, spelled) for x in labels):
         return keys
-    texts = np.array([_trim(str(label)) or None for label in labels], dtype=object)
-    places, distinct = pd.factorize(texts)
-    return keys.recoded(places, pd.Index(distinct, dtype=object))
+    return keys.relabel(pd.Index([_trim(str(x)) or None for x in labels], dtype=object))
+
+
+def read_keys(column: pd.Series, step: Any, wanted: pd.Index | None, zone: Any) -> Keys:
+    """Read a column's keys as the numbers, times or text that they are."""
+    labels = (keys := _distinct_keys(column)).labels
+    name, timed = column.name, step is not None and not is_number(step)
+    as_given = column.dtype == "category" or (wanted is not None and is_text(wanted))
+    if timed and isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    elif timed and labels.inferred_type in ("string", "time") and len(labels):
+        labels = _read_times(list(map(str, labels)), name, zone)
+    elif is_text(labels) and is_number(step):
+        labels = pd.Index(_read_numbers(labels.tolist(), name))
+    elif is_text(labels) and not as_given:
+        labels = _read_text(labels.tolist(), name, zone)
+    plain = step is None and wanted is None and not as_given
+    if (timed or plain) and (months := as_months(labels)):
+        labels = _read_times(months, name, zone) if timed else pd.Index(months)
+    if zone is not None and labels.dtype.kind == "M":
+        labels = _localize(labels.rename(name), zone)
+    # Different spellings of one number or instant are one key.
+    return keys.relabel(labels)
+
+
+def _read_text(texts: list[str], column: Hashable, zone: Any) -> pd.Index:
+    """Read distinct keys as what they plainly are: dates, numbers or text."""
+    mostly_dates = 2 * sum(bool(_PLAIN_DATE.fullmatch(t)) for t in texts) > len(texts)
+    if mostly_dates or all(map(_PLAIN_CLOCK.fullmatch, texts)):
+        return _read_times(texts, column, zone)
+    if all(map(_PLAIN_NUMBER.fullmatch, texts)):
+        numbers = pd.Index(pd.to_numeric(texts))
+        # Versions 1.1 and 1.10 are two labels, but one number.
+        if numbers.is_unique:
+            return numbers
+    return pd.Index(texts, dtype=object)
+
+
+def _read_times(texts: list[str], column: Hashable, zone: Any) -> pd.Index:
+    """Read dates, or times of day, which become durations since midnight."""
+    try:
+        times, layout, _, _, zoned = read_dates(strip_shared_words(texts))
+    except ValueError as error:
+        raise ValueError(
+            f"Column {column!r} holds {error}. Correct it, or convert the column with "
+            "pandas.to_datetime(..., format=...). If these are not dates, keep them as "
+            "text with .astype('category')."
+        ) from None
+    if zone is None and len(zoned) > 1:
+        raise ValueError(
+            f"Column {column!r} holds times with several UTC offsets, as in "
+            f"{sorted(zoned.values())[:2]}. Pass timezone= to say where days begin, "
+            "such as 'Europe/Paris' or 'UTC'."
+        )
+    if "%y" in layout:
+        warn(
+            f"Column {column!r} holds years of two digits, and {texts[0]!r} was read "
+            f"as {times[0]:%Y-%m-%d}. To choose the reading, convert the column with "
+            "pandas.to_datetime(..., format=...)."
+        )
+    return times if layout else times.tz_localize(None) - np.datetime64(COMMON_YEAR)
+
+
+def _localize(times: pd.Index, zone: Any) -> pd.Index:
+    """Convert zoned times to ``zone``, and take others to be in it."""
+    if times.tz is not None:
+        return times.tz_convert(zone)
+    zoned = times.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    if zoned.hasnans:
+        raise ValueError(
+            f"Column {times.name!r} holds {times[zoned.isna()].min()}, which a clock "
+            f"change in {zone} skips or repeats. Leave timezone out to go by the clock "
+            "as written, or settle it with Series.dt.tz_localize."
+        )
+    return zoned
 
 
 def read_values(column: pd.Series) -> np.ndarray:
@@ -150,12 +235,10 @@ def read_values(column: pd.Series) -> np.ndarray:
             ".dt.total_seconds()."
         )
     else:
-        codes, labels = distinct_keys(column)
-        if labels.dtype.kind in "biuf":
-            distinct = labels.to_numpy(dtype=float)
-        else:
-            distinct = read_numbers([str(label) for label in labels], column.name)
-        values = np.append(distinct, np.nan)[codes]
+        codes, labels = _distinct_keys(column)
+        if labels.dtype.kind not in "biuf":
+            labels = _read_numbers([str(label) for label in labels], column.name)
+        values = np.append(labels, np.nan)[codes]
     if np.isinf(values).any():
         raise ValueError(
             f"Column {column.name!r} holds infinity, first in row "
@@ -165,21 +248,19 @@ def read_values(column: pd.Series) -> np.ndarray:
     return values
 
 
-def read_numbers(texts: Sequence[str], column: Hashable) -> np.ndarray:
+def _read_numbers(texts: Sequence[str], column: Hashable) -> np.ndarray:
     """Read numbers, with whichever decimal mark suits all of them."""
-    readings = number_readings(
-        given := [t for t in texts if t.lower() not in _NO_VALUE]
-    )
-    if len(readings) == 1:
+    given = [text for text in texts if text.lower() not in _NO_VALUE]
+    if len(readings := number_readings(given)) == 1:
         found = dict(zip(given, readings[0], strict=True))
         return np.array([found.get(text, np.nan) for text in texts])
-    for text in given:
-        if not number_readings([text]):
-            fix = next(fix for form, fix in _FIXES.items() if re.fullmatch(form, text))
-            raise ValueError(
-                f"Column {column!r} holds {text!r}, which is not a number. "
-                + fix.format(text)
-            )
+    if odd := next((text for text in given if not number_readings([text])), None):
+        fix = f"If it marks a gap, pass na_values=[{odd!r}] when reading the file."
+        if re.match(r"(?!#).*\d", odd):  # which holds a value, unlike #DIV/0!
+            fix = "Use a leading minus and no units or symbols, then pandas.to_numeric."
+        raise ValueError(
+            f"Column {column!r} holds {odd!r}, which is not a number. {fix}"
+        )
     doubtful = max(given, key=lambda t: (bool(re.search("[,\uff0c]", t)), t.count(".")))
     raise ValueError(
         f"Column {column!r} holds {doubtful!r}, and does not settle whether a comma or "

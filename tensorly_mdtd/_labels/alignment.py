@@ -2,13 +2,15 @@
 
 import contextlib
 from collections import Counter
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from .._base.checks import preview
-from .containers import find, labels_of
+from .containers import Stack, is_labelled, labels_of, materialize
 from .coordinates import parse_coordinates
+from .frames import is_frame, open_frame
 from .modes import Labels, describe_mode, is_numbering, label_keys
 
 
@@ -29,12 +31,22 @@ class Alignment(NamedTuple):
 
     def of_labelled(self, container: Any) -> Any:
         """Reorder a labelled container, in its own type. It gains no modes."""
-        if not self.moves or (found := find(container)) is None:
+        if not self.moves or not is_labelled(container := materialize(container)):
             return container
         modes = [mode for mode, axis in enumerate(self.axes) if axis is not None]
         rows = {modes.index(mode): places for mode, places in self.rows.items()}
         axes = [axis for axis in self.axes if axis is not None]
-        return found.reordered(axes, rows)
+        if is_frame(container):
+            frame, restore, _ = open_frame(container)
+            places = tuple(rows.get(mode, slice(None)) for mode in range(len(axes)))
+            return restore((frame.T if axes[0] else frame).iloc[places])
+        if not isinstance(container, Stack):
+            dims = [container.dims[axis] for axis in axes]
+            return container.transpose(*dims).isel({dims[m]: rows[m] for m in rows})
+        labels: Any = container.labels.arranged(axes)
+        coords = [c[rows[m]] if m in rows else c for m, c in enumerate(labels.coords)]
+        array = Alignment(tuple(axes), rows).of_values(container.array)
+        return Stack(array, replace(labels, coords=tuple(coords)))
 
     def of_values(self, values: Any) -> Any:
         """Reorder a bare array that has every mode."""
@@ -104,9 +116,7 @@ def align_like(array: Any, labels: Labels, name: str) -> Any:
 
 def positions_of(wanted: np.ndarray, given: np.ndarray, what: str) -> np.ndarray:
     """Find the order that turns the labels ``given`` into those ``wanted``."""
-    rows = matched_rows(wanted, given, what, loose=False)
-    assert rows is not None
-    return rows
+    return cast(np.ndarray, matched_rows(wanted, given, what, loose=False))
 
 
 def matched_rows(
@@ -143,21 +153,19 @@ def permutation(wanted: np.ndarray, given: np.ndarray) -> np.ndarray | None:
 
 
 def _differences(wanted: np.ndarray, given: np.ndarray) -> str:
+    """List the labels that are missing, unexpected or repeated."""
     keys = label_keys(wanted), label_keys(given)
     ours, theirs = map(Counter, keys)
-    shown = dict(zip(keys[0] + keys[1], [*wanted, *given], strict=True))
+    # Quotes tell the text "7" from the number 7.
+    texts = [repr(str(x)) if isinstance(x, str) else str(x) for x in (*wanted, *given)]
+    shown = dict(zip(keys[0] + keys[1], texts, strict=True))
     problems = {
         "missing": [key for key in ours if key not in theirs],
         "unexpected": [key for key in theirs if key not in ours],
         "repeated": [key for key, count in (ours | theirs).items() if count > 1],
     }
     return "; ".join(
-        f"{problem}: {preview([_shown(shown[key]) for key in found])}"
+        f"{problem}: {preview([shown[key] for key in found])}"
         for problem, found in problems.items()
         if found
     )
-
-
-def _shown(label: Any) -> str:
-    # Quotes tell the text "7" from the number 7.
-    return repr(str(label)) if isinstance(label, str) else str(label)

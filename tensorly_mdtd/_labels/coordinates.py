@@ -20,6 +20,7 @@ _SLACK = 0.25
 # Rounded coordinates count as even too, within this share of a step of an even grid.
 _DRIFT = 0.15
 _HOUR = np.timedelta64(1, "h")
+# What may be wrong with coordinates, each with its remedy.
 _ORDER = "are out of order", "Sort the tensor along that mode."
 _MISSING = "are not all known", "Fill them in, or drop those slices."
 _REPEATS = "repeat", "Combine the slices that share a label."
@@ -38,8 +39,17 @@ def parse_coordinates(coordinates: np.ndarray) -> np.ndarray:
     plain = as_plain_numbers(coordinates)
     # Text such as 1650.5 is a number before it is a month, but 06.2022 is none.
     decimals = plain is not coordinates and all(map(_DECIMAL.fullmatch, coordinates))
-    dates = _dates(as_months(plain) or ([] if decimals else coordinates))
-    return plain if dates is None else dates
+    labels = as_months(plain) or ([] if decimals else coordinates)
+    if not all(isinstance(label, str) or str(label) in _BLANKS for label in labels):
+        return plain
+    texts = [label.strip() if isinstance(label, str) else "" for label in labels]
+    known = np.array(list(map(bool, texts)))
+    with contextlib.suppress(ValueError):
+        found = read_dates(list(filter(None, texts))) if known.any() else None
+        # Two short numbers, as in 3-15, are more often a name than a month.
+        if found and found.layout not in ("", "%m %y", "%y %m"):
+            return np.array(found.times[np.cumsum(known) - 1].where(known))
+    return plain
 
 
 def as_plain_numbers(coordinates: np.ndarray) -> np.ndarray:
@@ -48,21 +58,6 @@ def as_plain_numbers(coordinates: np.ndarray) -> np.ndarray:
         with contextlib.suppress(ValueError):
             return np.array(coordinates.tolist(), float)
     return coordinates
-
-
-def _dates(labels: Any) -> np.ndarray | None:
-    texts = []
-    for label in labels:
-        if not isinstance(label, str) and str(label) not in _BLANKS:
-            return None
-        texts.append(label.strip() if isinstance(label, str) else "")
-    known = np.array(list(map(bool, texts)))
-    with contextlib.suppress(ValueError):
-        found = read_dates(list(filter(None, texts))) if known.any() else None
-        # Two short numbers, as in 3-15, are more often a name than a month.
-        if found and found.layout not in ("", "%m %y", "%y %m"):
-            return np.array(found.times[np.cumsum(known) - 1].where(known))
-    return None
 
 
 def as_amounts(coordinates: np.ndarray) -> np.ndarray:
@@ -182,11 +177,10 @@ def spacing_fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None
     direction = -1 if np.sum(steps < 0) > np.sum(steps > 0) else 1
     steps = steps * direction
     grid, step = np.linspace(places[0], places[-1], len(places), retstep=True)
-    odd, drift = _uneven(steps), np.abs(places - grid).max()
+    odd, drift = _odd_steps(steps), np.abs(places - grid).max()
     if not odd.any() or drift < _DRIFT * abs(step):
         return None
-    clock = _wall_clock(parse_coordinates(coordinates))
-    if clock is not None and _follows_calendar(clock[::direction]):
+    if _follows_calendar(parse_coordinates(coordinates)[::direction]):
         return None
     if (steps < 0).any():
         return _ORDER, int(np.argmax(steps < 0))
@@ -196,28 +190,25 @@ def spacing_fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None
 
 
 def _places(coordinates: np.ndarray) -> Any:
+    """Numbers that place the coordinates along a line; None for mere names."""
     places = as_numbers(as_amounts(coordinates))
     return natural_places(coordinates) if places is None else places
 
 
-def _uneven(steps: np.ndarray) -> np.ndarray:
+def _odd_steps(steps: np.ndarray) -> np.ndarray:
+    """Flag the steps that are not positive, or are far from the median."""
     usual = np.quantile(steps, 0.5, method="lower")
     return (np.abs(steps - usual) > _SLACK * usual) | (steps <= 0)
 
 
-def _wall_clock(coordinates: np.ndarray) -> np.ndarray | None:
-    """Times as the local clock shows them; None for anything but times."""
-    if coordinates.dtype.kind == "M":
-        return coordinates.astype("M8[us]")
-    times: list[Any] = [getattr(label, "start_time", label) for label in coordinates]
-    if not all(isinstance(time, datetime.date) for time in times):
-        return None
-    local = [t.replace(tzinfo=None) if hasattr(t, "tzinfo") else t for t in times]
-    return np.array(local, "M8[us]")
-
-
-def _follows_calendar(clock: np.ndarray) -> bool:
+def _follows_calendar(times: Any) -> bool:
     """Whether only nights, weekends or changes of the clocks break the steps."""
+    if times.dtype.kind != "M":
+        times = [getattr(label, "start_time", label) for label in times]
+        if not all(isinstance(time, datetime.date) for time in times):
+            return False
+        times = [t.replace(tzinfo=None) if hasattr(t, "tzinfo") else t for t in times]
+    clock = np.array(times, "M8[us]")  # the local one
     days = clock.astype("M8[D]")
     weekdays = (days.astype(np.int64) + 3) % 7  # from Monday
     steps = np.diff(clock) / _HOUR
@@ -227,11 +218,11 @@ def _follows_calendar(clock: np.ndarray) -> bool:
     may_change = (weekdays == 6) & (clock - days <= 4 * _HOUR)
     may_change &= np.isin(months, (3, 4, 9, 10, 11))
     shifted = may_change[1:] & np.isclose(np.abs(steps - usual), 1)
-    if not _uneven(np.where(shifted, usual, steps)).any():
+    if not _odd_steps(np.where(shifted, usual, steps)).any():
         return True
     # A slot is a time of day.
     slots, slot = np.unique(clock - days, return_inverse=True)
-    if len(slots) > 2 and _uneven(np.diff(slots) / _HOUR).any():
+    if len(slots) > 2 and _odd_steps(np.diff(slots) / _HOUR).any():
         return False
     # It takes a few weeks to tell a day of rest from a day that is absent.
     weeks = [np.ones(7, bool)] + [np.arange(7) < 5] * bool(weekdays.max() < 5)

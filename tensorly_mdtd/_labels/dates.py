@@ -1,14 +1,14 @@
 """Dates, parts of a year and clock times that are written as text.
 
-Labels are respelled with numbers for their words, so that pandas can read them in any
-language and locale, in each layout that fits.
+Labels are normalized, with numbers for their words, so that pandas can parse them in
+any language and locale, in each ``strptime`` layout that fits.
 """
 
-import functools
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,7 +38,7 @@ mo di mi do fr sa so
 """
 
 
-def _tagged(tag: str, names: str, period: int) -> dict[str, str]:
+def _abbreviations(tag: str, names: str, period: int) -> dict[str, str]:
     """Number from 1 each name, and each beginning of one that has a single meaning."""
     meanings = defaultdict(set)
     for place, name in enumerate(names.split()):
@@ -49,11 +49,11 @@ def _tagged(tag: str, names: str, period: int) -> dict[str, str]:
 
 # A tag and a number stand for a word: B a month, A a weekday and W a week. Q, H and S
 # are a quarter, a half and a season, with the number of their first month.
-_MONTHS = _tagged("B", _MONTH_NAMES, 12) | {"mrz": "B3", "mrt": "B3"}
-_WEEKDAYS = _tagged("A", _DAY_NAMES, 7) | {"weds": "A3"}
+_MONTHS = _abbreviations("B", _MONTH_NAMES, 12) | {"mrz": "B3", "mrt": "B3"}
+_WEEKDAYS = _abbreviations("A", _DAY_NAMES, 7) | {"weds": "A3"}
 _SEASONS = {"spring": "S1", "summer": "S4", "autumn": "S7", "winter": "S10"}
 NAMES = _SEASONS | {"fall": "S7"} | _WEEKDAYS | _MONTHS
-_RESPELLINGS: dict[str, Any] = {
+_SUBSTITUTIONS: dict[str, Any] = {
     r" (of|de|at|feira)\b|\bfy |(?<=\d{4}) m\b": "",
     r"^A\d (?=\w+ \w)": "",  # beside a date, the weekday is redundant
     r"\b(?:w|wk|week|cw|kw) (\d\d?)\b": r"W\1",
@@ -88,7 +88,8 @@ _CLOCK = re.compile(
 # A span of the day stands for its start, unless only its end says AM or PM.
 _SPAN = re.compile(r"^(\D*[\d:h]{4,5}(?!.*m)|\D*[\d: ]+[ap]m) ?[-\u2013] ?\d+[:h ap].*")
 _PARTS = re.compile(r"(\d+|[a-z]+)(?:(?<=\d)(?:st|nd|rd|th)\b)?")
-_NOT_CALENDAR = re.compile(r"[^a-z\d ,./'\u2019_-]|^-|\d,\d|^\d\d?\.\d\d?$")
+_WORD = re.compile(r"[^\W\d_]+")
+_NO_DATE = re.compile(r"[^a-z\d ,./'\u2019_-]|^-|\d,\d|^\d\d?\.\d\d?$")
 
 
 class Reading(NamedTuple):
@@ -119,7 +120,7 @@ def read_dates(texts: Sequence[str]) -> Reading:
     """
     readings, text = likely_readings(texts), texts[0]
     if not readings:
-        failed = [reading.times.isna() for reading in _readings(tuple(texts))]
+        failed = [reading.times.isna() for reading in _all_readings(tuple(texts))]
         text = texts[min(failed, key=np.sum).argmax()] if failed else text
         raise ValueError(f"{text!r}, which is not a valid date in a known form")
     first = readings[0]
@@ -157,7 +158,7 @@ def likely_readings(texts: Sequence[str]) -> list[Reading]:
 
     So Nov-23, Dec-23 and Jan-24 are three months, and not three scattered days.
     """
-    valid = [found for found in _readings(tuple(texts)) if not found.times.hasnans]
+    valid = [found for found in _all_readings(tuple(texts)) if not found.times.hasnans]
     # An exchange is suspected only if undoing it scatters the dates no further.
     spans = {x.layout: x.times.max() - x.times.min() for x in valid}
     tightest = [layout for layout in spans if spans[layout] == min(spans.values())]
@@ -169,29 +170,40 @@ def likely_readings(texts: Sequence[str]) -> list[Reading]:
     return [found for found in valid if found.run == best or not settled]
 
 
-@functools.lru_cache(maxsize=4)  # a fit asks about the same labels many times
-def _readings(texts: tuple[str, ...]) -> list[Reading]:
+def strip_shared_words(texts: Sequence[str]) -> Sequence[str]:
+    """Drop the words that all labels share, as in sales_jan, if dates then remain."""
+    if not texts or likely_readings(texts):
+        return texts
+    shared = [word for word in _WORD.findall(texts[0]) if all(word in t for t in texts)]
+    drop = partial(re.compile(rf"(?<![^\W_])({'|'.join(shared)})(?![^\W_])").sub, "")
+    cores = list(map(drop, texts)) if shared and _WORD.search(drop(texts[0])) else []
+    return cores if likely_readings(cores) else texts
+
+
+@lru_cache(maxsize=4)  # a fit asks about the same labels many times
+def _all_readings(texts: tuple[str, ...]) -> list[Reading]:
     """Read labels in each layout that fits the first, with NaT for those that fail."""
-    if not texts or not _layouts_for(_respelled([_split(texts[0])[0]])):
+    # Most text is no date, which its first label shows without pandas.
+    if not texts or not _fitting_layouts(_normalize([_split_clock(texts[0])[0]])):
         return []
     pd = require("pandas", "labels")
-    days, clocks, offsets = zip(*map(_split, texts), strict=True)
+    days, clocks, offsets = zip(*map(_split_clock, texts), strict=True)
     codes, distinct = pd.factorize(np.array(days, object))
-    words, clock = _respelled(distinct), pd.to_timedelta(clocks)
+    words, clock = _normalize(distinct), pd.to_timedelta(clocks)
     zones = {o: pd.Timestamp(f"2000-01-01 00:00 {o}").tz for o in set(offsets)}
     shifts = {o: zone and zone.utcoffset(None) for o, zone in zones.items()}
     zoned = {shifts[offset]: text for offset, text in zip(offsets, texts, strict=True)}
     shift = pd.to_timedelta([shifts[offset] for offset in offsets if offset])
     zone, readings = zones[offsets[0]] if len(zoned) == 1 else "UTC", []
-    for layout in _layouts_for(words):
-        times = _days(words, layout)[codes] + clock
+    for layout in _fitting_layouts(words):
+        times = _parse_days(words, layout)[codes] + clock
         if None not in zoned:
             times = (times - shift).tz_localize("UTC").tz_convert(zone)
-        readings.append(Reading(times, layout, *_places(times, layout), zoned))
+        readings.append(Reading(times, layout, *_count_steps(times, layout), zoned))
     return readings
 
 
-def _split(text: str) -> tuple[str, str, str]:
+def _split_clock(text: str) -> tuple[str, str, str]:
     """A label's date in plain small letters, its clock time and its offset from UTC."""
     text = text.casefold().strip()
     if not text.isascii():
@@ -208,26 +220,24 @@ def _split(text: str) -> tuple[str, str, str]:
     return text[: found.start()], clock, offset.upper()
 
 
-def _respelled(days: Sequence[str]) -> list[str]:
+def _normalize(days: Sequence[str]) -> list[str]:
     """Put single spaces between the parts of dates, and tagged numbers for words."""
-    parts = [
-        ["?"] if _NOT_CALENDAR.search(day) else _PARTS.findall(day) for day in days
-    ]
+    parts = [["?"] if _NO_DATE.search(day) else _PARTS.findall(day) for day in days]
     used = set().union(*parts)
     # "Mar" is a month, unless it stands among French or Spanish weekdays.
     names = _WEEKDAYS if used & _MONTHS.keys() < used & _WEEKDAYS.keys() else NAMES
     words = [" ".join(names.get(part, part) for part in day) for day in parts]
-    for pattern, spelling in _RESPELLINGS.items():
-        words = list(map(functools.partial(re.compile(pattern).sub, spelling), words))
+    for pattern, spelling in _SUBSTITUTIONS.items():
+        words = list(map(partial(re.compile(pattern).sub, spelling), words))
     return words
 
 
 def _shape(text: str) -> str:
-    """Blank out the numbers of a respelled date, or the fields of a layout."""
+    """Blank out the numbers of a normalized date, or the fields of a layout."""
     return re.sub(r"%\w|\d\d?", "#", re.sub(r"%Y|\b\d{4}\b", "Y", text))
 
 
-def _layouts_for(words: Sequence[str]) -> list[str]:
+def _fitting_layouts(words: Sequence[str]) -> list[str]:
     """Each set of layouts that fits the first date, less those that no date has."""
     shapes, found = set(map(_shape, words)), []
     for layouts in _LAYOUTS:
@@ -237,8 +247,8 @@ def _layouts_for(words: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _days(words: Sequence[str], layouts: str) -> Any:
-    """Read respelled dates, each in the layout that has its shape."""
+def _parse_days(words: Sequence[str], layouts: str) -> Any:
+    """Parse normalized dates, each in the layout that has its shape."""
     pd, shapes = require("pandas", "labels"), np.array(list(map(_shape, words)))
     leap = any(re.fullmatch("29 B?0?2|B?0?2 29", date) for date in words)
     year = "" if _YEAR.search(layouts) else f" {_LEAP_YEAR if leap else COMMON_YEAR}"
@@ -261,7 +271,7 @@ def _days(words: Sequence[str], layouts: str) -> Any:
     return times if "%d" in layouts else times.where(abs(times.year - 1950) <= 350)
 
 
-def _places(times: Any, layout: str) -> tuple[np.ndarray, int | None]:
+def _count_steps(times: Any, layout: str) -> tuple[np.ndarray, int | None]:
     """Count the steps to each time, and those in a cycle."""
     day, dated = np.timedelta64(1, "D"), _YEAR.search(layout)
     if "%m" in layout and ("%d" not in layout or (dated and times.day.nunique() == 1)):

@@ -1,4 +1,4 @@
-"""Sparse formats and arrays in files, each behind one description."""
+"""Sparse arrays as lists of cells, and arrays in files as lazy NumPy arrays."""
 
 import base64
 import math
@@ -15,6 +15,12 @@ import scipy.sparse
 from .._backend.arrays import backend_of, float_dtype, to_numpy
 from .._backend.resources import EXCLUSIVE
 from .._base.utils import is_instance, require
+
+# The attributes that change a stored number, each with the value that does not.
+PACKING = {"scale_factor": 1, "add_offset": 0, "least_significant_digit": None}
+_DECODED = "scale_factor", "add_offset", "_Unsigned"
+# Arrays whose libraries do not apply their fill values and scale themselves.
+_RAW = ("zarr", "Array"), ("h5py", "Dataset"), ("h5netcdf", "Variable")
 
 
 class StoredCells(NamedTuple):
@@ -44,22 +50,16 @@ def stored_cells(tensor: Any, name: str = "tensor") -> StoredCells:
             )
         coords, values = to_numpy(tensor.indices()), to_numpy(tensor.values())
         return StoredCells(coords, values, shape, 0)
-    if scipy.sparse.issparse(tensor):
-        tensor = tensor.tocoo(copy=True)
-        tensor.sum_duplicates()
-        coords, fill_value = np.stack(tensor.coords), 0
-    else:
-        tensor = tensor.asformat("coo")
-        coords, fill_value = tensor.coords, tensor.fill_value
-    values = tensor.data
+    tensor = tensor.asformat("coo")
+    coords, values = np.asarray(tensor.coords), tensor.data
     if coords.size and (coords.min() < 0 or np.any(coords.max(axis=1) >= shape)):
         raise ValueError(f"{name} stores cells outside its shape {shape}.")
     if (np.diff(keys := cell_keys(coords)[0]) <= 0).any():
         order = np.argsort(keys, kind="stable")
         starts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-        values = np.add.reduceat(values[order], starts)
+        values = np.add.reduceat(values[order], starts, dtype=values.dtype)
         coords = coords[:, order[starts]]
-    return StoredCells(coords, values, shape, fill_value)
+    return StoredCells(coords, values, shape, getattr(tensor, "fill_value", 0))
 
 
 def cell_keys(*coords: np.ndarray) -> list[np.ndarray]:
@@ -96,13 +96,6 @@ def merge_cells(coords: np.ndarray, others: np.ndarray) -> np.ndarray:
     if not coords.size or not others.size:
         return joined
     return joined[:, np.argsort(cell_keys(joined)[0], kind="stable")]
-
-
-# The attributes that change a stored number, each with the value that does not.
-PACKING = {"scale_factor": 1, "add_offset": 0, "least_significant_digit": None}
-_DECODED = "scale_factor", "add_offset", "_Unsigned"
-# Arrays whose libraries do not apply their fill values and scale themselves.
-_RAW = ("zarr", "Array"), ("h5py", "Dataset"), ("h5netcdf", "Variable")
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,9 +152,27 @@ def as_stored(array: Any) -> Any:
     if "_Unsigned" in packing:  # HDF5 gives bytes, and the fills may have either sign
         packing["_Unsigned"] = packing["_Unsigned"].astype(str)
         fills = list(np.array(fills).astype(np.int64).astype(dtype))
-    dtype = _decoded(np.zeros(1, dtype), packing).dtype
-    read = partial(_unpacked, array, fills, packing)
-    return StoredArray(read, tuple(array.shape), dtype, _chunks(array))
+    dtype = _read_raw(np.zeros(1, dtype), [], packing, ...).dtype
+    # A rectilinear Zarr grid has chunks of several sizes, and so no ``chunks``.
+    sizes = getattr(array, "read_chunk_sizes", None)
+    chunks = [max(lengths, default=1) for lengths in sizes] if sizes else array.chunks
+    read = partial(_read_raw, array, fills, packing)
+    return StoredArray(read, tuple(array.shape), dtype, chunks)
+
+
+def variable_values(variable: Any, fills: list[Any]) -> Any:
+    """An xarray variable's array, with gaps for ``fills``. A lazy one stays lazy."""
+    # xarray has no public way to ask, and reading ``data`` would load it for good.
+    held = getattr(variable, "_data", None)
+    is_lazy = is_instance(held, "xarray.core.indexing", "ExplicitlyIndexed")
+    if not is_lazy or getattr(variable, "_in_memory", True):
+        array = variable.data
+        has_fills = fills and not is_sparse(array)
+        return np.where(np.isin(array, fills), np.nan, array) if has_fills else array
+    preferred = variable.encoding.get("preferred_chunks", {})
+    chunks = [int(np.max(preferred.get(dim, 1))) for dim in variable.dims]
+    read = partial(_read_raw, variable, fills, {})
+    return StoredArray(read, variable.shape, variable.dtype, chunks)
 
 
 def _read_netcdf(variable: Any, place: Any) -> np.ndarray:
@@ -169,6 +180,20 @@ def _read_netcdf(variable: Any, place: Any) -> np.ndarray:
     xarrays_locks = sys.modules.get("xarray.backends.locks")
     with EXCLUSIVE, getattr(xarrays_locks, "NETCDFC_LOCK", nullcontext()):
         return variable[place]
+
+
+def _read_raw(array: Any, fills: list[Any], packing: Any, place: Any) -> np.ndarray:
+    """Read a part with its fill values masked, and have xarray unpack the rest."""
+    # A fork must not inherit the lock that xarray takes on its file.
+    with EXCLUSIVE if is_instance(array, "xarray", "Variable") else nullcontext():
+        part = np.asarray(array[place])
+    missing: Any = np.isin(part, fills) if fills else np.ma.nomask
+    part = np.where(missing, 0, part) if missing.any() else part
+    if packing:
+        xr = require("xarray", "labels")
+        cells = xr.Dataset({"x": ("cell", part.ravel(), packing)})
+        part = xr.decode_cf(cells)["x"].values.reshape(part.shape)
+    return np.ma.array(part, mask=missing)
 
 
 def fill_values(attrs: Mapping[Any, Any], dtype: np.dtype) -> list[Any]:
@@ -187,6 +212,7 @@ def fill_values(attrs: Mapping[Any, Any], dtype: np.dtype) -> list[Any]:
 
 
 def _number(value: Any) -> float:
+    """An attribute's value as a number, or else NaN. Integers keep their digits."""
     if isinstance(value, int | float):
         return value
     try:
@@ -196,30 +222,6 @@ def _number(value: Any) -> float:
         if isinstance(value, str) and len(value) == 12 and value.endswith("="):
             return float(np.frombuffer(base64.b64decode(value), "<f8")[0])
         return math.nan
-
-
-def _unpacked(array: Any, fills: list[Any], packing: Any, place: Any) -> np.ndarray:
-    """Read and decode a part, with its fill values masked."""
-    part = np.asarray(array[place])
-    if not fills or not (missing := np.isin(part, fills)).any():
-        return _decoded(part, packing)
-    return np.ma.array(_decoded(np.where(missing, 0, part), packing), mask=missing)
-
-
-def _decoded(part: np.ndarray, packing: Mapping[str, Any]) -> np.ndarray:
-    if not packing:
-        return part
-    xr = require("xarray", "labels")
-    cells = xr.Dataset({"cells": ("cell", part.ravel(), packing)})
-    return xr.decode_cf(cells)["cells"].values.reshape(part.shape)
-
-
-def _chunks(array: Any) -> Sequence[int] | None:
-    try:
-        return array.chunks
-    except NotImplementedError:  # a rectilinear grid, whose chunks differ in size
-        sizes = getattr(array, "read_chunk_sizes", None)
-        return sizes and [max(lengths) for lengths in sizes]
 
 
 def with_nan(values: np.ndarray) -> np.ndarray:

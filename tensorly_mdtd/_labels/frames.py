@@ -15,7 +15,10 @@ from .._base.checks import warn
 from .._base.utils import is_instance, require
 from .modes import Labels, index_of, new_index
 
-LARGEST_EXACT = 2**53
+LARGEST_EXACT = 2**53  # up to which float64 holds every integer
+# The words by which pandas' infer_dtype describes real numbers.
+_NUMERIC = re.compile("boolean|decimal|empty|floating|integer.*|mixed-integer-float")
+_DEFAULT_INDEX = {"name": None, "start": 0, "step": 1}
 
 
 def exceeds_floats(values: np.ndarray) -> bool:
@@ -42,25 +45,21 @@ def too_large(where: str) -> ValueError:
     )
 
 
-# The words by which pandas' infer_dtype describes real numbers.
-_NUMERIC = re.compile("boolean|decimal|empty|floating|integer.*|mixed-integer-float")
-_DEFAULT_INDEX = {"name": None, "start": 0, "step": 1}
-
-
 class Frame:
-    """A frame in pandas, with the methods of a ``Stack``.
+    """Any library's frame or series, held in pandas.
 
-    ``closed`` gives a frame the type that was given, and ``table`` is the library of a
+    ``restore`` gives a frame the type that was given, and ``table`` is the library of a
     table whose rows have no labels.
     """
 
     def __init__(self, given: Any) -> None:
-        self.container, self.closed, self.table = open_frame(given)
+        self.container, self.restore, self.table = open_frame(given)
         self.is_series = self.container.ndim == 1
         self.frame = self.container.to_frame() if self.is_series else self.container
 
     @property
     def labels(self) -> Labels:
+        """The axes, which go by their names if those tell them apart."""
         names = [index.name for index in self.container.axes]
         dims = [
             name if isinstance(name, str) and names.count(name) == 1 else mode
@@ -69,7 +68,8 @@ class Frame:
         labels = Labels.of(dims, self.container.axes, "pandas")
         return replace(labels.without([0]), source=self.table) if self.table else labels
 
-    def values(self, name: str, raw: bool = False) -> np.ndarray:
+    def values(self, name: str) -> np.ndarray:
+        """The cells as floats, or as integers if floats would round them."""
         frame, dtypes = self.frame, set(self.frame.dtypes)
         if "__index_level_0__" in frame.columns:
             warn(
@@ -84,7 +84,7 @@ class Frame:
             return self.container.to_numpy(float_dtype(common))
         values = np.empty(frame.shape, float_dtype(common), order="F")
         for place, (label, column) in enumerate(frame.items()):
-            values[:, place] = _floats(column, label, name)
+            values[:, place] = _read_column(column, label, name)
         return values.reshape(self.container.shape)
 
     def large_integers(self) -> dict[int, np.ndarray]:
@@ -96,18 +96,8 @@ class Frame:
         }
         return {place: own for place, own in columns.items() if exceeds_floats(own)}
 
-    def copied(self) -> Any:
-        # A plain copy would still share Arrow's buffers, and the labels' arrays.
-        container = self.container.iloc[::-1].iloc[::-1].copy()
-        for axis, index in enumerate(container.axes):
-            container = container.set_axis(index.copy(deep=True), axis=axis)
-        return self.closed(container)
-
-    def details(self) -> dict[str, Any]:
-        name = self.container.name if self.is_series else None
-        return {"name": name, "attrs": dict(self.container.attrs)}
-
     def like(self, values: Any, coords: Mapping[int, Any]) -> Any:
+        """Give ``values`` the type that was given, with other labels for some modes."""
         frame, values = self.frame, np.asarray(values)
         values = values[:, None] if self.is_series else values
         axes, dtypes = [index.copy() for index in frame.axes], list(frame.dtypes)
@@ -117,28 +107,31 @@ class Frame:
             known = dict(zip(frame.columns, dtypes, strict=True))
             usual = dtypes[0] if len(set(dtypes)) == 1 else values.dtype
             dtypes = [known.get(label, usual) for label in axes[1]]
-        result = _frame(values, dtypes, {} if coords else self.large_integers())
+        pd, large = sys.modules["pandas"], {} if coords else self.large_integers()
+        if len(set(dtypes)) == 1 and _is_plain(dtypes[0]) and dtypes[0].kind == "f":
+            result = pd.DataFrame(values.astype(dtypes[0]), copy=False)
+        else:
+            cast = {
+                place: _cast_column(values[:, place], dtype, large.get(place))
+                for place, dtype in enumerate(dtypes)
+            }
+            result = pd.DataFrame(cast, copy=False)
         result.index, result.columns = axes
         if self.is_series:
             result = result.iloc[:, 0].rename(self.container.name)
         result.attrs = copy.deepcopy(self.container.attrs)
-        return self.closed(result)
-
-    def reordered(self, axes: list[int], rows: Mapping[int, np.ndarray]) -> Any:
-        places = tuple(rows.get(mode, slice(None)) for mode in range(len(axes)))
-        return self.closed((self.frame.T if axes[0] else self.container).iloc[places])
+        return self.restore(result)
 
 
-def built_frame(values: np.ndarray, labels: Labels, details: Mapping[str, Any]) -> Any:
+def build_frame(values: np.ndarray, labels: Labels, name: Hashable, attrs: Any) -> Any:
     """Make a frame, a series or a table of its parts."""
     pd = require("pandas", "labels")
     axes = [index_of(labels, mode) for mode in range(values.ndim)]
-    frame = (pd.Series if values.ndim == 1 else pd.DataFrame)(values, *axes, copy=False)
+    make = partial(pd.Series, name=name) if values.ndim == 1 else pd.DataFrame
+    frame = make(values, *axes, copy=False)
     for mode, (axis, dim) in enumerate(zip(frame.axes, labels.dims, strict=True)):
         axis.name = None if dim == mode else dim
-    frame.attrs = details.get("attrs", {})
-    if values.ndim == 1:
-        frame.name = details.get("name")
+    frame.attrs = attrs
     return frame if labels.source == "pandas" else as_table(frame, labels.source)
 
 
@@ -152,7 +145,7 @@ def is_frame(given: Any) -> bool:
     return not is_bare and any(is_instance(given, name, *kinds) for name in libraries)
 
 
-def computed(given: Any) -> Any:
+def collect(given: Any) -> Any:
     """The rows of a lazy frame. Anything else comes back as it is."""
     if is_instance(given, "dask.dataframe", "DataFrame", "Series"):
         return given.compute()
@@ -165,15 +158,21 @@ def open_frame(given: Any) -> tuple[Any, Callable[[Any], Any], str | None]:
 
     Anything else comes back as it is.
     """
-    if is_instance(given := computed(given), "narwhals", "DataFrame", "Series"):
-        frame, closed, source = open_frame(given.to_native())
+    if is_instance(given := collect(given), "narwhals", "DataFrame", "Series"):
+        frame, restore, source = open_frame(given.to_native())
         wrap = partial(require("narwhals", "labels").from_native, allow_series=True)
-        return frame, lambda result: wrap(closed(result)), source
+        return frame, lambda result: wrap(restore(result)), source
     if is_instance(given, "polars", "DataFrame"):
         return in_pandas(given), partial(as_table, source="polars"), "polars"
     if not is_instance(given, "pyarrow", "Table", "RecordBatch"):
         return given, lambda result: result, None
-    if not _holds_an_index(given):
+    # pandas may have stored labels for the rows, as a column or as a range.
+    if not any(
+        index in given.schema.names
+        if isinstance(index, str)
+        else not index.items() >= _DEFAULT_INDEX.items()
+        for index in (given.schema.pandas_metadata or {}).get("index_columns", ())
+    ):
         return in_pandas(given), partial(as_table, source="pyarrow"), "pyarrow"
     require("pandas", "labels")
     return given.to_pandas(), type(given).from_pandas, None
@@ -193,17 +192,8 @@ def as_table(frame: Any, source: str) -> Any:
     return require(source, "labels").from_arrow(table) if source == "polars" else table
 
 
-def _holds_an_index(table: Any) -> bool:
-    """Whether pandas stored labels for the rows, as a column or as a range."""
-    return any(
-        index in table.schema.names
-        if isinstance(index, str)
-        else not index.items() >= _DEFAULT_INDEX.items()
-        for index in (table.schema.pandas_metadata or {}).get("index_columns", ())
-    )
-
-
 def _is_plain(dtype: Any) -> bool:
+    """Whether this is one of NumPy's own dtypes of real numbers."""
     return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
 
 
@@ -213,7 +203,8 @@ def _numpy_dtype(dtype: Any) -> np.dtype:
     return inner if _is_plain(inner) else np.dtype(float)
 
 
-def _floats(column: Any, label: Hashable, name: str) -> np.ndarray:
+def _read_column(column: Any, label: Hashable, name: str) -> np.ndarray:
+    """Read a column as floats, with NaN for nulls. Text and dates are refused."""
     if column.dtype.kind in "biuf":
         return column.to_numpy(float, na_value=np.nan)
     known = column.notna().to_numpy()
@@ -233,15 +224,7 @@ def _floats(column: Any, label: Hashable, name: str) -> np.ndarray:
     return values
 
 
-def _frame(values: np.ndarray, dtypes: list[Any], large: Mapping[int, Any]) -> Any:
-    pd = sys.modules["pandas"]
-    if len(set(dtypes)) == 1 and _is_plain(dtypes[0]) and dtypes[0].kind == "f":
-        return pd.DataFrame(values.astype(dtypes[0]), copy=False)
-    columns = {j: _column(values[:, j], d, large.get(j)) for j, d in enumerate(dtypes)}
-    return pd.DataFrame(columns, copy=False)
-
-
-def _column(values: np.ndarray, dtype: Any, large: np.ndarray | None) -> Any:
+def _cast_column(values: np.ndarray, dtype: Any, large: np.ndarray | None) -> Any:
     """``values`` in ``dtype`` if it can hold them, or else in its family's float.
 
     ``large`` has the integers that they were made from, if floats lack their digits.

@@ -98,6 +98,7 @@ def label_keys(labels: np.ndarray) -> list[Hashable]:
 
 
 def _key(label: Any) -> Hashable:
+    """One label's key, which for a time is the instant that it stands for."""
     if isinstance(label, str | int):
         return label
     if isinstance(label, tuple):
@@ -145,9 +146,8 @@ def as_mapping(option: Any) -> Any:
     """A pandas series as the mapping that it is; anything else as it is."""
     if not is_instance(option, "pandas", "Series"):
         return option
-    return (
-        option.tolist() if is_numbering(option.index.to_numpy()) else option.to_dict()
-    )
+    is_list = is_numbering(option.index.to_numpy())
+    return option.tolist() if is_list else option.to_dict()
 
 
 def per_mode(

@@ -4,12 +4,11 @@ import itertools
 import math
 import re
 from collections.abc import Iterable, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .dates import Reading, likely_readings
+from .dates import likely_readings, strip_shared_words
 
 # The true minus sign, and the full-width marks of East Asian keyboards.
 _MARKS = str.maketrans("\u2212\uff0d\uff0b\uff0e\uff0c", "--+.,")
@@ -19,6 +18,7 @@ _QUANTITIES = [
     re.compile(rf"(\D*?)({sign}{_DIGITS})(\D*(?:(?<=[^\s\d.,])\d)?)")
     for sign in (r"(?:(?<![^\W\d])[-+\u2212])?", r"[-+\u2212]?")
 ]
+_COUNTER = re.compile(r"\d{1,18}")  # which fits an int64
 # One end of a range, and then the three forms of a range: 5-9, <5 and 15+.
 _END = r"(-?(?:\d+(?:\.\d+)?|inf))"
 _BETWEEN = re.compile(
@@ -32,7 +32,6 @@ _ABOVE = re.compile(
 # The power of ten of each SI prefix. Micro has two signs in Unicode, and a stand-in.
 _PREFIXES = dict(zip("pn\xb5\u03bcumc", (-12, -9, -6, -6, -6, -3, -2), strict=True))
 _PREFIXES |= {"": 0, "k": 3, "K": 3, "M": 6, "G": 9, "T": 12}
-_BASE_UNITS = ("m", "g", "s", "l", "L", "M", "Hz", "V", "A", "W", "Pa", "B", "mol", "")
 _SECONDS = {
     name: seconds
     for names, seconds in {
@@ -47,6 +46,37 @@ _SECONDS = {
     }.items()
     for name in names.split()
 }
+
+
+def natural_places(labels: Iterable[object]) -> np.ndarray | None:
+    """Numbers that sort text labels by their meaning, and count steps where they can.
+
+    It is None unless the labels are all text, and have exactly one natural order. A
+    whole cycle may start anywhere, so Sunday to Saturday is in order as it stands.
+    """
+    given = list(labels)
+    texts = [str(label) for label in given if isinstance(label, str)]
+    if len(texts) < len(given) or not texts:
+        return None
+    for reading in likely_readings(texts) if len(texts) > 3 else ():
+        steps, cycle = np.diff(reading.places, append=reading.places[0]), reading.cycle
+        if cycle and np.allclose(steps % cycle, cycle / len(steps)):
+            return np.arange(len(texts))
+    found = list(possible_orders(texts).values())
+    return found[0] if len(found) == 1 else None
+
+
+def possible_orders(texts: Sequence[str]) -> dict[tuple[int, ...], np.ndarray]:
+    """Each order in which labels can be read, the likeliest first, and their places."""
+    if not (readings := _range_readings(texts) or _calendar_readings(texts)):
+        readings = quantity_readings(texts)
+        # Labels that are one number, as 1.1 and 1.10 are, may be versions instead.
+        if not readings or len(set(readings[0])) < len(set(texts)):
+            readings += _counter_readings(texts)
+    found: dict[tuple[int, ...], np.ndarray] = {}
+    for places in readings:
+        found.setdefault(tuple(np.argsort(places, kind="stable")), np.array(places))
+    return found
 
 
 def number_readings(texts: Sequence[str]) -> list[list[float]]:
@@ -65,23 +95,22 @@ def number_readings(texts: Sequence[str]) -> list[list[float]]:
 def quantity_readings(texts: Sequence[str]) -> list[list[float]]:
     """Read one number amid words that all labels share, as in Week 9 or 950 nm."""
     for form in _QUANTITIES:
-        found = list(itertools.takewhile(bool, map(form.fullmatch, texts)))
-        parts = [match.groups() for match in found if match]
-        if len(parts) < len(texts):
-            continue
-        if len({before.strip().casefold() for before, _, _ in parts}) == 1:
-            units = [after.strip() for _, _, after in parts]
+        found: list[Any] = list(itertools.takewhile(bool, map(form.fullmatch, texts)))
+        words = {match[1].strip().casefold() for match in found}
+        if len(found) == len(texts) and len(words) == 1:
+            units = [match[3].strip() for match in found]
             return [
-                [n * scale[unit] for n, unit in zip(numbers, units, strict=True)]
-                for scale in _scales(set(units))
-                for numbers in number_readings([number for _, number, _ in parts])
+                [n * size[unit] for n, unit in zip(numbers, units, strict=True)]
+                for size in _unit_sizes(set(units))
+                for numbers in number_readings([match[2] for match in found])
             ]
     return []
 
 
-def _scales(units: set[str]) -> list[dict[str, float]]:
+def _unit_sizes(units: set[str]) -> list[dict[str, float]]:
     """The size of each unit, in every way in which they can be compared."""
-    for base in _BASE_UNITS if len(units) > 1 else ():
+    shortest = min(sorted(units), key=len)
+    for base in (shortest, shortest[1:]) if len(units) > 1 else ():
         sizes = {prefix + base: 10.0**power for prefix, power in _PREFIXES.items()}
         # Alone, only k, M and the like are multipliers: 5m is not 0.005.
         if units <= {unit for unit, size in sizes.items() if base or size >= 1}:
@@ -106,21 +135,18 @@ def _stem(unit: str) -> str:
     return "msec" if unit == "ms" else re.sub(r"(?<=\w)s\b", "", unit)
 
 
-def range_readings(texts: Sequence[str]) -> list[list[float]]:
+def _range_readings(texts: Sequence[str]) -> list[Any]:
     """Rank ranges that do not overlap, such as <5, 5-9, 10-14 and 15+."""
-    spans: list[Any] = list(itertools.takewhile(bool, map(_span, texts)))
-    if len(spans) < len(texts):
+    spans: list[Any] = list(itertools.takewhile(bool, map(_parse_range, texts)))
+    if len(spans) < len(texts) or all(low == high for low, high in spans):
         return []
-    ranked = sorted(set(spans))
-    apart = all(a[1] <= b[0] for a, b in itertools.pairwise(ranked))
+    ranked, ranks = np.unique(spans, axis=0, return_inverse=True)
     words = {re.split(r"[-\d]", t)[0] for t in texts if _BETWEEN.fullmatch(t)}
-    if not apart or all(low == high for low, high in spans) or len(words - {"["}) > 1:
-        return []
-    rank = {span: float(place) for place, span in enumerate(ranked)}
-    return [[rank[span] for span in spans]]
+    apart = np.all(ranked[:-1, 1] <= ranked[1:, 0])
+    return [ranks.ravel().astype(float)] if apart and len(words - {"["}) <= 1 else []
 
 
-def _span(text: str) -> tuple[float, float] | None:
+def _parse_range(text: str) -> tuple[float, float] | None:
     """The two ends of a range. A lone number is both; an open end is infinite."""
     text = re.sub(r"(?<=\d),(?=\d{3}\b)", "", text.casefold())
     if found := _BETWEEN.fullmatch(text):
@@ -133,73 +159,10 @@ def _span(text: str) -> tuple[float, float] | None:
     return (float(text),) * 2 if re.fullmatch(_END, text) else None
 
 
-_COUNTER = re.compile(r"\d{1,18}")
-_WORD = re.compile(r"[^\W\d_]+")
-
-
-def natural_places(labels: Iterable[object]) -> np.ndarray | None:
-    """Place text labels by what they mean, if they have one natural order.
-
-    A whole cycle may start anywhere, so Sunday to Saturday is in order as it stands.
-
-    Parameters
-    ----------
-    labels : iterable
-        The labels along a mode.
-
-    Returns
-    -------
-    ndarray, or None
-        Numbers that sort the labels, and count steps where they can. It is None if
-        the labels are not all text, or have no natural order, or have several.
-
-    Examples
-    --------
-    >>> natural_places(["Week 10", "Week 9", "Week 11"]).argsort()
-    array([1, 0, 2])
-    >>> natural_places(["north", "south"]) is None
-    True
-    """
-    given = list(labels)
-    texts = [str(label) for label in given if isinstance(label, str)]
-    if len(texts) < len(given) or not texts:
-        return None
-    if any(map(_goes_once_round, likely_readings(texts))):
-        return np.arange(len(texts))
-    found = list(possible_orders(texts).values())
-    return found[0] if len(found) == 1 else None
-
-
-def possible_orders(texts: Sequence[str]) -> dict[tuple[int, ...], np.ndarray]:
-    """Each order in which labels can be read, the likeliest first, and their places."""
-    found: dict[tuple[int, ...], np.ndarray] = {}
-    for places in range_readings(texts) or _calendar_places(texts) or _amounts(texts):
-        found.setdefault(tuple(np.argsort(places, kind="stable")), np.array(places))
-    return found
-
-
-def dates_within(texts: Sequence[str]) -> Sequence[str]:
-    """Drop the words that all labels share, as in sales_jan, if dates then remain."""
-    if not texts or likely_readings(texts):
-        return texts
-    shared = [word for word in _WORD.findall(texts[0]) if all(word in t for t in texts)]
-    drop = partial(re.compile(rf"(?<![^\W_])({'|'.join(shared)})(?![^\W_])").sub, "")
-    cores = list(map(drop, texts)) if shared and _WORD.search(drop(texts[0])) else []
-    return cores if likely_readings(cores) else texts
-
-
-def _goes_once_round(reading: Reading) -> bool:
-    """Whether the labels, as given, cover one cycle in equal steps from any start."""
-    if reading.cycle is None or len(reading.places) < 4:
-        return False
-    steps = np.diff(reading.places, append=reading.places[0]) % reading.cycle
-    return bool(np.allclose(steps, reading.cycle / len(steps)))
-
-
-def _calendar_places(texts: Sequence[str]) -> list[Any]:
+def _calendar_readings(texts: Sequence[str]) -> list[Any]:
     """Place the labels in time, once for each way to read them as dates."""
     found = []
-    for reading in likely_readings(dates_within(texts)):
+    for reading in likely_readings(strip_shared_words(texts)):
         found.append(places := reading.places)
         if reading.cycle and len(known := np.unique(places)) > 2:
             # Nov, Dec and Jan may be one winter, or the two ends of a year.
@@ -209,19 +172,10 @@ def _calendar_places(texts: Sequence[str]) -> list[Any]:
     return found
 
 
-def _amounts(texts: Sequence[str]) -> list[list[float]]:
-    """Read the labels as quantities, or failing that as counters such as 2.10."""
-    readings = quantity_readings(texts)
-    if readings and len(set(readings[0])) == len(set(texts)):
-        return readings
-    # Labels that are one number, as 1.1 and 1.10 are, may be versions instead.
-    return readings + _counters(texts)
-
-
-def _counters(texts: Sequence[str]) -> list[list[float]]:
+def _counter_readings(texts: Sequence[str]) -> list[list[float]]:
     """Rank labels that differ only in whole numbers, read from either end."""
-    frame = _COUNTER.split(texts[0].casefold())
-    if len(frame) == 1 or any(_COUNTER.split(t.casefold()) != frame for t in texts):
+    words = _COUNTER.split(texts[0].casefold())
+    if len(words) == 1 or any(_COUNTER.split(t.casefold()) != words for t in texts):
         return []
     keys = np.array([list(map(int, _COUNTER.findall(text))) for text in texts]).T
     return [np.lexsort(k).argsort().tolist() for k in (keys[::-1], keys)]

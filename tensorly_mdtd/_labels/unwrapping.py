@@ -10,9 +10,16 @@ from .._backend.arrays import backend_of, to_numpy
 from .._backend.gradients import without_gradient
 from .._base.checks import preview
 from .._base.utils import is_instance
-from .containers import check_same_order, find, labels_of, materialize, split_labels
+from .containers import Stack, check_same_order, labels_of, materialize, split_labels
 from .formats import as_stored, is_sparse, is_stored, with_nan
-from .frames import LARGEST_EXACT, Frame, exceeds_floats, is_frame, too_large
+from .frames import (
+    LARGEST_EXACT,
+    Frame,
+    exceeds_floats,
+    is_frame,
+    open_frame,
+    too_large,
+)
 
 
 def as_array(given: Any, name: str) -> Any:
@@ -28,11 +35,18 @@ def as_array(given: Any, name: str) -> Any:
         return np.ma.array(values, mask=~observed)
     if is_stored(given) or is_sparse(given) or backend_of(given) != "numpy":
         return as_stored(given)
+    if isinstance(given, list | tuple):
+        return _stack_items(given, name)
     if type(given).__module__.partition(".")[0] == "pyttb":
         return _from_pyttb(given, name)
-    if isinstance(given, list | tuple):
-        return _stacked(given, name)
-    return _with_own_mask(given) if hasattr(given, "__array__") else given
+    if not hasattr(given, "__array__"):
+        return given
+    # Astropy's masked arrays refuse some conversions that their bare values allow.
+    array = np.asanyarray(getattr(given, "unmasked", given))
+    # As NumPy and Astropy define it, a mask is True where a cell is missing.
+    if isinstance(mask := getattr(given, "mask", None), np.ndarray | np.bool_ | bool):
+        return np.ma.array(np.asarray(array), mask=np.broadcast_to(mask, array.shape))
+    return array if np.ma.isMaskedArray(array) else np.asarray(array)
 
 
 def in_numpy(given: Any, name: str) -> np.ndarray:
@@ -62,6 +76,7 @@ def materialize_exactly(tensor: Any) -> Any:
 
 
 def _has_large_integers(given: Any) -> bool:
+    """Whether any item of a nested list has integers that floats would round."""
     if isinstance(given, list | tuple):
         return any(map(_has_large_integers, given))
     if is_frame(given):
@@ -78,29 +93,27 @@ def private_copy(given: Any) -> Any:
         return type(given)(map(private_copy, given))
     if isinstance(given, dict):
         return {key: private_copy(value) for key, value in given.items()}
-    if (found := find(given)) is not None:
-        return found.copied()
+    if is_frame(given):
+        frame, restore, _ = open_frame(given)
+        # A plain copy would still share Arrow's buffers, and the labels' arrays.
+        frame = frame.iloc[::-1].iloc[::-1].copy()
+        for axis, index in enumerate(frame.axes):
+            frame = frame.set_axis(index.copy(deep=True), axis=axis)
+        return restore(frame)
+    if isinstance(given, Stack):
+        return Stack(given.array.copy(), given.labels)
     if backend_of(given) == "pytorch":
         return without_gradient(given, "the imputer's input").clone()
-    copies = isinstance(given, np.ndarray | set) or backend_of(given) == "jax"
-    if is_sparse(given) or (copies and not is_stored(given)):
-        return given.copy("K") if isinstance(given, np.ndarray) else given.copy()
-    return given
-
-
-def _with_own_mask(given: Any) -> np.ndarray:
-    """Honour a ``mask`` attribute as NumPy and Astropy define it: True if missing."""
-    mask = getattr(given, "mask", None)
-    # Astropy's masked arrays refuse some conversions that their bare values allow.
-    array = np.asanyarray(getattr(given, "unmasked", given))
-    if isinstance(mask, np.ndarray | np.bool_ | bool):
-        return np.ma.array(np.asarray(array), mask=np.broadcast_to(mask, array.shape))
-    return array if np.ma.isMaskedArray(array) else np.asarray(array)
+    if isinstance(given, np.ndarray):
+        return given if is_stored(given) else given.copy("K")
+    is_array = is_instance(given, "xarray", "DataArray") or backend_of(given) == "jax"
+    copies = is_array or is_sparse(given) or isinstance(given, set)
+    return given.copy() if copies else given
 
 
 def _from_pyttb(given: Any, name: str) -> Any:
-    kind = type(given).__name__
-    if kind == "tensor":
+    """The cells of a pyttb tensor, as a NumPy or a SciPy sparse array."""
+    if (kind := type(given).__name__) == "tensor":
         return given.data
     if kind == "sptensor":
         coords = given.subs.reshape(-1, len(given.shape)).T.astype(np.intp)
@@ -111,7 +124,8 @@ def _from_pyttb(given: Any, name: str) -> Any:
     )
 
 
-def _stacked(items: Sequence[Any], name: str) -> np.ndarray:
+def _stack_items(items: Sequence[Any], name: str) -> np.ndarray:
+    """Stack a list's items by position, keeping their masks."""
     kinds = set(map(type, items))
     if all(issubclass(kind, int | float | np.generic) for kind in kinds):
         return np.asarray(items)

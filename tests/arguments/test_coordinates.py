@@ -93,13 +93,13 @@ FAULTY = {
 
 
 @pytest.mark.parametrize("index", FINE.values(), ids=FINE)
-def test_ordinary_steps_pass(index):
+def test_even_steps_and_calendar_steps_get_no_warning(index):
     assert complaints(index) == []
 
 
 @pytest.mark.parametrize("wrap", [pd.DataFrame, xr.DataArray])
 @pytest.mark.parametrize(("index", "message"), FAULTY.values(), ids=FAULTY)
-def test_a_fault_is_named(index, message, wrap):
+def test_a_fault_in_the_coordinates_is_named(index, message, wrap):
     with pytest.warns(UserWarning, match=f"coordinates of mode 0.* {message}"):
         dictionary_parafac(wrap(series(index)), 1, {0: "dct"}, n_iter_max=0)
 
@@ -155,7 +155,7 @@ def test_automatic_atoms_follow_the_coordinates_or_stand_aside():
 
 @pytest.mark.filterwarnings("ignore:The estimated rank")
 @pytest.mark.parametrize("task", [estimate_rank, penalty_path])
-def test_tasks_check_too(task):
+def test_rank_estimates_and_penalty_paths_warn_of_uneven_steps(task):
     with pytest.warns(UserWarning, match="unevenly spaced"):
         task(series(GAPPY), [1], {0: "dct"}, random_state=0)
 

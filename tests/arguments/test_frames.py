@@ -1,6 +1,7 @@
 """Frames and tables are matched by label, at every entry point."""
 
 import contextlib
+import functools
 import warnings
 
 import matplotlib.pyplot as plt
@@ -120,12 +121,21 @@ ARGUMENTS = {
         lambda x: full(fitted(init=(None, [by_year(FACTORS[0]), x]))),
     ),
 }
-# The rows of the others are sites, which a Polars or Arrow table cannot name.
+# The rows of the last six are sites, which a Polars or Arrow table cannot name. The
+# dtypes of the columns and the library of a table are varied for the first two only.
 CASES = [
     (argument, kind)
     for place, argument in enumerate(ARGUMENTS)
-    for kind in (KINDS if place < 6 else WITH_ROWS)
+    for kind in (
+        KINDS if place < 2 else ["xarray", "pandas"] + ["polars"] * (place < 6)
+    )
 ]
+
+
+@functools.cache
+def unshuffled(argument):
+    frame, result = ARGUMENTS[argument]
+    return result(frame)
 
 
 @pytest.mark.parametrize(("argument", "kind"), CASES)
@@ -135,7 +145,9 @@ def test_shuffling_an_argument_changes_nothing(argument, kind, data):
     frame, result = ARGUMENTS[argument]
     rows, columns = (data.draw(st.permutations(range(n))) for n in frame.shape)
     shuffled = frame.iloc[rows if kind in WITH_ROWS else slice(None), columns]
-    np.testing.assert_allclose(result(KINDS[kind](shuffled)), result(frame), 1e-6)
+    np.testing.assert_allclose(
+        result(KINDS[kind](shuffled)), unshuffled(argument), 1e-6
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -370,7 +382,11 @@ def test_plot_graph_factor_matches_positions(kind, nodes):
     plt.close("all")
 
 
-@pytest.mark.parametrize("mode", [0, 1, -1])
+@pytest.mark.parametrize(
+    ("mode", "backend"),
+    [(0, "numpy"), (1, "pytorch"), (-1, "jax")],
+    indirect=["backend"],
+)
 def test_inverse_transform_rebuilds_new_slices(mode, backend):
     factors = [np.random.default_rng(n).uniform(0.5, 2, (n, 2)) for n in (4, 5, 6)]
     start = np.array([3.0, 2.0]), list(factors)

@@ -1,7 +1,6 @@
 """The labels of frames and of model calendars survive in a saved file."""
 
 import enum
-import json
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,7 @@ import pytest
 import xarray as xr
 from helpers import quiet_fit
 
-from tensorly_mdtd import factor_frame, load, save
-from tensorly_mdtd._io.codecs import pack_model_labels, unpack_model_labels
-from tensorly_mdtd._labels.containers import attach_labels, labels_of
+from tensorly_mdtd import MDTD, factor_frame, load, save
 from tensorly_mdtd.dictionaries import Dictionary
 
 VALUES = np.outer([1.0, 2, 3, 4], [1, 2])
@@ -25,34 +22,35 @@ INDEXES = {
 }
 
 
-def through_json(container):
-    arrays = {}
-    header = json.dumps(
-        pack_model_labels(labels_of(container), arrays), allow_nan=False
-    )
-    return unpack_model_labels(json.loads(header), container.shape, arrays)
+def saved_and_loaded(container, folder):
+    save(folder / "model.npz", quiet_fit(container, 1))
+    return load(folder / "model.npz")
 
 
 @pytest.mark.parametrize("index", INDEXES.values(), ids=INDEXES)
-def test_a_frame_keeps_its_labels(index):
-    frame = pd.DataFrame(VALUES, index, ["x", "y"])
-    rebuilt = attach_labels(VALUES, through_json(frame))
+def test_a_frame_keeps_its_labels(index, tmp_path):
+    model = saved_and_loaded(pd.DataFrame(VALUES, index, ["x", "y"]), tmp_path)
+    rebuilt = MDTD.from_model(model).inverse_transform(model.factors[1], 1)
     assert list(map(str, rebuilt.index)) == list(map(str, index))
-    assert (rebuilt.index.names, list(rebuilt.columns)) == (index.names, ["x", "y"])
+    assert (rebuilt.index.names, list(model.labels.coords[1])) == (index.names, [*"xy"])
 
 
-def test_a_table_keeps_its_type():
-    table = pl.DataFrame(VALUES, ["x", "y"])
-    assert attach_labels(VALUES, through_json(table)).equals(table)
+def test_a_table_keeps_its_type(tmp_path):
+    model = saved_and_loaded(table := pl.DataFrame(VALUES, ["x", "y"]), tmp_path)
+    rebuilt = MDTD.from_model(model).inverse_transform(model.factors[0])
+    assert (type(rebuilt), rebuilt.schema) == (pl.DataFrame, table.schema)
+    np.testing.assert_allclose(rebuilt, VALUES)
 
 
-def test_a_frame_with_labels_that_need_pickle_is_saved_without_them():
+def test_labels_that_need_pickle_are_left_out_of_a_frame_and_else_refused(tmp_path):
     frame = pd.DataFrame(VALUES, columns=list(enum.Enum("Side", "left right")))
     with pytest.warns(UserWarning, match="mode 1 are left out"):
-        assert through_json(frame).coords[1] is None
+        assert saved_and_loaded(frame, tmp_path).labels.coords[1] is None
+    with pytest.raises(TypeError, match="without pickle"):
+        saved_and_loaded(xr.DataArray(frame), tmp_path)
 
 
-@pytest.mark.parametrize("calendar", ["noleap", "360_day", "julian", "standard"])
+@pytest.mark.parametrize("calendar", ["noleap", "all_leap", "360_day", "standard"])
 def test_model_calendars_are_saved(calendar, tmp_path):
     days = xr.date_range("0900-02-27", periods=4, calendar=calendar, use_cftime=True)
     model = quiet_fit(xr.DataArray(VALUES, {"day": days}, ["day", "site"]), 1)

@@ -9,19 +9,18 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
+from helpers import quiet_fit
 
 from tensorly_mdtd import DictionaryCPTensor, FitReport, load, save
-from tensorly_mdtd._io import archive
-from tensorly_mdtd._labels.modes import Labels
-from tensorly_mdtd.dictionaries import dct
+from tensorly_mdtd.dictionaries import Dictionary, dct
 
 
 def model_of(weight=1.0, coords=("x", "y", "z"), **extras):
-    labels = Labels(("a", "b"), (None, np.fromiter(coords, dtype=object)))
+    named = Dictionary(np.eye(3), labels=np.fromiter(coords, dtype=object))
     codes = [np.eye(2) * [1, 0], np.ones((3, 2)) * [1, 0]]
-    weights = np.array([weight, 0])
     return DictionaryCPTensor(
-        weights, codes, [dct(4, 2), None], labels=labels, **extras
+        np.array([weight, 0]), codes, [dct(4, 2), named], **extras
     )
 
 
@@ -45,7 +44,9 @@ def kept(path):
     [
         lambda m: setattr(m, "weights", np.ones(3)),
         lambda m: setattr(m, "weights", np.ones(1)),
-        lambda m: setattr(m, "labels", Labels(("a",), (None,))),
+        lambda m: setattr(
+            m, "labels", quiet_fit(xr.DataArray(np.ones((4, 3, 2))), 1).labels
+        ),
         lambda m: setattr(m, "report", FitReport("converged", non_negative=(7,))),
         lambda m: m.dictionaries.__setitem__(0, dct(5, 2)),
     ],
@@ -58,14 +59,14 @@ def test_a_model_that_would_not_load_is_not_saved(kept, edit):
     assert "damaged" not in str(refusal.value)
 
 
-def test_a_disk_that_loses_bytes(kept, monkeypatch):
+def test_a_disk_that_loses_bytes_leaves_the_old_file(kept, monkeypatch):
     monkeypatch.setattr(os, "fsync", lambda file: os.ftruncate(file, 100))
     with pytest.raises(ValueError, match="model was not saved"):
         save(kept, model_of(2.0))
 
 
 @pytest.mark.parametrize("step", ["os.fsync", "shutil.copymode", "os.replace"])
-def test_an_interrupted_save(kept, monkeypatch, step):
+def test_an_interrupted_save_leaves_the_old_file(kept, monkeypatch, step):
     def interrupt(*args):
         raise KeyboardInterrupt
 
@@ -100,21 +101,18 @@ def test_a_file_that_stays_open_is_named(kept, monkeypatch):
         save(kept, model_of(2.0))
 
 
-@pytest.mark.parametrize("strict", [True, False])
-def test_numbers_that_are_not_finite(path, monkeypatch, strict):
-    if not strict:
-        monkeypatch.setattr(archive, "to_json", json.dumps)
+def test_numbers_that_are_not_finite_are_saved_in_strict_json(path):
     report = FitReport("converged", (math.nan,), (math.inf, np.float64(-math.inf)))
     coords = ["inf", (math.nan, 1), pd.Interval(0.0, math.inf)]
     save(path, model_of(coords=coords, report=report))
     bare = []
     with np.load(path) as members:
         json.loads(members["header"].tobytes(), parse_constant=bare.append)
-    assert len(bare) == (0 if strict else 3)  # labels are always written as text
+    assert not bare
     loaded = load(path)
     assert math.isnan(loaded.report.errors[0])
     assert loaded.report.objective == (math.inf, -math.inf)
-    assert repr(list(loaded.labels.coords[1])) == repr(coords)
+    assert repr(list(loaded.dictionaries[1].labels)) == repr(coords)
 
 
 def test_a_missing_time_zone_is_not_called_damage(path, monkeypatch):
@@ -125,9 +123,3 @@ def test_a_missing_time_zone_is_not_called_damage(path, monkeypatch):
     monkeypatch.setattr(zoneinfo, "ZoneInfo", unknown)
     with pytest.raises(ValueError, match="^[^(]* time zone .*Asia/Tokyo.*tzdata"):
         load(path)
-
-
-def test_a_bad_memory_limit_is_not_called_damage(path, monkeypatch):
-    monkeypatch.setenv("TENSORLY_MDTD_MEMORY_LIMIT", "plenty")
-    with pytest.raises(ValueError, match="^The environment"), archive.reading(path):
-        archive.check_memory(1e9, "A model", "")

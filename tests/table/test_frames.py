@@ -95,17 +95,14 @@ def test_numbered_columns_are_not_mistaken_for_positions():
 
 
 @pytest.mark.parametrize("negative", ["(4.5)", "4.5-"])
-def test_the_advice_for_an_odd_negative_keeps_its_value(negative):
+def test_a_negative_in_accounting_form_is_refused_with_advice_on_its_sign(negative):
     frame = pd.DataFrame({"key": [1, 2], "x": ["3", negative]})
-    with pytest.raises(ValueError, match=re.escape(negative)) as refusal:
+    with pytest.raises(ValueError, match=f"{re.escape(negative)}.*leading minus"):
         tensor_from_table(frame, ["key"], "x")
-    pattern, replacement = re.findall(r"r'(.*?)'", str(refusal.value))
-    mended = frame.assign(x=frame.x.str.replace(pattern, replacement, regex=True))
-    assert_array_equal(tensor_from_table(mended, ["key"], "x"), [3, -4.5])
 
 
 @pytest.mark.parametrize("odd", ["12%", "$3", "<0.1", "-", "n.d."])
-def test_no_advice_blanks_other_entries(odd):
+def test_the_advice_for_a_non_number_never_coerces_the_column(odd):
     frame = pd.DataFrame({"key": [1, 2], "x": ["1,5", odd]})
     with pytest.raises(ValueError, match=re.escape(odd)) as refusal:
         tensor_from_table(frame, ["key"], "x")

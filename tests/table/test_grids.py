@@ -89,7 +89,7 @@ def test_snapping_only_some_modes():
     ("step", "snap", "error", "message"),
     [
         (None, True, ValueError, "snap needs freq"),
-        (1, ["day"], ValueError, r"snap names \['day'\]"),
+        (1, ["day"], ValueError, r"no step for \['day'\]"),
         (1, "nearest", TypeError, "snap must"),
     ],
 )

@@ -119,7 +119,7 @@ def test_a_frequency_turns_periods_into_dates(keys, freq, first):
         (["01-Feb-24", "02-Feb-24", "03-Feb-24"], "D", "2024-02-01"),
     ],
 )
-def test_short_years_are_read_aloud(keys, freq, first):
+def test_two_digit_years_are_read_with_a_warning(keys, freq, first):
     with pytest.warns(UserWarning, match=f"two digits.*read as {first}"):
         found = counts_of(keys, freq=freq)
     assert list(found.index) == list(pd.date_range(first, periods=3, freq=freq))
@@ -167,7 +167,7 @@ def test_months_with_a_full_stop_are_in_order_even_as_floats(read):
 
 
 @pytest.mark.parametrize("keys", [[1.2, 2.2, 2.21], [1.2001, 1.2002], [1.2022, 2.2022]])
-def test_other_floats_are_no_months(keys):
+def test_floats_within_one_year_or_month_stay_numbers(keys):
     assert counts_of(keys).index.tolist() == keys
 
 

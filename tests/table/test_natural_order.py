@@ -1,9 +1,14 @@
+"""Text labels are ordered by what they mean, if they have one natural order."""
+
 import calendar
 
 import numpy as np
+import pandas as pd
 import pytest
 
-from tensorly_mdtd._labels.natural_order import natural_places
+from tensorly_mdtd import dictionary_parafac, tensor_from_table
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:The times in")
 
 IN_ORDER = [
     "|".join(calendar.month_name[1:]),
@@ -13,7 +18,7 @@ IN_ORDER = [
     "févr.|août|déc.",
     "sales_jan_eur|sales_feb_eur|sales_mar_eur",
     "Mo|Tu|We|Th|Fr",
-    "lunes|martes|miércoles",
+    "lunes|martes|miércoles|jueves",
     "Spring|Summer|Fall|Winter",
     "Oct-99|Nov-99|Dec-99|Jan-00",
     "Nov-68|Dec-68|Jan-69",
@@ -52,6 +57,7 @@ IN_ORDER = [
     "t-2|t-1|t0|t+1",
     "-10 °C|-5 °C|2.5 °C",
     "950 nm|1000 nm|1.2 µm",
+    "900 eV|1.2 keV|1 MeV",
     "0.25 mg|0.5 mg|10 mg",
     "900 cm-1|1000 cm-1",
     "$5|$20|$1,000.50",
@@ -65,36 +71,39 @@ IN_ORDER = [
 ]
 
 
+def fit_ordered_atoms(labels):
+    """This warns if the labels have a natural order, and are not in it."""
+    table = pd.DataFrame(np.ones((len(labels), 2)), labels)
+    dictionary_parafac(table, 1, {0: "dct"}, n_iter_max=0, random_state=0)
+
+
 @pytest.mark.parametrize("spelled", IN_ORDER)
 def test_labels_are_put_in_order(spelled):
     labels = spelled.split("|")
-    shuffled = np.random.default_rng(0).permutation(labels)
-    for given in (np.array(labels), np.array(labels[::-1], dtype=object), shuffled):
-        assert given[natural_places(given).argsort()].tolist() == labels
+    table = pd.DataFrame({"key": labels, "x": range(len(labels))})
+    assert tensor_from_table(table[::-1], ["key"], "x").values.tolist() == [*table.x]
 
 
 @pytest.mark.parametrize(
     "labels",
     [
-        [],
-        [""],
-        [2, 1],
-        ["1", None],
-        ["north", "south"],
-        ["Jan", "Feb", "Total"],
-        ["Nov", "Dec", "Jan"],
-        ["01/02/2024", "02/01/2024"],
-        ["1,000", "950"],
-        ["1.1", "1.10", "1.2"],
-        ["5 kg", "10 km"],
-        ["A1", "B2"],
-        ["row 1 seat 2", "row 2 seat 1"],
+        ["", " ", "  "],
+        ["3", None, "1"],
+        ["south", "north", "west"],
+        ["Feb", "Jan", "Total"],
+        ["Dec", "Nov", "Jan"],
+        ["02/01/2024", "01/02/2024", "03/03/2024"],
+        ["1,000", "950", "990"],
+        ["1.10 a", "1.1 a", "1.2 a"],
+        ["10 km", "5 kg", "20 kg"],
+        ["B2", "A1", "C3"],
+        ["row 2 seat 1", "row 1 seat 2", "row 3 seat 3"],
     ],
 )
-def test_no_order_or_several(labels):
-    assert natural_places(labels) is None
+def test_labels_with_no_natural_order_or_several_are_never_out_of_order(labels):
+    fit_ordered_atoms(labels)
 
 
 @pytest.mark.parametrize("names", [calendar.day_name, calendar.month_abbr[1:]])
 def test_a_whole_cycle_may_start_anywhere(names):
-    assert natural_places(np.roll(list(names), 1)).tolist() == list(range(len(names)))
+    fit_ordered_atoms(np.roll(list(names), 1))
