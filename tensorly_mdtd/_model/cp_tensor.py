@@ -62,7 +62,7 @@ class FitReport:
     weight_reg : float
         The penalty on the sum of the weights.
     loss : {"squared", "poisson", "huber"} or losses.Loss
-        The loss that was minimised. Read from a file, one of your own is ``"custom"``.
+        The loss that was minimized. Read from a file, one of your own is ``"custom"``.
     losses : tuple of float
         Its value after each sweep, with no penalty. The Poisson loss is half the
         deviance, ``sum(x log(x / m) - x + m)``.
@@ -73,9 +73,9 @@ class FitReport:
     constraints : tuple of (int, Constraint)
         The other constraints, each with its mode. A file does not hold them.
     damping : float
-        The ridge penalty that kept components on the data's scale, or 0 if none was
-        needed. It multiplies half the sum of their squared norms or, under the Poisson
-        loss, the sum of their cells, and is part of ``objective``.
+        The regularization that kept components on the data's scale, or 0 if none was
+        needed. It multiplies half the sum of their squared norms (a ridge penalty) or,
+        under the Poisson loss, the sum of their cells, and is part of ``objective``.
     degenerate : tuple of int
         The components that cancel each other, if they were damped or are too large.
     holdout_error, plain_holdout_error : float or None
