@@ -1,4 +1,4 @@
-"""What a mode's factor must be like: non-negativity, and the base of your own."""
+"""Constraints on a factor: non-negativity, and the base class of your own."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

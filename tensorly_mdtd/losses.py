@@ -1,4 +1,4 @@
-"""What a fit charges for each cell: the built-in losses, and the base of your own."""
+"""Losses of single cells: the built-in ones, and the base class of your own."""
 
 import math
 from abc import ABC, abstractmethod

@@ -1,17 +1,16 @@
-"""Update one variable's codes by ADMM, never raising the objective.
+"""Update one block, the codes of a mode times the weights, never raising the objective.
 
-Each system splits that sum in the way that is cheapest for its fit and its atoms ``A``.
-Steps are in Douglas-Rachford's form: they carry each copy plus its scaled dual. Between
-sweeps the duals are unscaled, so they stay useful when ``rho`` changes.
+A block with no closed form gets ADMM, on the splitting that is cheapest for its loss
+and its atoms ``A``. Steps are in Douglas-Rachford's form: they carry each copy plus its
+scaled dual. Between sweeps the duals are unscaled, so they outlast a change of ``rho``.
 
 No step here looks at a value, so a device never has to wait. How many steps ADMM takes
 is decided between sweeps, from what the last ones achieved.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -25,30 +24,28 @@ from .._backend.algebra import (
     inverse,
     positive_part,
     safe_divisor,
+    square_root,
     total,
     zero_outside,
 )
 from .._backend.arrays import Context, Tensor, namespace, precision_of, zeros
-from .._backend.tracing import (
-    cond,
-    maximum,
-    may_be_true,
-    minimum,
-    read_scalar,
-    repeat,
-    select,
-)
-from .coding import Coding, Factorised, Solve, plain_coding
-from .regularization import NO_PENALTY, BlockPenalty
-from .state import EventBound, Quadratic, Term, positive_root
+from .._backend.tracing import cond, maximum, may_be_true, minimum, repeat, select
+from .coding import Coding, Factorised, LinearMap
+from .regularization import BlockPenalty
+from .state import PoissonBound, Quadratic, Surrogate
 
+# Of ADMM, in one sweep. With 4 throughout, overcomplete atoms take twice the sweeps.
+MIN_STEPS, MAX_STEPS = 4.0, 32.0
+# ADMM has done enough if its last step is this small beside the whole move.
+_INNER_TOLERANCE = 0.05
 _RELAXATION = 1.6
 _WEAKEST = 1e-3  # of the mean eigenvalue: weaker ones do not lower rho any further
-_STALE = 1e3  # times the fit's steepest slope: a larger dual is from another problem
+_STALE = 1e3  # times the loss's steepest slope: a larger dual is from another problem
+_MIN_RATE = 1e-3  # of its last value, which keeps the logarithm of a rate finite
 
 
 class Duals(NamedTuple):
-    """Those of a copy of the codes, and of the fit's and the constraint's factor."""
+    """Those of a copy of the codes, and of the loss's and the constraint's factor."""
 
     codes: Tensor
     factors: list[Tensor]
@@ -60,410 +57,264 @@ class Duals(NamedTuple):
         return cls(codes, [rows] * (1 + coding.splits))
 
 
-class Point(NamedTuple):
-    """The sparse block ``Z``, the shifted copies, and what else a system carries."""
-
-    block: Tensor
-    shifted: list[Tensor]
-    carried: tuple[Tensor, ...] = ()
+# A new block, the duals to start from next time, and scalars on how it went.
+Update: TypeAlias = tuple[Tensor, Duals, list[Tensor]]
 
 
-class System(NamedTuple):
-    """Where ADMM begins, its step, and the duals at a point."""
+def solve_block(
+    coding: Coding,
+    loss: Surrogate,
+    penalty: BlockPenalty,
+    block: Tensor,
+    duals: Duals,
+    n_steps: float = MAX_STEPS,
+    slack: float = 0.0,
+) -> Update:
+    """Lower ``loss(atoms @ V) + penalty(V)``, starting from ``V = block``.
 
-    first: Point
-    step: Callable[[Point], Point]
-    duals: Callable[[Point], Duals]
-
-
-def step_size(gram: Tensor, identity: Tensor) -> Tensor:
-    """Choose ``rho``: the eigenvalues' geometric mean balances strong and weak ones.
-
-    A determinant gives it, and unlike an eigensolver does not wait for a device.
+    The first scalar is the decrease, or negative if the block was kept; a rise of up to
+    ``slack`` is taken for round-off. ADMM adds the decrease that its whole move
+    offered, that move's length, and its last step's.
     """
-    xp, rank = namespace(gram), gram.shape[0]
-    floor = safe_divisor(inner(identity, gram)) * (_WEAKEST / rank)
-    return xp.exp(xp.linalg.slogdet(gram + floor * identity)[1] / rank)
-
-
-def code_step_size(coding: Coding, gram: Tensor) -> Tensor:
-    """``rho`` for a copy of the codes, which the atoms stretch too."""
-    rho = step_size(gram, identity_like(gram))
-    return rho * coding.typical if isinstance(coding, Factorised) else rho
-
-
-def _code_split(
-    coding: Coding, fit: Quadratic, penalty: BlockPenalty, block: Tensor, duals: Duals
-) -> System:
-    """The split ``Y = Z`` for one ``G``: ``Y`` takes the fit, and ``Z`` the penalty."""
-    if coding.is_identity:
-        # With the update of Y multiplied out, a long mode takes half as many passes.
-        identity, block = identity_like(fit.gram), column_major(block)
-        rho = step_size(fit.gram, identity)
-        gains = _RELAXATION * inverse(fit.gram + rho * identity)
-        offset, scaled = apply_gram(gains, column_major(fit.rhs)), rho * gains
-        of_shifted, of_block = identity - scaled, 2 * scaled - _RELAXATION * identity
-
-        def moved(block: Tensor, shifted: Tensor) -> Tensor:
-            following = apply_gram(of_block, block)
-            following += apply_gram(of_shifted, shifted)
-            following += offset
-            return following
-
+    if (constraint := coding.restriction) and constraint.on_codes:
+        if isinstance(loss, PoissonBound) and constraint.only_clips:
+            new, decrease = _multiplicative_update(coding, loss, penalty, block)
+            return new, duals, [decrease]
+        penalty = penalty._replace(constraint=constraint)
+    if isinstance(loss, PoissonBound) or coding.splits:
+        # No step is sure to descend, so a stalled block waits for a better dual.
+        n_steps = select(n_steps == 0, MAX_STEPS, n_steps)
+        new, duals, last = split_factor(coding, loss, penalty, block, duals, n_steps)
     else:
-        rho = code_step_size(coding, fit.gram)
-        solve, target = coding.sylvester(fit.gram, rho), coding.atoms.correlate(fit.rhs)
-
-        def moved(block: Tensor, shifted: Tensor) -> Tensor:
-            dense = solve(target + rho * (2 * block - shifted))
-            return shifted + _RELAXATION * (dense - block)
-
-    prox = penalty.proximal(length := 1 / rho)
-
-    def step(point: Point) -> Point:
-        shifted = moved(point.block, point.shifted[0])
-        return Point(prox(shifted), [shifted])
-
-    return System(
-        Point(block, [block + column_major(duals.codes) * length]),
-        step,
-        lambda point: Duals(rho * (point.shifted[0] - point.block), duals.factors),
-    )
-
-
-def _sides(coding: Coding, fit: Term) -> tuple[Tensor, list[Solve], Tensor]:
-    """``rho``, the proximal step of each copy of the factor, and the steepest slope."""
-    xp, sides = namespace(fit[0]), list[Solve]()
-    if isinstance(fit, EventBound):
-        # The curvature is exposure / F. Entries well below the mean are the hard ones.
-        # A dead column borrows the largest size.
-        sizes, events = column_sums(fit.factor), fit.events
-        sizes = xp.where(sizes == 0, xp.max(sizes), sizes)
-        rho = 5 * safe_divisor(column_sums(fit.exposure)) / fit.as_divisor(sizes)
-        sides.append(lambda near: positive_root(rho, fit.exposure - rho * near, events))
-        steepest = xp.max(fit.exposure + fit.pull)
-    else:
-        grams, identity = fit.gram, identity_like(fit.gram)
-        rho = step_size(grams if grams.ndim == 2 else xp.mean(grams, axis=0), identity)
-        inverses = inverse(grams + rho * identity)
-        sides.append(lambda near: apply_gram(inverses, fit.rhs + rho * near))
-        steepest = xp.max(abs(fit.rhs))
-    # The bound on counts keeps its own copy positive.
-    restriction, is_positive = coding.restriction, isinstance(fit, EventBound)
-    if restriction and coding.splits and not (is_positive and restriction.only_clips):
-        sides.append(partial(restriction.prox, step=1 / rho))
-    return rho, sides, steepest
-
-
-def _factor_split(
-    coding: Coding, fit: Term, penalty: BlockPenalty, block: Tensor, duals: Duals
-) -> System:
-    """The splits ``F_j = A Z``, where the fit and any constraint each take a copy.
-
-    ``Z`` takes one proximal gradient step toward the copies' mean, which is exact if
-    the atoms are orthonormal. Factorised atoms get a further split ``Z = W`` instead.
-    Its dual is then ``-A.T`` times the sum of the others', so only those are kept.
-    """
-    xp, atoms, (rho, sides, steepest) = (
-        namespace(block),
-        coding.atoms,
-        _sides(coding, fit),
-    )
-    count, factor = len(sides), atoms.synthesise(block)
-    # When the other factors leave the observed cells, the fit and rho collapse. The
-    # old dual, over rho, would then throw the unobserved rows far off.
-    given = duals.factors[:count]
-    is_fresh = (
-        xp.max(abs(xp.stack(given) if count > 1 else given[0])) <= _STALE * steepest
-    )
-    shifted = [factor + zero_outside(dual, is_fresh) / rho for dual in given]
-    doubles = coding.direct and not coding.orthonormal
-    prox = penalty.proximal(1 / (rho if doubles else count * rho * coding.largest))
-    solve = coding.ridge(count, 1.0)
-
-    def step(point: Point) -> Point:
-        factor, *dense = point.carried
-        copies = [
-            copy + _RELAXATION * (side(2 * factor - copy) - factor)
-            for side, copy in zip(sides, point.shifted, strict=True)
-        ]
-        total = sum(copies[1:], copies[0])
-        if doubles:
-            pull = atoms.correlate(sum(copy - factor for copy in point.shifted))
-            block = prox(dense[0] + pull)
-            relaxed = dense[0] + _RELAXATION * (block - dense[0])
-            solved = solve(atoms.correlate(total) + relaxed - pull)
-            return Point(block, copies, (atoms.synthesise(solved), solved))
-        mean = total if count == 1 else total / count
-        if coding.orthonormal:
-            block = prox(atoms.correlate(mean))
-        else:
-            block = prox(point.block + atoms.correlate(mean - factor) / coding.largest)
-        return Point(block, copies, (atoms.synthesise(block),))
-
-    def duals_at(point: Point) -> Duals:
-        found = [rho * (copy - point.carried[0]) for copy in point.shifted]
-        return Duals(duals.codes, found + duals.factors[count:])
-
-    carried = (factor, block) if doubles else (factor,)
-    return System(Point(block, shifted, carried), step, duals_at)
-
-
-def system_of(
-    coding: Coding, fit: Term, penalty: BlockPenalty, block: Tensor, duals: Duals
-) -> System:
-    """Pick the split from the structure of the atoms, the fit and the constraint."""
-    shares = isinstance(fit, Quadratic) and fit.gram.ndim == 2
-    if isinstance(fit, Quadratic) and shares and coding.direct and not coding.splits:
-        return _code_split(coding, fit, penalty, block, duals)
-    return _factor_split(coding, fit, penalty, block, duals)
-
-
-FEWEST_STEPS, MOST_STEPS = 4.0, 32.0
-_KEPT_SHARE = 1e-3
-_ROWS_WORTH_SCREENING, _MOST_LIVE = 512, 0.7
-# ADMM has done enough if its last step is this small beside the whole move.
-_INNER_TOLERANCE = 0.05
+        one_gram = loss.gram.ndim == 2
+        if one_gram and coding.orthonormal and not coding.is_identity:
+            # As A.T A = I, the codes solve a plain mode's problem with A.T rhs.
+            loss = Quadratic(coding.atoms.correlate(loss.rhs), loss.gram)
+            coding = coding.projected()
+        if penalty.is_smooth and _has_closed_form(coding, penalty, one_gram):
+            new, decrease = _least_squares(coding, loss, penalty, block)
+            return new, duals, [decrease]
+        split: Any = split_codes if one_gram and coding.direct else split_factor
+        new, duals, last = split(coding, loss, penalty, block, duals, n_steps)
+        fallback = partial(_proximal_gradient_step, coding, loss, penalty, block)
+        new = cond(n_steps == 0, fallback, lambda: new)
+    new, outcome = _safeguard(coding, loss, penalty, block, new, slack)
+    return new, duals, [*outcome, *last]
 
 
 def next_steps(n_steps: float, outcome: list[float], slack: float) -> float:
-    """The steps of ADMM for the next sweep, given an ``Update.outcome`` of this one.
+    """The steps of ADMM for the next sweep, given the scalars of this one's update.
 
     Zero asks for a proximal gradient step instead, which always descends.
     """
     if len(outcome) == 1:
         return n_steps
-    gain, offered, last_step, move = maximum(outcome[0], 0.0), *outcome[1:]
+    decrease, (offered, move, last_step) = maximum(outcome[0], 0.0), outcome[1:]
     # The steps shrink at a steady rate, so this many would have sufficed.
     share = minimum(maximum(last_step / safe_divisor(move), 1e-9), 0.2)
-    needed = read_scalar(
-        n_steps * math.log(_INNER_TOLERANCE) / namespace(share).log(share)
-    )
-    refused = gain - offered > gain / 10 + slack
-    wanted = select(refused | (n_steps == 0), MOST_STEPS, -(-needed // 1))
-    wanted = select(abs(offered) <= slack, FEWEST_STEPS, wanted)
-    is_stuck = refused & (n_steps == MOST_STEPS)
-    return select(is_stuck, 0.0, minimum(maximum(wanted, FEWEST_STEPS), MOST_STEPS))
+    log = math.log if isinstance(share, float) else namespace(share).log
+    needed = -(-n_steps * math.log(_INNER_TOLERANCE) / log(share) // 1)
+    is_refused = decrease - offered > decrease / 10 + slack
+    wanted = select(is_refused | (n_steps == 0), MAX_STEPS, needed)
+    wanted = select(abs(offered) <= slack, MIN_STEPS, wanted)
+    is_stalled = is_refused & (n_steps == MAX_STEPS)
+    return select(is_stalled, 0.0, minimum(maximum(wanted, MIN_STEPS), MAX_STEPS))
 
 
-class Update(NamedTuple):
-    """A new block, the duals to start from next time, and scalars on how it went.
+def step_size(gram: Tensor) -> Tensor:
+    """Choose ``rho``: the eigenvalues' geometric mean balances strong and weak ones.
 
-    The first is the objective's decrease, or negative if the block was kept. ADMM adds
-    the decrease that its whole move offered, its last step's length, and the move's.
+    A determinant gives it, and unlike an eigensolver does not wait for a device.
     """
+    xp, rank, identity = namespace(gram), gram.shape[0], identity_like(gram)
+    floor = safe_divisor(inner(identity, gram)) * (_WEAKEST / rank)
+    return xp.exp(xp.linalg.slogdet(gram + floor * identity)[1] / rank)
 
-    block: Tensor
-    duals: Duals
-    outcome: list[Tensor]
 
-
-def solve_block(
+def split_codes(
     coding: Coding,
-    fit: Term,
-    penalty: BlockPenalty,
-    block: Tensor,
-    duals: Duals,
-    n_steps: float = MOST_STEPS,
-    slack: float = 0.0,
-) -> Update:
-    """Lower ``fit(atoms @ V) + penalty(V)``, starting from ``V = block``.
-
-    A rise of up to ``slack`` is taken for round-off.
-    """
-    restriction = coding.restriction
-    if penalty is NO_PENALTY and coding.is_identity and restriction is None:
-        assert isinstance(fit, Quadratic)
-        solved, gain = _least_squares(coding, fit, penalty, block)
-        return Update(solved, duals, [gain])
-    is_entrywise = restriction is None or restriction.only_clips
-    if restriction is not None and restriction.on_codes:
-        if isinstance(fit, EventBound) and is_entrywise:
-            solved, gain = _multiplicative(coding, fit, penalty, block)
-            return Update(solved, duals, [gain])
-        penalty = penalty._replace(restriction=restriction)
-    if isinstance(fit, EventBound) or coding.splits:
-        return _by_admm(coding, fit, penalty, block, duals, n_steps, slack)
-    shared = fit.gram.ndim == 2
-    if shared and coding.orthonormal and not coding.is_identity:
-        # As A.T A = I, the codes solve a plain mode's problem with A.T rhs.
-        fit = Quadratic(coding.atoms.correlate(fit.rhs), fit.gram)
-        coding = coding.projected()
-    spans = coding.direct and (shared or coding.dimension == coding.atoms.shape[0])
-    if (
-        penalty.is_smooth
-        and spans
-        and (coding.is_identity or penalty.precisions is None)
-    ):
-        solved, gain = _least_squares(coding, fit, penalty, block)
-        return Update(solved, duals, [gain])
-    is_long = coding.atoms.shape[0] >= _ROWS_WORTH_SCREENING
-    if shared and coding.is_identity and is_entrywise and is_long:
-        return _screened(fit, penalty, block, duals, n_steps, slack)
-    return _by_admm(coding, fit, penalty, block, duals, n_steps, slack)
-
-
-def _multiplicative(
-    coding: Coding, fit: EventBound, penalty: BlockPenalty, block: Tensor
-) -> tuple[Tensor, Tensor]:
-    """An EM step on non-negative codes of non-negative atoms, and its gain.
-
-    The threshold adds to the exposure. With ``|V| <= (|V|^2 / |V0| + |V0|) / 2`` for
-    the column norms, each entry solves a quadratic equation of its own.
-    """
-    pull = coding.atoms.correlate(fit.pull)
-    exposure = coding.atoms.correlate(fit.exposure)
-    slope = exposure if penalty.thresholds is None else exposure + penalty.thresholds
-    events = EventBound(block, pull, slope, fit.event).events
-    if penalty.precisions is not None:
-        solved = positive_root(penalty.precisions, slope, events)
-    elif penalty.group is None:
-        solved = events / safe_divisor(slope)
-    else:
-        curvature = penalty.group / fit.as_divisor(column_norms(block))
-        solved = positive_root(curvature, slope, events)
-    if penalty.support is not None:
-        solved = solved * penalty.support
-    gains = EventBound(block, pull, exposure).gains(move := solved - block)
-    return solved, total(gains - penalty.change(block, solved, move))
-
-
-def _screened(
-    fit: Quadratic,
+    loss: Quadratic,
     penalty: BlockPenalty,
     block: Tensor,
     duals: Duals,
     n_steps: float,
-    slack: float,
 ) -> Update:
-    """Solve only the rows that can be non-zero, which on a long mode are few.
+    """ADMM on the paper's splitting ``Y = Z``: ``Y`` takes the loss, ``Z`` the penalty.
 
-    A row is zero at the optimum if no entry of its ``rhs`` passes the threshold,
-    and its dual is then that ``rhs``. ADMM leaves such a row as it is, so only NumPy,
-    which can change an array's length at no cost, takes it out.
+    It needs one Gram matrix for all rows. The scalar is the length of the last step.
     """
-    xp, fit = namespace(block), fit._replace(rhs=column_major(fit.rhs))
-    passing = penalty._replace(group=None).proximal(1.0)(fit.rhs)
-    live = xp.any((passing != 0) | (block != 0), axis=1)
-    duals = duals._replace(codes=xp.where(live[:, None], duals.codes, fit.rhs))
-    rows = np.flatnonzero(live) if isinstance(live, np.ndarray) else ()
-    if not 0 < len(rows) < _MOST_LIVE * block.shape[0]:
-        return _by_admm(
-            plain_coding(block.shape[0]), fit, penalty, block, duals, n_steps, slack
-        )
-    part = _by_admm(
-        plain_coding(len(rows)),
-        fit._replace(rhs=column_major(fit.rhs[rows])),
-        penalty.of_rows(rows),
-        column_major(block[rows]),
-        duals._replace(codes=duals.codes[rows]),
-        n_steps,
-        slack,
-    )
-    block = np.zeros_like(block)
-    block[rows], duals.codes[rows] = part.block, part.duals.codes
-    return Update(block, duals, part.outcome)
+    rho = step_size(loss.gram)
+    if coding.is_identity:
+        # With the update of Y multiplied out, a long mode takes half as many passes.
+        identity, block = identity_like(loss.gram), column_major(block)
+        gains = _RELAXATION * inverse(loss.gram + rho * identity)
+        offset, scaled = apply_gram(gains, column_major(loss.rhs)), rho * gains
+        of_shifted, of_block = identity - scaled, 2 * scaled - _RELAXATION * identity
+    else:
+        rho = rho * coding.mean_eigenvalue
+        solve, rhs = coding.sylvester(loss.gram, rho), coding.atoms.correlate(loss.rhs)
+    prox = penalty.proximal(length := 1 / rho)
+
+    def step(point: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        sparse, shifted, _ = point  # Z, and Z + Gamma / rho
+        if coding.is_identity:
+            following = apply_gram(of_block, sparse)
+            following += apply_gram(of_shifted, shifted)
+            following += offset
+        else:
+            dense = solve(rhs + rho * (2 * sparse - shifted))
+            following = shifted + _RELAXATION * (dense - sparse)
+        return prox(following), following, shifted
+
+    shifted = block + column_major(duals.codes) * length
+    first = block, shifted, shifted
+    block, shifted, before = repeat(step, first, n_steps, int(MAX_STEPS))
+    duals = Duals(rho * (shifted - block), duals.factors)
+    return block, duals, [_norm(shifted - before)]
 
 
-def _by_admm(
+def split_factor(
     coding: Coding,
-    fit: Term,
+    loss: Surrogate,
     penalty: BlockPenalty,
     block: Tensor,
     duals: Duals,
     n_steps: float,
-    slack: float,
 ) -> Update:
-    def stepped(count: float) -> tuple[Tensor, Duals, Tensor]:
-        first, step, duals_at = system_of(coding, fit, penalty, block, duals)
+    """Consensus ADMM on ``F_j = A Z``, where the loss and any constraint take a copy.
 
-        def remembering(points: tuple[Point, Point]) -> tuple[Point, Point]:
-            return points[1], step(points[1])
+    ``Z`` takes one proximal gradient step toward the copies' mean, which is exact if
+    the atoms are orthonormal. Factorised atoms get a further split ``Z = W`` instead.
+    Its dual is then ``-A.T`` times the sum of the others', so only those are kept.
+    """
+    xp, atoms = namespace(block), coding.atoms
+    rho, proxes, steepest = _factor_proxes(coding, loss)
+    count, factor = len(proxes), atoms.synthesise(block)
+    # When the other factors leave the observed cells, the loss and rho collapse. The
+    # old dual, over rho, would then throw the unobserved rows far off.
+    given = duals.factors[:count]
+    largest = xp.max(abs(xp.stack(given) if count > 1 else given[0]))
+    is_fresh = largest <= _STALE * steepest
+    shifted = [factor + zero_outside(dual, is_fresh) / rho for dual in given]
+    solve = coding.ridge_solver(count) if isinstance(coding, Factorised) else None
+    prox = penalty.proximal(1 / (rho if solve else count * rho * coding.lipschitz))
 
-        before, last = repeat(remembering, (first, first), count, int(MOST_STEPS))
-        pairs = zip(last.shifted, before.shifted, strict=True)
-        lengths = [_length(new - old) for new, old in pairs]
-        return last.block, duals_at(last), sum(lengths[1:], lengths[0])
+    def step(point: tuple[Any, ...]) -> tuple[Any, ...]:
+        sparse, dense, factor, shifted, _ = point  # Z, W, A W, F_j + Gamma_j / rho
+        copies = [
+            copy + _RELAXATION * (its_prox(2 * factor - copy) - factor)
+            for its_prox, copy in zip(proxes, shifted, strict=True)
+        ]
+        summed = sum(copies[1:], copies[0])
+        if solve:
+            dual = atoms.correlate(sum(copy - factor for copy in shifted))
+            sparse = prox(dense + dual)
+            relaxed = dense + _RELAXATION * (sparse - dense)
+            dense = solve(atoms.correlate(summed) + relaxed - dual)
+        elif coding.orthonormal:
+            mean = summed if count == 1 else summed / count
+            sparse = dense = prox(atoms.correlate(mean))
+        else:
+            descent = atoms.correlate(summed / count - factor)
+            sparse = dense = prox(sparse + descent / coding.lipschitz)
+        return sparse, dense, atoms.synthesise(dense), copies, shifted
 
-    is_stuck = n_steps == 0
-    if isinstance(fit, EventBound) or coding.splits:
-        # There is no step that is sure to descend: the block waits for a better dual.
-        new, duals, last_step = stepped(select(is_stuck, MOST_STEPS, n_steps))
+    first = block, block, factor, shifted, shifted
+    block, _, factor, shifted, before = repeat(step, first, n_steps, int(MAX_STEPS))
+    later = [rho * (copy - factor) for copy in shifted] + duals.factors[count:]
+    lengths = [_norm(new - old) for new, old in zip(shifted, before, strict=True)]
+    return block, Duals(duals.codes, later), [sum(lengths[1:], lengths[0])]
+
+
+def _factor_proxes(
+    coding: Coding, loss: Surrogate
+) -> tuple[Tensor, list[LinearMap], Tensor]:
+    """``rho``, the proximal step of each copy of the factor, and the steepest slope."""
+    xp, proxes = namespace(loss[0]), list[LinearMap]()
+    if isinstance(loss, PoissonBound):
+        # The curvature is exposure / F. Entries well below the mean are the hard ones.
+        # A dead column borrows the largest size.
+        sizes, counts, exposure = column_sums(loss.factor), loss.counts, loss.exposure
+        sizes = xp.where(sizes == 0, xp.max(sizes), sizes)
+        rho = 5 * safe_divisor(column_sums(exposure)) / loss.as_divisor(sizes)
+        proxes.append(lambda near: _positive_root(rho, exposure - rho * near, counts))
+        steepest = xp.max(exposure + loss.ratios)
     else:
-        new, duals, last_step = cond(
-            is_stuck,
-            lambda: (
-                _gradient_step(coding, fit, penalty, block),
-                duals,
-                _length(block),
-            ),
-            lambda: stepped(n_steps),
-        )
-    new, gain, offered, move = _accepted(coding, fit, penalty, block, new, slack)
-    return Update(new, duals, [gain, offered, last_step, move])
+        rhs, grams = loss
+        rho = step_size(grams if grams.ndim == 2 else xp.mean(grams, axis=0))
+        inverses = inverse(grams + rho * identity_like(grams))
+        proxes.append(lambda near: apply_gram(inverses, rhs + rho * near))
+        steepest = xp.max(abs(rhs))
+    # The bound on counts keeps its own copy positive.
+    constraint, is_positive = coding.restriction, isinstance(loss, PoissonBound)
+    if constraint and coding.splits and not (is_positive and constraint.only_clips):
+        proxes.append(partial(constraint.prox, step=1 / rho))
+    return rho, proxes, steepest
 
 
-def _length(array: Tensor) -> Tensor:
-    if isinstance(array, np.ndarray):
-        return inner(array, array) ** 0.5
-    return namespace(array).linalg.vector_norm(array)
-
-
-def _accepted(
+def _safeguard(
     coding: Coding,
-    fit: Term,
+    loss: Surrogate,
     penalty: BlockPenalty,
     old: Tensor,
     new: Tensor,
     slack: float,
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, list[Tensor]]:
     """Make a new block feasible, and take as much of it as lowers the objective.
 
-    Return that block, the decrease, that of the whole move, and the move's length.
+    Also return the decrease, that of the whole move, and the move's length.
     """
-    synthesise, restriction = coding.atoms.synthesise, coding.restriction
-    if isinstance(fit, EventBound):
-        new = coding.feasible(new, old, _KEPT_SHARE)  # which keeps logarithms finite
+    synthesise, constraint = coding.atoms.synthesise, coding.restriction
+    if isinstance(loss, PoissonBound):
+        new = coding.restore(new, old, _MIN_RATE)
     elif coding.splits:
-        new = coding.feasible(new)
+        new = coding.restore(new)
     rises = penalty.change(old, new, move := new - old)
-    if restriction is not None and restriction.values:
-        rises += restriction.prices(synthesise(new)) - restriction.prices(
-            synthesise(old)
-        )
-    if isinstance(fit, EventBound):  # in which columns do not interact
-        gains = fit.gains(synthesise(move)) - rises
-        gain, offered = total(positive_part(gains)), total(gains)
-        gains = gains if restriction is None or restriction.only_clips else offered
+    if constraint and constraint.values:
+        after, before = (constraint.column_penalties(synthesise(x)) for x in (new, old))
+        rises += after - before
+    if isinstance(loss, PoissonBound):  # in which columns do not interact
+        gains = loss.column_decreases(synthesise(move)) - rises
+        decrease, offered = total(positive_part(gains)), total(gains)
+        gains = gains if constraint is None or constraint.only_clips else offered
     else:
         rise = rises if isinstance(rises, float) else total(rises)
-        gain = offered = gains = fit.gain(synthesise(old), synthesise(move)) - rise
-    if restriction is not None and not restriction.restores:
+        gains = loss.decrease(synthesise(old), synthesise(move)) - rise
+        decrease = offered = gains
+    if constraint and not constraint.is_exact:
         # Neither block is quite feasible, so the objective cannot judge between them.
-        return new, abs(offered), abs(offered), _length(move)
-    if may_be_true(refused := gains < -slack):
-        new = namespace(new).where(refused, old, new)
-    return new, gain, offered, _length(move)
+        decrease = offered = abs(offered)
+    elif may_be_true(is_refused := gains < -slack):
+        new = namespace(new).where(is_refused, old, new)
+    return new, [decrease, offered, _norm(move)]
+
+
+def _has_closed_form(coding: Coding, penalty: BlockPenalty, one_gram: bool) -> bool:
+    """Whether the best codes under a smooth penalty are those of the best factor."""
+    if coding.is_identity:
+        return True
+    spans = one_gram or coding.dimension == coding.atoms.shape[0]
+    return coding.direct and spans and penalty.precisions is None
 
 
 def _least_squares(
-    coding: Coding, fit: Quadratic, penalty: BlockPenalty, block: Tensor
+    coding: Coding, loss: Quadratic, penalty: BlockPenalty, block: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Solve with a slight pull ``p`` to the current block, so that singular is safe.
+    """The ALS update and its decrease. A proximal term ``p`` covers a singular ``G``.
 
     For the descent ``d`` and ``X = inv(G + p)``, the step ``X (d + p X d)`` is left
-    with a bias of only ``p^2``. Also return the gain.
+    with a bias of only ``p^2``.
     """
-    (rhs, gram), xp, precision = fit, namespace(block), precision_of(block.dtype)
+    (rhs, gram), precision = loss, precision_of(block.dtype)
     identity = identity_like(gram)
     share = precision**0.6 / identity.shape[0]
     if gram.ndim == 2:
         pull = diagonal = share * safe_divisor(inner(identity, gram))  # of the trace
     else:
         # A row that the other factors barely reach would have an infinite inverse.
-        pull = (
-            share * xp.clip(safe_divisor(xp.linalg.trace(gram)), precision**2)[:, None]
-        )
+        xp = namespace(gram)
+        traces = xp.clip(safe_divisor(xp.linalg.trace(gram)), precision**2)
+        pull = share * traces[:, None]
         diagonal = pull[:, None, :]
     if penalty.precisions is not None:
         gram = gram + identity * penalty.precisions
@@ -476,11 +327,50 @@ def _least_squares(
     return block + move, inner(coding.atoms.synthesise(move), descent) / 2
 
 
-def _gradient_step(
-    coding: Coding, fit: Quadratic, penalty: BlockPenalty, block: Tensor
+def _multiplicative_update(
+    coding: Coding, loss: PoissonBound, penalty: BlockPenalty, block: Tensor
+) -> tuple[Tensor, Tensor]:
+    """An EM step on non-negative codes of non-negative atoms, and its decrease.
+
+    The threshold adds to the exposure. With ``|V| <= (|V|^2 / |V0| + |V0|) / 2`` for
+    the column norms, each entry solves a quadratic equation of its own.
+    """
+    ratios, exposure = map(coding.atoms.correlate, (loss.ratios, loss.exposure))
+    slope = exposure if penalty.thresholds is None else exposure + penalty.thresholds
+    counts = PoissonBound(block, ratios, slope, loss.one_count).counts
+    curvature = penalty.precisions
+    if penalty.group is not None:
+        curvature = penalty.group / loss.as_divisor(column_norms(block))
+    if curvature is None:
+        new = counts / safe_divisor(slope)
+    else:
+        new = _positive_root(curvature, slope, counts)
+    if penalty.support is not None:
+        new = new * penalty.support
+    gains = PoissonBound(block, ratios, exposure).column_decreases(move := new - block)
+    return new, total(gains - penalty.change(block, new, move))
+
+
+def _proximal_gradient_step(
+    coding: Coding, loss: Quadratic, penalty: BlockPenalty, block: Tensor
 ) -> Tensor:
     """``prox(V - gradient / L)``, where row sums of ``|G|`` bound the curvature L."""
     xp = namespace(block)
-    curvature = safe_divisor(xp.max(xp.sum(abs(fit.gram), axis=-1))) * coding.largest
-    descent = coding.atoms.correlate(fit.descent(coding.atoms.synthesise(block)))
+    curvature = safe_divisor(xp.max(xp.sum(abs(loss.gram), axis=-1))) * coding.lipschitz
+    descent = coding.atoms.correlate(loss.descent(coding.atoms.synthesise(block)))
     return penalty.proximal(1 / curvature)(block + descent / curvature)
+
+
+def _positive_root(square: Tensor, linear: Tensor, constant: Tensor) -> Tensor:
+    """The ``x >= 0`` with ``square x^2 + linear x = constant >= 0``."""
+    size = abs(linear) + square_root(linear * linear + 4 * square * constant)
+    # Each sign of ``linear`` has its own form that is free of cancellation.
+    forms = size / (2 * safe_divisor(square)), 2 * constant / safe_divisor(size)
+    return namespace(size).where(linear < 0, *forms)
+
+
+def _norm(array: Tensor) -> Tensor:
+    """The Frobenius norm; in NumPy, a Python float."""
+    if isinstance(array, np.ndarray):
+        return inner(array, array) ** 0.5
+    return namespace(array).linalg.vector_norm(array)

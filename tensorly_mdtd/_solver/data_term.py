@@ -13,18 +13,19 @@ from .._backend.algebra import (
     component_energies,
     cross_gram,
     gram_of,
+    inner,
     safe_divisor,
 )
-from .._backend.arrays import Context, Tensor, epsilon
+from .._backend.arrays import Context, Tensor, epsilon, ones
 from .._backend.tracing import cond, jit, maximum, minimum, read_scalar, read_scalars
 from .._data.interface import Data
 from ..losses import Squared
-from .state import Quadratic, State, Term
+from .state import Quadratic, State, Surrogate
 
-# Gives the loss, or an upper bound on it, as a function of one mode's factor.
-Blocks: TypeAlias = Callable[[State, int], Term]
-# The mode that a sweep updated last, and its term, which may spare a pass .
-LastBlock: TypeAlias = tuple[int, Term]
+# Gives the loss, or a surrogate of it, as a function of one mode's factor.
+Surrogates: TypeAlias = Callable[[State, int], Surrogate]
+# The mode that a sweep updated last, and its surrogate, which may spare a pass.
+LastBlock: TypeAlias = tuple[int, Surrogate]
 
 
 class Misfit(NamedTuple):
@@ -32,8 +33,7 @@ class Misfit(NamedTuple):
 
     loss: float
     squared_error: float  # reported whatever the loss
-    # The sum of squares that the loss's gradient has over the cells.
-    spread: float
+    spread: float  # the squared norm of the loss's gradient over the cells
     resolution: float = 0.0  # losses closer than this differ only by round-off
     sums: tuple[float, ...] = ()  # whatever else the loss has measured
 
@@ -42,8 +42,8 @@ class Misfit(NamedTuple):
 class DataTerm(ABC):
     """A sum over the observed cells, which the solver lowers one factor at a time.
 
-    Only ``sums`` and ``blocks`` run inside a sweep, where they may use no more than
-    the fields and the data's passes.
+    Only ``sums`` and ``surrogates`` run inside a sweep, where they may use no more than
+    the fields and the data's passes. The defaults are those of squared error.
     """
 
     data: Data
@@ -52,11 +52,9 @@ class DataTerm(ABC):
 
     # Scaling the data and the model by c scales the loss by c ** degree.
     degree: ClassVar[int] = 2
-    # Whether each block lies above the loss, and the model on the data's scale.
-    is_bounded: ClassVar[bool] = True
-    # Whether sweeps that the solver may undo are bolder than others.
-    has_bold_steps: ClassVar[bool] = False
-    # Whether ``adapted`` may give another loss.
+    # Whether each surrogate lies above the loss, and the model on the data's scale.
+    majorizes: ClassVar[bool] = True
+    # Whether ``adapt`` may give another loss.
     follows_noise: ClassVar[bool] = False
     # Whether it is plain least squares, which algebra and projections can solve.
     is_quadratic: ClassVar[bool] = False
@@ -65,7 +63,7 @@ class DataTerm(ABC):
 
     @classmethod
     def on(cls, data: Data, unit: float, threshold: float | None) -> Self:
-        """Check data that has been divided by ``unit``, and pose the loss on it.
+        """Check data that has been divided by ``unit``, and build the term on it.
 
         A ``threshold`` is the ``outlier_threshold`` to hold, in the same units.
         """
@@ -77,12 +75,20 @@ class DataTerm(ABC):
         return self.data.context
 
     @abstractmethod
+    def surrogates(self, start: State, nonmonotone: float = 0.0) -> Surrogates:
+        """Prepare a sweep from ``start``. If ``nonmonotone`` is 1, it may go uphill."""
+
+    @abstractmethod
     def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
         """The scalars that make a model's misfit."""
 
     @abstractmethod
     def misfit(self, sums: list[float], state: State) -> Misfit:
         """The misfit, once those have been read."""
+
+    @abstractmethod
+    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """The loss at single cells, such as those that were held out."""
 
     def measure(self, state: State) -> Misfit:
         """The misfit of a model."""
@@ -92,21 +98,26 @@ class DataTerm(ABC):
     def _compiled_sums(self, state: State) -> list[Tensor]:
         return self.sums(state)
 
-    @abstractmethod
-    def blocks(self, start: State, boldness: float = 0.0) -> Blocks:
-        """Prepare a sweep from ``start``. At a ``boldness`` of 1, it may go uphill."""
+    def constant_model(self, value: float) -> State:
+        """The model of rank 1 that has ``value`` in every cell."""
+        factors = [ones((length, 1), self.context) for length in self.data.shape]
+        return State(value * ones((1,), self.context), factors, factors)
 
-    @abstractmethod
-    def surrogate(self) -> "DataTerm":
+    def least_squares(self) -> "DataTerm":
         """A squared error whose solution is a start for this loss."""
+        return SquaredTerm(self.data, self.fills_gaps)
 
-    def rescaled(self, start: State) -> State:
-        """A start of the ``surrogate``, on the scale that this loss needs."""
+    def rescale(self, start: State) -> State:
+        """Put a start from ``least_squares`` on the scale that this loss needs."""
         return start
 
-    @abstractmethod
-    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        """The loss at single cells, such as those that were held out."""
+    def for_start(self, start: State) -> Self:
+        """The loss for a fit that begins at ``start``."""
+        return self
+
+    def adapt(self, misfit: Misfit, dof_share: float) -> Self:
+        """The loss to go on with at this noise: itself, or one nowhere higher."""
+        return self
 
     @property
     def gradient_norm(self) -> float:
@@ -123,10 +134,6 @@ class DataTerm(ABC):
         """The residual beyond which a cell is discounted, if any is."""
         return None
 
-    def bound(self, state: State) -> "DataTerm":
-        """A loss with no such threshold that bounds this one, and meets it here."""
-        return self
-
     def badness(self, misfit: Misfit) -> float:
         """A number that orders fits of the same data, the closest first."""
         return misfit.loss
@@ -134,6 +141,10 @@ class DataTerm(ABC):
     def excess(self, misfit: Misfit) -> float:
         """About how far the loss is above that of an exact model."""
         return misfit.loss
+
+    def dof_share(self, n_parameters: float) -> float:
+        """The residual degrees of freedom, as a share of the observed cells."""
+        return maximum(1 - n_parameters / self.data.n_observed, 1 / 4)
 
     def deviances(
         self, misfits: Sequence[Misfit], n_parameters: np.ndarray, floor: float
@@ -155,12 +166,12 @@ class DataTerm(ABC):
         """The gradient's variance, over the curvature."""
         return misfit.spread / self.data.n_observed
 
-    def damping_unit(self, misfit: Misfit) -> float:
-        """The weight at which a zero in each cell says no more than the data's size."""
+    def ridge_unit(self, misfit: Misfit) -> float:
+        """The ridge at which a zero in each cell says no more than the data's size."""
         data = self.data
         return data.observed_share * misfit.spread / safe_divisor(data.squared_norm)
 
-    def negligible(self, misfit: Misfit, penalty: float, tol: float) -> float:
+    def tolerance(self, misfit: Misfit, penalty: float, tol: float) -> float:
         """The decrease of the objective in a sweep at which a fit has converged.
 
         With squared error and no penalty, this is parafac's test on the change in
@@ -172,64 +183,20 @@ class DataTerm(ABC):
         unresolved = minimum(2 * precision * norm, math.sqrt(precision) * level)
         return maximum(tol * norm, unresolved) * level + (4 * precision * norm) ** 2
 
-    def rules_out_data(self, state: State) -> bool:
-        """Whether a model makes some observed value impossible."""
-        return False
-
-    def around(self, start: State) -> Self:
-        """The loss for a fit that begins at ``start``."""
-        return self
-
-    def adapted(self, misfit: Misfit, freedom: float) -> Self:
-        """The loss to go on with: itself, or one that is nowhere higher.
-
-        ``freedom`` is the share of the observed cells that parameters do not use up.
-        """
-        return self
-
-    def sharpened(self, misfit: Misfit, state: State) -> Misfit:
-        """A fit's last misfit, at the price of one more pass if that adds digits."""
-        return misfit
-
 
 class SquaredTerm(DataTerm):
     """``1/2 |X - M|^2`` over the observed cells."""
 
     is_quadratic: ClassVar[bool] = True
 
-    def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
-        if last is None or self.fills_gaps:
-            return [self.data.squared_error(state.model)]
-        # |X - M|^2 = |X|^2 + 2 q(F), where q is the block's quadratic.
-        mode, fit = last
-        assert isinstance(fit, Quadratic)
-        value = fit.value(state.factors[mode] * state.weights)
-        return [self.data.squared_norm + 2 * value]
-
-    def misfit(self, sums: list[float], state: State) -> Misfit:
-        data, error = self.data, sums[0]
-        noise = 16 * epsilon(data.context) * data.squared_norm
-
-        # Expanding the square loses every digit of a tiny error, so that one is
-        # measured again from the residual where the data allows.
-        def remeasured() -> Misfit:
-            if (found := data.precise_squared_error(state.model)) is None:
-                return squared_misfit(maximum(error, noise), noise)
-            precise = read_scalar(found)
-            return squared_misfit(
-                precise, noise * precise**0.5 / safe_divisor(data.norm)
-            )
-
-        return cond(error > 8 * noise, lambda: squared_misfit(error, noise), remeasured)
-
-    def blocks(self, start: State, boldness: float = 0.0) -> Blocks:
+    def surrogates(self, start: State, nonmonotone: float = 0.0) -> Surrogates:
         data, fill = self.data, start.model if self.fills_gaps else None
         if fill is None and not data.complete:
             return lambda state, mode: quadratic(data, state.factors, mode, None)
-        # Each factor's Gram matrix serves until that factor changes.
+        # Each Gram matrix serves until its factor changes, which saves 5% of a sweep.
         known: list[tuple[Tensor, Tensor]] = [(None, None)] * len(start.factors)
 
-        def shared(state: State, mode: int) -> Quadratic:
+        def surrogate(state: State, mode: int) -> Quadratic:
             gram = None
             for other, factor in enumerate(state.factors):
                 if other != mode:
@@ -238,32 +205,51 @@ class SquaredTerm(DataTerm):
                     gram = known[other][1] if gram is None else gram * known[other][1]
             return Quadratic(data.mttkrp(state.factors, mode, fill), gram)
 
-        return shared
+        return surrogate
 
-    def surrogate(self) -> DataTerm:
-        return self
+    def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
+        if last is None or self.fills_gaps:
+            return [self.data.squared_error(state.model)]
+        # |X - M|^2 = |X|^2 + 2 q(F), where q is the block's quadratic.
+        factor = state.factors[last[0]] * state.weights
+        return [self.data.squared_norm - 2 * inner(factor, last[1].descent(factor / 2))]
 
-    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        return Squared().value(values, predicted)
+    def misfit(self, sums: list[float], state: State) -> Misfit:
+        data, error = self.data, sums[0]
+        noise = 16 * epsilon(data.context) * data.squared_norm
 
-    def sharpened(self, misfit: Misfit, state: State) -> Misfit:
+        # Expanding the square loses every digit of a tiny error, so that one is
+        # measured again from the residual where the data allows.
+        def remeasure() -> Misfit:
+            if (found := data.precise_squared_error(state.model)) is None:
+                return squared_misfit(maximum(error, noise), noise)
+            exact = read_scalar(found)
+            return squared_misfit(exact, noise * exact**0.5 / safe_divisor(data.norm))
+
+        return cond(error > 8 * noise, lambda: squared_misfit(error, noise), remeasure)
+
+    def final_misfit(self, misfit: Misfit, state: State) -> Misfit:
+        """A fit's last misfit, at the price of one more pass if that adds digits."""
         data = self.data
         if misfit.squared_error > 1e5 * epsilon(data.context) * data.squared_norm:
             return misfit
-        precise = data.precise_squared_error(state.model)
-        return misfit if precise is None else squared_misfit(read_scalar(precise))
+        exact = data.precise_squared_error(state.model)
+        return misfit if exact is None else squared_misfit(read_scalar(exact))
+
+    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        return Squared().value(values, predicted)
 
 
 def quadratic(
     data: Data, factors: Factors, mode: int, fill: Factors | None
 ) -> Quadratic:
-    """The squared loss as a function of one factor.
+    """The squared loss as a function of one factor: the MTTKRP and the Gram matrix.
 
-    Gaps that hold the model ``fill`` add ``(M - fill)^2 / 2`` each: an upper bound
-    that touches at ``fill``, and has one Gram matrix for all rows.
+    Gaps that hold the model ``fill`` add ``(M - fill)^2 / 2`` each: a majorizer that
+    touches at ``fill``, and has one Gram matrix for all rows.
     """
     rhs = data.mttkrp(factors, mode, fill)
-    if data.complete or fill is not None:
+    if fill is not None or data.complete:
         return Quadratic(rhs, cross_gram(factors, factors, skip=mode))
     return Quadratic(rhs, data.row_grams(factors, mode))
 

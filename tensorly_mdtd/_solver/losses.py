@@ -7,231 +7,46 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .. import losses
-from .._backend.algebra import (
-    Factors,
-    apply_gram,
-    column_peaks,
-    column_sums,
-    product,
-    safe_divisor,
-    zero_outside,
-)
-from .._backend.arrays import (
-    Tensor,
-    epsilon,
-    largest_number,
-    namespace,
-    ones,
-    to_backend,
-    to_numpy,
-    zeros,
-)
-from .._backend.tracing import (
-    is_traced,
-    known_true,
-    maximum,
-    minimum,
-    read_scalar,
-    read_scalars,
-    repeat,
-    select,
-)
-from .._base.utils import cached_property
+from .._backend import algebra, arrays, tracing
+from .._backend.algebra import Factors, column_sums, product, safe_divisor, zero_outside
+from .._backend.arrays import Tensor, epsilon, namespace
+from .._backend.tracing import known_true, maximum, minimum, read_scalar, select
 from .._data.dense import weighted_grams
 from .._data.in_memory import without_zeros
 from .._data.interface import Data, Rule, Terms, divergence_terms, ratio
-from ..losses import Huber, Loss, Poisson
-from .data_term import Blocks, DataTerm, LastBlock, Misfit, SquaredTerm
+from ..losses import Huber, Loss, Poisson, Squared
+from .data_term import DataTerm, LastBlock, Misfit, SquaredTerm, Surrogates
 from .splitting import users_call
-from .state import EventBound, Quadratic, State
+from .state import PoissonBound, Quadratic, State
 
 # A non-negative model gets this share of the data's size, to keep off its bound.
 _FLOOR = 1e-10
-_MOST_HALVINGS = 20
-
-
-def _slopes(loss: Loss, x: Tensor, m: Tensor, unit: float) -> Tensor:
-    return loss.gradient(x, m) / unit
-
-
-def _weights(loss: Loss, x: Tensor, m: Tensor, unit: float) -> Tensor:
-    return abs(loss.curvature(x, m) + 0 * m)
-
-
-def _newton_point(loss: Loss, x: Tensor, m: Tensor, unit: float) -> Tensor:
-    return (m - loss.gradient(x, m) / safe_divisor(abs(loss.curvature(x, m)))) / unit
-
-
-def _terms(loss: Loss, x: Tensor, m: Tensor, unit: float) -> Terms:
-    slopes, expected = _slopes(loss, x, m, unit), getattr(loss, "mean", lambda m: m)(m)
-    values, misses = loss.value(x, m) / (unit * unit), (x - expected) / unit
-    return [
-        (values,),
-        (misses, misses),
-        (slopes, slopes),
-        (_weights(loss, x, m, unit),),
-    ]
-
-
-class _Applied:
-    """One of those with its loss, which sees the data in the user's units."""
-
-    def __init__(self, function: Callable[..., Any], loss: Loss) -> None:
-        self.function, self.loss = function, loss
-
-    def __call__(self, x: Tensor, m: Tensor, unit: float, floor: float) -> Any:
-        def applied(m: Tensor) -> Any:
-            return self.function(self.loss, x * unit, m, unit)
-
-        with np.errstate(all="ignore"):  # in gaps, and in steps that will be undone
-            return users_call(applied, (m + floor) * unit)
-
-    # Compiled code is looked up by these, and a loss need not be hashable.
-    def __hash__(self) -> int:
-        return hash((self.function, id(self.loss)))
-
-    def __eq__(self, other: Any) -> bool:
-        return isinstance(other, _Applied) and hash(self) == hash(other)
-
-
-@dataclass(frozen=True)
-class GeneralTerm(DataTerm):
-    """The sum of a ``Loss`` over the observed cells."""
-
-    terms: _Applied = field(kw_only=True)
-    unit: float = 1.0
-    floor: float = 0.0
-    level: float | None = None  # the curvature, if it is one number for all cells
-    steepness: float = 1.0  # the gradient's norm at a flat model
-
-    is_bounded: ClassVar[bool] = False
-
-    @classmethod
-    def of(cls, loss: Loss, data: Data, unit: float) -> Self:
-        """Check a loss on data that has been divided by ``unit``, and pose it."""
-        size = safe_divisor(data.norm / data.n_observed**0.5)
-        size *= getattr(loss, "lower_bound", -math.inf) == 0
-        term = cls(data, terms=_Applied(_terms, loss), unit=unit, floor=_FLOOR * size)
-        flat = term.measure(term._flat(size))
-        if not is_traced(flat.loss) and not math.isfinite(flat.loss + flat.spread):
-            raise ValueError(
-                f"loss or its gradient is not finite where the model is {size * unit:g}"
-                ". Is every cell in its range? If it needs a positive model, set its "
-                "lower_bound to 0."
-            )
-        pair = ones((2,), data.context)
-        curvature = users_call(loss.curvature, pair, pair)
-        level = None if getattr(curvature, "ndim", 0) else read_scalar(curvature)
-        return replace(term, level=level, steepness=safe_divisor(flat.spread**0.5))
-
-    def _flat(self, size: float) -> State:
-        factors = [ones((length, 1), self.context) for length in self.data.shape]
-        return State(size * ones((1,), self.context), factors, factors)
-
-    def _rule(self, function: Callable[..., Any]) -> Rule:
-        return Rule(_Applied(function, self.terms.loss), (self.unit, self.floor))
-
-    def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
-        return self.data.sums(self._rule(_terms), state.model)
-
-    def misfit(self, sums: list[float], state: State) -> Misfit:
-        loss, error, spread, weight = sums
-        mean = safe_divisor(weight / self.data.n_observed)
-        size = abs(loss) + spread**0.5 * self.steepness / mean
-        return Misfit(loss, error, spread, 16 * epsilon(self.context) * size, (mean,))
-
-    def blocks(self, start: State, boldness: float = 0.0) -> Blocks:
-        if (level := self.level) is not None:
-            targets = self.data.mapped(self._rule(_newton_point), start.model)
-            squared = SquaredTerm(targets, self.fills_gaps).blocks(start)
-            return lambda *place: Quadratic(*(level * part for part in squared(*place)))
-
-        def reweighted(state: State, mode: int) -> Quadratic:
-            model, factors = state.model, state.factors
-            weights = self.data.mapped(self._rule(_weights), model)
-            grams = weighted_grams(lambda pairs: weights.mttkrp(pairs, mode), factors)
-            slopes = self.data.mapped(self._rule(_slopes), model).mttkrp(factors, mode)
-            return Quadratic(
-                apply_gram(grams, factors[mode] * state.weights) - slopes, grams
-            )
-
-        return reweighted
-
-    def surrogate(self) -> DataTerm:
-        if getattr(self.terms.loss, "lower_bound", -math.inf) == 0:
-            return SquaredTerm(self.data, self.fills_gaps)
-        targets = self.data.mapped(self._rule(_newton_point), self._flat(0.0).model)
-        return SquaredTerm(targets, self.fills_gaps)
-
-    def rescaled(self, start: State) -> State:
-        """Halve a start while that lowers the loss, as a link may magnify it."""
-
-        def halved(now: tuple[Any, ...]) -> tuple[Any, ...]:
-            state, loss, _ = now
-            half = state._replace(weights=state.weights / 2)
-            lower = self.measure(half).loss
-            is_best = (loss <= lower) & (lower < math.inf)
-            return select(is_best, (state, loss, True), (half, lower, False))
-
-        first = start, self.measure(start).loss, False
-        return repeat(halved, first, _MOST_HALVINGS, until=lambda now: now[2])[0]
-
-    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-        x, m = (to_backend(array, self.context) for array in (values, predicted))
-        return to_numpy(self._rule(_terms)(x, m)[0][0]).astype(float)
-
-    @property
-    def gradient_norm(self) -> float:
-        return self.steepness
-
-    def excess(self, misfit: Misfit) -> float:
-        # The loss may have any offset, so this is what a Newton step would gain.
-        return misfit.spread / misfit.sums[0] / 2
-
-    def deviances(
-        self, misfits: Sequence[Misfit], n_parameters: np.ndarray, floor: float
-    ) -> tuple[list[float], int]:
-        spare = np.maximum(1 - n_parameters / self.data.n_observed, 1 / 4)
-        scale = float(np.min([self.dispersion(misfit) for misfit in misfits] / spare))
-        return [2 * m.loss / (scale or 1) for m in misfits], self.data.n_observed
-
-    def curvature(self, state: State, mode: int) -> Tensor:
-        mean = self.level or self.measure(state).sums[0]
-        return mean * super().curvature(state, mode)
-
-    def dispersion(self, misfit: Misfit) -> float:
-        return super().dispersion(misfit) / misfit.sums[0]
-
-    def negligible(self, misfit: Misfit, penalty: float, tol: float) -> float:
-        mean = misfit.sums[0]
-        gain = super().negligible(misfit, penalty * mean, tol) / mean
-        return maximum(gain, misfit.resolution * (tol > 0))
-
-
-# The threshold, in standard deviations of the noise. On Gaussian noise this loses 1%
-# of the precision of squared error, and the scale holds with up to 23% of outliers.
+# Predicted rates of held-out counts are moved toward the mean count by this share.
+_SMOOTHING = 0.01
+# Huber's threshold, in standard deviations of the noise. On Gaussian noise this loses
+# 1% of the efficiency of squared error, and the scale holds with up to 23% of outliers.
 DEVIATIONS = 2.0
 # The mean of min(z^2, DEVIATIONS^2) for a standard normal z.
 _CLIPPED_VARIANCE = 0.9205369256
-# The cutoff, as a multiple of the largest value that the data seems to need.
-_FAR = 10
+# A threshold is lowered only below this share of itself, so that the fit can settle.
+_MIN_REDUCTION = 0.97
+# Huber's cutoff, as a multiple of the largest value that the data seems to need.
+_CUTOFF = 10
 # With this share of cells that are not zero, the zeros hardly move the scale.
 _FEW_ZEROS = 0.9
+_MAX_HALVINGS = 20
 
 
-def _clipped(values: Tensor, model: Tensor, threshold: float, cutoff: float) -> Tensor:
-    residuals = values - model
-    inside = namespace(model).clip(residuals, -threshold, threshold)
-    return model + zero_outside(inside, abs(residuals) <= cutoff)
+def _clip_residuals(x: Tensor, m: Tensor, threshold: float, cutoff: float) -> Tensor:
+    residuals = x - m
+    inside = namespace(m).clip(residuals, -threshold, threshold)
+    return m + zero_outside(inside, abs(residuals) <= cutoff)
 
 
-def _huber_terms(
-    values: Tensor, model: Tensor, threshold: float, cutoff: float
-) -> Terms:
+def _huber_terms(x: Tensor, m: Tensor, threshold: float, cutoff: float) -> Terms:
     """Squares inside the threshold. Outside it the count, magnitudes and squares."""
-    model -= values
-    sizes = abs(model)
+    m -= x
+    sizes = abs(m)
     outer = zero_outside(sizes, beyond := sizes > threshold)
     inner, capped = sizes - outer, namespace(outer).clip(outer, None, cutoff)
     return [(inner, inner), (beyond,), (capped,), (outer, outer)]
@@ -241,7 +56,8 @@ def winsorize(
     data: Data, model: Factors, threshold: float, cutoff: float = math.inf
 ) -> Data:
     """The data that is a model plus its residual: clipped, or 0 past ``cutoff``."""
-    return data.mapped(Rule(_clipped, (threshold, cutoff), ((0, 0),), threshold), model)
+    rule = Rule(_clip_residuals, (threshold, cutoff), ((0, 0),), threshold)
+    return data.mapped(rule, model)
 
 
 @dataclass(frozen=True)
@@ -257,7 +73,7 @@ class HuberTerm(DataTerm):
     # The data's own robust scale. Without it, the threshold stays as it is.
     typical: float | None = None
     # Where many cells are zero: about the lower quartile of the others' magnitudes.
-    small: float = math.inf
+    quartile: float = math.inf
 
     follows_noise: ClassVar[bool] = True
 
@@ -266,7 +82,7 @@ class HuberTerm(DataTerm):
         if threshold is not None:
             return cls(data, threshold=threshold)
         loss = cls(data).self_scaling()
-        if (loss.typical or 0) < largest_number(data.context) ** -0.35:
+        if (loss.typical or 0) < arrays.largest_number(data.context) ** -0.35:
             raise ValueError(
                 "tensor's largest values are so far above the others that its dtype "
                 "cannot hold the squares of both. Set them to NaN, or convert it to "
@@ -274,19 +90,17 @@ class HuberTerm(DataTerm):
             )
         return loss
 
-    @property
-    def outlier_threshold(self) -> float:
-        return self.threshold
+    def majorizer(self, state: State) -> SquaredTerm:
+        """Squared error on ``M + clip(X - M)``: an upper bound, up to a constant."""
+        data = winsorize(self.data, state.model, self.threshold, self.cutoff)
+        return SquaredTerm(data, self.fills_gaps)
 
-    def badness(self, misfit: Misfit) -> float:
-        # Each fit has its own threshold, so their losses cannot be compared.
-        return misfit.spread
+    def surrogates(self, start: State, nonmonotone: float = 0.0) -> Surrogates:
+        return self.majorizer(start).surrogates(start)
 
     def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
-        at_zero = (0, 1), (0, 0), (0, 0), (0, 0)
-        rule = Rule(
-            _huber_terms, (self.threshold, self.cutoff), at_zero, self.threshold
-        )
+        limits, at_zero = (self.threshold, self.cutoff), ((0, 1), *[(0, 0)] * 3)
+        rule = Rule(_huber_terms, limits, at_zero, self.threshold)
         return self.data.sums(rule, state.model)
 
     def misfit(self, sums: list[float], state: State) -> Misfit:
@@ -298,95 +112,76 @@ class HuberTerm(DataTerm):
         noise = 16 * epsilon(self.context) * (loss + spread**0.5 * self.gradient_norm)
         return Misfit(loss, inner_squares + outer_squares, spread, noise, tuple(sums))
 
-    def blocks(self, start: State, boldness: float = 0.0) -> Blocks:
-        return self.bound(start).blocks(start)
-
-    def bound(self, state: State) -> SquaredTerm:
-        """Squared error on ``M + clip(X - M)``: an upper bound, up to a constant."""
-        data = winsorize(self.data, state.model, self.threshold, self.cutoff)
-        return SquaredTerm(data, self.fills_gaps)
-
-    def surrogate(self) -> DataTerm:
-        return SquaredTerm(self.data, self.fills_gaps)
-
     def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         threshold = self.threshold if self.threshold < math.inf else None
         return Huber(threshold).value(values, predicted)
 
-    @cached_property
-    def _n_cells(self) -> float:
-        """Exact zeros are left out: where they are many, they would zero the scale."""
-        return maximum(self.data.described.n_non_zero, 1)
+    def for_start(self, start: State) -> Self:
+        if self.typical is None:
+            return self
+        peaks = product([start.weights, *map(algebra.column_peaks, start.factors)])
+        peak = read_scalar(namespace(peaks).max(peaks))
+        cutoff = _CUTOFF * max(peak, DEVIATIONS * self.typical)
+        return replace(self, cutoff=cutoff, threshold=min(self.threshold, cutoff))
+
+    def adapt(self, misfit: Misfit, dof_share: float) -> Self:
+        if self.typical is None:
+            return self
+        floor = max(1e-6, 100 * epsilon(self.context)) * self.typical
+        wanted = max(DEVIATIONS * self._noise_scale(misfit, dof_share), floor)
+        is_lower = wanted < _MIN_REDUCTION * self.threshold
+        return replace(self, threshold=wanted) if is_lower else self
 
     @property
     def gradient_norm(self) -> float:
-        return (self.typical or self.threshold) * self._n_cells**0.5
+        return (self.typical or self.threshold) * self._n_non_zero**0.5
 
-    def deviation(self, misfit: Misfit, freedom: float) -> float:
-        """The noise's scale, which zeros must not shrink, nor stray values swell.
+    @property
+    def outlier_threshold(self) -> float:
+        return self.threshold
 
-        A few stray cells can be most of those that are not zero. So those alone may
-        raise the scale of all the cells only as far as the data's small values.
+    def badness(self, misfit: Misfit) -> float:
+        # Each fit has its own threshold, so their losses cannot be compared.
+        return misfit.spread
+
+    @property
+    def _n_non_zero(self) -> float:
+        return maximum(self.data.described.n_non_zero, 1)
+
+    def _noise_scale(self, misfit: Misfit, dof_share: float) -> float:
+        """One Newton step on Huber's equation ``mean(min(r^2, c^2 s^2)) = b s^2``.
+
+        Many exact zeros would shrink the scale, so it is also taken without them. But
+        the other cells may be mostly outliers, and raise it only to their quartile.
         """
-        of_all = self._scale(misfit, freedom * self.data.n_observed)
-        of_others = self._scale(misfit, freedom * self._n_cells)
-        return max(of_all, min(of_others, self.small))
-
-    def _scale(self, misfit: Misfit, n_cells: float) -> float:
-        """One Newton step on Huber's equation ``mean(min(r^2, c^2 s^2)) = b s^2``."""
-        inner_squares, n_outer, *_ = misfit.sums
-        room = _CLIPPED_VARIANCE * n_cells - DEVIATIONS**2 * n_outer
-        if room <= 0:
-            return self.threshold / DEVIATIONS
-        return math.sqrt(inner_squares / room)
-
-    def around(self, start: State) -> Self:
-        if self.typical is None:
-            return self
-        peaks = product([start.weights, *map(column_peaks, start.factors)])
-        largest = max(
-            read_scalar(namespace(peaks).max(peaks)), DEVIATIONS * self.typical
-        )
-        cutoff = _FAR * largest
-        return replace(self, cutoff=cutoff, threshold=min(self.threshold, cutoff))
-
-    def adapted(self, misfit: Misfit, freedom: float) -> Self:
-        if self.typical is None:
-            return self
-        floor = max(1e-6, 100 * epsilon(self.data.context)) * self.typical
-        wanted = max(DEVIATIONS * self.deviation(misfit, freedom), floor)
-        # Small refinements would keep moving the target that the fit settles on.
-        return (
-            replace(self, threshold=wanted) if wanted < 0.97 * self.threshold else self
-        )
+        (inner_squares, n_outer, *_), scales = misfit.sums, []
+        for n_cells in (self.data.n_observed, self._n_non_zero):
+            room = _CLIPPED_VARIANCE * (dof_share * n_cells) - DEVIATIONS**2 * n_outer
+            current = self.threshold / DEVIATIONS
+            scales.append(math.sqrt(inner_squares / room) if room > 0 else current)
+        return max(scales[0], min(scales[1], self.quartile))
 
     def self_scaling(self) -> Self:
         """Measure the data's own scale, so that the threshold can follow the noise."""
-        context = self.data.context
-        nothing = [zeros((length, 1), context) for length in self.data.shape]
-        zero = State(zeros((1,), context), nothing, nothing)
         if not self.data.norm:
             return replace(self, typical=1.0)
-        typical = self._typical(zero)
-        if self._n_cells > _FEW_ZEROS * self.data.n_observed:
+        zero, typical = self.constant_model(0.0), self._data_scale()
+        if self._n_non_zero > _FEW_ZEROS * self.data.n_observed:
             return replace(self, typical=typical)
-        small, most = typical, 0.75 * self._n_cells
-        while replace(self, threshold=small / 2).measure(zero).sums[1] <= most:
-            small /= 2
-        loss = replace(self, small=small)
-        return replace(loss, typical=loss._typical(zero))
+        quartile, most = typical, 0.75 * self._n_non_zero
+        while replace(self, threshold=quartile / 2).measure(zero).sums[1] <= most:
+            quartile /= 2
+        loss = replace(self, quartile=quartile)
+        return replace(loss, typical=loss._data_scale())
 
-    def _typical(self, zero: State) -> float:
-        loss = self
+    def _data_scale(self) -> float:
+        """Solve Huber's equation for a model of zeros."""
+        loss, zero = self, self.constant_model(0.0)
         while True:
-            deviation = loss.deviation(loss.measure(zero), 1)
-            if not 0 < DEVIATIONS * deviation < 0.97 * loss.threshold:
-                return deviation
-            loss = replace(loss, threshold=DEVIATIONS * deviation)
-
-
-# Predictions are moved toward the mean count by this share.
-_DOUBT = 0.01
+            scale = loss._noise_scale(loss.measure(zero), 1)
+            if not 0 < DEVIATIONS * scale < _MIN_REDUCTION * loss.threshold:
+                return scale
+            loss = replace(loss, threshold=DEVIATIONS * scale)
 
 
 @dataclass(frozen=True)
@@ -394,10 +189,9 @@ class PoissonTerm(DataTerm):
     """``x log(x / m) - x + m`` over the observed cells: half the Poisson deviance."""
 
     mean: float = 1.0  # of the counts
-    event: float = 0.0  # the size of one, if there is any
+    one_count: float = 0.0  # the smallest that is not zero, if there is any
 
     degree: ClassVar[int] = 1
-    has_bold_steps: ClassVar[bool] = True
     models_rates: ClassVar[bool] = True
 
     @classmethod
@@ -409,27 +203,25 @@ class PoissonTerm(DataTerm):
                 'Set markers of missing cells to NaN, or use loss="huber".'
             )
         mean = safe_divisor(values.total / data.n_observed)
-        event = select(values.total > 0, values.smallest, 0.0)
-        return cls(without_zeros(data), mean=mean, event=event)
+        one_count = select(values.total > 0, values.smallest, 0.0)
+        return cls(without_zeros(data), mean=mean, one_count=one_count)
 
-    @cached_property
-    def _largest_variance(self) -> float:
-        """The counts' total variance under Poisson's law: one event times their sum.
+    def surrogates(self, start: State, nonmonotone: float = 0.0) -> Surrogates:
+        data, rule = self.data, Rule(ratio, (_FLOOR * self.mean,), ((0, 0),))
+        one_count = self.one_count * nonmonotone
 
-        Bursts give real counts a far larger residual, and thresholds set by that
-        would remove real structure. Values that are not counts have no clear event,
-        and get a hundredth of their mean.
-        """
-        values = self.data.described
-        typical = values.total / safe_divisor(values.n_non_zero)
-        return maximum(self.event, typical / 100) * values.total
+        def majorizer(state: State, mode: int) -> PoissonBound:
+            model = list(state.factors)
+            model[mode] = model[mode] * state.weights
+            ratios = data.mapped_mttkrp(rule, model, mode)
+            exposure = data.mask_mttkrp(state.factors, mode)
+            return PoissonBound(model[mode], ratios, exposure, one_count)
 
-    def _sums(self, state: State, floor: float) -> list[Tensor]:
-        rule = Rule(divergence_terms, (floor * self.mean,), ((1, 0), (0, 1), (0, 1)))
-        return self.data.sums(rule, state.model)
+        return majorizer
 
     def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
-        return self._sums(state, _FLOOR)
+        rule = Rule(divergence_terms, (_FLOOR * self.mean,), ((1, 0), (0, 1), (0, 1)))
+        return self.data.sums(rule, state.model)
 
     def misfit(self, sums: list[float], state: State) -> Misfit:
         data, (loss, error, energy) = self.data, sums
@@ -437,35 +229,33 @@ class PoissonTerm(DataTerm):
         # The gradient 1 - x / m has the variance var(x) / m^2, and a cell counts as
         # much as the model is large there.
         energy = select(energy == 0, safe_divisor(data.squared_norm), energy)
-        spread = data.n_observed * minimum(error, self._largest_variance) / energy
+        spread = data.n_observed * self._variance(error) / energy
         resolution = 16 * epsilon(data.context) * (data.described.total + abs(loss))
         return Misfit(maximum(loss, 0.0), error, spread, resolution)
 
-    def blocks(self, start: State, boldness: float = 0.0) -> Blocks:
-        data, rule = self.data, Rule(ratio, (_FLOOR * self.mean,), ((0, 0),))
+    def _variance(self, squared_error: float) -> float:
+        """The counts' total variance, up to Poisson's: one count times their sum.
 
-        def bound(state: State, mode: int) -> EventBound:
-            model = list(state.factors)
-            model[mode] = model[mode] * state.weights
-            pull = data.mapped_mttkrp(rule, model, mode)
-            exposure = data.mask_mttkrp(state.factors, mode)
-            return EventBound(model[mode], pull, exposure, self.event * boldness)
-
-        return bound
-
-    def surrogate(self) -> DataTerm:
-        return SquaredTerm(self.data, self.fills_gaps)
+        Bursts give real counts a far larger residual, and thresholds set by that
+        would remove real structure. Values that are not counts have no clear unit,
+        and get a hundredth of their mean.
+        """
+        values = self.data.described
+        mean = values.total / safe_divisor(values.n_non_zero)
+        unit = maximum(self.one_count, mean / 100)
+        return minimum(squared_error, unit * values.total)
 
     def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         # One count where the rate is zero must not outweigh all the other cells.
-        return Poisson().value(values, predicted + _DOUBT * (self.mean - predicted))
+        return Poisson().value(values, predicted + _SMOOTHING * (self.mean - predicted))
 
-    def rules_out_data(self, state: State) -> bool:
-        xp = self.context.xp
-        if all(known_true(xp.all(factor > 0)) for factor in state.factors):
+    def has_zero_likelihood(self, state: State) -> bool:
+        """Whether a model gives some count a rate of zero."""
+        if all(known_true(self.context.xp.all(f > 0)) for f in state.factors):
             return False
         # A count that rests on the floor alone gains log(10) when that is raised so.
-        low, high = read_scalars([self._sums(state, n * _FLOOR)[0] for n in (1, 10)])
+        terms = self, replace(self, mean=10 * self.mean)
+        low, high = tracing.read_scalars([term.sums(state)[0] for term in terms])
         return low - high > self.data.described.smallest
 
     @property
@@ -481,14 +271,13 @@ class PoissonTerm(DataTerm):
     def deviances(
         self, misfits: Sequence[Misfit], n_parameters: np.ndarray, floor: float
     ) -> tuple[list[float], int]:
-        data = self.data
-        # Real counts vary more than Poisson's law says; the closest fit says how much.
-        spare = np.maximum(1 - n_parameters / data.n_observed, 1 / 4)
-        errors = [max(m.squared_error, 1e-10 * data.squared_norm) for m in misfits]
-        dispersion = float(np.min(errors / spare)) / (data.described.total or 1) or 1
+        # Real counts are overdispersed; the closest fit says by how much.
+        values, least = self.data.described, 1e-10 * self.data.squared_norm
+        fits = zip(misfits, n_parameters, strict=True)
+        variance = min(max(m.squared_error, least) / self.dof_share(n) for m, n in fits)
+        dispersion = float(variance) / (values.total or 1) or 1
         # Where counts are rare, it is they that carry the information, not the cells.
-        n_informative = max(data.described.n_non_zero, 2)
-        return [2 * misfit.loss / dispersion for misfit in misfits], n_informative
+        return [2 * m.loss / dispersion for m in misfits], max(values.n_non_zero, 2)
 
     def curvature(self, state: State, mode: int) -> Tensor:
         # exposure / F, at the level sum(F^2) / sum(F) that carries the column.
@@ -497,20 +286,177 @@ class PoissonTerm(DataTerm):
         return self.data.observed_share * sums / safe_divisor(level)
 
     def dispersion(self, misfit: Misfit) -> float:
-        variance = min(misfit.squared_error, self._largest_variance)
-        return variance / (self.data.described.total or 1)
+        return self._variance(misfit.squared_error) / (self.data.described.total or 1)
 
-    def damping_unit(self, misfit: Misfit) -> float:
+    def ridge_unit(self, misfit: Misfit) -> float:
         # An exponential prior on each rate, whose mean is the largest count.
         values = self.data.described
         dispersion = misfit.squared_error / safe_divisor(values.total)
         return self.data.observed_share * dispersion / safe_divisor(values.maximum)
 
-    def negligible(self, misfit: Misfit, penalty: float, tol: float) -> float:
+    def tolerance(self, misfit: Misfit, penalty: float, tol: float) -> float:
         # The total count stands where the squared norm does for squared error.
-        total, precision = self.data.described.total, epsilon(self.data.context)
+        total, precision = self.data.described.total, epsilon(self.context)
         level = maximum(2 * (misfit.loss + penalty), precision * total)
         return max(tol, 2 * precision) * (level * total) ** 0.5
+
+
+def _gradients(loss: Loss, x: Tensor, m: Tensor, unit: float) -> Tensor:
+    return loss.gradient(x, m) / unit
+
+
+def _curvatures(loss: Loss, x: Tensor, m: Tensor, unit: float) -> Tensor:
+    return abs(loss.curvature(x, m) + 0 * m)
+
+
+def _working_response(loss: Loss, x: Tensor, m: Tensor, unit: float) -> Tensor:
+    """Where a Newton step takes each cell of the model."""
+    return (m - loss.gradient(x, m) / safe_divisor(abs(loss.curvature(x, m)))) / unit
+
+
+def _general_terms(loss: Loss, x: Tensor, m: Tensor, unit: float) -> Terms:
+    """The loss, the squared error, the squared gradient and the curvature."""
+    slopes, weights = _gradients(loss, x, m, unit), _curvatures(loss, x, m, unit)
+    errors = (x - getattr(loss, "mean", lambda m: m)(m)) / unit
+    values = loss.value(x, m) / (unit * unit)
+    return [(values,), (errors, errors), (slopes, slopes), (weights,)]
+
+
+class _CellFunction:
+    """One of those with its loss, which sees the data in the user's units."""
+
+    def __init__(self, function: Callable[..., Any], loss: Loss) -> None:
+        self.function, self.loss = function, loss
+
+    def __call__(self, x: Tensor, m: Tensor, unit: float, floor: float) -> Any:
+        function, loss = self.function, self.loss
+        with np.errstate(all="ignore"):  # in gaps, and in steps that will be undone
+            m = (m + floor) * unit
+            return users_call(lambda m: function(loss, x * unit, m, unit), m)
+
+    # Compiled code is looked up by these, and a loss need not be hashable.
+    def __hash__(self) -> int:
+        return hash((self.function, id(self.loss)))
+
+    def __eq__(self, other: Any) -> bool:
+        return isinstance(other, _CellFunction) and hash(self) == hash(other)
+
+
+@dataclass(frozen=True)
+class GeneralTerm(DataTerm):
+    """The sum of a ``Loss`` over the observed cells.
+
+    Its misfit's ``sums`` hold the mean curvature.
+    """
+
+    terms: _CellFunction = field(kw_only=True)
+    unit: float = 1.0
+    floor: float = 0.0
+    fixed_curvature: float | None = None  # if it is one number for all cells
+    initial_gradient: float = 1.0  # its norm at a constant model
+
+    majorizes: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, loss: Loss, data: Data, unit: float) -> Self:
+        """Check a loss on data that has been divided by ``unit``, and build a term."""
+        size = safe_divisor(data.norm / data.n_observed**0.5)
+        size *= getattr(loss, "lower_bound", -math.inf) == 0
+        terms = _CellFunction(_general_terms, loss)
+        term = cls(data, terms=terms, unit=unit, floor=_FLOOR * size)
+        value, _, spread, *_ = term.measure(term.constant_model(size))
+        if not tracing.is_traced(value) and not math.isfinite(value + spread):
+            raise ValueError(
+                f"loss or its gradient is not finite where the model is {size * unit:g}"
+                ". Is every cell in its range? If it needs a positive model, set its "
+                "lower_bound to 0."
+            )
+        pair = arrays.ones((2,), data.context)
+        curvature = users_call(loss.curvature, pair, pair)
+        fixed = None if getattr(curvature, "ndim", 0) else read_scalar(curvature)
+        norm = safe_divisor(spread**0.5)
+        return replace(term, fixed_curvature=fixed, initial_gradient=norm)
+
+    def _rule(self, function: Callable[..., Any]) -> Rule:
+        return Rule(_CellFunction(function, self.terms.loss), (self.unit, self.floor))
+
+    def _newton_step(self, state: State) -> SquaredTerm:
+        """Squared error on the working response."""
+        response = self.data.mapped(self._rule(_working_response), state.model)
+        return SquaredTerm(response, self.fills_gaps)
+
+    def surrogates(self, start: State, nonmonotone: float = 0.0) -> Surrogates:
+        if (scale := self.fixed_curvature) is not None:
+            squared = self._newton_step(start).surrogates(start)
+            return lambda *block: Quadratic(*(scale * x for x in squared(*block)))
+
+        def reweight(state: State, mode: int) -> Quadratic:
+            data, model, factors = self.data, state.model, state.factors
+            weights = data.mapped(self._rule(_curvatures), model)
+            grams = weighted_grams(lambda pairs: weights.mttkrp(pairs, mode), factors)
+            gradient = data.mapped(self._rule(_gradients), model).mttkrp(factors, mode)
+            current = algebra.apply_gram(grams, factors[mode] * state.weights)
+            return Quadratic(current - gradient, grams)
+
+        return reweight
+
+    def sums(self, state: State, last: LastBlock | None = None) -> list[Tensor]:
+        return self.data.sums(self._rule(_general_terms), state.model)
+
+    def misfit(self, sums: list[float], state: State) -> Misfit:
+        loss, error, spread, curvature = sums
+        mean = safe_divisor(curvature / self.data.n_observed)
+        size = abs(loss) + spread**0.5 * self.initial_gradient / mean
+        return Misfit(loss, error, spread, 16 * epsilon(self.context) * size, (mean,))
+
+    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        x, m = (arrays.to_backend(array, self.context) for array in (values, predicted))
+        return arrays.to_numpy(self._rule(_general_terms)(x, m)[0][0]).astype(float)
+
+    def least_squares(self) -> DataTerm:
+        if getattr(self.terms.loss, "lower_bound", -math.inf) == 0:
+            return super().least_squares()
+        return self._newton_step(self.constant_model(0.0))
+
+    def rescale(self, start: State) -> State:
+        """Halve a start while that lowers the loss, as a link may magnify it."""
+
+        def halve(now: tuple[Any, ...]) -> tuple[Any, ...]:
+            state, loss, _ = now
+            half = state._replace(weights=state.weights / 2)
+            lower = self.measure(half).loss
+            is_best = (loss <= lower) & (lower < math.inf)
+            return select(is_best, (state, loss, True), (half, lower, False))
+
+        first = start, self.measure(start).loss, False
+        return tracing.repeat(halve, first, _MAX_HALVINGS, until=lambda now: now[2])[0]
+
+    @property
+    def gradient_norm(self) -> float:
+        return self.initial_gradient
+
+    def excess(self, misfit: Misfit) -> float:
+        # The loss may have any offset, so this is what a Newton step would gain.
+        return misfit.spread / misfit.sums[0] / 2
+
+    def deviances(
+        self, misfits: Sequence[Misfit], n_parameters: np.ndarray, floor: float
+    ) -> tuple[list[float], int]:
+        fits = zip(misfits, n_parameters, strict=True)
+        scale = float(min(self.dispersion(m) / self.dof_share(n) for m, n in fits))
+        return [2 * m.loss / (scale or 1) for m in misfits], self.data.n_observed
+
+    def curvature(self, state: State, mode: int) -> Tensor:
+        mean = self.fixed_curvature or self.measure(state).sums[0]
+        return mean * super().curvature(state, mode)
+
+    def dispersion(self, misfit: Misfit) -> float:
+        return super().dispersion(misfit) / misfit.sums[0]
+
+    def tolerance(self, misfit: Misfit, penalty: float, tol: float) -> float:
+        mean = misfit.sums[0]
+        decrease = super().tolerance(misfit, penalty * mean, tol) / mean
+        return maximum(decrease, misfit.resolution * (tol > 0))
 
 
 # The losses with updates of their own, by the name that the ``loss`` option gives.
@@ -519,8 +465,4 @@ LOSSES: dict[str, type[DataTerm]] = {
     "poisson": PoissonTerm,
     "huber": HuberTerm,
 }
-NAMES: dict[type, str] = {
-    losses.Squared: "squared",
-    losses.Poisson: "poisson",
-    losses.Huber: "huber",
-}
+NAMES: dict[type, str] = {Squared: "squared", Poisson: "poisson", Huber: "huber"}

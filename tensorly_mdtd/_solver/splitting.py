@@ -1,24 +1,17 @@
 """A mode's constraints, kept while its factor stays equal to atoms times codes."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.optimize
 
 from .._backend.algebra import positive_part, zero_outside
 from .._backend.arrays import Tensor, namespace, on_backend_of
-from ..dictionaries._operators import (
-    Convert,
-    Identity,
-    Joined,
-    Matrix,
-    Operator,
-    Product,
-    SparseMatrix,
-)
+from ..dictionaries import _operators as operators
+from ..dictionaries._operators import Operator
 
 # A combination of atoms counts as level if its lowest row is this share of its highest.
 _LEVEL = 1e-3
@@ -26,7 +19,7 @@ _DYKSTRA_ROUNDS = 20
 
 
 def users_call(function: Callable[..., Any], array: Tensor, *arguments: Any) -> Any:
-    """Sparse and stored data is fitted in NumPy, which TensorLy must then follow."""
+    """Call a user's function on its array's backend, which is NumPy for sparse data."""
     with on_backend_of(array):
         return function(array, *arguments)
 
@@ -44,16 +37,15 @@ class ConstraintSplit:
     proxes: tuple[Callable[..., Tensor], ...] = ()
     values: tuple[Callable[..., Tensor], ...] = ()
     strength: float = 1.0  # of the penalties, in the solver's units
-    # Codes whose factor, the level, is positive.
-    lift: Tensor | None = field(default=None, kw_only=True)
-    level: Tensor | None = field(default=None, kw_only=True)
+    lift: Tensor | None = None  # a code whose factor is positive
+    level: Tensor | None = None  # that factor
 
     # Whether entries stand alone, and any positive one is feasible.
     only_clips: ClassVar[bool] = False
 
     @property
-    def restores(self) -> bool:
-        """Whether ``raised`` makes any block feasible."""
+    def is_exact(self) -> bool:
+        """Whether ``restore`` makes any block feasible."""
         return self.on_codes or self.only_clips
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
@@ -66,28 +58,21 @@ class ConstraintSplit:
                 corrections[index] = shifted - x
         return x
 
-    def prices(self, factor: Tensor) -> Tensor:
+    def column_penalties(self, factor: Tensor) -> Tensor:
         """Each column's penalty. Feasibility is for ``prox`` to see to."""
-        xp, nothing = namespace(factor), 0 * factor[0, 0]
+        xp, zero = namespace(factor), 0 * factor[0, 0]
         columns = (factor[:, r : r + 1] for r in range(factor.shape[1]))
-        prices = xp.stack(
-            [sum((users_call(v, c) for v in self.values), nothing) for c in columns]
-        )
-        return zero_outside(prices, prices < math.inf) * self.strength
+        sums = [sum((users_call(v, c) for v in self.values), zero) for c in columns]
+        penalties = xp.stack(sums)
+        return zero_outside(penalties, penalties < math.inf) * self.strength
 
-    def raised(self, atoms: Operator, block: Tensor, floor: Tensor = 0.0) -> Tensor:
+    def restore(self, atoms: Operator, block: Tensor, floor: Tensor = 0.0) -> Tensor:
         """Make ``block`` feasible and, if non-negative, at least ``floor``."""
         if not self.on_codes:
             return block
         if self.non_negative:
             block = namespace(block).clip(block, floor)
         return self.prox(block, 0.0)
-
-    def on(self, convert: Convert) -> Self:
-        """Move from NumPy to the backend that ``convert`` gives."""
-        if self.lift is None or self.level is None:
-            return self
-        return replace(self, lift=convert(self.lift), level=convert(self.level))
 
 
 class Cone(ConstraintSplit):
@@ -102,7 +87,7 @@ class Cone(ConstraintSplit):
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         return positive_part(x)
 
-    def raised(self, atoms: Operator, block: Tensor, floor: Tensor = 0.0) -> Tensor:
+    def restore(self, atoms: Operator, block: Tensor, floor: Tensor = 0.0) -> Tensor:
         xp = namespace(block)
         if self.on_codes:
             return xp.clip(block, floor)
@@ -110,50 +95,47 @@ class Cone(ConstraintSplit):
         return block + self.lift * positive_part(xp.max(shortfall, axis=0))
 
 
-def find_cone(atoms: Operator, flat: np.ndarray) -> Cone | None:
+def find_cone(atoms: Operator, constant: np.ndarray) -> Cone | None:
     """Find how to keep these atoms' factor non-negative, if that can be done.
 
-    ``flat`` is a column: the least-squares code of a constant.
+    ``constant`` is a column: the least-squares code of a constant factor.
     """
-    if isinstance(atoms, Identity):
+    if isinstance(atoms, operators.Identity):
         return Cone(on_codes=True)
     reached = atoms.row_energy(np.ones(atoms.shape[1], bool)) > 1e-20
-
-    def lifting(lift: np.ndarray | None) -> Cone | None:
-        if lift is None:
-            return None
+    for lift in _candidate_lifts(atoms, constant, reached):
         level = atoms.synthesise(lift)
-        if not level[reached].min() > _LEVEL * level.max():
-            return None
-        # Rows that no atom reaches are always zero, and need no lift.
-        return Cone(False, lift=lift, level=np.where(reached[:, None], level, np.inf))
+        if level[reached].min() > _LEVEL * level.max():
+            # Rows that no atom reaches are always zero, and need no lift.
+            level = np.where(reached[:, None], level, np.inf)
+            return Cone(on_codes=False, lift=lift, level=level)
+        if _is_non_negative(atoms):  # bumps, of which no single one is level
+            return Cone(on_codes=True)
+    return None
 
-    # The fewer atoms a lift has, the fewer non-zeros it can add to a model.
+
+def _candidate_lifts(
+    atoms: Operator, constant: np.ndarray, reached: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Codes that may be level. The fewer atoms, the fewer non-zeros a lift can add."""
     sums = atoms.correlate(np.ones((atoms.shape[0], 1)))
-    flattest = np.sign(sums) * (np.arange(len(sums)) == np.abs(sums).argmax())[:, None]
-    if cone := lifting(flattest):
-        return cone
-    if _is_non_negative(atoms):
-        return Cone(on_codes=True)
-    return (
-        lifting(flat * (np.abs(flat) > 1e-2 * np.abs(flat).max()))
-        or lifting(flat)
-        or lifting(_smallest_lift(atoms, reached))
-    )
+    yield np.sign(sums) * (np.arange(len(sums)) == np.abs(sums).argmax())[:, None]
+    yield constant * (np.abs(constant) > 1e-2 * np.abs(constant).max())
+    yield constant
+    # Minimise |y|_1 with 1 <= A y <= 1 / (2 _LEVEL), by linear programming.
+    rows = atoms.matrix()[reached]
+    limits = scipy.optimize.LinearConstraint(np.hstack([rows, -rows]), 1, 0.5 / _LEVEL)
+    parts = scipy.optimize.milp(np.ones(2 * rows.shape[1]), constraints=limits).x
+    if parts is not None:
+        yield np.subtract(*np.split(parts[:, None], 2))
 
 
 def _is_non_negative(atoms: Operator) -> bool:
-    if isinstance(atoms, Joined | Product):
-        parts = atoms.parts if isinstance(atoms, Joined) else (atoms.left, atoms.right)
-        return all(map(_is_non_negative, parts))
-    if isinstance(atoms, Matrix | SparseMatrix):
+    """Whether the atoms are known to have no negative entry."""
+    if isinstance(atoms, operators.Joined):
+        return all(map(_is_non_negative, atoms.parts))
+    if isinstance(atoms, operators.Product):
+        return _is_non_negative(atoms.left) and _is_non_negative(atoms.right)
+    if isinstance(atoms, operators.Matrix | operators.SparseMatrix):
         return bool(atoms.array.min() >= 0)
-    return isinstance(atoms, Identity)
-
-
-def _smallest_lift(atoms: Operator, reached: np.ndarray) -> np.ndarray | None:
-    """Minimise ``|y|_1`` with ``1 <= A y <= 1 / (2 _LEVEL)``, by linear programming."""
-    rows = atoms.matrix()[reached]
-    limits = scipy.optimize.LinearConstraint(np.hstack([rows, -rows]), 1, 0.5 / _LEVEL)
-    found = scipy.optimize.milp(np.ones(2 * rows.shape[1]), constraints=limits).x
-    return None if found is None else np.subtract(*np.split(found[:, None], 2))
+    return isinstance(atoms, operators.Identity)

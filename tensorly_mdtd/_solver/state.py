@@ -1,4 +1,4 @@
-"""A fit's settings, its iterate, and the surrogates of the loss in one factor."""
+"""A fit's settings, its variables, and the surrogates of the loss in one factor."""
 
 import math
 from collections.abc import Sequence
@@ -10,22 +10,19 @@ import numpy as np
 from .._backend.algebra import (
     absorb_weights,
     apply_gram,
-    column_norms,
     column_sums,
     inner,
     positive_part,
     safe_divisor,
-    square_root,
     zero_outside,
 )
 from .._backend.arrays import Tensor, namespace, to_device_of, to_numpy
 from .._backend.tracing import may_be_true
-from .coding import Coding
 
 
 @dataclass(frozen=True)
 class Settings:
-    """Options, with penalties in the units of the data that the solver sees."""
+    """Hyperparameters, with penalties in the units of the data that the solver sees."""
 
     l1_reg: Sequence[float | None]  # None is left to the data
     smoothness: Sequence[float]
@@ -42,23 +39,18 @@ class Settings:
     n_refit_kept: int | None = None  # sweeps saved for the refit; None is a fifth
     tol: float = 1e-8
     extrapolate: bool | None = True  # None leaves plain, complete CP as parafac's
-    damps: bool = False  # hold back components that diverge
+    damps: bool = False  # apply a ridge penalty if components diverge
 
     @property
     def learned(self) -> list[int]:
-        """The modes whose penalties are learned. Algorithm 1 has only thresholds."""
-        left = [mode for mode, value in enumerate(self.l1_reg) if value is None]
-        return [] if self.solver == "paper" else left
-
-    @property
-    def has_given_penalty(self) -> bool:
-        """Whether any penalty is a number above zero."""
-        return self.weight_reg > 0 or any(self.l1_reg)
+        """The modes whose priors are learned. Algorithm 1 has only thresholds."""
+        automatic = [mode for mode, value in enumerate(self.l1_reg) if value is None]
+        return [] if self.solver == "paper" else automatic
 
     @property
     def penalised(self) -> bool:
-        """Whether the objective has any penalty."""
-        return self.has_given_penalty or None in self.l1_reg
+        """Whether the objective has any regularization."""
+        return self.weight_reg > 0 or any(value != 0 for value in self.l1_reg)
 
 
 class State(NamedTuple):
@@ -86,95 +78,61 @@ class State(NamedTuple):
         return State(take(self.weights, kept), codes, factors)
 
 
-def split_block(
-    coding: Coding, block: Tensor, previous: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the column norms, the unit-norm codes and their factor.
-
-    An empty column keeps its previous direction, so that it can come back.
-    """
-    norms = column_norms(block)
-    if type(norms) is np.ndarray and np.count_nonzero(norms) == len(norms):
-        codes = block / norms
-    else:
-        codes = namespace(block).where(
-            norms == 0, previous, block / safe_divisor(norms)
-        )
-    return norms, codes, coding.factor_of(codes)
-
-
 class Quadratic(NamedTuple):
-    """``1/2 <F, F G> - <F, rhs>``, with one ``G`` for all rows or one for each."""
+    """``1/2 <F, F G> - <F, rhs>``, with one Gram matrix for all rows or one for each.
+
+    For squared error, ``rhs`` is the MTTKRP.
+    """
 
     rhs: Tensor
     gram: Tensor
-
-    def value(self, factor: Tensor) -> Tensor:
-        """The value at ``factor``."""
-        return inner(factor, apply_gram(self.gram, factor) / 2 - self.rhs)
 
     def descent(self, factor: Tensor) -> Tensor:
         """The negative gradient at ``factor``."""
         return self.rhs - apply_gram(self.gram, factor)
 
-    def gain(self, old: Tensor, move: Tensor) -> Tensor:
+    def decrease(self, factor: Tensor, move: Tensor) -> Tensor:
         """The decrease along ``move``, accurate however small it is."""
-        return inner(move, self.descent(old + move / 2))
-
-    def steeper(self, factor: Tensor, times: float) -> "Quadratic":
-        """The one with this gradient at ``factor``, and ``times`` the curvature."""
-        pull = (times - 1) * apply_gram(self.gram, factor)
-        return Quadratic(self.rhs + pull, times * self.gram)
+        return inner(move, self.descent(factor + move / 2))
 
 
-class EventBound(NamedTuple):
-    """``sum(exposure * F - events * log F)``, with ``events = pull * factor``.
+class PoissonBound(NamedTuple):
+    """``sum(exposure * F - counts * log F)``, the EM majorizer of the Poisson loss.
 
-    This is the EM bound on the Poisson loss, which it touches at ``factor``. The
-    loss has the gradient ``exposure - pull`` there. Multiplicative steps can neither
-    reach zero nor leave it; with ``event``, the size of one count, they may.
+    It touches the loss at ``factor``, where ``ratios`` is the MTTKRP of ``X / M`` and
+    ``exposure`` that of the mask. Multiplicative updates can neither reach zero nor
+    leave it. Given the size of ``one_count`` they may, and are then nonmonotone.
     """
 
     factor: Tensor
-    pull: Tensor
+    ratios: Tensor
     exposure: Tensor
-    event: float = 0.0
+    one_count: float = 0.0
 
     @property
-    def events(self) -> Tensor:
-        """The counts that each entry accounts for."""
-        events = self.factor * self.pull
-        if not may_be_true(self.event != 0):
-            return events
+    def counts(self) -> Tensor:
+        """The E step: the counts that each entry accounts for."""
+        counts = self.factor * self.ratios
+        if not may_be_true(self.one_count != 0):
+            return counts
         # A falling entry under a hundredth of a count is never a cell's only cause.
-        rising = positive_part(self.pull - self.exposure) / safe_divisor(self.pull)
-        kept = zero_outside(events, (rising > 0) | (events > self.event / 100))
-        return namespace(events).maximum(kept, rising * (self.event / 10))
+        rising = positive_part(self.ratios - self.exposure) / safe_divisor(self.ratios)
+        kept = zero_outside(counts, (rising > 0) | (counts > self.one_count / 100))
+        return namespace(counts).maximum(kept, rising * (self.one_count / 10))
 
     def descent(self, factor: Tensor) -> Tensor:
         """The loss's negative gradient, if ``factor`` is where the bound touches it."""
-        return self.pull - self.exposure
+        return self.ratios - self.exposure
 
     def as_divisor(self, sizes: Tensor) -> Tensor:
         """``sizes``, with one count for a zero: a constant would depend on the unit."""
-        return namespace(sizes).where(sizes == 0, safe_divisor(self.event), sizes)
+        return namespace(sizes).where(sizes == 0, safe_divisor(self.one_count), sizes)
 
-    def gains(self, move: Tensor) -> Tensor:
+    def column_decreases(self, move: Tensor) -> Tensor:
         """Each column's decrease along ``move``, accurate however small it is."""
         xp = namespace(move)
         logs = xp.log1p(xp.clip(move / self.as_divisor(self.factor), 1e-6 - 1))
-        return column_sums(self.events * logs - self.exposure * move)
+        return column_sums(self.counts * logs - self.exposure * move)
 
 
-Term: TypeAlias = Quadratic | EventBound
-
-
-def positive_root(square: Tensor, linear: Tensor, constant: Tensor) -> Tensor:
-    """The ``x >= 0`` with ``square x^2 + linear x = constant >= 0``."""
-    total = abs(linear) + square_root(linear * linear + 4 * square * constant)
-    # Each sign of ``linear`` has its own form that is free of cancellation.
-    return namespace(total).where(
-        linear < 0,
-        total / (2 * safe_divisor(square)),
-        2 * constant / safe_divisor(total),
-    )
+Surrogate: TypeAlias = Quadratic | PoissonBound

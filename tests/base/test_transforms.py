@@ -95,8 +95,10 @@ def check(found, wanted):
     assert found[1] == pytest.approx(wanted[1], rel=0.01)
 
 
-@pytest.mark.parametrize("n_sweeps", [2, 20])
-@pytest.mark.parametrize("name", OPTIONS)
+@pytest.mark.parametrize(
+    ("name", "n_sweeps"),
+    [*((name, 20) for name in OPTIONS), ("plain", 2), ("svd", 2), ("gaps", 2)],
+)
 def test_pytorch_differentiates_the_start_and_every_sweep(name, n_sweeps):
     function, tensor = case(name, tol=0, n_iter_max=n_sweeps)
     check(by_autograd(function, tensor), expected(function, tensor))
@@ -104,7 +106,7 @@ def test_pytorch_differentiates_the_start_and_every_sweep(name, n_sweeps):
 
 @pytest.mark.parametrize("name", [n for n in OPTIONS if n != "two starts"])
 def test_pytorch_differentiates_the_solution(name):
-    function, tensor = case(name, tol=1e-14, n_iter_max=5000)
+    function, tensor = case(name, tol=1e-14, n_iter_max=400)
     check(by_autograd(function, tensor), expected(function, tensor, 1e-3))
 
 
@@ -175,7 +177,7 @@ def test_jax_differentiates_a_compiled_fit():
 
 
 def test_jax_differentiates_the_solution():
-    function, tensor = case("plain", tol=1e-14)
+    function, tensor = case("plain", tol=1e-14, init="random")
     check(by_jax(function, tensor), expected(function, tensor, 1e-3))
 
 

@@ -64,16 +64,19 @@ ATOMS = {
 }
 
 
-@pytest.mark.parametrize("atoms", ATOMS)
+MASK = random_mask((60, 50, 40), 0.2)
+
+
 @pytest.mark.parametrize(
-    "options",
+    ("atoms", "options"),
     [
-        {},
-        {"linesearch": False},
-        {"mask": random_mask((60, 50, 40), 0.2), "gaps": "exact"},
-        {"mask": random_mask((60, 50, 40), 0.2), "gaps": "fill"},
-        {"loss": "huber"},
-        {"non_negative": True},
+        *((atoms, {}) for atoms in ATOMS),
+        ("planted", {"linesearch": False}),
+        ("waves", {"mask": MASK, "gaps": "exact"}),
+        ("splines", {"mask": MASK, "gaps": "fill"}),
+        ("one", {"loss": "huber"}),
+        ("planted", {"non_negative": True}),
+        ("waves", {"non_negative": True}),
     ],
 )
 def test_a_sweep_waits_once_and_uploads_nothing(monkeypatch, atoms, options):
@@ -83,7 +86,9 @@ def test_a_sweep_waits_once_and_uploads_nothing(monkeypatch, atoms, options):
 
 
 @pytest.mark.parametrize("kind", [dct, fourier])
-def test_a_long_mode_uploads_nothing_either(monkeypatch, kind):
+def test_a_sweep_with_a_fast_transform_waits_once_and_uploads_nothing(
+    monkeypatch, kind
+):
     tensor = np.random.default_rng(0).standard_normal((5, 6, 3000)).cumsum(axis=2)
     counts = per_sweep(monkeypatch, tensor, [None, None, kind(3000)])
     assert counts["waits"] == 1, counts

@@ -1,4 +1,4 @@
-"""Components that grow and cancel are held back and named; others are left alone."""
+"""Components that grow and cancel get a ridge and a warning; others are left alone."""
 
 import warnings
 
@@ -25,13 +25,13 @@ BORDER = border()
 MASK = random_mask(BORDER.shape, 0.2)
 
 
-def fit_and_listen(*args, **options):
+def fit_with_warnings(*args, **options):
     with warnings.catch_warnings(record=True, action="always") as caught:
         model = dictionary_parafac(*args, **{"random_state": 0, **options})
     return model, [str(warning.message) for warning in caught]
 
 
-def assert_held_back(model, said, tensor=BORDER):
+def assert_damped(model, said, tensor=BORDER):
     assert model.converged and model.report.damping > 0
     assert model.report.degenerate == (0, 1)
     assert float(model.weights[0]) < 3 * np.linalg.norm(tensor)
@@ -39,8 +39,8 @@ def assert_held_back(model, said, tensor=BORDER):
     assert "degenerate: components 0, 1 " in message and "lower rank" in message
 
 
-def test_on_every_backend(backend):
-    assert_held_back(*fit_and_listen(on_backend(BORDER), 2))
+def test_cancelling_components_are_damped_on_every_backend(backend):
+    assert_damped(*fit_with_warnings(on_backend(BORDER), 2))
 
 
 @pytest.mark.parametrize(
@@ -54,27 +54,27 @@ def test_on_every_backend(backend):
     ],
     ids=lambda options: " ".join(options),
 )
-def test_with_any_option(options):
-    assert_held_back(*fit_and_listen(BORDER, 2, **options))
+def test_cancelling_components_are_damped_with_any_option(options):
+    assert_damped(*fit_with_warnings(BORDER, 2, **options))
 
 
-def test_in_any_storage(tmp_path):
+def test_cancelling_components_are_damped_in_any_storage(tmp_path):
     np.save(tmp_path / "tensor.npy", BORDER)
     for tensor in (sparse.COO(BORDER), np.load(tmp_path / "tensor.npy", "r")):
-        assert_held_back(*fit_and_listen(tensor, 2))
+        assert_damped(*fit_with_warnings(tensor, 2))
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_an_error_that_would_fall_to_zero_does_not_excuse_the_growth(seed):
+def test_a_noiseless_tensor_of_border_rank_is_damped_too(seed):
     exact = border(noise=0)
-    model, said = fit_and_listen(exact, 2, random_state=seed)
-    assert_held_back(model, said, exact)
+    model, said = fit_with_warnings(exact, 2, random_state=seed)
+    assert_damped(model, said, exact)
     assert distance(model, exact) < 0.03
 
 
 def test_damping_costs_little_on_real_data():
     tensor = tl.datasets.load_IL2data().tensor
-    model, said = fit_and_listen(tensor, 3)
+    model, said = fit_with_warnings(tensor, 3)
     assert model.converged and sum("degenerate" in text for text in said) == 1
     assert model.weights[0] < 3 * np.sqrt(np.nansum(tensor**2))
     free = quiet_fit(tensor, 3, init=model, tol=0, linesearch=False, n_iter_max=300)
@@ -112,9 +112,9 @@ def test_a_start_that_has_diverged_is_brought_back():
     start = np.array([50.0, -50]), factors
     noise = np.random.default_rng(2).standard_normal((10, 10, 10))
     tensor = full(start) + 0.05 * full(start).std() * noise
-    assert_held_back(*fit_and_listen(tensor, 2, init=start), tensor)
+    assert_damped(*fit_with_warnings(tensor, 2, init=start), tensor)
     for options in ({"solver": "paper"}, {"tol": 0}):
-        model, said = fit_and_listen(tensor, 2, init=start, n_iter_max=20, **options)
+        model, said = fit_with_warnings(tensor, 2, init=start, n_iter_max=20, **options)
         assert model.report.damping == 0
         assert model.weights[0] > 5 * np.linalg.norm(tensor)
         assert sum("degenerate" in text for text in said) == 1
@@ -125,7 +125,7 @@ def test_alike_components_that_do_not_cancel_get_no_damping(seed):
     rng, mixing = np.random.default_rng(seed), np.linalg.cholesky(0.1 * np.eye(3) + 0.9)
     factors = [np.linalg.qr(rng.normal(size=(20, 3)))[0] @ mixing.T for _ in range(3)]
     clean = full((np.ones(3), factors))
-    model, said = fit_and_listen(clean + rng.normal(0, 2e-4, clean.shape), 3)
+    model, said = fit_with_warnings(clean + rng.normal(0, 2e-4, clean.shape), 3)
     assert model.converged and not said
     assert (model.report.damping, model.report.degenerate) == (0, ())
 

@@ -1,4 +1,4 @@
-"""The default penalties: atoms help where they can, and do no harm elsewhere."""
+"""The empirical Bayes prior: atoms help where they can, and do no harm elsewhere."""
 
 import dask.array
 import networkx as nx
@@ -80,7 +80,7 @@ def test_smooth_curves_are_found_far_better_than_by_plain_cp(backend):
         "huge",
     ],
 )
-def test_with_any_loss_constraint_and_storage(tensor, options):
+def test_the_prior_beats_plain_cp_with_any_loss_constraint_and_storage(tensor, options):
     model = fit(tensor, {1: "dct"}, **options)
     plain = quiet_fit(tensor, 2, **{**options, "l1_reg": 0})
     assert mismatch(model) < 0.5 * mismatch(plain)
@@ -154,7 +154,7 @@ def test_sparse_codes_come_back_sparse(atoms, noise):
     assert 8 <= np.count_nonzero(model.codes[1]) <= (10 if noise else 8)
 
 
-def test_exact_data_is_not_bent():
+def test_the_prior_vanishes_on_exact_data():
     assert distance(fit(CLEAN, {1: "dct"}), CLEAN) < 1e-6
 
 
@@ -164,7 +164,7 @@ def test_a_refit_keeps_the_chosen_atoms_and_undoes_the_shrinkage():
     assert refitted.report.errors[-1] < shrunk.report.errors[-1]
 
 
-def test_smoothness_still_makes_rough_atoms_dearer():
+def test_smoothness_penalises_rough_atoms_under_the_prior():
     tensor = CLEAN + 0.1 * NOISE
     assert fit(tensor, {1: "dct"}, smoothness=2).nnz < fit(tensor, {1: "dct"}).nnz
 
@@ -213,7 +213,7 @@ def test_graph_atoms_that_lose_to_the_identity_are_named():
 
 
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
-def test_graph_atoms_that_serve_are_kept(loss):
+def test_graph_atoms_that_suit_the_factor_are_kept(loss):
     counts = np.random.default_rng(0).poisson(around(CURVES + 0.3))
     model = fit(counts, {1: nx.path_graph(120)}, loss=loss)
     assert model.dictionaries[1].kind == "graph_fourier"

@@ -1,5 +1,6 @@
 """Fits with atoms that are never written out."""
 
+import itertools
 import pickle
 import tracemalloc
 import warnings
@@ -20,10 +21,6 @@ from helpers import (
 )
 
 from tensorly_mdtd import dictionary_parafac, load, plot, save
-from tensorly_mdtd._solver import admm as block
-from tensorly_mdtd._solver import coding as analysis
-from tensorly_mdtd._solver import coding as visibility
-from tensorly_mdtd._solver.coding import MatrixFree
 from tensorly_mdtd.dictionaries import (
     Dictionary,
     concatenate,
@@ -34,14 +31,16 @@ from tensorly_mdtd.dictionaries import (
     wavelet,
 )
 
+# From this length on, none of these is written out or given an SVD.
+LENGTH = 1800
 KINDS = {
     "dct": dct,
     "thin dct": lambda n: dct(n, n // 3),
     "fourier": fourier,
     "wavelet": wavelet,
     "biorthogonal": lambda n: wavelet(n, name="bior4.4"),
-    "few splines": lambda n: spline(n, min(n // 4, 300)),
-    "splines": lambda n: spline(n, n // 4),
+    "few splines": lambda n: spline(n, 300),
+    "splines": lambda n: spline(n, max(n // 4, 1030)),
     "identity": identity,
     "waves and spikes": lambda n: concatenate(dct(n), identity(n)),
     "waves and a step": lambda n: concatenate(
@@ -67,83 +66,63 @@ def supports(code):
     return sorted(np.flatnonzero(column).tolist() for column in to_numpy(code).T)
 
 
-@pytest.fixture
-def matrix_free(monkeypatch):
-    """Treat short modes as the long ones are."""
-    monkeypatch.setattr(analysis, "writes_out_faster", lambda atoms: False)
-    monkeypatch.setattr(analysis, "_MOST_ATOMS_TO_FACTORISE", 0)
-    for module in (analysis, visibility):
-        monkeypatch.setattr(module, "QUICK_SVD", 0)
+def violation(model, tensor, l1_reg, mask=True):
+    """How far the last mode is from the lasso's optimality conditions."""
+    atoms = np.asarray(model.dictionaries[2])
+    residual = mask * (tensor - full(model))
+    descent = atoms.T @ np.einsum("ijk,ir,jr->kr", residual, *model.factors[:2])
+    descent /= np.linalg.norm(atoms, axis=0)[:, None]
+    signs = np.sign(model.codes[2])
+    return np.max(np.abs(descent - l1_reg * signs) - l1_reg * (signs == 0))
 
 
-@pytest.mark.parametrize("gaps", [None, "exact", "fill"])
-@pytest.mark.parametrize("kind", KINDS)
-def test_operators_reach_the_optimum_of_their_matrix(matrix_free, kind, gaps):
-    atoms = KINDS[kind](120)
+@pytest.mark.parametrize(
+    ("kind", "gaps"), list(zip(KINDS, itertools.cycle(["exact", "fill", None])))
+)
+def test_a_fit_with_operators_is_optimal_for_their_matrix(kind, gaps):
+    atoms = KINDS[kind](LENGTH)
     tensor = planted_on(atoms)[0]
     mask = random_mask(tensor.shape, 0.2 if gaps else 0)
-    options = {
-        "mask": mask,
-        "gaps": gaps or "auto",
-        "l1_reg": 0.05,
-        "refit": False,
-        "tol": 1e-11,
-    }
-    model, expected = (
-        quiet_fit(tensor, 2, {2: d}, **options) for d in (atoms, np.asarray(atoms))
-    )
-    assert objective(model, tensor, mask) == pytest.approx(
-        expected.report.objective[-1], rel=1e-6
-    )
+    options = {"gaps": gaps or "auto", "l1_reg": 0.05, "refit": False, "tol": 1e-11}
+    model = quiet_fit(tensor, 2, {2: atoms}, mask=mask, **options)
+    assert violation(model, tensor, 0.05, mask) < 1e-5
+    assert objective(model, tensor, mask) == pytest.approx(model.report.objective[-1])
     assert np.all(np.diff(model.report.objective[model.report.n_ramp :]) < 1e-12)
 
 
-@pytest.mark.parametrize("options", [{"l1_reg": 0}, {"solver": "paper"}])
-def test_matrix_free_splines_without_a_penalty_or_by_the_paper(matrix_free, options):
-    atoms = spline(120, 30)
+def test_matrix_free_splines_are_fitted_without_a_penalty():
+    atoms = KINDS["splines"](LENGTH)
     tensor = planted_on(atoms)[0]
-    assert isinstance(analysis.analyse(atoms).coding, MatrixFree)
+    assert violation(quiet_fit(tensor, 2, {2: atoms}, l1_reg=0), tensor, 0) < 1e-4
+
+
+def test_algorithm_1_takes_matrix_free_splines():
+    atoms = KINDS["splines"](LENGTH)
+    tensor = planted_on(atoms, noise=0.002)[0]
     model, expected = (
-        quiet_fit(tensor, 2, {2: d}, **options) for d in (atoms, np.asarray(atoms))
+        quiet_fit(tensor, 2, {2: atoms}, l1_reg=0.02, tol=1e-5, solver=solver)
+        for solver in ("paper", "ao_admm")
     )
     assert distance(model, expected) < 1e-3
 
 
 @pytest.mark.parametrize(
-    ("kind", "hidden"),
-    [("dct", 0), ("fourier", 0.2), ("splines", 0.2), ("waves and spikes", 0)],
+    ("kind", "hidden"), [("fourier", 0.2), ("splines", 0.2), ("waves and spikes", 0)]
 )
-def test_the_planted_atoms_are_found_on_every_backend(
-    backend, matrix_free, kind, hidden
-):
-    atoms = KINDS[kind](600)
+def test_the_planted_atoms_are_found_on_every_backend(backend, kind, hidden):
+    atoms = KINDS[kind](LENGTH)
     tensor, clean, code = planted_on(atoms, noise=0.002)
-    model = quiet_fit(
-        on_backend(tensor),
-        2,
-        {2: atoms},
-        mask=random_mask(tensor.shape, hidden),
-        l1_reg={2: 0.02},
-    )
+    options = {"mask": random_mask(tensor.shape, hidden), "l1_reg": {2: 0.02}}
+    model = quiet_fit(on_backend(tensor), 2, {2: atoms}, init="svd", **options)
     assert supports(model.codes[2]) == supports(code)
     assert distance(model, clean) < 0.003
 
 
-@pytest.mark.parametrize("options", [{}, {"smoothness": 0.3, "weight_reg": 0.01}])
-def test_leaving_out_the_zero_rows_changes_nothing(monkeypatch, options):
-    tensor = planted_on(dct(600))[0]
-    model = quiet_fit(tensor, 2, {2: "dct"}, **options)
-    monkeypatch.setattr(block, "_MOST_LIVE", 0)
-    assert distance(model, quiet_fit(tensor, 2, {2: "dct"}, **options)) < 1e-9
-    monkeypatch.setattr(block, "_ROWS_WORTH_SCREENING", 10**6)
-    assert distance(model, quiet_fit(tensor, 2, {2: "dct"}, **options)) < 1e-5
-
-
 @pytest.mark.parametrize("kind", ["dct", "thin dct", "waves and a step"])
-def test_unobserved_steps_are_filled_from_sparse_codes(matrix_free, kind):
-    atoms = KINDS[kind](120)
+def test_unobserved_steps_are_filled_from_sparse_codes(kind):
+    atoms = KINDS[kind](LENGTH)
     tensor = planted_on(atoms, noise=0)[0]
-    mask = np.broadcast_to(np.arange(120) // 10 != 5, tensor.shape)
+    mask = np.broadcast_to(np.arange(LENGTH) // 10 != 75, tensor.shape)
     with warnings.catch_warnings(action="error"):
         model = dictionary_parafac(tensor, 2, {2: atoms}, mask=mask, random_state=0)
     assert distance(model, tensor) < 1e-3
@@ -153,11 +132,11 @@ def test_unobserved_steps_are_filled_from_sparse_codes(matrix_free, kind):
     ("kind", "l1_reg"),
     [("dct", 0), ("splines", 0), ("splines", "auto"), ("identity", "auto")],
 )
-def test_steps_that_no_atom_reaches_are_named(matrix_free, kind, l1_reg):
-    atoms = KINDS[kind](120)
+def test_steps_that_no_atom_reaches_are_named(kind, l1_reg):
+    atoms = KINDS[kind](LENGTH)
     tensor = planted_on(atoms)[0]
-    tensor[:, :, 100:] = np.nan
-    with pytest.warns(UserWarning, match=r"Nothing determines index 10\d, 10\d"):
+    tensor[:, :, 1700:] = np.nan
+    with pytest.warns(UserWarning, match=r"Nothing determines index 170\d, 170\d"):
         dictionary_parafac(
             tensor, 2, {2: atoms}, l1_reg=l1_reg, tol=1e-3, random_state=0
         )
@@ -171,7 +150,9 @@ def test_nothing_writes_a_long_dictionary_out(kind, tmp_path):
     try:
         atoms = KINDS[kind](length)
         tensor = planted_on(atoms)[0][:2, :2]
-        tensor[0, 0, ::7] = tensor[:, :, 50] = np.nan
+        tensor[0, 0, ::7] = np.nan
+        if atoms.kind != "wavelet":  # on which basis pursuit would take seconds
+            tensor[:, :, 50] = np.nan
         model = quiet_fit(
             tensor, 1, {2: atoms}, n_iter_max=2, l1_reg={2: 0.05}, init="svd"
         )

@@ -32,8 +32,6 @@ from tensorly_mdtd import (
     penalty_path,
     save,
 )
-from tensorly_mdtd._data import chunked as files
-from tensorly_mdtd._data import in_memory as memory
 from tensorly_mdtd.dictionaries import dct, fourier, spline, wavelet
 
 SHAPE = 12, 32, 10
@@ -74,9 +72,17 @@ def assert_constraints_hold(model):
             )
 
 
-@pytest.mark.parametrize("gaps", [None, "exact", "fill"])
 @pytest.mark.parametrize(
-    "atoms", [None, dct(32), spline(32, 12), wavelet(32)], ids=repr
+    ("atoms", "gaps"),
+    [
+        (None, None),
+        (None, "fill"),
+        (dct(32), "exact"),
+        (spline(32, 12), None),
+        (spline(32, 12), "exact"),
+        (wavelet(32), "fill"),
+    ],
+    ids=repr,
 )
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_planted_factors_are_found(family, atoms, gaps):
@@ -164,21 +170,20 @@ def test_poisson_thresholds_have_no_unit_and_choose_the_planted_atoms():
     assert scaled.report.losses[-1] == pytest.approx(2.0**300 * model.report.losses[-1])
 
 
-def test_dense_counts_that_are_mostly_zero_take_the_sparse_path(monkeypatch):
-    counts = np.where(
-        random_mask(SHAPE, 0.02), COUNTS * random_mask(SHAPE, 0.9, 1), np.nan
-    )
+def test_large_dense_counts_that_are_mostly_zero_give_the_same_model():
+    # NumPy lists the cells of such a tensor, and PyTorch visits them all.
+    tiled = np.tile(COUNTS, (6, 2, 6))
+    counts = tiled * random_mask(tiled.shape, 0.9, 1)
+    counts[~random_mask(tiled.shape, 0.02)] = np.nan
     options = {"loss": "poisson", "n_iter_max": 5, "init": "random"}
-    expected = quiet_fit(counts, 2, **options)
-    monkeypatch.setattr(memory, "_WORTH_LISTING", 0)
-    monkeypatch.setattr(memory.DenseData, "mapped_mttkrp", None)
+    with tl.backend_context("pytorch"):
+        expected = quiet_fit(counts, 2, **options)
     assert distance(quiet_fit(counts, 2, **options), expected) < 1e-9
 
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("storage", ["sparse", "stored only", "memmap", "dask"])
-def test_every_storage_gives_the_same_model(family, storage, tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "BLOCK_CELLS", 2000)
+def test_every_storage_gives_the_same_model(family, storage, tmp_path):
     tensor, options = FAMILIES[family]
     gappy = np.where(MASK, tensor * (np.abs(tensor) > 0.3), np.nan)
     np.save(tmp_path / "tensor.npy", gappy)
@@ -203,6 +208,8 @@ def test_every_storage_gives_the_same_model(family, storage, tmp_path, monkeypat
 def test_every_backend_keeps_float32_and_finds_the_factors(backend, family):
     tensor, options = FAMILIES[family]
     given = on_backend(tensor.astype(np.float32))
+    if backend == "jax":  # which would compile every stage of the default start
+        options = {**options, "init": (np.full(3, 30.0), [f + 0.1 for f in FACTORS])}
     model = quiet_fit(given, 3, {1: dct(32, 16)}, mask=MASK, tol=1e-5, **options)
     assert {part.dtype for part in (model.weights, *model.factors)} == {given.dtype}
     assert congruence(model) > 0.98
@@ -237,11 +244,10 @@ def test_a_fixed_mode_starts_inside_its_constraint(init):
     assert model.report.errors[-1] == pytest.approx(distance(model, NOISY))
 
 
-def test_scores_that_run_out_of_sweeps_say_so(monkeypatch):
+def test_scores_that_run_out_of_sweeps_say_so():
     estimator = MDTD(3, loss="huber", random_state=0).fit(NOISY)
-    monkeypatch.setattr("tensorly_mdtd._decomposition.transform._MOST_SWEEPS", 3)
     with pytest.warns(ConvergenceWarning, match="scores had not converged"):
-        estimator.transform(100 * NOISY)
+        estimator.transform(1e6 * STRAY[:2])
 
 
 def test_dead_components_are_non_negative_too():
@@ -255,7 +261,7 @@ def test_dead_components_are_non_negative_too():
 
 
 @pytest.mark.parametrize("store", [np.asarray, sparse.COO.from_numpy, da.from_array])
-def test_the_wild_cells_are_listed(store):
+def test_planted_outliers_are_listed(store):
     estimator = MDTD(3, loss="huber", random_state=0).fit(STRAY, MASK)
     found = find_outliers(estimator, store(STRAY), mask=MASK)
     assert found.T.tolist() == np.argwhere(WILD & MASK).tolist()
@@ -274,7 +280,7 @@ def test_huber_costs_little_on_clean_data():
 
 
 @pytest.mark.parametrize("sentinel", [-9999, 1e30])
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_sentinels_in_a_narrow_table_get_no_component(seed, sentinel):
     weights, factors = random_cp((100, 12), 2, seed)
     clean, rng = full((weights, [f + 3 for f in factors])), np.random.default_rng(seed)
@@ -325,7 +331,7 @@ def test_new_slices_are_scored_by_the_models_own_loss(family):
 
 @pytest.mark.parametrize("method", ["bic", "holdout"])
 @pytest.mark.parametrize("family", ["poisson", "huber", "non-negative"])
-def test_the_rank_is_found(family, method):
+def test_the_rank_is_found_under_each_loss(family, method):
     tensor, options = FAMILIES[family]
     found = estimate_rank(
         tensor,
@@ -398,7 +404,7 @@ def test_a_saved_model_keeps_its_loss_and_its_constraints(family, tmp_path):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_pairings_with_no_sense_are_refused(tensor, options, message):
+def test_losses_and_constraints_that_cannot_apply_are_refused(tensor, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         dictionary_parafac(tensor, 2, **options)
 

@@ -1,4 +1,4 @@
-"""A user's own losses and constraints, and modes that share a variable."""
+"""A user's own losses and constraints."""
 
 import dataclasses
 
@@ -14,10 +14,6 @@ from helpers import distance, full, quiet_fit, random_cp, random_mask, to_numpy
 
 import tensorly_mdtd as mdtd
 from tensorly_mdtd import constraints, losses
-from tensorly_mdtd._data import kernel, vectors
-from tensorly_mdtd._decomposition.config import Family, read_settings
-from tensorly_mdtd._decomposition.fitter import Fitter
-from tensorly_mdtd._decomposition.inputs import read_inputs
 from tensorly_mdtd.dictionaries import dct, spline
 
 SHAPE = 14, 20, 12
@@ -120,7 +116,7 @@ def test_a_loss_with_a_link_reaches_a_stationary_point(loss):
     assert np.abs(np.einsum("ijk,jr,kr->ir", slopes, *model.factors[1:])).max() < 1e-3
 
 
-def test_a_curvature_that_is_far_too_low_is_made_up_for():
+def test_backtracking_makes_up_for_a_curvature_that_is_too_low():
     class Careless(losses.Squared):
         def curvature(self, x, m):
             return 0.01
@@ -152,23 +148,14 @@ def test_a_loss_serves_every_storage_whatever_the_backend(store):
     assert distance(*found) < 1e-8
 
 
-@pytest.mark.skipif(not vectors.processor()[2], reason="this CPU has no kernel")
 @pytest.mark.parametrize(
-    ("loss", "compiles"), [(general(losses.Poisson), True), (LogPoisson(), False)]
+    "loss", [general(losses.Poisson), LogPoisson()], ids=["arithmetic", "exp"]
 )
-def test_what_the_kernel_cannot_compile_runs_on_tiles(loss, compiles, monkeypatch):
-    tensor, prepared, results = np.tile(COUNTS, (4, 4, 5)), kernel.prepared, []
-
-    def noting(plan, *rest):
-        found = prepared(plan, *rest)
-        results.extend([found is not None] * bool(plan.terms))
-        return found
-
-    monkeypatch.setattr(kernel, "prepared", noting)
+def test_a_loss_runs_on_a_large_tensor_whether_or_not_it_can_be_compiled(loss):
+    tensor = np.tile(COUNTS, (4, 4, 5))
     start = None, [np.full((n, 1), 0.8) for n in tensor.shape]
     options = {"loss": loss, "init": start, "n_iter_max": 4, "mask": tensor != 3}
     model = quiet_fit(tensor, 1, **options)
-    assert set(results) == {compiles}
     with tl.backend_context("pytorch"):
         assert distance(model, quiet_fit(tensor, 1, **options)) < 1e-8
 
@@ -184,7 +171,7 @@ def test_tasks_take_a_users_loss():
     assert distance(tuned, CLEAN) < 0.05
 
 
-def test_a_file_holds_no_code(tmp_path):
+def test_a_saved_model_opens_without_a_users_loss_and_constraint(tmp_path):
     loss = general(losses.Squared)
     model = quiet_fit(NOISY, 2, loss=loss, constraints={1: increasing})
     mdtd.save(tmp_path / "model", model)
@@ -297,25 +284,6 @@ class Unbounded(losses.Poisson):
         ({"constraints": {1: increasing}, "solver": "paper"}, "constraints"),
     ],
 )
-def test_what_cannot_work_is_refused(options, message):
+def test_a_faulty_loss_or_constraint_is_refused(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         quiet_fit(**{"tensor": COUNTS, "rank": 2, **options})
-
-
-@pytest.mark.parametrize(
-    ("family", "atoms"),
-    [(Family(), None), (Family(), dct(14)), (Family("poisson", (0, 1, 2)), None)],
-)
-def test_two_modes_can_name_one_variable(family, atoms):
-    truth = [FACTORS[0], FACTORS[0], FACTORS[2]]
-    counts = np.random.default_rng(0).poisson(full((np.full(2, 30.0), truth)))
-    inputs = read_inputs(counts, [atoms, atoms, None], None)
-    fitter = Fitter.of(inputs, family, np.random.RandomState(0))
-    tied = dataclasses.replace(fitter.problem, variable_of=(0, 0, 2))
-    settings = read_settings(inputs, l1_reg=0, tol=1e-13)
-    model = dataclasses.replace(fitter, problem=tied).fit(2, settings).model()
-    assert model.converged
-    np.testing.assert_allclose(np.abs(model.factors[0]), np.abs(model.factors[1]))
-    # Both losses of a symmetric model depend only on the symmetric part of the data.
-    symmetric = (counts + counts.swapaxes(0, 1)) / 2
-    assert distance(model, quiet_fit(symmetric, 2, loss=family.loss, tol=1e-13)) < 1e-4

@@ -8,7 +8,7 @@ from helpers import to_numpy
 from tensorly_mdtd._backend.arrays import float_context, to_backend
 from tensorly_mdtd._backend.tracing import jit
 from tensorly_mdtd._solver import admm
-from tensorly_mdtd._solver.admm import MOST_STEPS, next_steps, solve_block
+from tensorly_mdtd._solver.admm import MAX_STEPS, next_steps, solve_block
 from tensorly_mdtd._solver.algorithm1 import admm_step
 from tensorly_mdtd._solver.coding import MatrixFree, analyse_dictionary, plain_coding
 from tensorly_mdtd._solver.regularization import BlockPenalty
@@ -42,7 +42,7 @@ class Block:
         self.atoms = np.eye(ROWS) if dictionary is None else np.asarray(dictionary)
         if kind.startswith("matrix-free"):
             bound = np.linalg.norm(self.atoms, 2) ** 2
-            self.coding = MatrixFree(operator_of(dictionary), float(bound))
+            self.coding = MatrixFree(operator_of(dictionary), lipschitz=float(bound))
         self.shape = self.atoms.shape[1], RANK
         self.others = (rng.standard_normal((COLUMNS, RANK)) + 0.7) / COLUMNS**0.5
         self.data = rng.standard_normal((ROWS, COLUMNS))
@@ -68,6 +68,8 @@ class Block:
         step = 1 / (np.linalg.norm(self.atoms, 2) * np.linalg.norm(self.others, 2)) ** 2
         block = ahead = np.zeros(self.shape)
         for count in range(3000):
+            if count % 150 == 149 and self.violation(block) < 1e-10:
+                break
             moved = (ahead - step * self.gradient(ahead)) * self.support
             moved = np.sign(moved) * np.maximum(
                 np.abs(moved) - step * self.thresholds, 0
@@ -116,7 +118,7 @@ class Block:
 
     def solve(self):
         terms, block = self.terms(), tl.tensor(np.zeros(self.shape))
-        duals, n_steps = self.duals(), MOST_STEPS
+        duals, n_steps = self.duals(), MAX_STEPS
         for _ in range(300):
             before = self.value(to_numpy(block))
             block, duals, outcome = solved(*terms, n_steps, duals, block)
@@ -152,8 +154,15 @@ def test_block_solve_reaches_the_optimum(kind, masked, penalty):
     assert ("group" in penalty) == (not block[:, 2].any())
 
 
-@pytest.mark.parametrize("masked", [False, True])
-@pytest.mark.parametrize("kind", ["band-limited", "overcomplete", "matrix-free"])
+@pytest.mark.parametrize(
+    ("kind", "masked"),
+    [
+        ("band-limited", False),
+        ("overcomplete", False),
+        ("overcomplete", True),
+        ("matrix-free", True),
+    ],
+)
 def test_block_solve_is_optimal_on_every_backend(backend, kind, masked):
     problem = Block(kind, masked, "l1 and group")
     assert problem.violation(problem.solve()) < 1e-6
@@ -165,19 +174,18 @@ def test_admm_converges_without_the_safeguard(kind, masked):
     problem = Block(kind, masked, "l1 and group")
     coding, fit, penalty = problem.terms()
     start = np.zeros(problem.shape)
-    point, step, _ = admm.system_of(coding, fit, penalty, start, problem.duals())
-    for _ in range(600):
-        point = step(point)
-    assert problem.violation(point.block) < 1e-6
+    split = admm.split_codes if coding.direct and not masked else admm.split_factor
+    block = split(coding, fit, penalty, start, problem.duals(), 600)[0]
+    assert problem.violation(block) < 1e-6
 
 
-def test_block_descends_even_when_admm_is_misled():
+def test_a_proximal_gradient_step_descends_where_admm_is_refused():
     problem = Block("overcomplete", False, "l1")
     near = 0.99 * problem.reference()
     wild = problem.duals()._replace(codes=np.full(problem.shape, 1e30))
     block, _, outcome = solve_block(*problem.terms(), near, wild)
     np.testing.assert_array_equal(block, near)
-    n_steps = next_steps(MOST_STEPS, outcome, 0.0)
+    n_steps = next_steps(MAX_STEPS, outcome, 0.0)
     block, _, (gain, *_) = solve_block(*problem.terms(), near, wild, n_steps)
     assert problem.value(near) - problem.value(block) == pytest.approx(gain)
     assert gain > 0
@@ -185,12 +193,14 @@ def test_block_descends_even_when_admm_is_misled():
 
 @pytest.mark.parametrize("rho", [None, 0.5])
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_papers_steps_solve_the_lasso(kind, rho):
+def test_the_admm_steps_of_algorithm_1_solve_the_lasso(kind, rho):
     problem = Block(kind, False, "l1")
-    coding, fit, penalty = problem.terms()
+    coding, fit, (thresholds, *_) = problem.terms()
     sparse = dual = np.zeros(problem.shape)
     for _ in range(2000):
-        dense, sparse, dual = admm_step(coding, fit, penalty, rho, sparse, dual)
+        dense, sparse, dual = admm_step(coding, fit, thresholds, rho, sparse, dual)
+        if max(problem.violation(sparse), np.abs(dense - sparse).max()) < 1e-8:
+            break
     assert problem.violation(sparse) < 1e-6
     np.testing.assert_allclose(dense, sparse, atol=1e-6)
 

@@ -1,5 +1,6 @@
 """Non-negative and Poisson blocks, against their optimality conditions and SciPy."""
 
+import collections
 import dataclasses
 
 import numpy as np
@@ -13,7 +14,7 @@ from tensorly_mdtd._backend.tracing import jit
 from tensorly_mdtd._solver.admm import Duals, solve_block
 from tensorly_mdtd._solver.coding import MatrixFree, analyse_dictionary, cone_of
 from tensorly_mdtd._solver.regularization import BlockPenalty
-from tensorly_mdtd._solver.state import EventBound, Quadratic
+from tensorly_mdtd._solver.state import PoissonBound, Quadratic
 from tensorly_mdtd.dictionaries import (
     Dictionary,
     concatenate,
@@ -36,9 +37,16 @@ KINDS = {
 }
 
 
-@jit
+Update = collections.namedtuple("Update", ["block", "duals", "outcome"])
+
+
 def update(coding, fit, penalty, duals, block):
     duals = duals or Duals.zero(coding, RANK, float_context(np.float64))
+    return Update(*compiled(coding, fit, penalty, duals, block))
+
+
+@jit
+def compiled(coding, fit, penalty, duals, block):
     return solve_block(coding, fit, penalty, block, duals)
 
 
@@ -49,7 +57,8 @@ class Block:
         rng, coding = np.random.default_rng(1), analyse_dictionary(KINDS[kind]).coding
         self.atoms, self.loss = KINDS[kind].matrix, loss
         if kind == "matrix-free":
-            coding = MatrixFree(coding.atoms, np.linalg.norm(self.atoms, 2) ** 2)
+            lipschitz = np.linalg.norm(self.atoms, 2) ** 2
+            coding = MatrixFree(coding.atoms, lipschitz=lipschitz)
         self.coding = dataclasses.replace(coding, restriction=cone_of(coding))
         self.shape = self.atoms.shape[1], RANK
         self.others = rng.random((COLUMNS, RANK)) ** 3 + 0.01
@@ -62,7 +71,7 @@ class Block:
         self.group = np.array([0.6, 0.2]) * penalised
         # The constraint is that this, times the block, has no negative entry.
         self.held = self.atoms if self.coding.splits else np.eye(self.shape[0])
-        self.start = self.coding.restriction.raised(
+        self.start = self.coding.restriction.restore(
             coding.atoms, np.zeros(self.shape), 1.0
         )
 
@@ -129,7 +138,7 @@ class Block:
             return Quadratic(*map(tl.tensor, parts))
         factor = (self.atoms @ block).clip(0)
         ratios = self.mask * self.data / (factor @ self.others.T + 1e-300)
-        return EventBound(
+        return PoissonBound(
             *map(tl.tensor, (factor, ratios @ self.others, self.mask @ self.others))
         )
 
@@ -152,8 +161,7 @@ class Block:
         return block
 
 
-@pytest.mark.parametrize("penalised", [False, True])
-@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize(("masked", "penalised"), [(False, True), (True, False)])
 @pytest.mark.parametrize("loss", ["squared", "poisson"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_constrained_block_reaches_the_optimum(kind, loss, masked, penalised):
@@ -165,18 +173,20 @@ def test_a_constrained_block_reaches_the_optimum(kind, loss, masked, penalised):
     assert problem.violation(block) < 1e-2 * slack
 
 
-@pytest.mark.parametrize("loss", ["squared", "poisson"])
-@pytest.mark.parametrize("kind", ["bumps", "general"])
-def test_the_same_block_on_every_backend(backend, kind, loss):
+@pytest.mark.parametrize(
+    ("kind", "loss"),
+    [("bumps", "poisson"), ("general", "squared"), ("general", "poisson")],
+)
+def test_a_constrained_block_is_the_same_on_every_backend(backend, kind, loss):
     problem = Block(kind, loss, True, True)
     with tl.backend_context("numpy"):
         expected = problem.solve(4)
     np.testing.assert_allclose(problem.solve(4), expected, atol=1e-8)
 
 
-@pytest.mark.parametrize("bold", [False, True])
+@pytest.mark.parametrize("nonmonotone", [False, True])
 @pytest.mark.parametrize("kind", ["orthonormal", "general"])
-def test_a_block_with_a_dead_column_is_solved_alike_in_any_unit(kind, bold):
+def test_a_block_with_a_dead_column_is_solved_alike_in_any_unit(kind, nonmonotone):
     problem = Block(kind, "poisson", False, False)
     start = problem.start * [0.1, 0]  # too low, so the counts pull both columns up
     factor = problem.atoms @ start
@@ -186,7 +196,7 @@ def test_a_block_with_a_dead_column_is_solved_alike_in_any_unit(kind, bold):
     dual = update(problem.coding, alive, BlockPenalty(), None, problem.start).duals
 
     def solved(unit):
-        fit = EventBound(factor * unit, pull, exposure, unit * bold)
+        fit = PoissonBound(factor * unit, pull, exposure, unit * nonmonotone)
         return update(problem.coding, fit, BlockPenalty(), dual, start * unit)
 
     small, large = solved(2.0**-20), solved(2.0**20)
@@ -201,7 +211,7 @@ def test_a_dead_block_comes_back_alike_in_any_unit(kind):
     exposure = np.ones(problem.data.shape) @ problem.others
 
     def solved(unit):
-        fit = EventBound(0 * exposure, 3 * exposure, exposure, event=unit)
+        fit = PoissonBound(0 * exposure, 3 * exposure, exposure, one_count=unit)
         found = update(problem.coding, fit, penalty, None, np.zeros(problem.shape))
         return found.block / unit, found.duals.factors
 

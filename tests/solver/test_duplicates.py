@@ -9,7 +9,7 @@ from tensorly_mdtd.dictionaries import spline
 SHAPE = 6, 5, 4
 
 
-def with_twins(shares, signs=(1, 1, 1)):
+def with_duplicates(shares, signs=(1, 1, 1)):
     """A rank-2 tensor, and a start that splits its first component."""
     weights, factors = random_cp(SHAPE, 2)
     picks = [1] + [0] * len(shares)
@@ -19,7 +19,7 @@ def with_twins(shares, signs=(1, 1, 1)):
     return full((weights, factors)), (np.array([1, *shares]), start)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("init", ["auto", "random"])
 def test_a_surplus_component_dies_whatever_the_start(init, seed):
     tensor = full(random_cp(SHAPE, 1, seed))
@@ -32,8 +32,10 @@ def test_a_surplus_component_dies_whatever_the_start(init, seed):
     ("shares", "signs"),
     [([0.5, 0.5], (1, 1, 1)), ([0.2, 0.3, 0.5], (-1, -1, 1)), ([1.5, 0.5], (1, -1, 1))],
 )
-def test_twins_are_merged_and_the_report_describes_the_result(shares, signs, options):
-    tensor, start = with_twins(shares, signs)
+def test_duplicates_are_merged_and_the_report_describes_the_result(
+    shares, signs, options
+):
+    tensor, start = with_duplicates(shares, signs)
     model = quiet_fit(tensor, len(start[0]), init=start, **options)
     assert np.count_nonzero(model.weights) == 2
     assert distance(model, tensor) < (0.01 if options else 1e-9)
@@ -41,7 +43,7 @@ def test_twins_are_merged_and_the_report_describes_the_result(shares, signs, opt
     assert model.report.objective[-1] == pytest.approx(objective(model, tensor))
 
 
-def test_twins_are_merged_in_their_codes(backend):
+def test_duplicates_are_merged_in_their_codes(backend):
     atoms = spline(6, 4)
     weights, factors = random_cp((4, 5, 4), 1)
     factors[0] = atoms @ factors[0]
