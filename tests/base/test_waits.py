@@ -47,6 +47,8 @@ def per_sweep(monkeypatch, tensor, atoms, **options):
 
     monkeypatch.setattr(torch, "from_numpy", uploading)
     totals = []
+    with tl.backend_context("pytorch"):  # what only a first fit uploads must not count
+        quiet_fit(tensor, 3, atoms, n_iter_max=2, **SWEEPS, **options)
     for n_sweeps in (20, 40):
         counts.clear()
         with tl.backend_context("pytorch"), Counting():
