@@ -7,7 +7,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint $(CONSTRAINTS)
 # The tests run in two processes, which would fight over threads.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: demo test test-quick test-long test-oldest lint doc benchmark clean
+.PHONY: demo test test-quick test-long test-oldest mutate lint doc benchmark clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -35,6 +35,19 @@ test-long: $(VENV)/.dev
 test-oldest: $(OLDEST)/.test
 	$(ONE_THREAD) $(OLDEST)/bin/python -m pytest -q
 
+# Plants faults in a copy of MODULE, and lists those that TESTS do not catch.
+mutate: $(VENV)/.mutate
+	$(if $(and $(MODULE),$(TESTS)),,$(error Give MODULE=file.py and TESTS=folder))
+	rm -rf build/mutants && mkdir -p build/mutants
+	cp -r tensorly_mdtd tests pyproject.toml build/mutants
+	cd build/mutants && export PATH="$(abspath $(BIN)):$$PATH" $(ONE_THREAD) && \
+	printf '%s\n' '[cosmic-ray]' 'module-path = "$(MODULE)"' 'timeout = 300.0' \
+		'test-command = "python -m pytest -qx $(TESTS)"' 'excluded-modules = []' \
+		'distributor.name = "local"' > mutants.toml && \
+	cosmic-ray baseline mutants.toml && cosmic-ray init mutants.toml results && \
+	cosmic-ray exec mutants.toml results && \
+	cr-report --surviving-only --show-diff results
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -51,7 +64,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # The stamp's name is the extra to install.
-$(VENV)/.demo $(VENV)/.dev $(VENV)/.benchmark: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.demo $(VENV)/.dev $(VENV)/.benchmark $(VENV)/.mutate: pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP) --editable ".[$(subst .,,$(@F))]"
 	touch $@
 

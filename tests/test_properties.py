@@ -92,7 +92,7 @@ def test_a_model_is_finite_consistent_and_has_no_side_effects(case):
 
 @settings(max_examples=max(10, EXAMPLES // 10))
 @given(wild_cases(), st.sampled_from(["smoothness", "refit"]))
-def test_the_same_with_penalties_from_held_out_cells(case, free):
+def test_a_cross_validated_model_is_finite_and_feasible(case, free):
     case.options.update({"l1_reg": "cv", free: None})
     try:
         model = case.fit()
@@ -106,20 +106,20 @@ def test_the_same_with_penalties_from_held_out_cells(case, free):
 
 @settings(max_examples=max(10, EXAMPLES // 2))
 @given(wild_cases())
-def test_the_same_on_pytorch(case):
+def test_a_model_is_consistent_on_pytorch(case):
     with tl.backend_context("pytorch"):
         check_model(case)
 
 
 @settings(max_examples=max(3, EXAMPLES // 25))
 @given(JAX_CASES)
-def test_the_same_on_jax(case):
+def test_a_model_is_consistent_on_jax(case):
     with tl.backend_context("jax"):
         check_model(case)
 
 
 @given(wild_cases(), st.booleans())
-def test_the_same_with_atoms_that_are_never_written_out(case, factorised):
+def test_a_model_is_consistent_with_matrix_free_atoms(case, factorised):
     limits = {} if factorised else {"_MOST_ATOMS_TO_FACTORISE": 0, "QUICK_SVD": 0}
     with mock.patch.multiple(analysis, writes_out_faster=lambda _: False, **limits):
         check_model(case)

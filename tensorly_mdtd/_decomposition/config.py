@@ -1,41 +1,200 @@
-"""Check a fit's options, and put them in the solver's terms."""
+"""One checked configuration, from the options of a public call."""
 
 import copy
 import functools
 import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
-from typing import Any, Literal, NamedTuple, TypeAlias, cast
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self, TypeAlias, cast
 
 import numpy as np
 
+from .. import constraints as proximal
 from .._backend.arrays import Function, epsilon, to_backend, to_numpy
 from .._backend.gradients import without_gradient
 from .._backend.tracing import is_traced
 from .._base.checks import (
+    MAX_FITS,
     MAX_SMOOTHNESS,
     check_choice,
     check_integer,
     check_non_negative,
+    check_random_state,
 )
-from .._base.types import Array, ByMode, Mode
+from .._base.types import Array, ByMode, Mode, Seed
 from .._labels.modes import as_mapping, describe_mode, mode_index, per_mode
 from .._model.cp_tensor import DictionaryCPTensor
 from .._solver.data_term import DataTerm
 from .._solver.losses import LOSSES, NAMES, GeneralTerm
-from .._solver.prior import bands_of
 from .._solver.splitting import users_call
-from .._solver.state import Settings
 from ..constraints import Constraint
-from ..constraints import NonNegative as NonNegativity
 from ..losses import Loss
-from .inputs import Inputs
+from .inputs import Inputs, check_rank
 
 Auto: TypeAlias = Literal["auto"]
 Amount: TypeAlias = float | Literal["auto", "cv"] | None
 # One value for the modes that have a dictionary, a list, or {mode: value}.
 PerMode: TypeAlias = Amount | ByMode[Amount] | np.ndarray
+# Editors offer these names. ``LOSSES`` says which are taken.
+LossName: TypeAlias = Literal["squared", "poisson", "huber"] | str
+LossLike: TypeAlias = LossName | Loss
+NonNegative: TypeAlias = bool | Mode | Iterable[Mode] | ByMode[bool] | None
+ConstraintLike: TypeAlias = str | Constraint | Callable[[Array, Any], Array]
+Constraints: TypeAlias = ByMode[ConstraintLike | Sequence[ConstraintLike] | None] | None
+
+
+@dataclass(frozen=True)
+class Config:
+    """All that one fit needs. The defaults are those of a fit with no regularization.
+
+    Penalties are in the data's units, and a mode that is not listed has none. None
+    leaves a hyperparameter to the data.
+    """
+
+    inputs: Inputs
+    rank: int
+    rng: np.random.RandomState
+    loss: LossLike = "squared"
+    huber_threshold: float | None = None
+    non_negative: tuple[int, ...] = ()
+    constraints: tuple[tuple[int, Constraint], ...] = ()
+    l1_reg: Mapping[int, float | None] = field(default_factory=dict)
+    smoothness: Mapping[int, float | None] = field(default_factory=dict)
+    weight_reg: float | None = None
+    refit: bool | None = None
+    cross_validate: bool = False
+    init: Any = "auto"  # checked at the fit, once the dictionaries are settled
+    n_init: int = 1
+    fixed_modes: Collection[int] = ()
+    gaps: str = "auto"
+    solver: str = "ao_admm"
+    rho: float | None = None
+    mask_weight: float = math.inf
+    n_iter_max: int = 1000
+    tol: float = 1e-8
+    linesearch: bool | str = "auto"
+    # Fields of the solver's ``Settings`` that no public option sets.
+    overrides: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def of_model(cls, model: DictionaryCPTensor, inputs: Inputs, rng: Seed = 0) -> Self:
+        """A fit with a model's rank, loss and constraints, and its Huber threshold."""
+        config = cls(inputs, model.rank, check_random_state(rng))
+        if (report := model.report) is None:
+            return config
+        return replace(
+            config,
+            loss=loss_of(model),
+            huber_threshold=report.huber_threshold,
+            non_negative=report.non_negative,
+            constraints=report.constraints,
+        )
+
+    @property
+    def term(self) -> type[DataTerm]:
+        """The class of the objective's data term."""
+        return LOSSES[self.loss] if isinstance(self.loss, str) else GeneralTerm
+
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether the loss is squared error, with no constraint."""
+        return self.term.is_quadratic and not (self.non_negative or self.constraints)
+
+    def exponent(self, mode: int) -> float | None:
+        """A mode's ``smoothness``, which is 0 if its atoms have no roughness."""
+        return self.smoothness.get(mode, 0) if _has_roughness(self.inputs, mode) else 0
+
+    def without_dictionaries(self, modes: Collection[int]) -> Self:
+        """Make these modes plain, and drop the penalties on their codes."""
+        atoms = [
+            None if m in modes else d for m, d in enumerate(self.inputs.dictionaries)
+        ]
+        l1_reg = {m: value for m, value in self.l1_reg.items() if m not in modes}
+        return replace(
+            self, inputs=replace(self.inputs, dictionaries=atoms), l1_reg=l1_reg
+        )
+
+
+def loss_of(model: DictionaryCPTensor) -> LossLike:
+    """The loss that a model was fitted with."""
+    loss = model.report.loss if model.report else "squared"
+    if isinstance(loss, str) and loss not in LOSSES:
+        raise ValueError(
+            "The model was fitted with a loss of your own, which a file does not hold. "
+            "Give it back: model.report = dataclasses.replace(model.report, loss=...)."
+        )
+    return loss
+
+
+def _amount(value: Any, name: str) -> float:
+    return check_non_negative(without_gradient(value, name), name)
+
+
+def _positive(value: Any, name: str) -> float:
+    if _amount(value, name) == 0:
+        raise ValueError(f"{name} must be above 0.")
+    return float(value)
+
+
+def _one_of(*choices: Any) -> Callable[[Any, str], Any]:
+    return functools.partial(check_choice, choices=choices)
+
+
+# The options that mean the same for every tensor. None stands for the default.
+_CHECKS: dict[str, Callable[[Any, str], Any]] = {
+    "weight_reg": _amount,
+    "refit": _one_of(True, False),
+    "n_init": functools.partial(check_integer, most=MAX_FITS),
+    "gaps": _one_of("auto", "exact", "fill"),
+    "solver": _one_of("ao_admm", "paper"),
+    "rho": _positive,
+    "mask_weight": lambda value, name: (
+        value if value == math.inf else _positive(value, name)
+    ),
+    "n_iter_max": functools.partial(check_integer, minimum=0),
+    "tol": lambda value, name: 0.0 if value is None else _amount(value, name),
+    "linesearch": _one_of("auto", True, False),
+}
+
+
+def read_config(inputs: Inputs, rank: Any, **options: Any) -> Config:
+    """Check options of ``dictionary_parafac``. Those not given keep their defaults."""
+    rng = check_random_state(options.get("random_state"))
+    config = Config(inputs, check_rank(rank, inputs.data.shape), rng)
+    checked = {
+        name: check(options[name], name)
+        for name, check in _CHECKS.items()
+        if options.get(name, getattr(config, name)) is not getattr(config, name)
+    }
+    l1_reg, smoothness = options.get("l1_reg", "auto"), options.get("smoothness")
+    exponents = read_smoothness(
+        "auto" if smoothness is None else smoothness, inputs, smoothness is None
+    )
+    config = replace(
+        config,
+        **checked,
+        l1_reg=dict(enumerate(expand(l1_reg, inputs, "l1_reg"))),
+        smoothness=dict(enumerate(exponents)),
+        cross_validate=_asks_for_cv(l1_reg),
+        non_negative=read_modes(options.get("non_negative"), inputs, "non_negative"),
+        fixed_modes=read_modes(options.get("fixed_modes"), inputs, "fixed_modes"),
+        init=options.get("init", "auto"),
+    )
+    config = _with_loss(config, options.get("loss", "squared"))
+    config = _with_constraints(config, options.get("constraints"))
+    if config.solver != "paper":
+        if config.rho is not None or config.mask_weight != math.inf:
+            raise ValueError('rho and mask_weight belong to solver="paper".')
+        return config
+    if not config.is_least_squares:
+        raise ValueError(
+            'solver="paper" is for squared error with no constraint. Use the default '
+            "solver with loss, non_negative or constraints."
+        )
+    if config.weight_reg:
+        raise ValueError('solver="paper" has no weight_reg; use solver="ao_admm".')
+    return replace(config, weight_reg=0.0)
 
 
 def expand(
@@ -45,40 +204,28 @@ def expand(
 
     With a ``refusal``, it may not be left open, and any word raises that error.
     """
-    if isinstance(option, Mapping | list | tuple) or getattr(option, "shape", None):
-        values = per_mode(
-            without_gradient(option, name),
-            len(inputs.dictionaries),
-            inputs.labels,
-            name,
-            0,
-        )
-    else:
-        _entry(option, name, refusal)
-        values = [0 if atoms is None else option for atoms in inputs.dictionaries]
-    return [
-        _entry(value, f"{name} for {describe_mode(mode, inputs.labels)}", refusal)
-        for mode, value in enumerate(values)
-    ]
 
-
-def _entry(value: Any, name: str, refusal: str | None) -> float | None:
-    if isinstance(value, str):
-        if refusal:
-            raise ValueError(refusal)
-        if value not in ("auto", "cv"):
+    def read(value: Any, name: str) -> float | None:
+        if not isinstance(value, str):
+            return 0.0 if value is None else _amount(value, name)
+        if refusal or value not in ("auto", "cv"):
             raise ValueError(
-                f'{name} must be a number or "auto" or "cv", got {value!r}.'
+                refusal or f'{name} must be a number or "auto" or "cv", got {value!r}.'
             )
         return None
-    return 0.0 if value is None else _amount(value, name)
+
+    order, labels = len(inputs.dictionaries), inputs.labels
+    if isinstance(option, Mapping | list | tuple) or getattr(option, "shape", None):
+        values = per_mode(without_gradient(option, name), order, labels, name, 0)
+        return [
+            read(v, f"{name} for {describe_mode(m, labels)}")
+            for m, v in enumerate(values)
+        ]
+    value = read(option, name)
+    return [0.0 if atoms is None else value for atoms in inputs.dictionaries]
 
 
-def _amount(value: Any, name: str) -> float:
-    return check_non_negative(without_gradient(value, name), name)
-
-
-def asks_for_cv(l1_reg: PerMode) -> bool:
+def _asks_for_cv(l1_reg: PerMode) -> bool:
     """Whether any threshold is to be chosen on held-out cells."""
     entries: Any = l1_reg.values() if isinstance(l1_reg, Mapping) else l1_reg
     if isinstance(entries, str) or not np.iterable(entries):
@@ -89,7 +236,7 @@ def asks_for_cv(l1_reg: PerMode) -> bool:
     return "cv" in words
 
 
-def has_roughness(inputs: Inputs, mode: int) -> bool:
+def _has_roughness(inputs: Inputs, mode: int) -> bool:
     """Whether a mode's atoms say how rough they are."""
     atoms = inputs.dictionaries[mode]
     return atoms is not None and bool(np.isfinite(atoms.roughness).any())
@@ -104,7 +251,7 @@ def read_smoothness(
         'chosen, leave it out and pass l1_reg="cv".'
     )
     values = expand(smoothness, inputs, "smoothness", None if allow_auto else refusal)
-    usable = [has_roughness(inputs, mode) for mode in range(len(values))]
+    usable = [_has_roughness(inputs, mode) for mode in range(len(values))]
     for mode, value in enumerate(values):
         if value and value > MAX_SMOOTHNESS:
             raise ValueError(
@@ -122,97 +269,11 @@ def read_smoothness(
     return [value if fits else 0.0 for value, fits in zip(values, usable, strict=True)]
 
 
-def atom_weights(
-    inputs: Inputs, smoothness: Sequence[float | None]
-) -> list[np.ndarray | None]:
-    """Each atom's share of its mode's penalty."""
-    return [
-        (1 + np.nan_to_num(atoms.roughness)) ** power
-        if atoms is not None and power
-        else None
-        for atoms, power in zip(inputs.dictionaries, smoothness, strict=True)
-    ]
-
-
-def read_settings(
-    inputs: Inputs,
-    *,
-    l1_reg: PerMode = "auto",
-    smoothness: PerMode = None,
-    weight_reg: float | None = None,
-    refit: bool | None = None,
-    solver: str = "ao_admm",
-    rho: float | None = None,
-    mask_weight: float = math.inf,
-    n_iter_max: int = 1000,
-    tol: float | None = 1e-8,
-    linesearch: bool | str = "auto",
-    resampled: bool = False,
-) -> Settings:
-    """Check the options of ``dictionary_parafac`` that steer the solver."""
-    check_choice(solver, "solver", ("ao_admm", "paper"))
-    check_choice(linesearch, "linesearch", ("auto", True, False))
-    if rho is not None:
-        rho = _positive(rho, "rho")
-    if mask_weight != math.inf:
-        mask_weight = _positive(mask_weight, "mask_weight")
-    if solver != "paper" and (rho is not None or mask_weight != math.inf):
-        raise ValueError('rho and mask_weight belong to solver="paper".')
-    if solver == "paper" and weight_reg:
-        raise ValueError('solver="paper" has no weight_reg; use solver="ao_admm".')
-    powers = read_smoothness(smoothness, inputs)
-    settings = Settings(
-        l1_reg=expand(l1_reg, inputs, "l1_reg"),
-        bands=[
-            np.zeros(length, int) if atoms is None else bands_of(atoms.roughness)
-            for atoms, length in zip(
-                inputs.dictionaries, inputs.data.shape, strict=True
-            )
-        ],
-        resampled=resampled,
-        smoothness=[power or 0.0 for power in powers],
-        atom_weights=atom_weights(inputs, powers),
-        weight_reg=0.0 if weight_reg is None else _amount(weight_reg, "weight_reg"),
-        refit=refit is None or bool(check_choice(refit, "refit", (True, False))),
-        solver=solver,
-        rho=rho,
-        mask_weight=mask_weight,
-        n_iter_max=check_integer(n_iter_max, "n_iter_max", 0),
-        tol=0.0 if tol is None else _amount(tol, "tol"),
-    )
-    if refit is None and settings.learned and not any(settings.l1_reg):
-        # A learned prior shrinks by the right amount, so there is nothing to undo.
-        settings = replace(settings, refit=False)
-    plain = not settings.penalised and all(d is None for d in inputs.dictionaries)
-    if linesearch == "auto" and plain and not settings.tol:
-        return replace(settings, extrapolate=None)
-    bold = bool(linesearch)
-    damps = solver != "paper" and (bold or settings.tol > 0)
-    return replace(settings, extrapolate=bold, damps=damps)
-
-
-def _positive(value: Any, name: str) -> float:
-    if _amount(value, name) == 0:
-        raise ValueError(f"{name} must be above 0.")
-    return float(value)
-
-
-def in_units(settings: Settings, unit: float, norm: float) -> Settings:
-    """Restate the penalties for a gradient of this ``norm``, divided by ``unit``."""
-    # Beyond this a penalty removes everything anyway, and might overflow.
-    ceiling = math.inf if is_traced(norm) else 1e6 * norm or 1.0
-    return replace(
-        settings,
-        l1_reg=[v if v is None else min(v / unit, ceiling) for v in settings.l1_reg],
-        weight_reg=min(settings.weight_reg / unit, ceiling),
-    )
-
-
-def read_modes(modes: Any, inputs: Inputs, name: str) -> set[int]:
+def read_modes(modes: Any, inputs: Inputs, name: str) -> tuple[int, ...]:
     """Resolve an option that names modes, or says True or False of all or of each."""
     order, labels = len(inputs.dictionaries), inputs.labels
     if modes is None or _is_flag(modes):
-        return set(range(order if modes else 0))
+        return tuple(range(order if modes else 0))
     if not isinstance(modes := as_mapping(modes), Mapping):
         modes = (
             [modes] if isinstance(modes, str) or not np.iterable(modes) else list(modes)
@@ -221,14 +282,14 @@ def read_modes(modes: Any, inputs: Inputs, name: str) -> set[int]:
         flags = per_mode(modes, order, labels, name, False)
         if not all(flag is None or _is_flag(flag) or flag in (0, 1) for flag in flags):
             raise TypeError(f"{name} must say True or False of a mode, got {modes!r}.")
-        return {mode for mode, flag in enumerate(flags) if flag}
+        return tuple(mode for mode, flag in enumerate(flags) if flag)
     found = {mode_index(mode, order, labels, name) for mode in modes}
     if len(found) < len(modes) == order and set(modes) <= {0, 1}:
         raise ValueError(
             f"{name} lists modes, but {modes} repeats one. To flag each mode, use True "
             "and False."
         )
-    return found
+    return tuple(sorted(found))
 
 
 def _is_flag(value: Any) -> bool:
@@ -240,56 +301,9 @@ def is_auto(value: Any) -> bool:
     return isinstance(value, str) and value == "auto"
 
 
-# Editors offer these names. ``LOSSES`` says which are taken.
-LossName: TypeAlias = Literal["squared", "poisson", "huber"] | str
-LossLike: TypeAlias = LossName | Loss
-NonNegative: TypeAlias = bool | Mode | Iterable[Mode] | ByMode[bool] | None
-ConstraintLike: TypeAlias = str | Constraint | Callable[[Array, Any], Array]
-Constraints: TypeAlias = ByMode[ConstraintLike | Sequence[ConstraintLike] | None] | None
-
-
-class Family(NamedTuple):
-    """A loss, the modes whose factors are non-negative, and any other constraints."""
-
-    loss: LossLike = "squared"
-    non_negative: tuple[int, ...] = ()
-    huber_threshold: float | None = None  # None follows the noise
-    constraints: tuple[tuple[int, Constraint], ...] = ()
-
-    @property
-    def kind(self) -> type[DataTerm]:
-        """The class of the loss's term."""
-        return LOSSES[self.loss] if isinstance(self.loss, str) else GeneralTerm
-
-    @property
-    def constrained(self) -> set[int]:
-        """The modes that have any constraint."""
-        return {*self.non_negative, *(mode for mode, _ in self.constraints)}
-
-    @property
-    def is_least_squares(self) -> bool:
-        """Whether the loss is squared error, with no constraint."""
-        return self.kind.is_quadratic and not self.constrained
-
-
-def family_of(model: DictionaryCPTensor) -> Family:
-    """The family that a model was fitted in, with its threshold held."""
-    if (report := model.report) is None:
-        return Family()
-    if isinstance(report.loss, str) and report.loss not in LOSSES:
-        raise ValueError(
-            "The model was fitted with a loss of your own, which a file does not hold. "
-            "Give it back: model.report = dataclasses.replace(model.report, loss=...)."
-        )
-    return Family(
-        report.loss, report.non_negative, report.huber_threshold, report.constraints
-    )
-
-
-def read_family(loss: Any, non_negative: Any, inputs: Inputs) -> Family:
-    """Check both options. A loss with a lower bound makes every mode non-negative."""
-    every, threshold = set(range(len(inputs.dictionaries))), None
-    modes = read_modes(non_negative, inputs, "non_negative")
+def _with_loss(config: Config, loss: Any) -> Config:
+    """Check ``loss``. One with a lower bound makes every mode non-negative."""
+    threshold = None
     if type(loss) in NAMES:
         loss, threshold = NAMES[type(loss)], getattr(loss, "threshold", None)
     if all(hasattr(loss, name) for name in ("value", "gradient", "curvature")):
@@ -298,10 +312,12 @@ def read_family(loss: Any, non_negative: Any, inputs: Inputs) -> Family:
         if (bound := getattr(loss, "lower_bound", -math.inf)) not in (0, -math.inf):
             raise ValueError(f"The lower_bound of loss must be 0 or -inf, not {bound}.")
         # Compiled code and the model hold the loss, so later edits must not reach it.
-        return Family(copy.copy(loss), tuple(sorted(modes if bound else every)))
-    check_choice(loss, "loss", tuple(LOSSES))
-    modes = every if LOSSES[loss].models_rates else modes
-    return Family(loss, tuple(sorted(modes)), threshold and float(threshold))
+        loss, is_bounded = copy.copy(loss), bound == 0
+    else:
+        is_bounded = LOSSES[check_choice(loss, "loss", tuple(LOSSES))].models_rates
+    if is_bounded:
+        config = replace(config, non_negative=read_modes(True, config.inputs, "loss"))
+    return replace(config, loss=loss, huber_threshold=threshold and float(threshold))
 
 
 class _Function(Constraint):
@@ -312,31 +328,27 @@ class _Function(Constraint):
         return self.function(x, step)
 
 
-def with_constraints(family: Family, given: Any, inputs: Inputs, rank: int) -> Family:
-    """Check the ``constraints`` option, and add it to a family."""
+def _with_constraints(config: Config, given: Any) -> Config:
+    """Check ``constraints``. Non-negativity is kept apart, as it has a fast path."""
     if given is None:
-        return family
-    entries = per_mode(
-        given, len(inputs.dictionaries), inputs.labels, "constraints", None
-    )
-    positive, found = set(family.non_negative), []
-    for mode, entry in enumerate(entries):
-        name = f"constraints for {describe_mode(mode, inputs.labels)}"
+        return config
+    order, labels = len(config.inputs.dictionaries), config.inputs.labels
+    positive, found = set(config.non_negative), []
+    for mode, entry in enumerate(per_mode(given, order, labels, "constraints", None)):
+        name = f"constraints for {describe_mode(mode, labels)}"
         for item in entry if isinstance(entry, list | tuple) else [entry]:
-            if isinstance(item, str) or type(item) is NonNegativity:
+            if isinstance(item, str) or type(item) is proximal.NonNegative:
                 if isinstance(item, str):
                     check_choice(item, name, ("non_negative",))
                 positive.add(mode)
             elif item is not None:
-                found.append((mode, _checked(item, name, inputs, (mode, rank))))
-    return family._replace(
-        non_negative=tuple(sorted(positive)), constraints=tuple(found)
+                found.append((mode, _check_constraint(item, name, config, mode)))
+    return replace(
+        config, non_negative=tuple(sorted(positive)), constraints=tuple(found)
     )
 
 
-def _checked(
-    item: Any, name: str, inputs: Inputs, place: tuple[int, int]
-) -> Constraint:
+def _check_constraint(item: Any, name: str, config: Config, mode: int) -> Constraint:
     """Try a constraint on a random factor, and on a multiple of it."""
     if isinstance(item, type) or not (hasattr(item, "prox") or callable(item)):
         raise TypeError(
@@ -344,7 +356,10 @@ def _checked(
             f"prox(factor, step); got {item!r}."
         )
     constraint = copy.copy(item) if hasattr(item, "prox") else _Function(item)
-    shape, context = (inputs.data.shape[place[0]], place[1]), inputs.data.context
+    shape, context = (
+        (config.inputs.data.shape[mode], config.rank),
+        config.inputs.data.context,
+    )
     probe, results = np.random.RandomState(0).standard_normal(shape), []
     for scale in (1 / 8, 64.0):
         result = users_call(constraint.prox, to_backend(scale * probe, context), scale)
@@ -364,7 +379,7 @@ def _checked(
     return constraint
 
 
-# Each one's default, which asks for nothing, and what to use instead.
+# Keywords of TensorLy's parafac: each one's default, and what to use instead.
 _COUNTERPARTS = {
     "svd": ("truncated_svd", 'init="svd", which always takes a randomised sketch'),
     "orthogonalise": (False, "n_init, to try more starts if components merge"),

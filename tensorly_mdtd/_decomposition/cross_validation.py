@@ -1,441 +1,124 @@
-"""``l1_reg="cv"``: choose the regularization by cross-validation."""
+"""``l1_reg="cv"``: choose the regularization by cross-validation.
 
-import functools
+The search is coordinate descent on the held-out loss, in which each candidate takes a
+few sweeps from the best fit so far.
+"""
+
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backend.arrays import to_numpy
-from .._base.checks import check_choice, check_non_negative, warn
-from .._base.utils import cached_property
+from .._base.checks import warn
 from .._data.observations import observations_of
 from .._data.opening import in_safe_units
 from .._labels.modes import describe_mode
 from .._solver.loop import Start
-from .._solver.state import Settings, State
-from .config import atom_weights, expand, is_auto, read_smoothness
-from .dictionary_selection import with_graded_splines
-from .fitter import Fit, Fitter
+from .config import Config
+from .fit import Fit, prepare, roughness_weights, run_fit
 from .holdout import Holdout, Splitter, concatenate_holdouts
-from .init import Continued, start_from
-from .inputs import Inputs
-from .request import NO_PENALTY, Request
+from .init import GivenStart, WarmStart, read_init
+from .inputs import Inputs, subsample
 
-_STEP = 2.5
-_FIRST_SMOOTHNESS, _SMOOTHNESS_STEP, _MOST_SMOOTHNESS = 0.5, 0.5, 2.0
-# The first penalties, as shares of the noise on a coefficient and on a component.
-_FIRST_L1, _FIRST_WEIGHT_REG = 0.15, 0.05
-_SELECTIVE_L1 = 3.0
+_SAMPLE_CELLS, _MOST_FOLDS, _ENOUGH_HELD_OUT = 2**22, 3, 2000
+_MOST_SWEEPS, _TOL = 200, 1e-6  # of a fold's whole fits
+_MOST_TRIALS, _LONGEST_WALK, _STEP = 30, 8, 2.5
+_SMOOTHNESS_STEP, _MOST_SMOOTHNESS = 0.5, 2.0
+# Penalties to try, as shares of the noise on a coefficient and on a component.
+_FIRST_L1, _SELECTIVE_L1, _FIRST_WEIGHT_REG = 0.15, 3.0, 0.05
 _CUT_OFF = 20  # the roughness beyond which real factors hold little but noise
-
-
-@dataclass(frozen=True)
-class Candidate:
-    """Settings for one model. Penalties are in the units of the fitted data."""
-
-    rank: int
-    l1_reg: tuple[float, ...]
-    smoothness: tuple[float, ...]
-    weight_reg: float
-    refit: bool
-
-    def settings(self, inputs: Inputs, base: Settings | None = None) -> Settings:
-        """The solver's settings, with whatever is no penalty taken from ``base``."""
-        weights = atom_weights(inputs, self.smoothness)
-        return replace(
-            base or Settings((), (), ()),
-            l1_reg=self.l1_reg,
-            smoothness=self.smoothness,
-            atom_weights=weights,
-            weight_reg=self.weight_reg,
-            refit=self.refit,
-        )
-
-
-# Gives a candidate's neighbour, up (1) or down (-1), given its model.
-Move: TypeAlias = Callable[[Candidate, State, int], Candidate]
-
-
-@dataclass(frozen=True)
-class SearchSpace:
-    """The settings that the user pinned, with None for those left to the search.
-
-    Its methods give the first candidate, and step from one to a neighbour. Fits must
-    use its ``inputs``, whose splines can be smoothed.
-    """
-
-    inputs: Inputs
-    l1_reg: Sequence[float | None]
-    smoothness: Sequence[float | None]
-    weight_reg: float | None
-    refit: bool | None
-
-    @property
-    def pins_a_penalty(self) -> bool:
-        """Whether a penalty is given. It is in the data's units, so those must stay."""
-        return any([*self.l1_reg, self.weight_reg])
-
-    def first(self, rank: int, noise: float, spread: float) -> Candidate:
-        """Mild penalties for this noise on a coefficient, and ``spread`` times that."""
-        weight_reg = _FIRST_WEIGHT_REG * noise * spread
-        return Candidate(
-            rank,
-            tuple(_FIRST_L1 * noise if pin is None else pin for pin in self.l1_reg),
-            tuple(_FIRST_SMOOTHNESS if pin is None else pin for pin in self.smoothness),
-            weight_reg if self.weight_reg is None else self.weight_reg,
-            bool(self.refit),
-        )
-
-    def steep(self, candidate: Candidate) -> Candidate:
-        """Tilt the free penalties toward rough atoms, about a typical cut-off.
-
-        That predicts about as well, and spares the smooth atoms, whose shrinkage
-        would turn components that are alike toward each other.
-        """
-        l1_reg, smoothness = list(candidate.l1_reg), list(candidate.smoothness)
-        for mode, pins in enumerate(zip(self.l1_reg, self.smoothness, strict=True)):
-            if pins == (None, None):
-                l1_reg[mode] *= _CUT_OFF ** (smoothness[mode] - _MOST_SMOOTHNESS)
-                smoothness[mode] = _MOST_SMOOTHNESS
-        return replace(candidate, l1_reg=tuple(l1_reg), smoothness=tuple(smoothness))
-
-    def none(self, rank: int) -> Candidate:
-        """No penalty but those that are pinned."""
-        return replace(
-            self.first(rank, 0.0, 0.0),
-            smoothness=tuple(
-                self._least_smoothness(mode) * bool(self.l1_reg[mode])
-                if pin is None
-                else pin
-                for mode, pin in enumerate(self.smoothness)
-            ),
-        )
-
-    def selective(self, candidate: Candidate, noise: float) -> Candidate:
-        """Thresholds above the noise, then a refit, which suits truly sparse codes."""
-        mild = self.first(candidate.rank, noise, 1)
-        flat = tuple(
-            self._least_smoothness(mode) if pin is None else pin
-            for mode, pin in enumerate(self.smoothness)
-        )
-        return replace(
-            self.times(mild, _SELECTIVE_L1 / _FIRST_L1), smoothness=flat, refit=True
-        )
-
-    def times(self, candidate: Candidate, factor: float) -> Candidate:
-        """Multiply every penalty that is not pinned."""
-        pairs = zip(candidate.l1_reg, self.l1_reg, strict=True)
-        return replace(
-            candidate,
-            l1_reg=tuple(
-                value * factor if pin is None else value for value, pin in pairs
-            ),
-            weight_reg=candidate.weight_reg
-            * (factor if self.weight_reg is None else 1),
-        )
-
-    def all_penalties(
-        self, candidate: Candidate, state: State, direction: int
-    ) -> Candidate:
-        """Step along the penalty path."""
-        return self.times(candidate, _STEP**direction)
-
-    def single_settings(self) -> Iterator[Move]:
-        """One move for each setting that is free."""
-        for mode, pin in enumerate(self.l1_reg):
-            if pin is None:
-                yield partial(_threshold, mode)
-            if pin != 0 and self.smoothness[mode] is None:
-                yield partial(self._smoothness, mode)
-        if self.weight_reg is None:
-            yield _weight_reg
-
-    def _least_smoothness(self, mode: int) -> float:
-        # With none, thresholds would act on the splines themselves, not on the waves.
-        return _SMOOTHNESS_STEP if mode in self.inputs.graded else 0.0
-
-    def _smoothness(
-        self, mode: int, candidate: Candidate, state: State, direction: int
-    ) -> Candidate:
-        """Tilt a mode's penalty, keeping its size on the current components."""
-        power = candidate.smoothness[mode] + direction * _SMOOTHNESS_STEP
-        if not self._least_smoothness(mode) <= power <= _MOST_SMOOTHNESS:
-            return candidate
-        moved = replace(candidate, smoothness=_with(candidate.smoothness, mode, power))
-        if self.l1_reg[mode] is not None:
-            return moved
-        usage = np.abs(to_numpy(state.codes[mode])).sum(axis=1)
-        omegas = (
-            atom_weights(self.inputs, c.smoothness)[mode] for c in (candidate, moved)
-        )
-        old, new = (usage.sum() if omega is None else usage @ omega for omega in omegas)
-        value = candidate.l1_reg[mode] * float(old / new)
-        return replace(moved, l1_reg=_with(candidate.l1_reg, mode, value))
-
-
-def read_search_space(
-    inputs: Inputs, l1_reg: Any, smoothness: Any, weight_reg: Any, refit: Any
-) -> SearchSpace:
-    """Check the settings against the dictionaries. ``"auto"`` leaves one free."""
-    check_choice(refit, "refit", ("auto", True, False))
-    thresholds = expand(l1_reg, inputs, "l1_reg")
-    powers = read_smoothness(smoothness, inputs, allow_auto=True)
-    powers = [
-        power or 0.0 if value == 0 else power
-        for value, power in zip(thresholds, powers, strict=True)
-    ]
-    return SearchSpace(
-        with_graded_splines(inputs, powers),
-        thresholds,
-        powers,
-        None if is_auto(weight_reg) else check_non_negative(weight_reg, "weight_reg"),
-        None if is_auto(refit) else bool(refit),
-    )
-
-
-def _threshold(
-    mode: int, candidate: Candidate, state: State, direction: int
-) -> Candidate:
-    value = candidate.l1_reg[mode] * _STEP**direction
-    return replace(candidate, l1_reg=_with(candidate.l1_reg, mode, value))
-
-
-def _weight_reg(candidate: Candidate, state: State, direction: int) -> Candidate:
-    return replace(candidate, weight_reg=candidate.weight_reg * _STEP**direction)
-
-
-def _with(values: tuple[float, ...], mode: int, value: float) -> tuple[float, ...]:
-    return (*values[:mode], value, *values[mode + 1 :])
-
-
-_SWEEPS, _MOST_TRIALS, _LONGEST_WALK = 15, 30, 8
-# The standard errors that a change must gain, so that noise does not steer.
-_FOR_A_STEP = 1
-
-
-@dataclass(frozen=True)
-class Fold:
-    """A request for the training cells, and the cells that were held out of it."""
-
-    training: Request
-    holdout: Holdout
-    fitter: Fitter  # with the search's dictionaries
-
-    @cached_property
-    def unpenalised(self) -> Fit:
-        """Atoms that span a mode are left out: they would only slow this fit."""
-        return self.training.with_options(**NO_PENALTY).without_atoms(thin=False).fit()
-
-    def plain(self) -> Fit:
-        """The fit with no atoms at all."""
-        if all(atoms is None for atoms in self.unpenalised.fitter.inputs.dictionaries):
-            return self.unpenalised
-        init = Continued(self.unpenalised.model())
-        request = replace(self.training, init=init, n_init=1)
-        return request.with_options(**NO_PENALTY).without_atoms().fit()
-
-    def fit(self, candidate: Candidate, start: Fit | None, effort: float = 0) -> Fit:
-        """Take a few sweeps from ``start``, or else make a whole fit."""
-        training, fitter = self.training, self.fitter
-        settings = candidate.settings(fitter.inputs, training.settings)
-        run = functools.partial(
-            fitter.fit,
-            training.rank,
-            gaps=training.gaps,
-            fixed_modes=training.fixed_modes,
-        )
-        if start is None:
-            return run(settings, replace(training, inputs=fitter.inputs).start)
-        settings = replace(settings, n_iter_max=round(effort * _SWEEPS), damps=False)
-        if start.fitter is fitter:
-            return run(settings, Start(start.state, warm=True))
-        return run(settings, start_from(start.model(), fitter.inputs))
-
-    def losses(self, fit: Fit) -> np.ndarray:
-        """At each held-out cell, by one loss for all fits, in the solver's units."""
-        values = self.holdout.values / self.fitter.unit
-        loss = self.unpenalised.run.problem.loss
-        return loss.of_cells(values, self.holdout.predict(fit.state))
-
-
-class Trial(NamedTuple):
-    """A candidate's fit in each fold, and its loss at each held-out cell."""
-
-    candidate: Candidate
-    fits: Sequence[Fit]
-    losses: np.ndarray
-
-    @property
-    def fit(self) -> Fit:
-        """The first fold's."""
-        return self.fits[0]
-
-
-class Race:
-    """The search for penalties at one rank."""
-
-    def __init__(self, folds: Sequence[Fold], space: SearchSpace) -> None:
-        self._folds, self._space, self._first = folds, space, folds[0].fitter
-        self._holdout = concatenate_holdouts([fold.holdout for fold in folds])
-        self._none = space.none(folds[0].training.rank)
-        self._n_trials = 0
-
-    def plain(self) -> Trial:
-        """Plain CP, with no atoms and no penalty."""
-        return self._judged(self._none, (fold.plain() for fold in self._folds))
-
-    def winner(self) -> Trial:
-        """The best candidate found, which may have no penalty."""
-        space, folds = self._space, self._folds
-        none = self._judged(self._none, (fold.unpenalised for fold in folds))
-        spread = math.sqrt(sum(self._first.problem.span_sizes))
-        mild = space.first(self._none.rank, none.fit.noise, spread)
-        if space.pins_a_penalty:
-            none = self.attempt(none, self._none, effort=2)
-        best = self.attempt(none, steep := space.steep(mild), effort=1.5)
-        if mild != steep:
-            best = self.better(best, self.attempt(none, mild, effort=1.5))
-        # With no penalty, a component may have settled on noise, and would stay there.
-        fresh = (fold.fit(best.candidate, None) for fold in folds)
-        best = min(best, self._judged(best.candidate, fresh), key=self.error)
-        best = self.along_penalties(best)
-        return self.with_refits(best if self.is_ahead(best, none, 0) else none)
-
-    def walk(self, start: Trial, move: Move) -> Trial:
-        """Repeat a move in one direction while it helps, or else in the other."""
-        best = start
-        for direction in (1, -1):
-            for _ in range(_LONGEST_WALK):
-                candidate = move(best.candidate, best.fit.state, direction)
-                if candidate == best.candidate or self._n_trials >= _MOST_TRIALS:
-                    break
-                moved = self.attempt(best, candidate)
-                if self.better(best, moved) is best:
-                    break
-                best = moved
-            if best is not start:
-                break
-        return best
-
-    def along_penalties(self, best: Trial) -> Trial:
-        """Walk along all the penalties together, and then along each setting."""
-        space = self._space
-        for move in (space.all_penalties, *space.single_settings()):
-            best = self.walk(best, move)
-        return best
-
-    def with_refits(self, best: Trial) -> Trial:
-        """Try the two kinds of refit, which suit data that truly has sparse codes."""
-        space = self._space
-        if space.refit is None and best.fit.settings.penalised:
-            other = replace(best.candidate, refit=not best.candidate.refit)
-            best = self.better(best, self.attempt(best, other, effort=2))
-        if space.refit is not False and None in space.l1_reg:
-            other = space.selective(best.candidate, best.fit.noise)
-            best = self.better(best, self.attempt(best, other, effort=2))
-        return best
-
-    def attempt(self, start: Trial, candidate: Candidate, effort: float = 0.7) -> Trial:
-        """Fit a candidate from another's models. ``effort`` scales the sweeps."""
-        pairs = zip(self._folds, start.fits, strict=True)
-        fits = (fold.fit(candidate, fit, effort) for fold, fit in pairs)
-        return self._judged(candidate, fits)
-
-    def better(self, best: Trial, other: Trial) -> Trial:
-        """Keep ``best`` unless ``other`` clearly beats it."""
-        return other if self.is_ahead(other, best, _FOR_A_STEP) else best
-
-    def is_ahead(self, one: Trial, other: Trial, n_errors: float) -> bool:
-        """Whether ``one`` leads by so many standard errors, and not by round-off."""
-        gain, error = self._holdout.mean_and_error(other.losses - one.losses)
-        problem = self._first.problem
-        return gain > n_errors * error + problem.error_floor / problem.data.n_observed
-
-    def error(self, trial: Trial) -> float:
-        """The root of twice the mean loss, in the data's units."""
-        mean = max(float(trial.losses @ self._holdout.weights), 0)
-        return math.sqrt(2 * mean) * self._first.unit ** (self._degree / 2)
-
-    @property
-    def _degree(self) -> int:
-        return self._first.problem.loss.degree
-
-    def _judged(self, candidate: Candidate, fits: Iterable[Fit]) -> Trial:
-        made, self._n_trials = list(fits), self._n_trials + 1
-        # Each fold's units are a power of two of its own.
-        losses = [
-            fold.losses(fit) * (fold.fitter.unit / self._first.unit) ** self._degree
-            for fold, fit in zip(self._folds, made, strict=True)
-        ]
-        return Trial(candidate, made, np.concatenate(losses))
-
-
-_SAMPLE_CELLS = 2**22
-_MOST_FOLDS, _ENOUGH_HELD_OUT = 3, 2000
-_MOST_SWEEPS, _TOL = 200, 1e-6
 # Atoms are given up if they raise the error by this factor, and these standard errors.
 _TOO_THIN, _BEYOND_DOUBT = 1.05, 3
 
 
-class Choice(NamedTuple):
-    """The winning request, and the held-out errors of it and of plain CP."""
+class _Hyperparameters(NamedTuple):
+    """The fields of a ``Config`` that are searched."""
 
-    request: Request
-    error: float
-    plain_error: float
+    l1_reg: Mapping[int, float]
+    smoothness: Mapping[int, float]
+    weight_reg: float
+    refit: bool
 
 
-def cross_validated(request: Request) -> Choice:
-    """Choose the penalties that the request leaves open."""
-    sample = request.sampled(_SAMPLE_CELLS)
-    space = _search_space(sample)
-    race = Race(_folds(sample, space), space)
-    best, plain = race.winner(), race.plain()
-    error, plain_error = race.error(best), race.error(plain)
-    loses = error > _TOO_THIN * plain_error and race.is_ahead(
-        plain, best, _BEYOND_DOUBT
-    )
-    if loses and (modes := _too_thin(sample, plain.fit)):
+class _Trial(NamedTuple):
+    """A candidate's fit in each fold, and its loss at each held-out cell."""
+
+    candidate: _Hyperparameters
+    fits: list[Fit]
+    losses: np.ndarray
+
+
+def cross_validate(config: Config) -> tuple[Config, dict[str, Any]]:
+    """Choose the open hyperparameters, and give the report's held-out errors."""
+    inputs, rows = subsample(config.inputs, _SAMPLE_CELLS)
+    sample = replace(config, inputs=inputs)
+    if isinstance(start := read_init(config), GivenStart):
+        factors = [
+            factor[some] for factor, some in zip(start.factors, rows, strict=True)
+        ]
+        sample = replace(sample, init=(start.weights, factors))
+    search = _Search(sample)
+    best, plain = search.best(), search.plain_cp()
+    error, plain_error = search.error(best), search.error(plain)
+    loses = error > _TOO_THIN * plain_error and search.beats(plain, best, _BEYOND_DOUBT)
+    if loses and (mode := _worst_span(inputs, plain.fits[0])) is not None:
         warn(
-            f"The atoms of {describe_mode(modes[0], request.inputs.labels)} cannot "
+            f"The atoms of {describe_mode(mode, config.inputs.labels)} cannot "
             f"follow its factor: the held-out error was {error:.3g}, and plain CP's "
             f"{plain_error:.3g}. That mode was fitted with no dictionary. To keep one, "
             "give it more atoms."
         )
-        return cross_validated(request.made_plain(modes[0]))
-    chosen = asdict(best.candidate)
-    final = request.with_options(**{name: chosen[name] for name in NO_PENALTY})
-    is_whole = sample.inputs.data.shape == request.inputs.data.shape
+        return cross_validate(config.without_dictionaries([mode]))
+    chosen = replace(config, **best.candidate._asdict(), cross_validate=False)
     # Fixed factors come back as they were given, so their own start must be used.
-    if is_whole and not request.fixed_modes:
-        final = replace(final, init=Continued(best.fit.model()), n_init=1)
-    return Choice(final, error, plain_error)
+    if inputs.data.shape == config.inputs.data.shape and not config.fixed_modes:
+        chosen = replace(chosen, init=WarmStart(best.fits[0].model()), n_init=1)
+    return chosen, {"holdout_error": error, "plain_holdout_error": plain_error}
 
 
-def _folds(sample: Request, space: SearchSpace) -> list[Fold]:
+def _spanning_modes(inputs: Inputs) -> list[int]:
+    """The modes whose atoms can give any factor."""
+    pairs = enumerate(zip(inputs.codings, inputs.data.shape, strict=True))
+    return [m for m, (coding, n) in pairs if coding.direct and coding.dimension == n]
+
+
+def _worst_span(inputs: Inputs, plain: Fit) -> int | None:
+    """The mode whose atoms miss most of a plain fit's factor.
+
+    Atoms stay where only they can fill an empty slice.
+    """
+    weights, missed = to_numpy(plain.state.weights), {}
+    for mode, coding in enumerate(inputs.codings):
+        if mode not in _spanning_modes(inputs) and inputs.data.counts[mode].all():
+            factor = to_numpy(plain.state.factors[mode]).astype(float) * weights
+            missed[mode] = np.linalg.norm(
+                factor - coding.atoms.synthesise(coding.encode(factor))
+            )
+    return max(missed, key=missed.__getitem__, default=None)
+
+
+def _folds(config: Config) -> list[tuple[Config, Holdout]]:
     """Hide some cells, and ask for shorter fits to the rest. Small data needs more."""
-    in_safe_units(sample.inputs.data)  # refuses what no fit could use
-    cells, settings = observations_of(sample.inputs.data), sample.settings
+    inputs, cells = config.inputs, observations_of(config.inputs.data)
     mostly_seen = cells.data.observed_share > 0.5
     # Hiding cells in the shape of the gaps tunes the model to fill those. That is its
     # main job only where they are most of the tensor.
-    splitter = Splitter(cells, sample.inputs, scattered=mostly_seen)
-    brief = replace(sample, gaps="fill" if mostly_seen else sample.gaps).with_options(
-        n_iter_max=min(settings.n_iter_max, _MOST_SWEEPS), tol=max(settings.tol, _TOL)
+    splitter, folds = Splitter(cells, inputs, scattered=mostly_seen), []
+    config = replace(
+        config,
+        gaps="fill" if mostly_seen else config.gaps,
+        n_iter_max=min(config.n_iter_max, _MOST_SWEEPS),
+        tol=max(config.tol, _TOL),
     )
-    folds: list[Fold] = []
     for _ in range(_MOST_FOLDS):
-        if (holdout := splitter.draw(sample.rng)) is not None:
-            data = cells.without(holdout.coords).data
-            training = replace(brief, inputs=replace(sample.inputs, data=data))
-            inputs = replace(space.inputs, data=data)
-            fitter = Fitter.of(inputs, sample.family, sample.rng)
-            folds.append(Fold(training, holdout, fitter))
-        if sum(len(fold.holdout.values) for fold in folds) >= _ENOUGH_HELD_OUT:
+        if (holdout := splitter.draw(config.rng)) is not None:
+            training = replace(inputs, data=cells.without(holdout.coords).data)
+            folds.append((replace(config, inputs=training), holdout))
+        if sum(len(holdout.values) for _, holdout in folds) >= _ENOUGH_HELD_OUT:
             break
     if not folds:
         raise ValueError(
@@ -444,25 +127,222 @@ def _folds(sample: Request, space: SearchSpace) -> list[Fold]:
     return folds
 
 
-def _search_space(request: Request) -> SearchSpace:
-    """What the caller left out is free."""
-    given = {name: request.options.get(name) for name in NO_PENALTY}
-    if request.settings.solver == "paper":
-        given["weight_reg"] = 0
-    free = {name: "auto" if value is None else value for name, value in given.items()}
-    return read_search_space(request.inputs, **free)
+class _Search:
+    """The folds of a configuration, and the hyperparameters that it leaves open."""
+
+    def __init__(self, config: Config) -> None:
+        self._config, self._n_trials = config, 0
+        self._free_l1 = [mode for mode, value in config.l1_reg.items() if value is None]
+        self._free_smoothness = [
+            mode
+            for mode, value in config.l1_reg.items()
+            if value != 0 and config.exponent(mode) is None
+        ]
+        self._unit = in_safe_units(config.inputs.data)[1]
+        self._folds, self._holdouts = zip(*_folds(config), strict=True)
+        self._pooled = concatenate_holdouts(list(self._holdouts))
+        smoothness = self._initial(0, 0, _SMOOTHNESS_STEP).smoothness
+        self._prepared = [
+            prepare(replace(f, smoothness=smoothness), self._unit) for f in self._folds
+        ]
+        # Atoms that span a mode are left out: they would only slow these fits.
+        spanning = _spanning_modes(config.inputs)
+        self._unpenalised = [
+            self._fit_unpenalised(fold, spanning) for fold in self._folds
+        ]
+
+    def _fit_unpenalised(self, fold: Config, plain: Iterable[int]) -> Fit:
+        fold = replace(fold, l1_reg={}, smoothness={}, weight_reg=0)
+        fold = fold.without_dictionaries(list(plain))
+        return run_fit(fold, prepare(fold, self._unit))
+
+    def plain_cp(self) -> _Trial:
+        """No atoms and no penalty."""
+        fits, modes = self._unpenalised, range(len(self._config.inputs.dictionaries))
+        if any(fits[0].config.inputs.dictionaries):
+            warm = (
+                replace(f.config, init=WarmStart(f.model()), n_init=1) for f in fits
+            )
+            fits = [self._fit_unpenalised(fold, modes) for fold in warm]
+        return self._score(self._initial(0, 0), fits)
+
+    def best(self) -> _Trial:
+        """The best candidate found, which may have no penalty."""
+        config = self._config
+        none = self._score(self._initial(0, 0), self._unpenalised)
+        noise, sizes = none.fits[0].noise, self._prepared[0].problem.span_sizes
+        if config.weight_reg or any(config.l1_reg.values()):
+            none = self._try(none, none.candidate, 30)
+        weight_reg = _FIRST_WEIGHT_REG * noise * math.sqrt(sum(sizes))
+        mild = self._initial(_FIRST_L1 * noise, weight_reg, _SMOOTHNESS_STEP)
+        best = self._try(none, steep := self._steepen(mild), 22)
+        if mild != steep:
+            best = self._better(best, self._try(none, mild, 22))
+        # With no penalty, a component may have settled on noise, and would stay there.
+        fresh = (
+            run_fit(replace(fold, **best.candidate._asdict(), n_init=1), prepared)
+            for fold, prepared in zip(self._folds, self._prepared, strict=True)
+        )
+        best = min(best, self._score(best.candidate, fresh), key=self.error)
+        for move in self._moves():
+            best = self._walk(best, move)
+        best = best if self.beats(best, none, 0) else none
+        # Debiasing suits codes that are truly sparse, as do thresholds above the noise.
+        if config.refit is None and best.fits[0].settings.penalised:
+            best = self._better(
+                best, self._try(best, best.candidate._replace(refit=True), 30)
+            )
+        if config.refit is not False and self._free_l1:
+            l1_reg = _SELECTIVE_L1 * best.fits[0].noise
+            selective = self._initial(l1_reg, l1_reg * _FIRST_WEIGHT_REG / _FIRST_L1)
+            best = self._better(
+                best, self._try(best, selective._replace(refit=True), 30)
+            )
+        return best
+
+    def _initial(
+        self, l1_reg: float, weight_reg: float, smoothness: float = 0
+    ) -> _Hyperparameters:
+        """These values wherever the user gave none."""
+        config = self._config
+        thresholds = {m: l1_reg if v is None else v for m, v in config.l1_reg.items()}
+        exponents = {mode: config.exponent(mode) or 0.0 for mode in thresholds}
+        for mode in self._free_smoothness:
+            exponents[mode] = smoothness or self._least_smoothness(mode) * bool(
+                thresholds[mode]
+            )
+        weight_reg = weight_reg if config.weight_reg is None else config.weight_reg
+        return _Hyperparameters(thresholds, exponents, weight_reg, bool(config.refit))
+
+    def _least_smoothness(self, mode: int) -> float:
+        # With none, thresholds would act on the splines themselves, not on the waves.
+        return _SMOOTHNESS_STEP * (mode in self._prepared[0].inputs.spline_bases)
+
+    def _steepen(self, candidate: _Hyperparameters) -> _Hyperparameters:
+        """Tilt the free penalties toward rough atoms, about a typical cut-off.
+
+        That predicts about as well, and spares the smooth atoms, whose shrinkage
+        would turn components that are alike toward each other.
+        """
+        l1_reg, smoothness = dict(candidate.l1_reg), dict(candidate.smoothness)
+        for mode in set(self._free_l1) & set(self._free_smoothness):
+            l1_reg[mode] *= _CUT_OFF ** (smoothness[mode] - _MOST_SMOOTHNESS)
+            smoothness[mode] = _MOST_SMOOTHNESS
+        return candidate._replace(l1_reg=l1_reg, smoothness=smoothness)
+
+    def _moves(self) -> Iterator[Callable[[_Trial, int], _Hyperparameters]]:
+        """Steps up (1) or down (-1): of all the penalties together, then of each."""
+        has_free_weight_reg = self._config.weight_reg is None
+        yield partial(_scale_penalties, self._free_l1, has_free_weight_reg)
+        for mode in self._config.l1_reg:
+            if mode in self._free_l1:
+                yield partial(_scale_penalties, [mode], False)
+            if mode in self._free_smoothness:
+                yield partial(self._step_smoothness, mode)
+        if has_free_weight_reg:
+            yield partial(_scale_penalties, [], True)
+
+    def _step_smoothness(
+        self, mode: int, trial: _Trial, direction: int
+    ) -> _Hyperparameters:
+        """Tilt a mode's penalty, keeping its size on the current components."""
+        old, atoms = trial.candidate, self._prepared[0].inputs.dictionaries[mode]
+        powers = (
+            old.smoothness[mode],
+            old.smoothness[mode] + direction * _SMOOTHNESS_STEP,
+        )
+        if not (
+            atoms and self._least_smoothness(mode) <= powers[1] <= _MOST_SMOOTHNESS
+        ):
+            return old
+        l1_reg = dict(old.l1_reg)
+        if mode in self._free_l1:
+            usage = np.abs(to_numpy(trial.fits[0].state.codes[mode])).sum(axis=1)
+            before, after = (
+                usage @ roughness_weights(atoms, power) for power in powers
+            )
+            l1_reg[mode] *= float(before / after)
+        return old._replace(
+            l1_reg=l1_reg, smoothness={**old.smoothness, mode: powers[1]}
+        )
+
+    def _walk(
+        self, start: _Trial, move: Callable[[_Trial, int], _Hyperparameters]
+    ) -> _Trial:
+        """Repeat a move in one direction while it helps, or else in the other."""
+        best = start
+        for direction in (1, -1):
+            for _ in range(_LONGEST_WALK):
+                candidate = move(best, direction)
+                if candidate == best.candidate or self._n_trials >= _MOST_TRIALS:
+                    break
+                if (
+                    moved := self._better(best, self._try(best, candidate, 10))
+                ) is best:
+                    break
+                best = moved
+            if best is not start:
+                break
+        return best
+
+    def _try(self, start: _Trial, candidate: _Hyperparameters, n_sweeps: int) -> _Trial:
+        """Take a few sweeps from another trial's fits."""
+        fits = []
+        for fold, prepared, old in zip(
+            self._folds, self._prepared, start.fits, strict=True
+        ):
+            init = (
+                Start(old.state, warm=True)
+                if old.prepared is prepared
+                else WarmStart(old.model())
+            )
+            fold = replace(
+                fold,
+                init=init,
+                n_init=1,
+                n_iter_max=n_sweeps,
+                overrides={"damps": False},
+            )
+            fits.append(run_fit(replace(fold, **candidate._asdict()), prepared))
+        return self._score(candidate, fits)
+
+    def _score(self, candidate: _Hyperparameters, fits: Iterable[Fit]) -> _Trial:
+        """Measure the fits by one loss, that of each fold's unpenalised fit."""
+        fits, self._n_trials = list(fits), self._n_trials + 1
+        losses = [
+            base.run.problem.loss.of_cells(
+                holdout.values / self._unit, holdout.predict(f.state)
+            )
+            for holdout, base, f in zip(
+                self._holdouts, self._unpenalised, fits, strict=True
+            )
+        ]
+        return _Trial(candidate, fits, np.concatenate(losses))
+
+    def _better(self, best: _Trial, other: _Trial) -> _Trial:
+        """The one-standard-error rule, so that noise does not steer."""
+        return other if self.beats(other, best, 1) else best
+
+    def beats(self, one: _Trial, other: _Trial, n_errors: float) -> bool:
+        """Whether ``one`` leads by so many standard errors, and not by round-off."""
+        gain, error = self._pooled.mean_and_error(other.losses - one.losses)
+        problem = self._prepared[0].problem
+        return gain > n_errors * error + problem.error_floor / problem.data.n_observed
+
+    def error(self, trial: _Trial) -> float:
+        """The root of twice the mean loss, in the data's units."""
+        mean = max(float(trial.losses @ self._pooled.weights), 0)
+        return math.sqrt(2 * mean) * self._unit ** (
+            self._prepared[0].problem.loss.degree / 2
+        )
 
 
-def _too_thin(sample: Request, plain: Fit) -> list[int]:
-    """The modes whose atoms miss some of a plain fit's factor, the worst first.
-
-    Atoms stay where only they can fill an empty slice.
-    """
-    data, weights, missed = sample.inputs.data, to_numpy(plain.state.weights), {}
-    thin = sample.without_atoms(thin=False).inputs
-    for mode, coding in enumerate(thin.codings):
-        if thin.dictionaries[mode] is not None and data.counts[mode].all():
-            factor = to_numpy(plain.state.factors[mode]).astype(float) * weights
-            inside = coding.atoms.synthesise(coding.encode(factor))
-            missed[mode] = np.linalg.norm(factor - inside)
-    return sorted(missed, key=missed.__getitem__, reverse=True)
+def _scale_penalties(
+    modes: list[int], scales_weight_reg: bool, trial: _Trial, direction: int
+) -> _Hyperparameters:
+    """Multiply or divide the thresholds of some modes, and perhaps ``weight_reg``."""
+    old, factor = trial.candidate, _STEP**direction
+    l1_reg = {m: value * factor ** (m in modes) for m, value in old.l1_reg.items()}
+    return old._replace(
+        l1_reg=l1_reg, weight_reg=old.weight_reg * factor**scales_weight_reg
+    )

@@ -1,234 +1,164 @@
 """Choose a mode's dictionary, or the size of its splines, from the data.
 
-A quick plain fit gives the factor. A candidate has to beat no dictionary by a clear
-margin, and also itself on shuffled rows: that rules out what any order of the rows
-would give, such as one atom for a common level.
+``"spline"`` is sized by generalised cross-validation. ``"auto"`` takes the atoms with
+the minimum description length for a pilot fit's factor. They have to beat no dictionary
+by a clear margin, and also pass a permutation test: that rules out what any order of
+the rows would give, such as one atom for a common level.
 """
 
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from .._backend.algebra import cross_gram
 from .._backend.arrays import to_numpy
+from .._base.checks import warn
 from .._labels.coordinates import even_order, has_order
-from .._labels.modes import Labels
+from .._labels.modes import describe_mode
 from .._solver.coding import analyse_dictionary
+from .._solver.prior import evidence_of, posterior
 from ..dictionaries import Dictionary, dct, fourier, identity, ramanujan
-from ..dictionaries._dictionary import operator_of, some_rows, with_rows
-from ..dictionaries._operators import Cosines, Product, SparseMatrix
-from .config import Family, read_settings
-from .fitter import Fit, Fitter
-from .gaps import undetermined_slices
-from .init import start_from
-from .inputs import Graded, Inputs, count_places, sized_spline, uneven_places
+from ..dictionaries._dictionary import with_rows
+from .config import Config
+from .diagnostics import undetermined_slices
+from .fit import Fit, prepare, run_fit
+from .init import WarmStart
+from .inputs import Inputs, count_places, sized_spline, subsample, uneven_places
 
-_FEWEST_SLICES = 32
-
-
-class Sample(NamedTuple):
-    """The cells at some ``rows`` of each mode, with those rows of the atoms."""
-
-    inputs: Inputs
-    rows: list[np.ndarray]
-
-
-def sample_of(inputs: Inputs, n_cells: int, whole: Collection[int] = ()) -> Sample:
-    """Take about ``n_cells``, or all if they are few or sparse.
-
-    The modes in ``whole`` keep every slice, and those with atoms are cut last.
-    """
-    shape = inputs.data.shape
-    others = [mode for mode in range(len(shape)) if mode not in whole]
-    plain = [mode for mode in others if inputs.dictionaries[mode] is None]
-    sides = list(shape)
-    for modes, fewest in (
-        (plain, _FEWEST_SLICES),
-        (others, _FEWEST_SLICES),
-        (others, 4),
-    ):
-        while math.prod(sides) > n_cells and any(sides[m] > fewest for m in modes):
-            longest = max(modes, key=sides.__getitem__)
-            sides[longest] = max(int(0.9 * sides[longest]), fewest)
-    # Even steps could fall in with a period. The seed is not the caller's to use up.
-    rng = np.random.default_rng(0)
-    rows = [
-        np.sort(rng.choice(length, side, replace=False))
-        for length, side in zip(shape, sides, strict=True)
-    ]
-    data = inputs.data.sample(rows)
-    if data.shape == shape:
-        return Sample(replace(inputs, data=data), [np.arange(n) for n in shape])
-    atoms: list[Dictionary | None] = [
-        given and some_rows(given, some)
-        for given, some in zip(inputs.dictionaries, rows, strict=True)
-    ]
-    return Sample(Inputs(data, atoms, None), rows)
-
-
-_PILOT_CELLS, _HIGHEST_PILOT_RANK = 2**20, 32
-_PILOT_SWEEPS, _RUNG_SWEEPS, _PILOT_TOL = 40, 10, 1e-6
-_FEWEST_ATOMS, _RUNG = 4, 1.35
+_PILOT_CELLS, _HIGHEST_PILOT_RANK, _PILOT_SWEEPS = 2**20, 32, 40
+# Numbers of splines are tried in steps of this ratio, each for this many sweeps.
+_FEWEST_ATOMS, _SIZE_RATIO, _SWEEPS_PER_SIZE = 4, 1.35, 10
 # More atoms are worth having if they explain this share of the error, or of the data.
 _SHARE_OF_ERROR, _SHARE_OF_DATA = 0.02, 1e-4
-
-
-def with_graded_splines(inputs: Inputs, smoothness: Sequence[float | None]) -> Inputs:
-    """Swap B-splines for waves of the same span, on the modes that may be smoothed.
-
-    All bumps are equally rough, so no weighting of them favours a smooth curve. The
-    model that users get is written in their own splines again.
-    """
-    for mode, bumps in enumerate(inputs.dictionaries):
-        if smoothness[mode] == 0 or bumps is None or bumps.kind != "spline":
-            continue
-        if not bumps.roughness.any():
-            change = _control_points(bumps)
-            atoms = Product(operator_of(bumps), change)
-            waves = Dictionary(atoms, kind="spline", roughness=np.arange(bumps.n_atoms))
-            graded = {**inputs.graded, mode: Graded(bumps, change)}
-            inputs = replace(inputs.with_dictionary(mode, waves), graded=graded)
-    return inputs
-
-
-def _control_points(bumps: Dictionary) -> Product:
-    """The codes of the splines whose control points lie on the cosines of ``dct``."""
-    (length, count), (coding, norms, _) = bumps.shape, analyse_dictionary(bumps)
-    level = coding.encode(np.full((length, 1), math.sqrt(count / length)))[:, 0] / norms
-    heights = SparseMatrix(scipy.sparse.diags_array(level, format="csr"))
-    return Product(heights, Cosines(count, count))
-
-
-def with_sized_splines(
-    inputs: Inputs,
-    family: Family,
-    rank: int,
-    rng: np.random.RandomState,
-    fixed_modes: Collection[int] = (),
-) -> Inputs:
-    """Give each ``"spline"`` mode the fewest atoms that fit about as well as any."""
-    if not (modes := sorted(inputs.spline_modes - set(fixed_modes))):
-        return inputs
-    sample = sample_of(inputs, _PILOT_CELLS, whole=modes).inputs
-    if not sample.data.norm:
-        return inputs
-    settings = read_settings(sample, l1_reg=0, n_iter_max=_PILOT_SWEEPS, tol=_PILOT_TOL)
-    rank = min(rank, _HIGHEST_PILOT_RANK)
-    fit = Fitter.of(sample, family, rng, rank).fit(rank, settings)
-    for mode in modes:
-        coordinates = None if inputs.labels is None else inputs.labels.coords[mode]
-        fit = _Ladder(fit, mode, coordinates).best()
-        inputs = inputs.with_dictionary(mode, fit.fitter.inputs.dictionaries[mode])
-    return inputs
-
-
-class _Ladder:
-    """Short fits with more and with fewer splines on one mode than a pilot has."""
-
-    def __init__(self, pilot: Fit, mode: int, coordinates: np.ndarray | None) -> None:
-        self._pilot, self._mode, self._coordinates = pilot, mode, coordinates
-        self._length = pilot.fitter.inputs.data.shape[mode]
-        self._slack = min(_SHARE_OF_ERROR, _SHARE_OF_DATA / max(pilot.error**2, 1e-30))
-        self._rungs: dict[int, tuple[float, Fit]] = {}
-
-    def best(self) -> Fit:
-        """The smallest whose score is close to the lowest."""
-        first = self._pilot.run.problem.n_atoms[self._mode]
-        most = count_places(self._length, self._coordinates)
-        self._fit(first, self._pilot)
-        # A fast rhythm gains nothing until the atoms are fine enough to follow it.
-        finest = self._fit(most, self._rungs[first][1])
-        size, lowest = first, self._rungs[first][0]
-        while (following := math.ceil(size * _RUNG)) < most:
-            score = self._fit(following, self._rungs[size][1])
-            if score == math.inf or lowest - self._slack <= min(score, finest):
-                break
-            size, lowest = following, min(lowest, score)
-        else:
-            self._fit(most, self._rungs[size][1])  # from closer by
-        size = first
-        while size > _FEWEST_ATOMS and size in self._close():
-            size, above = max(int(size / _RUNG), _FEWEST_ATOMS), size
-            self._fit(size, self._rungs[above][1])
-        return self._rungs[min(self._close())][1]
-
-    def _close(self) -> list[int]:
-        limit = min(score for score, _ in self._rungs.values()) + self._slack
-        return [size for size, (score, _) in self._rungs.items() if score <= limit]
-
-    def _fit(self, size: int, start: Fit) -> float:
-        """Score a size by generalised cross-validation, in logarithms."""
-        old, rank = start.fitter, start.state.rank
-        atoms = sized_spline(self._length, self._coordinates, size)
-        inputs = old.inputs.with_dictionary(self._mode, atoms)
-        fitter = Fitter.of(inputs, self._pilot.held_family, old.rng, rank)
-        problem, score, fit = fitter.problem, math.inf, start
-        spare = 1 - problem.n_parameters(rank) / problem.data.n_observed
-        # Atoms that fit inside a run of empty slices would leave it undetermined.
-        if not self._rungs or (spare > 0 and self._n_lost(fitter) <= self._n_lost(old)):
-            settings = replace(start.settings, n_iter_max=_RUNG_SWEEPS)
-            fit = fitter.fit(rank, settings, start_from(start.model(), inputs))
-            loss = max(problem.loss.excess(fit.run.misfit), problem.error_floor)
-            score = math.log(loss) - 2 * math.log(max(spare, 1e-3))
-        self._rungs[size] = score, fit
-        return score
-
-    def _n_lost(self, fitter: Fitter) -> int:
-        unpenalised = [False] * len(fitter.inputs.dictionaries)
-        return len(
-            undetermined_slices(fitter.inputs, fitter.problem, unpenalised)[self._mode]
-        )
-
-
-_CHOICE_TOL = 1e-5
-_SHORTEST_MODE = 8
-_SHUFFLES = 8
+_SHORTEST_MODE, _SHUFFLES, _LONGEST_PERIOD = 8, 8, 31
 # A dictionary must save this share of the bits, and this many shuffles' deviations.
 _SAVING, _DEVIATIONS = 0.1, 4
-# Entries are coded no more finely than this share of their column's typical size.
+# Entries are quantised no more finely than this share of their column's typical size.
 _FINEST = 0.1
-_LONGEST_PERIOD = 31
 
 
-def with_chosen_dictionaries(
-    inputs: Inputs,
-    family: Family,
-    rank: int,
-    rng: np.random.RandomState,
-    fixed_modes: Collection[int] = (),
-) -> Inputs:
+def select_dictionaries(config: Config) -> Config:
     """Size each ``"spline"``, and give each ``"auto"`` mode its atoms, or none.
 
-    A fixed mode stays plain, as its factor need not lie in any span.
+    A fixed ``"auto"`` mode stays plain, as its factor need not lie in any span.
     """
-    for mode in inputs.auto_modes:
-        inputs = inputs.with_dictionary(mode, None)
-    plain = inputs = with_sized_splines(inputs, family, rank, rng, fixed_modes)
-    if not inputs.auto_modes:
-        return inputs
-    chosen = list(inputs.dictionaries)
-    rank = min(rank, _HIGHEST_PILOT_RANK)
-    settings = read_settings(
-        plain, l1_reg=0, n_iter_max=_PILOT_SWEEPS, tol=_CHOICE_TOL, linesearch=True
+    inputs, fixed = config.inputs, set(config.fixed_modes)
+    if not (inputs.auto_modes or inputs.spline_modes):
+        return config
+    auto, splines = inputs.auto_modes, sorted(inputs.spline_modes - fixed)
+    inputs = config.without_dictionaries(auto).inputs
+    if splines and (sample := subsample(inputs, _PILOT_CELLS, splines)[0]).data.norm:
+        pilot = _pilot(config, sample, tol=1e-6)
+        for mode in splines:
+            pilot = _size_splines(pilot, mode, inputs.coordinates(mode))
+            inputs = inputs.with_dictionary(
+                mode, pilot.config.inputs.dictionaries[mode]
+            )
+    if auto - fixed:
+        pilot = _pilot(config, inputs, tol=1e-5)
+        for mode in sorted(auto - fixed):
+            inputs = inputs.with_dictionary(mode, _shortest_description(pilot, mode))
+    inputs = replace(inputs, auto_modes=frozenset(), spline_modes=frozenset())
+    plain = [mode for mode in auto if inputs.dictionaries[mode] is None]
+    return replace(config, inputs=inputs).without_dictionaries(plain)
+
+
+def _pilot(config: Config, inputs: Inputs, tol: float) -> Fit:
+    """A short fit with the same loss and constraints, and no penalty."""
+    rank = min(config.rank, _HIGHEST_PILOT_RANK)
+    kept = "loss", "huber_threshold", "non_negative", "constraints"
+    options = {name: getattr(config, name) for name in kept}
+    return run_fit(
+        Config(inputs, rank, config.rng, n_iter_max=_PILOT_SWEEPS, tol=tol, **options)
     )
-    pilot = Fitter.of(plain, family, rng, rank).fit(rank, settings)
-    for mode in sorted(inputs.auto_modes - set(fixed_modes)):
-        seen = np.flatnonzero(
-            np.ones(inputs.data.shape[mode])
-            if inputs.data.complete
-            else inputs.data.counts[mode]
+
+
+def _size_splines(pilot: Fit, mode: int, coordinates: np.ndarray | None) -> Fit:
+    """The fit with the fewest splines whose score is close to the lowest."""
+    length = pilot.config.inputs.data.shape[mode]
+    slack = min(_SHARE_OF_ERROR, _SHARE_OF_DATA / max(pilot.error**2, 1e-30))
+    base = replace(
+        pilot.config, huber_threshold=pilot.huber_threshold, n_iter_max=_SWEEPS_PER_SIZE
+    )
+    scores: dict[int, float] = {}
+    fits: dict[int, Fit] = {}
+
+    def score(size: int, start: Fit) -> float:
+        """Generalised cross-validation, in logarithms."""
+        inputs = base.inputs.with_dictionary(
+            mode, sized_spline(length, coordinates, size)
         )
-        candidates = _candidates(inputs.data.shape[mode], inputs.labels, mode)
-        chosen[mode] = _briefest(*_in_steps(pilot, mode), seen, list(candidates), rng)
-    return replace(inputs, dictionaries=chosen)
+        prepared = prepare(config := replace(base, inputs=inputs))
+        problem, is_first = prepared.problem, not scores
+        spare = 1 - problem.n_parameters(config.rank) / problem.data.n_observed
+        # Atoms that fit inside a run of empty slices would leave it undetermined.
+        lost = [
+            len(undetermined_slices(p, mode, False)) for p in (prepared, start.prepared)
+        ]
+        scores[size], fits[size] = math.inf, start
+        if is_first or (spare > 0 and lost[0] <= lost[1]):
+            fits[size] = run_fit(
+                replace(config, init=WarmStart(start.model())), prepared
+            )
+            loss = max(problem.loss.excess(fits[size].run.misfit), problem.error_floor)
+            scores[size] = math.log(loss) - 2 * math.log(max(spare, 1e-3))
+        return scores[size]
+
+    size = first = pilot.run.problem.n_atoms[mode]
+    most = count_places(length, coordinates)
+    score(first, pilot)
+    # A fast rhythm gains nothing until the atoms are fine enough to follow it.
+    finest, lowest = score(most, fits[first]), scores[first]
+    while (larger := math.ceil(size * _SIZE_RATIO)) < most:
+        found = score(larger, fits[size])
+        if found == math.inf or lowest - slack <= min(found, finest):
+            break
+        size, lowest = larger, min(lowest, found)
+    else:
+        score(most, fits[size])  # from closer by
+    size = first
+    while size > _FEWEST_ATOMS and scores[size] <= min(scores.values()) + slack:
+        size, above = max(int(size / _SIZE_RATIO), _FEWEST_ATOMS), size
+        score(size, fits[above])
+    return fits[min(n for n in scores if scores[n] <= min(scores.values()) + slack)]
 
 
-def _in_steps(pilot: Fit, mode: int) -> tuple[np.ndarray, np.ndarray]:
-    """A factor's live columns in coding steps, and each one's noise in those steps."""
+def _shortest_description(pilot: Fit, mode: int) -> Dictionary | None:
+    """The candidate that codes a mode's factor in the fewest bits, if any helps."""
+    inputs, (factor, noise) = pilot.config.inputs, _quantise(pilot, mode)
+    length, seen = len(factor), np.flatnonzero(inputs.data.counts[mode])
+    if len(seen) < _SHORTEST_MODE or not factor.size:
+        return None
+    observed = factor[seen]
+    # Thresholds on the entries themselves pay if most of them are noise.
+    sparse = np.mean(np.abs(observed) < 1) > 0.5 and (np.abs(observed).max(0) > 3).any()
+    unordered = identity(length) if sparse else None
+    if not (candidates := list(_candidates(length, inputs.coordinates(mode)))):
+        return unordered
+    shuffles = (pilot.config.rng.permutation(observed) for _ in range(_SHUFFLES))
+    # Straight lines bridge the slices that have no observed cell.
+    real, *shuffled = (
+        np.column_stack(
+            [np.interp(np.arange(length), seen, column) for column in rows.T]
+        )
+        for rows in (observed, *shuffles)
+    )
+    costs = [(_bits(atoms, real, noise), atoms) for atoms in candidates]
+    lowest = min(cost for cost, _ in costs)
+    # Near ties go to the earlier, which is the safer at the ends and across gaps.
+    cost, best = next(pair for pair in costs if pair[0] <= 1.03 * lowest)
+    if cost < (1 - _SAVING) * _bits(identity(length), real, noise):
+        # In logarithms, as what thin atoms lose of shuffled rows varies manyfold.
+        chance = np.log([_bits(best, rows, noise) for rows in shuffled])
+        if math.log(cost) < chance.mean() - max(_SAVING, _DEVIATIONS * chance.std()):
+            return best
+    return unordered
+
+
+def _quantise(pilot: Fit, mode: int) -> tuple[np.ndarray, np.ndarray]:
+    """A factor's live columns in quantisation steps, and each one's noise."""
     state, problem = pilot.state, pilot.run.problem
     weights, factor = to_numpy(state.weights), to_numpy(state.factors[mode])
     # Where components are alike, each one's entries are less certain.
@@ -246,43 +176,6 @@ def _in_steps(pilot: Fit, mode: int) -> tuple[np.ndarray, np.ndarray]:
     return columns / steps, np.maximum(blur / steps, 1e-3)
 
 
-def _briefest(
-    factor: np.ndarray,
-    noise: np.ndarray,
-    seen: np.ndarray,
-    candidates: list[Dictionary],
-    rng: np.random.RandomState,
-) -> Dictionary | None:
-    length = len(factor)
-    if len(seen) < _SHORTEST_MODE or not factor.size:
-        return None
-    observed = factor[seen]
-    # Thresholds on the entries themselves pay if most of them are noise.
-    sparse = np.mean(np.abs(observed) < 1) > 0.5 and (np.abs(observed).max(0) > 3).any()
-    unordered = identity(length) if sparse else None
-    if not candidates:
-        return unordered
-    real, *shuffled = (
-        _bridged(rows, seen, length)
-        for rows in (observed, *(rng.permutation(observed) for _ in range(_SHUFFLES)))
-    )
-    costs = [(_bits(atoms, real, noise), atoms) for atoms in candidates]
-    lowest = min(cost for cost, _ in costs)
-    # Near ties go to the earlier, which is the safer at the ends and across gaps.
-    cost, best = next(pair for pair in costs if pair[0] <= 1.03 * lowest)
-    if cost < (1 - _SAVING) * _bits(identity(length), real, noise):
-        # In logarithms, as what thin atoms lose of shuffled rows varies manyfold.
-        chance = np.log([_bits(best, rows, noise) for rows in shuffled])
-        if math.log(cost) < chance.mean() - max(_SAVING, _DEVIATIONS * chance.std()):
-            return best
-    return unordered
-
-
-def _bridged(rows: np.ndarray, seen: np.ndarray, length: int) -> np.ndarray:
-    """Draw straight lines across the slices that have no observed cell."""
-    return np.column_stack([np.interp(np.arange(length), seen, row) for row in rows.T])
-
-
 def _bits(atoms: Dictionary, factor: np.ndarray, noise: np.ndarray) -> float:
     """``log(1 + c^2)`` for each code, and the squares of what no code can give.
 
@@ -294,9 +187,8 @@ def _bits(atoms: Dictionary, factor: np.ndarray, noise: np.ndarray) -> float:
     return float(np.log1p(codes**2).sum() + (lost**2).sum())
 
 
-def _candidates(length: int, labels: Labels | None, mode: int) -> Iterator[Dictionary]:
+def _candidates(length: int, coordinates: np.ndarray | None) -> Iterator[Dictionary]:
     """The ordered atoms that a mode's coordinates allow."""
-    coordinates = None if labels is None else labels.coords[mode]
     if coordinates is not None and not has_order(coordinates):
         return
     if (order := even_order(coordinates, length)) is not None:
@@ -315,3 +207,50 @@ def _candidates(length: int, labels: Labels | None, mode: int) -> Iterator[Dicti
             if places is None and order is not None:
                 atoms = with_rows(atoms, np.argsort(order))
             yield atoms
+
+
+def compare_with_nodes(fit: Fit) -> Fit:
+    """Say so if a graph's nodes give a smaller model; for counts, return that one."""
+    config = fit.config
+    modes = [m for m in fit.settings.learned if _is_full_graph_basis(config.inputs, m)]
+    if not modes or not fit.run.n_sweeps or fit.run.stop_reason == "callback":
+        return fit
+    if config.term.models_rates:
+        # Plain rates have exact zeros, which no Gaussian approximation would show.
+        plain = run_fit(config.without_dictionaries(modes))
+        if plain.model().nnz >= fit.model().nnz:
+            return fit
+        fit, remedy = plain, "They were fitted there with no dictionary."
+    else:
+        modes = [mode for mode in modes if _is_sparser_on_nodes(fit, mode)]
+        remedy = 'Pass "identity" there for a smaller model.'
+    if modes:
+        named = " and ".join(describe_mode(m, config.inputs.labels) for m in modes)
+        warn(f"The components need more graph atoms than nodes in {named}. {remedy}")
+    return fit
+
+
+def _is_full_graph_basis(inputs: Inputs, mode: int) -> bool:
+    """Whether a mode has a graph's complete basis, and no empty slice to fill."""
+    atoms, data = inputs.dictionaries[mode], inputs.data
+    return (
+        atoms is not None
+        and atoms.kind == "graph_fourier"
+        and atoms.n_atoms == data.shape[mode]
+        and inputs.codings[mode].orthonormal
+        and (data.complete or bool(data.counts[mode].all()))
+    )
+
+
+def _is_sparser_on_nodes(fit: Fit, mode: int) -> bool:
+    """Compare the marginal likelihoods of a factor in the two orthonormal bases."""
+    problem, state = fit.run.problem, fit.state
+    codes, rank = to_numpy(state.codes[mode]), state.rank
+    one_band = np.zeros(len(codes), int)
+    (seen,) = evidence_of(problem, state, fit.run.misfit, [mode])
+    factor = to_numpy(state.factors[mode]) * to_numpy(state.weights)
+    nodes = posterior(seen.scores(factor, seen.descent), one_band)
+    scores = seen.code_scores(problem, state, mode)
+    atoms = posterior(scores, fit.settings.bands[mode]).evidence
+    likelier = nodes.evidence > atoms + rank * math.log(len(codes))
+    return likelier and nodes.kept.sum() < int((codes != 0).sum())

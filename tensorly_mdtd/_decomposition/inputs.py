@@ -1,7 +1,7 @@
 """The tensor, its mask, its dictionaries and the rank, checked against each other."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple, Self, TypeAlias
 
@@ -41,7 +41,7 @@ from ..dictionaries import (
     wavelet,
 )
 from ..dictionaries._adjacency import Graph, is_graph, read_graph
-from ..dictionaries._dictionary import align_dictionary, assumes_even_steps
+from ..dictionaries._dictionary import align_dictionary, assumes_even_steps, some_rows
 from ..dictionaries._operators import Operator
 
 Name: TypeAlias = Literal[
@@ -75,10 +75,12 @@ def read_dictionaries(
 
     def read(entry: Any, mode: int) -> Dictionary:
         if isinstance(entry, str):
-            return _named(entry, shape[mode], labels.coords[mode] if labels else None)
+            return _build_by_name(
+                entry, shape[mode], labels.coords[mode] if labels else None
+            )
         if id(entry) not in built:
             built[id(entry)] = _as_dictionary(entry, mode, shape, labels)
-        return _fitting(built[id(entry)], mode, shape, labels)
+        return _match_rows(built[id(entry)], mode, shape, labels)
 
     dictionaries: list[Dictionary | None] = []
     given = per_mode(entries, len(shape), labels, "dictionaries", None)
@@ -139,7 +141,9 @@ _BUILDERS: dict[str, Callable[[int], Dictionary]] = {
 }
 
 
-def _named(name: str, length: int, coordinates: np.ndarray | None) -> Dictionary:
+def _build_by_name(
+    name: str, length: int, coordinates: np.ndarray | None
+) -> Dictionary:
     if name == "spline":
         return sized_spline(length, coordinates)
     if name not in _BUILDERS:
@@ -162,7 +166,7 @@ def _as_dictionary(
     graph = read_graph(entry)
     level = np.ones((len(graph.rows), 1))
     nodes = Dictionary(level, labels=graph.labels, loose_labels=graph.loose_labels)
-    _fitting(nodes, mode, shape, labels)
+    _match_rows(nodes, mode, shape, labels)
     return graph_fourier(entry, _graph_atom_count(graph))
 
 
@@ -192,7 +196,7 @@ def _graph_atom_count(graph: Graph) -> int | None:
     return n_atoms
 
 
-def _fitting(
+def _match_rows(
     dictionary: Dictionary, mode: int, shape: tuple[int, ...], labels: Labels | None
 ) -> Dictionary:
     """Match the dictionary's rows to the mode's, or say why they do not."""
@@ -215,10 +219,10 @@ def _fitting(
 Rank: TypeAlias = int | float | Literal["same"]
 
 
-class Graded(NamedTuple):
+class SplineBasis(NamedTuple):
     """The user's splines, and the matrix that turns the solver's codes into theirs."""
 
-    bumps: Dictionary
+    splines: Dictionary
     change: Operator
 
 
@@ -231,13 +235,17 @@ class Inputs:
     labels: Labels | None
     auto_modes: frozenset[int] = frozenset()  # whose dictionaries the data chooses
     spline_modes: frozenset[int] = frozenset()  # whose splines the data sizes
-    graded: Mapping[int, Graded] = field(default_factory=dict)
+    spline_bases: Mapping[int, SplineBasis] = field(default_factory=dict)
 
     def with_dictionary(self, mode: int, atoms: Dictionary | None) -> Self:
         """The same inputs, with other atoms on one mode."""
         dictionaries = list(self.dictionaries)
         dictionaries[mode] = atoms
         return replace(self, dictionaries=dictionaries)
+
+    def coordinates(self, mode: int) -> np.ndarray | None:
+        """A mode's coordinates, if it has any."""
+        return None if self.labels is None else self.labels.coords[mode]
 
     @property
     def codings(self) -> list[Coding]:
@@ -340,6 +348,37 @@ def reorder_inputs(tensor: Any, mask: Any, order: Alignment) -> tuple[Any, Any]:
         mask = unlabelled_mask(mask, labels_of(tensor))
         mask = order.of_values(sliceable_mask(mask, tuple(tensor.shape)))
     return order.of_labelled(tensor), mask
+
+
+def subsample(
+    inputs: Inputs, n_cells: int, whole: Collection[int] = ()
+) -> tuple[Inputs, list[np.ndarray]]:
+    """Take about ``n_cells``, or all if they are few or sparse, and list their rows.
+
+    The modes in ``whole`` keep every slice, and those with atoms are cut last.
+    """
+    shape = inputs.data.shape
+    others = [mode for mode in range(len(shape)) if mode not in whole]
+    plain = [mode for mode in others if inputs.dictionaries[mode] is None]
+    sides = list(shape)
+    for modes, fewest in ((plain, 32), (others, 32), (others, 4)):
+        while math.prod(sides) > n_cells and any(sides[m] > fewest for m in modes):
+            longest = max(modes, key=sides.__getitem__)
+            sides[longest] = max(int(0.9 * sides[longest]), fewest)
+    # Even steps could fall in with a period. The seed is not the caller's to use up.
+    rng = np.random.default_rng(0)
+    rows = [
+        np.sort(rng.choice(length, side, replace=False))
+        for length, side in zip(shape, sides, strict=True)
+    ]
+    data = inputs.data.sample(rows)
+    if data.shape == shape:
+        return replace(inputs, data=data), [np.arange(n) for n in shape]
+    atoms: list[Dictionary | None] = [
+        given and some_rows(given, some)
+        for given, some in zip(inputs.dictionaries, rows, strict=True)
+    ]
+    return Inputs(data, atoms, None), rows
 
 
 def load_in_memory(tensor: Any) -> Any:

@@ -2,35 +2,35 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
+from dataclasses import replace
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
-from .._backend.arrays import full_precision
-from .._backend.tracing import is_live
-from .._base.checks import MAX_FITS, check_choice, check_integer, check_random_state
+from .._backend.algebra import safe_divisor
+from .._backend.arrays import cast, context_of, full_precision
+from .._backend.tracing import is_live, is_traced
+from .._base.checks import check_choice
 from .._base.estimator import Estimator, check_not_a_target
 from .._base.types import Array, Mode, Seed, TensorLike
 from .._base.utils import progress_bar
 from .._model.cp_tensor import DictionaryCPTensor, fitted_model
 from .config import (
     Auto,
+    Config,
     Constraints,
     LossLike,
     NonNegative,
     PerMode,
-    family_of,
+    loss_of,
     naming_counterparts,
-    read_family,
-    read_modes,
-    with_constraints,
+    read_config,
 )
-from .fitter import Fit
-from .gaps import GAP_METHODS
-from .init import CPLike
-from .inputs import Dictionaries, Rank, check_rank, read_inputs
-from .request import Request
-from .result import with_unit_weights
-from .route import decompose
+from .cross_validation import cross_validate
+from .diagnostics import warn_about_model, warn_disconnected, warn_undetermined
+from .dictionary_selection import compare_with_nodes, select_dictionaries
+from .fit import Fit, prepare, run_fit
+from .init import CPLike, live_parts, read_init
+from .inputs import Dictionaries, Rank, count_places, read_inputs, sized_spline
 from .transform import rebuild_slices, score_slices
 
 Callback = Callable[[DictionaryCPTensor, float], object]
@@ -259,55 +259,116 @@ def dictionary_parafac(
     >>> np.flatnonzero(model.codes[2])
     array([1, 4])
     """
+    given = locals()
     inputs = read_inputs(tensor, dictionaries, mask, differentiable=True)
-    rank = check_rank(rank, inputs.data.shape)
-    family = read_family(loss, non_negative, inputs)
-    family = with_constraints(family, constraints, inputs, rank)
-    if solver == "paper" and not family.is_least_squares:
-        raise ValueError(
-            'solver="paper" is for squared error with no constraint. Use the default '
-            "solver with loss, non_negative or constraints."
-        )
+    config = read_config(
+        inputs, rank, **{n: given[n] for n in FitOptions.__annotations__}
+    )
     check_choice(normalize_factors, "normalize_factors", (True, False))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
-    options = {
-        "l1_reg": l1_reg,
-        "smoothness": smoothness,
-        "weight_reg": weight_reg,
-        "refit": refit,
-        "solver": solver,
-        "rho": rho,
-        "mask_weight": mask_weight,
-        "n_iter_max": n_iter_max,
-        "tol": tol,
-        "linesearch": linesearch,
-    }
-    request = Request(
-        inputs,
-        rank,
-        family,
-        options,
-        check_random_state(random_state),
-        init,
-        check_integer(n_init, "n_init", most=MAX_FITS),
-        check_choice(gaps, "gaps", GAP_METHODS),
-        read_modes(fixed_modes, inputs, "fixed_modes"),
-    )
-    total = request.n_init * request.settings.n_iter_max
-    with progress_bar(verbose, total, "sweep") as advance:
+    with progress_bar(verbose, config.n_init * config.n_iter_max, "sweep") as advance:
 
-        def monitor(fit: Fit) -> bool:
-            advance(min(1, fit.run.n_sweeps), f"error={fit.error:.6g}")
+        def monitor(now: Fit) -> bool:
+            advance(min(1, now.run.n_sweeps), f"error={now.error:.6g}")
             return callback is not None and bool(
-                callback(fit.model(report=False), fit.error)
+                callback(now.model(report=False), now.error)
             )
 
-        model = decompose(request, monitor if verbose or callback is not None else None)
+        model = decompose(config, monitor if verbose or callback is not None else None)
     if not normalize_factors:
-        model = with_unit_weights(model, request.fixed_modes)
+        model = _with_unit_weights(model, config.fixed_modes)
     assert model.report is not None
     return (model, list(model.report.errors)) if return_errors else model
+
+
+def decompose(
+    config: Config, monitor: Callable[[Fit], bool] | None = None
+) -> DictionaryCPTensor:
+    """Choose dictionaries and penalties, fit, and warn. ``monitor`` sees each sweep."""
+    config, tensor = _with_fixed_curves(config), config.inputs.data
+    if tensor.is_traced or any(map(is_traced, live_parts(config.init))):
+        _check_traceable(config, monitor is not None)
+        return run_fit(config).model()
+    # The choices below pass no gradient.
+    config = replace(config, inputs=replace(config.inputs, data=tensor.detached()))
+    if config.cross_validate or config.inputs.auto_modes or config.inputs.spline_modes:
+        read_init(config)  # refuses a bad one before any work
+    config = select_dictionaries(config)
+    config, errors = cross_validate(config) if config.cross_validate else (config, {})
+    if tensor.is_live and not config.tol:  # so the gradient goes through every sweep
+        config = replace(config, inputs=replace(config.inputs, data=tensor))
+    prepared = prepare(config)
+    warn_undetermined(prepared, config.l1_reg)
+    warn_disconnected(prepared, config.fixed_modes)
+    fit = compare_with_nodes(run_fit(config, prepared, monitor))
+    model = fit.model(
+        fit.differentiable(tensor) if tensor.is_live and config.tol else None
+    )
+    assert model.report is not None
+    model.report = replace(model.report, **errors)
+    warn_about_model(fit, model)
+    return model
+
+
+def _check_traceable(config: Config, has_monitor: bool) -> None:
+    """Refuse the options that decide something from values, which a trace lacks."""
+    for is_used, remedy in (
+        (config.tol > 0, "tol stops a fit by its error. Pass tol=0, and n_iter_max"),
+        (
+            config.inputs.auto_modes or config.inputs.spline_modes,
+            'dictionaries has "auto" or "spline", which the data settles. Pass atoms',
+        ),
+        (
+            None in config.l1_reg.values(),
+            "l1_reg is chosen from the data. Pass a number",
+        ),
+        (
+            config.term.follows_noise and config.huber_threshold is None,
+            "loss follows the noise. Pass losses.Huber(threshold)",
+        ),
+        (has_monitor, "callback and verbose show each sweep. Leave them out"),
+    ):
+        if is_used:
+            raise ValueError(
+                f"Under jax.jit and jax.vmap no value is known, but {remedy}."
+            )
+
+
+def _with_fixed_curves(config: Config) -> Config:
+    """Give a fixed ``"spline"`` mode atoms that can hold its given factor."""
+    inputs = config.inputs
+    modes = inputs.spline_modes & set(config.fixed_modes)
+    if not modes or isinstance(config.init, str):
+        return config
+    theirs = dict(enumerate(getattr(config.init, "dictionaries", ())))
+    for mode in modes:
+        atoms, length = theirs.get(mode), inputs.data.shape[mode]
+        coordinates = inputs.coordinates(mode)
+        most = count_places(length, coordinates)
+        is_own = atoms is not None and atoms.kind == "spline" and atoms.n_atoms <= most
+        size = atoms.n_atoms if atoms is not None and is_own else most
+        inputs = inputs.with_dictionary(mode, sized_spline(length, coordinates, size))
+    return replace(config, inputs=inputs)
+
+
+def _with_unit_weights(
+    model: DictionaryCPTensor, fixed: Collection[int]
+) -> DictionaryCPTensor:
+    """Move the weights into the first factor that is not ``fixed``, if there is one."""
+    if not (free := sorted(set(range(len(model.factors))) - set(fixed))):
+        return model
+    weights, codes, factors = model.weights, model.codes, list(model.factors)
+    for group in (codes, factors):
+        group[free[0]] = group[free[0]] * safe_divisor(weights)
+    return DictionaryCPTensor(
+        cast(weights != 0, context_of(weights)),
+        codes,
+        model.dictionaries,
+        factors=factors,
+        report=model.report,
+        labels=model.labels,
+    )
 
 
 class MDTD(Estimator):
@@ -407,15 +468,12 @@ class MDTD(Estimator):
         # So are arrays with gradients, which cannot be copied.
         live = filter(is_live, [model.weights, *model.factors, *vars(model)["_codes"]])
         model = copy.deepcopy(model, {id(x): x for x in (*model.dictionaries, *live)})
-        loss, non_negative, _, own = family_of(model)
-        by_mode = {mode: [c for its, c in own if its == mode] for mode, _ in own}
-        estimator = cls(
-            model.rank,
-            model.dictionaries,
-            loss=loss,
-            non_negative=non_negative,
-            constraints=by_mode or None,
-        )
+        estimator = cls(model.rank, model.dictionaries, loss=loss_of(model))
+        if model.report:
+            own = model.report.constraints
+            by_mode = {mode: [c for its, c in own if its == mode] for mode, _ in own}
+            estimator.non_negative = model.report.non_negative
+            estimator.constraints = by_mode or None
         estimator.decomposition_ = model
         estimator.errors_ = list(model.report.errors if model.report else ())
         return estimator

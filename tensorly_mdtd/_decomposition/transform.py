@@ -39,7 +39,7 @@ from .._backend.tracing import (
     read_scalar,
     with_leaves,
 )
-from .._base.checks import ConvergenceWarning, check_random_state, preview, warn
+from .._base.checks import ConvergenceWarning, preview, warn
 from .._base.utils import require
 from .._data.interface import Data
 from .._data.opening import in_safe_units
@@ -55,9 +55,8 @@ from .._solver.data_term import quadratic
 from .._solver.loop import Start
 from .._solver.losses import DEVIATIONS
 from .._solver.state import Quadratic
-from .config import family_of, read_settings
-from .fitter import Fitter
-from .gaps import check_row_grams
+from .config import Config
+from .fit import check_row_grams, prepare, run_fit
 from .inputs import Inputs, read_like
 
 _MOST_SWEEPS, _MOST_COVARIANCES = 2000, 2**26
@@ -109,19 +108,16 @@ def score_slices(
     fitted, model = model, _at_coordinates_of(model, labels_of(tensor), mode)
     inputs = _read_slices(model, tensor, mode, mask, differentiable)
     # The new rows have no dictionary or order, and the other factors are given.
-    family = family_of(model)
-    positive = tuple({mode} & set(family.non_negative))
-    family, context = (
-        family._replace(non_negative=positive, constraints=()),
-        inputs.data.context,
-    )
+    config, context = Config.of_model(model, inputs), inputs.data.context
+    positive = tuple({mode} & set(config.non_negative))
+    config = replace(config, non_negative=positive, constraints=())
     parts = (
         x if differentiable else detach(x) for x in (model.weights, *model.factors)
     )
     weights, *factors = (to_backend(part, context) for part in parts)
-    stays = inputs.data.is_live or any(map(is_live, (weights, *factors)))
-    weights = weights if stays else to_backend(model.weights, HOST)
-    if family.is_least_squares:
+    is_tracked = inputs.data.is_live or any(map(is_live, (weights, *factors)))
+    weights = weights if is_tracked else to_backend(model.weights, HOST)
+    if config.is_least_squares:
         data, unit = in_safe_units(inputs.data)
         rows = least_squares_rows(data, factors, mode, weights != 0)
     else:
@@ -130,20 +126,9 @@ def score_slices(
                 "Under jax.jit and jax.vmap, transform needs a model with the default "
                 "loss, and without non_negative on that mode: others iterate to tol."
             )
-        bare = replace(inputs, data=inputs.data.detached())
-        fitter = Fitter.of(bare, family, check_random_state(0))
-        data, unit, live = (
-            fitter.problem.data,
-            fitter.unit,
-            inputs.data if stays else None,
+        rows, data, unit = _iterated_rows(
+            config, factors, mode, to_numpy(weights), is_tracked
         )
-        rows, converged = _fitted_rows(fitter, factors, mode, to_numpy(weights), live)
-        if not converged:
-            warn(
-                f"The scores had not converged after {_MOST_SWEEPS} sweeps. Are the "
-                "new slices in the units of those that were fitted?",
-                ConvergenceWarning,
-            )
     factors[mode] = to_backend(rows, context)
     if is_traced(rows):
         level = [ones((length, 1), context) for length in data.shape]
@@ -168,7 +153,7 @@ def score_slices(
             known, noise = _fitted_scores(fitted, mode), _noise_of(fitted) ** 2
             grams = _grams(data, factors, mode)
             rows = _posterior(grams, to_numpy(rows) * unit, known, noise) / unit
-            rows = rows.clip(0) if family.non_negative else rows
+            rows = rows.clip(0) if config.non_negative else rows
             factors[mode] = to_backend(rows, data.context)
     labels = inputs.labels or (labels and labels.without([mode]))
     return Scores(data, unit, mode, factors, weights, counts, labels)
@@ -286,8 +271,8 @@ def least_squares_rows(
     if not data.complete:
         check_row_grams(data.shape[mode], len(alive), "Score fewer slices at a time.")
     context = HOST if isinstance(alive, np.ndarray) else data.context
-    fit = _normal_equations(data, mode, _with_blank(data, factors, mode))
-    rhs, gram = (to_backend(part, context) for part in fit)
+    equations = _normal_equations(data, mode, _with_blank(data, factors, mode))
+    rhs, gram = (to_backend(part, context) for part in equations)
     gram, cutoff = (
         zero_outside(gram, alive[:, None] & alive),
         100 * epsilon(data.context),
@@ -300,39 +285,45 @@ def _normal_equations(data: Data, mode: int, factors: list[Tensor]) -> Quadratic
     return quadratic(data, factors, mode, None)
 
 
-def _fitted_rows(
-    fitter: Fitter,
+def _iterated_rows(
+    config: Config,
     factors: list[Tensor],
     mode: int,
     weights: np.ndarray,
-    live: Data | None,
-) -> tuple[Tensor, bool]:
-    """The rows that minimise the model's own loss, and whether they converged.
+    is_tracked: bool,
+) -> tuple[Tensor, Data, float]:
+    """The rows that minimise the model's own loss, the data in their unit, and that.
 
-    They are in NumPy, unless they are a function of the factors and the ``live`` data.
+    They are in NumPy, unless they are a function of tracked data or factors.
     """
-    problem, alive = fitter.problem, np.flatnonzero(weights)
+    live, alive = config.inputs.data, np.flatnonzero(weights)
+    config = replace(config, inputs=replace(config.inputs, data=live.detached()))
+    _, problem, unit = prepared = prepare(config)
     length, context = problem.data.shape[mode], problem.context
     if not len(alive):
-        return np.zeros((length, len(weights))), True
+        return np.zeros((length, len(weights))), problem.data, unit
     picks = np.eye(len(weights))[:, alive]
     codes = [factor @ to_backend(picks, context) for factor in factors]
     # Every slice starts as the average one that the model was fitted to.
-    typical = np.abs(to_numpy(codes[mode])).mean(0) * weights[alive] / fitter.unit
+    typical = np.abs(to_numpy(codes[mode])).mean(0) * weights[alive] / unit
     codes[mode] = ones((length, len(alive)), context)
     others = set(range(len(codes))) - {mode}
-    settings = read_settings(
-        fitter.inputs, n_iter_max=_MOST_SWEEPS, tol=_TOL, linesearch=True
-    )
     start = problem.state_from(to_backend(typical, context), codes)
-    bare = Start(with_leaves(start, [*map(detach, leaves(start))]))
-    fit = fitter.fit(len(alive), settings, bare, fixed_modes=others)
-    state = fit.state if live is None else fit.differentiable(live, start)
+    init = Start(with_leaves(start, [*map(detach, leaves(start))]))
+    config = replace(config, rank=len(alive), init=init, fixed_modes=others)
+    fit = run_fit(replace(config, n_iter_max=_MOST_SWEEPS, tol=_TOL), prepared)
+    if fit.run.stop_reason != "converged":
+        warn(
+            f"The scores had not converged after {_MOST_SWEEPS} sweeps. Are the "
+            "new slices in the units of those that were fitted?",
+            ConvergenceWarning,
+        )
+    state = fit.differentiable(live, start) if is_tracked else fit.state
     # The solver holds unit columns, which the model's own need not be.
     norms = product([column_norms(codes[other]) for other in others])
-    near = functools.partial(to_backend, context=HOST if live is None else context)
-    rows = near(state.factors[mode] * (state.weights / norms)) @ near(picks.T)
-    return rows, fit.run.stop_reason == "converged"
+    convert = functools.partial(to_backend, context=context if is_tracked else HOST)
+    rows = convert(state.factors[mode] * (state.weights / norms)) @ convert(picks.T)
+    return rows, problem.data, unit
 
 
 def _read_slices(

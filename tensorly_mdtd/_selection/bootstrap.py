@@ -152,8 +152,8 @@ def bootstrap(
     scorer, drawn, used, n_lost = _Scorer(refitter, model), [], [], 0
     with progress_bar(verbose, n_resamples, "fit") as advance:
         for _ in range(n_resamples):
-            request = refitter.on(np.sort(rng.choice(samples, len(samples))))
-            again = request.with_options(resampled=True).fit().model()
+            rows = rng.choice(samples, len(samples))
+            again = refitter.refit(rows, overrides={"resampled": True})
             order, factors, agreement = refitter.match(again, {mode})
             n_lost += (agreement < _LOST) & (refitter.weights != 0)
             factors[mode] = refitter.factors[mode]
@@ -184,7 +184,7 @@ class _Scorer:
 
     def __init__(self, refitter: Refitter, model: DictionaryCPTensor) -> None:
         self._refitter, mode = refitter, refitter.mode
-        data, unit = in_safe_units(refitter.request.inputs.data)
+        data, unit = in_safe_units(refitter.config.inputs.data)
         own, weights = refitter.factors, refitter.weights / unit
         fitted = [
             to_backend(factor, data.context) for factor in absorb_weights(weights, own)
@@ -192,22 +192,22 @@ class _Scorer:
         if model.report is not None and model.report.huber_threshold is not None:
             data = winsorize(data, fitted, model.report.huber_threshold / unit)
         self._data = data
-        self._offset = own[mode] * weights - self._solved(own)
+        self._offset = own[mode] * weights - self._solve(own)
         spare = np.maximum(data.counts[mode] - len(weights), 1)
         noise = np.sqrt(data.slice_errors(fitted, mode) / spare)
         values, vectors = np.linalg.eigh(score_covariances(data, own, mode))
         self._roots = noise[:, None, None] * vectors * np.sqrt(values.clip(0))[:, None]
 
-    def _solved(self, factors: list[np.ndarray]) -> np.ndarray:
+    def _solve(self, factors: list[np.ndarray]) -> np.ndarray:
         moved = [to_backend(factor, self._data.context) for factor in factors]
         alive = self._refitter.weights != 0
         return least_squares_rows(self._data, moved, self._refitter.mode, alive)
 
     def __call__(self, factors: list[np.ndarray]) -> np.ndarray:
-        request = self._refitter.request
-        noise = apply_gram(self._roots, request.rng.standard_normal(self._offset.shape))
-        scores = self._solved(factors) + self._offset + noise
-        positive = self._refitter.mode in request.family.non_negative
+        config = self._refitter.config
+        noise = apply_gram(self._roots, config.rng.standard_normal(self._offset.shape))
+        scores = self._solve(factors) + self._offset + noise
+        positive = self._refitter.mode in config.non_negative
         return scores.clip(0) if positive else scores
 
 

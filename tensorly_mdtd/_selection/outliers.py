@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
@@ -19,8 +20,8 @@ from .._data.in_memory import dense_mask
 from .._data.interface import Data
 from .._data.observations import observations_of
 from .._data.opening import in_safe_units
-from .._decomposition.config import Family, read_settings
-from .._decomposition.fitter import Fitter
+from .._decomposition.config import Config
+from .._decomposition.fit import run_fit
 from .._decomposition.init import read_cp
 from .._decomposition.inputs import Inputs, read_like, unlabelled_mask
 from .._decomposition.transform import index_at, score_slices
@@ -32,91 +33,6 @@ from .._model.cp_tensor import ModelLike, cp_values_at, fitted_model
 
 # Gives each cell the mean of some values over its peers, of which only some count.
 Peers = Callable[[np.ndarray, np.ndarray], np.ndarray]
-
-
-def are_outliers(
-    cells: np.ndarray, values: np.ndarray, expected: np.ndarray, limit: float
-) -> np.ndarray:
-    """Flag those of the sorted ``cells`` that are over ``limit`` deviations off."""
-    residuals, round_off = values - expected, 1e-6 * np.abs(expected)
-    misfits = np.abs(residuals) + round_off
-    keys = [cell_keys(np.delete(cells, mode, 0))[0] for mode in range(len(cells))]
-    peers: list[Peers] = [partial(_others, np.unique_inverse(k)[1]) for k in keys]
-
-    def scale(sizes: np.ndarray, trim: float) -> np.ndarray:
-        # Zeros and repeats, where they are many, would take the scale to zero.
-        if not (telling := (values != 0) & (sizes > 0)).any():
-            return np.array(np.inf)
-        usual = _slice_scales(cells, sizes, telling, trim)
-        ratios, every = (sizes / usual).clip(max=limit), np.ones(len(sizes), bool)
-        local = np.max([_predicted(ratios, every, some) for some in peers], axis=0)
-        return usual * np.maximum(local / ratios.mean(), 1)
-
-    # A mode is ordered if neighbours predict clearly over half of the residuals.
-    near, most = None, (count := np.sum(values != 0)) / 2 + count**0.5
-    for rows, window in zip(cells, map(_neighbours, keys), strict=True):
-        errors = np.abs(residuals - np.median(residuals[window], axis=0)) + round_off
-        if (wins := np.sum((errors < np.abs(residuals)) & (values != 0))) > most:
-            near, most, places = window, wins, rows
-    if near is None:
-        return np.abs(residuals) > limit * scale(misfits, limit)
-    # The model then misses some of the signal, and such misfit has long tails.
-    peers.append(lambda ratios, _: ratios[near].mean(axis=0))
-    far = flags = np.abs(residuals) > 2 * limit * scale(misfits, 2 * limit)
-    # As in Hampel's filter, an edge is no peak. Peaks come out a little lower for that.
-    centres = np.median(values[near], axis=0)
-    drift = np.sqrt(np.abs(places[near] - places).mean(axis=0).clip(1))  # across gaps
-    reach = 0.85 * limit * drift * scale(np.abs(values - centres) / drift, 3 * limit)
-    for _ in range(2):  # outliers must not serve as neighbours
-        sound = np.where(flags, np.where(far, expected, centres), values)
-        flags = np.abs(values - values.clip(*np.sort(sound[near], 0)[1:3])) > reach
-    # Where neighbours would have shown so large an error, it is the model that errs.
-    return flags | (far & (misfits < 2 * reach))
-
-
-def _slice_scales(
-    cells: np.ndarray, sizes: np.ndarray, telling: np.ndarray, trim: float
-) -> np.ndarray:
-    """A factor per slice: its geometric mean, and then a trimmed root mean square."""
-    logs, level = np.log(np.where(telling, sizes, 1)), np.zeros(len(sizes))
-    modes = [partial(_others, rows) for rows in cells]
-    samples, *modes = sorted(modes, key=lambda m: _predicted(logs, telling, m).var())
-    for slices in modes:
-        level += _predicted(logs - level, telling, slices)
-    # A sample that is fitted closely by chance must not narrow its own scale.
-    least = np.exp(level + _predicted(logs - level, telling, samples).clip(0))
-    scale = least * np.median((sizes / least)[telling]) / 0.6745
-    for slices in 4 * modes:
-        ratios = (sizes / scale).clip(max=trim)
-        variances = _predicted(ratios**2, ratios < trim, slices)
-        scale = np.maximum(scale * np.sqrt(variances.clip(0)), least)
-    return scale
-
-
-def _predicted(values: np.ndarray, counted: np.ndarray, peers: Peers) -> np.ndarray:
-    """Regress values on their peers' mean, so that peers count as far as they tell."""
-    mean = values[counted].mean()
-    theirs = peers(values - mean, counted)
-    known = theirs * counted
-    return mean + theirs * np.clip(known @ (values - mean) / (known @ known or 1), 0, 1)
-
-
-def _others(groups: np.ndarray, values: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """The mean of the other counted values in each one's group."""
-    sums = np.bincount(groups, values * counted)[groups] - values * counted
-    return sums / (np.bincount(groups, counted)[groups] - counted).clip(1)
-
-
-def _neighbours(fibres: np.ndarray) -> np.ndarray:
-    """The two observed cells on each side in a cell's fibre, mirrored at its ends."""
-    order = np.argsort(fibres, kind="stable")
-    near, keys = np.empty((4, len(order)), np.intp), fibres[order]
-    for row, step in zip(near, (-2, -1, 1, 2), strict=True):
-        inside = np.roll(keys, step) == keys
-        row[order] = np.where(inside, np.roll(order, step), np.roll(order, -step))
-    return near
-
-
 # The chance that Gaussian noise alone gets any cell listed.
 _FALSE_ALARM = 0.05
 # Fewer cells in a slice, or in all, show no scale.
@@ -210,9 +126,13 @@ def _by_model(
         ]
         if threshold is None and model.report and model.report.huber_threshold is None:
             inputs = Inputs(data, model.dictionaries, labels)
-            family = Family("huber", model.report.non_negative)
-            fitter = Fitter.of(inputs, family, check_random_state(0))
-            factors = fitter.fit(model.rank, read_settings(inputs)).state.model
+            l1_reg = {m: None for m, atoms in enumerate(model.dictionaries) if atoms}
+            robust = Config(
+                inputs, model.rank, check_random_state(0), "huber", l1_reg=l1_reg
+            )
+            factors = run_fit(
+                replace(robust, non_negative=model.report.non_negative)
+            ).state.model
     else:
         data, unit, new, factors, *_, labels = score_slices(model, tensor, mode, mask)
         per_slice = data.size / np.delete(data.shape, new).max()
@@ -248,7 +168,7 @@ def _in_block(data: Data, model: Factors, limit: float) -> np.ndarray:
         # Of a sparse tensor's unstored zeros, only those that may be outliers.
         reach = limit * np.median(np.abs(values(cells) - expected(cells)))
         cells = np.unique(np.hstack([cells, data.cells_beyond(model, reach)]), axis=1)
-    return cells[:, are_outliers(cells, values(cells), expected(cells), limit)]
+    return cells[:, _flag_outliers(cells, values(cells), expected(cells), limit)]
 
 
 def _by_imputer(
@@ -287,5 +207,100 @@ def _by_imputer(
     measure(np.abs(misses) > reach)
     far = np.abs(misses[seen]) > reach
     if threshold is None and len(far) > _FEWEST_CELLS:  # intervals can be too narrow
-        far &= are_outliers(cells, misses[seen], np.zeros(len(far)), limit)
+        far &= _flag_outliers(cells, misses[seen], np.zeros(len(far)), limit)
     return cells[:, far], labels
+
+
+def _flag_outliers(
+    cells: np.ndarray, values: np.ndarray, expected: np.ndarray, limit: float
+) -> np.ndarray:
+    """Flag those of the sorted ``cells`` that are over ``limit`` deviations off."""
+    residuals, round_off = values - expected, 1e-6 * np.abs(expected)
+    misfits = np.abs(residuals) + round_off
+    keys = [cell_keys(np.delete(cells, mode, 0))[0] for mode in range(len(cells))]
+    peers: list[Peers] = [
+        partial(_leave_one_out_mean, np.unique_inverse(k)[1]) for k in keys
+    ]
+
+    def scale(sizes: np.ndarray, trim: float) -> np.ndarray:
+        # Zeros and repeats, where they are many, would take the scale to zero.
+        if not (informative := (values != 0) & (sizes > 0)).any():
+            return np.array(np.inf)
+        usual = _slice_scales(cells, sizes, informative, trim)
+        ratios, every = (sizes / usual).clip(max=limit), np.ones(len(sizes), bool)
+        local = np.max(
+            [_regress_on_peers(ratios, every, some) for some in peers], axis=0
+        )
+        return usual * np.maximum(local / ratios.mean(), 1)
+
+    # A mode is ordered if neighbours predict clearly over half of the residuals.
+    near, most = None, (count := np.sum(values != 0)) / 2 + count**0.5
+    for rows, window in zip(cells, map(_neighbours, keys), strict=True):
+        errors = np.abs(residuals - np.median(residuals[window], axis=0)) + round_off
+        if (wins := np.sum((errors < np.abs(residuals)) & (values != 0))) > most:
+            near, most, places = window, wins, rows
+    if near is None:
+        return np.abs(residuals) > limit * scale(misfits, limit)
+    # The model then misses some of the signal, and such misfit has long tails.
+    peers.append(lambda ratios, _: ratios[near].mean(axis=0))
+    far = flags = np.abs(residuals) > 2 * limit * scale(misfits, 2 * limit)
+    # As in Hampel's filter, an edge is no peak. Peaks come out a little lower for that.
+    centres = np.median(values[near], axis=0)
+    drift = np.sqrt(np.abs(places[near] - places).mean(axis=0).clip(1))  # across gaps
+    reach = 0.85 * limit * drift * scale(np.abs(values - centres) / drift, 3 * limit)
+    for _ in range(2):  # outliers must not serve as neighbours
+        sound = np.where(flags, np.where(far, expected, centres), values)
+        flags = np.abs(values - values.clip(*np.sort(sound[near], 0)[1:3])) > reach
+    # Where neighbours would have shown so large an error, it is the model that errs.
+    return flags | (far & (misfits < 2 * reach))
+
+
+def _slice_scales(
+    cells: np.ndarray, sizes: np.ndarray, informative: np.ndarray, trim: float
+) -> np.ndarray:
+    """A factor per slice: its geometric mean, and then a trimmed root mean square."""
+    logs, level = np.log(np.where(informative, sizes, 1)), np.zeros(len(sizes))
+    modes = [partial(_leave_one_out_mean, rows) for rows in cells]
+    samples, *modes = sorted(
+        modes, key=lambda m: _regress_on_peers(logs, informative, m).var()
+    )
+    for slices in modes:
+        level += _regress_on_peers(logs - level, informative, slices)
+    # A sample that is fitted closely by chance must not narrow its own scale.
+    least = np.exp(
+        level + _regress_on_peers(logs - level, informative, samples).clip(0)
+    )
+    scale = least * np.median((sizes / least)[informative]) / 0.6745
+    for slices in 4 * modes:
+        ratios = (sizes / scale).clip(max=trim)
+        variances = _regress_on_peers(ratios**2, ratios < trim, slices)
+        scale = np.maximum(scale * np.sqrt(variances.clip(0)), least)
+    return scale
+
+
+def _regress_on_peers(
+    values: np.ndarray, counted: np.ndarray, peers: Peers
+) -> np.ndarray:
+    """Regress values on their peers' mean, so that peers count as far as they tell."""
+    mean = values[counted].mean()
+    theirs = peers(values - mean, counted)
+    known = theirs * counted
+    return mean + theirs * np.clip(known @ (values - mean) / (known @ known or 1), 0, 1)
+
+
+def _leave_one_out_mean(
+    groups: np.ndarray, values: np.ndarray, counted: np.ndarray
+) -> np.ndarray:
+    """The mean of the other counted values in each one's group."""
+    sums = np.bincount(groups, values * counted)[groups] - values * counted
+    return sums / (np.bincount(groups, counted)[groups] - counted).clip(1)
+
+
+def _neighbours(fibres: np.ndarray) -> np.ndarray:
+    """The two observed cells on each side in a cell's fibre, mirrored at its ends."""
+    order = np.argsort(fibres, kind="stable")
+    near, keys = np.empty((4, len(order)), np.intp), fibres[order]
+    for row, step in zip(near, (-2, -1, 1, 2), strict=True):
+        inside = np.roll(keys, step) == keys
+        row[order] = np.where(inside, np.roll(order, step), np.roll(order, -step))
+    return near

@@ -1,6 +1,5 @@
-"""The trade between a model's size and its error."""
+"""The regularization path: the trade between a model's size and its error."""
 
-import functools
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -9,23 +8,16 @@ from typing import Any
 import numpy as np
 
 from .._backend.arrays import full_precision, to_numpy
-from .._base.checks import check_integer, check_non_negative, check_random_state
+from .._base.checks import check_integer, check_non_negative
 from .._base.types import Seed, TensorLike
 from .._base.utils import progress_bar
-from .._decomposition.config import (
-    LossLike,
-    NonNegative,
-    PerMode,
-    read_family,
-    read_settings,
-)
-from .._decomposition.dictionary_selection import (
-    with_chosen_dictionaries,
-    with_graded_splines,
-)
-from .._decomposition.fitter import Fit, Fitter
+from .._decomposition.config import LossLike, NonNegative, PerMode, read_config
+from .._decomposition.diagnostics import warn_undetermined
+from .._decomposition.dictionary_selection import select_dictionaries
+from .._decomposition.fit import Fit, prepare, run_fit
 from .._decomposition.inputs import Dictionaries, read_inputs, read_ranks
 from .._model.cp_tensor import DictionaryCPTensor
+from .._solver.loop import Start
 
 _MOST_STEPS = 10_000
 
@@ -85,49 +77,53 @@ def penalty_path(
     (True, True)
     """
     inputs = read_inputs(tensor, dictionaries, mask)
-    ranks = read_ranks(
-        rank if np.iterable(rank) and not isinstance(rank, str) else [rank],
-        inputs,
-        "rank",
-    )
-    family = read_family(loss, non_negative, inputs)
+    is_listed = np.iterable(rank) and not isinstance(rank, str)
+    ranks = read_ranks(rank if is_listed else [rank], inputs, "rank")
     if all(atoms is None for atoms in inputs.dictionaries):
         raise ValueError(
             'penalty_path needs a dictionary on at least one mode. Pass "auto", or '
             '"identity" for sparse plain factors.'
         )
     steps, n_iter_max = _read_steps(l1_regs), check_integer(n_iter_max, "n_iter_max")
-    rng = check_random_state(random_state)
-    settings_for = functools.partial(
-        read_settings,
+    config = read_config(
+        inputs,
+        ranks[-1],
+        loss=loss,
+        non_negative=non_negative,
         smoothness=smoothness,
         refit=refit,
         n_iter_max=n_iter_max,
         tol=tol,
+        linesearch=True,
+        random_state=random_state,
     )
-    settings_for(inputs)  # refuses bad options before any fit
-    inputs = with_chosen_dictionaries(inputs, family, ranks[-1], rng)
-    inputs = with_graded_splines(inputs, settings_for(inputs).smoothness)
-    base, coded = settings_for(inputs), [d is not None for d in inputs.dictionaries]
-    fitter, models = Fitter.of(inputs, family, rng, ranks[-1]), []
-    thresholded = [flag or isinstance(steps, int) for flag in coded]
-    fitter.undetermined(thresholded, "The models' values there are arbitrary.")
-    unpenalised = replace(base, l1_reg=[0.0] * len(coded))
-    if refit:
-        base = replace(
-            base, n_iter_max=2 * n_iter_max, n_refit_kept=n_iter_max, prune=True
-        )
+    config = select_dictionaries(config)
+    prepared, models = prepare(config), []
+    dictionaries = config.inputs.dictionaries
+    modes = [
+        m for m, atoms in enumerate(dictionaries) if atoms or isinstance(steps, int)
+    ]
+    warn_undetermined(prepared, dict.fromkeys(modes))
+    debiasing = {
+        "n_iter_max": 2 * n_iter_max,
+        "n_refit_kept": n_iter_max,
+        "prune": True,
+    }
     total = len(ranks) * (steps if isinstance(steps, int) else len(steps))
-
     with progress_bar(verbose, total, "fit") as advance:
         for size in ranks:
-            fit = fitter.fit(size, unpenalised)
-            for value in _spaced(fit, steps) if isinstance(steps, int) else steps:
-                l1_reg = [float(value) * flag for flag in thresholded]
-                fit = fitter.fit(size, replace(base, l1_reg=l1_reg), fit.continuation)
-                n_alive = max(1, int((to_numpy(fit.state.weights) > 0).sum()))
-                model = fit.model(fit.state.strongest(n_alive))
-                models.append((model, fit.badness))
+            last = run_fit(replace(config, rank=size, l1_reg={}), prepared)
+            for value in (
+                _threshold_grid(last, steps) if isinstance(steps, int) else steps
+            ):
+                last = last.again(
+                    l1_reg=dict.fromkeys(modes, float(value)),
+                    init=Start(last.run.before_refit or last.state, warm=True),
+                    overrides=debiasing if refit else {},
+                )
+                n_alive = max(1, int((to_numpy(last.state.weights) > 0).sum()))
+                model = last.model(last.state.strongest(n_alive))
+                models.append((model, last.training_loss))
                 advance(1, f"rank={size}, nnz={model.nnz}")
     return list(_pareto_front(models))
 
@@ -145,15 +141,14 @@ def _read_steps(l1_regs: Any) -> int | list[float]:
     return values
 
 
-def _spaced(fit: Fit, count: int) -> np.ndarray:
+def _threshold_grid(pilot: Fit, count: int) -> np.ndarray:
     """Thresholds from the noise level to where components keep few atoms."""
-    problem, weights = fit.fitter.problem, fit.state.weights
+    state, unit = pilot.state, pilot.prepared.penalty_unit
     # The gradient that a whole component leaves if it is taken away.
-    pulls = weights * fit.run.problem.loss.curvature(fit.state, 0)
-    highest = float(to_numpy(pulls).max()) / (2 * len(problem.codings)) or 1
-    noise = problem.noise_level(fit.state.rank, fit.run.misfit)
-    lowest = min(max(noise, 1e-5 * highest), highest / 10)
-    return fit.fitter.penalty_unit * np.geomspace(lowest, highest, count)
+    pulls = state.weights * pilot.run.problem.loss.curvature(state, 0)
+    highest = unit * (float(to_numpy(pulls).max()) / (2 * len(state.factors)) or 1)
+    lowest = min(max(pilot.noise, 1e-5 * highest), highest / 10)
+    return np.geomspace(lowest, highest, count)
 
 
 def _pareto_front(
@@ -161,7 +156,7 @@ def _pareto_front(
 ) -> Iterator[DictionaryCPTensor]:
     """Yield, smallest first, each model that fits better than all smaller ones."""
     lowest = math.inf
-    for model, badness in sorted(found, key=lambda pair: (pair[0].nnz, pair[1])):
-        if badness < lowest:
-            lowest = badness
+    for model, loss in sorted(found, key=lambda pair: (pair[0].nnz, pair[1])):
+        if loss < lowest:
+            lowest = loss
             yield model

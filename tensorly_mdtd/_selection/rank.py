@@ -8,15 +8,13 @@ where components overlap, and a half of the samples can miss a compound.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Literal, NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
 from .._backend.arrays import full_precision, to_numpy
 from .._base.checks import (
-    MAX_FITS,
     check_choice,
-    check_integer,
     check_random_state,
     warn,
 )
@@ -25,30 +23,23 @@ from .._base.utils import progress_bar
 from .._data.in_memory import without_zeros
 from .._data.observations import observations_of
 from .._data.opening import in_safe_units
-from .._decomposition.config import (
-    LossLike,
-    NonNegative,
-    PerMode,
-    asks_for_cv,
-    read_family,
-    read_settings,
-)
-from .._decomposition.dictionary_selection import sample_of, with_chosen_dictionaries
-from .._decomposition.fitter import Fit, Fitter
+from .._decomposition.config import Config, LossLike, NonNegative, PerMode, read_config
+from .._decomposition.diagnostics import warn_degenerate, warn_undetermined
+from .._decomposition.dictionary_selection import select_dictionaries
+from .._decomposition.fit import Fit, Prepared, prepare, run_fit
 from .._decomposition.holdout import Splitter, concatenate_holdouts
 from .._decomposition.inputs import (
     Dictionaries,
     load_in_memory,
     read_inputs,
     read_ranks,
+    subsample,
 )
-from .._decomposition.request import Request
-from .._decomposition.route import decompose, warn_degenerate
+from .._decomposition.parafac import decompose
 from .._labels.modes import mode_index
 from .._model.cp_tensor import DictionaryCPTensor
 from .._solver.loop import Start
 from .._solver.problem import Problem
-from .._solver.state import Settings
 from .core_consistency import WHY_NOT, consistency_of, is_telling
 from .resampling import MIN_AGREEMENT, Refitter, unit_factors
 
@@ -73,9 +64,11 @@ class Evidence(NamedTuple):
     @classmethod
     def of(cls, fits: Sequence[Fit], scores: dict[str, np.ndarray]) -> Self:
         """Gather what takes no further fit."""
-        problem, shape = fits[0].fitter.problem, fits[0].fitter.inputs.data.shape
+        problem, shape = fits[0].prepared.problem, fits[0].config.inputs.data.shape
         ranks = [fit.state.rank for fit in fits]
-        misfits = np.maximum([f.badness for f in fits], problem.error_floor or 1e-300)
+        misfits = np.maximum(
+            [f.training_loss for f in fits], problem.error_floor or 1e-300
+        )
         errors = max(fits[0].error, 1e-5) * np.sqrt(misfits / misfits[0])
         logs = np.minimum.accumulate(np.log(errors))
         falls = -np.diff(logs, prepend=0) / np.diff(ranks, prepend=0)
@@ -314,43 +307,42 @@ def estimate_rank(
         warn(f'Core consistency cannot choose here, so method="auto" did. {WHY_NOT}')
         method = "auto"
     mode = mode_index(mode, order, inputs.labels, "mode")
-    family = read_family(loss, non_negative, inputs)
-    options: dict[str, Any] = {
-        "l1_reg": l1_reg,
-        "n_iter_max": n_iter_max,
-        "tol": tol,
-        "linesearch": True,
-    }
-    read_settings(inputs, **options)  # refuses bad options before any fit
-    tunes = asks_for_cv(l1_reg)
-    n_init = check_integer(n_init, "n_init", most=MAX_FITS)
-    rng = check_random_state(random_state)
-    middle = candidates[len(candidates) // 2]
-    inputs = with_chosen_dictionaries(inputs, family, middle, rng)
-    settings = read_settings(inputs, **options)
-    if tunes:
+    requested = read_config(
+        inputs,
+        candidates[len(candidates) // 2],
+        loss=loss,
+        non_negative=non_negative,
+        l1_reg=l1_reg,
+        n_init=n_init,
+        n_iter_max=n_iter_max,
+        tol=tol,
+        linesearch=True,
+        random_state=random_state,
+    )
+    requested = select_dictionaries(requested)
+    config, inputs = replace(requested, rank=candidates[-1]), requested.inputs
+    if config.cross_validate:
         # A penalty that is tuned for each rank would hide the surplus components.
-        settings = replace(settings, l1_reg=[value or 0.0 for value in settings.l1_reg])
-    fitter = Fitter.of(inputs, family, rng, candidates[-1])
-    problem = fitter.problem
-    if method in ("auto", "bic") and not settings.penalised:
+        config = replace(config, l1_reg={m: v for m, v in config.l1_reg.items() if v})
+    prepared = prepare(config)
+    problem = prepared.problem
+    if method in ("auto", "bic") and all(v == 0 for v in config.l1_reg.values()):
         # With nothing to zero a parameter, their number is known before any fit.
         saturated = problem.n_parameters(candidates[0]) >= problem.data.n_observed
         _check_not_saturated(saturated, candidates)
-    penalised = [threshold != 0 for threshold in settings.l1_reg]
-    fitter.undetermined(penalised, "The model's values there are arbitrary.")
+    warn_undetermined(prepared, config.l1_reg)
 
     total = len(candidates) * (1 + (method == "holdout"))
     with progress_bar(verbose, total, "rank") as advance:
 
-        def fit_all(fitter: Fitter) -> list[Fit]:
-            return _fit_candidates(fitter, settings, candidates, n_init, advance)
+        def fit_all(prepared: Prepared) -> list[Fit]:
+            return _fit_candidates(config, prepared, candidates, advance)
 
         def find_halves() -> np.ndarray:
             # The components of a matrix can be rotated, so they have no need to agree.
             if sum(length > 1 for length in inputs.data.shape) < 3:
                 return np.full(len(fits), np.nan)
-            (part, rows), found = sample_of(inputs, _SAMPLE_CELLS), []
+            (part, rows), found = subsample(inputs, _SAMPLE_CELLS), []
             for model in map(Fit.model, fits):
                 advance(0, f"halves at rank={model.rank}")
                 # A seed gives every rank the splits that validate makes with it.
@@ -361,10 +353,10 @@ def estimate_rank(
 
         def find_held_out() -> tuple[np.ndarray, int] | None:
             listed = replace(inputs, data=without_zeros(inputs.data))
-            part = replace(fitter, inputs=sample_of(listed, _SAMPLE_CELLS).inputs)
+            part = replace(config, inputs=subsample(listed, _SAMPLE_CELLS)[0])
             return _held_out_errors(part, fit_all, n_errors=1)
 
-        fits = fit_all(fitter)
+        fits = fit_all(prepared)
         scores, reason = _scores(fits), ""
         if method in ("auto", "bic"):
             _check_not_saturated(bool(np.isinf(scores["bic"]).all()), candidates)
@@ -374,7 +366,7 @@ def estimate_rank(
                 best, reason = weigh(evidence, find_halves, find_held_out)
         elif method == "core_consistency":
             best = _highest_consistent(problem, fits, scores["core_consistency"])
-        elif held_out := _held_out_errors(fitter, fit_all, n_errors=2):
+        elif held_out := _held_out_errors(config, fit_all, n_errors=2):
             scores["holdout"], best = held_out
         else:
             raise ValueError(
@@ -386,9 +378,8 @@ def estimate_rank(
             f"The estimated rank, {rank}, is at the edge of the candidates. Widen "
             "ranks: the best may lie beyond."
         )
-    if tunes:
-        settled = replace(inputs, auto_modes=frozenset(), spline_modes=frozenset())
-        model = decompose(Request(settled, rank, family, options, rng, n_init=n_init))
+    if config.cross_validate:
+        model = decompose(replace(requested, rank=rank))
     else:
         model = fits[best].model()
         warn_degenerate(model)
@@ -404,10 +395,9 @@ def _check_not_saturated(saturated: bool, candidates: Sequence[int]) -> None:
 
 
 def _fit_candidates(
-    fitter: Fitter,
-    settings: Settings,
+    config: Config,
+    prepared: Prepared,
     ranks: Sequence[int],
-    n_init: int,
     advance: Callable[[int, str], None],
 ) -> list[Fit]:
     """Fit every rank, then retry the one below the best BIC until the best stands.
@@ -416,7 +406,7 @@ def _fit_candidates(
     """
     fits = []
     for rank in ranks:
-        fits.append(fitter.fit(rank, settings, n_init=n_init))
+        fits.append(run_fit(replace(config, rank=rank), prepared))
         advance(1, f"rank={rank}")
     # A local minimum at the true rank would make the next one look necessary.
     challenged = {0}
@@ -424,8 +414,8 @@ def _fit_candidates(
         challenged.add(best)
         rank = ranks[best - 1]
         pruned = Start(fits[best].state.strongest(rank))
-        again = fitter.fit(rank, settings, pruned, 1 + _CHALLENGES)
-        fits[best - 1] = min(fits[best - 1], again, key=lambda fit: fit.badness)
+        again = fits[best - 1].again(init=pruned, n_init=1 + _CHALLENGES)
+        fits[best - 1] = min(fits[best - 1], again, key=lambda fit: fit.training_loss)
     return fits
 
 
@@ -435,7 +425,7 @@ def _bics(fits: Sequence[Fit]) -> np.ndarray:
     The loss gives the first term and ``n``. A model with a parameter for every
     observed cell scores inf.
     """
-    problem = fits[0].fitter.problem
+    problem = fits[0].prepared.problem
     counts = np.array([_n_parameters(fit) for fit in fits])
     misfits = [fit.run.misfit for fit in fits]
     deviances, n_cells = problem.loss.deviances(misfits, counts, problem.error_floor)
@@ -445,7 +435,7 @@ def _bics(fits: Sequence[Fit]) -> np.ndarray:
 
 def _n_parameters(fit: Fit) -> int:
     """Those of the unpenalised model, less the zeros in the penalised modes."""
-    problem, state = fit.fitter.problem, fit.state
+    problem, state = fit.prepared.problem, fit.state
     count = problem.n_parameters(state.rank)
     for code, size, value in zip(
         state.codes, problem.span_sizes, fit.settings.l1_reg, strict=True
@@ -489,22 +479,26 @@ def _highest_consistent(
 
 
 def _held_out_errors(
-    fitter: Fitter, fit_all: Callable[[Fitter], list[Fit]], n_errors: int
+    config: Config, fit_all: Callable[[Prepared], list[Fit]], n_errors: int
 ) -> tuple[np.ndarray, int] | None:
     """Each candidate's RMSE, and the first within ``n_errors`` standard errors."""
-    data, unit = in_safe_units(fitter.inputs.data)
+    data, unit = config.inputs.data, in_safe_units(config.inputs.data)[1]
     cells = observations_of(data)
-    splitter, holdouts, parts = Splitter(cells, fitter.inputs), [], []
+    splitter, holdouts, parts = Splitter(cells, config.inputs), [], []
     for _ in range(_MOST_FOLDS):
-        if (holdout := splitter.draw(fitter.rng)) is None:
+        if (holdout := splitter.draw(config.rng)) is None:
             return None
-        training = fitter.on(cells.without(holdout.coords).data, unit)
+        inputs = replace(config.inputs, data=cells.without(holdout.coords).data)
+        training = prepare(replace(config, inputs=inputs), unit)
         fits = fit_all(training)
         # One loss judges all: that of the closest fit, where it follows the noise.
-        loss = min(fits, key=lambda fit: fit.badness).run.problem.loss
+        loss = min(fits, key=lambda fit: fit.training_loss).run.problem.loss
         holdouts.append(holdout)
         parts.append(
-            [loss.of_cells(holdout.values, holdout.predict(f.state)) for f in fits]
+            [
+                loss.of_cells(holdout.values / unit, holdout.predict(f.state))
+                for f in fits
+            ]
         )
         holdout = concatenate_holdouts(holdouts)
         # Where counts are rare, one split holds too few of them to tell ranks apart.

@@ -2,16 +2,16 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._backend.algebra import safe_divisor
 from .._data.observations import observations_of
-from .._decomposition.config import family_of
+from .._decomposition.config import Config
+from .._decomposition.fit import run_fit
 from .._decomposition.inputs import Inputs
-from .._decomposition.request import Request
 from .._model.cp_tensor import DictionaryCPTensor
 from .._model.normalization import RawModel
 
@@ -64,7 +64,7 @@ def samples_needed(rank: int) -> int:
 class Refitter:
     """Repeats a fit with its own loss, constraints and penalties, in memory."""
 
-    request: Request
+    config: Config
     weights: np.ndarray
     factors: list[np.ndarray]
     mode: int  # that of the samples
@@ -79,43 +79,41 @@ class Refitter:
         rows: Sequence[np.ndarray] = (),
     ) -> Self:
         """``inputs`` holds the model's cells, or the cells and atoms at ``rows``."""
-        options: dict[str, object] = {"l1_reg": 0, "n_iter_max": _SWEEPS, "tol": _TOL}
-        if (report := model.report) is not None and report.l1_reg:
-            options |= {
-                "l1_reg": [
-                    "auto" if index in report.learned else threshold
-                    for index, threshold in enumerate(report.l1_reg)
-                ],
-                "smoothness": report.smoothness,
-                "weight_reg": report.weight_reg,
-                "refit": report.n_refit > 0,
-            }
-        # A held threshold would take away the cutoff that guards against stray codes.
-        family = family_of(model)._replace(huber_threshold=None)
         raw = RawModel.of(model)
         factors, atoms = raw.factors, model.dictionaries
         if rows:
             factors = [f[some] for f, some in zip(factors, rows, strict=True)]
             atoms = inputs.dictionaries
-        bare = Inputs(inputs.data, list(atoms), None)
-        request = Request(bare, model.rank, family, options, rng)
-        return cls(request, *_in_unit_columns(raw.weights, factors), mode)
+        config = Config.of_model(model, Inputs(inputs.data, list(atoms), None), rng)
+        # A held threshold would take away the cutoff that guards against stray codes.
+        config = replace(config, huber_threshold=None, n_iter_max=_SWEEPS, tol=_TOL)
+        if report := model.report:
+            config = replace(
+                config,
+                l1_reg=dict(enumerate(report.l1_reg)) | dict.fromkeys(report.learned),
+                smoothness=dict(enumerate(report.smoothness)),
+                weight_reg=report.weight_reg,
+                refit=report.n_refit > 0,
+            )
+        return cls(config, *_in_unit_columns(raw.weights, factors), mode)
 
     @property
     def samples(self) -> np.ndarray:
         """The indices of the samples that have an observed cell."""
-        return np.flatnonzero(self.request.inputs.data.counts[self.mode])
+        return np.flatnonzero(self.config.inputs.data.counts[self.mode])
 
-    def on(self, rows: np.ndarray) -> Request:
-        """The request to fit these samples, starting from the model.
+    def refit(self, rows: np.ndarray, **options: Any) -> DictionaryCPTensor:
+        """Fit these samples, by default starting from the model.
 
         Their mode is plain, as its atoms belong to all the samples in their order.
         """
-        request, mode = self.request.made_plain(self.mode), self.mode
-        data = observations_of(request.inputs.data).slices(mode, rows)
+        config, mode = self.config.without_dictionaries([self.mode]), self.mode
+        data = observations_of(config.inputs.data).slices(mode, rows := np.sort(rows))
         start = [f[rows] if m == mode else f for m, f in enumerate(self.factors)]
-        inputs = replace(request.inputs, data=data)
-        return replace(request, inputs=inputs, init=(self.weights, start))
+        config = replace(
+            config, inputs=replace(config.inputs, data=data), init=(self.weights, start)
+        )
+        return run_fit(replace(config, **options)).model()
 
     def match(self, other: DictionaryCPTensor, skip: Collection[int] = ()) -> Match:
         """Pair the components so that they agree best, on the modes not in ``skip``."""
@@ -136,16 +134,15 @@ class Refitter:
             return np.full(len(self.weights), np.nan)
 
         def found_in(rows: np.ndarray) -> list[np.ndarray]:
-            afresh = replace(self.on(np.sort(rows)), init="auto", n_init=n_init)
-            model = afresh.with_options(tol=_TOL_OF_HALVES).fit().model()
+            model = self.refit(rows, init="auto", n_init=n_init, tol=_TOL_OF_HALVES)
             return self.match(model, {self.mode}).factors
 
         splits = []
         for _ in range(_MOST_SPLITS):
-            rows = self.request.rng.permutation(self.samples)
+            rows = self.config.rng.permutation(self.samples)
             one, other = found_in(rows[::2]), found_in(rows[1::2])
             splits.append(np.diag(congruences(one, other, {self.mode})).clip(0, 1))
-            # A majority settles on which side of AGREED the lowest median lies.
+            # A majority settles on which side of the limit the lowest median lies.
             n_failed = np.sum(np.less(splits, MIN_AGREEMENT), axis=0).max()
             if max(n_failed, len(splits) - n_failed) > _MOST_SPLITS / 2:
                 break

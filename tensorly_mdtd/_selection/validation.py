@@ -11,6 +11,7 @@ from .._base.checks import check_random_state, preview
 from .._base.types import Mode, TensorLike
 from .._base.utils import progress_bar
 from .._data.opening import in_safe_units
+from .._decomposition.fit import run_fit
 from .._decomposition.inputs import Dictionaries, load_in_memory, read_inputs
 from .._decomposition.parafac import FitOptions, dictionary_parafac
 from .._labels.modes import mode_index
@@ -167,14 +168,14 @@ def validate(
     model = dictionary_parafac(tensor, rank, dictionaries, **fit_options)
     rng = check_random_state(fit_options.get("random_state"))
     refitter, starts = Refitter.of(model, inputs, mode, rng), []
-    from_random = replace(refitter.request, init="random")
+    from_random = replace(refitter.config, init="random")
     verbose = fit_options.get("verbose", False)
     with progress_bar(verbose, 1 + _N_STARTS, "check") as advance:
         # These come first, so that a seed gives the splits that estimate_rank makes.
         halves = refitter.agreement_of_halves(fit_options.get("n_init", 1))
         advance(1, "halves")
         for _ in range(_N_STARTS):
-            starts.append(refitter.match(from_random.fit().model()).agreement)
+            starts.append(refitter.match(run_fit(from_random).model()).agreement)
             advance(1, "starts")
     agreement = np.median(starts, axis=0).clip(0, 1)
     return Validation(model, mode, agreement, halves, *_shares(refitter))
@@ -183,7 +184,7 @@ def validate(
 def _shares(refitter: Refitter) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each component's share of the data, and each sample's leverage and misfit."""
     mode, scores = refitter.mode, refitter.factors[refitter.mode]
-    data, unit = in_safe_units(refitter.request.inputs.data)
+    data, unit = in_safe_units(refitter.config.inputs.data)
     model = absorb_weights(refitter.weights / unit, refitter.factors)
     model = [to_backend(factor, data.context) for factor in model]
     squares = [factor * factor for factor in model]

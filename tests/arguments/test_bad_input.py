@@ -18,7 +18,6 @@ from tensorly_mdtd import (
     impute,
     penalty_path,
 )
-from tensorly_mdtd._backend import resources as limits
 from tensorly_mdtd.dictionaries import dct
 
 TENSOR = np.random.default_rng(0).random((4, 5, 6))
@@ -198,7 +197,7 @@ def test_a_mask_may_repeat_along_modes_of_length_one():
 
 @pytest.mark.filterwarnings("ignore:Nothing determines")
 def test_requests_beyond_memory_are_refused_with_a_way_out(monkeypatch):
-    monkeypatch.setattr(limits, "machine_memory", lambda: 10**9)
+    monkeypatch.setenv("TENSORLY_MDTD_MEMORY_LIMIT", "1GB")
     cells = sparse.COO(
         [[0, 1], [0, 1], [0, 1]], [1.0, 2.0], (20000, 5, 5), fill_value=np.nan
     )

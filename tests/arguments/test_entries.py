@@ -9,8 +9,14 @@ import xarray as xr
 from helpers import distance, quiet_fit
 from numpy.testing import assert_allclose
 
-from tensorly_mdtd import MDTD, dictionaries, estimate_rank, impute, penalty_path
-from tensorly_mdtd._decomposition import inputs as entries
+from tensorly_mdtd import (
+    MDTD,
+    dictionaries,
+    dictionary_parafac,
+    estimate_rank,
+    impute,
+    penalty_path,
+)
 
 TENSOR = np.random.default_rng(0).random((6, 6, 40))
 
@@ -64,14 +70,11 @@ def test_a_graph_is_matched_by_label_and_solved_once():
     assert_allclose(found[1], found[0].matrix[[1, 0, 3, 2, 5, 4]])
 
 
-def test_a_large_graph_keeps_its_smoothest_atoms_and_says_so(monkeypatch):
-    monkeypatch.setattr(entries, "_MOST_NODES_FOR_ALL_ATOMS", 10)
-    monkeypatch.setattr(entries, "_ATOMS_OF_A_LARGE_GRAPH", 5)
-    graph = nx.disjoint_union(nx.path_graph(23), nx.path_graph(17))
-    with pytest.warns(UserWarning, match="40 nodes, so only its 6 smoothest"):
-        found = entries.read_dictionaries({2: graph}, TENSOR.shape, None)[0]
-    assert found[2].shape == (40, 6)
-    assert atoms_of(TENSOR, {2: nx.empty_graph(40)})[2].shape == (40, 40)
+def test_a_large_graph_keeps_its_smoothest_atoms_and_says_so():
+    graph = nx.disjoint_union(nx.path_graph(1001), nx.path_graph(1000))
+    with pytest.warns(UserWarning, match="2,001 nodes, so only its 201 smoothest"):
+        model = dictionary_parafac(np.ones((2001, 2)), 1, {0: graph}, n_iter_max=0)
+    assert model.dictionaries[0].shape == (2001, 201)
 
 
 PATH = nx.to_numpy_array(nx.path_graph(6))

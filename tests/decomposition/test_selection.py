@@ -114,12 +114,16 @@ def test_a_fixed_mode_stays_plain():
     assert kinds(model) == [None] * 3
 
 
-def test_bad_options_are_refused_before_the_choice(monkeypatch):
-    monkeypatch.setattr(
-        "tensorly_mdtd._decomposition.dictionary_selection.Fitter", None
-    )
+def test_bad_options_are_refused_before_the_pilot_fit():
+    # The pilot would refuse these cells with another message.
     with pytest.raises(ValueError, match="l1_reg"):
-        dictionary_parafac(tensor_with(FACTORS["smooth"]), 2, "auto", l1_reg=-1)
+        dictionary_parafac(np.full((9, 9, 9), np.inf), 2, "auto", l1_reg=-1)
+
+
+def test_a_mode_that_gets_no_dictionary_pays_no_threshold():
+    tensor = np.random.default_rng(0).random((30, 20, 10))
+    model = dictionary_parafac(tensor, 1, {0: "auto"}, l1_reg={0: 0.1}, random_state=0)
+    assert model.dictionaries[0] is None and model.report.l1_reg == (0, 0, 0)
 
 
 def picked(name, labels, factor="smooth"):

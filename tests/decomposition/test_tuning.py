@@ -8,7 +8,6 @@ import tensorly as tl
 from helpers import distance, full, on_backend, quiet_fit, random_mask
 
 from tensorly_mdtd import MDTD, dictionary_parafac, estimate_rank, load, save
-from tensorly_mdtd._decomposition import cross_validation as held_out
 from tensorly_mdtd.datasets import make_synthetic
 from tensorly_mdtd.dictionaries import dct, spline
 
@@ -152,9 +151,8 @@ def test_estimators_ranks_and_files(tmp_path):
     assert curve_error(found.model) < 2 * curve_error(model)
 
 
-@pytest.mark.parametrize("n_cells", [30_000, 3000])
 @pytest.mark.parametrize("storage", ["memory", "file", "dask", "sparse dask"])
-def test_large_data_is_tuned_on_a_sample(storage, n_cells, tmp_path, monkeypatch):
+def test_stored_data_is_cross_validated(storage, tmp_path):
     rng = np.random.default_rng(0)
     clean = full((np.array([20.0, 15]), [rng.random((60, 2)) ** 2, *FACTORS[1:]]))
     tensor = clean + 4 * rng.standard_normal(clean.shape)
@@ -166,15 +164,20 @@ def test_large_data_is_tuned_on_a_sample(storage, n_cells, tmp_path, monkeypatch
         "dask": dask.array.from_array(tensor, (30, 70, 7)),
         "sparse dask": dask.array.from_array(tensor).map_blocks(sparse.COO),
     }[storage]
-    sizes, split = [], held_out._folds
-    monkeypatch.setattr(held_out, "_SAMPLE_CELLS", n_cells)
-    monkeypatch.setattr(
-        held_out, "_folds", lambda r, s: sizes.append(r.inputs.data.size) or split(r, s)
-    )
     model = tuned(stored, {1: "dct"}, tol=1e-5)
-    assert sizes[0] == tensor.size if "sparse" in storage else sizes[0] <= n_cells
     assert model.report.holdout_error == pytest.approx(4, rel=0.12)
     assert curve_error(model) < 0.7 * curve_error(quiet_fit(tensor, 2))
+
+
+def test_a_tensor_of_millions_of_cells_is_cross_validated_on_a_sample():
+    rng, curve = np.random.default_rng(0), np.asarray(dct(300))[:, 2:3]
+    factors = [rng.random((150, 1)), curve, rng.random((100, 1))]
+    tensor = full((np.full(1, 30.0), factors)) + 4 * rng.standard_normal(
+        (150, 300, 100)
+    )
+    model = dictionary_parafac(tensor, 1, {1: "dct"}, l1_reg="cv", random_state=0)
+    assert model.report.holdout_error == pytest.approx(4, rel=0.02)
+    assert abs(model.factors[1].T @ curve) > 0.999
 
 
 @pytest.mark.parametrize(

@@ -228,7 +228,7 @@ def test_true_components_come_back(backend):
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_they_do_with_any_loss_and_storage(case):
+def test_true_components_come_back_with_any_loss_and_storage(case):
     tensor, options = CASES[case]
     check = validate(tensor, 3, {1: "dct"}, l1_reg=0, random_state=0, **options)
     assert min(*check.starts, *check.halves) > 0.95

@@ -54,11 +54,16 @@ def test_each_variable_is_judged_in_its_own_units(mixed, store):
     assert listed(model, store(tensor)) == [[7, 3, 4], [20, 5, 1]]
 
 
-@pytest.mark.parametrize("store", [np.asarray, lambda x: da.from_array(x, (15, 12, 5))])
-def test_a_large_tensor_is_judged_in_parts(mixed, store, monkeypatch):
-    monkeypatch.setattr("tensorly_mdtd._selection.outliers._CELLS_AT_ONCE", 1000)
+def test_a_tensor_of_over_a_million_cells_is_judged_in_parts():
+    tensor = readings((420, 50, 51))
+    tensor[7, 3, 4] += 0.4
+    tensor[400, 5, 1] -= 0.4
+    assert listed(huber(tensor), tensor) == [[7, 3, 4], [400, 5, 1]]
+
+
+def test_chunks_are_judged_one_by_one(mixed):
     model, tensor = mixed
-    assert listed(model, store(tensor)) == [[7, 3, 4], [20, 5, 1]]
+    assert listed(model, da.from_array(tensor, (15, 12, 5))) == [[7, 3, 4], [20, 5, 1]]
 
 
 def test_a_sparse_tensor_stays_sparse_and_its_lost_cell_is_found():

@@ -11,7 +11,7 @@ import tlviz
 from helpers import distance, full, planted, quiet_fit, random_cp, random_mask
 
 from tensorly_mdtd import core_consistency, estimate_rank, penalty_path
-from tensorly_mdtd._decomposition.fitter import Fitter
+from tensorly_mdtd._selection import rank as rank_module
 from tensorly_mdtd.dictionaries import dct
 
 CLEAN, NOISY = planted(), planted(noise=0.05)
@@ -116,15 +116,18 @@ def test_hidden_values_and_the_global_generator_have_no_effect():
 
 
 def test_a_poor_fit_at_the_true_rank_is_tried_again(monkeypatch):
-    fit, failed = Fitter.fit, []
+    run_fit, failed = rank_module.run_fit, []
 
-    def fail_once_at_rank_three(self, rank, settings, *args, **options):
-        if rank != 3 or failed:
-            return fit(self, rank, settings, *args, **options)
-        failed.append(True)
-        return fit(self, rank, dataclasses.replace(settings, n_iter_max=0), "random")
+    def fail_at_rank_three(config, prepared):
+        if config.rank == 3:
+            failed.append(True)
+            config = dataclasses.replace(config, n_iter_max=0, init="random")
+        fit = run_fit(config, prepared)
+        return dataclasses.replace(
+            fit, config=dataclasses.replace(config, n_iter_max=200)
+        )
 
-    monkeypatch.setattr(Fitter, "fit", fail_once_at_rank_three)
+    monkeypatch.setattr(rank_module, "run_fit", fail_at_rank_three)
     assert estimate_rank(NOISY.tensor, range(2, 6), random_state=0).rank == 3
     assert failed
 
