@@ -183,7 +183,7 @@ def test_the_reported_objective_is_the_models_and_never_rises(case):
     assert history[-1] == pytest.approx(expected, rel=1e3 * precision(case), abs=slack)
     if case.options["solver"] == "ao_admm":
         # Damping adds a term on the way, so the descent is checked without it.
-        with mock.patch.object(damping.Damper, "after_look", lambda self, *_: self):
+        with mock.patch.object(damping.Damper, "update", lambda self, *_: self):
             report = case.fit(refit=False).report
         assert np.all(np.diff(report.objective[report.n_ramp :]) <= slack)
 
