@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 import scipy.linalg.lapack
 
-from .arrays import Tensor, backend_of, context_of, namespace, to_numpy
+from .arrays import Tensor, backend_of, context_of, namespace
 from .tracing import is_traced, jit, read_scalar
 
 Factors: TypeAlias = Sequence[Tensor]
@@ -18,6 +18,9 @@ Factors: TypeAlias = Sequence[Tensor]
 # Up to this rank, a call costs more than its arithmetic, and BLAS starts no threads.
 _SMALL = 32
 _IN_NUMPY = np.ndarray, np.generic, float, int
+# Squares are summed in runs: BLAS adds up long ones inaccurately in float32, and
+# PyTorch needs a temporary. JAX fuses the two steps, and takes the tensor whole.
+_RUNS = {"numpy": 2**16, "pytorch": 2**20}
 
 
 def safe_divisor(values: Tensor) -> Tensor:
@@ -131,11 +134,9 @@ def identity_like(matrices: Tensor) -> Tensor:
     if isinstance(matrices, np.ndarray) and matrices.shape[-1] <= _SMALL:
         return _small_identity(matrices.shape[-1], matrices.dtype)
     # For PyTorch, the standard's function takes three operations.
-    is_torch, (_, dtype, device) = (
-        backend_of(matrices) == "pytorch",
-        context_of(matrices),
-    )
+    is_torch = backend_of(matrices) == "pytorch"
     library = sys.modules["torch"] if is_torch else namespace(matrices)
+    _, dtype, device = context_of(matrices)
     return library.eye(matrices.shape[-1], dtype=dtype, device=device)
 
 
@@ -207,12 +208,9 @@ def absorb_weights(weights: Tensor, factors: Factors) -> list[Tensor]:
 
 @functools.lru_cache(maxsize=256)
 def balanced_split(shape: tuple[int, ...]) -> int:
-    """The number of leading axes that makes the squarest matrix of a tensor."""
-
-    def largest_side(split: int) -> int:
-        return max(math.prod(shape[:split]), math.prod(shape[split:]))
-
-    return min(range(1, len(shape)), key=largest_side)
+    """The number of leading axes that makes the squarest unfolding of a tensor."""
+    splits = range(1, len(shape))
+    return min(splits, key=lambda n: max(math.prod(shape[:n]), math.prod(shape[n:])))
 
 
 def reconstruct(model: Factors) -> Tensor:
@@ -226,53 +224,39 @@ def reconstruct(model: Factors) -> Tensor:
     return namespace(matrix).reshape(matrix, shape)
 
 
+def mode_product(tensor: Tensor, matrix: Tensor, before: int) -> Tensor:
+    """Contract the axes that follow ``before`` leading cells with a matrix's rows.
+
+    The result has shape (width, remaining cells). With the thin matrix on the left,
+    BLAS streams through the tensor once.
+    """
+    xp, (length, width) = namespace(tensor), matrix.shape
+    if before * length == math.prod(tensor.shape):
+        return matrix.T @ xp.reshape(tensor, (before, length)).T
+    if before == 1:
+        return matrix.T @ xp.reshape(tensor, (length, -1))
+    stack = matrix.T[None, ...] @ xp.reshape(tensor, (before, length, -1))
+    return xp.reshape(xp.permute_dims(stack, (1, 0, 2)), (width, -1))
+
+
 def same_objects(left: Factors | None, right: Factors) -> bool:
     """Whether two lists hold the very same arrays, so that a cached result holds."""
     return left is not None and all(map(operator.is_, left, right))
 
 
-_RUN = 2**16  # short runs keep float32 sums accurate
-
-
-def sum_of_squares(tensor: Tensor) -> float:
-    """Sum the squares of a contiguous tensor, with no temporary of its size."""
-    if not isinstance(tensor, np.ndarray):
-        return read_scalar(_sum_of_squares(tensor))
-    flat, run = tensor.reshape(-1), _RUN if tensor.itemsize < 8 else 2**30
-    with np.errstate(all="ignore"):
-        pieces = (flat[start : start + run] for start in range(0, len(flat), run))
-        return sum(float(piece @ piece) for piece in pieces)
-
-
 @jit
 def _sum_of_squares(tensor: Tensor) -> Tensor:
-    xp, size = namespace(tensor), math.prod(tensor.shape)
-    if size <= _RUN or backend_of(tensor) == "jax":  # which fuses the two steps
-        return total(tensor * tensor)
-    flat, whole = xp.reshape(tensor, (-1,)), size - (size % _RUN or _RUN)
-    runs = xp.linalg.vector_norm(xp.reshape(flat[:whole], (-1, _RUN)), axis=1)
-    return total(runs * runs) + _sum_of_squares(flat[whole:])
-
-
-def count_true(flags: Tensor) -> int:
-    """Count the flags that are set, with no temporary of their number."""
-    if backend_of(flags) != "jax":
-        return int(namespace(flags).count_nonzero(flags))
-    # By rows, since JAX's integers may have only 32 bits.
-    counts = _row_counts(flags)
-    if is_traced(counts):
-        return counts.sum(dtype=float)
-    return int(to_numpy(counts).sum(dtype=np.int64))
-
-
-@jit
-def _row_counts(flags: Tensor) -> Tensor:
-    return sys.modules["jax"].lax.map(lambda row: row.sum(), flags)
+    """Sum the squares of a contiguous tensor, with no temporary of its size."""
+    flat, size = namespace(tensor).reshape(tensor, (-1,)), math.prod(tensor.shape)
+    step = _RUNS.get(backend_of(tensor), size or 1)
+    runs = (flat[start : min(start + step, size)] for start in range(0, size, step))
+    with np.errstate(all="ignore"):
+        return sum((inner(run, run) for run in runs), 0.0)
 
 
 def frobenius_norm(tensor: Tensor) -> float:
     """The norm of a contiguous tensor, even where its square over- or underflows."""
-    squares, xp = sum_of_squares(tensor), namespace(tensor)
+    squares, xp = read_scalar(_sum_of_squares(tensor)), namespace(tensor)
     unknown = is_traced(squares) or math.isnan(squares)
     if unknown or 1e-20 < squares < 1e30 or 0 in tensor.shape:
         return squares**0.5
@@ -280,7 +264,7 @@ def frobenius_norm(tensor: Tensor) -> float:
     if largest in (0, math.inf):
         return largest
     unit = power_of_two(largest)
-    return unit * math.sqrt(sum_of_squares(safe_divide(tensor, unit)))
+    return unit * math.sqrt(read_scalar(_sum_of_squares(safe_divide(tensor, unit))))
 
 
 def power_of_two(value: float) -> float:

@@ -7,13 +7,7 @@ import re
 import sys
 import typing
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import (
-    AbstractContextManager,
-    ExitStack,
-    contextmanager,
-    nullcontext,
-    suppress,
-)
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from contextvars import copy_context
 from types import SimpleNamespace
 from typing import Any, NamedTuple, TypeAlias, TypeVar
@@ -26,56 +20,10 @@ import tensorly as tl
 from .._base.utils import is_instance
 from .resources import EXCLUSIVE
 
-
-def jax_device(array: Any) -> Any:
-    """The one device for work on a JAX array; None where JAX's default serves.
-
-    A sharded array gets its first device, as the solver's steps are not partitioned.
-    """
-    jax = sys.modules["jax"]
-    if isinstance(array, jax.core.Tracer):
-        return None
-    first = min(array.sharding.addressable_devices, key=lambda device: device.id)
-    return first if array.committed or first != jax.local_devices()[0] else None
-
-
-def is_sharded(array: Any) -> bool:
-    """Whether this is a JAX array that is laid over a mesh, if only of one device."""
-    jax = sys.modules.get("jax")
-    if (
-        not jax
-        or not isinstance(array, jax.Array)
-        or isinstance(array, jax.core.Tracer)
-    ):
-        return False
-    if hasattr(jax.sharding, "is_single_device_sharding"):  # from JAX 0.12
-        return not jax.sharding.is_single_device_sharding(array.sharding)
-    return not isinstance(array.sharding, jax.sharding.SingleDeviceSharding)
-
-
-def is_cpu(xp: Any, device: Any) -> bool:
-    """Whether a library's device is the host's processor."""
-    if xp.__name__ == "jax.numpy":
-        return (device or sys.modules["jax"].local_devices()[0]).platform == "cpu"
-    return xp.__name__ == "numpy" or "cpu" in str(device).lower()
-
-
-def has_float64(xp: Any, device: Any) -> bool:
-    """Whether float64 exists: not on Apple's GPUs, nor in JAX unless switched on."""
-    if xp.__name__ == "jax.numpy":
-        return bool(sys.modules["jax"].config.jax_enable_x64)
-    try:
-        xp.ones(1, dtype=xp.float64, device=device)
-    except (TypeError, RuntimeError):
-        return False
-    return True
-
-
 Tensor: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 JAX = "jax.numpy"
-_PLAIN = np.ndarray, float
 
 
 def _clip(array: Any, min: Any = None, max: Any = None) -> Any:
@@ -97,6 +45,9 @@ _BY_TYPE: dict[type, Any] = dict.fromkeys(
     (np.ndarray, np.float64, np.float32, float, int), _NUMPY
 )
 _BY_BACKEND: dict[str, str] = {}
+# The calls that are running on PyTorch, and what to restore when the last has ended.
+_pytorch_calls: set[object] = set()
+_pytorch_settings = ExitStack()
 
 
 def namespace(array: Tensor) -> Any:
@@ -151,26 +102,23 @@ def active_library() -> str:
 @contextmanager
 def on_backend(name: str) -> Iterator[None]:
     """Switch this thread's backend. Leaving ``tl.backend_context`` switches all."""
-    if tl.get_backend() == name:
+    with ExitStack() as held:
+        if name != tl.get_backend():
+            before = tl.backend.current_backend()
+            held.callback(tl.set_backend, before, local_threadsafe=True)
+            tl.set_backend(name, local_threadsafe=True)
         yield
-        return
-    before = tl.backend.current_backend()
-    tl.set_backend(name, local_threadsafe=True)
-    try:
-        yield
-    finally:
-        tl.set_backend(before, local_threadsafe=True)
 
 
 def on_backend_of(array: Tensor) -> AbstractContextManager[None]:
     """Switch to an array's backend, for code that calls TensorLy's functions."""
     is_active = library_of(array) == active_library()
-    return nullcontext() if is_active else on_backend(backend_of(array))
+    return on_backend(tl.get_backend() if is_active else backend_of(array))
 
 
 def backend_of(array: object) -> str:
     """TensorLy's name for an array's backend; "numpy" for all that is no such array."""
-    if isinstance(array, _PLAIN):
+    if isinstance(array, (np.ndarray, float)):
         return "numpy"
     if is_instance(array, "torch", "Tensor"):
         return "pytorch"
@@ -222,19 +170,58 @@ def float_context(dtype: Any, like: Any = None) -> Context:
 
 def _floats_at(place: Context, dtype: Any) -> Context:
     """Give a place ``float_dtype``, or float32 if it has no float64."""
-    precision = float_dtype(dtype if has_float64(place.xp, place.device) else "float32")
-    is_numpys = place.library in ("numpy", JAX)
-    return place._replace(
-        dtype=precision if is_numpys else getattr(place.xp, precision.name)
-    )
+    precision = float_dtype(dtype if _has_float64(place) else "float32")
+    if place.library not in ("numpy", JAX):
+        precision = getattr(place.xp, precision.name)
+    return place._replace(dtype=precision)
+
+
+def _has_float64(place: Context) -> bool:
+    """Whether float64 exists: not on Apple's GPUs, nor in JAX unless switched on."""
+    if place.library == JAX:
+        return sys.modules["jax"].config.jax_enable_x64
+    with suppress(TypeError, RuntimeError):
+        place.xp.ones(1, dtype=place.xp.float64, device=place.device)
+        return True
+    return False
 
 
 def context_of(tensor: Tensor) -> Context:
     """A tensor's library, dtype and device."""
     if isinstance(tensor, np.ndarray) or (library := library_of(tensor)) == "numpy":
         return Context("numpy", getattr(tensor, "dtype", None))
-    device = jax_device(tensor) if library == JAX else tensor.device
+    device = _jax_device(tensor) if library == JAX else tensor.device
     return Context(library, tensor.dtype, device)
+
+
+def _jax_device(array: Tensor) -> Any:
+    """The one device for work on a JAX array; None where JAX's default serves.
+
+    A sharded array gets its first device, as the solver's steps are not partitioned.
+    """
+    jax = sys.modules["jax"]
+    if isinstance(array, jax.core.Tracer):
+        return None
+    first = min(array.sharding.addressable_devices, key=lambda device: device.id)
+    return first if array.committed or first != jax.local_devices()[0] else None
+
+
+def _is_sharded(array: Tensor) -> bool:
+    """Whether this is a JAX array that is laid over a mesh, if only of one device."""
+    if backend_of(array) != "jax" or is_instance(array, "jax.core", "Tracer"):
+        return False
+    sharding = sys.modules["jax"].sharding
+    if hasattr(sharding, "is_single_device_sharding"):  # from JAX 0.12
+        return not sharding.is_single_device_sharding(array.sharding)
+    return not isinstance(array.sharding, sharding.SingleDeviceSharding)
+
+
+def is_cpu(context: Context) -> bool:
+    """Whether a context's device is the host's processor."""
+    library, _, device = context
+    if library == JAX:
+        return (device or sys.modules["jax"].local_devices()[0]).platform == "cpu"
+    return library == "numpy" or "cpu" in str(device).lower()
 
 
 def epsilon(context: Context) -> float:
@@ -269,16 +256,16 @@ def to_backend(array: Any, context: Context) -> Tensor:
     library, dtype, device = context
     if library == "numpy" and type(array) is np.ndarray and array.dtype == dtype:
         return array
-    if library_of(array) != library or library == "numpy" or is_sharded(array):
+    if library_of(array) != library or library == "numpy" or _is_sharded(array):
         # A sharded array goes by the host, or its mesh would stay in its type.
-        return _uploaded(np.asarray(to_numpy(array), _limits(dtype).dtype), context)
+        return _upload(np.asarray(to_numpy(array), _limits(dtype).dtype), context)
     if device is not None:
-        moved = library == JAX and sys.modules["jax"].device_put
-        array = (moved or array_api_compat.to_device)(array, device)
+        array = array_api_compat.to_device(array, device)
     return cast(array, context)
 
 
-def _uploaded(array: np.ndarray, place: Context) -> Tensor:
+def _upload(array: np.ndarray, place: Context) -> Tensor:
+    """Move a NumPy array, with its dtype, to a library and a device."""
     if place.is_numpy:
         return array
     if place.library == JAX:
@@ -301,14 +288,14 @@ def cast(array: Tensor, context: Context) -> Tensor:
 def zeros(shape: Sequence[int], context: Context) -> Tensor:
     """An array of zeros."""
     if context.library == JAX:  # which would compile a program for every shape
-        return _uploaded(np.zeros(shape, context.dtype), context)
+        return _upload(np.zeros(shape, context.dtype), context)
     return context.xp.zeros(tuple(shape), dtype=context.dtype, device=context.device)
 
 
 def ones(shape: Sequence[int], context: Context) -> Tensor:
     """An array of ones."""
     if context.library == JAX:
-        return _uploaded(np.ones(shape, context.dtype), context)
+        return _upload(np.ones(shape, context.dtype), context)
     return context.xp.ones(tuple(shape), dtype=context.dtype, device=context.device)
 
 
@@ -317,14 +304,21 @@ def to_device_of(array: Any, other: Tensor) -> Tensor:
     if library_of(array) == library_of(other):
         return array
     # An array that is tied to no device can meet a sharded one.
-    place = Context(JAX, None) if is_sharded(other) else context_of(other)
-    return _uploaded(to_numpy(array), place)
+    place = Context(JAX, None) if _is_sharded(other) else context_of(other)
+    return _upload(to_numpy(array), place)
 
 
 def convert_like(array: np.ndarray, other: Tensor) -> Tensor:
     """Convert ``array`` to the backend and precision of ``other``, active or not."""
     precision = _floats_at(context_of(other), other.dtype).in_numpy.dtype
     return to_device_of(np.asarray(array, precision), other)
+
+
+def permute_dims(tensor: Tensor, axes: Sequence[int]) -> Tensor:
+    """Reorder the axes. JAX would copy even if their order stays."""
+    if list(axes) == sorted(axes):
+        return tensor
+    return namespace(tensor).permute_dims(tensor, tuple(axes))
 
 
 def in_memory_order(tensor: Tensor) -> tuple[Tensor, tuple[int, ...]]:
@@ -335,21 +329,8 @@ def in_memory_order(tensor: Tensor) -> tuple[Tensor, tuple[int, ...]]:
     strides = tensor.stride() if backend == "pytorch" else tensor.strides
     axes = tuple(sorted(axes, key=lambda axis: -abs(strides[axis])))
     moved = permute_dims(tensor, axes)
-    return np.ascontiguousarray(
-        moved
-    ) if backend == "numpy" else moved.contiguous(), axes
-
-
-def permute_dims(tensor: Tensor, axes: Sequence[int]) -> Tensor:
-    """Reorder the axes. JAX would copy even if their order stays."""
-    if list(axes) == sorted(axes):
-        return tensor
-    return namespace(tensor).permute_dims(tensor, tuple(axes))
-
-
-# The calls that are running on PyTorch, and what to restore when the last has ended.
-_callers: set[ExitStack] = set()
-_products = ExitStack()
+    moved = np.ascontiguousarray(moved) if backend == "numpy" else moved.contiguous()
+    return moved, axes
 
 
 def full_precision(function: Function) -> Function:
@@ -379,6 +360,7 @@ def full_precision(function: Function) -> Function:
 
 
 def _hold_jax(held: ExitStack) -> None:
+    """Set aside JAX's settings in this thread."""
     jax = sys.modules["jax"]
     # By default, GPUs and TPUs multiply float32 with about three digits.
     held.enter_context(jax.default_matmul_precision("highest"))
@@ -391,43 +373,36 @@ def _hold_jax(held: ExitStack) -> None:
 
 
 def _hold_pytorch(held: ExitStack) -> None:
+    """Set aside autocast in this thread, and lowered precision in all of them."""
     torch = sys.modules["torch"]
     for device in ("cpu", "cuda", "mps", "xpu"):
         if torch.is_autocast_enabled(device):
             held.enter_context(torch.autocast(device, enabled=False))
-    held.callback(_release_pytorch, held)
-    with EXCLUSIVE:
-        if not _callers:
-            _products.enter_context(_exact_products())
-        _callers.add(held)
 
+    @held.callback
+    def release() -> None:
+        with EXCLUSIVE:
+            _pytorch_calls.discard(held)
+            if not _pytorch_calls:
+                _pytorch_settings.close()
 
-def _release_pytorch(held: ExitStack) -> None:
-    with EXCLUSIVE:
-        _callers.discard(held)
-        if not _callers:
-            _products.close()
-
-
-@contextmanager
-def _exact_products() -> Iterator[None]:
-    """Keep PyTorch from multiplying float32 as TF32 or bfloat16, in any thread."""
-    torch = sys.modules["torch"]
     engines = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
-    chosen = [engine.fp32_precision for engine in engines]
-    if set(chosen) <= {"none", "ieee"}:
-        yield
-        return
-    # There is an older switch too. It cannot be read if only the newer was set.
-    older = "highest"
-    with suppress(RuntimeError):
-        older = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("highest")
-    try:
-        yield
-    finally:
-        torch.set_float32_matmul_precision(older)
-        for engine, precision in zip(engines, chosen, strict=True):
-            engine.fp32_precision = "none"  # which inherits, if it did before
-            if engine.fp32_precision != precision:
-                engine.fp32_precision = precision
+    with EXCLUSIVE:
+        _pytorch_calls.add(held)
+        chosen = {engine: engine.fp32_precision for engine in engines}
+        if not set(chosen.values()) <= {"none", "ieee"}:  # but TF32 or bfloat16
+            # There is an older switch too. It cannot be read if only the newer was set.
+            older = "highest"
+            with suppress(RuntimeError):
+                older = torch.get_float32_matmul_precision()
+            _pytorch_settings.callback(_restore_precision, older, chosen)
+            torch.set_float32_matmul_precision("highest")
+
+
+def _restore_precision(older: str, chosen: dict[Any, str]) -> None:
+    """Give PyTorch's two switches for float32 products their values back."""
+    sys.modules["torch"].set_float32_matmul_precision(older)
+    for engine, precision in chosen.items():
+        engine.fp32_precision = "none"  # which inherits, if it did before
+        if engine.fp32_precision != precision:
+            engine.fp32_precision = precision

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse.linalg
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from .._base.checks import warn
 from .arrays import (
@@ -24,7 +24,7 @@ from .arrays import (
 )
 from .tracing import Tree, detach, is_live, leaves, with_leaves
 
-_KRYLOV_VECTORS, _RESTARTS = 100, 10
+_GMRES = {"restart": 100, "maxiter": 10}
 
 
 def without_gradient(value: Tensor, name: str) -> Tensor:
@@ -46,10 +46,10 @@ def at_fixed_point(step: Callable[[Tree], Tree], point: Tree) -> Tree:
     xp, shapes = namespace(arrays[0]), [array.shape for array in arrays]
     ends = list(itertools.accumulate(map(math.prod, shapes), initial=0))
 
-    def joined(tree: Tree) -> Tensor:
+    def ravel(tree: Tree) -> Tensor:
         return xp.concat([xp.reshape(array, (-1,)) for array in leaves(tree)])
 
-    def split(vector: Tensor) -> Tree:
+    def unravel(vector: Tensor) -> Tree:
         pieces = zip(itertools.pairwise(ends), shapes, strict=True)
         return with_leaves(point, [xp.reshape(vector[i:j], s) for (i, j), s in pieces])
 
@@ -57,22 +57,22 @@ def at_fixed_point(step: Callable[[Tree], Tree], point: Tree) -> Tree:
     ridge = epsilon(context_of(arrays[0])) ** 0.7
 
     def residual(vector: Tensor) -> Tensor:
-        return joined(step(split(vector))) - (1 + ridge) * vector
+        return ravel(step(unravel(vector))) - (1 + ridge) * vector
 
     root = _jax_root if backend_of(arrays[0]) == "jax" else _pytorch_root
-    return split(root(residual, detach(joined(point)), 10 * ridge))
+    return unravel(root(residual, detach(ravel(point)), 10 * ridge))
 
 
 def _jax_root(residual: Callable[[Tensor], Tensor], root: Tensor, tol: float) -> Tensor:
+    """Give the root of ``residual`` its derivatives, of any order, under JAX."""
     jax = sys.modules["jax"]
 
-    def gmres(product: Callable[[Tensor], Tensor], side: Tensor) -> Tensor:
-        options = {"restart": _KRYLOV_VECTORS, "maxiter": _RESTARTS, "tol": tol}
+    def krylov(product: Callable[[Tensor], Tensor], side: Tensor) -> Tensor:
         solve = jax.scipy.sparse.linalg.gmres
-        return solve(product, side, solve_method="incremental", **options)[0]
+        return solve(product, side, tol=tol, solve_method="incremental", **_GMRES)[0]
 
     def solve(product: Callable[[Tensor], Tensor], side: Tensor) -> Tensor:
-        return jax.lax.custom_linear_solve(product, side, gmres, gmres)
+        return jax.lax.custom_linear_solve(product, side, krylov, krylov)
 
     return jax.lax.custom_root(residual, root, lambda _, known: known, solve)
 
@@ -80,12 +80,15 @@ def _jax_root(residual: Callable[[Tensor], Tensor], root: Tensor, tol: float) ->
 def _pytorch_root(
     residual: Callable[[Tensor], Tensor], root: Tensor, tol: float
 ) -> Tensor:
+    """Give it its first derivative under PyTorch, by a hook on the backward pass."""
     torch, free = sys.modules["torch"], root.clone().requires_grad_()
     # A graph of its own, as a backward pass frees the one that it runs through.
-    linearised, size = residual(free), len(root)
+    linearization, size = residual(free), len(root)
 
-    def transposed(vector: np.ndarray) -> np.ndarray:
-        found = torch.autograd.grad(linearised, free, convert_like(vector, root), True)
+    def vjp(vector: np.ndarray) -> np.ndarray:
+        found = torch.autograd.grad(
+            linearization, free, convert_like(vector, root), True
+        )
         return -to_numpy(found[0]).astype(float)
 
     def solve(side: Tensor | None) -> Tensor | None:
@@ -93,14 +96,9 @@ def _pytorch_root(
             return None
         if torch.is_grad_enabled():
             raise RuntimeError("create_graph needs a fit with tol=0.")
-        system = scipy.sparse.linalg.LinearOperator(
-            (size, size), transposed, dtype=float
-        )
-        options = {"restart": _KRYLOV_VECTORS, "maxiter": _RESTARTS, "rtol": tol}
-        solved = scipy.sparse.linalg.gmres(
-            system, to_numpy(side).astype(float), **options
-        )
-        return convert_like(solved[0], root)
+        system = LinearOperator((size, size), vjp, dtype=float)
+        solution, _ = gmres(system, to_numpy(side).astype(float), rtol=tol, **_GMRES)
+        return convert_like(solution, root)
 
     moved = residual(root)
     change = moved - moved.detach()

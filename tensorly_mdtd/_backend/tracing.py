@@ -34,17 +34,11 @@ def is_traced(value: Any) -> bool:
     return value.to_concrete_value() is None
 
 
-def tracks_gradient(value: Any) -> bool:
-    """Whether a gradient is being taken with respect to this known value."""
+def is_live(value: Tensor) -> bool:
+    """Whether a value must stay on its backend, as it is traced or has a gradient."""
     if (backend := backend_of(value)) == "pytorch":
         return sys.modules["torch"].is_grad_enabled() and value.requires_grad
-    is_tracer = backend == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
-    return is_tracer and not is_traced(value)
-
-
-def is_live(value: object) -> bool:
-    """Whether a value must stay on its backend, as it is traced or has a gradient."""
-    return is_traced(value) or tracks_gradient(value)
+    return backend == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
 
 
 def detach(array: Tensor) -> Tensor:
@@ -53,11 +47,11 @@ def detach(array: Tensor) -> Tensor:
         return array.detach()
     if is_traced(array):
         return sys.modules["jax"].lax.stop_gradient(array)
-    return array.to_concrete_value() if tracks_gradient(array) else array
+    return array.to_concrete_value() if is_live(array) else array
 
 
 def read_scalar(value: Tensor) -> float:
-    """Read a scalar."""
+    """A scalar as a number."""
     if isinstance(value, float):
         return float(value)
     return detach(value) if is_traced(value) else float(to_numpy(value))
@@ -67,13 +61,12 @@ def read(
     groups: Sequence[Sequence[Tensor]], table: Tensor = None
 ) -> tuple[list[list[float]], Tensor]:
     """Read groups of scalars, and any matrix into NumPy, with one wait for a device."""
-    if (backend := backend_of(groups[0][0])) == "numpy":
-        return [[*map(float, group)] for group in groups], table
-    if backend == "jax":
+    if (backend := backend_of(groups[0][0])) == "jax":
         found = sys.modules["jax"].tree.map(detach, (list(groups), table))
         if any(map(is_traced, leaves(found))):
             return found
         groups, table = sys.modules["jax"].device_get(found)
+    if backend in ("numpy", "jax"):
         return [[*map(float, group)] for group in groups], table
     xp = namespace(groups[0][0])
     stacked = xp.stack([*itertools.chain(*groups)])
@@ -85,7 +78,7 @@ def read(
 
 
 def read_scalars(scalars: Sequence[Tensor]) -> list[float]:
-    """Read some scalars."""
+    """Some scalars as numbers, with one wait for a device."""
     return read([scalars])[0][0]
 
 
@@ -131,7 +124,7 @@ def cond(flag: Any, first: Callable[[], Tree], second: Callable[[], Tree]) -> Tr
     if isinstance(flag, _KNOWN):
         return first() if flag else second()
     lax = sys.modules["jax"].lax
-    return lax.cond(flag, lambda: _typed(first()), lambda: _typed(second()))
+    return lax.cond(flag, lambda: _to_arrays(first()), lambda: _to_arrays(second()))
 
 
 def repeat(
@@ -152,16 +145,16 @@ def repeat(
     if _FORWARD_ONLY.get():
         return sys.modules["jax"].lax.while_loop(
             lambda now: (now[0] < count) & logical_not(until(now[1])),
-            lambda now: (now[0] + 1, _typed(step(now[1]))),
-            (0, _typed(carry)),
+            lambda now: (now[0] + 1, _to_arrays(step(now[1]))),
+            (0, _to_arrays(carry)),
         )[1]
 
-    def guarded(now: Tree, index: Tensor) -> tuple[Tree, None]:
+    def body(now: Tree, index: Tensor) -> tuple[Tree, None]:
         skips = (index >= count) | until(now)
         return cond(skips, lambda: now, lambda: step(now)), None
 
     # A while loop has no gradient in reverse mode.
-    return scan(guarded, carry, range(most or int(count)))[0]
+    return scan(body, carry, range(most or int(count)))[0]
 
 
 def scan(
@@ -169,46 +162,46 @@ def scan(
 ) -> tuple[Tree, Any]:
     """JAX's ``scan``, for a carry that may hold Python's numbers."""
 
-    def typed(now: Tree, index: Tensor) -> tuple[Tree, Any]:
+    def body(now: Tree, index: Tensor) -> tuple[Tree, Any]:
         following, result = step(now, index)
-        return _typed(following), result
+        return _to_arrays(following), result
 
     # As integers, the indices would bring float64 into whatever they are divided by.
-    carry, *steps = _typed((carry, np.array(indices, float)))
-    return sys.modules["jax"].lax.scan(typed, carry, *steps)
+    carry, *steps = _to_arrays((carry, np.array(indices, float)))
+    return sys.modules["jax"].lax.scan(body, carry, *steps)
 
 
-def _typed(tree: Tree) -> Tree:
-    """Give every float the lowest precision among the arrays."""
+def _to_arrays(tree: Tree) -> Tree:
+    """Make every leaf an array, with floats in the lowest precision among them."""
     jax = sys.modules["jax"]
     floats = [jax.numpy.asarray(leaf) for leaf in jax.tree.leaves(tree)]
     dtype = min((f.dtype for f in floats if f.dtype.kind == "f"), key=np.dtype)
 
-    def typed(leaf: Any) -> Tensor:
+    def convert(leaf: Any) -> Tensor:
         is_float = jax.numpy.result_type(leaf).kind == "f"
         return jax.numpy.asarray(leaf, dtype if is_float else None)
 
-    return jax.tree.map(typed, tree)
+    return jax.tree.map(convert, tree)
 
 
 def leaves(tree: Any) -> list[Any]:
     """The arrays and floats in tuples, lists, dicts and dataclasses."""
     found: list[Any] = []
-    _outline(tree, found)
+    _flatten(tree, found)
     return found
 
 
 def with_leaves(tree: Tree, new: Sequence[Any]) -> Tree:
     """A copy of a tree that has other ``leaves``, and no cached results."""
-    return _filled(_outline(tree, []), iter(new))
+    return _unflatten(_flatten(tree, []), iter(new))
 
 
-def _outline(item: Any, found: list[Any]) -> Any:
+def _flatten(item: Any, found: list[Any]) -> Any:
     """Move an item's leaves to ``found``, and describe the rest in hashable form."""
     if isinstance(item, float | np.floating):
         return found.append(float(item))
     if isinstance(item, tuple | list):
-        return type(item), None, tuple(_outline(part, found) for part in item)
+        return type(item), None, tuple(_flatten(part, found) for part in item)
     if isinstance(item, dict):
         held = item
     elif dataclasses.is_dataclass(item) and not isinstance(item, type):
@@ -217,21 +210,22 @@ def _outline(item: Any, found: list[Any]) -> Any:
         return found.append(item)
     else:
         return (item,)
-    return type(item), tuple(held), tuple(_outline(v, found) for v in held.values())
+    return type(item), tuple(held), tuple(_flatten(v, found) for v in held.values())
 
 
 @functools.cache
 def _fields(kind: type) -> list[str]:
-    return [
-        f.name for f in dataclasses.fields(kind) if f.metadata.get("compiled", True)
-    ]
+    """The fields of a dataclass that go into compiled programs."""
+    fields = dataclasses.fields(kind)
+    return [field.name for field in fields if field.metadata.get("compiled", True)]
 
 
-def _filled(outline: Any, given: Iterator[Any]) -> Any:
-    if outline is None or len(outline) == 1:
-        return outline[0] if outline else next(given)
-    kind, names, outlines = outline
-    parts = [_filled(part, given) for part in outlines]
+def _unflatten(structure: Any, given: Iterator[Any]) -> Any:
+    """Rebuild a tree from its description and its leaves."""
+    if structure is None or len(structure) == 1:
+        return structure[0] if structure else next(given)
+    kind, names, structures = structure
+    parts = [_unflatten(part, given) for part in structures]
     if names is None:
         return getattr(kind, "_make", kind)(parts)
     item = kind.__new__(kind)
@@ -247,11 +241,11 @@ def jit(function: Function) -> Function:
     """
 
     @once
-    def jitted() -> Callable[..., Any]:
-        def program(outline: Any, forward_only: bool, found: list[Any]) -> Any:
+    def compilation() -> Callable[..., Any]:
+        def program(structure: Any, forward_only: bool, found: list[Any]) -> Any:
             token = _FORWARD_ONLY.set(forward_only)
             try:
-                return function(*_filled(outline, iter(found)))
+                return function(*_unflatten(structure, iter(found)))
             finally:
                 _FORWARD_ONLY.reset(token)
 
@@ -264,34 +258,31 @@ def jit(function: Function) -> Function:
         if not (context.library == JAX if context else backend_of(args[-1]) == "jax"):
             return function(*args)
         found: list[Any] = []
-        outline, tracer = _outline(args, found), sys.modules["jax"].core.Tracer
+        structure, tracer = _flatten(args, found), sys.modules["jax"].core.Tracer
         plain = _FORWARD_ONLY.get() or not any(isinstance(x, tracer) for x in found)
-        return jitted()(outline, plain, found)
+        return compilation()(structure, plain, found)
 
     return typing.cast(Function, call)
 
 
 def window(array: Tensor, start: Sequence[Any], size: Sequence[int]) -> Tensor:
-    """A box of an array. Under JAX its start may be traced."""
+    """A view of a box of an array. JAX gives a copy, and takes a traced start."""
     if backend_of(array) == "jax":
         return sys.modules["jax"].lax.dynamic_slice(array, _indices(start), size)
-    return array[_slices(start, size)]
+    return array[tuple(slice(i, i + n) for i, n in zip(start, size, strict=True))]
 
 
 def add_at(array: Tensor, start: Sequence[Any], piece: Tensor) -> Tensor:
     """Add ``piece`` to a box of ``array``: in place, unless that belongs to JAX."""
+    box = window(array, start, piece.shape)
+    box += piece
     if backend_of(array) != "jax":
-        array[_slices(start, piece.shape)] += piece
         return array
-    box = window(array, start, piece.shape) + piece
     return sys.modules["jax"].lax.dynamic_update_slice(array, box, _indices(start))
 
 
-def _slices(start: Sequence[int], size: Sequence[int]) -> tuple[slice, ...]:
-    return tuple(slice(i, i + n) for i, n in zip(start, size, strict=True))
-
-
 def _indices(start: Sequence[Any]) -> list[Tensor]:
+    """JAX wants indices of one dtype."""
     return [sys.modules[JAX].asarray(index, int) for index in start]
 
 

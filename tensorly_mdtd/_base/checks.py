@@ -18,6 +18,9 @@ from .types import Seed
 MAX_ORDER, MAX_RANK, MAX_SMOOTHNESS = 32, 4096, 4
 MAX_FITS = 100_000  # starts or resamples; no one could wait for more
 
+_QUIET = ContextVar("quiet", default=False)
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
 
 def check_integer(value: Any, name: str, minimum: int = 1, most: float = np.inf) -> int:
     """Return ``value`` as an int from ``minimum`` to ``most``."""
@@ -87,12 +90,8 @@ def preview(items: Sequence[Any] | np.ndarray, limit: int = 8) -> str:
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
-_QUIET = ContextVar("quiet", default=False)
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
-
-
 class ConvergenceWarning(UserWarning):
-    """The sweeps ran out before the fit settled.
+    """A fit reached ``n_iter_max`` before it converged.
 
     Examples
     --------

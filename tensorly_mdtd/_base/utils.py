@@ -8,6 +8,8 @@ from contextlib import contextmanager, nullcontext
 from types import ModuleType
 from typing import Any, TypeVar
 
+Value = TypeVar("Value")
+
 
 def require(module: str, extra: str) -> ModuleType:
     """Import ``module``, or say which extra of this package provides it."""
@@ -29,13 +31,9 @@ def missing_extra(module: str, extra: str) -> ImportError:
 def is_instance(value: object, module: str, *names: str) -> bool:
     """Whether ``value`` has one of a module's types, without importing the module."""
     for name in names:
-        kind = getattr(sys.modules.get(module), name, None)
-        if kind is not None and isinstance(value, kind):
+        if isinstance(value, getattr(sys.modules.get(module), name, ())):
             return True
     return False
-
-
-Value = TypeVar("Value")
 
 
 class cached_property(functools.cached_property[Value]):

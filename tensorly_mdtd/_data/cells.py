@@ -1,221 +1,175 @@
-"""A list of stored cells, and its MTTKRP on threads.
+"""A list of cells, and the passes over it: by compiled kernels, or else by NumPy."""
 
-Adding every cell to its row of the result in memory takes a load and a store per
-vector. Over a run of cells of one slice, the row can stay in registers instead.
-"""
-
+import itertools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from .._backend.algebra import Factors
-from .._backend.resources import EXCLUSIVE, map_in_threads, n_threads, once
-from . import sparse_kernels as kernels
-from .sparse_kernels import padded_zeros, vector_count
+from .._backend.algebra import Factors, product
+from .._backend.resources import map_in_threads, n_threads
+from .contraction import keep_free_memory, load_kernels
+from .interface import Rule, sum_terms, weighted_grams
 from .tiles import aligned_copy, aligned_zeros
-from .vectors import Program, Value, processor
 
-# Below this many multiplications, starting a thread costs more than it saves.
-_WORK_PER_THREAD = 2**21
-# A kernel cannot be interrupted, so no call gets more than this to do.
-_WORK_PER_CALL = 2**29
+# The indices of some cells by mode, and their values, with the edges of any runs.
+Chunk = tuple[Sequence[np.ndarray], Sequence[np.ndarray]]
+
+# A chunk is worth a thread. A rule's temporaries stay in cache for a smaller one.
+_CHUNK, _RULE_CHUNK = 2**17, 2**15
+# Cells are sorted within larger chunks, whose rows of the first factor stay in cache.
+_SORTED_CHUNK, _CELLS_PER_RUN = 2**18, 64
+_LINE = 8  # the entries in a cache line, to which rows are padded
 
 
 class Cells:
     """Cells of a tensor of the given shape. Results are NumPy arrays in float64."""
 
     def __init__(self, coords: np.ndarray, shape: tuple[int, ...]) -> None:
-        self.coords = np.ascontiguousarray(coords, dtype=np.uint32)
-        self.shape = shape
-        self._offsets = np.cumsum([0, *shape[:-1]]).astype(np.uint64)
-        self._sorted_by: dict[int, np.ndarray] = {0: self.coords}
+        keep_free_memory()
+        self.coords, self.shape = np.ascontiguousarray(coords, np.uint32), shape
+        self._by_slice = {0: self.coords}
 
     def __len__(self) -> int:
         return self.coords.shape[1]
 
-    def with_coords(self, coords: np.ndarray) -> "Cells":
-        """Other cells of the same tensor."""
-        return Cells(coords, self.shape)
+    def _chunks(self, size: int = _CHUNK) -> list[slice]:
+        """Cut the cells into chunks of at most this size, as many for each thread."""
+        if (count := math.ceil(len(self) / size)) > 1:
+            count += -count % min(count, n_threads())
+        return [
+            slice(len(self) * n // count, len(self) * (n + 1) // count)
+            for n in range(count)
+        ]
+
+    def _evaluate(self, factors: Factors, chunk: slice) -> np.ndarray:
+        """The values in a chunk of a model with padded factors."""
+        coords = self.coords[:, chunk]
+        if (kernels := load_kernels()) is None:
+            return _khatri_rao(factors, coords).sum(axis=1)
+        out, width = np.empty(coords.shape[1]), factors[0].shape[1]
+        kernels.sparse_values(len(factors), width)([len(out), *coords, *factors, out])
+        return out
+
+    def values_of(self, model: Factors) -> np.ndarray:
+        """The model's value in each cell."""
+        factors, out = _pad(model), np.empty(len(self))
+
+        def write(chunk: slice) -> None:
+            out[chunk] = self._evaluate(factors, chunk)
+
+        map_in_threads(write, self._chunks())
+        return out
+
+    def sums(self, rule: Rule, values: np.ndarray, model: Factors) -> np.ndarray:
+        """The sums of the model's values, of their squares, and of a rule's terms."""
+        factors = _pad(model)
+
+        def add_up(chunk: slice) -> list[float]:
+            return moments_and_sums(rule, values[chunk], self._evaluate(factors, chunk))
+
+        sums = map_in_threads(add_up, self._chunks(_RULE_CHUNK))
+        return np.sum(sums or [moments_and_sums(rule, values, values)], axis=0)
 
     def mttkrp(
         self,
         values: np.ndarray,
         factors: Factors,
         mode: int,
-        floor: float | None = None,
+        rule: Rule | None = None,
+        runs: list[Chunk] | None = None,
     ) -> np.ndarray:
-        """The MTTKRP of the tensor that holds ``values`` in these cells.
+        """The MTTKRP of ``values``, or of a rule for those and the factors' model.
 
-        Given a ``floor``, it holds ``values / (model + floor)`` for these factors.
+        Without a rule, the kernel may read ``runs``, a sorted copy of the cells.
         """
-        length, rank = self.shape[mode], factors[0].shape[1]
-        bounds = self._bounds(rank, most=len(self) // length)
-        # Each thread has its own result, so the cells need no sorting.
-        results = padded_zeros(len(bounds) - 1, length, rank)
-        arguments = [
-            (values, mode, self._others(mode), vector_count(rank), floor, out)
-            for out in results
+        padded, kernels = _own_first(_pad(factors), mode), load_kernels()
+        (length, width), numbers = padded[0].shape, rule.numbers if rule else ()
+        kind = bool(runs), rule and rule.function, len(numbers)
+        run = kernels and kernels.sparse_mttkrp(len(padded), width, *kind)
+        if rule and not run:
+            mapped = np.asarray(rule(values, self.values_of(factors)), float)
+            return self.mttkrp(mapped, factors, mode)
+        chunks = runs or [
+            (_own_first(self.coords[:, c], mode), [values[c]]) for c in self._chunks()
         ]
-        self._run(kernels.mttkrp, self.coords, factors, bounds, rank, arguments)
-        return results[:, :, :rank].sum(axis=0)
+        # Each thread has its own result, so that the cells need no sorting.
+        count = max(1, min(len(chunks), len(self) // length, n_threads()))
+        results = aligned_zeros((count, length, width))
 
-    def values_of(self, model: Factors) -> np.ndarray:
-        """The model's value in each cell."""
-        rank, out = model[0].shape[1], np.empty(len(self))
-        bounds = self._bounds(rank, most=len(self))
-        arguments = [(out,)] * (len(bounds) - 1)
-        self._run(kernels.model_values, self.coords, model, bounds, rank, arguments)
-        return out
+        def add(thread: int) -> None:
+            out, given = results[thread], np.array(numbers, float)
+            for coords, cells in chunks[thread::count]:
+                if run:
+                    run([len(coords[0]), *coords, *padded, out, given, *cells])
+                else:
+                    rows = _khatri_rao(padded[1:], coords[1:])
+                    np.add.at(out, coords[0], cells[0][:, None] * rows)
 
-    def rate_sums(
-        self, values: np.ndarray, model: Factors, floor: float
-    ) -> list[float]:
-        """The sums of ``x log(m + floor)``, ``x m``, ``m`` and ``m^2``."""
-        rank = model[0].shape[1]
-        bounds = self._bounds(rank, most=len(self))
-        sums = np.zeros((len(bounds) - 1, 4))
-        arguments = [(values, vector_count(rank), floor, out) for out in sums]
-        self._run(kernels.rate_sums, self.coords, model, bounds, rank, arguments)
-        return sums.sum(axis=0).tolist()
+        map_in_threads(add, range(count))
+        return results[:, :, : factors[0].shape[1]].sum(axis=0)
+
+    def sort_into_runs(self, values: np.ndarray, mode: int) -> list[Chunk]:
+        """Copy the cells into runs that share their index along ``mode``."""
+
+        def sort(chunk: slice) -> Chunk:
+            own, *others = _own_first(self.coords[:, chunk], mode)
+            # NumPy sorts integers of up to 16 bits in linear time.
+            own, cells = own.astype(np.min_scalar_type(self.shape[mode])), values[chunk]
+            if (own[1:] < own[:-1]).any():
+                order = np.argsort(own, kind="stable")
+                own, cells, *others = (a.take(order) for a in (own, cells, *others))
+            edges = np.r_[0, np.flatnonzero(own[1:] != own[:-1]) + 1, len(own)]
+            indices = [own[edges[:-1]].astype(np.uint32), *others]
+            return indices, [cells, edges.astype(np.int64)]
+
+        size = max(_SORTED_CHUNK, _CELLS_PER_RUN * self.shape[mode])
+        return map_in_threads(sort, self._chunks(size))
 
     def row_grams(self, factors: Factors, mode: int) -> np.ndarray:
         """Per slice, the Gram matrix of the other factors over its cells."""
-        if mode not in self._sorted_by:
+        if (kernels := load_kernels()) is None:
+            ones, wide = np.ones(len(self)), [f.astype(float) for f in factors]
+            return weighted_grams(lambda pairs: self.mttkrp(ones, pairs, mode), wide)
+        if mode not in self._by_slice:
             order = np.argsort(self.coords[mode], kind="stable")
-            self._sorted_by[mode] = self.coords.take(order, axis=1)
-        coords, rank = self._sorted_by[mode], factors[0].shape[1]
-        bounds = self._bounds(rank**2, most=len(self))
+            self._by_slice[mode] = self.coords.take(order, axis=1)
+        coords, rank = _own_first(self._by_slice[mode], mode), factors[0].shape[1]
+        length, width = (padded := _own_first(_pad(factors), mode))[0].shape
+        out = aligned_zeros((length, rank, width))
+        run = kernels.sparse_grams(len(factors), width, rank)
+
+        def add(ends: tuple[int, int]) -> None:
+            run([ends[1] - ends[0], *(c[ends[0] :] for c in coords), *padded, out])
+
         # Threads share the result, so no two may get cells of the same slice.
-        bounds[1:-1] = np.searchsorted(coords[mode], coords[mode, bounds[1:-1]])
-        out = np.zeros((self.shape[mode], rank, rank))
-        arguments = [(mode, self._others(mode), out)] * (len(bounds) - 1)
-        self._run(kernels.row_grams, coords, factors, bounds, rank**2, arguments)
-        return out
+        starts = [chunk.start for chunk in self._chunks(4 * _CHUNK // rank)]
+        edges = {*np.searchsorted(coords[0], coords[0][starts]).tolist(), len(self)}
+        map_in_threads(add, [*itertools.pairwise(sorted(edges))])
+        low, high = np.sort(np.indices((rank, rank)), axis=0)
+        return out.reshape(length, -1).take(low * width + high, axis=1)
 
     def slice_sums(self, mode: int, values: np.ndarray | None = None) -> np.ndarray:
         """Add up ``values`` per slice, or count the cells."""
         return np.bincount(self.coords[mode], values, self.shape[mode]).astype(float)
 
-    def _others(self, mode: int) -> np.ndarray:
-        return np.delete(np.arange(len(self.shape), dtype=np.uint64), mode)
 
-    def _bounds(self, work_per_cell: int, most: int) -> np.ndarray:
-        """Cut the cells into one run per thread, and return the edges of the runs."""
-        wanted = min(len(self) * work_per_cell // _WORK_PER_THREAD, most)
-        parts = min(wanted, n_threads()) if wanted > 1 else 1
-        return np.arange(parts + 1) * len(self) // parts
-
-    def _run(
-        self,
-        kernel: Callable[..., None],
-        coords: np.ndarray,
-        factors: Factors,
-        bounds: np.ndarray,
-        work_per_cell: int,
-        arguments: list[tuple[Any, ...]],
-    ) -> None:
-        """Call a kernel on each run of cells in its own thread, with its arguments."""
-        rank = factors[0].shape[1]
-        stacked = padded_zeros(sum(self.shape), rank)
-        np.concatenate(factors, out=stacked[:, :rank])
-        step = max(1, _WORK_PER_CALL // work_per_cell)
-
-        def work(run: tuple[int, int, tuple[Any, ...]]) -> None:
-            start, stop, extra = run
-            ends = np.uint64(start), np.uint64(min(start + step, stop))
-            kernel(coords, stacked, self._offsets, *ends, *extra)
-
-        with EXCLUSIVE:  # Numba compiles at the first call, even for no cells
-            work((0, 0, arguments[0]))
-        for done in range(0, np.diff(bounds).max(), step):
-            runs = zip(bounds[:-1] + done, bounds[1:], arguments, strict=True)
-            map_in_threads(work, [run for run in runs if run[0] < run[1]])
+def moments_and_sums(rule: Rule, values: np.ndarray, fitted: np.ndarray) -> list[float]:
+    """The sums of ``m`` and ``m^2``, which the rule may overwrite, then its own."""
+    return [fitted.sum(), fitted @ fitted, *sum_terms(rule(values, fitted))]
 
 
-_DOUBLE = np.dtype(float)
-# Cells are sorted within chunks, whose rows of the first factor stay in cache.
-_CHUNK, _CELLS_PER_RUN = 2**18, 64
-# Below the first the copy gains too little, and the second fills the registers.
-_LEAST_RANK, _MOST_VECTORS = 25, 28
+def _khatri_rao(factors: Factors, coords: Factors | np.ndarray) -> np.ndarray:
+    """The rows of a Khatri-Rao product at some cells."""
+    return product([f[indices] for f, indices in zip(factors, coords, strict=True)])
 
 
-def suits_sorted_cells(rank: int) -> bool:
-    """Whether this processor has the kernel, and it is worth its copy at this rank."""
-    return _LEAST_RANK <= rank <= _MOST_VECTORS * processor()[2] // 8
+def _pad(factors: Factors) -> list[np.ndarray]:
+    """Copy factors to float64, with rows of whole cache lines."""
+    width = math.ceil(factors[0].shape[1] / _LINE) * _LINE
+    return [aligned_copy(factor, width) for factor in factors]
 
 
-class Runs:
-    """A sparse tensor's cells, in runs that share their index along ``mode``."""
-
-    def __init__(
-        self, coords: np.ndarray, values: np.ndarray, length: int, mode: int
-    ) -> None:
-        self._length, self._mode = length, mode
-        step = max(_CHUNK, _CELLS_PER_RUN * length)
-
-        def sort(first: int) -> list[np.ndarray]:
-            place = slice(first, first + step)
-            parts = [*coords[:, place], values[place]]
-            own = parts.pop(mode).astype(np.min_scalar_type(length))
-            if (own[1:] < own[:-1]).any():
-                order = np.argsort(own, kind="stable")
-                own, *parts = (part.take(order) for part in (own, *parts))
-            starts = np.append(0, np.flatnonzero(own[1:] != own[:-1]) + 1)
-            edges = np.append(starts, len(own)).astype(np.int64)
-            return [own[starts].astype(np.uint32), edges, *parts]
-
-        self._chunks = map_in_threads(sort, range(0, len(values), step))
-
-    def mttkrp(self, factors: Factors) -> np.ndarray:
-        """The product, in float64."""
-        rank, lanes = factors[0].shape[1], processor()[2] // 8
-        n_vectors = math.ceil(rank / lanes)
-        others = [
-            aligned_copy(factor, n_vectors * lanes, _DOUBLE)
-            for mode, factor in enumerate(factors)
-            if mode != self._mode
-        ]
-        kernel, count = _kernel(len(others), n_vectors), len(self._chunks)
-        results = aligned_zeros(
-            (min(n_threads(), count), self._length, n_vectors * lanes), _DOUBLE
-        )
-
-        def add(thread: int) -> None:
-            for chunk in self._chunks[thread :: len(results)]:
-                arrays = results[thread], *chunk, *others
-                kernel([len(chunk[0]), *(array.ctypes.data for array in arrays)])
-
-        map_in_threads(add, range(len(results)))
-        return results[:, :, :rank].sum(axis=0)
-
-
-@once
-def _kernel(n_others: int, n_vectors: int) -> Callable[[Sequence[int]], None]:
-    program = Program(_DOUBLE)
-    n_runs, out = program.size(), program.address()
-    slices, edges = program.address(np.uint32), program.address(np.int64)
-    coords = [program.address(np.uint32) for _ in range(n_others)]
-    values, factors = program.address(), [program.address() for _ in coords]
-    width = n_vectors * program.lanes
-    offsets = range(0, width, program.lanes)
-
-    def add_run(run: Value) -> None:
-        first, row = (edges + run).number(), out + (slices + run).index() * width
-
-        def add_cell(place: Value, *sums: Value) -> list[Value]:
-            products = [(values + first + place).repeated()] * n_vectors
-            for factor, indices in zip(factors, coords, strict=True):
-                other = factor + (indices + first + place).index() * width
-                pairs = zip(products, offsets, strict=True)
-                products = [product * (other + r).vector() for product, r in pairs]
-            return [total + term for total, term in zip(sums, products, strict=True)]
-
-        count, held = (edges + run + 1).number() - first, [row + r for r in offsets]
-        sums = program.loop(count, 1, add_cell, [place.vector() for place in held])
-        for place, total in zip(held, sums, strict=True):
-            place.store(total)
-
-    program.loop(n_runs, 1, add_run)
-    return program.compiled()
+def _own_first(per_mode: Factors | np.ndarray, mode: int) -> list[np.ndarray]:
+    """Move one mode's item to the front, where the kernels expect it."""
+    return [per_mode[mode], *per_mode[:mode], *per_mode[mode + 1 :]]

@@ -1,20 +1,16 @@
-"""MTTKRPs and sums over a dense tensor, on threads, by the kernel or by tiles.
-
-Models and factors are given in the order of the array's axes.
-"""
+"""MTTKRPs and sums over a dense array: at once if it is small, or else in passes."""
 
 import ctypes
 import functools
-import importlib
+import itertools
 import math
 import os
 import sys
 import typing
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -22,395 +18,294 @@ from .._backend.algebra import (
     Factors,
     balanced_split,
     khatri_rao,
+    mode_product,
     reconstruct,
     same_objects,
     zero_outside,
 )
-from .._backend.arrays import Context, Tensor, cast, namespace, ones, permute_dims
+from .._backend.arrays import (
+    Context,
+    Tensor,
+    cast,
+    namespace,
+    ones,
+    permute_dims,
+    zeros,
+)
 from .._backend.resources import map_in_threads, n_threads, once
 from .._backend.tracing import is_traced, jit
-from .._base.utils import cached_property
-from .interface import Rule
-from .tiles import (
-    Box,
-    Job,
-    Plan,
-    Step,
-    Triple,
-    add_box,
-    aligned_zeros,
-    cells_in,
-    tile_cells,
-    tiles_of,
-    totals_of,
-    whole_pass,
-)
-
-# Work is counted in multiplications. With less than this, a thread costs more to wake
-# than it saves.
-_WORK_PER_SHARE = 2**22
-# The kernel cannot be interrupted, so a share has at most about this much.
-_MOST_WORK = 2**32
-# Shorter runs of slices, rows and columns would be read slowly.
-_SHORTEST = 1, 24, 128
-
-
-def threaded_pass(plan: Plan, job: Job, context: Context) -> np.ndarray:
-    """The result of a job whose arrays have three axes."""
-    dtype, shape = np.dtype(context.dtype), job.values.shape
-    work = job.work
-    add: Callable[[Box, np.ndarray], object]
-    add = functools.partial(add_box, plan, job, context)
-    kernel = usable_kernel()
-    if kernel is not None and kernel.covers(job, dtype):
-        add = kernel.prepared(plan, job, dtype) or add
-    if (wanted := work // _WORK_PER_SHARE) > 1:
-        wanted = min(wanted, n_threads() * (1 + work // _MOST_WORK))
-    axis, boxes = _shares(shape, plan.axis, wanted)
-    # Shares that add to the same entries each get a result of their own.
-    n_results = len(boxes) if plan.axis in (None, axis) else 1
-    results = aligned_zeros(
-        (n_results, *job.result_shape(plan)), dtype if plan.axis else np.dtype(float)
-    )
-    map_in_threads(lambda i: add(boxes[i], results[i % n_results]), range(len(boxes)))
-    return results[0] if n_results == 1 else results.sum(axis=0)
-
-
-@functools.lru_cache(maxsize=256)
-def _shares(
-    shape: Triple, contracted: int | None, wanted: int
-) -> tuple[int, list[Box]]:
-    """Choose an axis, if possible one that is not contracted, and cut along it."""
-    counts = [
-        min(length // shortest, wanted) or 1
-        for length, shortest in zip(shape, _SHORTEST, strict=True)
-    ]
-    axis = max(range(3), key=lambda a: counts[a] / (4 if a == contracted else 1))
-    boxes = []
-    for share in range(counts[axis]):
-        start, size = [0, 0, 0], list(shape)
-        start[axis] = share * shape[axis] // counts[axis]
-        size[axis] = (share + 1) * shape[axis] // counts[axis] - start[axis]
-        boxes.append(Box(tuple(start), tuple(size)))
-    return axis, boxes
-
-
-@once
-def usable_kernel() -> ModuleType | None:
-    """The kernel, if Numba's compiler is there and on, and the processor suits."""
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
-        return None
-    try:
-        kernel = importlib.import_module(".kernel", __package__)
-    except (ImportError, OSError):
-        return None
-    return kernel if kernel.processor()[2] else None
-
+from . import tiles
+from .interface import Bases, Rule, sum_terms
+from .tiles import Box, Pass, Step, Triple
 
 # Fewer cells than the first are fitted in less time than the kernel takes to compile.
 # Up to the second, temporaries stay in cache, and only the kernel is faster than that.
 _WORTH_COMPILING, _WORTH_TILES = 2**18, 2**21
-# Leading axes are merged into the rows of a pass until it has this many.
-_ENOUGH_ROWS = 64
+# In multiplications: a thread with less than the first costs more to wake than it
+# saves, and the second keeps short the kernel's calls, which cannot be interrupted.
+_LEAST_WORK, _MOST_WORK = 2**22, 2**32
+# A thread would read shorter runs of slices, rows and columns slowly.
+_SHORTEST = 1, 24, 128
+# A pass is slow with fewer rows than the first, or with fewer columns than the second.
+_ENOUGH_ROWS, _ENOUGH_COLUMNS = 64, 16
+# Temporaries up to this many entries are never worth splitting.
+_SMALL = 2**22
 
 
-def cellwise(values: Tensor, observed: Tensor | None, context: Context) -> "Cellwise":
-    """Wrap a contiguous array of any real dtype, with anything in its gaps."""
-    _make_room()
-    size = math.prod(values.shape)
-    may_compile = context.is_numpy and size >= _WORTH_COMPILING
-    if size > _WORTH_TILES or (may_compile and usable_kernel()):
-        return Tiled(values, observed, context)
-    values = cast(values, context)
-    if observed is None:
-        return Whole(values, None, context)
-    return Whole(zero_outside(values, observed), cast(observed, context), context)
+def load_kernels() -> ModuleType | None:
+    """The compiled kernels, if Numba's LLVM is there, is on, and may run new code."""
+    return _import_kernels() if os.getenv("NUMBA_DISABLE_JIT", "0") == "0" else None
+
+
+@once
+def _import_kernels() -> ModuleType | None:
+    try:
+        from . import kernel
+
+        kernel.processor()
+    except (ImportError, OSError):
+        return None
+    return kernel
 
 
 @functools.cache
-def _make_room() -> None:
+def keep_free_memory() -> None:
     """Free a large block that was never touched, and so never took memory.
 
     glibc keeps free memory up to twice the largest block that it has seen freed, if
-    that is under 32 MiB. With less, each temporary faults its pages in anew, which
-    takes several times as long as the arithmetic on it.
+    that is under 32 MiB. With less, each temporary faults its pages in anew, and a
+    Huber fit of 60^3 cells takes three times as long.
     """
     if sys.platform == "linux":
         (libc := ctypes.CDLL(None)).malloc.restype = ctypes.c_void_p
         libc.free(ctypes.c_void_p(libc.malloc(2**25 - 2**16)))
 
 
+def wrap_array(
+    values: Tensor, mask: Tensor | None, context: Context
+) -> "EagerArray | LazyArray":
+    """Wrap a contiguous array of any real dtype, with anything in its gaps."""
+    keep_free_memory()
+    size = math.prod(values.shape)
+    may_compile = context.is_numpy and size >= _WORTH_COMPILING
+    if size > _WORTH_TILES or (may_compile and load_kernels()):
+        return LazyArray(values, mask, context)
+    values = zero_outside(cast(values, context), mask)
+    return EagerArray(values, None if mask is None else cast(mask, context), context)
+
+
 @dataclass(frozen=True, eq=False)
-class Cellwise(ABC):
-    """``context`` is the precision and the place in which cells are computed."""
+class EagerArray:
+    """A small array, whose cells are computed at once and kept, with zeros in its gaps.
+
+    Models and factors are given in the order of the array's axes.
+    """
 
     values: Tensor
-    observed: Tensor | None
-    context: Context
+    mask: Tensor | None
+    context: Context  # the precision and the place in which cells are computed
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        """The lengths of the axes."""
-        return tuple(self.values.shape)
+    steps = ()  # none is pending
+    holds_cells = True
 
-    @property
-    def is_built(self) -> bool:
-        """Whether ``values`` holds these cells, exactly as they are."""
-        return True
+    def map(self, rule: Rule, model: Factors) -> Self:
+        """The array of what a rule gives for each cell and the model's value there."""
+        values = self._weigh(rule, self._apply(rule, model))
+        return type(self)(values, self.mask, self.context)
 
-    @property
-    def rebuilds(self) -> bool:
-        """Whether every pass has to rebuild a model."""
-        return False
-
-    @abstractmethod
-    def then(self, rule: Rule, model: Factors) -> Self:
-        """The tensor of what a rule gives for each cell and the model's value there."""
-
-    @abstractmethod
     def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
         """The sums of the terms that a rule gives."""
+        terms = self._apply(rule, model)
+        return sum_terms([tuple(self._weigh(rule, a) for a in term) for term in terms])
 
-    @abstractmethod
-    def contracted(self, factors: Factors, start: int) -> Tensor:
-        """Contract the axes from ``start`` on with ``factors``.
+    def _apply(self, rule: Rule, model: Factors) -> Any:
+        """Evaluate a rule. If it vanishes with x and m, a product masks it quickest."""
+        fitted = reconstruct(model)
+        if self.mask is not None and rule.at_zero:
+            fitted *= self.mask
+        return rule(self.values, fitted)
 
-        The result has shape (width, remaining cells).
-        """
+    def _weigh(self, rule: Rule, result: Tensor) -> Tensor:
+        """Mask the result of any other rule, which may be NaN in the gaps."""
+        is_masked = rule.at_zero or self.mask is None
+        return result if is_masked else zero_outside(result, self.mask != 0)
 
-    def weights(self) -> Self:
-        """The tensor that is 1 where observed, and 0 elsewhere."""
-        return type(self)(self.observed, None, self.context)
+    @jit
+    def contract(self, factors: Factors, start: int) -> Tensor:
+        """Contract the axes from ``start`` on, to shape (width, remaining cells)."""
+        before = math.prod(self.values.shape[:start])
+        return mode_product(self.values, khatri_rao(factors), before)
 
     def pieces(self) -> Iterator[Tensor]:
         """All the cells in row-major order, as flat arrays of modest size."""
         yield self.context.xp.reshape(self.values, (-1,))
 
-    def built(self) -> Tensor:
-        """All the cells at once."""
-        if self.is_built:
-            return self.values
-        xp = self.context.xp
-        return xp.reshape(xp.concat(list(self.pieces())), self.shape)
-
-
-class Whole(Cellwise):
-    """A small tensor, whose cells are computed at once and kept."""
-
-    def _rebuilt(self, rule: Rule, model: Factors) -> Tensor:
-        rebuilt = reconstruct(model)
-        if self.observed is not None and rule.at_zero:
-            rebuilt *= self.observed
-        return rebuilt
-
-    def _outside_gaps(self, rule: Rule, cells: Tensor) -> Tensor:
-        is_zero = rule.at_zero or self.observed is None
-        return cells if is_zero else zero_outside(cells, self.observed != 0)
-
-    def then(self, rule: Rule, model: Factors) -> Self:
-        values = self._outside_gaps(rule, rule(self.values, self._rebuilt(rule, model)))
-        return type(self)(values, self.observed, self.context)
-
-    def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
-        terms = rule(self.values, self._rebuilt(rule, model))
-        if not rule.at_zero:
-            terms = [tuple(self._outside_gaps(rule, p) for p in t) for t in terms]
-        return totals_of(terms)
-
-    @jit
-    def contracted(self, factors: Factors, start: int) -> Tensor:
-        xp, matrix, shape = self.context.xp, khatri_rao(factors).T, self.shape
-        before, (width, length) = math.prod(shape[:start]), matrix.shape
-        if before * length == math.prod(shape):
-            return matrix @ xp.reshape(self.values, (before, length)).T
-        if before == 1:
-            return matrix @ xp.reshape(self.values, (length, -1))
-        stack = matrix[None, ...] @ xp.reshape(self.values, (before, length, -1))
-        return xp.reshape(xp.permute_dims(stack, (1, 0, 2)), (width, -1))
-
 
 @dataclass(frozen=True, eq=False)
-class Tiled(Cellwise):
-    """A larger one, whose cells are computed anew in each pass."""
+class LazyArray:
+    """A large array with the same methods, whose cells each pass computes anew."""
 
+    values: Tensor
+    mask: Tensor | None
+    context: Context
     steps: tuple[Step, ...] = ()
     models: tuple[Factors, ...] = ()
-    numbers: tuple[float, ...] = ()
 
     @property
-    def is_built(self) -> bool:
-        as_given = self.observed is None and not self.steps
+    def holds_cells(self) -> bool:
+        """Whether ``values`` holds the cells exactly as they are."""
+        as_given = self.mask is None and not self.steps
         return as_given and self.values.dtype == self.context.dtype
 
-    @property
-    def rebuilds(self) -> bool:
-        return bool(self.steps)
-
-    def then(self, rule: Rule, model: Factors) -> Self:
-        known = bool(self.models) and same_objects(self.models[-1], model)
-        models = self.models if known else (*self.models, model)
-        step = Step(
-            rule.function, len(models) - 1, len(rule.numbers), bool(rule.at_zero)
-        )
-        numbers = self.numbers + rule.numbers
-        return replace(self, steps=(*self.steps, step), models=models, numbers=numbers)
+    def map(self, rule: Rule, model: Factors) -> Self:
+        is_known = self.models and same_objects(self.models[-1], model)
+        models = self.models if is_known else (*self.models, model)
+        steps = *self.steps, (rule, len(models) - 1)
+        return replace(self, steps=steps, models=models)
 
     def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
-        source, cuts = self.then(rule, model), self._cuts(balanced_split(self.shape))
-        totals = source._run(cuts, Plan(self.steps, None, source.steps[-1]))
-        return [totals[i] for i in range(len(rule.at_zero or ()) or totals.shape[0])]
+        count = len(rule.at_zero or rule(*(ones((1,), self.context) for _ in "xm")))
+        totals = _run(self.map(rule, model)._plan(None), (count,), self.context)
+        return [totals[i] for i in range(count)]
 
     @jit
-    def contracted(self, factors: Factors, start: int) -> Tensor:
+    def contract(self, factors: Factors, start: int) -> Tensor:
         matrix, stop = khatri_rao(factors), start + len(factors)
-        if math.prod(self.shape[stop:]) > 1:
-            return self._run((start, stop), Plan(self.steps, 1), matrix)
-        return self._run(self._cuts(start), Plan(self.steps, 2), matrix)
+        if math.prod(self.values.shape[stop:]) > 1:
+            job, kept = self._plan(1, matrix, start, stop), 2
+        else:
+            job, kept = self._plan(2, matrix, None, start), 1
+        shape = matrix.shape[1], job.shape[0], job.shape[kept]
+        return self.context.xp.reshape(_run(job, shape, self.context), (shape[0], -1))
 
     def pieces(self) -> Iterator[Tensor]:
-        shape, job = self._job(self._cuts(balanced_split(self.shape)), None)
-        size = math.prod(shape)
+        job, size = self._plan(0), math.prod(self.values.shape)
         # In a trace, each piece would lengthen the program.
-        n_cells = size if is_traced(self.values) else tile_cells(size, self.context)
-        for tile in tiles_of(Box((0, 0, 0), shape), n_cells, in_order=True):
-            yield self._piece(job, shape, tile.size, np.array(tile.start))
+        most = size if is_traced(self.values) else tiles.tile_cells(size, self.context)
+        for tile in tiles.tiles_of(Box((0, 0, 0), job.shape), most, in_order=True):
+            yield self._piece(job, tile.size, np.array(tile.start))
 
     @jit
-    def _piece(self, job: Job, shape: Triple, size: Triple, start: Tensor) -> Tensor:
+    def _piece(self, job: Pass, size: Triple, start: Tensor) -> Tensor:
         tile = Box(tuple(start if is_traced(start) else start.tolist()), size)
-        cells = cells_in(Plan(self.steps), job.shaped(shape), self.context, tile)
+        cells = tiles.evaluate_tile(job, self.context, tile)
         return self.context.xp.reshape(cells, (-1,))
 
-    def _cuts(self, first_column: int) -> tuple[int, int]:
-        """The first axis of the rows, and that of the columns."""
-        first_row = first_column
-        while (
-            first_row and math.prod(self.shape[first_row:first_column]) < _ENOUGH_ROWS
-        ):
-            first_row -= 1
-        return first_row, first_column
-
-    def _job(self, cuts: tuple[int, int], matrix: Tensor | None) -> tuple[Triple, Job]:
-        groups = slice(cuts[0]), slice(*cuts), slice(cuts[1], None)
-        first, second, third = (math.prod(self.shape[group]) for group in groups)
+    def _plan(
+        self,
+        axis: int | None,
+        matrix: Tensor | None = None,
+        first_row: int | None = None,
+        first_column: int | None = None,
+    ) -> Pass:
+        """Merge the axes into slices, rows and columns, which begin at these."""
+        shape, context = tuple(self.values.shape), self.context
+        cut = balanced_split(shape) if first_column is None else first_column
+        if first_row is None:
+            enough = (n for n in range(cut) if math.prod(shape[n:cut]) >= _ENOUGH_ROWS)
+            first_row = max(enough, default=0)
+        groups = slice(first_row), slice(first_row, cut), slice(cut, None)
+        merged = tuple(math.prod(shape[group]) for group in groups)
         models = [
-            [
-                khatri_rao(model[group] or [ones((1, model[0].shape[1]), self.context)])
-                for group in groups
-            ]
-            for model in self.models
+            [khatri_rao(m[g] or [ones((1, m[0].shape[1]), context)]) for g in groups]
+            for m in self.models
         ]
-        job = Job(self.values, self.observed, models, self.numbers, matrix)
-        return (first, second, third), job
-
-    def _run(
-        self, cuts: tuple[int, int], plan: Plan, matrix: Tensor | None = None
-    ) -> Tensor:
-        shape, job = self._job(cuts, matrix)
-        if not self.context.is_numpy:
-            return whole_pass(plan, shape, self.context, job)
-        result = threaded_pass(plan, job.shaped(shape), self.context)
-        return result.reshape(len(result), -1) if plan.axis else result
+        return Pass(self.values, self.mask, merged, self.steps, models, axis, matrix)
 
 
-# Temporaries up to this many entries are never worth splitting.
-_SMALL = 2**22
-# Up to this many cells times columns, calls cost more than sharing products saves.
-_TINY = 2**15
-# A pass reads shorter rows than this slowly.
-_SHORT_ROW = 16
+def _run(job: Pass, result_shape: tuple[int, ...], context: Context) -> Tensor:
+    """Make a pass: in NumPy on our own threads, and by the kernel if that can."""
+    shape, whole = job.shape, Box((0, 0, 0), job.shape)
+    add = functools.partial(tiles.add_tiles, job, context)
+    if not context.is_numpy:
+        return add(whole, zeros(result_shape, context))
+    if kernels := load_kernels():
+        add = kernels.dense_pass(job, context.dtype) or add
+    work = job.values.size * (4 + sum(job.widths))  # reading a cell counts as a few
+    wanted = min(work // _LEAST_WORK, n_threads() * (1 + work // _MOST_WORK))
+    counts = [min(n // m, wanted) or 1 for n, m in zip(shape, _SHORTEST, strict=True)]
+    # Boxes that add to the same entries each need a result of their own, so an axis
+    # that is not contracted is better to cut.
+    axis = max(range(3), key=lambda a: counts[a] / (4 if a == job.axis else 1))
+    boxes = tiles.split_box(whole, (*[1] * axis, counts[axis], *[1] * (2 - axis)))
+    n_results = len(boxes) if job.axis in (None, axis) else 1
+    dtype = context.dtype if job.axis else float
+    results = tiles.aligned_zeros((n_results, *result_shape), dtype)
+    map_in_threads(lambda i: add(boxes[i], results[i % n_results]), range(len(boxes)))
+    return results[0] if n_results == 1 else results.sum(axis=0)
 
 
 @dataclass(eq=False)
 class Contraction:
-    """A dense tensor that shares its large products between modes.
+    """A dense tensor that shares its large products between modes: a dimension tree.
 
     Each pass over the tensor contracts a run of neighbouring axes, and the result
     serves every mode until one of those factors changes. Contracting the factor
     that was updated last makes a sweep of an order-3 tensor cost 1.5 passes.
     """
 
-    cells: Cellwise
+    array: EagerArray | LazyArray
     modes: tuple[int, ...]  # the mode that each of its axes stands for
 
-    # The latest run's start, stop and factors, and its result.
-    _latest = typing.cast(tuple[int, int, Factors | None, Tensor], (0, 0, None, None))
-
-    @cached_property
-    def _unfoldings(self) -> dict[int, np.ndarray]:
-        return {}
-
-    def _unshared(self, others: list[np.ndarray], axis: int) -> np.ndarray:
-        """An MTTKRP in two calls, on a copy that has the wanted axis first."""
-        if (fibres := self._unfoldings.get(axis)) is None:
-            values = self.cells.values
-            moved = values.transpose(
-                axis, *(a for a in range(values.ndim) if a != axis)
-            )
-            fibres = self._unfoldings[axis] = moved.reshape(-1, len(others[-1])).T
-        partial = others.pop().T.dot(fibres)
-        if not others:
-            return partial.T
-        columns = khatri_rao(others).T
-        stack = partial.reshape(len(columns), -1, columns.shape[1])
-        return (stack @ columns[:, :, None])[:, :, 0].T
+    # The latest run's start and stop, its factors, and its result.
+    _latest = typing.cast(Any, (0, 0, None, None))
 
     def by_axis(self, per_mode: Factors) -> list[Tensor]:
         """Reorder one item per mode to one per axis."""
         return [per_mode[mode] for mode in self.modes]
 
+    def by_mode(self, array: Tensor) -> Tensor:
+        """Put the axes of an array like this one in the order of the modes."""
+        return permute_dims(array, np.argsort(self.modes).tolist())
+
+    def map(self, rule: Rule, model: Factors) -> "Contraction":
+        """The tensor of what a rule gives for each cell and the model's value there."""
+        return Contraction(self.array.map(rule, self.by_axis(model)), self.modes)
+
+    def to_tensor(self) -> Tensor:
+        """All the cells at once, with zeros in the gaps. May be a copy."""
+        array, xp = self.array, self.array.context.xp
+        if array.holds_cells:
+            return self.by_mode(array.values)
+        flat = xp.concat([*array.pieces()])
+        return self.by_mode(xp.reshape(flat, array.values.shape))
+
     def mttkrp(self, factors: Factors, mode: int) -> Tensor:
         """The unfolding along ``mode`` times the other factors' Khatri-Rao product."""
         axis, ordered = self.modes.index(mode), self.by_axis(factors)
-        cells, width = self.cells, factors[0].shape[1]
-        is_numpy = type(cells.values) is np.ndarray
-        if is_numpy and width * cells.values.size <= _TINY and cells.is_built:
-            del ordered[axis]
-            return self._unshared(ordered, axis)
+        array, width = self.array, factors[0].shape[1]
         start, stop, contracted, partial = self._latest
         if start <= axis < stop or not same_objects(contracted, ordered[start:stop]):
-            run, widest = _plan(cells.shape, self.modes, mode, width, cells.rebuilds)
-            if width > widest:
-                return self._in_column_blocks(factors, mode, widest)
-            (start, stop), self._latest, partial = run, Contraction._latest, None
-            partial = cells.contracted(ordered[start:stop], start)
+            shape, has_model = tuple(array.values.shape), bool(array.steps)
+            (start, stop), most = _choose_run(shape, self.modes, mode, width, has_model)
+            if width > most:
+                parts = (slice(i, min(i + most, width)) for i in range(0, width, most))
+                blocks = [self.mttkrp([f[:, p] for f in factors], mode) for p in parts]
+                return array.context.xp.concat(blocks, axis=1)
+            self._latest, partial = Contraction._latest, None  # frees its memory first
+            partial = array.contract(ordered[start:stop], start)
             self._latest = start, stop, ordered[start:stop], partial
         rest = ordered[:start] + ordered[stop:]
         place = axis if axis < start else axis - (stop - start)
         return _contract_rest(rest[:place], rest[place + 1 :], partial)
 
-    def _in_column_blocks(self, factors: Factors, mode: int, width: int) -> Tensor:
-        rank = factors[0].shape[1]
-        parts = (slice(i, min(i + width, rank)) for i in range(0, rank, width))
-        blocks = [self.mttkrp([f[:, part] for f in factors], mode) for part in parts]
-        return self.cells.context.xp.concat(blocks, axis=1)
-
-    def project(self, bases: Sequence[Tensor | None]) -> Tensor:
+    def project(self, bases: Bases) -> Tensor:
         """Multiply each mode by its basis, transposed, cheapest first."""
-        cells, modes = self.cells, list(self.modes)
-        pending = {mode: b for mode, b in enumerate(bases) if b is not None}
-
-        def saving(mode: int) -> float:
-            length, width = pending[mode].shape
-            return 1 / width - 1 / length
-
-        for mode in sorted(pending, key=saving, reverse=True):
-            axis, shape = modes.index(mode), list(cells.shape)
-            core = cells.contracted([pending[mode]], axis)
+        array, modes, context = self.array, list(self.modes), self.array.context
+        pending = [(mode, b) for mode, b in enumerate(bases) if b is not None]
+        pending.sort(key=lambda pair: 1 / pair[1].shape[0] - 1 / pair[1].shape[1])
+        for mode, basis in pending:
+            axis, shape = modes.index(mode), list(array.values.shape)
             del shape[axis]
             modes.insert(0, modes.pop(axis))
-            core = cells.context.xp.reshape(core, (-1, *shape))
-            cells = cellwise(core, None, cells.context)
-        return permute_dims(cells.built(), np.argsort(modes).tolist())
+            core = context.xp.reshape(array.contract([basis], axis), (-1, *shape))
+            array = wrap_array(core, None, context)
+        return Contraction(array, tuple(modes)).to_tensor()
 
 
 @functools.lru_cache(maxsize=1024)
-def _plan(
-    shape: tuple[int, ...],
-    modes: tuple[int, ...],
-    mode: int,
-    width: int,
-    rebuilds: bool,
+def _choose_run(
+    shape: tuple[int, ...], modes: Sequence[int], mode: int, width: int, has_model: bool
 ) -> tuple[tuple[int, int], int]:
     """Choose the run of axes to contract, and the most columns to take at once.
 
@@ -428,17 +323,12 @@ def _plan(
         served = min((other - mode) % order for other in modes[run[0] : run[1]])
         small = entries_per_column(run) * width <= max(size // 8, 2**14)
         row = math.prod(shape[run[1] :] or shape[run[0] :])
-        # A model is rebuilt from a factor as long as the rows.
-        quick = row >= _SHORT_ROW and not (rebuilds and row * row > size)
+        # A model is reconstructed from a factor as long as the rows.
+        quick = row >= _ENOUGH_COLUMNS and not (has_model and row * row > size)
         return small, small and quick, served if small else 0, -entries_per_column(run)
 
-    runs = [
-        (start, stop)
-        for start in range(order)
-        for stop in range(start + 1, order + 1)
-        if mode not in modes[start:stop]
-    ]
-    run = max(runs, key=preference)
+    runs = itertools.combinations(range(order + 1), 2)
+    run = max((r for r in runs if mode not in modes[r[0] : r[1]]), key=preference)
     return run, max(1, max(size // 4, _SMALL) // entries_per_column(run))
 
 

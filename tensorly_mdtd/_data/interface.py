@@ -1,8 +1,15 @@
-"""What the solver may ask of a tensor, however it is stored."""
+"""What the solver may ask of a tensor, however it is stored.
 
+Data knows no loss. It has three operations: ``mapped`` applies an elementwise rule to
+the cells and a model's values, ``sums`` adds up such a rule, and ``mttkrp`` contracts
+the cells with factors. All else follows from those and from the MTTKRP of the mask.
+"""
+
+import functools
 import math
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
@@ -12,15 +19,19 @@ import numpy as np
 from .._backend.algebra import (
     Factors,
     column_sums,
-    cross_gram,
+    frobenius_norm,
     inner,
+    model_mttkrp,
     product,
     safe_divisor,
+    same_objects,
     total,
 )
 from .._backend.arrays import (
     Context,
     Tensor,
+    cast,
+    context_of,
     namespace,
     ones,
     to_backend,
@@ -41,6 +52,8 @@ from .._base.utils import cached_property
 
 # What a rule for sums gives: for each sum, an array or two to multiply.
 Terms: TypeAlias = list[tuple[Tensor, ...]]
+# One matrix of shape (length, width) per mode, or None to leave the mode alone.
+Bases: TypeAlias = Sequence[Tensor | None]
 
 
 class Rule(NamedTuple):
@@ -60,27 +73,25 @@ class Rule(NamedTuple):
         return self.function(values, model, *self.numbers)
 
 
-def _excess(values: Tensor, model: Tensor) -> Tensor:
+def _gradient(values: Tensor, model: Tensor) -> Tensor:
+    """``m - x``, the gradient of squared error."""
     model -= values
     return model
 
 
-def _squared_excess(values: Tensor, model: Tensor) -> Tensor:
-    model -= values
-    return model * model
+def _squared_residual(values: Tensor, model: Tensor) -> Tensor:
+    return _gradient(values, model) ** 2
 
 
-def _squares(values: Tensor, model: Tensor) -> Terms:
-    model -= values
-    return [(model, model)]
+def _squared_error(values: Tensor, model: Tensor) -> Terms:
+    return [(_gradient(values, model),) * 2]
 
 
-EXCESS = Rule(_excess, at_zero=((1, 0),))
-SQUARED_EXCESS = Rule(_squared_excess, at_zero=((0, 1),))
-SQUARES = Rule(_squares, at_zero=((0, 1),))
+GRADIENT = Rule(_gradient, at_zero=((1, 0),))
+SQUARED_RESIDUAL = Rule(_squared_residual, at_zero=((0, 1),))
+SQUARED_ERROR = Rule(_squared_error, at_zero=((0, 1),))
 
 
-# Sparse tensors have fused kernels for these two.
 def ratio(values: Tensor, model: Tensor, floor: float) -> Tensor:
     """``x / (m + floor)``."""
     return values / (model + floor)
@@ -94,9 +105,17 @@ def divergence_terms(values: Tensor, model: Tensor, floor: float) -> Terms:
     return [(values * logs - residuals,), (residuals, residuals), (model, model)]
 
 
+def sum_terms(terms: Terms) -> list[Tensor]:
+    """Sum each of a rule's terms: one array, or the product of two."""
+    if not (context := context_of(terms[0][0])).is_numpy:
+        # The standard cannot add up flags.
+        terms = [tuple(cast(array, context) for array in term) for term in terms]
+    return [inner(*term) if len(term) == 2 else total(*term) for term in terms]
+
+
 @dataclass(frozen=True)
-class Values:
-    """What the observed values are like. Zero counts as one of them."""
+class Summary:
+    """The range and the total of the observed values. Zero counts as one of them."""
 
     minimum: float
     maximum: float
@@ -105,23 +124,21 @@ class Values:
     n_non_zero: int
 
     @classmethod
-    def of(cls, values: Tensor) -> "Values":
-        """Describe an array of any backend that holds zeros in its gaps."""
+    def of(cls, values: Tensor) -> "Summary":
+        """Summarize an array of any backend that holds zeros in its gaps."""
         if 0 in values.shape:
             return cls(0.0, 0.0, math.inf, 0.0, 0)
-        lowest, highest, smallest, total, count = read_scalars(_summary(values))
+        low, high, smallest, total, count = read_scalars(_reductions(values))
         whole: Any = count if is_traced(count) else round(count)
-        return cls(
-            -maximum(-lowest, 0.0), maximum(highest, 0.0), smallest, total, whole
-        )
+        return cls(-maximum(-low, 0.0), maximum(high, 0.0), smallest, total, whole)
 
     @property
     def largest(self) -> float:
         """The largest magnitude."""
         return maximum(self.maximum, -self.minimum)
 
-    def __add__(self, other: "Values") -> "Values":
-        return Values(
+    def __add__(self, other: "Summary") -> "Summary":
+        return Summary(
             min(self.minimum, other.minimum),
             max(self.maximum, other.maximum),
             min(self.smallest, other.smallest),
@@ -131,21 +148,49 @@ class Values:
 
 
 @jit
-def _summary(values: Tensor) -> list[Tensor]:
+def _reductions(values: Tensor) -> list[Tensor]:
+    """The scalars of a summary."""
     xp = namespace(values)
     smallest = xp.min(xp.where(values > 0, values, math.inf))
     count = xp.astype(xp.asarray(xp.count_nonzero(values)), values.dtype)
     return [xp.min(values), xp.max(values), smallest, xp.sum(values), count]
 
 
-# One matrix of shape (length, width) per mode, or None to leave the mode alone.
-Bases: TypeAlias = Sequence[Tensor | None]
+def weighted_grams(
+    mttkrp: Callable[[Factors], Tensor], factors: Factors, cache: dict | None = None
+) -> Tensor:
+    """Per slice, the other factors' Gram matrix under the weights of a tensor ``W``.
+
+    ``G[i, r, s] = sum_jk W[i, j, k] (B[j, r] B[j, s]) (C[k, r] C[k, s])`` is an MTTKRP
+    of ``W`` with a column for each pair ``r <= s``. A ``cache`` keeps the pairs of
+    unchanged factors the same objects, which lets modes share a pass.
+    """
+    rank, cache = factors[0].shape[1], {} if cache is None else cache
+    for mode, factor in enumerate(factors):
+        if cache.get(mode, (None,))[0] is not factor:
+            cache[mode] = factor, _column_pairs(factor)
+    entries = mttkrp([pairs for _, pairs in cache.values()])
+    if isinstance(entries, np.ndarray):
+        entries = np.ascontiguousarray(entries).take(_triangle(rank)[2], axis=1)
+    return namespace(entries).reshape(entries, (-1, rank, rank))
 
 
-def projected_shape(shape: Sequence[int], bases: Bases) -> tuple[int, ...]:
-    """The shape of a tensor after its projection on ``bases``."""
-    pairs = zip(shape, bases, strict=True)
-    return tuple(length if basis is None else basis.shape[1] for length, basis in pairs)
+def _column_pairs(factor: Tensor) -> Tensor:
+    """A device takes every pair twice, which needs no indices to be uploaded."""
+    if isinstance(factor, np.ndarray):
+        rows, columns, _ = _triangle(factor.shape[1])
+        return (factor.T[rows] * factor.T[columns]).T
+    both = factor[:, :, None] * factor[:, None, :]
+    return namespace(factor).reshape(both, (factor.shape[0], -1))
+
+
+@functools.lru_cache(maxsize=16)
+def _triangle(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The upper triangle's rows and columns, and each entry's place in it."""
+    rows, columns = np.triu_indices(rank)
+    places = np.empty((rank, rank), dtype=np.intp)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return rows, columns, places.ravel()
 
 
 class Data(ABC):
@@ -160,6 +205,7 @@ class Data(ABC):
     home: Context  # of the user's results
     n_observed: int
     norm: float  # of the observed cells
+    described: Summary
 
     @property
     def context(self) -> Context:
@@ -176,19 +222,10 @@ class Data(ABC):
         """Whether JAX is building a program, and does not know the cells yet."""
         return self.is_live and is_traced(self.norm)
 
-    def detached(self) -> "Data":
-        """The same data, with no gradient."""
-        return with_leaves(self, [*map(detach, leaves(self))]) if self.is_live else self
-
     @property
     def size(self) -> int:
         """The number of cells, observed or not."""
         return math.prod(self.shape)
-
-    @property
-    def squared_norm(self) -> float:
-        """The sum of squares of the observed cells."""
-        return self.norm * self.norm
 
     @property
     def n_visited(self) -> int:
@@ -203,13 +240,26 @@ class Data(ABC):
     @property
     def observed_share(self) -> float:
         """The share of the cells that are observed."""
-        return 1.0 if self.complete else self.n_observed / self.size
+        return self.n_observed / self.size
+
+    @property
+    def squared_norm(self) -> float:
+        """The sum of squares of the observed cells."""
+        return self.norm * self.norm
+
+    @abstractmethod
+    def mapped(self, rule: Rule, model: Factors) -> "Data":
+        """The data whose observed cells are what a rule gives for these and a model."""
+
+    @abstractmethod
+    def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
+        """Add up each of a rule's terms over the observed cells."""
 
     @abstractmethod
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
-        """The matricised tensor times the Khatri-Rao product of the other factors.
+        """The matricized tensor times the Khatri-Rao product of the other factors.
 
         For mode 0 of ``X`` with factors ``A, B, C``, that is the (length, rank) matrix
         ``M[i, r] = sum_jk X[i, j, k] B[j, r] C[k, r]``. Missing cells count as zero,
@@ -217,29 +267,8 @@ class Data(ABC):
         """
 
     @abstractmethod
-    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
-        """Per slice, the sum of squared residuals over its observed cells."""
-
-    @abstractmethod
     def divided(self, divisor: float) -> "Data":
         """The same data in other units."""
-
-    @property
-    @abstractmethod
-    def described(self) -> Values:
-        """The range and the total of the observed values."""
-
-    @abstractmethod
-    def mapped(self, rule: Rule, model: Factors) -> "Data":
-        """The data whose observed cells are what a rule gives for these and a model."""
-
-    def mapped_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
-        """The MTTKRP of that data, with the model's own factors."""
-        return self.mapped(rule, model).mttkrp(model, mode)
-
-    @abstractmethod
-    def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
-        """Add up each of a rule's terms over the observed cells."""
 
     @abstractmethod
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
@@ -248,18 +277,30 @@ class Data(ABC):
     def cells_found(
         self, find: Callable[..., np.ndarray], model: Factors
     ) -> np.ndarray:
-        """The cells that ``find(block, model)`` lists in each block, in any order."""
+        """The cells that ``find(chunk, model)`` lists in each chunk, in any order."""
         return find(self, model)
 
-    @abstractmethod
     def sample(self, rows: Sequence[np.ndarray]) -> "Data":
         """The cells at these ascending rows of each mode, in memory.
 
         Sparse data gives all its cells, as a part would hold too few.
         """
+        return self
+
+    def detached(self) -> "Data":
+        """The same data, with no gradient."""
+        return with_leaves(self, [*map(detach, leaves(self))]) if self.is_live else self
+
+    def at_work(self) -> AbstractContextManager[None]:
+        """The limits on threads to hold for the length of a fit."""
+        return nullcontext()
+
+    def mapped_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
+        """The MTTKRP of the mapped data, with the model's own factors."""
+        return self.mapped(rule, model).mttkrp(model, mode)
 
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
-        """The MTTKRP of the tensor that is 1 where observed and 0 elsewhere."""
+        """The MTTKRP of the mask: 1 where observed, as all cells are by default."""
         sums = [column_sums(f) for other, f in enumerate(factors) if other != mode]
         return ones((self.shape[mode], 1), self.context) * product(sums)
 
@@ -270,42 +311,39 @@ class Data(ABC):
         ``z = B[j] * C[k]``. Row ``i`` of the least-squares factor then solves
         ``G[i] a = M[i]``, for the MTTKRP ``M``.
         """
-        level = ones((self.shape[mode], 1, 1), self.context)
-        return level * cross_gram(factors, factors, skip=mode)
+        return weighted_grams(lambda pairs: self.mask_mttkrp(pairs, mode), factors)
 
-    @jit
     def squared_error(self, model: Factors) -> Tensor:
-        """The sum of squared residuals over the observed cells.
-
-        For complete data ``X`` and a model ``M`` it is ``|X|^2 - 2 <X, M> + |M|^2``,
-        which needs no reconstruction, but loses digits when the fit is close.
-        """
-        overlap = inner(self.mttkrp(model, 0), model[0])
-        return abs(self.squared_norm - 2 * overlap + total(cross_gram(model, model)))
+        """The sum of squared residuals. It may lose digits when the fit is close."""
+        return self.sums(SQUARED_ERROR, model)[0]
 
     def precise_squared_error(self, model: Factors) -> Tensor | None:
         """The same without cancellation, where the storage allows that cheaply."""
-        return None
+        return self.sums(SQUARED_ERROR, model)[0]
+
+    def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
+        """Per slice, the sum of squared residuals over its observed cells."""
+        return self._slice_sums(self.mapped(SQUARED_RESIDUAL, model).mttkrp, mode)
 
     def slice_counts(self, mode: int) -> np.ndarray:
         """The number of observed cells in each slice."""
         if self.complete:
             return np.full(self.shape[mode], float(self.size // self.shape[mode]))
-        level = [ones((length, 1), self.context) for length in self.shape]
-        return to_numpy(self.row_grams(level, mode))[:, 0, 0].astype(float)
+        return self._slice_sums(self.mask_mttkrp, mode).astype(float)
+
+    def _slice_sums(self, mttkrp: Callable[..., Tensor], mode: int) -> np.ndarray:
+        """An MTTKRP with columns of ones."""
+        columns = [ones((length, 1), self.context) for length in self.shape]
+        return to_numpy(mttkrp(columns, mode))[:, 0]
 
     @cached_property
     def counts(self) -> list[np.ndarray]:
         """The ``slice_counts`` of every mode."""
         return [self.slice_counts(mode) for mode in range(len(self.shape))]
 
-    def at_work(self) -> AbstractContextManager[None]:
-        """A context to hold for the length of a fit."""
-        return nullcontext()
-
+    @abstractmethod
     def gains_by_projection(self, shape: tuple[int, ...], rank: int) -> bool:
         """Whether a fit would be faster on a projection of this shape."""
-        return False
 
     def compressed(self, bases: Bases) -> Tensor | None:
         """The projection on ``bases``, unless the data turns out to have gaps."""
@@ -317,37 +355,64 @@ class Data(ABC):
         ``core[a, b, c] = sum_ijk X[i, j, k] U[i, a] V[j, b] W[k, c]``. Each pair
         ``(b, c)`` is one column of an MTTKRP along the core's longest mode.
         """
-        shape = projected_shape(self.shape, bases)
+        context, xp = self.context, self.context.xp
+        pairs = zip(self.shape, bases, strict=True)
+        shape = [length if b is None else b.shape[1] for length, b in pairs]
         lead = int(np.argmax(shape))
-        rest = [mode for mode in range(len(shape)) if mode != lead]
-        n_columns, step, blocks = math.prod(shape) // shape[lead], 64, []
+        n_rows, basis = shape.pop(lead), bases[lead]
+
+        def columns(mode: int, picks: np.ndarray) -> Tensor:
+            if (own := bases[mode]) is not None:
+                return xp.take(own, to_device_of(picks, own), axis=1)
+            return to_backend(np.arange(self.shape[mode])[:, None] == picks, context)
+
+        n_columns, step, blocks = math.prod(shape), 64, []
         for start in range(0, n_columns, step):
             numbers = np.arange(start, min(start + step, n_columns))
-            picks = np.unravel_index(numbers, [shape[mode] for mode in rest])
-            factors = [
-                self._columns(bases[mode], mode, pick)
-                for mode, pick in zip(rest, picks, strict=True)
-            ]
-            unused = zeros((self.shape[lead], len(numbers)), self.context)
-            factors.insert(lead, unused)
-            block, basis = self.mttkrp(factors, lead, fill), bases[lead]
+            picks = enumerate(np.unravel_index(numbers, shape))
+            factors = [columns(n + (n >= lead), pick) for n, pick in picks]
+            factors.insert(lead, zeros((self.shape[lead], len(numbers)), context))
+            block = self.mttkrp(factors, lead, fill)
             blocks.append(block if basis is None else basis.T @ block)
-        xp, sides = self.context.xp, tuple(shape[mode] for mode in (lead, *rest))
-        return xp.moveaxis(xp.reshape(xp.concat(blocks, axis=1), sides), 0, lead)
-
-    def _columns(self, basis: Tensor | None, mode: int, picks: np.ndarray) -> Tensor:
-        if basis is not None:
-            return self.context.xp.take(basis, to_device_of(picks, basis), axis=1)
-        return to_backend(np.arange(self.shape[mode])[:, None] == picks, self.context)
+        core = xp.reshape(xp.concat(blocks, axis=1), (n_rows, *shape))
+        return xp.moveaxis(core, 0, lead)
 
 
 class InMemory(Data):
     """Data whose cells are held in this process."""
 
-    def sample(self, rows: Sequence[np.ndarray]) -> Data:
-        return self
+    # The model that filled the gaps last, and the gradient there, which serve a sweep.
+    _fill: Factors | None = None
+    _gradient: Any
+
+    @abstractmethod
+    def _mttkrp(self, factors: Factors, mode: int) -> Tensor:
+        """The MTTKRP with zeros in the gaps."""
+
+    @jit
+    def mttkrp(
+        self, factors: Factors, mode: int, fill: Factors | None = None
+    ) -> Tensor:
+        if fill is None or self.complete:
+            return self._mttkrp(factors, mode)
+        if not same_objects(self._fill, fill):
+            self._fill, self._gradient = list(fill), self.mapped(GRADIENT, fill)
+        # The filled tensor is the model less that gradient.
+        return model_mttkrp(fill, factors, mode) - self._gradient._mttkrp(factors, mode)
+
+    @abstractmethod
+    def pieces(self, views: bool = False) -> Iterable[Tensor]:
+        """The values, with zeros in any gaps. Only ``views`` may be large."""
+
+    @cached_property
+    def norm(self) -> float:
+        return functools.reduce(math.hypot, map(frobenius_norm, self.pieces(True)))
+
+    @cached_property
+    def described(self) -> Summary:
+        return functools.reduce(operator.add, map(Summary.of, self.pieces()))
 
     def __sizeof__(self) -> int:
-        # Dask weighs this before it moves a block; the default makes that look free.
+        # Dask weighs this before it moves a chunk; the default makes that look free.
         copies = 1 if self.complete and self.n_visited == self.size else 3
         return 8 * copies * self.n_visited

@@ -4,91 +4,39 @@ import functools
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from .._backend.algebra import inner, khatri_rao, total, zero_outside
-from .._backend.arrays import (
-    Context,
-    Tensor,
-    cast,
-    context_of,
-    is_cpu,
-    namespace,
-    zeros,
-)
+from .._backend.algebra import Factors, khatri_rao, mode_product, zero_outside
+from .._backend.arrays import Context, Tensor, cast, is_cpu
 from .._backend.tracing import add_at, fold, window
-
-
-def aligned_zeros(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
-    """Such an array of zeros."""
-    size = math.prod(shape)
-    buffer = np.zeros(size + 64 // dtype.itemsize, dtype)
-    skip = -buffer.ctypes.data % 64 // dtype.itemsize
-    return buffer[skip : skip + size].reshape(shape)
-
-
-def aligned_copy(matrix: Any, width: int, dtype: np.dtype) -> np.ndarray:
-    """Such a copy of a matrix, with zeros up to ``width`` columns."""
-    copy = aligned_zeros((len(matrix), width), dtype)
-    copy[:, : matrix.shape[1]] = matrix
-    return copy
-
+from .interface import Rule, sum_terms
 
 Triple: TypeAlias = tuple[int, ...]  # for slices, rows and columns
+Step: TypeAlias = tuple[Rule, int]  # a rule, and the number of its model
 
-MOST_SUMS = 4
-
-
-class Step(NamedTuple):
-    """A rule's function, with the place of its model and the count of its numbers."""
-
-    function: Callable[..., Any]
-    model: int
-    n_numbers: int
-    vanishes: bool  # where both values are zero
+# A processor's tiles fit in its cache. A GPU wants few calls, so its are larger.
+_CACHED_CELLS, _DEVICE_CELLS, _DEVICE_TILES = 2**17, 2**22, 32
+# Shorter rows than this are read slowly.
+_LONG_ROW = 512
 
 
-class Plan(NamedTuple):
-    """What is fixed when a pass is compiled.
+class Pass(NamedTuple):
+    """One reading of a tensor whose axes are merged into three.
 
-    The cells go through the ``steps``, and the gaps become zeros. The result is
-    contracted along ``axis``, 1 or 2, or else its ``terms`` are summed.
+    The cells go through the ``steps``, and are weighted by the ``mask``. The result is
+    contracted with ``matrix`` along ``axis``, 1 or 2. If that is None, the last step
+    gives terms, which are summed. If it is 0, the cells themselves are wanted.
     """
 
-    steps: tuple[Step, ...]
-    axis: int | None = None
-    terms: Step | None = None
-
-    def applied(
-        self,
-        values: Any,
-        models: Sequence[Any],
-        numbers: Sequence[Any],
-        zeroed: Callable[[Any], Any],
-    ) -> Any:
-        """The cells or their terms, for arrays or for vectors."""
-        for function, model, count, _ in self.steps:
-            values = function(values, models[model], *numbers[:count])
-            numbers = numbers[count:]
-        if self.terms is None:
-            return zeroed(values)
-        function, model, _, vanishes = self.terms
-        if vanishes:
-            return function(zeroed(values), zeroed(models[model]), *numbers)
-        terms = function(values, models[model], *numbers)
-        return [tuple(map(zeroed, term)) for term in terms]
-
-
-class Job(NamedTuple):
-    """The arrays of a pass, with the tensor's axes merged into three."""
-
     values: Tensor  # of any real dtype, and with anything in the gaps
-    observed: Tensor | None
-    models: Sequence[Sequence[Tensor]]  # each has three factors
-    numbers: Sequence[float]
+    mask: Tensor | None
+    shape: Triple  # JAX reshapes without a copy only while it compiles
+    steps: tuple[Step, ...]
+    models: Sequence[Factors]  # each has three factors
+    axis: int | None
     matrix: Tensor | None  # of shape (length of the contracted axis, width)
 
     @property
@@ -97,126 +45,115 @@ class Job(NamedTuple):
         matrices = [self.matrix, *(model[0] for model in self.models)]
         return [matrix.shape[1] for matrix in matrices if matrix is not None]
 
-    @property
-    def work(self) -> int:
-        """The number of multiplications, with reading a cell counted as a few."""
-        return math.prod(self.values.shape) * (4 + sum(self.widths))
-
-    def shaped(self, shape: Triple) -> "Job":
-        """Merge the axes, which JAX does without a copy only while it compiles."""
-        reshape = namespace(self.values).reshape
-        observed = None if self.observed is None else reshape(self.observed, shape)
-        return self._replace(values=reshape(self.values, shape), observed=observed)
-
-    def result_shape(self, plan: Plan) -> tuple[int, ...]:
-        """The width and the two axes that remain, or room for the sums."""
-        if plan.axis is None:
-            return (MOST_SUMS,)
-        shape = self.values.shape
-        return self.widths[0], shape[0], shape[3 - plan.axis]
-
 
 class Box(NamedTuple):
-    """A part of a job's tensor."""
+    """A part of such a tensor."""
 
     start: Triple
     size: Triple
 
 
-# A processor's tiles fit in its cache. A GPU wants few calls, so its are larger.
-_CACHED_CELLS, _DEVICE_CELLS, _DEVICE_TILES = 2**17, 2**22, 32
-_LONG_ROW = 512
+def aligned_zeros(shape: Sequence[int], dtype: Any = float) -> np.ndarray:
+    """Zeros that begin on a cache line, so that no vector of them straddles two."""
+    n_bytes = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.zeros(n_bytes + 64, np.uint8)
+    return np.ndarray(shape, dtype, buffer, -buffer.ctypes.data % 64)
+
+
+def aligned_copy(matrix: np.ndarray, width: int, dtype: Any = float) -> np.ndarray:
+    """Such a copy of a matrix, with zeros up to ``width`` columns."""
+    copy = aligned_zeros((len(matrix), width), dtype)
+    copy[:, : matrix.shape[1]] = matrix
+    return copy
+
+
+@functools.lru_cache(maxsize=256)
+def split_box(box: Box, counts: Triple) -> list[Box]:
+    """Cut each axis into so many parts of about equal length, in row-major order."""
+    cuts = []
+    for first, length, count in zip(*box, counts, strict=True):
+        edges = [first + length * part // count for part in range(count + 1)]
+        cuts.append([(low, high - low) for low, high in itertools.pairwise(edges)])
+    return [Box(*zip(*sides, strict=True)) for sides in itertools.product(*cuts)]
 
 
 def tile_cells(size: int, context: Context) -> int:
     """The most cells in a tile of a tensor of this size."""
-    if is_cpu(context.xp, context.device):
-        return _CACHED_CELLS
-    return max(_DEVICE_CELLS, size // _DEVICE_TILES)
+    on_device = max(_DEVICE_CELLS, size // _DEVICE_TILES)
+    return _CACHED_CELLS if is_cpu(context) else on_device
 
 
-def tiles_of(box: Box, n_cells: int, in_order: bool = False) -> Iterator[Box]:
-    """Cut a box into tiles of about equal size, and with long rows.
-
-    Tiles that are ``in_order`` follow each other in the box's row-major order.
-    """
+def tiles_of(box: Box, n_cells: int, in_order: bool = False) -> list[Box]:
+    """Cut a box into tiles with long rows, or such as are ``in_order`` in memory."""
     _, n_rows, n_columns = box.size
     longest = n_cells if in_order else max(n_cells // n_rows, _LONG_ROW)
     columns = min(n_columns, n_cells, longest)
-    rows = min(n_rows, n_cells // columns)
-    most = n_cells // (n_rows * n_columns) or 1, rows, columns
-    cuts = []
-    for first, length, side in zip(*box, most, strict=True):
-        step = math.ceil(length / math.ceil(length / side))
-        cuts.append(
-            [(first + i, min(step, length - i)) for i in range(0, length, step)]
-        )
-    for sides in itertools.product(*cuts):
-        yield Box(*zip(*sides, strict=True))
+    most = n_cells // (n_rows * n_columns) or 1, n_cells // columns, columns
+    pairs = zip(box.size, most, strict=True)
+    return split_box(box, tuple(math.ceil(length / side) for length, side in pairs))
 
 
-def cells_in(plan: Plan, job: Job, context: Context, tile: Box) -> Tensor:
-    """Take a plan's steps on one tile."""
-    values, models = cast(window(job.values, *tile), context), []
+def apply_steps(
+    steps: Sequence[Step],
+    is_sum: bool,
+    values: Any,
+    models: Sequence[Any],
+    weigh: Callable[[Any], Any],
+) -> Any:
+    """The weighted cells or terms of a pass, on arrays or on the kernel's vectors."""
+    for rule, model in steps[: len(steps) - is_sum]:
+        values = rule(values, models[model])
+    if not is_sum:
+        return weigh(values)
+    rule, model = steps[-1]
+    if rule.at_zero:  # the terms vanish with x and m, which are fewer arrays
+        return rule(weigh(values), weigh(models[model]))
+    return [tuple(map(weigh, term)) for term in rule(values, models[model])]
+
+
+def evaluate_tile(job: Pass, context: Context, tile: Box) -> Any:
+    """Take the steps of a pass on one tile."""
+
+    def part(array: Tensor) -> Tensor:
+        return window(context.xp.reshape(array, job.shape), *tile)
+
+    values, models = cast(part(job.values), context), []
     for model in job.models:
         outer, rows, last = (_rows(f, tile, axis) for axis, f in enumerate(model))
         models.append(context.xp.reshape(khatri_rao([outer, rows]) @ last.T, tile.size))
-    seen = None if job.observed is None else window(job.observed, *tile)
-    if plan.steps and not context.is_numpy:
-        values = zero_outside(values, seen)  # or a NaN there would spoil the gradient
+    mask = None if job.mask is None else part(job.mask)
+    weigh = functools.partial(zero_outside, kept=mask)
+    if job.steps and not context.is_numpy:
+        values = weigh(values)  # or a NaN in a gap would spoil the gradient
     with np.errstate(all="ignore"):  # the gaps may hold anything
-        return plan.applied(
-            values, models, job.numbers, lambda a: zero_outside(a, seen)
-        )
+        return apply_steps(job.steps, job.axis is None, values, models, weigh)
 
 
 def _rows(matrix: Tensor, tile: Box, axis: int) -> Tensor:
+    """The rows of a factor that a tile needs."""
     return window(matrix, (tile.start[axis], 0), (tile.size[axis], matrix.shape[1]))
 
 
-def totals_of(terms: list[tuple[Tensor, ...]]) -> list[Tensor]:
-    """Sum each of a rule's terms: one array, or the product of two."""
-    return [inner(*term) if len(term) == 2 else _sum(term[0], terms) for term in terms]
-
-
-def _sum(term: Tensor, terms: list[tuple[Tensor, ...]]) -> Tensor:
-    # The standard cannot add up flags.
-    is_numpy = isinstance(term, np.ndarray)
-    return total(term if is_numpy else cast(term, context_of(terms[0][0])))
-
-
-def add_box(plan: Plan, job: Job, context: Context, box: Box, out: Tensor) -> Tensor:
+def add_tiles(job: Pass, context: Context, box: Box, out: Tensor) -> Tensor:
     """Add a box's result to ``out``, in place unless the backend is JAX."""
-    xp = namespace(out)
+    xp = context.xp
 
     def add(size: Triple, out: Tensor, start: Triple) -> Tensor:
         tile = Box(start, size)
-        cells = cells_in(plan, job, context, tile)
-        if plan.axis is None:
-            return add_at(out, (0,), xp.stack(totals_of(cells)))
-        # With the thin matrix on the left, BLAS streams through the tile once.
-        matrix = _rows(job.matrix, tile, plan.axis).T
-        if plan.axis == 1:
-            piece = xp.permute_dims(matrix[None, ...] @ cells, (1, 0, 2))
-        else:
-            piece = matrix @ xp.reshape(cells, (-1, size[2])).T
-            piece = xp.reshape(piece, (-1, *size[:2]))
-        return add_at(out, (0, start[0], start[3 - plan.axis]), piece)
+        cells = evaluate_tile(job, context, tile)
+        if job.axis is None:
+            return add_at(out, (0,), xp.stack(sum_terms(cells)))
+        matrix, before = _rows(job.matrix, tile, job.axis), math.prod(size[: job.axis])
+        piece = mode_product(cells, matrix, before)
+        piece = xp.reshape(piece, (-1, size[0], size[3 - job.axis]))
+        return add_at(out, (0, start[0], start[3 - job.axis]), piece)
 
-    starts = defaultdict(list)
-    n_cells = tile_cells(math.prod(job.values.shape), context)
-    if not job.models and job.observed is None and job.values.dtype == context.dtype:
+    n_cells = tile_cells(math.prod(job.shape), context)
+    if not job.models and job.mask is None and job.values.dtype == context.dtype:
         n_cells *= 8  # nothing but the result is written
+    starts = defaultdict(list)  # by size, as JAX compiles each size once
     for tile in tiles_of(box, n_cells):
         starts[tile.size].append(tile.start)
     for size, alike in starts.items():
         out = fold(functools.partial(add, size), out, alike)
     return out
-
-
-def whole_pass(plan: Plan, shape: Triple, context: Context, job: Job) -> Tensor:
-    """A pass on a backend that has threads of its own."""
-    job = job.shaped(shape)
-    out = zeros(job.result_shape(plan), context)
-    out = add_box(plan, job, context, Box((0, 0, 0), shape), out)
-    return context.xp.reshape(out, (out.shape[0], -1)) if plan.axis else out

@@ -10,6 +10,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from types import ModuleType
 from typing import Any, TypeAlias
 
@@ -19,32 +20,65 @@ from llvmlite import ir
 
 from .._backend.resources import once
 
-_INDEX, _LANE = ir.IntType(64), ir.IntType(32)
-_FUSED = ("contract",)
-_WHOLE: dict[float, int] = {2: 2, 3: 3, 4: 4}  # the powers that are multiplied out
-
 Operand: TypeAlias = "Value | float"
+Operator: TypeAlias = Callable[["Value", Operand], "Value"]
+Kernel: TypeAlias = Callable[[Sequence[int | np.ndarray]], None]
+
+_INDEX, _LANE, _FLAG = ir.IntType(64), ir.IntType(32), ir.IntType(1)
 
 
 @once
 def processor() -> tuple[str, str, int]:
-    """The processor's name, its features, and the bytes in a vector; 0 if too old."""
+    """The processor's name, its features, and the bytes in one of its vectors."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    try:
-        llvm.check_jit_execution()
+    llvm.check_jit_execution()  # an OSError if the system forbids new code
+    features = llvm.targets.FeatureMap()
+    with suppress(RuntimeError):  # some systems will not say
         features = llvm.get_host_cpu_features()
-    except (OSError, RuntimeError):  # the system forbids new code, or will not say
-        return "", "", 0
     has_avx2 = features.get("avx2") and features.get("fma")
-    n_bytes = 64 if features.get("avx512bw") else 32 if has_avx2 else 0
+    n_bytes = 64 if features.get("avx512bw") else 32 if has_avx2 else 16
     return llvm.get_host_cpu_name(), features.flatten(), n_bytes
 
 
 def _type_of(dtype: np.dtype) -> Any:
+    """LLVM's type for a dtype."""
     if dtype.kind == "f":
         return ir.DoubleType() if dtype.itemsize == 8 else ir.FloatType()
     return ir.IntType(8 * dtype.itemsize)
+
+
+def _index(value: "Value | int") -> Any:
+    """The code of an index."""
+    return value.code if isinstance(value, Value) else _INDEX(value)
+
+
+def _arithmetic(name: str) -> Operator:
+    """The method for one of LLVM's binary instructions. Flags count as 0 and 1."""
+
+    def method(self: "Value", other: Operand) -> "Value":
+        if name == "mul" and isinstance(other, Value) and other._element == _FLAG:
+            return other.choose(self, 0)
+        if name != "and_" and self._element == _FLAG:
+            self = self.choose(1, 0)
+        operands = self.code, self._like(other)
+        if isinstance(self._element, ir.IntType):
+            return self._new(getattr(self._builder, name)(*operands))
+        operation = getattr(self._builder, f"f{name}")
+        return self._new(operation(*operands, flags=["contract"]))  # which allows FMA
+
+    return method
+
+
+def _comparison(relation: str) -> Any:
+    """The method that gives flags for a relation."""
+
+    def method(self: "Value", other: Operand) -> "Value":
+        builder, is_integer = self._builder, isinstance(self._element, ir.IntType)
+        test = builder.icmp_signed if is_integer else builder.fcmp_ordered
+        return self._new(test(relation, self.code, self._like(other)))
+
+    return method
 
 
 class Value:
@@ -52,19 +86,13 @@ class Value:
 
     def __init__(self, program: "Program", code: Any) -> None:
         self._program, self._builder, self.code = program, program.builder, code
-
-    @property
-    def _element(self) -> Any:
-        return getattr(self.code.type, "element", self.code.type)
-
-    @property
-    def _is_integer(self) -> bool:
-        return isinstance(self._element, ir.IntType)
+        self._element = getattr(code.type, "element", code.type)
 
     def _new(self, code: Any) -> "Value":
         return Value(self._program, code)
 
     def _like(self, other: Operand) -> Any:
+        """The code of an operand, in this value's type."""
         if isinstance(other, Value):
             return other.code
         lanes = getattr(self.code.type, "count", None)
@@ -72,31 +100,20 @@ class Value:
             raise TypeError("A vector meets only vectors and plain numbers.")
         return self.code.type(other if lanes is None else [other] * lanes)
 
-    def _apply(self, name: str, other: Operand) -> "Value":
-        if self._is_flags() and name != "and_":
-            return self.choose(self._program.constant(1), 0)._apply(name, other)
-        if self._is_integer:
-            return self._new(getattr(self._builder, name)(self.code, self._like(other)))
-        operation = getattr(self._builder, f"f{name}")
-        return self._new(operation(self.code, self._like(other), flags=_FUSED))
+    def _intrinsic(self, name: str, result: Any, *first: Any) -> "Value":
+        """Call one of LLVM's functions of a vector."""
+        name = f"llvm.{name}.v{self.code.type.count}{self._element.intrinsic_name}"
+        return self._new(self._program.call(name, result, [*first, self.code]))
 
-    def _compare(self, relation: str, other: Operand) -> "Value":
-        builder = self._builder
-        test = builder.icmp_signed if self._is_integer else builder.fcmp_ordered
-        return self._new(test(relation, self.code, self._like(other)))
-
-    def _is_flags(self) -> bool:
-        return self._element == ir.IntType(1)
-
-    def __add__(self, other: Operand) -> "Value":
-        return self._apply("add", other)
-
-    def __mul__(self, other: Operand) -> "Value":
-        if isinstance(other, Value) and other._is_flags():
-            return other.choose(self, 0)
-        return self._apply("mul", other)
-
-    __radd__, __rmul__ = __add__, __mul__
+    __add__ = __radd__ = _arithmetic("add")
+    __mul__ = __rmul__ = _arithmetic("mul")
+    __sub__ = _arithmetic("sub")
+    __truediv__ = _arithmetic("div")
+    __and__ = _arithmetic("and_")
+    __lshift__ = _arithmetic("shl")
+    __rshift__ = _arithmetic("ashr")
+    __lt__, __le__, __eq__ = map(_comparison, ["<", "<=", "=="])
+    __gt__, __ge__, __ne__ = map(_comparison, [">", ">=", "!="])
 
     def __rsub__(self, other: float) -> "Value":
         return self._new(self._like(other)) - self
@@ -104,12 +121,18 @@ class Value:
     def __rtruediv__(self, other: float) -> "Value":
         return self._new(self._like(other)) / self
 
+    def __neg__(self) -> "Value":
+        return self._new(self._builder.fneg(self.code))
+
+    def __abs__(self) -> "Value":
+        return self._intrinsic("fabs", self.code.type)
+
     def __pow__(self, power: float) -> "Value":
-        return (
-            self.sqrt()
-            if power == 0.5
-            else functools.reduce(operator.mul, [self] * _WHOLE[power])
-        )
+        if power == 0.5:
+            return self._intrinsic("sqrt", self.code.type)
+        if power not in (2, 3, 4):
+            raise TypeError("A vector has only roots and small whole powers.")
+        return functools.reduce(operator.mul, [self] * int(power))
 
     def __bool__(self) -> bool:
         raise TypeError("A vector's values are not known while it is compiled.")
@@ -117,56 +140,19 @@ class Value:
     def __array_namespace__(self, api_version: str | None = None) -> Any:
         return _FUNCTIONS
 
-    def __array_ufunc__(self, function: Any, method: str, *operands: Any) -> Any:
-        first, *rest = operands
+    def __array_ufunc__(self, function: Any, _: str, first: Any, *rest: Any) -> Any:
         first = first if isinstance(first, Value) else self._new(self._like(first))
         return getattr(_FUNCTIONS, function.__name__)(first, *rest)
 
     def __array_function__(self, function: Any, _: Any, args: Any, names: Any) -> Any:
         return getattr(_FUNCTIONS, function.__name__)(*args, **names)
 
-    def __sub__(self, other: Operand) -> "Value":
-        return self._apply("sub", other)
-
-    def __truediv__(self, other: Operand) -> "Value":
-        return self._apply("div", other)
-
-    def __and__(self, other: Operand) -> "Value":
-        return self._apply("and_", other)
-
-    def __neg__(self) -> "Value":
-        return self._new(self._builder.fneg(self.code))
-
-    def _intrinsic(self, name: str) -> "Value":
-        kind = self.code.type
-        name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
-        return self._new(self._program.call(name, kind, [self.code]))
-
-    def __abs__(self) -> "Value":
-        return self._intrinsic("fabs")
-
-    def sqrt(self) -> "Value":
-        """The square root."""
-        return self._intrinsic("sqrt")
-
-    def __gt__(self, other: Operand) -> "Value":
-        return self._compare(">", other)
-
-    def __lt__(self, other: Operand) -> "Value":
-        return self._compare("<", other)
-
-    def __le__(self, other: Operand) -> "Value":
-        return self._compare("<=", other)
-
-    def __eq__(self, other: Operand) -> "Value":  # type: ignore[override]
-        return self._compare("==", other)
-
-    def __ne__(self, other: Operand) -> "Value":  # type: ignore[override]
-        return self._compare("!=", other)
-
-    def zero(self) -> "Value":
-        """A zero of the same type."""
-        return self._new(self._like(0))
+    def sum(self) -> "Value":
+        """The sum of the lanes, in any order."""
+        number = self._element
+        total = self._intrinsic("vector.reduce.fadd", number, number(-0.0))
+        total.code.fastmath.add("reassoc")
+        return total
 
     def choose(self, chosen: Operand, otherwise: Operand) -> "Value":
         """``chosen`` where these flags are set, and ``otherwise`` elsewhere."""
@@ -189,8 +175,8 @@ class Value:
         integers = ir.VectorType(_type_of(np.dtype(whole)), kind.count)
         bits = self._new(builder.bitcast(self.code, integers))
         lowest = int(np.array(math.sqrt(0.5), dtype).view(whole))
-        power = (bits - lowest)._apply("ashr", digits)
-        scaled = bits - power._apply("shl", digits)
+        power = (bits - lowest) >> digits
+        scaled = bits - (power << digits)
         near_one = self._new(builder.bitcast(scaled.code, kind))
         ratio = (near_one - 1) / (near_one + 1)
         square, series = ratio * ratio, self._program.constant(0)
@@ -212,7 +198,7 @@ vars(_FUNCTIONS).update(
     absolute=abs,
     clip=Value.clip,
     log=Value.log,
-    sqrt=Value.sqrt,
+    sqrt=lambda x: x**0.5,
     where=Value.choose,
 )
 
@@ -225,10 +211,11 @@ class Pointer:
         self.code, self.dtype = code, dtype
 
     def __add__(self, offset: "Value | int") -> "Pointer":
-        index = offset.code if isinstance(offset, Value) else _INDEX(offset)
-        return Pointer(self._program, self._builder.gep(self.code, [index]), self.dtype)
+        code = self._builder.gep(self.code, [_index(offset)])
+        return Pointer(self._program, code, self.dtype)
 
     def _to_many(self) -> Any:
+        """The same address, of a vector."""
         many = ir.VectorType(_type_of(self.dtype), self._program.lanes)
         return self._builder.bitcast(self.code, many.as_pointer())
 
@@ -256,12 +243,13 @@ class Pointer:
     def flags(self) -> Value:
         """Whether each of the bytes from here on is set."""
         code = self._builder.load(self._to_many(), align=1)
-        return Value(self._program, code)._compare("!=", 0)
+        return Value(self._program, code) != 0
 
-    def store(self, value: Value) -> None:
+    def store(self, value: Operand) -> None:
         """Write a number or a vector here."""
-        is_vector = isinstance(value.code.type, ir.VectorType)
-        self._builder.store(value.code, self._to_many() if is_vector else self.code, 1)
+        code = value.code if isinstance(value, Value) else _type_of(self.dtype)(value)
+        is_vector = isinstance(code.type, ir.VectorType)
+        self._builder.store(code, self._to_many() if is_vector else self.code, 1)
 
     def add_wide(self, value: Value) -> None:
         """Add a vector to the float64 entries here."""
@@ -274,18 +262,17 @@ class Pointer:
     def prefetch(self) -> None:
         """Ask for the memory here, which need not exist."""
         address = self._builder.bitcast(self.code, ir.IntType(8).as_pointer())
-        for_reading_soon = [_LANE(0), _LANE(2), _LANE(1)]
-        self._program.call(
-            "llvm.prefetch.p0i8", ir.VoidType(), [address, *for_reading_soon]
-        )
+        hints = map(_LANE, (0, 2, 1))  # to be read, soon, as data
+        self._program.call("llvm.prefetch.p0i8", ir.VoidType(), [address, *hints])
 
 
 class Program:
-    """A function of a list of whole numbers, which are sizes and addresses."""
+    """A function of a list of sizes and contiguous arrays."""
 
-    def __init__(self, dtype: np.dtype) -> None:
-        self.dtype, self.lanes = dtype, processor()[2] // dtype.itemsize
-        self.vector_type = ir.VectorType(_type_of(dtype), self.lanes)
+    def __init__(self, dtype: Any = float, vector_bytes: int | None = None) -> None:
+        self.dtype = np.dtype(dtype)
+        self.lanes = (vector_bytes or processor()[2]) // self.dtype.itemsize
+        self.vector_type = ir.VectorType(_type_of(self.dtype), self.lanes)
         self._module = ir.Module()
         signature = ir.FunctionType(ir.VoidType(), [_INDEX.as_pointer()])
         self._function = ir.Function(self._module, signature, "run")
@@ -340,8 +327,9 @@ class Program:
         step: "Value | int",
         body: Callable[..., Sequence[Value] | None],
         carried: Sequence[Value] = (),
+        start: "Value | int" = 0,
     ) -> Sequence[Value]:
-        """``for i in range(0, stop, step): carried = body(i, *carried)``.
+        """``for i in range(start, stop, step): carried = body(i, *carried)``.
 
         The range must not be empty. What is carried stays in registers.
         """
@@ -349,7 +337,7 @@ class Program:
         top = self._function.append_basic_block()
         builder.branch(top)
         builder.position_at_end(top)
-        firsts = [_INDEX(0), *(value.code for value in carried)]
+        firsts = [_index(start), *(value.code for value in carried)]
         index, *held = current = [Value(self, builder.phi(c.type)) for c in firsts]
         results = body(index, *held) or ()
         nexts = [index + step, *results]
@@ -361,7 +349,7 @@ class Program:
         builder.position_at_end(after)
         return nexts[1:]
 
-    def compiled(self) -> Callable[[Sequence[int]], None]:
+    def compile(self) -> Kernel:
         """The finished function, which releases the GIL."""
         self.builder.ret_void()
         name, features, _ = processor()
@@ -375,7 +363,10 @@ class Program:
         entry = engine.get_function_address("run")
         function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(entry)
 
-        def run(arguments: Sequence[int], _owner: Any = engine) -> None:
-            function((ctypes.c_int64 * len(arguments))(*arguments))
+        def run(arguments: Sequence[Any], _owner: Any = engine) -> None:
+            words = [
+                a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments
+            ]
+            function((ctypes.c_int64 * len(words))(*words))
 
         return run

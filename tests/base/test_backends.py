@@ -13,6 +13,7 @@ import sparse
 import tensorly as tl
 import tlviz
 import torch
+from array_api_compat import array_namespace
 from helpers import (
     distance,
     full,
@@ -33,10 +34,8 @@ from tensorly_mdtd import (
     estimate_rank,
     impute,
 )
-from tensorly_mdtd._data import contraction as cellwise
-from tensorly_mdtd._solver.algorithm1 import PaperSolver
-from tensorly_mdtd._solver.ao_admm import AOADMM
 from tensorly_mdtd.dictionaries import dct, fourier, spline, wavelet
+from tensorly_mdtd.losses import Huber
 
 DATA = planted(noise=0.01)
 MASK = random_mask(DATA.tensor.shape, 0.3)
@@ -81,32 +80,45 @@ CASES = {
     [(name, case) for name in ("pytorch", "array_api_strict") for case in CASES]
     + [("jax", case) for case in ("complete", "exact", "paper", "huber", "poisson")],
 )
-def test_one_seed_gives_one_model_from_the_backends_own_arrays(name, case, monkeypatch):
-    options, kinds = {"tensor": DATA.tensor, **CASES[case]}, set()
+def test_one_seed_gives_one_model_on_every_backend(name, case):
+    options = {"tensor": DATA.tensor, **CASES[case]}
     expected = fit(**options)
-
-    def noting(sweep):
-        def noted(*arguments):
-            swept = sweep(*arguments)
-            kinds.update(map(type, parts(swept.iterate.state)))
-            return swept
-
-        return noted
-
-    for solver in (AOADMM, PaperSolver):
-        monkeypatch.setattr(solver, "sweep", noting(solver.sweep))
     with tl.backend_context(STRICT if name == "array_api_strict" else name):
         tensor = tl.tensor(options.pop("tensor"))
         model = fit(tensor, **options)
-    assert kinds == {type(tensor)} == set(map(type, parts(model)))
+    assert {type(tensor)} == set(map(type, parts(model)))
     for found, wanted in zip(parts(model), parts(expected), strict=True):
         np.testing.assert_allclose(np.from_dlpack(found), wanted, atol=1e-6)
     assert (model.nnz, model.n_iter) == (expected.nnz, expected.n_iter)
 
 
+@pytest.mark.parametrize("name", ["pytorch", "jax", "array_api_strict"])
+def test_a_sweep_computes_with_the_backends_own_arrays(name):
+    libraries = set()
+
+    def prox(factor, step):
+        libraries.add(array_namespace(factor))
+        return factor
+
+    with tl.backend_context(STRICT if name == "array_api_strict" else name):
+        tensor = tl.tensor(np.outer([1.0, 2, 3], [2, 1]))
+        quiet_fit(tensor, 1, constraints={0: prox}, init="random", n_iter_max=1)
+    assert array_namespace(tensor) in libraries
+
+
+def test_the_standard_suffices_for_a_tensor_that_is_read_in_tiles():
+    tensor = np.random.default_rng(0).random((130, 130, 130))
+    tensor[::3, ::2, ::5] = np.nan
+    options = {"init": "random", "loss": Huber(0.2), "n_iter_max": 1}
+    expected = quiet_fit(tensor, 1, **options)
+    with tl.backend_context(STRICT):
+        model = quiet_fit(tensor, 1, **options)
+    for found, wanted in zip(parts(model), parts(expected), strict=True):
+        np.testing.assert_allclose(np.from_dlpack(found), wanted, atol=1e-6)
+
+
 @pytest.mark.parametrize("atoms", [dct, fourier, wavelet, lambda n: spline(n, 400)])
-def test_the_standard_suffices_for_fast_transforms_and_tiles(atoms, monkeypatch):
-    monkeypatch.setattr(cellwise, "_WORTH_TILES", 300)
+def test_the_standard_suffices_for_fast_transforms(atoms):
     tensor = np.random.default_rng(0).standard_normal((3, 1024, 4)).cumsum(axis=1)
     options = {"mask": random_mask(tensor.shape, 0.1), "l1_reg": 1, "n_iter_max": 3}
     expected = quiet_fit(tensor, 2, {1: atoms(1024)}, init="random", **options)

@@ -1,7 +1,10 @@
 """Fits beside other threads, forks and interrupts leave the process as it was."""
 
+import functools
 import gc
 import multiprocessing
+import operator
+import os
 import subprocess
 import sys
 import threading
@@ -18,15 +21,17 @@ import xarray as xr
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorly_mdtd import dictionary_parafac
-from tensorly_mdtd._backend import resources as threads
-from tensorly_mdtd._data import kernel, vectors
+from tensorly_mdtd._backend import resources
+from tensorly_mdtd._backend.resources import cpu_quota, map_in_threads
+from tensorly_mdtd._data import vectors
+from tensorly_mdtd.losses import Loss
 
 # Large enough to be passed over by the package's own threads.
 LARGE = np.random.default_rng(0).random((130, 130, 130))
 PATIENCE = 60
 
 forks = pytest.mark.skipif(sys.platform != "linux", reason="forks")
-needs_kernel = pytest.mark.skipif(not vectors.processor()[2], reason="has no kernel")
+needs_kernel = pytest.mark.skipif(vectors.processor()[2] < 32, reason="needs AVX2")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
 
 
@@ -66,6 +71,52 @@ def two_blas_threads():
     limit(before)
 
 
+@pytest.fixture
+def two_cores(monkeypatch):
+    if cpu_quota() <= 1:
+        pytest.skip("needs two cores")
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(2), raising=False)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+
+
+def meet_in_two_threads():
+    map_in_threads(operator.call, [threading.Barrier(2, timeout=PATIENCE).wait] * 2)
+
+
+@forks
+def test_threads_work_after_a_fork(two_cores):
+    meet_in_two_threads()
+    assert succeeds_in_a_fork(meet_in_two_threads)
+
+
+def test_an_error_in_another_thread_is_raised(two_cores):
+    both, main = threading.Barrier(2, timeout=PATIENCE), threading.current_thread()
+
+    def fail_in_the_other():
+        both.wait()
+        if threading.current_thread() is not main:
+            raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        map_in_threads(operator.call, [fail_in_the_other] * 2)
+
+
+def test_an_interrupt_drops_the_items_that_are_left(two_cores):
+    main, done, interrupted = threading.current_thread(), [], threading.Event()
+
+    def task(item):
+        if threading.current_thread() is main:
+            raise KeyboardInterrupt
+        interrupted.wait(PATIENCE)
+        done.append(item)
+
+    with pytest.raises(KeyboardInterrupt):
+        map_in_threads(task, range(100))
+    interrupted.set()
+    meet_in_two_threads()
+    assert len(done) <= 1
+
+
 class PausedFit(threading.Thread):
     """A fit that waits in its callback until it is told to finish."""
 
@@ -93,7 +144,7 @@ def test_blas_gets_its_threads_back_whichever_fit_ends_last(two_blas_threads, or
     assert [*(paused.seen for paused in fits), blas_threads()] == [{1}, {1}, {2}]
 
 
-def test_a_blas_with_a_limit_per_thread_is_held_in_every_thread(monkeypatch):
+def test_a_blas_with_a_limit_per_thread_is_held_in_every_thread(two_cores, monkeypatch):
     class Library(threading.local):
         filepath, num_threads = "mkl", 4
 
@@ -106,9 +157,8 @@ def test_a_blas_with_a_limit_per_thread_is_held_in_every_thread(monkeypatch):
     library, both = Library(), threading.Barrier(2, timeout=PATIENCE)
     blas = SimpleNamespace(lib_controllers=[library], limit=limit)
     blas.select = lambda filepath: blas
-    monkeypatch.setattr(threads, "_blas", lambda: blas)
-    monkeypatch.setattr(threads, "n_threads", lambda: 2)
-    seen = threads.map_in_threads(lambda _: (both.wait(), library.num_threads)[1], "ab")
+    monkeypatch.setattr(resources, "_blas", lambda: blas)  # there is no MKL here
+    seen = map_in_threads(lambda _: (both.wait(), library.num_threads)[1], "ab")
     assert (seen, library.num_threads) == ([1, 1], 4)
 
 
@@ -168,26 +218,36 @@ def test_a_fork_waits_for_a_read_of_netcdf(by_xarray, tmp_path, monkeypatch):
     assert succeeded
 
 
-@pytest.fixture
-def compiled(monkeypatch):
-    """Forget the kernels, and list the arguments of each that is compiled anew."""
-    made, make = [], kernel._kernel.__wrapped__
-    noting = threads.once(lambda *key: made.append(key) or make(*key))
-    monkeypatch.setattr(kernel, "_kernel", noting)
-    return made
+class NewLoss(Loss):
+    """Squared error, for which each instance has its own kernels compiled."""
+
+    def value(self, x, m):
+        return (m - x) ** 2 / 2
+
+    def gradient(self, x, m):
+        return m - x
+
+    def curvature(self, x, m):
+        return 1.0
 
 
 @needs_kernel
-def test_dasks_threads_compile_each_kernel_once(compiled):
-    blocks = da.concatenate([da.from_array(LARGE[:16], -1, name=False)] * 16)
-    with ThreadPoolExecutor(16) as pool, dask.config.set(pool=pool):
-        fit(blocks, n_iter_max=1)
-    assert 0 < len(compiled) == len(set(compiled))
+def test_dasks_threads_compile_each_kernel_once(monkeypatch):
+    programs, parse = [], vectors.llvm.parse_assembly
+    monkeypatch.setattr(
+        vectors.llvm,
+        "parse_assembly",
+        lambda text: programs.append(text) or parse(text),
+    )
+    chunks = da.concatenate([da.from_array(LARGE[:16], -1, name=False)] * 8)
+    with ThreadPoolExecutor(8) as pool, dask.config.set(pool=pool):
+        fit(chunks, loss=NewLoss())
+    assert 0 < len(programs) == len(set(programs))
 
 
 @forks
 @needs_kernel
-def test_a_fork_waits_for_a_kernel_that_is_being_compiled(compiled, monkeypatch):
+def test_a_fork_waits_for_a_kernel_that_is_being_compiled(monkeypatch):
     compiling, forked = threading.Event(), threading.Event()
     target = vectors.llvm.Target
 
@@ -197,10 +257,11 @@ def test_a_fork_waits_for_a_kernel_that_is_being_compiled(compiled, monkeypatch)
         return target.from_triple(triple)
 
     monkeypatch.setattr(vectors.llvm, "Target", SimpleNamespace(from_triple=slowly))
-    thread = threading.Thread(target=fit)
+    compile_and_fit = functools.partial(fit, LARGE[:16], loss=NewLoss())
+    thread = threading.Thread(target=compile_and_fit)
     thread.start()
     assert compiling.wait(PATIENCE)
-    succeeded = succeeds_in_a_fork(fit)
+    succeeded = succeeds_in_a_fork(compile_and_fit)
     forked.set()
     thread.join()
     assert succeeded
@@ -211,7 +272,7 @@ def test_a_fork_waits_for_a_kernel_that_is_being_compiled(compiled, monkeypatch)
 def test_a_kernel_can_be_collected_in_a_cycle():
     def drop():
         for _ in range(20):
-            cycle = [vectors.Program(np.dtype(float)).compiled()]
+            cycle = [vectors.Program().compile()]
             cycle.append(cycle)
             del cycle
             gc.collect(1)
@@ -232,8 +293,9 @@ def test_an_interrupt_cannot_leave_numpys_error_state_changed():
 
 def test_a_thread_that_outlives_the_main_one_can_fit():
     program = """
-import threading, numpy as np, tensorly_mdtd as m
-m._data.passes.shares.n_threads = m._machine.threads.n_threads = lambda: 2
+import os, threading, numpy as np, tensorly_mdtd as m
+os.environ.pop("OMP_NUM_THREADS", None)
+os.sched_getaffinity = lambda _: range(2)
 def fit():
     threading.main_thread().join()
     print(m.dictionary_parafac(np.ones((130, 130, 130)), 8, n_iter_max=1, tol=0).rank)

@@ -1,8 +1,8 @@
 """Whatever marks a cell as missing is heard, and what is stored stays stored."""
 
 import contextlib
+import tracemalloc
 import warnings
-from unittest import mock
 
 import dask.array as da
 import h5py
@@ -17,7 +17,6 @@ import zarr
 from helpers import distance, full, quiet_fit
 
 from tensorly_mdtd import MDTD, core_consistency, estimate_rank, impute
-from tensorly_mdtd._data import chunked as files
 from tensorly_mdtd.dictionaries import Dictionary, cooccurrence_graph, graph_fourier
 
 RNG = np.random.default_rng(0)
@@ -33,9 +32,8 @@ FIXED = {"init": START, "n_iter_max": 3, "tol": 0, "gaps": "exact"}
 
 
 @pytest.fixture
-def place(tmp_path, monkeypatch):
-    """Where to write a file, and what closes it. Blocks are made small."""
-    monkeypatch.setattr(files, "BLOCK_CELLS", 120)
+def place(tmp_path):
+    """Where to write a file, and what closes it."""
     with contextlib.ExitStack() as stack:
         yield str(tmp_path / "file"), stack.enter_context
 
@@ -154,21 +152,32 @@ MASKS = {
 
 @pytest.mark.parametrize("wrap", [np.asarray, in_zarr, da.from_array])
 @pytest.mark.parametrize("make", MASKS.values(), ids=MASKS)
-def test_a_mask_may_have_a_mask(make, wrap, place):
+def test_masked_entries_of_a_mask_count_as_missing(make, wrap, place):
     model = quiet_fit(wrap(FILLED), 2, mask=make(place), **FIXED)
     assert distance(model, quiet_fit(GAPPY, 2, **FIXED)) < 1e-9
 
 
-def test_a_lazy_array_is_read_in_blocks_and_stays_lazy(place):
+def test_a_large_lazy_array_is_never_read_whole(place):
+    path, keep = place
+    xr.DataArray(np.ones((10, 1000, 1000), "f4")).to_netcdf(path)
+    tensor = keep(xr.open_dataarray(path))
+    options = {"init": "random", "n_iter_max": 0}
+    quiet_fit(tensor[:1], 1, **options)  # what the compiler's import takes is no part
+    tracemalloc.start()
+    quiet_fit(tensor, 1, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.75 * tensor.nbytes
+
+
+def test_a_lazy_array_stays_lazy(place):
     tensor = lazy(place)
-    with mock.patch.object(files, "open_block", wraps=files.open_block) as opened:
-        mdtd = MDTD(2, **FIXED).fit(tensor)
-        scores = mdtd.transform(tensor.isel(b=[4, 2, 0, 1, 3]).transpose("c", "a", "b"))
-    assert max(call.args[0].size for call in opened.call_args_list) <= 120
+    mdtd = MDTD(2, **FIXED).fit(tensor)
+    scores = mdtd.transform(tensor.isel(b=[4, 2, 0, 1, 3]).transpose("c", "a", "b"))
     np.testing.assert_allclose(scores, mdtd.transform(GAPPY))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        impute(tensor, rank=1, n_init=1, random_state=0)
+        impute(tensor, rank=1, n_init=1, local=False, random_state=0)
     assert not tensor.variable._in_memory
 
 

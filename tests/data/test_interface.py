@@ -1,27 +1,17 @@
 """Every kind of storage gives the terms that plain einsum gives."""
 
+import dask
 import dask.array as da
 import h5py
 import numpy as np
 import pytest
 import scipy.sparse
-import scipy.special
 import sparse
 import torch
 import zarr
-from helpers import (
-    distance,
-    quiet_fit,
-    random_cp,
-    random_mask,
-)
+from helpers import distance, quiet_fit, random_mask
 from terms import check_other_losses, check_terms, example
 
-from tensorly_mdtd._data import cells, contraction
-from tensorly_mdtd._data import cells as runs
-from tensorly_mdtd._data import chunked as files
-from tensorly_mdtd._data import contraction as cellwise
-from tensorly_mdtd._data import sparse as peaks
 from tensorly_mdtd._data.opening import open_data
 from tensorly_mdtd.dictionaries import dct, spline
 
@@ -59,100 +49,87 @@ STORAGES = {
 }
 
 
+# One of each kind of data object. The others differ only in how they are read.
+KINDS = ["dense", "rotated", "coo", "coo, stored only", "memmap", "dask, sparse"]
+
+
 @pytest.fixture(autouse=True)
-def small_blocks(monkeypatch):
-    monkeypatch.setattr(files, "BLOCK_CELLS", 70)
-    monkeypatch.setattr(contraction, "_TINY", 200)
+def no_dask_threads():
+    with dask.config.set(scheduler="synchronous"):
+        yield
 
 
 @pytest.mark.parametrize("hidden", [0, 0.3])
 @pytest.mark.parametrize("storage", STORAGES)
-def test_terms_of_the_other_losses(storage, hidden, tmp_path):
-    check_other_losses(lambda a: STORAGES[storage](a, tmp_path), (6, 5, 7), hidden)
-
-
-@pytest.mark.parametrize("storage", ["rotated", "coo"])
-def test_terms_of_the_other_losses_on_every_backend(backend, storage):
-    check_other_losses(lambda a: STORAGES[storage](a, None), (6, 5, 7), 0.3)
-
-
-@pytest.mark.parametrize("shape", [(7, 9), (3, 4, 2, 5), (20, 30, 10)])
-def test_terms_of_the_other_losses_at_other_orders(shape, monkeypatch):
-    monkeypatch.setattr(peaks, "_ENTRIES_PER_BLOCK", 50)
-    check_other_losses(sparse.COO.from_numpy, shape, 0.3, rank=9)
-
-
-@pytest.mark.parametrize("hidden", [0, 0.3])
-@pytest.mark.parametrize("storage", STORAGES)
-def test_terms_of_every_storage(storage, hidden, tmp_path):
-    tensor = example((6, 5, 7), hidden)
+def test_squared_error_terms_of_every_storage(storage, hidden, tmp_path):
+    tensor = example((6, 4, 7), hidden)
     check_terms(open_data(STORAGES[storage](tensor, tmp_path)), tensor)
 
 
-@pytest.mark.parametrize("storage", ["fortran", "coo", "coo, stored only", "memmap"])
+@pytest.mark.parametrize("hidden", [0, 0.3])
+@pytest.mark.parametrize("storage", KINDS)
+def test_poisson_and_huber_terms_of_every_storage(storage, hidden, tmp_path):
+    check_other_losses(lambda a: STORAGES[storage](a, tmp_path), (6, 4, 7), hidden)
+
+
+@pytest.mark.parametrize("backend", ["pytorch", "jax"], indirect=True)
+@pytest.mark.parametrize("storage", ["rotated", "coo", "memmap"])
 def test_terms_on_every_backend(backend, storage, tmp_path):
-    tensor = example((6, 5, 7), 0.3)
-    check_terms(open_data(STORAGES[storage](tensor, tmp_path)), tensor)
+    check_other_losses(lambda a: STORAGES[storage](a, tmp_path), (6, 5, 7), 0.3)
 
 
-@pytest.mark.parametrize("shape", [(7, 9), (1, 5, 4), (3, 4, 2, 5), (2, 3, 1, 4, 3)])
-@pytest.mark.parametrize(
-    "storage", ["dense", "rotated", "coo", "coo, stored only", "memmap"]
-)
+@pytest.mark.parametrize("shape", [(7, 9), (1, 5, 4), (2, 3, 1, 4, 3)])
+@pytest.mark.parametrize("storage", KINDS[:-1])
 def test_terms_at_other_orders(storage, shape, tmp_path):
-    tensor = example(shape, 0.3)
-    check_terms(open_data(STORAGES[storage](tensor, tmp_path)), tensor, rank=9)
-
-
-@pytest.mark.parametrize("rank", [50, 130])
-def test_terms_when_rows_are_long(rank):
-    tensor = example((6, 5, 7), 0.3)
-    check_terms(open_data(sparse.COO.from_numpy(tensor)), tensor, rank)
-
-
-@pytest.mark.parametrize("storage", ["coo", "coo, stored only"])
-def test_terms_when_kernels_run_in_threads_and_pieces(storage, monkeypatch):
-    monkeypatch.setattr(cells, "_WORK_PER_THREAD", 10)
-    monkeypatch.setattr(cells, "_WORK_PER_CALL", 4000)
-    monkeypatch.setattr(cells, "n_threads", lambda: 3)
-    tensor = example((3, 40, 30), 0.5)
-    check_terms(open_data(STORAGES[storage](tensor, None)), tensor)
-
-
-@pytest.mark.skipif(not runs.suits_sorted_cells(50), reason="this CPU has no kernel")
-@pytest.mark.parametrize("shape", [(9, 300), (6, 25, 17), (4, 5, 6, 7)])
-@pytest.mark.parametrize("storage", ["coo", "coo, stored only"])
-def test_terms_from_cells_that_are_sorted_by_slice(storage, shape, monkeypatch):
-    monkeypatch.setattr("tensorly_mdtd._data.sparse._SMALL", 0)
-    monkeypatch.setattr(runs, "_CHUNK", 100)
-    monkeypatch.setattr(runs, "_CELLS_PER_RUN", 1)
-    monkeypatch.setattr(runs, "n_threads", lambda: 3)
-    tensor = example(shape, 0.3)
-    data = open_data(STORAGES[storage](tensor, None))
-    for _ in range(2):
-        check_terms(data, tensor, rank=50)
-    assert all(data._runs[mode] for mode in range(len(shape)))
+    check_other_losses(lambda a: STORAGES[storage](a, tmp_path), shape, 0.3, rank=9)
 
 
 @pytest.mark.parametrize("storage", ["dense", "rotated"])
-def test_terms_when_few_cells_are_observed(backend, storage):
+def test_terms_at_a_high_rank_when_few_cells_are_observed(storage):
     tensor = example((12, 14, 13), 0.93)
-    data = open_data(STORAGES[storage](tensor, None))
-    check_terms(data, tensor, rank=11)
-    assert all(cells is not None for cells in data._row_grams._lists.values())
+    check_terms(open_data(STORAGES[storage](tensor, None)), tensor, rank=11)
 
 
-def test_terms_when_columns_are_taken_in_blocks(monkeypatch):
-    monkeypatch.setattr(contraction, "_SMALL", 1)
-    contraction._plan.cache_clear()
-    tensor = example((4, 5, 3), 0.3)
-    check_terms(open_data(tensor), tensor, rank=7)
-    contraction._plan.cache_clear()
+def test_an_mttkrp_with_too_many_columns_for_one_temporary():
+    tensor, columns = example((2, 2, 2200), 0), np.linspace(1, 2, 2000)
+    factors = [np.ones((length, 1)) * columns for length in tensor.shape]
+    expected = tensor.sum(axis=(0, 1))[:, None] * columns**2
+    found = open_data(tensor).mttkrp(factors, 2)
+    np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("storage", ["memmap", "fortran memmap", "zarr"])
+def test_a_file_of_several_chunks_gives_the_terms(storage, tmp_path):
+    rng = np.random.default_rng(0)
+    tensor, mask = rng.random((130, 129, 131), "f4"), random_mask((130, 1, 131), 0.1)
+    factors = [rng.random((length, 2), "f4") for length in tensor.shape]
+    if storage == "zarr":
+        stored = zarr.array(tensor, chunks=(70, 129, 60))
+    else:
+        stored = STORAGES[storage](tensor, tmp_path)
+    chunked, whole = open_data(stored, mask), open_data(tensor, mask)
+    assert chunked.n_observed == whole.n_observed
+    for mode in range(3):
+        found, expected = (data.mttkrp(factors, mode) for data in (chunked, whole))
+        np.testing.assert_allclose(found, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("storage", ["dense", "memmap", "dask"])
+def test_a_sample_has_the_cells_at_its_rows(storage, tmp_path):
+    tensor, rows = example((9, 5, 7), 0.3), [[0, 3, 8], [1, 2], [0, 5, 6]]
+    data = open_data(STORAGES[storage](tensor, tmp_path)).divided(2.0)
+    check_terms(data.sample([*map(np.array, rows)]), tensor[np.ix_(*rows)] / 2)
+
+
+def test_a_sample_of_sparse_chunks_has_all_the_cells():
+    tensor = example((6, 5), 0.3)
+    data = open_data(STORAGES["dask, sparse"](tensor, None)).divided(2.0)
+    check_terms(data.sample([np.arange(2)] * 2), tensor / 2)
 
 
 @pytest.mark.parametrize("kept", [(), (1,), (0, 2)])
-@pytest.mark.parametrize("storage", ["dense", "rotated", "coo", "zarr"])
-def test_projection(storage, kept, tmp_path):
+@pytest.mark.parametrize("storage", ["dense", "rotated", "coo", "zarr", "dask"])
+def test_projection_of_every_storage(storage, kept, tmp_path):
     tensor = example((12, 9, 11), 0)
     matrices = [
         np.eye(n) if m in kept else np.asarray(dct(n, 2 + m))
@@ -166,25 +143,12 @@ def test_projection(storage, kept, tmp_path):
     np.testing.assert_allclose(data.compressed(bases), expected, atol=1e-12)
 
 
-def test_a_sweep_takes_one_and_a_half_passes(monkeypatch):
-    passes, contract = [], cellwise.Whole.contracted
-    monkeypatch.setattr(
-        cellwise.Whole,
-        "contracted",
-        lambda *a, **k: passes.append(1) or contract(*a, **k),
-    )
-    tensor = example((30, 31, 32), 0)
-    quiet_fit(tensor, 2, init=random_cp(tensor.shape, 2), n_iter_max=20, tol=0)
-    assert len(passes) <= 32
-
-
-@pytest.mark.parametrize("solver", ["ao_admm", "paper"])
-@pytest.mark.parametrize("hidden", [0, 0.2])
 @pytest.mark.parametrize(
-    "storage", ["coo", "coo, stored only", "memmap", "dask, sparse"]
+    ("solver", "hidden"), [("ao_admm", 0), ("ao_admm", 0.2), ("paper", 0.2)]
 )
+@pytest.mark.parametrize("storage", KINDS[2:])
 def test_fits_agree_with_the_dense_path(storage, hidden, solver, tmp_path):
-    tensor = example((8, 7, 8), hidden) + 0.0
+    tensor = example((8, 4, 8), hidden) + 0.0
     options = {"solver": solver, "n_iter_max": 6, "l1_reg": 0.05}
     atoms = [dct(8, 4), None, spline(8, 5)]
     model = quiet_fit(STORAGES[storage](tensor, tmp_path), 2, atoms, **options)
@@ -204,9 +168,7 @@ MASKS = {
 
 
 @pytest.mark.parametrize("form", MASKS)
-@pytest.mark.parametrize(
-    "storage", ["dense", "coo", "coo, stored only", "memmap", "dask"]
-)
+@pytest.mark.parametrize("storage", ["dense", *KINDS[2:5], "dask"])
 def test_masks_of_every_form_combine_with_nan(storage, form, tmp_path):
     tensor, mask = example((6, 5), 0.1), random_mask((6, 5), 0.3, seed=5)
     data = open_data(STORAGES[storage](tensor, tmp_path), MASKS[form](mask))

@@ -1,9 +1,7 @@
-"""Huge sparse shapes, a cluster, and interruption."""
+"""Huge sparse shapes, and a cluster."""
 
-import _thread
 import os
 import signal
-import threading
 import tracemalloc
 
 import dask.array as da
@@ -16,9 +14,6 @@ from helpers import distance, planted, quiet_fit, random_mask
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from tensorly_mdtd import core_consistency, estimate_rank
-from tensorly_mdtd._data import cells
-from tensorly_mdtd._data import sparse_kernels as kernels
-from tensorly_mdtd._data.chunked import DaskBlocks
 from tensorly_mdtd._data.opening import open_data
 from tensorly_mdtd._labels.formats import isin_cells
 from tensorly_mdtd.dictionaries import dct
@@ -42,9 +37,7 @@ def scattered(shape, count, fill_value=0.0):
 
 @pytest.mark.parametrize("meaning", ["zeros", "gaps", "stored only"])
 def test_memory_follows_the_stored_cells(meaning):
-    tensor = scattered(
-        (15000, 15000, 10000), 1000, np.nan if meaning == "stored only" else 0.0
-    )
+    tensor = scattered((500, 500, 400), 1000, np.nan if meaning == "stored only" else 0)
     if meaning == "gaps":
         tensor.data[::3] = np.nan
     atoms = [dct(length, 5) for length in tensor.shape]
@@ -58,7 +51,7 @@ def test_memory_follows_the_stored_cells(meaning):
     assert np.isfinite(core_consistency(model, tensor))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 40e6
+    assert peak < 10e6
 
 
 @pytest.mark.parametrize("shape", [(10000,) * 5, (2000,) * 3])
@@ -77,70 +70,35 @@ def test_cells_are_told_apart_where_flat_indices_would_wrap():
     assert isin_cells(queried, listed).tolist() == [False, True, True]
 
 
-@pytest.fixture
-def interruptible():
-    """A process started in the background inherits an ignored SIGINT."""
-    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, inherited)
-
-
-def test_an_interrupt_stops_the_kernels(monkeypatch, interruptible):
-    calls, resume = [], threading.Event()
-
-    def slow_kernel(*arguments):
-        calls.append(1)
-        if len(calls) == 3:
-            _thread.interrupt_main()
-        resume.wait(0.01)
-
-    monkeypatch.setattr(kernels, "mttkrp", slow_kernel)
-    monkeypatch.setattr(cells, "_WORK_PER_CALL", 1)
-    monkeypatch.setattr(cells, "_WORK_PER_THREAD", 1)
-    monkeypatch.setattr(cells, "n_threads", lambda: 2)
-    with pytest.raises(KeyboardInterrupt):
-        quiet_fit(scattered((50, 50, 50), 2000), 2)
-    assert len(calls) < 100
-
-
-def test_blas_threads_come_back_when_a_sparse_fit_ends(monkeypatch):
+def test_blas_threads_come_back_when_a_large_sparse_fit_ends():
     def blas_threads():
         return {p["num_threads"] for p in threadpool_info() if p["user_api"] == "blas"}
 
-    monkeypatch.setattr("tensorly_mdtd._data.sparse._SMALL", 0)
-    seen = []
+    seen, tensor = [], sparse.COO.from_numpy(np.ones((110, 100, 100)))
 
     def look(model, error):
         seen.append(blas_threads())
 
     with threadpool_limits(2):
-        quiet_fit(scattered((5, 5, 5), 9), 1, n_iter_max=0, callback=look)
+        quiet_fit(tensor, 1, init="random", n_iter_max=0, callback=look)
         assert [*seen, blas_threads()] == [{1}, {2}]
 
 
-def test_dask_knows_what_moving_a_block_costs():
+def test_dask_knows_what_moving_a_chunk_costs():
     tensor = np.ones((50, 60, 70))
     assert sizeof(open_data(tensor)) == pytest.approx(tensor.nbytes, rel=0.01)
     cells = scattered((2000,) * 3, 5000)
     assert sizeof(open_data(cells)) == pytest.approx(cells.nbytes, rel=0.3)
 
 
-def test_a_cluster_keeps_the_chunks_and_survives_a_lost_worker(monkeypatch):
+def test_a_cluster_keeps_the_chunks_and_survives_a_lost_worker():
     gappy = np.where(random_mask(DATA.tensor.shape, 0.2), DATA.tensor, np.nan)
     options = {
         "dictionaries": DATA.dictionaries,
         "init": "random",
-        "n_iter_max": 5,
+        "n_iter_max": 3,
         "tol": 0,
     }
-    sizes, totals = [], DaskBlocks.totals
-
-    def recording(*arguments, **keywords):
-        results = totals(*arguments, **keywords)
-        sizes.extend(np.size(result) for result in results.values())
-        return results
-
-    monkeypatch.setattr(DaskBlocks, "totals", recording)
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with (
         LocalCluster(host="127.0.0.1", processes=True, **settings) as cluster,
@@ -157,7 +115,6 @@ def test_a_cluster_keeps_the_chunks_and_survives_a_lost_worker(monkeypatch):
                 )
                 < 1e-9
             )
-        assert max(sizes) <= 12 * 3 * 3
 
         def received():
             logs = client.run(
@@ -166,18 +123,18 @@ def test_a_cluster_keeps_the_chunks_and_survives_a_lost_worker(monkeypatch):
             return sum(entry["total"] for log in logs.values() for entry in log)
 
         large = (
-            da.random.default_rng(0).random((300,) * 3, chunks=(75, -1, -1)).persist()
+            da.random.default_rng(0).random((200,) * 3, chunks=(50, -1, -1)).persist()
         )
         wait(large)
         before = received()
-        quiet_fit(large, 2, init="random", n_iter_max=5, tol=0)
+        quiet_fit(large, 2, init="random", n_iter_max=2, tol=0)
         assert received() - before < large.nbytes / 100
         del large
 
         sweeps, victims = iter(range(99)), []
 
         def kill_a_worker(model, error):
-            if next(sweeps) == 2:
+            if next(sweeps) == 1:
                 victim = max(client.has_what().items(), key=lambda item: len(item[1]))
                 victims.append(victim)
                 process = client.run(os.getpid, workers=[victim[0]])[victim[0]]
