@@ -9,26 +9,21 @@ from graph_checks import assert_lowest_eigenpairs, assert_same
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.csgraph import laplacian
 
-from tensorly_mdtd._backend import resources as threads
-from tensorly_mdtd.dictionaries import _eigensolver as choice
-from tensorly_mdtd.dictionaries import _eigensolver as davidson
-from tensorly_mdtd.dictionaries import _eigensolver as inverses
-from tensorly_mdtd.dictionaries import _eigensolver as lanczos
-from tensorly_mdtd.dictionaries import _eigensolver as lobpcg
 from tensorly_mdtd.dictionaries import graph_fourier
+from tensorly_mdtd.dictionaries._eigensolver import (
+    chebyshev_filter,
+    davidson,
+    design_filter,
+    filtered_lanczos,
+    separator_size,
+    shift_invert_lanczos,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.* splits the repeated")
 
 
 def matrix_of(graph):
     return nx.to_numpy_array(graph)
-
-
-@pytest.fixture
-def partial_only(monkeypatch):
-    """Send small graphs through the solver for large ones, with no fallback."""
-    monkeypatch.setattr(choice, "_ALWAYS_DENSE", 0)
-    monkeypatch.setattr(choice, "_DENSE_AS_LAST_RESORT", 0)
 
 
 def two_grids(bridge):
@@ -38,15 +33,15 @@ def two_grids(bridge):
     return adjacency
 
 
-def expander(power=0):
-    adjacency = matrix_of(nx.barabasi_albert_graph(400, 3, seed=0))
+def expander(power=0, n_nodes=400):
+    adjacency = matrix_of(nx.barabasi_albert_graph(n_nodes, 3, seed=0))
     degrees = adjacency.sum(axis=0) ** power
     return degrees * adjacency * degrees[:, None]
 
 
-def expander_with_tail():
+def expander_with_tail(length=100, weight=1):
     graph = nx.barabasi_albert_graph(300, 3, seed=0)
-    nx.add_path(graph, range(299, 400))
+    nx.add_path(graph, range(299, 300 + length), weight=weight)
     return matrix_of(graph)
 
 
@@ -73,12 +68,12 @@ HARD_GRAPHS = {
     "ring": lambda: matrix_of(nx.cycle_graph(300)),
     "star": lambda: matrix_of(nx.star_graph(300)),
     "tree": lambda: matrix_of(nx.balanced_tree(3, 5)),
-    "twins": lambda: two_grids(0),
     "weak bridge": lambda: two_grids(1e-18),
     "expander": expander,
     "uneven expander": lambda: expander(2),
     "wild expander": lambda: with_wild_weights(expander()),
     "expander with tail": expander_with_tail,
+    "expander with weak tail": lambda: expander_with_tail(300, 1e-5),
     "expander with hub": lambda: with_hubs(expander()).toarray(),
     "grid with hubs": lambda: with_hubs(two_grids(1), 3).toarray(),
     "wheel": lambda: matrix_of(nx.wheel_graph(400)),
@@ -90,93 +85,90 @@ HARD_GRAPHS = {
 }
 
 
-def polynomial(matrix, null, count):
-    window = lanczos.find_window(matrix, count)
-    return lanczos.polynomial_lanczos(matrix, null, count, window)
+def filtered(matrix, null, count):
+    band, degree = design_filter(matrix, count)
+    return filtered_lanczos(
+        chebyshev_filter(matrix, *band, degree), matrix, null, count
+    )
 
 
-METHODS = {
-    "lu": lanczos.inverse_lanczos,
-    "lobpcg": lobpcg.forest_lobpcg,
-    "polynomial": polynomial,
-    "davidson": davidson.davidson,
-}
+def eigenproblem(adjacency, normalized=False):
+    """A sparse Laplacian and its unit null vector."""
+    adjacency = adjacency / adjacency.max()
+    null = adjacency.sum(axis=0) ** (0.5 * normalized)
+    matrix = scipy.sparse.csr_array(laplacian(adjacency, normed=normalized))
+    return matrix, null / np.linalg.norm(null)
 
 
-def use_only(monkeypatch, *names):
-    methods = [METHODS[name] for name in names]
-    monkeypatch.setattr(choice, "_sparse_methods", lambda *_: methods)
+EVEN = ["torus", "hypercube", "ring", "star", "tree", "weak bridge", "expander"]
 
 
 @pytest.mark.parametrize("normalized", [False, True])
 @pytest.mark.parametrize("name", HARD_GRAPHS)
-def test_partial_solver_misses_nothing(partial_only, name, normalized):
-    adjacency = HARD_GRAPHS[name]()
-    atoms = graph_fourier(adjacency, 14, normalized)
-    assert_lowest_eigenpairs(atoms, adjacency, normalized)
-    assert_array_equal(graph_fourier(adjacency, 14, normalized), atoms)
+def test_each_method_finds_every_lowest_eigenpair(name, normalized):
+    matrix, null = eigenproblem(HARD_GRAPHS[name](), normalized)
+    expected, scale = np.linalg.eigvalsh(matrix.toarray()), matrix.diagonal().max()
+    for method in [shift_invert_lanczos, davidson, *[filtered] * (name in EVEN)]:
+        values, _, vectors = method(matrix, null, 13)
+        assert_allclose(values, expected[1:15], rtol=1e-9, atol=1e-12 * scale)
+        assert_allclose(matrix @ vectors, vectors * values, atol=1e-9 * scale)
+        basis = np.column_stack([null, vectors])
+        assert_allclose(basis.T @ basis, np.eye(15), atol=1e-12)
 
 
-EVEN = [
-    "torus",
-    "hypercube",
-    "ring",
-    "star",
-    "tree",
-    "twins",
-    "weak bridge",
-    "expander",
-]
-SUITED = {
-    "lu": list(HARD_GRAPHS),
-    "lobpcg": list(HARD_GRAPHS),
-    "polynomial": EVEN,
-    "davidson": [*EVEN, "expander with hub", "grid with hubs", "windmill", "bipartite"],
+# Each is just too large for the dense solver, and suits another method.
+LARGE_GRAPHS = {
+    "torus": lambda: matrix_of(nx.grid_graph([11, 10, 10], periodic=True)),
+    "two rings": lambda: matrix_of(
+        nx.union(nx.cycle_graph(1002), nx.cycle_graph(range(-334, 0)))
+    ),
+    "expander with hub": lambda: with_hubs(expander(0, 1100)).toarray(),
+    "wild expander": lambda: with_wild_weights(expander(0, 1100)),
 }
 
 
-@pytest.mark.parametrize("normalized", [False, True])
-@pytest.mark.parametrize(
-    ("method", "name"), [(method, name) for method in SUITED for name in SUITED[method]]
-)
-def test_each_method_misses_nothing(
-    partial_only, monkeypatch, method, name, normalized
-):
-    use_only(monkeypatch, method)
-    adjacency = HARD_GRAPHS[name]()
-    atoms = graph_fourier(adjacency, 14, normalized)
-    assert_lowest_eigenpairs(atoms, adjacency, normalized)
+@pytest.mark.parametrize("name", LARGE_GRAPHS)
+def test_a_partial_basis_is_right_and_repeatable(name):
+    adjacency = LARGE_GRAPHS[name]()
+    atoms = graph_fourier(adjacency, 14)
+    assert_lowest_eigenpairs(atoms, adjacency)
+    assert_array_equal(graph_fourier(adjacency, 14), atoms)
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("method", METHODS)
-def test_all_solvers_choose_the_same_atoms_and_see_the_same_splits(
-    request, monkeypatch, method
-):
-    torus = HARD_GRAPHS["torus"]()
-    expected = graph_fourier(torus, 19)
-    request.getfixturevalue("partial_only")
-    use_only(monkeypatch, method)
-    assert_same(graph_fourier(torus, 19), expected, atol=1e-8)
-    with pytest.warns(UserWarning, match="Use n_atoms=7"):
-        graph_fourier(torus, 18)
+@pytest.mark.parametrize(("name", "count"), [("torus", 7), ("expander with hub", 7)])
+def test_a_partial_basis_is_the_start_of_the_complete_one(name, count):
+    adjacency = LARGE_GRAPHS[name]()
+    atoms, complete = graph_fourier(adjacency, count), graph_fourier(adjacency)
+    assert_allclose(atoms, complete.matrix[:, :count], atol=1e-8)
+    assert_array_equal(atoms.roughness, complete.roughness[:count])
 
 
-@pytest.mark.parametrize("method", ["davidson", "polynomial"])
-def test_threads_change_no_atom(partial_only, monkeypatch, method):
-    use_only(monkeypatch, method)
-    monkeypatch.setattr(lanczos, "_ENTRIES_PER_THREAD", 100)
-    found = []
-    for n_threads in (1, 3):
-        for module in (lanczos, threads):
-            monkeypatch.setattr(module, "n_threads", lambda n=n_threads: n)
-        found.append(graph_fourier(expander(), 20))
+def test_a_partial_basis_warns_of_a_split_eigenvalue():
+    with pytest.warns(UserWarning, match="Use n_atoms=3"):
+        graph_fourier(LARGE_GRAPHS["torus"](), 6)
+
+
+def test_threads_change_no_atom(monkeypatch):
+    adjacency, found = LARGE_GRAPHS["expander with hub"](), []
+    for n_threads in "1", "3":
+        monkeypatch.setenv("OMP_NUM_THREADS", n_threads)
+        found.append(graph_fourier(adjacency, 20))
     assert_same(*found, atol=1e-8)
+
+
+def test_a_filter_in_threads_is_the_chebyshev_polynomial(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    values = np.linspace(0, 4, 2_000_000)
+    matrix = scipy.sparse.diags_array(values, format="csr")
+    found = chebyshev_filter(matrix, 1, 4, 3)(np.ones(len(values)))
+    scaled = (5 - 2 * values) / 3
+    assert np.abs(found - (4 * scaled**2 - 3) * scaled).max() < 1e-12
 
 
 def test_separators_are_small_for_meshes_and_trees_only_whatever_their_hubs():
     def size(adjacency):
-        return inverses.separator_size(scipy.sparse.csr_array(laplacian(adjacency)))
+        return separator_size(scipy.sparse.csr_array(laplacian(adjacency)))
 
     grid = matrix_of(nx.grid_2d_graph(20, 20))
     assert size(grid) <= 21
@@ -185,46 +177,24 @@ def test_separators_are_small_for_meshes_and_trees_only_whatever_their_hubs():
     assert size(expander()) > 100
 
 
-def test_a_shift_past_an_unknown_eigenvalue_is_noticed(monkeypatch):
-    graph = nx.wheel_graph(3000)
-    expected, room = graph_fourier(graph, 7), lanczos._room
-
-    def overestimate(*args):
-        distance, is_crowded = room(*args)
-        return 1.5 * distance, is_crowded
-
-    monkeypatch.setattr(lanczos, "_room", overestimate)
-    use_only(monkeypatch, "lu")
-    monkeypatch.setattr(choice, "_DENSE_AS_LAST_RESORT", 0)
-    assert_same(graph_fourier(graph, 7), expected, atol=1e-8)
+def test_the_shift_never_passes_an_eigenvalue_that_its_probe_missed():
+    # The probe's first start has almost nothing of this eigenvector.
+    start = np.random.RandomState(0).standard_normal(3000)
+    values = 1 + 9 * np.linspace(0, 1, 3000) ** 2
+    values[0], values[1 + np.abs(start[1:]).argmin()] = 0, 0.96
+    matrix = scipy.sparse.diags_array(values, format="csr")
+    found, _, _ = shift_invert_lanczos(matrix, np.eye(1, 3000)[0], 3)
+    assert_allclose(found, np.sort(values)[1:5])
 
 
-@pytest.mark.parametrize("failure", ["restarts", "residual"])
-def test_unconverged_vectors_are_never_returned(partial_only, monkeypatch, failure):
-    # The first makes Lanczos too slow, the second converge to the wrong vectors.
+def test_vectors_that_are_no_eigenvectors_are_never_returned():
     weights = np.linspace(1, 2, 400) ** 9
-    adjacency = expander()
-    slow = -laplacian(adjacency)
-    wrong = {"restarts": slow.__matmul__, "residual": weights.__mul__}[failure]
-    monkeypatch.setattr(lanczos, "_chebyshev", lambda *_: wrong)
-    monkeypatch.setattr(lanczos, "_POLYNOMIAL_RESTARTS", 5)
-    use_only(monkeypatch, "polynomial")
-    with pytest.raises(RuntimeError, match="did not converge"):
-        graph_fourier(adjacency, 5)
-    monkeypatch.setattr(choice, "_DENSE_AS_LAST_RESORT", 400)
-    assert_lowest_eigenpairs(graph_fourier(adjacency, 5), adjacency)
+    assert filtered_lanczos(weights.__mul__, *eigenproblem(expander()), 5) is None
 
 
-def test_a_method_that_stalls_hands_over(partial_only, monkeypatch):
-    # Corrections of one step are too rough for a long tail.
-    monkeypatch.setattr(davidson, "_MIN_DEGREE", 1)
-    monkeypatch.setattr(davidson, "_MAX_DEGREE", 1)
-    adjacency = expander_with_tail()
-    use_only(monkeypatch, "davidson")
-    with pytest.raises(RuntimeError, match="did not converge"):
-        graph_fourier(adjacency, 5)
-    use_only(monkeypatch, "davidson", "lobpcg")
-    assert_lowest_eigenpairs(graph_fourier(adjacency, 5), adjacency)
+def test_a_filter_that_does_not_converge_gives_up():
+    matrix, null = eigenproblem(matrix_of(nx.path_graph(1000)))
+    assert filtered_lanczos(lambda x: -(matrix @ (matrix @ x)), matrix, null, 5) is None
 
 
 @pytest.mark.parametrize("normalized", [False, True])
@@ -257,13 +227,6 @@ def test_a_large_grid_needs_no_square_array():
         tracemalloc.stop()
     assert peak < 5050**2
     assert_allclose(atoms.frequencies, np.sort(np.add.outer(*waves), None)[:20])
-
-
-def test_lobpcg_copes_with_a_tail_that_is_barely_held(partial_only, monkeypatch):
-    graph = nx.barabasi_albert_graph(300, 3, seed=0)
-    nx.add_path(graph, range(299, 600), weight=1e-5)
-    use_only(monkeypatch, "lobpcg")
-    assert_lowest_eigenpairs(graph_fourier(graph, 8), nx.to_numpy_array(graph))
 
 
 def test_a_tail_of_tiny_weights_has_its_own_tiny_eigenvalues():
