@@ -1,14 +1,13 @@
 """Adjacency matrices: read from any supported form, or counted from a tensor."""
 
 import itertools
-import math
 from collections import Counter
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 import scipy.sparse
+from scipy.sparse import csr_array
 
 from .._backend.resources import check_memory, machine_memory
 from .._base.checks import check_integer, preview, warn
@@ -22,16 +21,17 @@ from .._labels.unwrapping import as_array, in_numpy
 from ._dictionary import label_array
 
 if TYPE_CHECKING:
-    import networkx
     import xarray
 
-_ENTRIES_PER_BLOCK = 2**22
+_ENTRIES_PER_BLOCK = 2**22  # co-occurrences are counted in blocks of 32 MB
 # A weight and an index, in the blocks and again in the assembled graph.
 _BYTES_PER_EDGE = 32
-_SAMPLED_ROWS = 64
+
+# From the numbers of some nodes to their rows of co-occurrence counts.
+_Count = Callable[[np.ndarray], csr_array]
 
 
-class LabelledAdjacency(scipy.sparse.csr_array):
+class LabelledAdjacency(csr_array):
     """A SciPy matrix that knows its nodes' names. What is computed from it does not."""
 
     labels: np.ndarray | None = None
@@ -44,29 +44,41 @@ class Graph(NamedTuple):
     The caller's node ``i``, named ``labels[i]``, is row ``rows[i]`` of them.
     """
 
-    weights: scipy.sparse.csr_array
+    weights: csr_array
     scale: float
     rows: np.ndarray
     labels: np.ndarray | None
     loose_labels: bool
 
 
+class _Edges(NamedTuple):
+    """Directed edges, and the labels of the matrix's first and second labelled axis."""
+
+    weights: np.ndarray
+    sources: np.ndarray
+    targets: np.ndarray
+    n_nodes: int
+    labels: np.ndarray | None = None
+    columns: np.ndarray | None = None
+
+
 def read_graph(adjacency: GraphLike) -> Graph:
     """Check a graph and average the two directions of each edge."""
-    matrix, labels, column_labels = _split_labels(adjacency)
-    sources, targets, weights, n_nodes = _edges(matrix)
+    weights, sources, targets, n_nodes, labels, columns = _read_edges(adjacency)
     rows = np.arange(n_nodes)
     if labels is not None:
         check_distinct(labels, "adjacency", "node")
         rows = label_ranks(labels)
-    if labels is not None and column_labels is not None:
-        what = "adjacency's columns and of its rows"
-        targets = positions_of(column_labels, labels, what)[targets]
+        if columns is not None:
+            what = "adjacency's columns and of its rows"
+            targets = positions_of(columns, labels, what)[targets]
     edge = (sources != targets) & (weights > 0)
     scale = float(weights[edge].max()) if edge.any() else 1.0
     sources, targets = rows[sources[edge]], rows[targets[edge]]
     half = edge_matrix(weights[edge] / scale / 2, sources, targets, n_nodes)
-    if (by_columns := _names_only_columns(adjacency)) and (half != half.T).nnz:
+    own = labels_of(adjacency)
+    by_columns = own is not None and own.from_frame and own.coords[0] is None
+    if by_columns and (half != half.T).nnz:
         warn(
             "adjacency is not symmetric, and its rows have no labels, so they are "
             "taken to be in the order of its columns. A pandas frame can label both."
@@ -80,8 +92,7 @@ def is_graph(entry: Any) -> bool:
     if is_instance(entry, "networkx", "Graph"):
         return True
     try:
-        matrix, rows, columns = _split_labels(entry)
-        sources, targets, weights, n_nodes = _edges(matrix)
+        weights, sources, targets, n_nodes, rows, columns = _read_edges(entry)
     except (TypeError, ValueError):
         return False
     named = False  # whether the columns name the same things as the rows
@@ -108,68 +119,49 @@ def is_graph(entry: Any) -> bool:
 
 def edge_matrix(
     weights: np.ndarray, sources: np.ndarray, targets: np.ndarray, n_nodes: int
-) -> scipy.sparse.csr_array:
+) -> csr_array:
     """Put each directed edge's weight at ``[source, target]``. Repeats add up."""
     # Narrow indices speed up every product with the Laplacian.
     narrow = scipy.sparse.get_index_dtype(maxval=n_nodes)
     ends = sources.astype(narrow), targets.astype(narrow)
-    return scipy.sparse.csr_array((weights, ends), shape=(n_nodes, n_nodes))
+    return csr_array((weights, ends), shape=(n_nodes, n_nodes))
 
 
-def _names_only_columns(adjacency: Any) -> bool:
-    labels = labels_of(adjacency)
-    return labels is not None and labels.from_frame and labels.coords[0] is None
-
-
-def _split_labels(adjacency: Any) -> tuple[Any, np.ndarray | None, np.ndarray | None]:
-    """Return the bare matrix, its rows' labels and any that its columns have."""
+def _read_edges(adjacency: Any) -> _Edges:
+    """Check a graph of any form, and list its edges."""
     if is_instance(adjacency, "networkx", "Graph"):
-        return _networkx_matrix(adjacency), label_array(adjacency), None
+        # NetworkX's converter adds parallel edges up, which would hide a negative one.
+        index = {node: row for row, node in enumerate(adjacency)}
+        edges = list(adjacency.edges(data="weight", default=1))
+        if not adjacency.is_directed():
+            edges += [(v, u, weight) for u, v, weight in edges]
+        ends = np.array([(index[u], index[v]) for u, v, _ in edges], int).reshape(-1, 2)
+        weights = _check_weights(np.array([weight for _, _, weight in edges]))
+        n_nodes = _check_square((len(index),) * 2)
+        return _Edges(weights, ends[:, 0], ends[:, 1], n_nodes, label_array(adjacency))
+    labels = [c for c in getattr(labels_of(adjacency), "coords", ()) if c is not None]
     if isinstance(adjacency, LabelledAdjacency):
-        return adjacency, adjacency.labels, None
-    axes = getattr(labels_of(adjacency), "coords", ())
-    first, second, *_ = *(axis for axis in axes if axis is not None), None, None
-    if _is_sparse_frame(adjacency):
-        return adjacency.sparse.to_coo(), first, second
-    return as_array(adjacency, "adjacency"), first, second
-
-
-def _networkx_matrix(graph: "networkx.Graph") -> scipy.sparse.coo_array:
-    # NetworkX's converter adds parallel edges up, which would hide a negative one.
-    index = {node: row for row, node in enumerate(graph)}
-    edges = list(graph.edges(data="weight", default=1))
-    ends = np.array([(index[u], index[v]) for u, v, _ in edges], int).reshape(-1, 2)
-    weights = _check_weights(np.array([weight for _, _, weight in edges]))
-    if not graph.is_directed():
-        ends, weights = np.vstack([ends, ends[:, ::-1]]), np.tile(weights, 2)
-    return scipy.sparse.coo_array((weights, tuple(ends.T)), shape=(len(index),) * 2)
-
-
-def _is_sparse_frame(frame: Any) -> bool:
-    if not is_instance(frame, "pandas", "DataFrame"):
-        return False
-    return {getattr(dtype, "fill_value", None) for dtype in frame.dtypes} == {0}
-
-
-def _edges(matrix: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
-    """Return each edge's two ends and its weight, and the number of nodes."""
-    if is_sparse(matrix):
-        n_nodes = _node_count(tuple(matrix.shape))
+        labels = [adjacency.labels]
+    is_frame = is_instance(adjacency, "pandas", "DataFrame")
+    if is_frame and {getattr(t, "fill_value", None) for t in adjacency.dtypes} == {0}:
+        adjacency = adjacency.sparse.to_coo()
+    if is_sparse(matrix := as_array(adjacency, "adjacency")):
+        n_nodes = _check_square(tuple(matrix.shape))
         (sources, targets), weights, _, fill_value = stored_cells(matrix, "adjacency")
         if fill_value != 0:
             raise ValueError(
                 f"adjacency has the fill value {fill_value}. Use 0 for 'no edge'."
             )
-        return sources, targets, _check_weights(weights), n_nodes
+        return _Edges(_check_weights(weights), sources, targets, n_nodes, *labels)
     if np.ma.is_masked(matrix := in_numpy(matrix, "adjacency")):
         raise ValueError("adjacency has masked entries. Use 0 for 'no edge'.")
-    n_nodes = _node_count(matrix.shape)
-    matrix = _check_weights(matrix)
-    sources, targets = np.nonzero(matrix)
-    return sources, targets, matrix[sources, targets], n_nodes
+    n_nodes = _check_square(matrix.shape)
+    sources, targets = np.nonzero(matrix := _check_weights(matrix))
+    return _Edges(matrix[sources, targets], sources, targets, n_nodes, *labels)
 
 
-def _node_count(shape: tuple[int, ...]) -> int:
+def _check_square(shape: tuple[int, ...]) -> int:
+    """Return the number of nodes of an adjacency matrix of this shape."""
     if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
         raise ValueError(
             "adjacency must be a NetworkX graph or a square matrix with one row and "
@@ -181,13 +173,8 @@ def _node_count(shape: tuple[int, ...]) -> int:
 
 
 def _check_weights(weights: np.ndarray) -> np.ndarray:
-    if weights.dtype.kind == "O" and all(hasattr(w, "__float__") for w in weights.flat):
-        weights = weights.astype(float)
-    if weights.dtype.kind not in "biuf":
-        raise TypeError(
-            f"adjacency must hold real numbers as weights, not {weights.dtype}."
-        )
-    weights = weights.astype(float, copy=False)
+    """Return edge weights as finite, non-negative floats."""
+    weights = as_floats(weights, "adjacency", "Give each edge a number as its weight.")
     if not np.isfinite(weights).all():
         raise ValueError("adjacency holds NaN or infinity. Use 0 for 'no edge'.")
     if (weights < 0).any():
@@ -197,6 +184,20 @@ def _check_weights(weights: np.ndarray) -> np.ndarray:
             "itself, not its Laplacian."
         )
     return weights
+
+
+def as_floats(values: np.ndarray, name: str, remedy: str) -> np.ndarray:
+    """Convert real numbers of any type, with NaN for None, and refuse all else."""
+    kind = values.dtype.kind
+    boxed = kind == "O" and all(
+        x is None or hasattr(x, "__float__") for x in values.flat
+    )
+    if kind not in "biuf" and not boxed:
+        raise TypeError(
+            f"{name} must hold real numbers, but holds {preview(values.ravel(), 3)} "
+            f"({values.dtype}). {remedy}"
+        )
+    return values.astype(float, copy=False)
 
 
 def check_distinct(labels: np.ndarray, name: str, unit: str) -> None:
@@ -215,7 +216,7 @@ def label_ranks(labels: np.ndarray) -> np.ndarray:
     try:
         order = sorted(range(len(labels)), key=labels.__getitem__)
         # Sets compare without an error, yet have no total order.
-        ordered = all(labels[a] < labels[b] for a, b in pairwise(order))
+        ordered = all(labels[a] < labels[b] for a, b in itertools.pairwise(order))
     except TypeError:
         ordered = False
     if not ordered:
@@ -224,6 +225,7 @@ def label_ranks(labels: np.ndarray) -> np.ndarray:
 
 
 def _spelling(label: object) -> str:
+    """A label's text, which for a set does not depend on the order of its items."""
     if isinstance(label, frozenset):
         return repr(sorted(map(_spelling, label)))
     return repr(label)
@@ -232,14 +234,14 @@ def _spelling(label: object) -> str:
 @overload
 def cooccurrence_graph(
     tensor: HasDims, mode: Mode, n_neighbors: int | None = None
-) -> "xarray.DataArray | scipy.sparse.csr_array": ...
+) -> "xarray.DataArray | csr_array": ...
 @overload
 def cooccurrence_graph(
     tensor: TensorLike, mode: Mode, n_neighbors: int | None = None
-) -> scipy.sparse.csr_array: ...
+) -> csr_array: ...
 def cooccurrence_graph(
     tensor: TensorLike, mode: Mode, n_neighbors: int | None = None
-) -> "xarray.DataArray | scipy.sparse.csr_array":
+) -> "xarray.DataArray | csr_array":
     """Link the indices of a mode by how often they are active together.
 
     The weight between ``i`` and ``j`` is the number of cells of the other modes in
@@ -276,146 +278,117 @@ def cooccurrence_graph(
            [0., 1., 0.]])
     """
     array, labels = split_labels(tensor)
-    array = _check_tensor(array)
-    axis = mode_index(mode, len(array.shape), labels, "mode")
-    n_nodes = int(array.shape[axis])
-    check_memory(64 * n_nodes, f"A graph of {n_nodes:,} nodes", "Use a shorter mode.")
-    if n_neighbors is not None:
-        n_neighbors = check_integer(n_neighbors, "n_neighbors")
-    counter = (_SparseCounter if is_sparse(array) else _DenseCounter)(array, axis)
-    if labels is None or (names := labels.naming(axis)) is None:
-        return _assemble_graph(counter, n_neighbors, np.arange(n_nodes))
-    if labels.from_frame:
-        matrix = LabelledAdjacency(
-            _assemble_graph(counter, n_neighbors, label_ranks(names))
-        )
-        matrix.labels = names
-        return matrix
-    sparse, xr = require("sparse", "sparse"), require("xarray", "labels")
-    graph = sparse.COO(_assemble_graph(counter, n_neighbors, label_ranks(names)))
-    dim = labels.dims[axis]
-    return xr.DataArray(graph, coords=[(dim, names), (f"{dim}_neighbor", names)])
-
-
-def _check_tensor(tensor: Any) -> Any:
-    if not hasattr(tensor := as_array(tensor, "tensor"), "dtype"):
-        tensor = np.asarray(tensor)
-    shape = tuple(tensor.shape)
-    if len(shape) < 2 or 0 in shape:
+    if not hasattr(array := as_array(array, "tensor"), "dtype"):
+        array = np.asarray(array)
+    if len(shape := tuple(array.shape)) < 2 or 0 in shape:
         raise ValueError(
             f"tensor needs at least two modes, none empty, but has shape {shape}."
         )
-    return tensor
+    axis = mode_index(mode, len(shape), labels, "mode")
+    n_nodes = int(shape[axis])
+    check_memory(64 * n_nodes, f"A graph of {n_nodes:,} nodes", "Use a shorter mode.")
+    if n_neighbors is not None:
+        n_neighbors = check_integer(n_neighbors, "n_neighbors")
+    names = None if labels is None else labels.naming(axis)
+    ranks = np.arange(n_nodes) if names is None else label_ranks(names)
+    count, bounds = (_sparse_counter if is_sparse(array) else _dense_counter)(
+        array, axis
+    )
+    graph = _assemble_graph(count, bounds, min(n_neighbors or n_nodes, n_nodes), ranks)
+    if labels is None or names is None:
+        return graph
+    if labels.from_frame:
+        graph = LabelledAdjacency(graph)
+        graph.labels = names
+        return graph
+    sparse, xr = require("sparse", "sparse"), require("xarray", "labels")
+    dim = labels.dims[axis]
+    coords = [(dim, names), (f"{dim}_neighbor", names)]
+    return xr.DataArray(sparse.COO(graph), coords)
 
 
 def _is_active(values: Any) -> np.ndarray:
+    """Mark the cells that are observed and not zero."""
     values = np.ma.filled(in_numpy(values, "tensor"), 0)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"tensor must hold real numbers, not {values.dtype}.")
     return (values != 0) & ~np.isnan(values)
 
 
-class _SparseCounter:
-    """Counts from a sparse matrix of nodes by the cells in which any is active."""
-
-    def __init__(self, tensor: Any, axis: int) -> None:
-        coords, values, shape, fill_value = stored_cells(tensor, "tensor")
-        if _is_active(fill_value):
-            raise ValueError(
-                f"tensor has the fill value {fill_value}, which would make every "
-                "unstored cell active. Use the fill value 0 or NaN."
-            )
-        coords = coords[:, _is_active(values)]
-        (keys,) = cell_keys(np.delete(coords, axis, axis=0))
-        _, cells, crowds = np.unique(keys, return_inverse=True, return_counts=True)
-        self._by_node = scipy.sparse.csr_array(
-            (np.ones(len(cells)), (coords[axis].astype(np.intp), cells)),
-            shape=(shape[axis], len(crowds)),
+def _sparse_counter(tensor: Any, axis: int) -> tuple[_Count, np.ndarray]:
+    """Count by products of the sparse unfolding. Also bound each row's non-zeros."""
+    coords, values, shape, fill_value = stored_cells(tensor, "tensor")
+    if _is_active(fill_value):
+        raise ValueError(
+            f"tensor has the fill value {fill_value}, which would make every "
+            "unstored cell active. Use the fill value 0 or NaN."
         )
-        self._by_cell = self._by_node.T.tocsr()
-        self.row_bounds = np.minimum(self._by_node @ crowds, shape[axis])
+    coords = coords[:, _is_active(values)]
+    (keys,) = cell_keys(np.delete(coords, axis, axis=0))
+    # Only the columns in which some node is active are kept.
+    _, columns, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    entries = np.ones(len(columns)), (coords[axis].astype(np.intp), columns)
+    unfolding = csr_array(entries, (shape[axis], len(sizes)))
+    transposed, bounds = unfolding.T.tocsr(), np.minimum(unfolding @ sizes, shape[axis])
+    return lambda rows: unfolding[rows] @ transposed, bounds
 
-    def count(self, rows: np.ndarray) -> scipy.sparse.csr_array:
-        return self._by_node[rows] @ self._by_cell
 
+def _dense_counter(tensor: Any, axis: int) -> tuple[_Count, np.ndarray]:
+    """The same by dense products over slabs, so the tensor is never copied whole."""
+    n_nodes, cuts = tensor.shape[axis], []
+    room = max(_ENTRIES_PER_BLOCK // n_nodes, 1)
+    for mode, length in reversed(list(enumerate(tensor.shape))):
+        step = length if mode == axis else min(length, room)
+        room //= 1 if mode == axis else step
+        cuts.append([slice(at, at + step) for at in range(0, length, step)])
 
-class _DenseCounter:
-    """Counts from matrix products over slabs, so the tensor is never copied whole."""
-
-    def __init__(self, tensor: Any, axis: int) -> None:
-        self._tensor, self._axis = tensor, axis
-        self.row_bounds = np.full(tensor.shape[axis], float(tensor.shape[axis]))
-
-    def count(self, rows: np.ndarray) -> scipy.sparse.csr_array:
-        counts = np.zeros((len(rows), len(self.row_bounds)))
-        for slab in self._slabs():
-            active = np.moveaxis(_is_active(self._tensor[slab]), self._axis, 0)
+    def count(rows: np.ndarray) -> csr_array:
+        counts = np.zeros((len(rows), n_nodes))
+        for slab in itertools.product(*reversed(cuts)):
+            active = np.moveaxis(_is_active(tensor[slab]), axis, 0)
             # Float32 counts exactly up to 2**24, which no slab's row exceeds.
-            active = active.astype(np.float32, order="C").reshape(len(active), -1)
+            active = active.astype(np.float32, order="C").reshape(n_nodes, -1)
             counts += active[rows] @ active.T
-        return scipy.sparse.csr_array(counts)
+        return csr_array(counts)
 
-    def _slabs(self) -> Iterator[tuple[slice, ...]]:
-        room = max(_ENTRIES_PER_BLOCK // len(self.row_bounds), 1)
-        cuts = []
-        for axis, length in reversed(list(enumerate(self._tensor.shape))):
-            step = length if axis == self._axis else min(length, room)
-            room //= 1 if axis == self._axis else step
-            cuts.append([slice(at, at + step) for at in range(0, length, step)])
-        return itertools.product(*reversed(cuts))
+    return count, np.full(n_nodes, float(n_nodes))
 
 
 def _assemble_graph(
-    counter: _SparseCounter | _DenseCounter, n_neighbors: int | None, ranks: np.ndarray
-) -> scipy.sparse.csr_array:
-    _check_fits(counter, n_neighbors)
-    block_of_row = np.cumsum(counter.row_bounds) // _ENTRIES_PER_BLOCK
-    nodes = np.arange(len(ranks))
+    count: _Count, bounds: np.ndarray, n_neighbors: int, ranks: np.ndarray
+) -> csr_array:
+    """Count a block of rows at a time, and keep each row's strongest edges."""
+    is_pruned, kept = n_neighbors < len(ranks), np.minimum(bounds, n_neighbors)
+    worst = (1 + is_pruned) * kept.sum()
+    if _BYTES_PER_EDGE * worst > machine_memory():
+        # A sample of rows gives a quick refusal. They are drawn in proportion to their
+        # bounds, so a few hubs cannot mislead.
+        rows = np.searchsorted(np.cumsum(kept), np.arange(0.5, 64) / 64 * kept.sum())
+        shares = np.minimum(np.diff(count(rows).indptr) / kept[rows], 1)
+        _check_edge_count(int(worst * shares.mean()))
+    starts = np.flatnonzero(np.diff(np.cumsum(bounds) // _ENTRIES_PER_BLOCK)) + 1
     blocks, n_edges = [], 0
-    for rows in np.split(nodes, np.flatnonzero(np.diff(block_of_row)) + 1):
-        block = counter.count(rows)
+    for rows in np.split(np.arange(len(ranks)), starts):
+        block = count(rows)
         block.data[block.indices == np.repeat(rows, np.diff(block.indptr))] = 0
-        if n_neighbors is not None:
-            _drop_weakest(block, n_neighbors, ranks)
+        for row in np.flatnonzero(np.diff(block.indptr) > n_neighbors):
+            entries = slice(block.indptr[row], block.indptr[row + 1])
+            counts = block.data[entries]
+            merit = counts.astype(np.int64) * len(ranks) - ranks[block.indices[entries]]
+            counts[np.argpartition(merit, -n_neighbors)[:-n_neighbors]] = 0
         block.eliminate_zeros()
         # The copy lets go of the room that the dropped entries took.
         blocks.append(block.copy())
-        n_edges += block.nnz
-        _check_edges(n_edges)
+        _check_edge_count(n_edges := n_edges + block.nnz)
     graph = scipy.sparse.vstack(blocks, format="csr")
     graph.sort_indices()
-    return graph if n_neighbors is None else graph.maximum(graph.T)
+    return graph.maximum(graph.T) if is_pruned else graph
 
 
-def _check_fits(
-    counter: _SparseCounter | _DenseCounter, n_neighbors: int | None
-) -> None:
-    """Where the worst case is too large, judge the graph by a sample of its rows."""
-    n_nodes = len(counter.row_bounds)
-    limit, copies = (n_nodes, 1) if n_neighbors is None else (n_neighbors, 2)
-    bounds = np.minimum(counter.row_bounds, min(limit, n_nodes))
-    worst = copies * bounds.sum()
-    if _BYTES_PER_EDGE * worst <= machine_memory():
-        return
-    # Rows are drawn in proportion to their bounds, so a few hubs cannot mislead.
-    shares = (np.arange(_SAMPLED_ROWS) + 0.5) / _SAMPLED_ROWS
-    rows = np.searchsorted(np.cumsum(bounds), shares * bounds.sum())
-    sizes = np.diff(counter.count(rows).indptr)
-    _check_edges(math.floor(worst * np.minimum(sizes / bounds[rows], 1).mean()))
-
-
-def _check_edges(n_edges: int) -> None:
+def _check_edge_count(n_edges: int) -> None:
+    """Refuse a co-occurrence graph that would not fit in memory."""
     check_memory(
         _BYTES_PER_EDGE * n_edges,
         f"A co-occurrence graph with about {n_edges:,} stored weights",
         "Keep only each node's strongest edges, for example with n_neighbors=10.",
     )
-
-
-def _drop_weakest(block: scipy.sparse.csr_array, keep: int, ranks: np.ndarray) -> None:
-    """Zero all but each row's ``keep`` largest counts, in place."""
-    for row in np.flatnonzero(np.diff(block.indptr) > keep):
-        entries = slice(block.indptr[row], block.indptr[row + 1])
-        counts = block.data[entries]
-        merit = counts.astype(np.int64) * len(ranks) - ranks[block.indices[entries]]
-        counts[np.argpartition(merit, -keep)[:-keep]] = 0

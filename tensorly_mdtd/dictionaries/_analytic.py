@@ -5,12 +5,13 @@ Their arguments determine their atoms, so a saved model stores the call, as a re
 
 import reprlib
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse
 from scipy.sparse import csr_array
 
+from .._backend.resources import check_memory
 from .._base.checks import check_integer
 from .._base.types import TensorLike
 from .._base.utils import require
@@ -20,7 +21,6 @@ from .._labels.unwrapping import in_numpy
 from ._dictionary import (
     Dictionary,
     check_atom_count,
-    check_operator_size,
     check_size,
     concatenate,
     make_recipe,
@@ -29,11 +29,24 @@ from ._operators import (
     Cosines,
     Identity,
     Joined,
+    Matrix,
     Operator,
     Product,
     Sinusoids,
     SparseMatrix,
 )
+
+
+def _check_shape(length: Any, n_atoms: Any, n_distinct: int = 0) -> tuple[int, int]:
+    """Check the shape of a basis that needs no matrix, but may be too large to use."""
+    length = check_integer(length, "length")
+    unit = "distinct samples" if 0 < n_distinct < length else "samples"
+    n_atoms = check_atom_count(n_atoms, n_distinct or length, unit)
+    what = f"Using a dictionary of {length:,} rows and {n_atoms:,} atoms"
+    # An operator holds little, but a fit has a dozen arrays as long, at rank ten.
+    n_bytes = length * min(24 * n_atoms, 1024)
+    check_memory(n_bytes, what, "Lower n_atoms, or shorten the mode.")
+    return length, n_atoms
 
 
 def fourier(length: int, n_atoms: int | None = None) -> Dictionary:
@@ -60,11 +73,9 @@ def fourier(length: int, n_atoms: int | None = None) -> Dictionary:
     >>> fourier(24, n_atoms=5).periods
     array([inf, 24., 24., 12., 12.])
     """
-    length = check_integer(length, "length")
-    n_atoms = check_atom_count(n_atoms, length)
-    check_operator_size(length, n_atoms)
+    length, n_atoms = _check_shape(length, n_atoms)
     atoms = Sinusoids(length, n_atoms)
-    cycles = atoms.cycles
+    cycles, _ = atoms.harmonics()
     return Dictionary(
         atoms,
         kind="fourier",
@@ -99,9 +110,7 @@ def dct(length: int, n_atoms: int | None = None) -> Dictionary:
     array([[ 0.5 ,  0.5 ,  0.5 ,  0.5 ],
            [ 0.65,  0.27, -0.27, -0.65]])
     """
-    length = check_integer(length, "length")
-    n_atoms = check_atom_count(n_atoms, length)
-    check_operator_size(length, n_atoms)
+    length, n_atoms = _check_shape(length, n_atoms)
     half_cycles = np.arange(n_atoms)
     return Dictionary(
         Cosines(length, n_atoms),
@@ -114,6 +123,7 @@ def dct(length: int, n_atoms: int | None = None) -> Dictionary:
 
 
 def _periods(span: int, cycles: np.ndarray) -> np.ndarray:
+    """The periods of waves that make so many cycles in ``span`` samples."""
     return np.where(cycles > 0, span / np.maximum(cycles, 1), np.inf)
 
 
@@ -161,23 +171,15 @@ def ramanujan(length: int, max_period: int) -> Dictionary:
     counts = [cycle[0] for cycle in sums]
     times = np.arange(length)[:, None]
     matrix = np.hstack([c[(times - np.arange(c[0])) % len(c)] for c in sums])
-    matrix = _normalize_columns(matrix)
     periods = np.repeat([np.inf, *range(2, max_period + 1)], counts)
     return Dictionary(
-        matrix,
+        Matrix(matrix).normalised()[0],
         kind="ramanujan",
         frequencies=1 / periods,
         periods=periods,
         roughness=np.repeat([_sign_changes(c, length) for c in sums], counts),
         recipe=make_recipe("ramanujan", length=length, max_period=max_period),
     )
-
-
-def _normalize_columns(matrix: np.ndarray) -> np.ndarray:
-    """Scale non-zero columns to unit norm, however large or small they are."""
-    matrix = matrix / np.abs(matrix).max(axis=0)
-    matrix /= np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-    return matrix
 
 
 def _ramanujan_sums(max_period: int) -> list[np.ndarray]:
@@ -195,6 +197,7 @@ def _ramanujan_sums(max_period: int) -> list[np.ndarray]:
 
 
 def _sign_changes(cycle: np.ndarray, length: int) -> int:
+    """Count the changes of sign in a cycle that is repeated to this length."""
     signs = np.sign(np.resize(cycle, length))
     return int(np.count_nonzero(np.diff(signs[signs != 0])))
 
@@ -242,26 +245,23 @@ def spline(length: int | TensorLike, n_atoms: int, degree: int = 3) -> Dictionar
     # Loading scipy.interpolate would slow every import of this package.
     from scipy.interpolate import BSpline
 
-    coordinates = _read_coordinates(length)
-    if coordinates is None:
-        n_rows = n_distinct = check_integer(length, "length")
+    n_atoms = check_integer(n_atoms, "n_atoms")
+    if np.ndim(cast(Any, length)) == 0:
+        n_rows, _ = _check_shape(length, n_atoms)
+        places, ends, samples = np.linspace(0, 1, n_rows), np.arange(2.0), n_rows
     else:
-        n_rows, n_distinct = len(coordinates), len(np.unique(coordinates))
-    unit = "samples" if n_distinct == n_rows else "distinct samples"
-    n_atoms = check_atom_count(check_integer(n_atoms, "n_atoms"), n_distinct, unit)
+        places = ends = _read_coordinates(length)
+        _check_shape(len(places), n_atoms, len(np.unique(places)))
+        samples = places.tolist()
+        if not np.ptp(places):
+            places, ends = np.linspace(0, 1, len(places)), np.arange(2.0)
     degree = check_integer(degree, "degree", 0)
     if n_atoms <= degree:
         raise ValueError(
             f"n_atoms is {n_atoms}, but splines of degree {degree} need at least "
             f"{degree + 1}. Raise n_atoms or lower degree."
         )
-    check_operator_size(n_rows, n_atoms)
-    if coordinates is None or n_distinct == 1:
-        places, ends = np.linspace(0, 1, n_rows), np.array([0.0, 1.0])
-    else:
-        places = ends = coordinates
     matrix = BSpline.design_matrix(places, _knots(ends, n_atoms, degree), degree)
-    samples = n_rows if coordinates is None else coordinates.tolist()
     return Dictionary(
         SparseMatrix(csr_array(matrix)).normalised()[0],
         kind="spline",
@@ -274,7 +274,7 @@ def spline(length: int | TensorLike, n_atoms: int, degree: int = 3) -> Dictionar
 
 
 def _knots(places: np.ndarray, n_atoms: int, degree: int) -> np.ndarray:
-    # Knots at quantiles leave no atom without samples, however they are spread.
+    """Clamped knots at quantiles, which leave no atom without samples."""
     inner = np.quantile(np.unique(places), np.linspace(0, 1, n_atoms - degree + 1))
     return np.pad(inner, degree, mode="edge")
 
@@ -292,10 +292,8 @@ def spline_curve(
     return BSpline(knots, codes / norms[:, None], degree)(places)
 
 
-def _read_coordinates(given: Any) -> np.ndarray | None:
-    """The samples' coordinates, or None if only their number is given."""
-    if np.ndim(given) == 0:
-        return None
+def _read_coordinates(given: Any) -> np.ndarray:
+    """Check the samples' coordinates, and turn them into numbers."""
     if np.ndim(given) != 1 or not np.size(given):
         raise ValueError(
             "spline takes a length, or one coordinate per sample, but got an array of "
@@ -311,6 +309,7 @@ def _read_coordinates(given: Any) -> np.ndarray | None:
 
 
 def _nearest_rows(places: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """The row whose place is nearest to each centre."""
     order = np.argsort(places, kind="stable")
     ranks = np.interp(centres, places[order], np.arange(len(places)))
     # Rounding twice keeps round-off from deciding a centre midway between two rows.
@@ -359,16 +358,21 @@ def wavelet(
            [ 0.71, -0.71,  0.  ,  0.  ],
            [ 0.  ,  0.  ,  0.71, -0.71]])
     """
-    length = check_integer(length, "length")
-    n_atoms = check_atom_count(n_atoms, length)
-    check_operator_size(length, n_atoms)
+    length, n_atoms = _check_shape(length, n_atoms)
     pywt = require("pywt", "wavelets")
     if not isinstance(name, str) or name not in pywt.wavelist(kind="discrete"):
         raise ValueError(
             'name must be a discrete wavelet such as "haar", "db4" or "sym8", got '
             f'{name!r}. See pywt.wavelist(kind="discrete").'
         )
-    level = _check_level(level, length, pywt.dwt_max_level(length, name))
+    deepest = (length - 1).bit_length()
+    if level is None:
+        level = min(max(pywt.dwt_max_level(length, name), 1), deepest)
+    elif (level := check_integer(level, "level", 0)) > deepest:
+        raise ValueError(
+            f"level is {level}, but {length} samples can be halved only {deepest} "
+            "times. Lower level."
+        )
     sizes = [-(-length // 2**depth) for depth in range(level, -1, -1)]
     steps = [_synthesis_step(pywt, name, size) for size in sizes[1:]]
     atoms, centres = _cascade(steps, sizes[0], n_atoms)
@@ -385,18 +389,6 @@ def wavelet(
             "wavelet", length=length, n_atoms=n_atoms, name=str(name), level=level
         ),
     )
-
-
-def _check_level(level: Any, length: int, fitting: int) -> int:
-    deepest = (length - 1).bit_length()
-    if level is None:
-        return min(max(fitting, 1), deepest)
-    if check_integer(level, "level", 0) > deepest:
-        raise ValueError(
-            f"level is {level}, but {length} samples can be halved only {deepest} "
-            "times. Lower level."
-        )
-    return int(level)
 
 
 def _synthesis_step(pywt: Any, name: str, size: int) -> tuple[csr_array, csr_array]:
@@ -480,8 +472,7 @@ def identity(length: int) -> Dictionary:
     >>> identity(3) @ [0.0, 2.0, 0.0]
     array([0., 2., 0.])
     """
-    length = check_integer(length, "length")
-    check_operator_size(length, length)
+    length, _ = _check_shape(length, None)
     return Dictionary(
         Identity(length),
         kind="identity",
@@ -491,53 +482,23 @@ def identity(length: int) -> Dictionary:
 
 
 def from_recipe(recipe: Any) -> Dictionary:
-    """Call the builder that ``Dictionary.recipe`` describes, and nothing else.
-
-    Parameters
-    ----------
-    recipe : dict
-        ``{"builder": name, "arguments": {...}}``.
-
-    Returns
-    -------
-    Dictionary
-
-    Raises
-    ------
-    ValueError
-        If the recipe is malformed or names an unknown builder.
-
-    Examples
-    --------
-    >>> from_recipe({"builder": "dct", "arguments": {"length": 8, "n_atoms": 3}})
-    Dictionary(dct, 8 rows, 3 atoms)
-    """
+    """Call the builder that ``Dictionary.recipe`` describes, and nothing else."""
     try:
-        return _build_recipe(recipe)
+        return _build(recipe)
     except (TypeError, ValueError, OverflowError, RecursionError) as error:
         raise ValueError(
             f"The dictionary recipe {reprlib.repr(recipe)} is not valid: {error}"
         ) from None
 
 
-def _build_recipe(recipe: Any) -> Dictionary:
+def _build(recipe: Any) -> Dictionary:
+    """Follow a recipe, and those of its parts."""
     if not isinstance(recipe, dict) or recipe.keys() != {"builder", "arguments"}:
         raise ValueError('it must be a dict with the keys "builder" and "arguments".')
-    if recipe["builder"] not in _BUILDERS:
-        raise ValueError(f"its builder must be one of {', '.join(_BUILDERS)}.")
-    return _BUILDERS[recipe["builder"]](**recipe["arguments"])
-
-
-def _concatenation(parts: list[Any]) -> Dictionary:
-    return concatenate([_build_recipe(part) for part in parts])
-
-
-_BUILDERS: dict[str, Callable[..., Dictionary]] = {
-    "concatenate": _concatenation,
-    "dct": dct,
-    "fourier": fourier,
-    "identity": identity,
-    "ramanujan": ramanujan,
-    "spline": spline,
-    "wavelet": wavelet,
-}
+    builders: dict[str, Callable[..., Dictionary]] = {
+        "concatenate": lambda parts: concatenate([_build(part) for part in parts]),
+        **{f.__name__: f for f in (dct, fourier, identity, ramanujan, spline, wavelet)},
+    }
+    if recipe["builder"] not in builders:
+        raise ValueError(f"its builder must be one of {', '.join(builders)}.")
+    return builders[recipe["builder"]](**recipe["arguments"])

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import Any, cast, overload
+from typing import Any, Generic, TypeVar, overload
 
 import numpy as np
 import scipy.sparse
@@ -33,53 +33,33 @@ ATOM_PROPERTIES = ("frequencies", "periods", "positions", "roughness")
 _ORDERED_KINDS = "dct", "fourier", "ramanujan", "spline", "wavelet"
 # The matrix itself, a temporary, and the copy that a Dictionary keeps.
 _BYTES_PER_ENTRY = 24
-# An operator holds little, but a fit has a dozen arrays as long, at a rank near ten.
-_BYTES_PER_ROW = 1024
+
+Given = TypeVar("Given")
+Held = TypeVar("Held")
 
 
-class _LazyMatrix:
-    """A field that is set to any form of atoms, and written out when first read."""
-
-    def __set__(self, owner: Any, atoms: "TensorLike | Operator") -> None:
-        vars(owner)["operator"] = _as_operator(atoms)
-        vars(owner)["_own_labels"] = labels_of_rows(atoms)
-
-    def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray:
-        if owner is None:
-            raise AttributeError("matrix")  # tells dataclasses that it has no default
-        if "_written" not in vars(owner):
-            vars(owner)["_written"] = _read_only(owner.operator.matrix())
-        return vars(owner)["_written"]
-
-
-class _PerAtom:
-    """A field that is set to numbers or None, and holds one float for each atom."""
+class _Field(Generic[Given, Held]):
+    """A field, None by default, that ``__post_init__`` converts to another type."""
 
     def __set_name__(self, kind: type, name: str) -> None:
         self._name = name
 
-    def __set__(self, owner: Any, given: ArrayLike | None) -> None:
-        values = np.full(owner.n_atoms, np.nan) if given is None else given
-        floats = np.array(with_gaps_as_nan(values, self._name), float)
-        vars(owner)[self._name] = _check_length(
-            floats, self._name, owner.n_atoms, "atom"
-        )
+    def __set__(self, owner: Any, given: Given) -> None:
+        vars(owner)[self._name] = given
+
+    def __get__(self, owner: Any, kind: type | None = None) -> Held:
+        return owner and vars(owner)[self._name]
+
+
+class _LazyMatrix(_Field[TensorLike | Operator, np.ndarray]):
+    """A field that is held as an operator, and written out when first read."""
 
     def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray:
-        # Read from the class, this is the field's default.
-        return cast(np.ndarray, None) if owner is None else vars(owner)[self._name]
-
-
-class _PerRow:
-    """A field that is set to labels or None, and holds one label for each row."""
-
-    def __set__(self, owner: Any, given: Iterable[Hashable] | None) -> None:
-        if given is not None:
-            given = _check_length(label_array(given), "labels", owner.shape[0], "row")
-        vars(owner)["labels"] = given
-
-    def __get__(self, owner: Any, kind: type | None = None) -> np.ndarray | None:
-        return None if owner is None else vars(owner)["labels"]
+        if owner is None:
+            raise AttributeError("matrix")  # tells dataclasses that it has no default
+        if "matrix" not in vars(owner):
+            vars(owner)["matrix"] = _read_only(owner.operator.matrix())
+        return vars(owner)["matrix"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -141,38 +121,43 @@ class Dictionary:
     matrix: _LazyMatrix = _LazyMatrix()
     _: KW_ONLY
     kind: str = "custom"
-    frequencies: _PerAtom = _PerAtom()
-    periods: _PerAtom = _PerAtom()
-    positions: _PerAtom = _PerAtom()
-    roughness: _PerAtom = _PerAtom()
-    labels: _PerRow = _PerRow()
+    frequencies: _Field[ArrayLike | None, np.ndarray] = _Field()
+    periods: _Field[ArrayLike | None, np.ndarray] = _Field()
+    positions: _Field[ArrayLike | None, np.ndarray] = _Field()
+    roughness: _Field[ArrayLike | None, np.ndarray] = _Field()
+    labels: _Field[Iterable[Hashable] | None, np.ndarray | None] = _Field()
     loose_labels: bool = False
     recipe: dict[str, Any] | None = None
     points: np.ndarray | None = None
     has_graph: bool = False
 
     def __post_init__(self) -> None:
+        state = vars(self)
+        state["operator"] = _as_operator(matrix := state.pop("matrix"))
+        length, n_atoms = self.shape
+        for name in ATOM_PROPERTIES:
+            given = np.full(n_atoms, np.nan) if state[name] is None else state[name]
+            values = np.array(with_gaps_as_nan(given, name), float)
+            state[name] = _check_length(values, name, n_atoms, "atom")
+        if self.labels is None:
+            state["labels"] = labels_of_rows(matrix)
+            state["loose_labels"] = self.labels is not None
+        if self.labels is not None:
+            state["labels"] = _check_length(
+                label_array(self.labels), "labels", length, "row"
+            )
         if self.points is not None:
             points = np.array(in_numpy(self.points, "points"), float)
-            one_per_row = points.ndim == 2 and len(points) == self.shape[0]
-            if not (one_per_row and np.isfinite(points).all()):
-                raise ValueError(
-                    f"points needs {self.shape[0]} rows of finite coordinates."
-                )
-            vars(self)["points"] = _read_only(points)
-        own = vars(self).pop("_own_labels")
-        if self.labels is None:
-            vars(self)["labels"] = None if own is None else _read_only(own)
-            vars(self)["loose_labels"] = own is not None
+            if points.shape[:-1] != (length,) or not np.isfinite(points).all():
+                raise ValueError(f"points needs {length} rows of finite coordinates.")
+            state["points"] = _read_only(points)
         if np.any(self.roughness < 0) or np.any(np.isinf(self.roughness)):
             raise ValueError("roughness must be finite and at least 0.")
-        if np.any(self.positions < 0) or np.any(self.positions >= self.shape[0]):
-            raise ValueError(
-                f"positions must be rows, from 0 to {self.shape[0] - 1}, or NaN."
-            )
+        if np.any(self.positions < 0) or np.any(self.positions >= length):
+            raise ValueError(f"positions must be rows, from 0 to {length - 1}, or NaN.")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_written"}
+        return {name: value for name, value in vars(self).items() if name != "matrix"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Pickled and copied arrays come back writable.
@@ -222,70 +207,6 @@ class Dictionary:
         return f"Dictionary({self.kind}, {self.shape[0]} rows, {self.n_atoms} atoms)"
 
 
-def operator_of(dictionary: Dictionary) -> Operator:
-    """The atoms, in the form in which they are held."""
-    return vars(dictionary)["operator"]
-
-
-def implies_order(dictionary: Dictionary) -> bool:
-    """Whether the atoms take their rows for steps along a line."""
-    periodic = bool(np.isfinite(dictionary.periods).any())
-    return not dictionary.has_graph and (periodic or dictionary.kind in _ORDERED_KINDS)
-
-
-def laplacian_atoms(dictionary: Dictionary) -> np.ndarray:
-    """Flag the atoms that are eigenvectors of a graph's Laplacian."""
-    is_wave = np.isnan(dictionary.periods) & np.isnan(dictionary.positions)
-    return dictionary.has_graph & is_wave & np.isfinite(dictionary.frequencies)
-
-
-def assumes_even_steps(dictionary: Dictionary) -> bool:
-    """Whether the atoms take their rows, which have no labels, for equal steps."""
-    if dictionary.labels is not None:
-        return False
-    periodic = bool(np.isfinite(dictionary.periods).any())
-    return (
-        periodic or dictionary.kind == "wavelet" or _is_evenly_spaced(dictionary.recipe)
-    )
-
-
-def _is_evenly_spaced(recipe: dict[str, Any] | None) -> bool:
-    """Whether a recipe, or a part of it, spaces its samples evenly by a count."""
-    if recipe is None or recipe.get("builder") == "identity":
-        return False
-    arguments = recipe.get("arguments", {})
-    parts = arguments.get("parts", ())
-    return isinstance(arguments.get("length"), int) or any(
-        map(_is_evenly_spaced, parts)
-    )
-
-
-def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
-    """Put the rows in another order."""
-    if np.array_equal(rows, np.arange(len(rows))):
-        return dictionary
-    # The extra last place keeps unknown positions unknown.
-    moved = np.append(np.argsort(rows), np.nan)
-    return replace(
-        dictionary,
-        matrix=take_rows(operator_of(dictionary), rows),
-        labels=None if dictionary.labels is None else dictionary.labels[rows],
-        positions=moved[np.nan_to_num(dictionary.positions, nan=-1).astype(int)],
-        points=None if dictionary.points is None else dictionary.points[rows],
-        recipe=None,
-    )
-
-
-def some_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
-    """The atoms at some of the rows, scaled to about the norms that they had."""
-    if len(rows) == (length := dictionary.shape[0]):
-        return dictionary
-    picks = scipy.sparse.eye_array(length, format="csr")[rows]
-    scaled = SparseMatrix(picks * (length / len(rows)) ** 0.5)
-    atoms = Product(scaled, operator_of(dictionary).normalised()[0])
-    return Dictionary(atoms, roughness=dictionary.roughness)
-
-
 def label_array(labels: Any) -> np.ndarray:
     """Copy labels to a vector, without turning tuples to rows or numbers to text."""
     if hasattr(labels, "dtype"):
@@ -302,6 +223,7 @@ def _read_only(array: np.ndarray) -> np.ndarray:
 
 
 def _check_length(values: np.ndarray, name: str, length: int, unit: str) -> np.ndarray:
+    """Refuse all but one value for each row or atom, and make them read-only."""
     if values.shape != (length,):
         raise ValueError(
             f"{name} needs one value per {unit} ({length}), but has shape "
@@ -318,6 +240,7 @@ def _is_dense_real(codes: Tensor) -> bool:
 
 
 def _as_operator(atoms: Any) -> Operator:
+    """Check atoms of any form, and copy them unless they are an operator already."""
     if isinstance(atoms, Operator):
         return atoms
     if isinstance(atoms, Dictionary):
@@ -329,10 +252,7 @@ def _as_operator(atoms: Any) -> Operator:
             _check_entries(values, shape)
             entries = values.astype(float), tuple(coords)
             return SparseMatrix(scipy.sparse.csr_array(entries, shape))
-        n_bytes = 8.0 * np.prod(atoms.shape, dtype=float)
-        check_memory(
-            n_bytes, f"A dictionary of shape {atoms.shape}", "Use fewer atoms."
-        )
+        check_memory(8.0 * atoms.size, "The dictionary", "Use fewer atoms.")
         atoms = atoms.todense()
     if np.ma.is_masked(matrix := in_numpy(atoms, "the dictionary")):
         raise ValueError("A dictionary cannot have masked entries.")
@@ -341,6 +261,7 @@ def _as_operator(atoms: Any) -> Operator:
 
 
 def _check_entries(values: np.ndarray, shape: tuple[int, ...]) -> None:
+    """Refuse all but a non-empty matrix of finite real numbers."""
     if values.dtype.kind == "c":
         raise TypeError(
             "A dictionary must be real, not complex. Use its real and imaginary "
@@ -391,44 +312,49 @@ def concatenate(*parts: TensorLike | Sequence[TensorLike]) -> Dictionary:
     if not parts:
         raise ValueError("concatenate needs at least one dictionary in parts.")
     checked = [_check_part(part, index) for index, part in enumerate(parts)]
-    lengths = [part.shape[0] for part in checked]
-    if len(set(lengths)) > 1:
+    if len(set(lengths := [part.shape[0] for part in checked])) > 1:
         raise ValueError(
             f"All parts need the same number of rows, but they have {lengths}. Build "
             "them for the same mode, with atoms in columns."
         )
-    aligned, labels = _align_parts(checked)
-    recipes = [part.recipe if labels is None else None for part in aligned]
+    labelled = [part for part in checked if part.labels is not None]
+    if (labels := labelled[0].labels if labelled else None) is not None:
+        if len(labelled) < len(parts) and set(labels) == set(range(len(labels))):
+            labels = np.arange(len(labels))
+        for index, part in enumerate(checked):
+            if part.labels is not None:
+                what = f"parts[{index}] and of the first labelled part"
+                checked[index] = with_rows(
+                    part, positions_of(labels, part.labels, what)
+                )
+    operators = [operator_of(part).normalised()[0] for part in checked]
+    atoms: Operator = Joined(tuple(operators))
+    if all(isinstance(part, Matrix) for part in operators):
+        check_size(*atoms.shape, "Use fewer atoms.")
+        atoms = Matrix(np.hstack([part.matrix() for part in operators]))
+    recipes = [None if labelled else part.recipe for part in checked]
     return Dictionary(
-        _join_operators([operator_of(part).normalised()[0] for part in aligned]),
+        atoms,
         kind="concatenate",
         labels=labels,
-        loose_labels=all(p.loose_labels for p in checked if p.labels is not None),
+        loose_labels=all(part.loose_labels for part in labelled),
         recipe=make_recipe("concatenate", parts=recipes) if all(recipes) else None,
-        has_graph=any(part.has_graph for part in aligned),
-        points=next((part.points for part in aligned if part.points is not None), None),
+        has_graph=any(part.has_graph for part in checked),
+        points=next((part.points for part in checked if part.points is not None), None),
         **{
-            name: np.concatenate([getattr(part, name) for part in aligned])
+            name: np.concatenate([getattr(part, name) for part in checked])
             for name in ATOM_PROPERTIES
         },
     )
 
 
-def _join_operators(parts: list[Operator]) -> Operator:
-    joined = Joined(tuple(parts))
-    if all(isinstance(part, Matrix) for part in parts):
-        check_size(*joined.shape, "Use fewer atoms.")
-        return Matrix(joined.matrix())
-    return joined
-
-
 def _check_part(part: Any, index: int) -> Dictionary:
+    """Make a dictionary of one of ``concatenate``'s parts, with no empty atom."""
     try:
         part = part if isinstance(part, Dictionary) else Dictionary(part)
     except (TypeError, ValueError) as error:
         raise type(error)(f"parts[{index}] cannot be joined. {error}") from None
-    empty = np.flatnonzero(operator_of(part).normalised()[1] == 0)
-    if empty.size:
+    if (empty := np.flatnonzero(operator_of(part).normalised()[1] == 0)).size:
         raise ValueError(
             f"Atom {empty[0]} of parts[{index}] is all zeros, so it cannot be scaled "
             "to unit norm. Remove it."
@@ -436,21 +362,62 @@ def _check_part(part: Any, index: int) -> Dictionary:
     return part
 
 
-def _align_parts(parts: list[Dictionary]) -> tuple[list[Dictionary], np.ndarray | None]:
-    """Put all labelled parts in one order, and return that order's labels."""
-    labelled = [part.labels for part in parts if part.labels is not None]
-    if not labelled:
-        return parts, None
-    labels = labelled[0]
-    if len(labelled) < len(parts) and set(labels) == set(range(len(labels))):
-        labels = np.arange(len(labels))
-    aligned = []
-    for index, part in enumerate(parts):
-        if part.labels is not None:
-            what = f"parts[{index}] and of the first labelled part"
-            part = with_rows(part, positions_of(labels, part.labels, what))
-        aligned.append(part)
-    return aligned, labels
+def operator_of(dictionary: Dictionary) -> Operator:
+    """The atoms, in the form in which they are held."""
+    return vars(dictionary)["operator"]
+
+
+def implies_order(dictionary: Dictionary) -> bool:
+    """Whether the atoms take their rows for steps along a line."""
+    periodic = bool(np.isfinite(dictionary.periods).any())
+    return not dictionary.has_graph and (periodic or dictionary.kind in _ORDERED_KINDS)
+
+
+def laplacian_atoms(dictionary: Dictionary) -> np.ndarray:
+    """Flag the atoms that are eigenvectors of a graph's Laplacian."""
+    is_wave = np.isnan(dictionary.periods) & np.isnan(dictionary.positions)
+    return dictionary.has_graph & is_wave & np.isfinite(dictionary.frequencies)
+
+
+def assumes_even_steps(dictionary: Dictionary) -> bool:
+    """Whether the atoms take their rows, which have no labels, for equal steps."""
+    spaced = bool(np.isfinite(dictionary.periods).any()) or dictionary.kind == "wavelet"
+    return dictionary.labels is None and (spaced or _has_length(dictionary.recipe))
+
+
+def _has_length(recipe: dict[str, Any] | None) -> bool:
+    """Whether a recipe, or a part of it, spaces its samples evenly by a count."""
+    if recipe is None or recipe.get("builder") == "identity":
+        return False
+    arguments = recipe.get("arguments", {})
+    parts = arguments.get("parts", ())
+    return isinstance(arguments.get("length"), int) or any(map(_has_length, parts))
+
+
+def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
+    """Put the rows in another order."""
+    if np.array_equal(rows, np.arange(len(rows))):
+        return dictionary
+    # The extra last place keeps unknown positions unknown.
+    moved = np.append(np.argsort(rows), np.nan)
+    return replace(
+        dictionary,
+        matrix=take_rows(operator_of(dictionary), rows),
+        labels=None if dictionary.labels is None else dictionary.labels[rows],
+        positions=moved[np.nan_to_num(dictionary.positions, nan=-1).astype(int)],
+        points=None if dictionary.points is None else dictionary.points[rows],
+        recipe=None,
+    )
+
+
+def some_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
+    """The atoms at some of the rows, scaled to about the norms that they had."""
+    if len(rows) == (length := dictionary.shape[0]):
+        return dictionary
+    picks = scipy.sparse.eye_array(length, format="csr")[rows]
+    scaled = SparseMatrix(picks * (length / len(rows)) ** 0.5)
+    atoms = Product(scaled, operator_of(dictionary).normalised()[0])
+    return Dictionary(atoms, roughness=dictionary.roughness)
 
 
 def align_dictionary(
@@ -481,18 +448,11 @@ def row_order(
     # Nodes 0 to n - 1 are the mode's indices, whatever order they came in.
     are_indices = set(given) == set(range(len(given))) and numbered
     given = np.arange(len(given)) if are_indices else given[order]
-    if (
-        wanted is not None
-        and (rows := matched_rows(wanted, given, what, loose)) is not None
-    ):
+    rows = None if wanted is None else matched_rows(wanted, given, what, loose)
+    if rows is not None:
         return order[rows]
-    unlabelled = wanted is None or is_numbering(wanted)
-    if (
-        unlabelled
-        and numbered
-        and not are_indices
-        and np.any(numbers[1:] < numbers[:-1])
-    ):
+    is_shuffled = numbered and not are_indices and np.any(numbers[1:] < numbers[:-1])
+    if is_shuffled and (wanted is None or is_numbering(wanted)):
         taken = "of their numbers" if counts_up else "in which they came"
         warn(
             f"The labels of {what} cannot be matched, as the mode has none. The "
@@ -518,13 +478,6 @@ def check_size(length: int, n_atoms: int, remedy: str = "Lower n_atoms.") -> Non
     """Refuse a dictionary that would not fit in memory."""
     what = f"A dictionary of {length:,} rows and {n_atoms:,} atoms"
     check_memory(_BYTES_PER_ENTRY * length * n_atoms, what, remedy)
-
-
-def check_operator_size(length: int, n_atoms: int) -> None:
-    """Refuse a dictionary that needs no matrix, but is still too large to use."""
-    what = f"Using a dictionary of {length:,} rows and {n_atoms:,} atoms"
-    n_bytes = length * min(_BYTES_PER_ENTRY * n_atoms, _BYTES_PER_ROW)
-    check_memory(n_bytes, what, "Lower n_atoms, or shorten the mode.")
 
 
 def make_recipe(builder: str, **arguments: Any) -> dict[str, Any]:

@@ -2,11 +2,11 @@
 
 import itertools
 import re
-from collections.abc import Hashable, Sequence
-from typing import Any, Literal, NamedTuple
+from collections.abc import Hashable
+from typing import Any, Literal
 
 import numpy as np
-import scipy.sparse
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.special import cosdg, sindg
@@ -18,17 +18,15 @@ from .._base.types import GraphLike, TensorLike
 from .._labels.containers import labels_of, labels_of_rows
 from .._labels.formats import is_sparse
 from .._labels.unwrapping import with_gaps_as_nan
-from ._adjacency import Graph, check_distinct, edge_matrix, label_ranks, read_graph
+from ._adjacency import as_floats, check_distinct, edge_matrix, label_ranks, read_graph
 from ._dictionary import Dictionary, check_atom_count
 from ._eigensolver import Spectrum, laplacian_spectrum
 
-_MAX_SCALES = 40
-_NEIGHBORS = 8
-# A weight falls by exp(-_DECAY) from a site to its farthest neighbour.
-_DECAY = 3.0
+_MAX_SCALES = 40  # wider wavelets resolve only eigenvalues that are round-off
+# A site's weights fall by exp(-_DECAY) on the way to the last of its neighbours.
+_NEIGHBORS, _DECAY = 8, 3.0
 # Distances tie if they differ by less than this share of the local spacing.
 _TIE = 0.01
-_WEIGHT_BITS = 16
 # The eigenvalue of a weaker bridge would drown in round-off.
 _WEAKEST_BRIDGE = 1e-6
 _ANGLE_NAMES = {
@@ -91,17 +89,11 @@ def graph_fourier(
     """
     check_choice(normalized, "normalized", (False, True))
     graph = read_graph(adjacency)
-    n_nodes = len(graph.rows)
-    n_atoms = check_atom_count(n_atoms, n_nodes, "nodes")
-    check_memory(
-        48 * n_nodes * n_atoms,
-        f"A graph Fourier basis of {n_nodes:,} nodes and {n_atoms:,} atoms",
-        "Keep only the smoothest atoms, for example with n_atoms=50.",
-    )
+    n_atoms = _check_basis(len(graph.rows), n_atoms, "nodes")
     spectrum = laplacian_spectrum(graph.weights, n_atoms, normalized)
-    frequencies = _unscale_eigenvalues(spectrum.values, graph, normalized)
-    if spectrum.is_split:
-        warn(_split_message(frequencies[-1], spectrum.ranks[-1], n_atoms))
+    with np.errstate(over="ignore"):
+        frequencies = spectrum.values * (1 if normalized else graph.scale)
+    _warn_if_split(spectrum, frequencies[-1])
     return Dictionary(
         spectrum.vectors[graph.rows],
         kind="graph_fourier",
@@ -113,25 +105,30 @@ def graph_fourier(
     )
 
 
-def _unscale_eigenvalues(
-    values: np.ndarray, graph: Graph, normalized: bool
-) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        return values if normalized else values * graph.scale
+def _check_basis(length: int, n_atoms: int | None, unit: str) -> int:
+    """Return the number of atoms, unless finding them would not fit in memory."""
+    n_atoms = check_atom_count(n_atoms, length, unit)
+    check_memory(
+        length * (48 * n_atoms + 1000),
+        f"A graph Fourier basis of {length:,} {unit} and {n_atoms:,} atoms",
+        "Keep only the smoothest atoms, for example with n_atoms=50.",
+    )
+    return n_atoms
 
 
-def _split_message(value: float, n_below: int, n_atoms: int) -> str:
-    """Say that ``n_atoms`` cuts through a repeated eigenvalue, and where to cut."""
-    start = f"n_atoms={n_atoms} splits the repeated eigenvalue {value:.6g}"
-    if n_below == 0:
-        return (
+def _warn_if_split(spectrum: Spectrum, last: float) -> None:
+    """Say if ``n_atoms`` cuts through a repeated eigenvalue, and where to cut."""
+    start = f"n_atoms={len(spectrum.values)} splits the repeated eigenvalue {last:.6g}"
+    if spectrum.is_split and spectrum.ranks[-1] == 0:
+        warn(
             f"{start}: the graph has more connected components than that, and the "
             "smallest get no atom at all. Raise n_atoms, or connect the graph."
         )
-    return (
-        f"{start}, so the choice among its atoms is arbitrary. Use "
-        f"n_atoms={n_below}, or raise it to keep them all."
-    )
+    elif spectrum.is_split:
+        warn(
+            f"{start}, so the choice among its atoms is arbitrary. Use "
+            f"n_atoms={spectrum.ranks[-1]}, or raise it to keep them all."
+        )
 
 
 def graph_wavelet(
@@ -179,37 +176,31 @@ def graph_wavelet(
         f"Wavelets at {n_scales} scales on {n_nodes:,} nodes",
         "Lower n_scales, or use graph_fourier with n_atoms.",
     )
-    spectrum = laplacian_spectrum(graph.weights, n_nodes, normalized)
-    spectrum = spectrum._replace(vectors=spectrum.vectors[graph.rows])
-    relative = spectrum.values / (spectrum.values[-1] or 1)
-    scaled = [2.0**j * relative for j in range(n_scales, -1, -1)]
-    kernels = [np.exp(-scaled[0]), *(x * np.exp(-x) for x in scaled[1:])]
-    bands = [
-        _filter_atoms(spectrum, kernel, np.argsort(graph.rows)) for kernel in kernels
-    ]
-    matrix, positions, values, ranks = map(np.hstack, zip(*bands, strict=True))
+    values, vectors, ranks, _ = laplacian_spectrum(graph.weights, n_nodes, normalized)
+    scaled = [2.0**j * values / (values[-1] or 1) for j in range(n_scales, -1, -1)]
+    bands = []
+    for kernel in np.exp(-scaled[0]), *(x * np.exp(-x) for x in scaled[1:]):
+        # Each row is the graph Fourier transform of a filtered spike at one node.
+        norms = np.linalg.norm(codes := vectors * kernel, axis=1)
+        kept = norms > 1e-10
+        codes = (codes[kept] / norms[kept, None]).T
+        means = np.stack([values, ranks]) @ codes**2
+        bands.append(
+            (vectors[graph.rows] @ codes, np.argsort(graph.rows)[kept], *means)
+        )
+    matrix, positions, frequencies, roughness = map(np.hstack, zip(*bands, strict=True))
+    with np.errstate(over="ignore"):
+        frequencies *= 1 if normalized else graph.scale
     return Dictionary(
         matrix,
         kind="graph_wavelet",
         has_graph=True,
-        frequencies=_unscale_eigenvalues(values, graph, normalized),
+        frequencies=frequencies,
         positions=positions,
-        roughness=ranks,
+        roughness=roughness,
         labels=graph.labels,
         loose_labels=graph.loose_labels,
     )
-
-
-def _filter_atoms(
-    spectrum: Spectrum, kernel: np.ndarray, nodes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Filter a spike at each node: the atoms, their nodes, frequency and roughness."""
-    codes = spectrum.vectors[nodes] * kernel
-    norms = np.linalg.norm(codes, axis=1)
-    kept = norms > 1e-10
-    codes = codes[kept] / norms[kept, None]
-    values, ranks = np.stack([spectrum.values, spectrum.ranks]) @ codes.T**2
-    return spectrum.vectors @ codes.T, nodes[kept], values, ranks
 
 
 def spatial(
@@ -273,24 +264,18 @@ def spatial(
     >>> atoms, atoms.labels[0]
     (Dictionary(spatial, 3 rows, 3 atoms), 'Suva')
     """
-    metric = check_choice(metric, "metric", ("euclidean", "haversine"))
-    on_sphere = metric != "euclidean"
-    coordinates, labels, names = _read_points(points)
-    n_points = len(coordinates)
-    n_atoms = check_atom_count(n_atoms, n_points, "points")
-    check_memory(
-        n_points * (48 * n_atoms + 1000),
-        f"A spatial basis of {n_points:,} points and {n_atoms:,} atoms",
-        "Keep only the smoothest atoms, for example with n_atoms=50.",
+    on_sphere = (
+        check_choice(metric, "metric", ("euclidean", "haversine")) != "euclidean"
     )
-    places = _unit_vectors(coordinates, names) if on_sphere else _rescale(coordinates)
+    coordinates, labels = _read_points(points)
+    n_atoms = _check_basis(len(coordinates), n_atoms, "points")
+    places = _unit_vectors(coordinates, points) if on_sphere else _rescale(coordinates)
     # Sorted sites make the atoms independent of the order of the points.
     sites, site_of = np.unique(places, axis=0, return_inverse=True)
     weights = _neighbor_graph(sites, on_sphere)
     spectrum = laplacian_spectrum(weights, min(n_atoms, len(sites)), False)
     spectrum = _extend_to_points(spectrum, site_of.ravel(), n_atoms, labels)
-    if spectrum.is_split:
-        warn(_split_message(spectrum.values[-1], spectrum.ranks[-1], n_atoms))
+    _warn_if_split(spectrum, spectrum.values[-1])
     return Dictionary(
         spectrum.vectors,
         kind="spatial",
@@ -302,29 +287,8 @@ def spatial(
     )
 
 
-def _read_points(points: Any) -> tuple[np.ndarray, np.ndarray | None, list[Hashable]]:
-    """Return finite coordinates in rows, and any names of the rows and columns."""
-    coordinates, labels = _as_matrix(points), labels_of_rows(points)
-    _check_rows(coordinates, labels)
-    own = labels_of(points)
-    names = own.coords[1] if own and len(own.coords) == 2 else None
-    return coordinates, labels, [] if names is None else list(names)
-
-
-def _as_floats(values: np.ndarray, what: str) -> np.ndarray:
-    kind = values.dtype.kind
-    if kind == "O" and all(x is None or hasattr(x, "__float__") for x in values.flat):
-        return values.astype(float)
-    if kind not in "biuf":
-        raise TypeError(
-            f"{what} must hold real numbers, but holds {preview(values.ravel(), 3)} "
-            f"({values.dtype}). Give only coordinates, with any names as the index "
-            "of a DataFrame."
-        )
-    return values.astype(float)
-
-
-def _as_matrix(points: Any) -> np.ndarray:
+def _read_points(points: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return finite coordinates in rows, and any labels of the rows."""
     if is_sparse(points):
         raise TypeError(
             "points must be dense coordinates, not a sparse array. For an adjacency "
@@ -339,11 +303,9 @@ def _as_matrix(points: Any) -> np.ndarray:
             "points must be a non-empty matrix with a row per point and a column per "
             f"coordinate, got {type(points).__name__} of shape {values.shape}."
         )
-    values = _as_floats(values, "points")
-    return values.reshape(len(values), -1)
-
-
-def _check_rows(coordinates: np.ndarray, labels: np.ndarray | None) -> None:
+    remedy = "Give only coordinates, with any names as the index of a DataFrame."
+    coordinates = as_floats(values, "points", remedy).reshape(len(values), -1)
+    labels = labels_of_rows(points)
     unknown = np.flatnonzero(~np.isfinite(coordinates).all(axis=1))
     if unknown.size:
         raise ValueError(
@@ -353,6 +315,7 @@ def _check_rows(coordinates: np.ndarray, labels: np.ndarray | None) -> None:
         )
     if labels is not None:
         check_distinct(labels, "points", "point")
+    return coordinates, labels
 
 
 def _rescale(coordinates: np.ndarray) -> np.ndarray:
@@ -362,14 +325,22 @@ def _rescale(coordinates: np.ndarray) -> np.ndarray:
     return np.where(np.abs(scaled) < 1e-130, 0, scaled)
 
 
-def _unit_vectors(degrees: np.ndarray, names: Sequence[Hashable]) -> np.ndarray:
+def _unit_vectors(degrees: np.ndarray, points: Any) -> np.ndarray:
     """Turn latitudes and longitudes into unit vectors, equal for equal places."""
     if degrees.shape[1] != 2:
         raise ValueError(
             "With metric='haversine', points needs two columns, latitude and "
             f"longitude, but has {degrees.shape[1]}."
         )
-    latitude, longitude = degrees.T[::-1] if _longitude_first(names) else degrees.T
+    names: Any = getattr(labels_of(points), "coords", [None])[-1]
+    first, second = (None, None) if names is None else map(_read_angle_name, names)
+    if first is not None and first == second:
+        raise ValueError(
+            f"Both columns of points, {list(names)}, are named as a {first}. Give "
+            "one latitude and one longitude."
+        )
+    is_swapped = first == "longitude" or second == "latitude"
+    latitude, longitude = degrees.T[::-1] if is_swapped else degrees.T
     for name, angles, limit in (
         ("latitude", latitude, 90),
         ("longitude", longitude, 360),
@@ -387,139 +358,81 @@ def _unit_vectors(degrees: np.ndarray, names: Sequence[Hashable]) -> np.ndarray:
     return np.column_stack([x, y, sindg(latitude)])
 
 
-def _longitude_first(names: Sequence[Hashable]) -> bool:
-    first, second = map(_angle_type, names or ("", ""))
-    if first is not None and first == second:
-        raise ValueError(
-            f"Both columns of points, {list(names)}, are named as a {first}. Give "
-            "one latitude and one longitude."
-        )
-    return first == "longitude" or second == "latitude"
-
-
-def _angle_type(name: Hashable) -> str | None:
+def _read_angle_name(name: Hashable) -> str | None:
     """Read names such as ``LAT``, ``station_lon`` and ``decimalLatitude``."""
     words = {word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+", str(name))}
     found = [angle for angle, known in _ANGLE_NAMES.items() if words & known]
     return found[0] if len(found) == 1 else None
 
 
-class _Sites(NamedTuple):
-    """Distinct places, and their distances to their first and last neighbours."""
-
-    tree: KDTree
-    spacing: np.ndarray
-    reach: np.ndarray
-    nearest: np.ndarray
-
-    def distances(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        places = self.tree.data
-        return np.linalg.norm(places[sources] - places[targets], axis=1)
-
-    def slack(self, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """How far another distance may be from that of each pair, and still tie."""
-        return _TIE * np.minimum(self.spacing[sources], self.spacing[targets])
-
-
-def _neighbor_graph(places: np.ndarray, on_sphere: bool) -> scipy.sparse.csr_array:
-    """Link distinct places in a symmetric, connected graph."""
-    if len(places) == 1:
-        return scipy.sparse.csr_array((1, 1))
-    tree = KDTree(places)
-    distances, nearest = tree.query(places, [2, min(_NEIGHBORS + 1, len(places))])
-    sites = _Sites(tree, distances[:, 0], distances[:, 1], nearest[:, 1])
-    graph = _local_links(sites, on_sphere)
-    # Each round at least halves the number of clusters.
-    while (clusters := connected_components(graph, directed=False)[1]).any():
-        graph = graph + _bridges(sites, clusters)
-    # Rounding makes weights that differ only by round-off equal, as on a grid.
-    fractions, exponents = np.frexp(graph.data)
-    leading_bits = np.rint(fractions * 2**_WEIGHT_BITS)
-    graph.data = np.ldexp(leading_bits, exponents - _WEIGHT_BITS)
-    return graph
-
-
-def _local_links(sites: _Sites, on_sphere: bool) -> scipy.sparse.csr_array:
-    """Link each site to its neighbours, with the weights that ``spatial`` states."""
-    everyone = np.arange(sites.tree.n)
-    radii = sites.reach + sites.slack(everyone, sites.nearest)
-    sources, targets = _pairs_within(sites.tree, sites.tree.data, radii)
-    sources, targets = sources[sources != targets], targets[sources != targets]
-    lengths = np.stack([sites.distances(sources, targets), sites.reach[sources]])
-    if on_sphere:
-        lengths = np.arcsin(np.minimum(lengths / 2, 1))
+def _neighbor_graph(sites: np.ndarray, on_sphere: bool) -> csr_array:
+    """Link distinct places in a connected graph, weighted as ``spatial`` states."""
+    if (n_sites := len(sites)) == 1:
+        return csr_array((1, 1))
+    tree = KDTree(sites)
+    distances, neighbors = tree.query(sites, [2, min(_NEIGHBORS + 1, n_sites)])
+    # Two distances from a pair of sites tie if they are within the lesser slack.
+    slack, reach = _TIE * distances[:, 0], distances[:, 1]
+    radii = reach + np.minimum(slack, slack[neighbors[:, 1]])
+    pairs = _pairs_within(tree, sites, radii)
+    sources, targets = pairs[:, pairs[0] != pairs[1]]
+    chords = np.linalg.norm(sites[sources] - sites[targets], axis=1), reach[sources]
+    lengths = np.arcsin(np.minimum(np.stack(chords) / 2, 1)) if on_sphere else chords
     weights = np.exp(-_DECAY * lengths[0] / lengths[1])
     weights /= np.bincount(sources, weights)[sources]
     # A site of low degree would have one of the smoothest atoms to itself.
-    received = np.bincount(targets, weights, len(everyone))
-    weights *= np.maximum(2 - received, 1)[sources]
-    links = edge_matrix(weights, sources, targets, len(everyone))
-    return links + links.T
+    weights *= np.maximum(2 - np.bincount(targets, weights, n_sites), 1)[sources]
+    graph = edge_matrix(weights, sources, targets, n_sites)
+    graph = graph + graph.T
+    # As in Boruvka's algorithm, each round at least halves the number of clusters.
+    while (clusters := connected_components(graph, directed=False)[1]).any():
+        graph = graph + _bridges(tree, clusters, slack, reach)
+    # Rounding makes weights that differ only by round-off equal, as on a grid.
+    fractions, exponents = np.frexp(graph.data)
+    graph.data = np.ldexp(np.rint(fractions * 2**16), exponents - 16)
+    return graph
 
 
-def _pairs_within(
-    tree: KDTree, centres: np.ndarray, radii: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Pair each centre with every point of the tree within its radius."""
+def _pairs_within(tree: KDTree, centres: np.ndarray, radii: np.ndarray) -> np.ndarray:
+    """Pair each centre with every point of the tree within its radius, in two rows."""
     # The margin keeps a point that lies exactly on the radius.
     found = tree.query_ball_point(centres, radii * (1 + 1e-14))
     sources = np.repeat(np.arange(len(found)), list(map(len, found)))
-    return sources, np.fromiter(itertools.chain.from_iterable(found), np.intp)
+    return np.stack([sources, np.fromiter(itertools.chain(*found), np.intp)])
 
 
-def _bridges(sites: _Sites, clusters: np.ndarray) -> scipy.sparse.csr_array:
+def _bridges(
+    tree: KDTree, clusters: np.ndarray, slack: np.ndarray, reach: np.ndarray
+) -> csr_array:
     """Link every cluster to another, wherever they face each other across a gap."""
-    places, size = sites.tree.data, len(clusters)
-    gaps, partners = _nearest_outside(places, clusters)
-    slack = sites.slack(np.arange(size), partners)
-    # Two sites face each other if no other lies nearer to their midpoint.
-    clearance = sites.tree.query((places + places[partners]) / 2)[0]
-    facing = clearance > gaps / 2 * (1 + 1e-14) - slack
-    # Each cluster's shortest link counts whatever the round-off.
-    order = np.lexsort([gaps, clusters])
-    shortest = order[np.unique(clusters[order], return_index=True)[1]]
-    ends = np.flatnonzero(facing)
-    sources, targets = _ties_outside(sites, clusters, ends, (gaps + slack)[ends])
-    sources = np.append(sources, shortest)
-    targets = np.append(targets, partners[shortest])
-    sources, targets = np.unique([sources, targets], axis=1)
-    closeness = sites.reach[sources] * sites.reach[targets] / gaps[sources] ** 2
-    weights = np.exp(-_DECAY) * np.maximum(closeness, _WEAKEST_BRIDGE)
-    links = edge_matrix(weights, sources, targets, size)
-    return links.maximum(links.T)
-
-
-def _bipartitions(clusters: np.ndarray) -> list[np.ndarray]:
-    """Masks of sites, such that any two clusters lie on opposite sides of one."""
+    sites, n_sites = tree.data, len(clusters)
+    # Any two clusters differ in a bit of their numbers, so few trees find all gaps.
     bits = range(int(clusters.max()).bit_length())
-    return [(clusters >> bit) % 2 == side for bit in bits for side in (0, 1)]
-
-
-def _nearest_outside(
-    places: np.ndarray, clusters: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each site, the distance to the nearest of another cluster, and its index."""
-    gaps, partners = np.full(len(places), np.inf), np.zeros(len(places), np.intp)
-    for half in _bipartitions(clusters):
+    halves = [(clusters >> bit) % 2 == side for bit in bits for side in (0, 1)]
+    gaps, partners = np.full(n_sites, np.inf), np.zeros(n_sites, np.intp)
+    for half in halves:
         inside, outside = np.flatnonzero(half), np.flatnonzero(~half)
-        distances, found = KDTree(places[outside]).query(places[inside])
+        distances, found = KDTree(sites[outside]).query(sites[inside])
         nearer = distances < gaps[inside]
         gaps[inside[nearer]] = distances[nearer]
         partners[inside[nearer]] = outside[found[nearer]]
-    return gaps, partners
-
-
-def _ties_outside(
-    sites: _Sites, clusters: np.ndarray, ends: np.ndarray, radii: np.ndarray
-) -> np.ndarray:
-    """Pair each of ``ends`` with the sites of other clusters within its radius."""
-    places, pairs = sites.tree.data, []
-    for half in _bipartitions(clusters):
-        inside, outside = half[ends], np.flatnonzero(~half)
-        tree = KDTree(places[outside])
-        sources, targets = _pairs_within(tree, places[ends[inside]], radii[inside])
-        pairs.append([ends[inside][sources], outside[targets]])
-    return np.hstack(pairs)
+    slack = np.minimum(slack, slack[partners])
+    # Two sites face each other if no other lies nearer to their midpoint.
+    clearance = tree.query((sites + sites[partners]) / 2)[0]
+    is_facing = clearance > gaps / 2 * (1 + 1e-14) - slack
+    # Each cluster's shortest link counts whatever the round-off.
+    order = np.lexsort([gaps, clusters])
+    shortest = order[np.unique(clusters[order], return_index=True)[1]]
+    pairs = [[shortest, partners[shortest]]]
+    for half in halves:
+        ends, outside = np.flatnonzero(half & is_facing), np.flatnonzero(~half)
+        ties = _pairs_within(KDTree(sites[outside]), sites[ends], (gaps + slack)[ends])
+        pairs.append([ends[ties[0]], outside[ties[1]]])
+    sources, targets = np.unique(np.hstack(pairs), axis=1)
+    closeness = reach[sources] * reach[targets] / gaps[sources] ** 2
+    weights = np.exp(-_DECAY) * np.maximum(closeness, _WEAKEST_BRIDGE)
+    links = edge_matrix(weights, sources, targets, n_sites)
+    return links.maximum(links.T)
 
 
 def _extend_to_points(

@@ -4,9 +4,9 @@ import functools
 import itertools
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import scipy.fft
@@ -21,8 +21,8 @@ from .._base.utils import cached_property
 # Moves a NumPy array of floats to some backend, precision and device.
 Convert: TypeAlias = Callable[[np.ndarray], Tensor]
 
-_ENTRIES_PER_BLOCK = 2**21
-_PROBES = 32
+_ENTRIES_PER_BLOCK = 2**21  # 16 MB of atoms are written out at a time
+_PROBES = 32  # Hutchinson's estimate then has a standard error of a quarter at most
 
 
 class Operator(ABC):
@@ -78,10 +78,10 @@ class Operator(ABC):
         """``A.T @ A``."""
         return np.hstack([self.correlate(self.columns(a)) for a in self._blocks()])
 
-    def _blocks(self) -> Iterator[np.ndarray]:
+    def _blocks(self) -> list[np.ndarray]:
+        """The atoms' numbers, in runs that are short enough to write out."""
         n_atoms, step = self.shape[1], max(1, _ENTRIES_PER_BLOCK // max(self.shape))
-        for start in range(0, n_atoms, step):
-            yield np.arange(start, min(start + step, n_atoms))
+        return np.split(np.arange(n_atoms), range(step, n_atoms, step))
 
     def atom_energy(self, rows: np.ndarray) -> np.ndarray:
         """Each atom's sum of squares over the marked rows, to within about a half."""
@@ -93,7 +93,7 @@ class Operator(ABC):
 
 
 def _energy(product: Callable[[Tensor], Tensor], marked: np.ndarray) -> np.ndarray:
-    """With random signs ``s``, the mean of ``(a @ s)^2`` is the sum of ``a^2``."""
+    """Hutchinson's estimate: for random signs ``s``, ``E (a @ s)^2`` is ``|a|^2``."""
     rng = np.random.RandomState(0)
     probes = (rng.choice([-1.0, 1.0], (len(marked), 4)) for _ in range(_PROBES // 4))
     squares = [(product(p * marked[:, None]) ** 2).sum(axis=1) for p in probes]
@@ -208,38 +208,12 @@ class Joined(Operator):
     def on(self, convert: Convert) -> Operator:
         return Joined(tuple(part.on(convert) for part in self.parts))
 
-    def columns(self, atoms: np.ndarray) -> np.ndarray:
-        columns = np.empty((self.shape[0], len(atoms)))
-        for part, place in self._places:
-            if (own := (place.start <= atoms) & (atoms < place.stop)).any():
-                columns[:, own] = part.columns(atoms[own] - place.start)
-        return columns
-
     def atom_energy(self, rows: np.ndarray) -> np.ndarray:
         return np.concatenate([part.atom_energy(rows) for part in self.parts])
 
     def row_energy(self, atoms: np.ndarray) -> np.ndarray:
         energies = [part.row_energy(atoms[place]) for part, place in self._places]
         return np.sum(energies, axis=0)
-
-
-def writes_out_faster(atoms: Operator) -> bool:
-    """Whether the atoms are so few, or so short, that a matrix product is quickest."""
-    length, n_atoms = atoms.shape
-    small = length * n_atoms <= (2**22 if n_atoms <= 64 else 2**16)
-    return isinstance(atoms, Matrix) or (small and not isinstance(atoms, Identity))
-
-
-def same_atoms(one: Operator, other: Operator) -> bool:
-    """Whether two operators are equal up to round-off, judged by random codes."""
-    if one is other or one.shape != other.shape:
-        return one is other
-    norms = one.normalised()[1][:, None]
-    codes = np.random.RandomState(0).standard_normal((len(norms), 2))
-    codes /= np.where(norms > 1e-300, norms, 1)
-    with np.errstate(all="ignore"):
-        difference = np.abs(one.synthesise(codes) - other.synthesise(codes)).max()
-    return bool(difference <= 1e-12)
 
 
 @dataclass(frozen=True, eq=False)
@@ -265,12 +239,15 @@ class SparseMatrix(Operator):
     def on(self, convert: Convert) -> Operator:
         values = convert(self.array.data)
         if isinstance(values, np.ndarray):
-            return self if values.dtype == self.array.dtype else self._holding(values)
-        return _Entries(
-            _listed(self.array, convert), _listed(self._transposed, convert)
+            return (
+                self if values.dtype == self.array.dtype else self._with_values(values)
+            )
+        return _Triplets(
+            _triplets(self.array, convert), _triplets(self._transposed, convert)
         )
 
-    def _holding(self, values: np.ndarray) -> "SparseMatrix":
+    def _with_values(self, values: np.ndarray) -> "SparseMatrix":
+        """The same pattern of non-zeros, with other values."""
         layout = values, self.array.indices, self.array.indptr
         return SparseMatrix(scipy.sparse.csr_array(layout, self.shape))
 
@@ -281,7 +258,7 @@ class SparseMatrix(Operator):
         values = self.array.data / np.where(peaks > 0, peaks, 1)[atoms]
         norms = np.sqrt(np.bincount(atoms, values**2, len(peaks)))
         values /= np.where(peaks > 0, norms, 1)[atoms]
-        return self._holding(values), norms * peaks
+        return self._with_values(values), norms * peaks
 
     def gram(self) -> np.ndarray:
         return (self._transposed @ self.array).toarray()
@@ -293,147 +270,97 @@ class SparseMatrix(Operator):
         return self.array.power(2) @ atoms
 
 
-class _Rows(NamedTuple):
-    """A matrix's entries, row by row."""
-
-    rows: Tensor
-    columns: Tensor
-    values: Tensor
-    length: int
-
-    def times(self, matrix: Tensor) -> Tensor:
-        terms = self.values * namespace(matrix).take(matrix, self.columns, axis=0)
-        return sum_into_rows(self.rows, terms, self.length)
-
-
-def _listed(array: scipy.sparse.csr_array, convert: Convert) -> _Rows:
+def _triplets(array: scipy.sparse.csr_array, convert: Convert) -> tuple[Tensor, ...]:
+    """A matrix's rows, columns and values on a device, by row, and then its height."""
     values = convert(array.data[:, None])
-    rows, columns = (
-        to_device_of(i.astype(np.int64), values) for i in array.tocoo().coords
-    )
-    return _Rows(rows, columns, values, array.shape[0])
+    indices = (to_device_of(i.astype(np.int64), values) for i in array.tocoo().coords)
+    return *indices, values, array.shape[0]
 
 
 @dataclass(frozen=True, eq=False)
-class _Entries(Operator):
-    """The same on the other backends."""
+class _Triplets(Operator):
+    """A sparse matrix on the other backends: ``_triplets`` of it and its transpose."""
 
-    matrix_rows: _Rows
-    transposed: _Rows
+    forward: tuple[Tensor, ...]
+    adjoint: tuple[Tensor, ...]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.matrix_rows.length, self.transposed.length
+        return self.forward[-1], self.adjoint[-1]
 
     @jit
     def synthesise(self, codes: Tensor) -> Tensor:
-        return self.matrix_rows.times(codes)
+        rows, columns, values, length = self.forward
+        terms = values * namespace(codes).take(codes, columns, axis=0)
+        return sum_into_rows(rows, terms, length)
 
-    @jit
     def correlate(self, factor: Tensor) -> Tensor:
-        return self.transposed.times(factor)
-
-
-def take_rows(atoms: Operator, rows: np.ndarray) -> Operator:
-    """The operator ``atoms[rows]``."""
-    if isinstance(atoms, Matrix | SparseMatrix):
-        return type(atoms)(atoms.array[rows])
-    picks = scipy.sparse.eye_array(atoms.shape[0], format="csr")[rows]
-    return Product(SparseMatrix(picks), atoms)
+        return _Triplets(self.adjoint, self.forward).synthesise(factor)
 
 
 @dataclass(frozen=True)
 class _Waves(Operator):
-    """Orthonormal atoms ``Re(p_j exp(2 pi i k_j t / span))``, for ``t < length``.
+    """Orthonormal atoms ``Re(p_j exp(2 pi i k_j t / span))``, applied by a real FFT.
 
-    Atom ``j`` makes ``k_j`` cycles in ``span`` samples, and has the phasor ``p_j``.
+    Atom ``j`` makes ``k_j`` cycles in ``span = padding * length`` samples.
     """
 
+    padding: ClassVar[int]
     length: int
     n_atoms: int
-    # The ``_tables`` on a device, so that no product has to upload them.
+    # The ``_tables`` after ``on``, so that no product has to upload them.
     moved: tuple[Tensor, ...] | None = field(default=None, compare=False, repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.length, self.n_atoms
 
-    @property
     @abstractmethod
-    def span(self) -> int:
-        """The number of samples in which every atom makes whole cycles."""
+    def harmonics(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each atom's ``k_j`` and ``p_j / |p_j|``."""
 
-    @property
-    @abstractmethod
-    def cycles(self) -> np.ndarray:
-        """Each atom's ``k_j``."""
-
-    @abstractmethod
-    def _phases(self) -> np.ndarray:
-        """Each atom's ``p_j / |p_j|``."""
-
-    @abstractmethod
-    def _by_frequency(self, terms: Tensor) -> Tensor:
+    def _sum_by_frequency(self, terms: Tensor) -> Tensor:
         """Add up the rows of atoms that make the same number of cycles."""
+        return terms
 
-    def _tables(self, like: Tensor) -> tuple[Tensor, ...]:
-        """The ``_phasors`` and the cycles, for products with such an array."""
-        if self.moved is not None:
-            return self.moved
-        tables = *_phasors(self, float_dtype(like.dtype)), self.cycles
-        return tuple(to_device_of(table, like) for table in tables)
+    @cached_property
+    def _tables(self) -> tuple[np.ndarray, ...]:
+        """What multiplies codes before ``irfft``, what follows ``rfft``, and ``k``."""
+        span, (cycles, phases) = self.padding * self.length, self.harmonics()
+        # The constant and the alternating atom are their own mirror images.
+        copies = np.where(2 * cycles % span, 2, 1)
+        phasors = np.sqrt(copies / self.length) * phases
+        return (phasors * span / copies)[:, None], phasors.conj()[:, None], cycles
 
     def on(self, convert: Convert) -> Operator:
-        like = convert(np.zeros(1))
-        is_numpy = isinstance(like, np.ndarray)
-        return self if is_numpy else replace(self, moved=self._tables(like))
+        like, (*phasors, cycles) = convert(np.zeros(1)), self._tables
+        dtype = np.result_type(float_dtype(like.dtype), 1j)
+        tables = *(table.astype(dtype) for table in phasors), cycles
+        return replace(self, moved=tuple(to_device_of(table, like) for table in tables))
 
     @jit
     def synthesise(self, codes: Tensor) -> Tensor:
-        spectrum = self._by_frequency(codes * self._tables(codes)[0])
-        waves = namespace(codes).fft.irfft(spectrum, n=self.span, axis=0)
+        spectrum = self._sum_by_frequency(codes * (self.moved or self._tables)[0])
+        waves = namespace(codes).fft.irfft(
+            spectrum, n=self.padding * self.length, axis=0
+        )
         return waves[: self.length, :]
 
     @jit
     def correlate(self, factor: Tensor) -> Tensor:
-        xp, (_, conjugates, cycles) = namespace(factor), self._tables(factor)
-        spectrum = xp.fft.rfft(factor, n=self.span, axis=0)
+        xp, (_, conjugates, cycles) = namespace(factor), self.moved or self._tables
+        spectrum = xp.fft.rfft(factor, n=self.padding * self.length, axis=0)
         return xp.real(xp.take(spectrum, cycles, axis=0) * conjugates)
 
 
-@functools.lru_cache(maxsize=16)
-def _phasors(waves: _Waves, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """Columns of what multiplies a code before ``irfft``, and ``rfft``'s result."""
-    # The constant and the alternating atom are their own mirror images in a spectrum.
-    copies = np.where(2 * waves.cycles % waves.span, 2, 1)
-    phasors = np.sqrt(copies / waves.length) * waves._phases()
-    both = np.stack([phasors * waves.span / copies, phasors.conj()])
-    forward, backward = both.astype(np.result_type(dtype, 1j))[:, :, None]
-    return forward, backward
-
-
-def _angles(times: np.ndarray, rates: np.ndarray, turn: int) -> np.ndarray:
-    # Whole turns are removed in integers, so long series lose no accuracy.
-    return np.outer(times, rates) % turn * (2 * np.pi / turn)
-
-
-@dataclass(frozen=True)
 class Cosines(_Waves):
     """The DCT-II basis: atom ``k`` is ``cos(pi k (t + 1/2) / length)``."""
 
-    @property
-    def span(self) -> int:
-        return 2 * self.length
+    padding = 2
 
-    @property
-    def cycles(self) -> np.ndarray:
-        return np.arange(self.n_atoms)
-
-    def _phases(self) -> np.ndarray:
-        return np.exp(1j * np.pi * self.cycles / self.span)
-
-    def _by_frequency(self, terms: Tensor) -> Tensor:
-        return terms
+    def harmonics(self) -> tuple[np.ndarray, np.ndarray]:
+        cycles = np.arange(self.n_atoms)
+        return cycles, np.exp(1j * np.pi * cycles / (2 * self.length))
 
     def synthesise(self, codes: Tensor) -> Tensor:
         if isinstance(codes, np.ndarray):  # SciPy's own transform is twice as fast
@@ -445,38 +372,46 @@ class Cosines(_Waves):
             return scipy.fft.dct(factor.T, norm="ortho").T[: self.n_atoms]
         return super().correlate(factor)
 
-    def columns(self, atoms: np.ndarray) -> np.ndarray:
-        angles = _angles(2 * np.arange(self.length) + 1, atoms, 4 * self.length)
-        return np.cos(angles, out=angles) * np.abs(
-            _phasors(self, np.dtype(float))[1][atoms, 0]
-        )
 
-
-@dataclass(frozen=True)
 class Sinusoids(_Waves):
     """The real Fourier basis: the constant, then a cosine and a sine in turn."""
 
-    @property
-    def span(self) -> int:
-        return self.length
+    padding = 1
 
-    @property
-    def cycles(self) -> np.ndarray:
-        return np.arange(1, self.n_atoms + 1) // 2
-
-    def _phases(self) -> np.ndarray:
+    def harmonics(self) -> tuple[np.ndarray, np.ndarray]:
         phases = np.ones(self.n_atoms, complex)
         phases[2::2] = -1j
-        return phases
+        return np.arange(1, self.n_atoms + 1) // 2, phases
 
-    def _by_frequency(self, terms: Tensor) -> Tensor:
+    def _sum_by_frequency(self, terms: Tensor) -> Tensor:
         # Zeros stand in for the sines that the first and last frequency may lack.
         zeros = [0 * terms[:1, :]]
         pairs = namespace(terms).concat([*zeros, terms, *zeros[self.n_atoms % 2 :]])
         return pairs[::2, :] + pairs[1::2, :]
 
-    def columns(self, atoms: np.ndarray) -> np.ndarray:
-        angles = _angles(np.arange(self.length), (atoms + 1) // 2, self.length)
-        phasors = _phasors(self, np.dtype(float))[1][atoms, 0]
-        np.sin(angles, out=angles, where=phasors.real == 0)
-        return np.cos(angles, out=angles, where=phasors.real != 0) * np.abs(phasors)
+
+def take_rows(atoms: Operator, rows: np.ndarray) -> Operator:
+    """The operator ``atoms[rows]``."""
+    if isinstance(atoms, Matrix | SparseMatrix):
+        return type(atoms)(atoms.array[rows])
+    picks = scipy.sparse.eye_array(atoms.shape[0], format="csr")[rows]
+    return Product(SparseMatrix(picks), atoms)
+
+
+def writes_out_faster(atoms: Operator) -> bool:
+    """Whether the atoms are so few, or so short, that a matrix product is quickest."""
+    length, n_atoms = atoms.shape
+    small = length * n_atoms <= (2**22 if n_atoms <= 64 else 2**16)
+    return isinstance(atoms, Matrix) or (small and not isinstance(atoms, Identity))
+
+
+def same_atoms(one: Operator, other: Operator) -> bool:
+    """Whether two operators are equal up to round-off, judged by random codes."""
+    if one is other or one.shape != other.shape:
+        return one is other
+    norms = one.normalised()[1][:, None]
+    codes = np.random.RandomState(0).standard_normal((len(norms), 2))
+    codes /= np.where(norms > 1e-300, norms, 1)
+    with np.errstate(all="ignore"):
+        difference = np.abs(one.synthesise(codes) - other.synthesise(codes)).max()
+    return bool(difference <= 1e-12)

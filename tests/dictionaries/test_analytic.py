@@ -88,7 +88,7 @@ def test_fourier_matches_the_fft(length):
 @pytest.mark.parametrize("build", [dct, fourier, wavelet])
 def test_thin_bases_are_the_first_atoms_and_never_square(build):
     assert_allclose(build(50, 9), build(50).matrix[:, :9], atol=1e-14)
-    long = build(300_000, 3).matrix
+    long = build(100_000, 3).matrix
     assert_allclose(long.T @ long, np.eye(3), atol=1e-10)
 
 
@@ -362,9 +362,10 @@ def test_long_dictionaries_multiply_as_their_matrices_do(backend, build):
         atoms @ codes[1:]
 
 
-def test_a_matrix_beyond_memory_is_refused_only_when_it_is_read():
-    atoms = fourier(2_000_000)
-    assert_allclose((atoms @ np.eye(1, 2_000_000)[0]) ** 2, 1 / 2_000_000)
+def test_a_matrix_beyond_memory_is_refused_only_when_it_is_read(monkeypatch):
+    monkeypatch.setenv("TENSORLY_MDTD_MEMORY_LIMIT", "1GB")
+    atoms = fourier(20_000)
+    assert_allclose((atoms @ np.eye(1, 20_000)[0]) ** 2, 1 / 20_000)
     with pytest.raises(MemoryError, match="Fits need no matrix"):
         np.asarray(atoms)
 

@@ -167,6 +167,7 @@ def test_columns_are_matched_to_rows_by_label(convert):
         (nx.MultiGraph([(0, 1), (0, 1, {"weight": -1})]), ValueError, "negative"),
         (nx.Graph([(0, 1, {"weight": "2"})]), TypeError, "real numbers"),
         (pd.DataFrame([["0", "1"], ["1", "0"]]), TypeError, "real numbers"),
+        (nx.Graph([(0, 1, {"weight": None})]), ValueError, "NaN"),
         (1j * np.ones((2, 2)), TypeError, "real numbers"),
         (np.ma.masked_equal(np.eye(2), 0), ValueError, "masked"),
         (sparse.full((2, 2), 1.0), ValueError, "fill value"),

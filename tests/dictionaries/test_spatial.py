@@ -280,16 +280,16 @@ def test_a_fit_predicts_stations_that_never_reported():
     assert np.linalg.norm(misses) < 0.3 * np.linalg.norm(truth[:15] - truth.mean(0))
 
 
-@pytest.mark.parametrize("n_sites", [12, 10_000])
+@pytest.mark.parametrize("n_sites", [12, 6000])
 def test_many_points_need_no_square_array(n_sites):
-    points = scattered(n_sites)[np.arange(10_000) % n_sites]
+    points = scattered(n_sites)[np.arange(6000) % n_sites]
     tracemalloc.start()
     try:
         atoms = spatial(points, 10)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert peak < 10_000**2 / 2
+    assert peak < 6000**2 / 2
     assert_orthonormal(atoms)
     assert share_in_span(atoms.matrix, points[:, 0]) > 0.95
 

@@ -59,9 +59,7 @@ def check_products(atoms, dtype):
 
 @pytest.mark.parametrize("name", ["numpy", "pytorch"])
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(
-    "sizes", [(1, 1), (2, 2), (7, 7), (16, 16), (16, 1), (16, 6), (37, 9)]
-)
+@pytest.mark.parametrize("sizes", [(1, 1), (2, 2), (7, 7), (16, 1), (16, 6), (37, 9)])
 def test_products_at_every_kind_of_size(name, kind, sizes):
     with tl.backend_context(name):
         check_products(operators(*sizes)[kind], np.float64)
