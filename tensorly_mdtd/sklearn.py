@@ -37,16 +37,19 @@ __all__ = ["Decomposer", "Imputer"]
 
 
 class _Adapter(TransformerMixin, BaseEstimator):
+    """The tags and checks of input that both estimators have."""
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.three_d_array = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _checked(self, X: Any, reset: bool) -> Any:
+    def _validate(self, X: Any, reset: bool) -> Any:
         """Apply scikit-learn's checks, but keep the labels that they would drop."""
         if not reset:
             check_is_fitted(self)
+        takes_sparse = self.__sklearn_tags__().input_tags.sparse
         values = validate_data(
             self,
             X.astype(float).filled(np.nan) if np.ma.is_masked(X) else X,
@@ -54,16 +57,10 @@ class _Adapter(TransformerMixin, BaseEstimator):
             dtype=[np.float64, np.float32],
             ensure_all_finite="allow-nan",
             allow_nd=True,
-            accept_sparse=self.__sklearn_tags__().input_tags.sparse
-            and ["csr", "csc", "coo"],
+            accept_sparse=takes_sparse and ["csr", "csc", "coo"],
         )
-        return (
-            wrap_like(X, values)
-            if is_labelled(X)
-            and not issparse(values)
-            and not isinstance(X, list | tuple)
-            else values
-        )
+        is_bare = not is_labelled(X) or isinstance(X, list | tuple) or issparse(values)
+        return values if is_bare else wrap_like(X, values)
 
 
 class Imputer(OneToOneFeatureMixin, _Adapter):
@@ -118,12 +115,12 @@ class Imputer(OneToOneFeatureMixin, _Adapter):
         """Learn from ``X``, of shape (n_samples, ...). ``y`` is ignored."""
         with on_backend("numpy"):
             imputer = MDTDImputer(**self.get_params(deep=False))
-            self.imputer_ = imputer.fit(self._checked(X, reset=True))
+            self.imputer_ = imputer.fit(self._validate(X, reset=True))
         return self
 
     def transform(self, X: TensorLike) -> np.ndarray:
         """Return ``X`` with its gaps filled."""
-        given = self._checked(X, reset=False)
+        given = self._validate(X, reset=False)
         with on_backend("numpy"):
             filled = with_gaps_as_nan(self.imputer_.transform(given, mode=0), "X")
         return np.require(filled, requirements="W")  # a frame's values are read-only
@@ -194,24 +191,20 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
 
     def fit(self, X: TensorLike, y: ArrayLike | None = None) -> Self:
         """Fit to ``X``, of shape (n_samples, ...). ``y`` is ignored."""
-        given = self._checked(X, reset=True)
+        given = self._validate(X, reset=True)
         if self.__sklearn_tags__().input_tags.positive_only:
-            counts = np.nan_to_num(
-                given.data if issparse(given) else with_gaps_as_nan(given, "X")
-            )
-            check_non_negative(counts, "Decomposer")
+            counts = given.data if issparse(given) else with_gaps_as_nan(given, "X")
+            check_non_negative(np.nan_to_num(counts), "Decomposer")
         with on_backend("numpy"):
             self._mdtd = MDTD(**self.get_params(deep=False)).fit(given)
         self.decomposition_ = self._mdtd.decomposition_
-        self.n_iter_, self._n_features_out = (
-            self.decomposition_.n_iter,
-            self.decomposition_.rank,
-        )
+        self.n_iter_ = self.decomposition_.n_iter
+        self._n_features_out = self.decomposition_.rank
         return self
 
     def transform(self, X: TensorLike) -> np.ndarray:
         """Return the scores of ``X``, of shape (n_samples, rank)."""
-        given = self._checked(X, reset=False)
+        given = self._validate(X, reset=False)
         with on_backend("numpy"):
             return np.asarray(self._mdtd.transform(given))
 

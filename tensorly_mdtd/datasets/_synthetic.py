@@ -2,10 +2,9 @@
 
 import math
 import numbers
-import warnings
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Generic, TypeVar, overload
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -17,17 +16,23 @@ from .._base.checks import (
     check_integer,
     check_non_negative,
     check_random_state,
+    suppress_warnings,
 )
 from .._base.types import Array, Seed, Shaped
 from .._model.cp_tensor import DictionaryCPTensor
 from ..dictionaries import Dictionary, graph_fourier, ramanujan
 
-_CELLS_PER_BLOCK = 2**21
-_MAX_CELLS_PER_BLOCK = 2**25
-_MAX_DECIBELS = 1000
+if TYPE_CHECKING:
+    import typing_extensions
+
+    # The type of ``out``, if that is given.
+    Target = typing_extensions.TypeVar("Target", bound=Shaped, default=Array)
+
+# A block has 16 MB, or up to 256 MB where that lets it cover whole chunks.
+_CELLS_PER_BLOCK, _MAX_CELLS_PER_BLOCK = 2**21, 2**25
+_MAX_DECIBELS = 1000  # the noise's variance stays far from overflow
 
 Stored = TypeVar("Stored", bound=Shaped, covariant=True)
-Target = TypeVar("Target", bound=Shaped)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,32 +71,6 @@ class SyntheticData(Generic[Stored]):
         )
 
 
-@overload
-def make_synthetic(
-    shape: tuple[int, int, int] = ...,
-    rank: int = ...,
-    *,
-    n_atoms: tuple[int, int] = ...,
-    max_period: int = ...,
-    density: float = ...,
-    snr: float | None = ...,
-    community_size: int = ...,
-    random_state: Seed = ...,
-    out: None = ...,
-) -> SyntheticData[Array]: ...
-@overload
-def make_synthetic(
-    shape: tuple[int, int, int] = ...,
-    rank: int = ...,
-    *,
-    n_atoms: tuple[int, int] = ...,
-    max_period: int = ...,
-    density: float = ...,
-    snr: float | None = ...,
-    community_size: int = ...,
-    random_state: Seed = ...,
-    out: Target,
-) -> SyntheticData[Target]: ...
 @full_precision
 def make_synthetic(
     shape: tuple[int, int, int] = (200, 300, 400),
@@ -103,8 +82,8 @@ def make_synthetic(
     snr: float | None = 20.0,
     community_size: int = 40,
     random_state: Seed = None,
-    out: Shaped | None = None,
-) -> SyntheticData[Shaped]:
+    out: "Target | None" = None,
+) -> "SyntheticData[Target]":
     """Generate the MDTD paper's graph x graph x time tensor.
 
     Each graph is a block model: a community has half of its possible edges, and as
@@ -149,21 +128,25 @@ def make_synthetic(
     """
     lengths = _check_integers(shape, "shape", 3)
     counts = _check_integers(n_atoms, "n_atoms", 2)
-    _check_model(lengths, counts, rank, density)
+    if counts[0] > lengths[0] or counts[1] > lengths[1]:
+        raise ValueError(
+            f"n_atoms is {counts}, but the graphs have only {lengths[:2]} nodes. Lower "
+            "n_atoms, or enlarge shape."
+        )
+    check_integer(rank, "rank", most=MAX_RANK)
+    if not 0 < check_non_negative(density, "density") <= 1:
+        raise ValueError(f"density must be above 0 and at most 1, got {density}.")
     noise_ratio = _noise_ratio(snr)
     community_size = check_integer(community_size, "community_size", 2)
     target = _check_out(out, lengths)
     periodic = ramanujan(lengths[2], max_period)
     entropy = check_random_state(random_state).randint(2**31 - 1, size=4)
     random = np.random.default_rng(entropy)
-    graphs = tuple(_block_model(n, community_size, random) for n in lengths[:2])
-    with warnings.catch_warnings():
-        # Any atoms of a repeated eigenvalue serve equally well as the truth.
-        warnings.filterwarnings("ignore", ".* splits the repeated eigenvalue")
+    graphs = tuple(_draw_block_model(n, community_size, random) for n in lengths[:2])
+    # Any atoms of a repeated eigenvalue serve equally well as the truth.
+    with suppress_warnings():
         dictionaries = [*map(graph_fourier, graphs, counts), periodic]
-    codes = [
-        _random_code(atoms.n_atoms, rank, density, random) for atoms in dictionaries
-    ]
+    codes = [_draw_code(atoms.n_atoms, rank, density, random) for atoms in dictionaries]
     factors = [atoms @ code for atoms, code in zip(dictionaries, codes, strict=True)]
     energy = np.prod([factor.T @ factor for factor in factors], axis=0).sum()
     noise_std = noise_ratio * math.sqrt(energy / math.prod(lengths))
@@ -171,27 +154,15 @@ def make_synthetic(
     context = float_context(np.dtype(float))
     weights, *codes = (to_backend(part, context) for part in [np.ones(rank), *codes])
     model = DictionaryCPTensor(weights, codes, dictionaries)
-    tensor = to_backend(target, context) if out is None else out
+    tensor: Any = to_backend(target, context) if out is None else out
     return SyntheticData(tensor, model, dictionaries, graphs, noise_std)
 
 
 def _check_integers(values: tuple[int, ...], name: str, count: int) -> tuple[int, ...]:
+    """Refuse all but ``count`` positive integers."""
     if np.ndim(values) != 1 or len(values) != count:
         raise ValueError(f"{name} must hold {count} integers, got {values!r}.")
     return tuple(check_integer(value, f"Each entry of {name}") for value in values)
-
-
-def _check_model(
-    shape: tuple[int, ...], n_atoms: tuple[int, ...], rank: int, density: float
-) -> None:
-    if n_atoms[0] > shape[0] or n_atoms[1] > shape[1]:
-        raise ValueError(
-            f"n_atoms is {n_atoms}, but the graphs have only {shape[:2]} nodes. Lower "
-            "n_atoms, or enlarge shape."
-        )
-    check_integer(rank, "rank", most=MAX_RANK)
-    if not 0 < check_non_negative(density, "density") <= 1:
-        raise ValueError(f"density must be above 0 and at most 1, got {density}.")
 
 
 def _noise_ratio(snr: float | None) -> float:
@@ -209,6 +180,7 @@ def _noise_ratio(snr: float | None) -> float:
 
 
 def _check_out(out: Any, shape: tuple[int, ...]) -> Any:
+    """Return the array to fill: a new one, unless ``out`` is given."""
     if out is None:
         check_memory(
             8 * math.prod(shape),
@@ -231,9 +203,10 @@ def _check_out(out: Any, shape: tuple[int, ...]) -> Any:
     return out
 
 
-def _block_model(
+def _draw_block_model(
     n_nodes: int, community_size: int, random: np.random.Generator
 ) -> scipy.sparse.csr_array:
+    """Draw the adjacency matrix of a stochastic block model."""
     check_memory(
         64 * n_nodes * min(community_size, n_nodes),
         f"A graph of {n_nodes:,} nodes in communities of {community_size:,}",
@@ -245,10 +218,10 @@ def _block_model(
     for start, stop in pairwise(borders):
         size = int(stop - start)
         half = (size * (size - 1) // 2 + 1) // 2
-        edges.append(start + _random_edges(np.arange(1, size + 1), half, random))
+        edges.append(start + _draw_edges(np.arange(1, size + 1), half, random))
     n_inside = sum(part.shape[1] for part in edges)
     next_community = np.repeat(borders[1:], np.diff(borders))
-    edges.append(_random_edges(next_community, n_inside, random))
+    edges.append(_draw_edges(next_community, n_inside, random))
     ends = np.hstack(edges)
     upper = scipy.sparse.csr_array(
         (np.ones(ends.shape[1]), tuple(ends)), shape=(n_nodes, n_nodes)
@@ -256,7 +229,7 @@ def _block_model(
     return upper + upper.T
 
 
-def _random_edges(
+def _draw_edges(
     first_partners: np.ndarray, count: int, random: np.random.Generator
 ) -> np.ndarray:
     """Draw distinct pairs (i, j) with ``j >= first_partners[i]``, listing no others."""
@@ -267,15 +240,17 @@ def _random_edges(
     return np.stack([sources, n_nodes - (totals[sources] - picks)])
 
 
-def _random_code(
+def _draw_code(
     n_atoms: int, rank: int, density: float, random: np.random.Generator
 ) -> np.ndarray:
+    """Draw a code whose columns each use the given share of the atoms."""
     code = 1 - random.random((n_atoms, rank))
     code[max(round(float(density) * n_atoms), 1) :] = 0
     return random.permuted(code, axis=0)
 
 
 def _fill(out: Any, factors: list[np.ndarray], noise_std: float, seed: int) -> None:
+    """Write the model plus noise to ``out``, a block at a time."""
     first, second, third = factors
     height, width = _block_shape(out)
     for top in range(0, len(first), height):

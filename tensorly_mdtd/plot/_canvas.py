@@ -1,7 +1,7 @@
 """Figures, axes and ticks, set up in the same way for every plot."""
 
-import datetime
 from collections.abc import Hashable, Iterable
+from datetime import date
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -12,9 +12,12 @@ from .._base.utils import require
 from .._model.summary import label_text
 
 if TYPE_CHECKING:
+    import typing_extensions
     from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
-    from matplotlib.figure import Figure, SubFigure
+    from matplotlib.figure import Figure, FigureBase
+
+    # A figure or subfigure comes back as it was given, and a new one is a Figure.
+    AnyFigure = typing_extensions.TypeVar("AnyFigure", bound=FigureBase, default=Figure)
 
 MAX_TICK_LABELS = 24
 # Mapping's keys are invariant, so a plain Hashable would refuse a dict keyed by str.
@@ -31,12 +34,12 @@ def one_panel(ax: "Axes | None", size: tuple[float, float] = (6.4, 3.8)) -> "Axe
 
 
 def panel_grid(
-    figure: "Figure | SubFigure | None",
+    figure: "AnyFigure | None",
     n_rows: int,
     n_columns: int,
     size: tuple[float, float],
     **options: Any,
-) -> tuple["Figure | SubFigure", np.ndarray]:
+) -> tuple["AnyFigure", np.ndarray]:
     """Return a figure, new unless one is given, and a grid of axes in it."""
     if figure is None:
         pyplot = require("matplotlib.pyplot", "plot")
@@ -73,60 +76,54 @@ def escape_label(label: object, limit: int = 40) -> str:
     return text.replace("$", r"\$") if is_parsed else text
 
 
-def set_integer_ticks(axis: "Axis") -> None:
-    """Put ticks at integers only."""
-    ticker = require("matplotlib.ticker", "plot")
-    options = {"steps": [1, 2, 5, 10], "integer": True, "min_n_ticks": 1}
-    axis.set_major_locator(ticker.MaxNLocator("auto", **options))
+def set_integer_ticks(ax: "Axes") -> None:
+    """Put the horizontal axis's ticks at integers only."""
+    ax.locator_params("x", integer=True, min_n_ticks=1, steps=[1, 2, 5, 10])
 
 
-def set_log_scale_if_wide(ax: "Axes", direction: str, values: ArrayLike) -> None:
-    """Make the x or y axis logarithmic if positive values span a factor of ten."""
-    values = np.asarray(values, dtype=float)
-    values = values[np.isfinite(values)]
-    if not (values.size and 0 < 10 * values.min() < values.max()):
-        return
-    ax.set(**{f"{direction}scale": "log"})
-    if values.max() < 1000 * values.min():
-        ticker = require("matplotlib.ticker", "plot")
-        axis = getattr(ax, f"{direction}axis")
-        axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter("{x:,g}")
-        axis.set_minor_formatter(ticker.NullFormatter())
+def choose_scale(values: ArrayLike) -> str:
+    """An axis is logarithmic if its values are positive and span a factor of ten."""
+    finite = np.ma.masked_invalid(values).compressed()
+    return "log" if finite.size and 0 < 10 * finite.min() < finite.max() else "linear"
+
+
+def add_headroom(ax: "Axes", share: float) -> None:
+    """Make room for text above the data."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + share * (high - low))
+
+
+def name_point(ax: "Axes", text: str, point: Any, at: Any, unit: str) -> None:
+    """Write a name ``at`` a place in Matplotlib's ``unit``, with a line to a point."""
+    line = {"arrowstyle": "-", "color": "0.4", "linewidth": 0.5}
+    box = {"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1}
+    style: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": "small"}
+    ax.annotate(text, point, at, textcoords=unit, arrowprops=line, bbox=box, **style)
 
 
 def as_scale(labels: np.ndarray) -> np.ndarray | None:
     """Return labels as places on an axis, if they are numbers or times in order."""
-    if labels.dtype.kind == "O" and all(isinstance(x, datetime.date) for x in labels):
-        places = labels
-    elif labels.dtype.kind in "iuf":
-        places = labels.astype(float)
-    elif labels.dtype.kind == "M":
-        places = labels
-    else:
+    places = labels.astype(float) if labels.dtype.kind in "iuf" else labels
+    if places.dtype.kind not in "fM" and not all(isinstance(x, date) for x in places):
         return None
     ordered = np.all(places[1:] > places[:-1]) or np.all(places[1:] < places[:-1])
     return places if ordered else None
 
 
-def mark_scale(ax: "Axes", places: np.ndarray, n_ticks: int = 7) -> None:
-    """Give the horizontal axis ticks that suit ``as_scale``'s result."""
-    if places.dtype.kind != "f":
+def set_ticks(ax: "Axes", labels: np.ndarray, places: np.ndarray | None) -> None:
+    """Mark the horizontal axis: at ``as_scale``'s places, or else at 0, 1, 2, ..."""
+    if places is None:
+        rows = np.arange(0, len(labels), -(-len(labels) // MAX_TICK_LABELS))
+        texts = [escape_label(label, 18) for label in labels[rows]]
+        crowded = len(texts) * (max(map(len, texts)) + 1) > 40
+        ax.set_xticks(rows, texts, rotation=90 * crowded, fontsize="small")
+    elif places.dtype.kind != "f":
         dates = require("matplotlib.dates", "plot")
         zone = getattr(places[0], "tzinfo", None)
-        locator = dates.AutoDateLocator(zone, minticks=2, maxticks=n_ticks)
-        ax.xaxis.set_major_locator(locator)
+        locator = dates.AutoDateLocator(zone, minticks=2, maxticks=7)
         # The offset dates the last tick, which would misdate a long axis.
         brief = np.ptp(dates.date2num(places[[0, -1]])) < 60
         formatter = dates.ConciseDateFormatter(locator, zone, show_offset=brief)
-        ax.xaxis.set_major_formatter(formatter)
+        ax.xaxis.set(major_locator=locator, major_formatter=formatter)
     elif not np.any(places % 1):
-        set_integer_ticks(ax.xaxis)
-
-
-def mark_rows(ax: "Axes", labels: np.ndarray, limit: int = MAX_TICK_LABELS) -> None:
-    """Name the places 0, 1, ... on the horizontal axis, or evenly many of them."""
-    rows = np.arange(0, len(labels), -(-len(labels) // limit))
-    texts = [escape_label(label, 18) for label in labels[rows]]
-    crowded = len(texts) * (max(map(len, texts)) + 1) > 40
-    ax.set_xticks(rows, texts, rotation=90 * crowded, fontsize="small")
+        set_integer_ticks(ax)

@@ -3,7 +3,7 @@
 import itertools
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Protocol, overload
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,23 +16,25 @@ from .._labels.modes import Labels, describe_mode, index_of, mode_index
 from .._labels.unwrapping import as_array, with_gaps_as_nan
 from .._model.cp_tensor import FitReport, ModelLike, fitted_model
 from .._model.summary import mode_title, row_labels
+from .._selection.rank import RankEstimate
 from .._selection.resampling import MIN_AGREEMENT
 from .._selection.validation import Validation
 from ._canvas import (
     Key,
+    add_headroom,
     as_scale,
+    choose_scale,
     escape_label,
-    mark_rows,
-    mark_scale,
     one_panel,
     panel_grid,
     set_integer_ticks,
-    set_log_scale_if_wide,
+    set_ticks,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure, SubFigure
+
+    from ._canvas import AnyFigure
 
 _SCORE_TITLES = {
     "auto": "verdict",
@@ -42,34 +44,10 @@ _SCORE_TITLES = {
     "holdout": "held-out error",
     "error": "relative error",
 }
-_STOP_TITLES = {
-    "converged": "converged",
-    "n_iter_max": "stopped by n_iter_max",
-    "callback": "stopped by the callback",
-}
-_MOST_NAMED = 8
+_SCORE_LIMITS = {"core_consistency": (-6, 106), "halves": (0, 1.05)}
 
 
-class RankScores(Protocol):
-    """What is drawn of a ``RankEstimate``."""
-
-    @property
-    def rank(self) -> int: ...
-    @property
-    def ranks(self) -> Sequence[int]: ...
-    @property
-    def method(self) -> str: ...
-    @property
-    def scores(self) -> Mapping[str, TensorLike]: ...
-
-
-@overload
-def convergence(model: ModelLike, *, figure: "Figure | None" = None) -> "Figure": ...
-@overload
-def convergence(model: ModelLike, *, figure: "SubFigure") -> "SubFigure": ...
-def convergence(
-    model: ModelLike, *, figure: "Figure | SubFigure | None" = None
-) -> "Figure | SubFigure":
+def convergence(model: ModelLike, *, figure: "AnyFigure | None" = None) -> "AnyFigure":
     """Draw the error and the objective after each sweep.
 
     The objective may rise while the penalty is being raised, and drops when the
@@ -104,23 +82,22 @@ def convergence(
     ]
     for ax, (name, values) in zip(grid.flat, curves.items(), strict=True):
         ax.plot(np.arange(len(values)) + 1, values, marker="." if n_iter < 60 else "")
-        ax.set_ylabel(name)
-        set_log_scale_if_wide(ax, "y", values)
+        ax.set(ylabel=name, yscale=choose_scale(values))
         for label, start, end, colour in stretches:
             if start < end:
-                style = {"color": colour, "alpha": 0.15, "linewidth": 0}
-                ax.axvspan(start + 0.5, end + 0.5, label=label, **style)
+                ax.axvspan(start + 0.5, end + 0.5, label=label, fc=colour, alpha=0.15)
     top, bottom = grid.flat
     if report.n_ramp or report.n_refit:
         top.legend(fontsize="small")
-    reason = _STOP_TITLES.get(report.stop_reason, report.stop_reason)
-    top.set_title(f"{reason} at sweep {n_iter}")
+    prefix = "" if report.stop_reason == "converged" else "stopped by "
+    top.set_title(f"{prefix}{report.stop_reason} at sweep {n_iter}")
     bottom.set_xlabel("sweep")
-    set_integer_ticks(bottom.xaxis)
+    set_integer_ticks(bottom)
     return figure
 
 
 def _report(model: ModelLike, name: str) -> FitReport:
+    """A model's report, if it has errors to draw."""
     report = fitted_model(model).report
     if report is None or not report.errors:
         raise ValueError(
@@ -162,21 +139,22 @@ def size_error(
     >>> [line.get_label() for line in ax.lines]
     ['MDTD', 'nothing']
     """
-    if isinstance(path, Iterable) and not hasattr(path, "factors"):
-        models = [fitted_model(model) for model in path]
-    else:
-        models = [fitted_model(path)]
-    if not models:
+    is_list = isinstance(path, Iterable) and not hasattr(path, "factors")
+    listed: Any = path if is_list else [path]
+    if not (models := [fitted_model(model) for model in listed]):
         raise ValueError("path must hold at least one model.")
     errors = [_report(model, "A model in path").errors[-1] for model in models]
-    curves = [("MDTD", _curve(([model.nnz for model in models], errors), "MDTD"))]
-    curves += [(name, _curve(pair, name)) for name, pair in (baselines or {}).items()]
+    curves = [
+        ("MDTD", _sort_by_size(([model.nnz for model in models], errors), "MDTD"))
+    ]
+    curves += [
+        (name, _sort_by_size(pair, name)) for name, pair in (baselines or {}).items()
+    ]
     ax = one_panel(ax)
     for (name, curve), marker in zip(curves, itertools.cycle("os^Dv"), strict=False):
         ax.plot(*curve, marker=marker, markersize=4, label=escape_label(name))
-    all_sizes, all_errors = np.hstack([curve for _, curve in curves])
-    set_log_scale_if_wide(ax, "x", all_sizes)
-    set_log_scale_if_wide(ax, "y", all_errors)
+    xscale, yscale = map(choose_scale, np.hstack([curve for _, curve in curves]))
+    ax.set(xscale=xscale, yscale=yscale)
     ax.set(xlabel="non-zero coefficients", ylabel="relative error")
     if baselines:
         # Matplotlib would leave out a name that starts with an underscore.
@@ -187,7 +165,8 @@ def size_error(
     return ax
 
 
-def _curve(pair: Any, name: str) -> np.ndarray:
+def _sort_by_size(pair: Any, name: str) -> np.ndarray:
+    """Sizes and errors in two rows, by ascending size."""
     try:
         sizes, errors = pair
         curve = np.array([np.ravel(sizes), np.ravel(errors)], dtype=float)
@@ -198,15 +177,9 @@ def _curve(pair: Any, name: str) -> np.ndarray:
     return curve[:, np.argsort(curve[0], kind="stable")]
 
 
-@overload
 def rank_scores(
-    estimate: RankScores, *, figure: "Figure | None" = None
-) -> "Figure": ...
-@overload
-def rank_scores(estimate: RankScores, *, figure: "SubFigure") -> "SubFigure": ...
-def rank_scores(
-    estimate: RankScores, *, figure: "Figure | SubFigure | None" = None
-) -> "Figure | SubFigure":
+    estimate: RankEstimate, *, figure: "AnyFigure | None" = None
+) -> "AnyFigure":
     """Draw every score of a rank estimate, and mark the rank that was chosen.
 
     Core consistency has no lower bound, so negative values are drawn as triangles
@@ -241,41 +214,27 @@ def rank_scores(
     figure, grid = panel_grid(figure, 1, count, (3.0 * count + 0.4, 2.9))
     for ax, (name, given) in zip(grid.flat, estimate.scores.items(), strict=True):
         scores = np.asarray(given, dtype=float)[order]
-        if name == "core_consistency":
-            _draw_consistency(ax, ranks, scores)
-        else:
-            ax.plot(ranks, scores, "o-", markersize=4)
-        if name in ("holdout", "error"):
-            set_log_scale_if_wide(ax, "y", scores)
+        below = (scores < 0) & (name == "core_consistency")
+        ax.plot(ranks, np.where(below, 0, scores), "o-", ms=4, markevery=list(~below))
+        if below.any():
+            ax.plot(ranks[below], np.zeros(below.sum()), "vC3", label="below 0")
+            ax.legend(fontsize="small")
         ax.axvline(estimate.rank, color="0.4", linestyle="--", linewidth=1, zorder=0)
+        if name in _SCORE_LIMITS:
+            ax.set_ylim(_SCORE_LIMITS[name])
+        if name in ("holdout", "error"):
+            ax.set_yscale(choose_scale(scores))
         if name == "auto":
             ax.set_yticks([0, 1, 2], ["chosen", "weaker", "ruled out"])
-        if name == "halves":
-            ax.set_ylim(0, 1.05)
         verdict = f": chose rank {estimate.rank}" if name == estimate.method else ""
         ax.set(xlabel="rank", title=_SCORE_TITLES.get(name, name) + verdict)
-        set_integer_ticks(ax.xaxis)
+        set_integer_ticks(ax)
     if reason := getattr(estimate, "reason", ""):
         figure.suptitle(textwrap.fill(reason, 38 * count), fontsize="medium")
     return figure
 
 
-def _draw_consistency(ax: "Axes", ranks: np.ndarray, scores: np.ndarray) -> None:
-    below = scores < 0
-    ax.plot(ranks, np.maximum(scores, 0), "o-", markersize=4, markevery=list(~below))
-    if below.any():
-        ax.plot(ranks[below], np.zeros(below.sum()), "vC3", label="below 0")
-        ax.legend(fontsize="small")
-    ax.set_ylim(-6, 106)
-
-
-@overload
-def validation(check: Validation, *, figure: "Figure | None" = None) -> "Figure": ...
-@overload
-def validation(check: Validation, *, figure: "SubFigure") -> "SubFigure": ...
-def validation(
-    check: Validation, *, figure: "Figure | SubFigure | None" = None
-) -> "Figure | SubFigure":
+def validation(check: Validation, *, figure: "AnyFigure | None" = None) -> "AnyFigure":
     """Draw each component's agreement, and each sample's misfit against its leverage.
 
     Parameters
@@ -313,11 +272,13 @@ def validation(
     unusual, names = check.unusual, row_labels(check.model, check.mode)
     colours = np.where(np.isin(np.arange(len(names)), unusual), "C3", "C0")
     points.scatter(check.leverage, check.misfit, 14, colours)
-    for row in unusual[np.argsort(-check.misfit[unusual])][:_MOST_NAMED]:
-        place = check.leverage[row], check.misfit[row]
-        points.annotate(
-            escape_label(names[row], 14), place, (4, 2), textcoords="offset points"
+    # More than eight names would hide each other.
+    for row in unusual[np.argsort(-check.misfit[unusual])][:8]:
+        text, point = (
+            escape_label(names[row], 14),
+            (check.leverage[row], check.misfit[row]),
         )
+        points.annotate(text, point, (4, 2), textcoords="offset points")
     points.set(title="samples", xlabel="leverage", ylabel="misfit")
     points.margins(0.1)
     points.set(xlim=(0, None), ylim=(0, None))
@@ -372,68 +333,54 @@ def filled(
     arrays |= {name: array for name, array in extras.items() if array is not None}
     reference = next(filter(is_labelled, arrays.values()), arrays["tensor"])
     shape, labels = tuple(np.shape(reference)), labels_of(reference)
-    if isinstance(index, Mapping):
-        index = _index_from_labels(index, reference, labels)
-    index, free = _check_index(index, shape, labels)
-    fibres = {
-        name: _fibre(array, name, shape, labels, index, free)
-        for name, array in arrays.items()
-    }
-    picked = [_coords(labels, mode, shape)[at] for mode, at in enumerate(index)]
-    ticks = picked[free]
-    places = as_scale(ticks)
-    ax = one_panel(ax, (7.5, 3.2))
-    _draw_fibre(ax, np.arange(len(ticks)) if places is None else places, fibres)
-    if places is None:
-        mark_rows(ax, ticks)
-    else:
-        mark_scale(ax, places, 10)
-    names = [mode_title(dim) for dim in (labels.dims if labels else range(len(shape)))]
-    fixed = [
-        f"{escape_label(name)} = {escape_label(picked[mode])}"
-        for mode, name in enumerate(names)
-        if mode != free
-    ]
-    ax.set(xlabel=escape_label(names[free]), title=", ".join(fixed))
+    key, free = _locate_fibre(index, shape, labels)
+    fibres = {}
+    for name, array in arrays.items():
+        array = array if labels is None else align_like(array, labels, name)
+        fibres[name] = _read_fibre(array, name, shape, key, free)
+    ax, titles = one_panel(ax, (7.5, 3.2)), []
+    for mode, length in enumerate(shape):
+        name = escape_label(mode_title(labels.dims[mode] if labels else mode))
+        coords = labels.coords[mode] if labels else None
+        picked = (np.arange(length) if coords is None else coords)[key[mode]]
+        if mode == free:
+            places = as_scale(picked)
+            _draw_fibre(
+                ax, np.arange(len(picked)) if places is None else places, fibres
+            )
+            set_ticks(ax, picked, places)
+            ax.set_xlabel(name)
+        else:
+            titles.append(f"{name} = {escape_label(picked)}")
+    ax.set_title(", ".join(titles))
     return ax
 
 
-def _coords(labels: Labels | None, mode: int, shape: tuple[int, ...]) -> np.ndarray:
-    coords = None if labels is None else labels.coords[mode]
-    return np.arange(shape[mode]) if coords is None else coords
+def _find_label(label: Any, mode: int, labels: Labels | None) -> Any:
+    """Turn a label, or a slice of labels, into positions along a mode."""
+    if labels is None or (known := index_of(labels, mode)) is None:
+        return label
+    try:
+        if isinstance(label, slice):
+            return known.slice_indexer(label.start, label.stop, label.step)
+        return known.get_loc(label)
+    except (KeyError, TypeError) as error:
+        raise ValueError(
+            f"index asks for {label!r} in {describe_mode(mode, labels)}, whose labels "
+            f"run from {known[0]!r} to {known[-1]!r}. Give positions as a tuple "
+            "instead, if that is what you mean."
+        ) from error
 
 
-def _index_from_labels(
-    index: Mapping[Any, Any], reference: Any, labels: Labels | None
-) -> list[Any]:
-    order = len(np.shape(reference))
-    positions: list[Any] = [slice(None)] * order
-    for key, label in index.items():
-        mode = mode_index(key, order, labels, "index")
-        if labels is None or labels.coords[mode] is None:
-            positions[mode] = label
-            continue
-        known = index_of(labels, mode)
-        try:
-            if isinstance(label, slice):
-                positions[mode] = known.slice_indexer(
-                    label.start, label.stop, label.step
-                )
-            else:
-                positions[mode] = known.get_loc(label)
-        except (KeyError, TypeError) as error:
-            raise ValueError(
-                f"index asks for {label!r} in {describe_mode(mode, labels)}, whose "
-                f"labels run from {known[0]!r} to {known[-1]!r}. Give positions as a "
-                "tuple instead, if that is what you mean."
-            ) from error
-    return positions
-
-
-def _check_index(
+def _locate_fibre(
     index: Any, shape: tuple[int, ...], labels: Labels | None
 ) -> tuple[list[Any], int]:
     """Return non-negative positions and one slice, and the mode of that slice."""
+    if isinstance(index, Mapping):
+        given, index = index, [slice(None)] * len(shape)
+        for name, label in given.items():
+            mode = mode_index(name, len(shape), labels, "index")
+            index[mode] = _find_label(label, mode, labels)
     index = list(index) if isinstance(index, tuple | list) else [index]
     index += [slice(None)] * (len(shape) - len(index))
     free = [mode for mode, entry in enumerate(index) if isinstance(entry, slice)]
@@ -456,16 +403,10 @@ def _check_index(
     return index, free[0]
 
 
-def _fibre(
-    array: Any,
-    name: str,
-    shape: tuple[int, ...],
-    labels: Labels | None,
-    index: list[Any],
-    free: int,
+def _read_fibre(
+    array: Any, name: str, shape: tuple[int, ...], index: list[Any], free: int
 ) -> np.ndarray:
     """Read one fibre, without converting or densifying the rest."""
-    array = array if labels is None else align_like(array, labels, name)
     array = as_array(bare_mask(array) if name == "mask" else array, name)
     if hasattr(array, "factors") or tuple(np.shape(array)) != shape:
         raise ValueError(f"{name} must be an array of the data's shape, {shape}.")
@@ -483,6 +424,7 @@ def _fibre(
 
 
 def _draw_fibre(ax: "Axes", x: np.ndarray, fibres: dict[str, np.ndarray]) -> None:
+    """Draw the observed values, the filled ones, and any interval around those."""
     gaps = np.isnan(fibres["tensor"]) | (np.nan_to_num(fibres.get("mask", 1)) == 0)
     observed = np.where(gaps, np.nan, fibres["tensor"])
     # Reaching one step into the data on each side joins the lines up.
@@ -492,12 +434,7 @@ def _draw_fibre(ax: "Axes", x: np.ndarray, fibres: dict[str, np.ndarray]) -> Non
     ax.plot(x, observed, color="0.2", label="observed", zorder=3, **style)
     ax.plot(x, joined, color="C1", label="filled", markevery=list(gaps), **style)
     if "lower" in fibres:
-        below, above = (
-            np.where(gaps, fibres[end], joined) for end in ("lower", "upper")
-        )
-        ax.fill_between(
-            x, below, above, color="C1", alpha=0.25, linewidth=0, label="interval"
-        )
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.15 * (high - low))
+        low, high = (np.where(gaps, fibres[end], joined) for end in ("lower", "upper"))
+        ax.fill_between(x, low, high, facecolor="C1", alpha=0.25, label="interval")
+    add_headroom(ax, 0.15)
     ax.legend(loc="upper right", fontsize="small", ncols=3, frameon=False)

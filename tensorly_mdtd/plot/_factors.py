@@ -1,10 +1,9 @@
 """A model's factors, on a line or a graph, and the atoms and codes behind them."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, Protocol, overload
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-import scipy.sparse
 
 from .._backend.arrays import to_numpy
 from .._base.checks import check_choice, check_integer, preview
@@ -15,26 +14,29 @@ from .._labels.modes import describe_mode, is_numbering, mode_index, per_mode
 from .._labels.unwrapping import with_gaps_as_nan
 from .._model.cp_tensor import DictionaryCPTensor, ModelLike, fitted_model
 from .._model.summary import mode_names, mode_title, row_labels
+from .._selection.bootstrap import Bootstrap
 from ..dictionaries import Dictionary
 from ..dictionaries._adjacency import Graph, read_graph
 from ..dictionaries._dictionary import operator_of, row_order
 from ._canvas import (
     MAX_TICK_LABELS,
     Key,
+    add_headroom,
     as_scale,
     check_indices,
+    choose_scale,
     escape_label,
-    mark_rows,
-    mark_scale,
+    name_point,
     one_panel,
     panel_grid,
     set_integer_ticks,
-    set_log_scale_if_wide,
+    set_ticks,
 )
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure, SubFigure
+
+    from ._canvas import AnyFigure
 
 _AXIS_TITLES = {
     "period": "period, in steps",
@@ -44,47 +46,17 @@ _AXIS_TITLES = {
 }
 
 
-class Bands(Protocol):
-    """The result of ``bootstrap``."""
-
-    def interval(self, mode: Mode, level: float) -> tuple[np.ndarray, np.ndarray]: ...
-
-
-@overload
 def components(
     model: ModelLike,
     components: int | Iterable[int] | None = None,
     *,
     modes: Iterable[Mode] | Mode | None = None,
     window: Mapping[Key, slice] | None = None,
-    bands: Bands | None = None,
+    bands: Bootstrap | None = None,
     level: float = 0.9,
     overlay: bool = False,
-    figure: "Figure | None" = None,
-) -> "Figure": ...
-@overload
-def components(
-    model: ModelLike,
-    components: int | Iterable[int] | None = None,
-    *,
-    modes: Iterable[Mode] | Mode | None = None,
-    window: Mapping[Key, slice] | None = None,
-    bands: Bands | None = None,
-    level: float = 0.9,
-    overlay: bool = False,
-    figure: "SubFigure",
-) -> "SubFigure": ...
-def components(
-    model: ModelLike,
-    components: int | Iterable[int] | None = None,
-    *,
-    modes: Iterable[Mode] | Mode | None = None,
-    window: Mapping[Key, slice] | None = None,
-    bands: Bands | None = None,
-    level: float = 0.9,
-    overlay: bool = False,
-    figure: "Figure | SubFigure | None" = None,
-) -> "Figure | SubFigure":
+    figure: "AnyFigure | None" = None,
+) -> "AnyFigure":
     """Draw the factors, with a row per component and a column per mode.
 
     A mode of times or numbers is drawn as a line. A mode of names or of graph nodes
@@ -123,124 +95,109 @@ def components(
     6
     """
     model = fitted_model(model)
-    weights, order = to_numpy(model.weights), len(model.factors)
-    rows = check_indices(
-        components, len(weights), "components", range(len(weights))[:6]
-    )
+    order, rank = len(model.factors), model.rank
+    shown = check_indices(components, rank, "components", range(rank)[:6])
     given: Any = range(order) if modes is None else modes
     listed = [given] if np.isscalar(given) else given
     columns = [mode_index(mode, order, model.labels, "modes") for mode in listed]
     if not columns:
         raise ValueError("modes must name at least one mode.")
-    parts = _windows(model, window)
-    ends = [_interval_ends(bands, model, mode, level) for mode in columns]
-    n_rows = 1 if overlay else len(rows)
-    size = 3.6 * len(columns) + 0.4, 3.3 if overlay else 1.35 * n_rows + 0.9
-    figure, grid = panel_grid(figure, n_rows, len(columns), size, sharex="col")
-    for axes, mode, band in zip(grid.T, columns, ends, strict=True):
-        shared = list(axes) * (len(rows) // n_rows)
-        _draw_mode(shared, model, mode, rows, parts[mode], band)
+    parts = _check_window(model, window)
+    curves = [_stack_loadings(model, mode, bands, level) for mode in columns]
+    panels = [shown] if overlay else [[component] for component in shown]
+    size = 3.6 * len(columns) + 0.4, 3.3 if overlay else 1.35 * len(panels) + 0.9
+    figure, grid = panel_grid(figure, len(panels), len(columns), size, sharex="col")
+    for axes, mode, loadings in zip(grid.T, columns, curves, strict=True):
+        labels = row_labels(model, mode)[parts[mode]]
+        on_graph = getattr(model.dictionaries[mode], "has_graph", False)
+        places = None if on_graph or len(labels) < 3 else as_scale(labels)
+        for ax, panel in zip(axes, panels, strict=True):
+            _draw_loadings(ax, loadings[:, parts[mode]], panel, labels, places)
+        if places is None and len(labels) > MAX_TICK_LABELS:
+            axes[-1].set(xticks=[], xlabel=f"{len(labels):,} labels")
+        else:
+            set_ticks(axes[-1], labels, places)
+        axes[0].set_title(_title(model, mode))
     if overlay:
         entries = grid[0, 0].get_legend_handles_labels()
         figure.legend(*entries, loc="outside lower center", ncols=6, frameon=False)
         return figure
-    for ax, row in zip(grid[:, 0], rows, strict=True):
-        ax.set_ylabel(f"component {row}\nweight {weights[row]:.4g}")
+    for ax, row in zip(grid[:, 0], shown, strict=True):
+        ax.set_ylabel(f"component {row}\nweight {to_numpy(model.weights)[row]:.4g}")
     figure.align_ylabels(grid[:, 0])
     return figure
 
 
-def _interval_ends(
-    bands: Bands | None, model: DictionaryCPTensor, mode: int, level: float
-) -> tuple[np.ndarray, np.ndarray] | None:
-    if bands is None:
-        return None
-    if not hasattr(bands, "interval"):
+def _title(model: DictionaryCPTensor, mode: int) -> str:
+    """A mode's name, ready to be drawn."""
+    return escape_label(mode_title(mode_names(model)[mode]))
+
+
+def _stack_loadings(
+    model: DictionaryCPTensor, mode: int, bands: Bootstrap | None, level: float
+) -> np.ndarray:
+    """Stack a factor and, if there are bands, the two ends of its intervals."""
+    if bands is not None and not hasattr(bands, "interval"):
         raise TypeError(f"bands must come from bootstrap, not {type(bands).__name__}.")
-    ends = bands.interval(mode, level)
-    if ends[0].shape != tuple(model.factors[mode].shape):
+    ends = () if bands is None else bands.interval(mode, level)
+    factor = to_numpy(model.factors[mode])
+    if any(end.shape != factor.shape for end in ends):
         raise ValueError("bands must come from a bootstrap of this very model.")
-    return ends
+    return np.stack([factor, *ends])
 
 
-def _windows(
-    model: DictionaryCPTensor, window: Mapping[Key, slice] | None
-) -> list[slice]:
-    given = {} if window is None else window
-    if isinstance(given, Mapping):
-        order = len(model.factors)
-        parts = per_mode(given, order, model.labels, "window", slice(None))
-        pairs = zip(parts, model.factors, strict=True)
-        if all(isinstance(part, slice) and range(len(f))[part] for part, f in pairs):
+def _check_window(model: DictionaryCPTensor, window: Any) -> list[slice]:
+    """Return the positions to show of each mode."""
+    if isinstance(given := {} if window is None else window, Mapping):
+        parts = per_mode(given, len(model.factors), model.labels, "window", slice(None))
+        pairs = zip(parts, model.shape, strict=True)
+        if all(isinstance(part, slice) and range(n)[part] for part, n in pairs):
             return parts
     raise ValueError(
         f"window must map modes to non-empty slices of positions, got {window!r}."
     )
 
 
-def _draw_mode(
-    axes: Sequence["Axes"],
-    model: DictionaryCPTensor,
-    mode: int,
-    rows: list[int],
-    part: slice,
-    ends: tuple[np.ndarray, np.ndarray] | None,
+def _draw_loadings(
+    ax: "Axes",
+    loadings: np.ndarray,
+    shown: list[int],
+    labels: np.ndarray,
+    places: np.ndarray | None,
 ) -> None:
-    """Draw each of ``rows`` in its own axes, which may all be the same."""
-    factor, labels = to_numpy(model.factors[mode])[part], row_labels(model, mode)[part]
-    on_graph = (atoms := model.dictionaries[mode]) is not None and atoms.has_graph
-    places = None if on_graph or len(labels) < 3 else as_scale(labels)
-    n_sharing = len(axes) // len(set(axes))
-    for slot, (ax, row) in enumerate(zip(axes, rows, strict=True)):
-        if slot % n_sharing == 0:
-            ax.axhline(0, color="0.75", linewidth=0.6, zorder=0)
-        band = ends and (ends[0][part, row], ends[1][part, row])
-        style: dict[str, Any] = {"color": f"C{row}", "label": f"component {row}"}
+    """Draw components in one panel: as lines if they have places, and else as bars."""
+    ax.axhline(0, color="0.75", linewidth=0.6, zorder=0)
+    is_short, width = len(labels) <= MAX_TICK_LABELS, 0.8 / len(shown)
+    for slot, component in enumerate(shown):
+        column, *band = loadings[:, :, component]
+        colour = f"C{component}"
+        style: dict[str, Any] = {"color": colour, "label": f"component {component}"}
+        at = np.arange(len(labels)) + width * (slot + 0.5) - 0.4
         if places is not None:
-            marker = "." if len(places) <= MAX_TICK_LABELS else ""
-            ax.plot(places, factor[:, row], marker=marker, linewidth=1, **style)
-            if band is not None:
-                ax.fill_between(places, *band, color=f"C{row}", alpha=0.3, linewidth=0)
-            continue
-        width = 0.8 / n_sharing
-        at = np.arange(len(labels)) + width * (slot % n_sharing + 0.5) - 0.4
-        if len(labels) <= MAX_TICK_LABELS:
-            ax.bar(at, factor[:, row], width, **style)
+            ax.plot(places, column, marker="." * is_short, linewidth=1, **style)
+        elif is_short:
+            ax.bar(at, column, width, **style)
         else:
-            ax.vlines(at, 0, factor[:, row], linewidth=1.2, **style)
-        if band is not None:
+            ax.vlines(at, 0, column, linewidth=1.2, **style)
+        if band and places is not None:
+            ax.fill_between(places, *band, facecolor=colour, alpha=0.3)
+        elif band:
             ax.vlines(at, *band, color="0.15", linewidth=0.7)
-        if len(labels) > MAX_TICK_LABELS and n_sharing == 1:
-            _name_largest(ax, factor[:, row], labels)
-    if places is not None:
-        mark_scale(axes[-1], places)
-    elif len(labels) <= MAX_TICK_LABELS:
-        mark_rows(axes[-1], labels)
-    else:
-        axes[-1].set_xticks([])
-        axes[-1].set_xlabel(f"{len(labels):,} labels")
-    axes[0].set_title(escape_label(mode_title(mode_names(model)[mode])))
+    if places is None and not is_short and len(shown) == 1:
+        largest = np.sort(_find_largest(column, 3))
+        texts = [escape_label(labels[row], 14) for row in largest]
+        # Each name gets its own third of the panel. Long ones take turns on two lines.
+        n_lines = 1 + (max(map(len, texts), default=0) > 9)
+        add_headroom(ax, 0.3 * n_lines)
+        for slot, (row, text) in enumerate(zip(largest, texts, strict=True)):
+            spot = (slot + 0.5) / len(largest), 0.93 - 0.17 * (slot % n_lines)
+            name_point(ax, text, (row, max(column[row], 0)), spot, "axes fraction")
 
 
-def _name_largest(ax: "Axes", column: np.ndarray, labels: np.ndarray) -> None:
-    largest = np.argsort(-np.abs(column), kind="stable")[:3]
-    largest = np.sort(largest[column[largest] != 0])
-    texts = [escape_label(labels[row], 14) for row in largest]
-    # Each name gets its own third of the panel. Long ones also take turns on two lines.
-    n_lines = 1 + (max(map(len, texts), default=0) > 9)
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.3 * n_lines * (high - low))
-    for slot, (row, text) in enumerate(zip(largest, texts, strict=True)):
-        ax.annotate(
-            text,
-            (row, max(column[row], 0)),
-            ((slot + 0.5) / len(largest), 1 - 0.17 * (slot % n_lines)),
-            textcoords="axes fraction",
-            ha="center",
-            va="top",
-            fontsize="small",
-            arrowprops={"arrowstyle": "-", "color": "0.6", "linewidth": 0.5},
-        )
+def _find_largest(values: np.ndarray, count: int) -> np.ndarray:
+    """The places of the ``count`` largest magnitudes, leaving out zeros."""
+    largest = np.argsort(-np.abs(values), kind="stable")[:count]
+    return largest[values[largest] != 0]
 
 
 def graph_factor(
@@ -295,14 +252,25 @@ def graph_factor(
     links, labels = read_graph(graph), row_labels(model, mode)
     nodes = _match_nodes(links, model, mode)
     names = labels if links.labels is None else links.labels[nodes]
-    points = _node_positions(positions, links, nodes, names)
-    values = to_numpy(model.factors[mode])[:, component]
+    networkx = require("networkx", "plot")
+    drawn = networkx.from_scipy_sparse_array(links.weights)
+    if positions is None:
+        # Heavy edges would pull the hubs into one clump.
+        layout = networkx.spring_layout(drawn, weight=None, seed=0)
+        points = np.array([layout[row] for row in links.rows[nodes]])
+    else:
+        points = _read_positions(positions, nodes, names)
+        layout = dict(zip(links.rows[nodes], points, strict=True))
     ax = one_panel(ax, (6.4, 4.8))
-    _draw_edges(ax, links.weights[links.rows[nodes]][:, links.rows[nodes]], points)
+    weights = np.array([weight for _, _, weight in drawn.edges(data="weight")])
+    widths = 0.3 + 0.9 * weights / weights.max(initial=0)
+    alpha = np.clip(10 / np.sqrt(len(weights) + 1), 0.05, 0.8)
+    networkx.draw_networkx_edges(drawn, layout, None, widths, "0.6", alpha=alpha, ax=ax)
+    values = to_numpy(model.factors[mode])[:, component]
     _draw_nodes(ax, points, values)
-    _name_nodes(ax, points, values, names, n_labels)
-    title = escape_label(mode_title(mode_names(model)[mode]))
-    ax.set_title(f"{title}, component {component}")
+    if (top := _find_largest(values, n_labels)).size:
+        _name_nodes(ax, points[top], names[top])
+    ax.set_title(f"{_title(model, mode)}, component {component}")
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
     return ax
@@ -325,16 +293,8 @@ def _match_nodes(graph: Graph, model: DictionaryCPTensor, mode: int) -> np.ndarr
     return np.arange(len(labels))
 
 
-def _node_positions(
-    positions: Any, graph: Graph, nodes: np.ndarray, names: np.ndarray
-) -> np.ndarray:
-    """Each index's place in the picture."""
-    if positions is None:
-        networkx = require("networkx", "plot")
-        drawn = networkx.from_scipy_sparse_array(graph.weights)
-        # Heavy edges would pull the hubs into one clump.
-        layout = networkx.spring_layout(drawn, weight=None, seed=0)
-        return np.array([layout[row] for row in graph.rows[nodes]])
+def _read_positions(positions: Any, nodes: np.ndarray, names: np.ndarray) -> np.ndarray:
+    """Each index's place in the picture, by its name or by its node's number."""
     rows = own.coords[0] if (own := labels_of(positions)) else None
     # Nodes that are only numbered have no use for other labels.
     if rows is not None and (not is_numbering(names) or set(names) <= set(rows)):
@@ -353,65 +313,29 @@ def _node_positions(
     return points[nodes]
 
 
-def _draw_edges(
-    ax: "Axes", weights: scipy.sparse.csr_array, points: np.ndarray
-) -> None:
-    edges = scipy.sparse.triu(weights, format="coo")
-    lines = require("matplotlib.collections", "plot").LineCollection(
-        np.stack([points[edges.row], points[edges.col]], axis=1),
-        linewidths=0.3 + 0.9 * edges.data,
-        colors="0.6",
-        alpha=float(np.clip(10 / np.sqrt(edges.nnz + 1), 0.05, 0.8)),
-        zorder=1,
-    )
-    ax.add_collection(lines)
-
-
 def _draw_nodes(ax: "Axes", points: np.ndarray, values: np.ndarray) -> None:
-    # The largest go last, on top of any that they overlap.
-    order = np.argsort(np.abs(values), kind="stable")
-    largest = np.abs(values).max() or 1
-    area = np.clip(20_000 / len(values), 12, 240)
-    dots = ax.scatter(
-        points[order, 0],
-        points[order, 1],
-        c=values[order],
-        s=area * (0.15 + 0.85 * np.abs(values[order]) / largest),
-        cmap="RdBu_r",
-        vmin=-largest,
-        vmax=largest,
-        edgecolors="0.35",
-        linewidths=0.4,
-        zorder=2,
+    """Draw a dot for each value. The largest go last, on top of any they overlap."""
+    order, largest = (
+        np.argsort(np.abs(values), kind="stable"),
+        np.abs(values).max() or 1,
     )
+    areas = np.clip(20_000 / len(values), 12, 240) * (
+        0.15 + 0.85 * abs(values) / largest
+    )
+    x, y = points[order].T
+    dots = ax.scatter(x, y, s=areas[order], c=values[order], cmap="RdBu_r")
+    dots.set(clim=(-largest, largest), edgecolor="0.35", linewidth=0.4, zorder=2)
     ax.figure.colorbar(dots, ax=ax, label="loading", shrink=0.7)
 
 
-def _name_nodes(
-    ax: "Axes", points: np.ndarray, values: np.ndarray, names: np.ndarray, count: int
-) -> None:
-    top = np.argsort(-np.abs(values), kind="stable")[:count]
-    top = top[values[top] != 0]
-    if not top.size:
-        return
-    # The largest nodes are often neighbours, so their names fan out around them.
-    away = points[top] - points[top].mean(axis=0)
-    bearings = np.arctan2(away[:, 1], away[:, 0])
-    order = np.argsort(bearings)
-    spread = 2 * np.pi * np.arange(len(top)) / len(top)
-    angles = spread + np.angle(np.exp(1j * (bearings[order] - spread)).sum())
-    for node, angle in zip(top[order], angles, strict=True):
-        ax.annotate(
-            escape_label(names[node], 18),
-            points[node],
-            (28 * np.cos(angle), 22 * np.sin(angle)),
-            textcoords="offset points",
-            ha="center",
-            va="center",
-            fontsize="small",
-            bbox={"facecolor": "white", "alpha": 0.75, "linewidth": 0, "pad": 1},
-            arrowprops={"arrowstyle": "-", "color": "0.2", "linewidth": 0.6},
-        )
+def _name_nodes(ax: "Axes", points: np.ndarray, names: np.ndarray) -> None:
+    """Fan names out evenly around their nodes, which are often neighbours."""
+    bearings = np.angle((points - points.mean(axis=0)) @ [1, 1j])
+    spread = 2 * np.pi * np.argsort(np.argsort(bearings)) / len(points)
+    angles = spread + np.angle(np.exp(1j * (bearings - spread)).sum())
+    for name, point, angle in zip(names, points, angles, strict=True):
+        offset = 28 * np.cos(angle), 22 * np.sin(angle)
+        name_point(ax, escape_label(name, 18), point, offset, "offset points")
 
 
 def atoms(
@@ -450,23 +374,22 @@ def atoms(
     default = np.unique(np.linspace(0, last - 1, 8).round().astype(int))
     shown = check_indices(indices, n_atoms, "indices", default)
     ax = one_panel(ax, (6.4, 1.0 + 0.45 * len(shown)))
-    for level, index in enumerate(shown):
-        atom = operator_of(dictionary).columns(np.array([index]))[:, 0]
+    for level, atom in enumerate(operator_of(dictionary).columns(np.array(shown)).T):
         trace = 0.42 * atom / (np.abs(atom).max() or 1) - level
         ax.axhline(-level, color="0.85", linewidth=0.6, zorder=0)
         ax.plot(trace, "C0", linewidth=1, marker="." if length <= 40 else "")
-    ax.set_yticks(
-        -np.arange(len(shown)), [_describe_atom(dictionary, i) for i in shown]
-    )
+    texts = [_describe_atom(dictionary, index) for index in shown]
+    ax.set_yticks(-np.arange(len(shown)), texts)
     if dictionary.labels is None:
-        set_integer_ticks(ax.xaxis)
+        set_integer_ticks(ax)
     else:
-        mark_rows(ax, dictionary.labels)
+        set_ticks(ax, dictionary.labels, None)
     ax.set(xlabel="row", title=escape_label(f"{dictionary.kind}, {n_atoms:,} atoms"))
     return ax
 
 
 def _describe_atom(dictionary: Dictionary, index: int) -> str:
+    """An atom's number, with its period or frequency and its position."""
     period, frequency = dictionary.periods[index], dictionary.frequencies[index]
     facts = []
     if not np.isnan(period):
@@ -542,14 +465,25 @@ def codes(
         style: dict[str, Any] = {"color": f"C{index}", "linewidth": 0.8}
         ax.vlines(x, 0, code[used, index], alpha=0.6, **style)
         ax.plot(x, code[used, index], "o", ms=3.5, label=f"component {index}", **style)
-    _finish_atom_axis(ax, dictionary, along, places)
+    # Showing the unused atoms' range too is what makes a code look sparse.
+    ax.update_datalim([(places.min(), 0), (places.max(), 0)])
+    if whole:
+        set_integer_ticks(ax)
+    elif along == "period":
+        ax.set_xscale(choose_scale(places))
+    ax.autoscale_view()
+    if along == "frequency" and np.isnan(dictionary.periods).all():  # it has no unit
+        ax.set_xlabel("graph frequency" if dictionary.has_graph else "frequency")
+    else:
+        ax.set_xlabel(_AXIS_TITLES[along])
     ax.set_ylabel("code, without the constant" if code[hidden].any() else "code")
-    ax.set_title(escape_label(mode_title(mode_names(model)[mode])))
+    ax.set_title(_title(model, mode))
     ax.legend(fontsize="small")
     return ax
 
 
 def _atom_axis(dictionary: Dictionary, against: str) -> tuple[str, np.ndarray]:
+    """Choose the property to draw codes against, and return each atom's value of it."""
     check_choice(against, "against", ("auto", *_AXIS_TITLES))
     candidates = {
         "period": np.where(np.isinf(dictionary.periods), 1, dictionary.periods),
@@ -568,21 +502,3 @@ def _atom_axis(dictionary: Dictionary, against: str) -> tuple[str, np.ndarray]:
             f"dictionary has one. Use one of {known}."
         )
     return against, candidates[against]
-
-
-def _finish_atom_axis(
-    ax: "Axes", dictionary: Dictionary, against: str, places: np.ndarray
-) -> None:
-    # Showing the unused atoms' range too is what makes a code look sparse.
-    ax.update_datalim([(places.min(), 0), (places.max(), 0)])
-    if np.any(places % 1):
-        if against == "period":
-            set_log_scale_if_wide(ax, "x", places)
-    elif np.ptp(places) < 16:
-        ax.set_xticks(np.unique(places))
-    else:
-        set_integer_ticks(ax.xaxis)
-    ax.autoscale_view()
-    on_graph = against == "frequency" and np.isnan(dictionary.periods).all()
-    title = "graph frequency" if dictionary.has_graph else "frequency"
-    ax.set_xlabel(title if on_graph else _AXIS_TITLES[against])

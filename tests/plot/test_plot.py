@@ -184,6 +184,11 @@ def test_nodes_are_matched_by_label(graph, positions):
     ax.figure.canvas.draw()
 
 
+def test_a_graph_without_edges_has_its_nodes_drawn():
+    ax = plot.graph_factor(shops(), 0, 0, np.zeros((3, 3)))
+    assert sorted(ax.collections[-1].get_array()) == [-0.8, 0, 0.6]
+
+
 def test_the_layout_ignores_the_order_of_nodes():
     graphs = ROAD, nx.path_graph(["a", "$c^$", "b"])
     first, second = (plot.graph_factor(shops(), 0, 0, g, n_labels=0) for g in graphs)
