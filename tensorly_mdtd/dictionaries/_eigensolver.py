@@ -61,8 +61,9 @@ def laplacian_spectrum(weights: csr_array, count: int, normalized: bool) -> Spec
     """Solve each connected component apart, and merge the lowest ``count`` pairs."""
     n_components, membership = csgraph.connected_components(weights, directed=False)
     sizes = np.bincount(membership)
-    members = np.split(np.argsort(membership, kind="stable"), np.cumsum(sizes))
-    largest = [members[index] for index in np.argsort(-sizes, kind="stable")[:count]]
+    grouped, ends = np.argsort(membership, kind="stable"), np.cumsum(sizes)
+    chosen = np.argsort(-sizes, kind="stable")[:count]
+    largest = [grouped[ends[index] - sizes[index] : ends[index]] for index in chosen]
     # Every component has one zero eigenvalue; the rest are competed for.
     n_positive = max(count - n_components, 0)
     solutions = (

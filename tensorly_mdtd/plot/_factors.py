@@ -315,13 +315,9 @@ def _read_positions(positions: Any, nodes: np.ndarray, names: np.ndarray) -> np.
 
 def _draw_nodes(ax: "Axes", points: np.ndarray, values: np.ndarray) -> None:
     """Draw a dot for each value. The largest go last, on top of any they overlap."""
-    order, largest = (
-        np.argsort(np.abs(values), kind="stable"),
-        np.abs(values).max() or 1,
-    )
-    areas = np.clip(20_000 / len(values), 12, 240) * (
-        0.15 + 0.85 * abs(values) / largest
-    )
+    order = np.argsort(sizes := np.abs(values), kind="stable")
+    largest = sizes.max() or 1
+    areas = np.clip(20_000 / len(values), 12, 240) * (0.15 + 0.85 * sizes / largest)
     x, y = points[order].T
     dots = ax.scatter(x, y, s=areas[order], c=values[order], cmap="RdBu_r")
     dots.set(clim=(-largest, largest), edgecolor="0.35", linewidth=0.4, zorder=2)
