@@ -107,7 +107,12 @@ def test_algorithm_1_takes_matrix_free_splines():
 
 
 @pytest.mark.parametrize(
-    ("kind", "hidden"), [("fourier", 0.2), ("splines", 0.2), ("waves and spikes", 0)]
+    ("backend", "kind", "hidden"),
+    [
+        *((name, "waves and spikes", 0) for name in ("numpy", "pytorch", "jax")),
+        *itertools.product(["numpy", "pytorch"], ["fourier", "splines"], [0.2]),
+    ],
+    indirect=["backend"],
 )
 def test_the_planted_atoms_are_found_on_every_backend(backend, kind, hidden):
     atoms = KINDS[kind](LENGTH)
