@@ -1,6 +1,5 @@
-"""Filling gaps, which is built on the decomposition. ``fit.py`` shows the steps.
+"""Imputation: stack CP models with local methods, and give conformal intervals.
 
-``inspection/`` finds what a tensor's modes and units are. ``fillers/`` has the methods,
-each a ``Filler``. ``blending/`` tries them on held-out cells and combines them, for the
-fitted tensor, for ``new_slices.py`` and for ``forecasting/`` alike.
+``fit.py`` shows the steps. Each method is a ``Filler``. ``ensemble.py`` cross-validates
+and combines them, for the fitted tensor, for new slices and for forecasts alike.
 """

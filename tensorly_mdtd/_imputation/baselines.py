@@ -1,8 +1,8 @@
 """Cheap fillers: lines, surfaces, and means of neighbours, slices or similar rows."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
-from typing import Self
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse
@@ -10,15 +10,31 @@ from scipy.sparse.linalg import splu
 
 from .._decomposition.holdout import CLUSTERED, clustering_of
 from .._labels.coordinates import is_time
+from .grid import GridData
 from .layout import MOST_ORDERED_MODES
-from .masked import interpolated, or_else
-from .observed import ObservedData
-from .stacking import Filler, Panel, Setup
+from .masked import interpolate, or_else, unfolding
+from .stacking import Filler, FillTask, Setup
 
 _LARGEST_MAP = 2**19  # cells, beyond which a factorisation takes too long
 # Slopes carry on for about two cells; any further, and they would carry noise far.
 _STIFFNESS = 4
 _SWEEPS = 10  # after which the levels, and how far they are shrunk, hardly move
+# Only the nearest rows count, and of those the ones beyond the third count ever less.
+_NEIGHBOURS, _NEAR, _SHARPNESS = 30, 3, 4
+# These bound the time, and the memory, that comparing pairs of rows takes.
+_MOST_DONORS, _MOST_WORK, _PAIRS_AT_ONCE = 4096, 10**10, 2**22
+
+
+class SumOfMeans(Filler):
+    """A level for each series, plus what all the series show at that place."""
+
+    name, is_baseline = "sum_of_means", True
+
+    def predict(self, task: FillTask) -> np.ndarray:
+        return task.values_in(task.data.sum_of_means)
+
+    def for_new_slices(self, fitted: GridData) -> Self | None:
+        return self if fitted.pools_slices else None
 
 
 @dataclass(frozen=True)
@@ -26,19 +42,20 @@ class Interpolation(Filler):
     """Straight lines along an ordered mode."""
 
     mode: int
+    is_baseline = True
 
     @property
     def name(self) -> str:
         return f"interpolation_{self.mode}"
 
     @classmethod
-    def proposed(cls, setup: Setup) -> Iterable[Filler]:
+    def propose(cls, setup: Setup) -> Iterable[Filler]:
         return map(cls, setup.data.layout.ordered[:MOST_ORDERED_MODES])
 
-    def predict(self, panel: Panel) -> np.ndarray:
-        data = panel.data
-        lines = interpolated(data.values, self.mode, data.layout.places[self.mode])
-        return panel.values_in(or_else(lines, data.sum_of_means))
+    def predict(self, task: FillTask) -> np.ndarray:
+        data = task.data
+        lines = interpolate(data.values, self.mode, data.layout.places[self.mode])
+        return task.values_in(or_else(lines, data.sum_of_means))
 
 
 @dataclass(frozen=True)
@@ -46,35 +63,24 @@ class Neighbours(Filler):
     """The mean of the observed nodes nearby on a mode's graph."""
 
     mode: int
+    is_baseline = True
 
     @property
     def name(self) -> str:
         return f"neighbours_{self.mode}"
 
     @classmethod
-    def proposed(cls, setup: Setup) -> Iterable[Filler]:
+    def propose(cls, setup: Setup) -> Iterable[Filler]:
         return map(cls, setup.data.graphs)
 
-    def predict(self, panel: Panel) -> np.ndarray:
-        data, rows = panel.data, np.moveaxis(panel.data.values, self.mode, 0)
-        found = data.graphs[self.mode].neighbour_mean(rows.reshape(len(rows), -1))
-        found = np.moveaxis(found.reshape(rows.shape), 0, self.mode)
-        return panel.values_in(or_else(found, data.sum_of_means))
+    def predict(self, task: FillTask) -> np.ndarray:
+        data, shape = task.data, np.moveaxis(task.data.values, self.mode, 0).shape
+        found = data.graphs[self.mode].neighbour_mean(unfolding(data.values, self.mode))
+        found = np.moveaxis(found.reshape(shape), 0, self.mode)
+        return task.values_in(or_else(found, data.sum_of_means))
 
-    def for_new_slices(self, fitted: ObservedData) -> Self | None:
+    def for_new_slices(self, fitted: GridData) -> Self | None:
         return self if self.mode in fitted.graphs else None
-
-
-class SumOfMeans(Filler):
-    """A level for each series, plus what all the series show at that place."""
-
-    name = "sum_of_means"
-
-    def predict(self, panel: Panel) -> np.ndarray:
-        return panel.values_in(panel.data.sum_of_means)
-
-    def for_new_slices(self, fitted: ObservedData) -> Self | None:
-        return self if fitted.pools_slices else None
 
 
 @dataclass(frozen=True)
@@ -89,47 +95,36 @@ class Surface(Filler):
     name = "surface"
 
     @classmethod
-    def proposed(cls, setup: Setup) -> Iterable[Filler]:
-        data, layout = setup.data, setup.data.layout
+    def propose(cls, setup: Setup) -> Iterable[Filler]:
+        layout, labels = setup.data.layout, setup.inputs.labels
         if len(layout.ordered) < 2:
             return []
-        clustering = clustering_of(np.isnan(data.source))
-        labels = setup.inputs.labels
-        dated = [
-            m for m, own in enumerate(labels.coords if labels else ()) if is_time(own)
-        ]
+        clustering = clustering_of(np.isnan(setup.data.source))
+        modes = [mode for mode in layout.ordered if clustering[mode] > CLUSTERED]
         # A map has the longest modes, dates aside.
-        patchy = [mode for mode in layout.ordered if clustering[mode] > CLUSTERED]
-        modes = tuple(
-            sorted(patchy, key=lambda m: (m not in dated, layout.shape[m]))[-2:]
-        )
-        small = np.prod([layout.shape[mode] for mode in modes]) <= _LARGEST_MAP
-        return [cls(modes)] if len(modes) == 2 and small else []
+        coords = labels.coords if labels else [None] * len(layout.shape)
+        modes.sort(key=lambda mode: (not is_time(coords[mode]), layout.shape[mode]))
+        small = np.prod([layout.shape[mode] for mode in modes[-2:]]) <= _LARGEST_MAP
+        return [cls(tuple(modes[-2:]))] if len(modes) > 1 and small else []
 
-    def predict(self, panel: Panel) -> np.ndarray:
-        maps = np.moveaxis(panel.data.values, self.modes, (-2, -1)).copy()
-        rows, columns = map(_second_differences, maps.shape[-2:])
-        laplacian = scipy.sparse.kronsum(columns, rows, "csr")
+    def predict(self, task: FillTask) -> np.ndarray:
+        maps = np.moveaxis(task.data.values, self.modes, (-2, -1)).copy()
+        eyes = (scipy.sparse.eye_array(n, format="csr") for n in maps.shape[-2:])
+        down, across = (eye[1:] - eye[:-1] for eye in eyes)
+        laplacian = scipy.sparse.kronsum(across.T @ across, down.T @ down, "csr")
         energy = laplacian + _STIFFNESS * (laplacian @ laplacian)
         for cells in maps.reshape(-1, laplacian.shape[0]):
             if (gaps := np.isnan(cells)).any() and not gaps.all():
-                inner = energy[gaps]
-                system, options = inner[:, gaps].tocsc(), {"SymmetricMode": True}
-                factors = splu(system, "MMD_AT_PLUS_A", 0.0, options=options)
-                cells[gaps] = factors.solve(-inner[:, ~gaps] @ cells[~gaps])
+                inner, options = energy[gaps], {"SymmetricMode": True}
+                lu = splu(inner[:, gaps].tocsc(), "MMD_AT_PLUS_A", 0.0, options=options)
+                cells[gaps] = lu.solve(-inner[:, ~gaps] @ cells[~gaps])
         filled = np.moveaxis(maps, (-2, -1), self.modes)
-        return panel.values_in(or_else(filled, panel.data.sum_of_means))
-
-
-def _second_differences(length: int) -> scipy.sparse.csr_array:
-    identity = scipy.sparse.eye_array(length, format="csr")
-    steps = identity[1:] - identity[:-1]
-    return steps.T @ steps
+        return task.values_in(or_else(filled, task.data.sum_of_means))
 
 
 @dataclass(frozen=True)
 class SliceLevels(Filler):
-    """``x_ijk ~ mean + a_i + b_j + c_k``, with each level shrunk toward zero.
+    """Random effects: ``x_ijk ~ mean + a_i + b_j + c_k``.
 
     A slice with n cells keeps the share ``n / (n + shrinkage)`` of its mean residual.
     A mode's shrinkage is the noise's variance over that of its levels, by EM.
@@ -142,91 +137,79 @@ class SliceLevels(Filler):
     name = "slice_levels"
 
     @classmethod
-    def proposed(cls, setup: Setup) -> Iterable[Filler]:
+    def propose(cls, setup: Setup) -> Iterable[Filler]:
         data = setup.data
         only_listed = data.cells.n_listed == data.cells.data.n_observed
         return [cls()] if only_listed and not data.is_dense else []
 
-    def learned(self, panel: Panel) -> Self:
-        coords, values = _listed(panel)
-        levels = [np.zeros(length) for length in panel.data.layout.shape]
+    def fit(self, task: FillTask) -> Self:
+        coords, values = _listed(task.data)
+        levels = [np.zeros(length) for length in task.data.layout.shape]
         residuals, shrinkages = values - values.mean(), [1.0] * len(levels)
         for mode in [*range(len(levels))] * _SWEEPS:
-            rows, shrinkage = coords[mode], shrinkages[mode]
+            rows, counts = coords[mode], task.data.cells.data.counts[mode]
             residuals += levels[mode][rows]
-            counts = np.bincount(rows, minlength=len(levels[mode]))
-            totals = np.bincount(rows, residuals, len(counts))
-            levels[mode] = totals / (counts + shrinkage)
+            divisors = counts + shrinkages[mode]
+            levels[mode] = np.bincount(rows, residuals, len(counts)) / divisors
             residuals -= levels[mode][rows]
             # Each level is uncertain, by the noise's variance over n + shrinkage.
-            used = (counts / (counts + shrinkage)).sum()
+            used = (counts / divisors).sum()
             noise = residuals @ residuals / max(len(rows) - used, 1)
             spread = levels[mode] @ levels[mode] / used
             shrinkages[mode] = float(np.clip(noise / (spread + 1e-30), 1e-3, 1e6))
         return type(self)(float(values.mean()), levels, shrinkages)
 
-    def predict(self, panel: Panel) -> np.ndarray:
-        levels, data = list(self.levels), panel.data
+    def predict(self, task: FillTask) -> np.ndarray:
+        levels, data = list(self.levels), task.data
         if (mode := data.new_mode) is not None:
-            coords, values = _listed(panel)
-            levels[mode] = np.zeros(data.layout.shape[mode])
-            residuals = values - self._at(levels, coords)
-            counts = np.bincount(coords[mode], minlength=len(levels[mode]))
+            (coords, values), counts = _listed(data), data.cells.data.counts[mode]
+            levels[mode] = np.zeros(len(counts))
+            residuals = values - self.mean - sum(map(np.take, levels, coords))
             totals = np.bincount(coords[mode], residuals, len(counts))
             levels[mode] = totals / (counts + self.shrinkages[mode])
-        return data.units.backward(self._at(levels, panel.coords), panel.coords)
-
-    def _at(self, levels: Sequence[np.ndarray], coords: np.ndarray) -> np.ndarray:
-        pairs = zip(levels, coords, strict=True)
-        return self.mean + np.sum([level[rows] for level, rows in pairs], axis=0)
+        return data.units.inverse(self.mean + sum(map(np.take, levels, task.coords)))
 
 
-def _listed(panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-    coords = (cells := panel.data.cells).listed_cells()
-    return coords, panel.data.units.forward(cells.values_at(coords), coords)
-
-
-# Only the nearest count, and of those the ones beyond the third count ever less.
-_NEIGHBOURS, _NEAR, _SHARPNESS = 30, 3, 4
-# These bound the time, and the memory, that comparing pairs of rows takes.
-_MOST_DONORS, _MOST_WORK, _PAIRS_AT_ONCE = 4096, 10**10, 2**22
+def _listed(data: GridData) -> tuple[np.ndarray, np.ndarray]:
+    """A sparse tensor's cells, and their standardised values."""
+    coords = data.cells.listed_cells()
+    return coords, data.units.forward(data.cells.values_at(coords))
 
 
 @dataclass(frozen=True)
 class SimilarRows(Filler):
     """A weighted mean of the ``donors`` that are nearest on the cells both have."""
 
-    donors: np.ndarray = field(default_factory=lambda: np.empty(0))
+    donors: Any = None
 
     name = "similar_rows"
 
     @classmethod
-    def proposed(cls, setup: Setup) -> Iterable[Filler]:
+    def propose(cls, setup: Setup) -> Iterable[Filler]:
         layout = setup.data.layout
         is_table = setup.data.is_dense and len(layout.shape) == 2
         enough = min(layout.shape) > 1 and max(layout.shape) > _NEIGHBOURS
         return [cls()] if is_table and enough and layout.time is None else []
 
-    def learned(self, panel: Panel) -> Self:
-        rows = _rows_of(panel)
+    def fit(self, task: FillTask) -> Self:
+        rows = np.moveaxis(task.data.values, task.data.layout.series, 1)
         affordable = _MOST_WORK // (len(rows) * (rows.shape[1] + 50))
         count = min(_MOST_DONORS, max(affordable, 256))
         return type(self)(rows[:: -(-len(rows) // count)].astype(np.float32))
 
-    def predict(self, panel: Panel) -> np.ndarray:
-        rows, (n_donors, width) = _rows_of(panel).copy(), self.donors.shape
+    def predict(self, task: FillTask) -> np.ndarray:
+        filled, (n_donors, width) = task.data.values.copy(), self.donors.shape
+        rows = np.moveaxis(filled, task.data.layout.series, 1)
         step = max(_PAIRS_AT_ONCE // max(n_donors, _NEIGHBOURS * width), 1)
         gappy = np.flatnonzero(np.isnan(rows).any(axis=1))
-        for first in range(0, len(gappy), step):
-            some = gappy[first : first + step]
-            rows[some] = self._means(rows[some], panel.data.new_mode is not None)
-        return panel.values_in(np.moveaxis(rows, 1, panel.data.layout.series))
+        for some in np.split(gappy, range(step, len(gappy), step)):
+            rows[some] = self._means(rows[some], task.data.new_mode is not None)
+        return task.values_in(filled)
 
     def _means(self, rows: np.ndarray, are_new: bool) -> np.ndarray:
-        (own, seen), (donors, known) = (
-            (or_else(a, 0).astype(float), 1.0 * ~np.isnan(a))
-            for a in (rows, self.donors)
-        )
+        """Each row's weighted mean of its nearest donors."""
+        own, donors = or_else(rows, 0), or_else(self.donors, 0).astype(float)
+        seen, known = 1.0 * ~np.isnan(rows), 1.0 * ~np.isnan(self.donors)
         squares = own**2 @ known.T + seen @ (donors**2).T - 2 * own @ donors.T
         # One more cell, at the usual distance, makes a slight overlap count less.
         overlaps = seen @ known.T
@@ -243,15 +226,9 @@ class SimilarRows(Filler):
         nearest = np.argpartition(distances, count - 1)[:, :count]
         distances = np.take_along_axis(distances, nearest, 1)
         reach = np.sort(distances)[:, [min(_NEAR, count) - 1]]
-        weights = np.exp(-_SHARPNESS * distances / reach) + 1e-30
-        totals, counts = (
-            np.einsum("ik,ikj->ij", weights, a[nearest]) for a in (donors, known)
-        )
+        weights = np.exp(-_SHARPNESS * distances / reach)[:, None] + 1e-30
+        totals, counts = ((weights @ part[nearest])[:, 0] for part in (donors, known))
         return totals / np.where(counts > 0, counts, 1)
 
-    def for_new_slices(self, fitted: ObservedData) -> Self | None:
+    def for_new_slices(self, fitted: GridData) -> Self | None:
         return None if fitted.new_mode == fitted.layout.series else self
-
-
-def _rows_of(panel: Panel) -> np.ndarray:
-    return np.moveaxis(panel.data.values, panel.data.layout.series, 1)

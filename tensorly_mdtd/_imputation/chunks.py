@@ -29,15 +29,17 @@ from .._labels.formats import PACKING, StoredArray, is_sparse, with_nan
 from .._labels.frames import exceeds_floats, too_large
 from .._labels.modes import Labels
 from .._labels.unwrapping import as_array
-from .masked import other_modes
+from .masked import other_modes, slice_counts
 
-BLOCK_CELLS = 2**21  # small enough that each core can fill a block of its own
+_BLOCK_CELLS = 2**21  # small enough that each core can fill a block of its own
 HALO = 48  # slices that a block borrows from either neighbour
 SAMPLE_CELLS = 400_000  # tuned in about ten seconds
 # Stretches keep the order within them, and with fewer slices no field is learned.
 _STRETCHES, FEWEST_SLICES = 4, 100
 # The sample may double, by this many short stretches, to meet series that it missed.
 _MORE_STRETCHES = 16
+# A store may round a fill, by up to this share of the largest value in its block.
+_ROUNDING = 0.01
 
 Rows: TypeAlias = Mapping[int, np.ndarray]
 
@@ -47,39 +49,45 @@ def dask_array() -> Any:
     return require("dask.array", "dask")
 
 
-def block_sizes(array: Any, chunks: Any = "auto") -> Any:
+def block_cells(most: int = _BLOCK_CELLS) -> int:
+    """The cells in a block, or fewer if Dask is set to smaller chunks than that."""
+    dask = require("dask", "dask")
+    size = dask.utils.parse_bytes(dask.config.get("array.chunk-size", 8 * most))
+    return min(most, size // 8)
+
+
+def _block_sizes(array: Any, chunks: Any = "auto") -> Any:
     """Dask's chunks for an array, which by default are made of its own."""
     own = getattr(array, "shards", None) or getattr(array, "chunks", None)
-    return dask_array().core.normalize_chunks(
-        chunks, array.shape, 8 * BLOCK_CELLS, np.dtype(float), own
-    )
+    normalize = dask_array().core.normalize_chunks
+    return normalize(chunks, array.shape, 8 * block_cells(), np.dtype(float), own)
 
 
 def as_dask(tensor: Any, mask: Any) -> Any:
     """Floats in chunks, with NaN in every gap."""
     array = as_array(tensor, "tensor")
     if is_sparse(array) or is_sparse(getattr(array, "_meta", None)):
-        raise TypeError(
-            "lazy and out would make a sparse tensor dense. Use coords instead."
-        )
+        raise TypeError("lazy and out would make a sparse tensor dense. Use coords.")
     dtype, mask = float_dtype(array.dtype), sliceable_mask(mask, tuple(array.shape))
-    array = _chunked(array, "auto")
-    masks = [] if mask is None else [_chunked(mask, array.chunks).rechunk(array.chunks)]
+    array = _in_chunks(array, "auto")
+    masks = [] if mask is None else [_in_chunks(mask, array.chunks)]
     return array.map_blocks(_with_nan, dtype, *masks, meta=np.empty(0, dtype))
 
 
-def _chunked(values: Any, chunks: Any) -> Any:
+def _in_chunks(values: Any, chunks: Any) -> Any:
+    """Any dense array as a Dask one, which is not read."""
     if isinstance(values, dask_array().Array):
-        return values
+        return values if chunks == "auto" else values.rechunk(chunks)
     if isinstance(values, np.memmap):  # which Dask would copy into memory
         values = StoredArray(values.__getitem__, values.shape, values.dtype, None)
     if not isinstance(values, np.ndarray | StoredArray):
         values = values if is_sparse(values) else to_numpy(values)
-    meta, chunks = np.empty(0, values.dtype), block_sizes(values, chunks)
+    meta, chunks = np.empty(0, values.dtype), _block_sizes(values, chunks)
     return dask_array().from_array(values, chunks, False, asarray=False, meta=meta)
 
 
 def _with_nan(block: Any, dtype: np.dtype, mask: Any = None) -> np.ndarray:
+    """A block as floats, with NaN in its gaps."""
     if exceeds_floats(np.ma.filled(block, 0)):
         raise too_large("by lazy and out")
     values = with_nan(block).astype(dtype, copy=False)
@@ -89,7 +97,7 @@ def _with_nan(block: Any, dtype: np.dtype, mask: Any = None) -> np.ndarray:
     return values
 
 
-def taken(array: Any, rows: Rows) -> Any:
+def take(array: Any, rows: Rows) -> Any:
     """Some ``rows`` of some modes. A mode of length 1 is left to broadcast."""
     for mode, some in rows.items():
         if array.shape[mode] > 1:
@@ -97,9 +105,7 @@ def taken(array: Any, rows: Rows) -> Any:
     return array
 
 
-def with_halo(
-    function: Callable[[np.ndarray], np.ndarray], array: Any, mode: int
-) -> Any:
+def with_halo(function: Callable[[Any], Any], array: Any, mode: int) -> Any:
     """Apply a function to each block, widened along ``mode`` by its neighbours."""
     depth = {mode: min(HALO, max(array.chunks[mode]))}
     name = f"halo-{uuid4().hex}"  # or Dask would hash all that the function holds
@@ -112,20 +118,20 @@ def sample_of(array: Any, along: int | None) -> tuple[np.ndarray, Rows]:
     Returns the sample and each mode's rows. It has a negative value if the data has.
     """
     sides, rows = list(array.shape), {}
-    while math.prod(sides) > SAMPLE_CELLS:
+    while math.prod(sides) > block_cells(SAMPLE_CELLS):
         mode = int(np.argmax(sides)) if along is None else along
         sides[mode] = int(0.95 * sides[mode])
     for mode, (length, side) in enumerate(zip(array.shape, sides, strict=True)):
         stretch = np.arange(side) * _STRETCHES // side
         rows[mode] = np.arange(side) + stretch * (length - side) // (_STRETCHES - 1)
-    sample = taken(array, rows).compute()
+    sample = take(array, rows).compute()
     if not (sample < 0).any() and (array < 0).any():
         cell = np.unravel_index((array < 0).argmax().compute(), array.shape)
         rows = {mode: np.union1d(some, cell[mode]) for mode, some in rows.items()}
     if along is not None and sample.size < array.size:
         rows[along] = np.union1d(rows[along], _rows_of_missed(array, sample, along))
     grown = sample.shape != tuple(map(len, rows.values()))
-    return taken(array, rows).compute() if grown else sample, rows
+    return take(array, rows).compute() if grown else sample, rows
 
 
 def _rows_of_missed(array: Any, sample: np.ndarray, along: int) -> np.ndarray:
@@ -133,9 +139,9 @@ def _rows_of_missed(array: Any, sample: np.ndarray, along: int) -> np.ndarray:
     da, width = dask_array(), max(sample.shape[along] // _MORE_STRETCHES, 1)
     found = []
     for mode in other_modes(array.ndim, along):
-        shown = (~np.isnan(sample)).sum(other_modes(sample.ndim, mode))
+        shown = slice_counts(sample, mode)
         if len(missed := np.flatnonzero(shown < FEWEST_SLICES / 10)):
-            seen = ~da.isnan(taken(array, {mode: missed}))
+            seen = ~da.isnan(take(array, {mode: missed}))
             counts = da.einsum(seen * 1, range(array.ndim), [along, mode])
             counts = da.coarsen(np.sum, counts, {0: width}, trim_excess=True)
             found.append(da.where(counts.any(0), counts.argmax(0), -1))
@@ -145,11 +151,7 @@ def _rows_of_missed(array: Any, sample: np.ndarray, along: int) -> np.ndarray:
     return np.add.outer(starts, np.arange(width)).ravel()
 
 
-# A store may round a fill, by up to this share of the largest value in its block.
-_ROUNDING = 0.01
-
-
-def checked_out(out: Any, given: Any, tensor: Any, mask: Any) -> tuple[Any, Alignment]:
+def check_out(out: Any, given: Any, tensor: Any, mask: Any) -> tuple[Any, Alignment]:
     """The array inside ``out``, and how to bring the Dask array ``given`` to its order.
 
     Refuses whatever is already plain to see, so that no work is wasted.
@@ -168,8 +170,11 @@ def checked_out(out: Any, given: Any, tensor: Any, mask: Any) -> tuple[Any, Alig
     order = _order_of(labels_of(tensor), labels_of(out), given.ndim)
     if tuple(array.shape) != (shape := order.of_values(given).shape):
         raise ValueError(f"out has shape {array.shape}, but the tensor has {shape}.")
-    if any(_holds(array, source) for source in (tensor, mask)):
-        raise ValueError("out must not be the tensor or its mask. Pass a new array.")
+    for source in (tensor, mask):
+        cells = as_array(source, "tensor")
+        in_memory = isinstance(array, np.ndarray) and isinstance(cells, np.ndarray)
+        if np.shares_memory(array, cells) if in_memory else array is source:
+            raise ValueError("out must not be the tensor or its mask. Pass a new one.")
     _check_exact(array, given)
     first = (slice(1),) * len(shape)
     try:
@@ -186,6 +191,7 @@ def checked_out(out: Any, given: Any, tensor: Any, mask: Any) -> tuple[Any, Alig
 
 
 def _order_of(ours: Labels | None, theirs: Labels | None, n_modes: int) -> Alignment:
+    """Match ``out`` by label if it has any, and otherwise by position."""
     has_coords = theirs and any(coords is not None for coords in theirs.coords)
     if ours and theirs and (has_coords or set(ours.dims) & set(theirs.dims)):
         try:
@@ -195,13 +201,8 @@ def _order_of(ours: Labels | None, theirs: Labels | None, n_modes: int) -> Align
     return Alignment(tuple(range(n_modes)), {})
 
 
-def _holds(array: Any, source: Any) -> bool:
-    cells = as_array(source, "tensor")
-    in_memory = isinstance(array, np.ndarray) and isinstance(cells, np.ndarray)
-    return np.shares_memory(array, cells) if in_memory else array is source
-
-
 def _check_exact(array: Any, given: Any) -> None:
+    """Refuse a store whose packing or dtype would change observed cells."""
     attrs = getattr(array, "attrs", {})
     for name, neutral in PACKING.items():
         if name in attrs and np.ravel(attrs[name])[0] != neutral:
@@ -225,7 +226,7 @@ def write(array: Any, filled: Any, given: Any) -> None:
         _stage(~np.isnan(given), folder / "observed.npy")
         removal = cleanup.pop_all()  # from now on it may be the data's only whole copy
     try:
-        places = dask_array().core.slices_from_chunks(block_sizes(array))
+        places = dask_array().core.slices_from_chunks(_block_sizes(array))
         for place in places:
             array[place] = np.array(np.load(folder / "filled.npy", "r")[place])
             if place == places[0]:  # a lossy store should spoil no more than this
@@ -250,7 +251,7 @@ def _stage(values: Any, path: Path) -> None:
     np.lib.format.open_memmap(path, "w+", values.dtype, values.shape)
     places = dask_array().core.slices_from_chunks(values.chunks)
     blocks = values.to_delayed().ravel()
-    n_cells = 4 * BLOCK_CELLS if runs_locally() else machine_memory() // 64
+    n_cells = 4 * block_cells() if runs_locally() else machine_memory() // 64
     step = max(n_threads(), n_cells * len(blocks) // values.size)
     for start in range(0, len(blocks), step):
         done = require("dask", "dask").compute(*blocks[start : start + step])

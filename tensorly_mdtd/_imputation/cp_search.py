@@ -3,19 +3,20 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._backend.arrays import to_numpy
 from .._model.cp_tensor import DictionaryCPTensor
 from ..dictionaries import Dictionary
-from .cp_models import CPModel, Form, Modeller, changes, first_form
-from .observed import ObservedData
-from .options import Settings
-from .stacking import Filler, Panel, Setup
+from .cp_models import CPFitter, CPModel, Form, first_form, form_changes
+from .grid import GridData
+from .masked import with_item
+from .options import Hyperparameters
+from .stacking import Blend, Filler, FillTask, Setup
 
 # A matrix's model is tuned only if its first loss is below this share of the simple
 # fillers'. Otherwise the covariances of a Gaussian field say all that it could.
@@ -39,8 +40,8 @@ _MOST_FLOPS_PER_SWEEP, _FLOPS, _FLOPS_PER_CELL = 3e9, 3e11, 1e5
 class Trial(NamedTuple):
     """A fitted model, with its values and its loss on the held-out cells."""
 
-    modeller: Modeller
-    settings: Settings
+    fitter: CPFitter
+    params: Hyperparameters
     model: DictionaryCPTensor
     member: CPModel
     predicted: np.ndarray
@@ -48,48 +49,42 @@ class Trial(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CPModels(Filler):
+class CPEnsemble(Filler):
     """The first fold tunes the models. Each later one adds a model from a new start."""
 
     members: Sequence[CPModel] = ()
-    _setup: Setup | None = None  # these two, only until it is finished
+    _setup: Any = None  # these two, only until the refit
     _trials: Sequence[Sequence[Trial]] = ()  # of each fold
 
     name = "cp"
 
     @classmethod
-    def proposed(cls, setup: Setup) -> Iterable[Filler]:
+    def propose(cls, setup: Setup) -> Iterable[Filler]:
         return [cls(_setup=setup)]
 
-    def tried_on(self, fold: Panel) -> Iterable[Filler]:
-        if (setup := self._setup) is None:
+    def tune(self, fold: FillTask) -> Iterable[Filler]:
+        if self._setup is None:
             return [self]
-        search = _Search(setup, fold, len(self._trials))
-        if self._trials:
-            first = self._trials[0][0]
-            modeller = Modeller(setup, fold.data, first.modeller.form)
-            trials = [search.fresh(modeller, first.settings)]
-        else:
-            trials = search.models()
+        search = _Search(self._setup, fold, len(self._trials))
+        trials = [search.restart(self._trials[0][0])] if self._trials else search.run()
         members = [trial.member for trial in trials]
         return [replace(self, members=members, _trials=[*self._trials, trials])]
 
-    def finished(self, panel: Panel, is_used: bool) -> Self:
-        setup, members = cast(Setup, self._setup), []
-        trials = [trial for some in self._trials for trial in some]
-        modellers = functools.cache(functools.partial(Modeller, setup, panel.data))
+    def refit(self, task: FillTask, is_used: bool) -> Self:
+        fitters = functools.cache(functools.partial(CPFitter, self._setup, task.data))
         # Users get one model to look at, even if the fill has no use for it.
-        for trial in trials[: setup.options.n_init if is_used else 1]:
-            modeller = modellers(trial.modeller.form)
-            model = modeller.fit(trial.settings, trial.model, 5 if is_used else 0.5)
-            members.append(modeller.member(trial.settings, model))
+        count, effort = (self._setup.options.n_init, 5) if is_used else (1, 0.5)
+        members = []
+        for old, params, model, *_ in list(itertools.chain(*self._trials))[:count]:
+            fitter = fitters(old.form)
+            members.append(fitter.member(params, fitter.fit(params, model, effort)))
         return type(self)(members)
 
-    def predict(self, panel: Panel) -> np.ndarray:
-        each = (member.predict_in(panel.data, panel.coords) for member in self.members)
+    def predict(self, task: FillTask) -> np.ndarray:
+        each = (member.predict(task.data, task.coords) for member in self.members)
         return sum((values / len(self.members) for values in each), np.zeros(1))
 
-    def for_new_slices(self, fitted: ObservedData) -> Self:
+    def for_new_slices(self, fitted: GridData) -> Self:
         return type(self)([member.with_noise_of(fitted) for member in self.members])
 
 
@@ -98,7 +93,7 @@ class _Search:
     """Runs trials on the training cells of one fold, and reports each."""
 
     setup: Setup
-    fold: Panel
+    fold: FillTask
     split: int
     spent: float = 0.0  # floating-point operations, roughly
 
@@ -107,121 +102,113 @@ class _Search:
         """Whether to stop refining. Work is counted, as a clock would not repeat."""
         return self.spent > _FLOPS + _FLOPS_PER_CELL * self.setup.inputs.data.n_visited
 
-    def models(self) -> list[Trial]:
+    def run(self) -> list[Trial]:
         """Race the forms, tune the best, and add models while their mean improves."""
-        fold, best = self.fold, self._small_model(first_form(self.setup))
+        fold, best = self.fold, self._pilot(form := first_form(self.setup))
         raced = [best]
-        for change in changes(self.setup, fold.misses(best.predicted)):
-            raced.append(self._small_model(best.modeller.form._replace(**change)))
+        for change in form_changes(self.setup, form, fold.residuals(best.predicted)):
+            raced.append(self._pilot(best.fitter.form._replace(**change)))
             best = _better(best, raced[-1])
         if fold.predictions and len(fold.data.layout.shape) == 2:
-            simple = fold.blend()(fold.predictions, fold.around)[fold.wanted]
+            simple = Blend.fit(held := fold.select())(held)
             if best.loss >= _LEADS * fold.loss(simple):
-                return [self._climbed(best) if best.modeller.pins.rank else best]
-        tuned = self._tuned(best)
-        starts = [(tuned.modeller, tuned.settings)]
+                return [self._raise_rank(best) if best.fitter.pins.rank else best]
+        starts = [tuned := self._tune(best)]
         # Every other model has the runner-up's form, with penalties to suit its noise.
         for rival in sorted(raced, key=lambda trial: trial.loss):
-            alike = rival.modeller.form.period == best.modeller.form.period
+            alike = rival.fitter.form.period == best.fitter.form.period
             if rival is not best and alike and rival.loss < _BEHIND * best.loss:
-                own, other = (t.modeller.noise(t.model) for t in (rival, best))
-                carried = tuned.settings.times(own / (other or 1), rival.modeller.pins)
-                starts.insert(0, (rival.modeller, carried))
+                own, other = (t.fitter.noise(t.model) for t in (rival, best))
+                params = tuned.params.times(own / (other or 1), rival.fitter.pins)
+                starts.insert(0, rival._replace(params=params))
                 break
         trials, loss, n_idle = [tuned], tuned.loss, 0
-        more = itertools.islice(itertools.cycle(starts), self.setup.options.n_init - 1)
-        for start in more:
+        for number in range(self.setup.options.n_init - 1):
             if self.is_spent or n_idle == len(starts):
                 break
-            trial = self.fresh(*start)
+            trial = self.restart(starts[number % len(starts)])
             together = fold.loss(np.mean([t.predicted for t in (*trials, trial)], 0))
             n_idle += together > (1 - _WORTH_A_MODEL) * loss
             if together < loss and trial.loss < _BEHIND * tuned.loss:
                 trials, loss = [*trials, trial], together
         return trials
 
-    def _trial(
-        self,
-        modeller: Modeller,
-        settings: Settings,
-        start: DictionaryCPTensor | None,
-        effort: float,
-    ) -> Trial:
+    def restart(self, like: Trial) -> Trial:
+        """Fit a model of the same kind from a new start, growing it rank by rank."""
+        fitter, params, model = like.fitter, like.params, None
+        if self.split:  # a later fold has other cells
+            fitter = CPFitter(self.setup, self.fold.data, fitter.form)
+        for rank in _doublings(params.rank)[:-1]:
+            model = fitter.fit(params._replace(rank=rank, refit=False), model, 0.5)
+        return self._trial(fitter, params, model, effort=3)
+
+    def _trial(self, fitter: CPFitter, params: Any, start: Any, effort: float) -> Trial:
         """Fit a model and measure it."""
-        model = modeller.fit(settings, start, effort)
-        self.spent += model.n_iter * modeller.flops(settings.rank)
-        member = modeller.member(settings, model)
-        predicted = member.predict(self.fold.holdout.coords)
-        loss, error = self.fold.loss(predicted), self.fold.holdout.error(predicted)
-        row = {"split": self.split, **member.settings}
+        fold, model = self.fold, fitter.fit(params, start, effort)
+        self.spent += model.n_iter * fitter.flops(params.rank)
+        member = fitter.member(params, model)
+        predicted = member.predict(fold.data, fold.holdout.coords)
+        row, loss = {"split": self.split, **member.settings}, fold.loss(predicted)
         row["fitted_loss"] = row.pop("loss")
-        self.setup.report(row | {"rmse": error, "loss": loss})
-        return Trial(modeller, settings, model, member, predicted, loss)
+        self.setup.report(row | {"rmse": fold.holdout.error(predicted), "loss": loss})
+        return Trial(fitter, params, model, member, predicted, loss)
 
-    def _from(self, start: Trial, settings: Settings, effort: float = 0.7) -> Trial:
-        return self._trial(start.modeller, settings, start.model, effort)
+    def _from(self, start: Trial, params: Hyperparameters, effort: float) -> Trial:
+        """Continue a trial with other hyperparameters."""
+        return self._trial(start.fitter, params, start.model, effort)
 
-    def fresh(self, modeller: Modeller, settings: Settings) -> Trial:
-        """Fit a model from a new start, growing it rank by rank."""
-        model = None
-        for rank in _doublings(settings.rank)[:-1]:
-            model = modeller.fit(settings._replace(rank=rank, refit=False), model, 0.5)
-        return self._trial(modeller, settings, model, effort=3)
-
-    def _small_model(self, form: Form) -> Trial:
-        """Grow a model cheaply, with penalties that follow its error down."""
-        modeller, best = Modeller(self.setup, self.fold.data, form), None
+    def _pilot(self, form: Form) -> Trial:
+        """Grow a small model cheaply, with penalties that follow its error down."""
+        fitter, noise = CPFitter(self.setup, self.fold.data, form), math.inf
         # The penalties need a noise level, which a first fit at rank 1 shows.
-        model, noise = modeller.fit(_first(modeller, 1, 0), None, 0.2), math.inf
-        for rank in _ladder(modeller):
-            if rank > _RACING_RANK:
-                break
-            noise = min(noise, modeller.noise(model))
-            latest = self._trial(modeller, _first(modeller, rank, noise), model, 0.6)
-            best = _better(best, latest) if best and not modeller.pins.rank else latest
+        model = fitter.fit(_mild_params(fitter, 1, 0), None, 0.2)
+        best: Any = None
+        for rank in [rank for rank in _ranks(fitter) if rank <= _RACING_RANK]:
+            noise = min(noise, fitter.noise(model))
+            latest = self._trial(fitter, _mild_params(fitter, rank, noise), model, 0.6)
+            best = _better(best, latest) if best and not fitter.pins.rank else latest
             model = latest.model
             if best is not latest and form.loss == "poisson":
                 break  # each rank needs a costly start of its own
-        return cast(Trial, best)
+        return best
 
-    def _tuned(self, best: Trial) -> Trial:
-        """Walk along each setting in turn, always from the best model so far."""
-        modeller, pins = best.modeller, best.modeller.pins
-        best = self._climbed(best)
+    def _tune(self, best: Trial) -> Trial:
+        """Coordinate descent on the hyperparameters, always from the best model."""
+        fitter, pins, best = best.fitter, best.fitter.pins, self._raise_rank(best)
         # The fit settles first, so that no later change gets the credit for that.
-        best = _better(best, self._from(best, best.settings, effort=2))
-        for move in _moves(pins):
-            best = self._walked(best, move)
-        low = best.settings.rank <= _HIGH_RANK or pins.rank
+        best = _better(best, self._from(best, best.params, effort=2))
+        best = self._line_search(best, lambda t, way: t.params.times(_STEP**way, pins))
+        for mode in [mode for mode, pin in enumerate(pins.smoothness) if pin is None]:
+            best = self._line_search(best, functools.partial(_change_smoothness, mode))
+        low = best.params.rank <= _HIGH_RANK or pins.rank
         if low and pins.refit is not False and not self.setup.added:
-            # Thresholds above the noise, and a refit, suit codes that truly are sparse.
-            mild = _first(modeller, best.settings.rank, modeller.noise(best.model))
+            # Thresholds above the noise, and debiasing, suit codes that are sparse.
+            mild = _mild_params(fitter, best.params.rank, fitter.noise(best.model))
             strong = mild.times(_SELECTIVE, pins._replace(weight_reg=0))
-            least = map(_least_smoothness, best.modeller.atoms)
-            powers = zip(pins.smoothness, least, strict=True)
-            flat = tuple(own if pin is None else pin for pin, own in powers)
-            refitted = strong._replace(smoothness=flat, refit=True)
-            best = _better(best, self._from(best, refitted, effort=2))
+            pairs = zip(pins.smoothness, fitter.atoms, strict=True)
+            flat = tuple(_least_smoothness(a) if p is None else p for p, a in pairs)
+            debiased = strong._replace(smoothness=flat, refit=True)
+            best = _better(best, self._from(best, debiased, effort=2))
         return best
 
-    def _climbed(self, best: Trial) -> Trial:
-        """Raise the rank while that helps, or to the one that the user asked for."""
-        for rank in [r for r in _ladder(best.modeller) if r > best.settings.rank]:
-            grown = self._from(best, best.settings._replace(rank=rank), effort=1.5)
+    def _raise_rank(self, best: Trial) -> Trial:
+        """Double the rank while that helps, or to the one that the user asked for."""
+        for rank in [rank for rank in _ranks(best.fitter) if rank > best.params.rank]:
+            larger = self._from(best, best.params._replace(rank=rank), effort=1.5)
             enough = (1 - _WORTH_A_COMPONENT * rank / 2) * best.loss
-            if grown.loss > enough and not best.modeller.pins.rank:
+            if larger.loss > enough and not best.fitter.pins.rank:
                 break
-            best = grown
+            best = larger
         return best
 
-    def _walked(self, start: Trial, move: Callable[[Trial, int], Settings]) -> Trial:
-        """Repeat a move in one direction while it helps, or else in the other."""
+    def _line_search(self, start: Trial, move: Callable[[Trial, int], Any]) -> Trial:
+        """Repeat a move up (1) while it helps, or else down (-1)."""
         best = start
         for direction, margin in ((1, _MARGIN), (-1, _MARGIN_TO_RELAX)):
             for _ in range(_LONGEST_WALK):
-                if self.is_spent or (moved := move(best, direction)) == best.settings:
+                if self.is_spent or (moved := move(best, direction)) == best.params:
                     break
-                before, best = best, _better(best, self._from(best, moved), margin)
+                before, best = best, _better(best, self._from(best, moved, 0.7), margin)
                 if best is before:
                     break
             if best is not start:
@@ -233,50 +220,33 @@ def _better(best: Trial, other: Trial, margin: float = _MARGIN) -> Trial:
     return other if other.loss < (1 - margin) * best.loss else best
 
 
-def _first(modeller: Modeller, rank: int, noise: float) -> Settings:
-    """Mild penalties for this noise on a coefficient, where none are pinned."""
-    pins = modeller.pins
-    weight_reg = _FIRST_WEIGHT_REG * noise * math.sqrt(sum(modeller.sizes))
-    return Settings(
-        rank,
-        tuple(_FIRST_L1 * noise if pin is None else pin for pin in pins.l1_reg),
-        tuple(_SMOOTHNESS_STEP if pin is None else pin for pin in pins.smoothness),
-        weight_reg if pins.weight_reg is None else pins.weight_reg,
-        bool(pins.refit),
-    )
-
-
-def _moves(pins: Settings) -> Iterator[Callable[[Trial, int], Settings]]:
-    """Steps up (1) or down (-1): of the free penalties, and of each free smoothness."""
-    yield lambda trial, way: trial.settings.times(_STEP**way, pins)
-    for mode, pin in enumerate(pins.smoothness):
-        if pin is None:
-            yield functools.partial(_tilted, mode)
+def _mild_params(fitter: CPFitter, rank: int, noise: float) -> Hyperparameters:
+    """Those for this noise on a coefficient, where none are pinned."""
+    _, l1_reg, smoothness, weight_reg, refit = fitter.pins
+    if weight_reg is None:
+        weight_reg = _FIRST_WEIGHT_REG * noise * math.sqrt(sum(fitter.sizes))
+    l1_reg = tuple(_FIRST_L1 * noise if pin is None else pin for pin in l1_reg)
+    smoothness = tuple(_SMOOTHNESS_STEP if pin is None else pin for pin in smoothness)
+    return Hyperparameters(rank, l1_reg, smoothness, weight_reg, bool(refit))
 
 
 def _least_smoothness(atoms: Dictionary | None) -> float:
-    # With none, thresholds would zero the splines that lie inside a gap.
+    """With none, thresholds would zero the splines that lie inside a gap."""
     return _SMOOTHNESS_STEP if atoms and atoms.kind == "spline" else 0.0
 
 
-def _tilted(mode: int, trial: Trial, direction: int) -> Settings:
+def _change_smoothness(mode: int, trial: Trial, direction: int) -> Hyperparameters:
     """Change a mode's smoothness, keeping its penalty on the current components."""
-    settings, atoms = trial.settings, trial.modeller.atoms[mode]
-    old, l1_reg = settings.smoothness[mode], settings.l1_reg[mode]
-    least = _least_smoothness(atoms)
-    new = min(max(old + direction * _SMOOTHNESS_STEP, least), _MOST_SMOOTHNESS)
-    if atoms is not None and trial.modeller.pins.l1_reg[mode] is None:
+    params, atoms = trial.params, trial.fitter.atoms[mode]
+    old, l1_reg = params.smoothness[mode], params.l1_reg[mode]
+    new = max(old + direction * _SMOOTHNESS_STEP, _least_smoothness(atoms))
+    new = min(new, _MOST_SMOOTHNESS)
+    if atoms is not None and trial.fitter.pins.l1_reg[mode] is None:
         usage = np.abs(to_numpy(trial.model.codes[mode])).sum(axis=1)
         costs = 1 + np.nan_to_num(atoms.roughness)
         l1_reg *= float(usage @ costs**old / (usage @ costs**new))
-    return settings._replace(
-        l1_reg=_with(settings.l1_reg, mode, l1_reg),
-        smoothness=_with(settings.smoothness, mode, new),
-    )
-
-
-def _with(values: tuple[float, ...], mode: int, value: float) -> tuple[float, ...]:
-    return (*values[:mode], value, *values[mode + 1 :])
+    params = params._replace(l1_reg=with_item(params.l1_reg, mode, l1_reg))
+    return params._replace(smoothness=with_item(params.smoothness, mode, new))
 
 
 def _doublings(top: int) -> list[int]:
@@ -284,12 +254,12 @@ def _doublings(top: int) -> list[int]:
     return [top] if top == 1 else [*_doublings(math.ceil(top / 2)), top]
 
 
-def _ladder(modeller: Modeller) -> list[int]:
+def _ranks(fitter: CPFitter) -> list[int]:
     """Ranks up to the highest that the observed cells support, in reasonable time."""
-    sizes, rank = modeller.sizes, 1
-    most = min(modeller.data.n_observed // sum(sizes), math.prod(sizes) // max(sizes))
+    sizes, rank = fitter.sizes, 1
+    most = min(fitter.data.n_observed // sum(sizes), math.prod(sizes) // max(sizes))
     while rank < min(most, _HIGHEST_RANK) and (
-        rank < _HIGH_RANK or modeller.flops(2 * rank) <= _MOST_FLOPS_PER_SWEEP
+        rank < _HIGH_RANK or fitter.flops(2 * rank) <= _MOST_FLOPS_PER_SWEEP
     ):
         rank *= 2
-    return _doublings(modeller.pins.rank or rank)
+    return _doublings(fitter.pins.rank or rank)

@@ -1,4 +1,4 @@
-"""A Gaussian field: independent frequency bands, each with a covariance across series.
+"""Gaussian fields: over frequency bands with a covariance across series, and on graphs.
 
 With ``P`` the precision of all the cells, ``m`` the missing and ``o`` the observed
 ones, the conditional mean solves ``P_mm x_m = -P_mo x_o``. Adding ``(P^1/2 e)_m`` to
@@ -10,19 +10,37 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.fft
 from scipy.linalg.lapack import dpttrf, dpttrs
 from scipy.sparse.linalg import LinearOperator, cg
+from scipy.spatial.distance import cdist
 
 from .._backend.algebra import peak_signs
 from .._base.utils import cached_property
+from ..dictionaries import Dictionary
+from ..dictionaries._dictionary import laplacian_atoms
+from .masked import unfolding, with_item
 
 _FIRST_WIDTH = 2  # a lone coefficient could not show a covariance
 _SHORT = 160  # up to this length, a product is quicker than a fast transform
 # These bound the time and the memory that the covariances take.
 _MOST_BANDS, _MOST_ENTRIES = 256, 2**22
+# A draw continues from the one before, and so needs fewer steps than a mean.
+_STEPS_OF_A_DRAW, _STEPS_OF_A_MEAN = 10, (40, 200)
+_FOLDS = 4  # one in this many coefficients is set aside to weigh the terms
+# A series' variance in a band leans on the others' with this many samples' weight.
+_BORROWED = 2
+# Exact copies and constant series must not make a covariance singular.
+_RIDGE, _LEAST_VARIANCE = 1e-6, 1e-12
+# Times of diffusion, over the mean eigenvalue: a node's neighbours, and its region.
+_NEAR, _REACHES = 1.0, (6.0, 24.0)
+# From almost none to more than the smooth signal, a step of ten or more apart.
+_NUGGETS = 1e-3, 0.03, 0.3, 3.0
+# These keep the choice of the nugget, and the distance matrix, small.
+_MOST_FIBRES, _MOST_POINTS = 500, 1500
 
 
 @dataclass(frozen=True)
@@ -40,7 +58,7 @@ class Axis:
         """The band of each coefficient. Cosines of any length go by frequency."""
         return np.searchsorted(self.starts, (np.arange(length) + 0.5) / length) - 1
 
-    def applied(self, array: np.ndarray, axis: int, inverse: bool) -> np.ndarray:
+    def transform(self, array: np.ndarray, axis: int, inverse: bool) -> np.ndarray:
         """Transform one axis of an array, or undo that."""
         basis, length = self.basis, array.shape[axis]
         if self.kind == "cosines" and length <= _SHORT:
@@ -59,16 +77,13 @@ def _cosines(length: int) -> np.ndarray:
     return scipy.fft.idct(np.eye(length), axis=0, norm="ortho")
 
 
-def padded(
-    array: np.ndarray, gaps: np.ndarray, kinds: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray, tuple[slice, ...]]:
-    """Pad by mirroring to lengths that transform quickly. Also return the crop."""
+def _pad(array: np.ndarray, kinds: Sequence[str]) -> np.ndarray:
+    """Pad by mirroring to lengths that transform quickly."""
     widths = [(0, 0)] * array.ndim
     for axis, (kind, length) in enumerate(zip(kinds, array.shape, strict=False)):
         if kind == "cosines" and length > _SHORT:
             widths[axis] = 0, scipy.fft.next_fast_len(length, real=True) - length
-    crop = tuple(map(slice, array.shape))
-    return np.pad(array, widths, "symmetric"), np.pad(gaps, widths, "symmetric"), crop
+    return np.pad(array, widths, "symmetric")
 
 
 def banded_axes(kinds: Sequence[str], shape: Sequence[int]) -> list[Axis]:
@@ -88,6 +103,7 @@ def banded_axes(kinds: Sequence[str], shape: Sequence[int]) -> list[Axis]:
 
 
 def _starts(length: int, first: int, growth: float) -> np.ndarray:
+    """Where bands begin that grow geometrically from a ``first`` width."""
     starts = [0, first]
     while starts[-1] < 0.8 * length:
         starts.append(math.ceil(starts[-1] * growth))
@@ -120,7 +136,7 @@ class Bands:
     def analyse(self, array: np.ndarray) -> np.ndarray:
         """The coefficients of an array."""
         for number, axis in enumerate(self.axes):
-            array = axis.applied(array, number, inverse=False)
+            array = axis.transform(array, number, inverse=False)
         rows = array.reshape(-1, self.shape[-1])
         return rows if self._order is None else rows.take(self._order, axis=0)
 
@@ -129,7 +145,7 @@ class Bands:
         array = rows if self._back is None else rows.take(self._back, axis=0)
         array = array.reshape(self.shape)
         for number, axis in enumerate(self.axes):
-            array = axis.applied(array, number, inverse=True)
+            array = axis.transform(array, number, inverse=True)
         return array
 
     def times(self, rows: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -149,15 +165,6 @@ class Bands:
         return np.stack([rows[band].sum(axis=0) for band in self._rows])
 
 
-# A draw continues from the one before, and so needs fewer steps than a mean.
-_STEPS_OF_A_DRAW, _STEPS_OF_A_MEAN = 10, (40, 200)
-_FOLDS = 4  # one in this many coefficients is set aside to weigh the terms
-# A series' variance in a band leans on the others' with this many samples' weight.
-_BORROWED = 2
-# Exact copies and constant series must not make a covariance singular.
-_RIDGE, _LEAST_VARIANCE = 1e-6, 1e-12
-
-
 @dataclass(frozen=True)
 class Field:
     """Describes arrays with the series last, and the smoothest mode before them."""
@@ -170,11 +177,12 @@ class Field:
 
         Small arrays can afford to converge: ``work`` is about cells times steps.
         """
-        start, gaps, crop = padded(start, gaps, [axis.kind for axis in self.axes])
+        kinds, crop = [axis.kind for axis in self.axes], tuple(map(slice, start.shape))
+        start, gaps = _pad(start, kinds), _pad(gaps, kinds)
         bands = Bands(self.axes, start.shape)
-        steps = np.clip(work // start.size, *_STEPS_OF_A_MEAN)
         precisions = np.linalg.inv(self.covariances)
-        return _solved(bands, precisions, start, gaps, None, steps)[crop]
+        steps = int(np.clip(work // start.size, *_STEPS_OF_A_MEAN))
+        return _solve(bands, precisions, start, gaps, None, steps)[crop]
 
     def draw(
         self, start: np.ndarray, gaps: np.ndarray, rng: np.random.RandomState
@@ -184,7 +192,7 @@ class Field:
         roots = np.linalg.inv(np.linalg.cholesky(self.covariances))
         white = np.random.default_rng(rng.randint(2**31)).standard_normal(start.size)
         noise = bands.synthesise(bands.times(white.reshape(-1, start.shape[-1]), roots))
-        return _solved(bands, roots.mT @ roots, start, gaps, noise, _STEPS_OF_A_DRAW)
+        return _solve(bands, roots.mT @ roots, start, gaps, noise, _STEPS_OF_A_DRAW)
 
     def for_new_slices(self, number: int, length: int) -> "Field":
         """Take the slices of one axis, which had ``length``, as independent.
@@ -196,12 +204,11 @@ class Field:
         counts[0] -= len(counts) > 1 and 1 - 1 / length
         stack = self.covariances.reshape(*grid, *self.covariances.shape[1:])
         pooled = np.tensordot(counts / counts.sum(), stack, (0, number))
-        axes = list(self.axes)
-        axes[number] = Axis("identity", np.zeros(1))
+        axes = with_item(self.axes, number, Axis("identity", np.zeros(1)))
         return Field(axes, pooled.reshape(-1, *stack.shape[-2:]))
 
 
-def learned_field(
+def fit_field(
     start: np.ndarray,
     gaps: np.ndarray,
     kinds: Sequence[str],
@@ -210,14 +217,12 @@ def learned_field(
     rng: np.random.RandomState,
 ) -> Field:
     """Learn from the cells of ``start`` outside the ``gaps``."""
-    draw, gaps, _ = padded(start, gaps, kinds)
+    draw, gaps = _pad(start, kinds), _pad(gaps, kinds)
     axes, weights, average = banded_axes(kinds, draw.shape), None, np.zeros(1)
     for done in range(n_rounds + 1):
         axes = [_with_basis(axis, draw, number) for number, axis in enumerate(axes)]
         bands = Bands(axes, draw.shape)
-        latest, weights = _band_covariances(
-            bands, bands.analyse(draw), tapers, weights, rng
-        )
+        latest, weights = _band_covariances(bands, draw, tapers, weights, rng)
         # The later rounds are averaged, to even out the noise of the draws.
         share = 1 / max(done - n_rounds // 2, 1)
         average = share * latest + (1 - share) * average
@@ -230,13 +235,13 @@ def _with_basis(axis: Axis, array: np.ndarray, number: int) -> Axis:
     """Give a learned axis the array's principal directions, the strongest first."""
     if axis.kind != "learned":
         return axis
-    unfolded = np.moveaxis(array, number, 0).reshape(array.shape[number], -1)
-    basis = np.linalg.eigh(unfolded @ unfolded.T)[1][:, ::-1]
+    rows = unfolding(array, number)
+    basis = np.linalg.eigh(rows @ rows.T)[1][:, ::-1]
     # The signs shape the draws, so round-off must not decide them.
     return replace(axis, basis=basis * peak_signs(basis))
 
 
-def _solved(
+def _solve(
     bands: Bands,
     precisions: np.ndarray,
     start: np.ndarray,
@@ -260,13 +265,10 @@ def _solved(
         spread.put(cells, direction)
         return precision_times(spread)
 
-    precondition = _preconditioner(bands, precisions, cells, series, others[-1])
+    operator = functools.partial(LinearOperator, (len(cells),) * 2, dtype=float)
+    inverse = operator(_preconditioner(bands, precisions, cells, series, others[-1]))
     residual = (0 if noise is None else noise.take(cells)) - precision_times(solution)
-    system, inverse = (
-        LinearOperator((len(cells),) * 2, f, dtype=float)
-        for f in (product, precondition)
-    )
-    change, _ = cg(system, residual, rtol=1e-11, maxiter=int(n_steps), M=inverse)
+    change, _ = cg(operator(product), residual, rtol=1e-11, maxiter=n_steps, M=inverse)
     solution.ravel()[cells] += change
     return solution
 
@@ -302,11 +304,7 @@ def _preconditioner(
 
 
 def _band_covariances(
-    bands: Bands,
-    rows: np.ndarray,
-    tapers: Sequence[np.ndarray],
-    weights: np.ndarray | None,
-    rng: np.random.RandomState,
+    bands: Bands, array: np.ndarray, tapers: Sequence[Any], weights: Any, rng: Any
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the covariances, and the mixture's ``weights`` after a few more steps.
 
@@ -318,6 +316,7 @@ def _band_covariances(
     a graph's tapers. Every term is positive semi-definite. The weights maximise the
     Gaussian likelihood of coefficients that the terms have not seen.
     """
+    rows = bands.analyse(array)
     counts, squares = bands.counts[:, None], bands.sums(rows * rows)
     levels = squares.mean(axis=1, keepdims=True) / counts + _LEAST_VARIANCE
     deviations = np.sqrt((squares + _BORROWED * levels) / (counts + _BORROWED))
@@ -347,9 +346,7 @@ def _band_covariances(
     return mixture * deviations[:, :, None] * deviations[:, None, :], weights
 
 
-def _terms(
-    bands: Bands, scatter: np.ndarray, tapers: Sequence[np.ndarray]
-) -> list[np.ndarray]:
+def _terms(bands: Bands, scatter: np.ndarray, tapers: Sequence[Any]) -> list[Any]:
     """The terms of the mixture, of which the scatter grows with its sample."""
     n_series = scatter.shape[1]
     identity = np.broadcast_to(np.eye(n_series), scatter.shape)
@@ -365,9 +362,85 @@ def _terms(
 
 
 def _mixture(weights: np.ndarray, terms: Sequence[np.ndarray]) -> np.ndarray:
-    total = np.zeros(terms[0].shape)
-    for weight, term in zip(weights, terms, strict=True):
-        total += weight[:, None, None] * term
+    """Each band's weighted sum of the terms, with a ridge."""
+    total: Any = sum(map(np.multiply, weights[..., None, None], terms))
     diagonal = np.einsum("bii->bi", total)
     diagonal += _RIDGE * (1 + diagonal.max(axis=1, keepdims=True))
     return total
+
+
+@dataclass(frozen=True)
+class GraphSpectrum:
+    """Eigenvectors of a Laplacian in columns, and eigenvalues with a mean of 1."""
+
+    atoms: np.ndarray
+    eigenvalues: np.ndarray
+    points: np.ndarray | None = None
+
+    def tapers(self, nodes: np.ndarray) -> list[np.ndarray]:
+        """Correlations among ``nodes`` that fade along the graph: of ``exp(-t L)``."""
+        kernels = []
+        for time in _REACHES:
+            roots = self.atoms[nodes] * np.exp(-time * self.eigenvalues / 2)
+            roots /= np.linalg.norm(roots, axis=1, keepdims=True) + 1e-150
+            kernels.append(roots @ roots.T)
+        return kernels
+
+    def neighbour_mean(self, rows: np.ndarray) -> np.ndarray:
+        """``H (seen * rows) / H seen`` for ``H = exp(-L)``: the mean of near nodes."""
+        seen, fading = ~np.isnan(rows), np.exp(-_NEAR * self.eigenvalues)[:, None]
+        totals, weights = (
+            self.atoms @ (fading * (self.atoms.T @ part))
+            for part in (np.where(seen, rows, 0), seen)
+        )
+        return totals / np.where(weights > 0.01, weights, np.nan)
+
+    @cached_property
+    def _prior_roots(self) -> np.ndarray:
+        """``R``, where ``R R'`` is the covariance of a smooth signal on the nodes.
+
+        That is ``exp(-distance / mean distance)`` if the nodes have places. Otherwise
+        atom k has the variance ``(eigenvalue_k + 0.1) ** -2``.
+        """
+        if self.points is None or len(self.points) > _MOST_POINTS:
+            return self.atoms / (self.eigenvalues + 0.1)
+        distances = cdist(self.points, self.points)
+        covariance = np.exp(-distances / (distances.mean() or 1))
+        variances, directions = np.linalg.eigh(covariance)
+        return directions * variances.clip(0) ** 0.5
+
+    def krige(self, rows: np.ndarray, known: np.ndarray) -> np.ndarray:
+        """Extend complete ``rows`` of the ``known`` nodes to the others.
+
+        With the prior covariance ``K``, that is ``K_uk (K_kk + s I)^-1 rows``, about
+        the mean. The nugget ``s``, each node's own noise, is chosen by leaving one node
+        out at a time.
+        """
+        roots = self._prior_roots
+        roots = roots - roots[known].mean(axis=0)
+        roots /= np.sqrt((roots**2).sum() / len(roots)) or 1
+        level = rows.mean(axis=0)
+        left, sizes, right = np.linalg.svd(roots[known], full_matrices=False)
+        sample = (rows - level)[:, :: rows.shape[1] // _MOST_FIBRES + 1]
+
+        def leave_one_out(nugget: float) -> Any:
+            kept = left * (sizes**2 / (sizes**2 + nugget))
+            leverage = (kept * left).sum(axis=1, keepdims=True) + 1 / len(rows)
+            residuals = sample - kept @ (left.T @ sample)
+            return np.mean((residuals / np.maximum(1 - leverage, 1e-9)) ** 2)
+
+        gains = sizes / (sizes**2 + min(_NUGGETS, key=leave_one_out))
+        return level + (roots[~known] @ right.T * gains) @ left.T @ (rows - level)
+
+
+def graph_of(dictionary: Dictionary | None) -> GraphSpectrum | None:
+    """The graph behind a dictionary that has eigenvectors of its Laplacian."""
+    if dictionary is None or not (waves := laplacian_atoms(dictionary)).any():
+        return None
+    if (values := dictionary.frequencies[waves]).max() <= 0:
+        return None
+    values = (values / values.max()).clip(0)
+    # Other atoms, such as the identity's, may be too many to write out.
+    picks = np.equal.outer(np.arange(len(waves)), np.flatnonzero(waves))
+    atoms = dictionary.matrix if waves.all() else dictionary @ (1.0 * picks)
+    return GraphSpectrum(atoms, values / values.mean(), dictionary.points)

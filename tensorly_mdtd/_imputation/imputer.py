@@ -2,42 +2,38 @@
 
 import copy
 from dataclasses import replace
-from typing import Any, Literal, Self, TypedDict, Unpack, overload
+from typing import Any, Literal, Self, TypeAlias, TypedDict, Unpack, overload
 
 import numpy as np
 
-from .._backend.arrays import full_precision, to_numpy
-from .._base.checks import (
-    check_choice,
-    check_coords,
-    check_non_negative,
-    check_random_state,
-    warn,
-)
-from .._base.estimator import Estimator, check_not_a_target
+from .._backend.arrays import full_precision, to_backend
+from .._base.checks import check_choice, check_non_negative, warn
+from .._base.estimator import check_not_a_target
 from .._base.types import Array, HasLabels, Labelled, Mode, Seed, Shaped, TensorLike
 from .._decomposition.config import Auto, LossName, NonNegative, PerMode
 from .._decomposition.inputs import Dictionaries
 from .._labels.unwrapping import private_copy
 from .._model.cp_tensor import DictionaryCPTensor
-from .bounds import Bounds, MaxGap, check_not_categorical, dtypes_of, read_limits
-from .fit import fitted_state
-from .forecast import forecast_of, time_mode
-from .input_tensor import InputTensor
+from .bounds import Bounds, MaxGap, read_limits
+from .fit import fit_state
+from .forecast import forecast, time_mode
+from .inputs import InputTensor
 from .long_table import warn_of_absent_rows
 from .new_slices import (
-    MatchedTensor,
+    Match,
+    complete_slices,
     ensemble_for,
-    filled_slices,
-    matched,
+    match_tensor,
     usual_new_mode,
 )
-from .options import Options
-from .out_of_core import filled_in_blocks
-from .state import FilledTensor, ImputerState
+from .options import Options, Parameters
+from .out_of_core import fill_in_blocks
+from .state import ImputerState
+
+_Mask: TypeAlias = TensorLike | None
 
 
-class MDTDImputer(Estimator):
+class MDTDImputer(Parameters):
     """Fills gaps as :func:`impute` does, in the fitted tensor and in new slices.
 
     Takes the arguments of :func:`impute`, apart from ``tensor`` and ``coords``.
@@ -84,155 +80,8 @@ class MDTDImputer(Estimator):
     models_: list[DictionaryCPTensor]
     model_settings_: list[dict[str, Any]]
 
-    def __init__(
-        self,
-        dictionaries: Dictionaries = None,
-        *,
-        mask: TensorLike | None = None,
-        rank: int | Auto = "auto",
-        l1_reg: PerMode = "auto",
-        smoothness: PerMode = "auto",
-        weight_reg: float | Auto = "auto",
-        refit: bool | Auto = "auto",
-        stabilizer: Literal["auto", "none", "sqrt"] | None = "auto",
-        balance: bool | Auto = "auto",
-        loss: LossName | Auto = "auto",
-        non_negative: NonNegative = False,
-        local: bool | Auto = "auto",
-        bounds: Bounds = None,
-        where: TensorLike | None = None,
-        max_gap: MaxGap = None,
-        lazy: bool = False,
-        out: Shaped | None = None,
-        n_init: int = 12,
-        n_iter_max: int | None = None,
-        tol: float = 5e-5,
-        random_state: Seed = None,
-        verbose: bool | int = False,
-    ) -> None:
-        self.dictionaries = dictionaries
-        self.mask = mask
-        self.rank = rank
-        self.l1_reg = l1_reg
-        self.smoothness = smoothness
-        self.weight_reg = weight_reg
-        self.refit = refit
-        self.stabilizer = stabilizer
-        self.balance = balance
-        self.loss = loss
-        self.non_negative = non_negative
-        self.local = local
-        self.bounds = bounds
-        self.where = where
-        self.max_gap = max_gap
-        self.lazy = lazy
-        self.out = out
-        self.n_init = n_init
-        self.n_iter_max = n_iter_max
-        self.tol = tol
-        self.random_state = random_state
-        self.verbose = verbose
-
-    def _read(self, tensor: Any, mask: Any) -> InputTensor:
-        check_not_a_target(tensor, mask, "Imputer")
-        return InputTensor.read(
-            tensor, self.dictionaries, self.mask if mask is None else mask
-        )
-
-    def _options(self) -> Options:
-        return Options(*(getattr(self, name) for name in Options._fields)).checked()
-
-    def _fit(self, given: InputTensor, needed: bool = True) -> None:
-        options, rng = self._options(), check_random_state(self.random_state)
-        options.check_against(given)
-        check_not_categorical(dtypes := dtypes_of(given.template), given.values)
-        limits = read_limits(self.bounds, self.where, given.inputs, dtypes)
-        if needed:
-            atoms, verbose = self.dictionaries, self.verbose
-            self._adopt(fitted_state(given, atoms, limits, options, rng, verbose))
-
-    @property
-    def _in_blocks(self) -> bool:
-        return check_choice(self.lazy, "lazy", (True, False)) or self.out is not None
-
-    def _filled_in_blocks(self, tensor: Any, mask: Any) -> Any:
-        if self.max_gap is not None:
-            raise ValueError("max_gap needs the tensor in memory: drop lazy and out.")
-        mask = self.mask if mask is None else mask
-        filled, sampled = filled_in_blocks(self, tensor, mask)
-        self._adopt(sampled)
-        del self._state  # it describes only the sample
-        return filled
-
-    def _fitted(self, attribute: str) -> Any:
-        if attribute not in vars(self) and "settings_" in vars(self):
-            raise AttributeError(
-                "With lazy or out, an imputer sees only a sample, and cannot be used "
-                "again. Fit one to a part of the data that fits in memory."
-            )
-        return super()._fitted(attribute)
-
-    def _adopt(self, state: ImputerState) -> None:
-        self._state, ensemble = state, state.ensemble
-        self.settings_ = copy.deepcopy(state.settings())
-        self.validation_ = copy.deepcopy(list(state.validation))
-        self.error_, self.errors_ = ensemble.error, dict(ensemble.errors)
-        self.models_ = state.models()
-        self.model_settings_ = [copy.deepcopy(m.settings) for m in state.members]
-        parameters = {**self.get_params(), "out": None}
-        self._at_fit = {
-            name: (given, private_copy(given)) for name, given in parameters.items()
-        }
-
-    def _matched(self, tensor: Any, mask: Any, mode: Any) -> MatchedTensor:
-        state, usual_mask = self._fitted("_state"), self._parameters()["mask"]
-        match = matched(state, tensor, mask, usual_mask, mode)
-        check_not_categorical(dtypes_of(match.given.template), match.given.values)
-        return match
-
-    def _filled(self, match: MatchedTensor) -> FilledTensor:
-        state, rows = self._state, match.aligned
-        if match.new_mode is None:
-            return state.filled()._replace(tensor=rows)
-        if filled := filled_slices(state, rows, match.new_mode):
-            return filled
-        warn(
-            "These rows do not extend just one level of the fitted index, so they are "
-            "filled by a search of their own. For a better fill, fit an imputer to "
-            "them and the earlier rows together."
-        )
-        atoms, rng = state.tensor.inputs.dictionaries, check_random_state(0)
-        rows = replace(rows, inputs=replace(rows.inputs, dictionaries=atoms))
-        limits, options = state.limits.for_new_slices(0), self._options()
-        return fitted_state(rows, {1: atoms[1]}, limits, options, rng, False).filled()
-
-    def _parameters(self) -> dict[str, Any]:
-        """The constructor's arguments, without any edits in place since the fit."""
-        at_fit, current = vars(self).get("_at_fit", {}), self.get_params()
-        return current | {
-            name: held
-            for name, (given, held) in at_fit.items()
-            if given is current[name]
-        }
-
     @full_precision
-    def _filled_at_once(self, tensor: Any, mask: Any, coords: Any, keeps: bool) -> Any:
-        """Fill, with no fit if none is needed and nobody ``keeps`` the imputer."""
-        if self._in_blocks:
-            if coords is not None:
-                raise ValueError("lazy and out give the whole tensor, so drop coords.")
-            return self._filled_in_blocks(tensor, mask)
-        given = self._read(tensor, mask)
-        cells = given.cells.gap_cells() if coords is None else _checked(coords, given)
-        self._fit(given, needed=keeps or cells.size > 0)
-        if coords is not None:
-            return self.values_at(cells) if cells.size else given.vector(np.empty(0))
-        warn_of_absent_rows(given.inputs)
-        fill = self._state.filled().fill(cells) if cells.size else np.empty(0)
-        return given.with_values(cells, fill)
-
-    @full_precision
-    def fit(self, tensor: TensorLike, mask: TensorLike | None = None) -> Self:
+    def fit(self, tensor: TensorLike, mask: _Mask = None) -> Self:
         """Choose the settings, and fit and weigh the methods.
 
         Parameters
@@ -246,52 +95,36 @@ class MDTDImputer(Estimator):
         self
         """
         if self._in_blocks:
-            raise ValueError(
-                "lazy and out say how to return a fill: use fit_transform."
-            )
-        self._fit(self._read(tensor, mask))
+            raise ValueError("lazy and out return a fill, so use fit_transform.")
+        self._adopt(fit_state(*self._read(tensor, mask)))
         if (mode := usual_new_mode(self._state)) is not None:
             ensemble_for(self._state, mode)  # so that the first transform is quick too
         return self
 
     @overload
     def fit_transform(  # type: ignore[overload-overlap]
-        self, tensor: Labelled, mask: TensorLike | None = None
+        self, tensor: Labelled, mask: _Mask = None
     ) -> Labelled: ...
     @overload
-    def fit_transform(
-        self, tensor: TensorLike, mask: TensorLike | None = None
-    ) -> Array: ...
+    def fit_transform(self, tensor: TensorLike, mask: _Mask = None) -> Array: ...
     @full_precision
     def fit_transform(
-        self, tensor: TensorLike, mask: TensorLike | None = None
+        self, tensor: TensorLike, mask: _Mask = None
     ) -> Array | HasLabels:
         """Fit as :meth:`fit` does, and return the tensor with its gaps filled."""
-        return self._filled_at_once(tensor, mask, None, keeps=True)
+        return self._impute(tensor, mask, None, keeps=True)
 
     @overload
     def transform(  # type: ignore[overload-overlap]
-        self,
-        tensor: Labelled,
-        mask: TensorLike | None = None,
-        *,
-        mode: Mode | None = None,
+        self, tensor: Labelled, mask: _Mask = None, *, mode: Mode | None = None
     ) -> Labelled: ...
     @overload
     def transform(
-        self,
-        tensor: TensorLike,
-        mask: TensorLike | None = None,
-        *,
-        mode: Mode | None = None,
+        self, tensor: TensorLike, mask: _Mask = None, *, mode: Mode | None = None
     ) -> Array: ...
     @full_precision
     def transform(
-        self,
-        tensor: TensorLike,
-        mask: TensorLike | None = None,
-        *,
-        mode: Mode | None = None,
+        self, tensor: TensorLike, mask: _Mask = None, *, mode: Mode | None = None
     ) -> Array | HasLabels:
         """Fill the fitted tensor, or new slices of one mode, with no new search.
 
@@ -317,17 +150,11 @@ class MDTDImputer(Estimator):
         >>> imputer.transform([[1, np.nan, 3]]).round(1)
         array([[1., 2., 3.]])
         """
-        match = self._matched(tensor, mask, mode)
-        gaps = match.aligned.cells.gap_cells()
-        return match.returned(gaps, self._filled(match).fill(gaps))
+        return self._results(self._match(tensor, mask, mode))[0]
 
     @full_precision
     def forecast(
-        self,
-        steps: int,
-        *,
-        history: TensorLike | None = None,
-        mode: Mode | None = None,
+        self, steps: int, *, history: TensorLike | None = None, mode: Mode | None = None
     ) -> Array:
         """Continue the filled tensor past its end.
 
@@ -363,15 +190,6 @@ class MDTDImputer(Estimator):
         """
         return self._forecast(steps, mode, history, None, None)[0]
 
-    def _forecast(
-        self, steps: int, mode: Any, history: Any, mask: Any, level: float | None
-    ) -> list[Any]:
-        state = self._fitted("_state")
-        if history is not None:
-            own = state.layout.mode_in_tensor(time_mode(state, mode))
-            history = self._matched(history, mask, own).aligned
-        return forecast_of(state, steps, mode, history, level)
-
     @full_precision
     def values_at(self, coords: TensorLike) -> Array:
         """The filled tensor at chosen cells.
@@ -384,11 +202,7 @@ class MDTDImputer(Estimator):
         -------
         tensor of shape (n,)
         """
-        filled: FilledTensor = self._fitted("_state").filled()
-        cells = _checked(coords, filled.tensor)
-        known = filled.tensor.cells.values_at(cells)
-        known[np.isnan(known)] = filled.fill(cells[:, np.isnan(known)])
-        return filled.tensor.vector(known)
+        return self._results(self._match(), None, coords)[0]
 
     @full_precision
     def interval(
@@ -424,29 +238,102 @@ class MDTDImputer(Estimator):
         """
         if not 0 < check_non_negative(level, "level") < 1:
             raise ValueError(f"level must lie between 0 and 1, got {level}.")
-        if steps is not None:
-            if coords is not None:
-                raise ValueError("steps asks for a whole forecast, so drop coords.")
+        if steps is None:
+            lower, upper = self._results(self._match(tensor, mask, mode), level, coords)
+        elif coords is None:
             lower, upper = self._forecast(steps, mode, tensor, mask, level)
-            return lower, upper
-        match = self._matched(tensor, mask, mode)
-        filled = self._filled(match)
+        else:
+            raise ValueError("steps asks for a whole forecast, so drop coords.")
+        return lower, upper
+
+    @property
+    def _in_blocks(self) -> bool:
+        return check_choice(self.lazy, "lazy", (True, False)) or self.out is not None
+
+    def _read(self, tensor: Any, mask: Any) -> tuple[InputTensor, Any, Options]:
+        """Check the tensor, the limits on its fill and the other options."""
+        check_not_a_target(tensor, mask, "Imputer")
+        mask = self.mask if mask is None else mask
+        given = InputTensor.read(tensor, self.dictionaries, mask)
+        limits = read_limits(self.bounds, self.where, given.inputs, given.template)
+        return given, limits, Options.check(self.get_params(), given)
+
+    @full_precision
+    def _impute(self, tensor: Any, mask: Any, coords: Any, keeps: bool) -> Any:
+        """Fill, with no fit if none is needed and nobody ``keeps`` the imputer."""
+        if self._in_blocks:
+            if coords is not None:
+                raise ValueError("lazy and out give the whole tensor, so drop coords.")
+            mask = self.mask if mask is None else mask
+            filled, sampled = fill_in_blocks(self, tensor, mask)
+            self._adopt(sampled._state)
+            del self._state  # it describes only the sample
+            return filled
+        given, limits, options = self._read(tensor, mask)
         if coords is None:
-            gaps = filled.tensor.cells.gap_cells()
-            lower, upper = filled.interval(gaps, level)
-            return match.returned(gaps, lower), match.returned(gaps, upper)
-        cells = match.in_fitted_order(_checked(coords, match.given))
-        ends = np.tile(filled.tensor.cells.values_at(cells), (2, 1))
-        missing = np.isnan(ends[0])
-        ends[:, missing] = filled.interval(cells[:, missing], level)
-        return match.given.vector(ends[0]), match.given.vector(ends[1])
+            warn_of_absent_rows(given.inputs)
+            cells = given.cells.gap_cells()
+        elif not (cells := given.check_coords(coords)).size:
+            return to_backend(np.empty(0), given.context)
+        if keeps or cells.size:
+            self._adopt(fit_state(given, limits, options))
+            return self._results(self._match(), None, coords)[0]
+        return given.with_values(cells, np.empty(0))
 
+    def _adopt(self, state: ImputerState) -> None:
+        """Take what was learned, and show it in the public attributes."""
+        self._state, ensemble = state, state.ensemble
+        self.settings_ = copy.deepcopy(state.settings())
+        self.validation_ = copy.deepcopy(list(state.validation))
+        self.error_, self.errors_ = ensemble.error, dict(ensemble.errors)
+        self.models_ = state.models()
+        self.model_settings_ = [copy.deepcopy(m.settings) for m in state.members]
+        parameters = self.get_params() | {"out": None}
+        self._at_fit = {n: (own, private_copy(own)) for n, own in parameters.items()}
 
-def _checked(coords: Any, given: InputTensor) -> np.ndarray:
-    cells = to_numpy(coords)
-    if given.is_series and cells.ndim == 2 and len(cells) == 1:
-        cells = np.vstack([cells, 0 * cells])
-    return check_coords(cells, given.shape).astype(np.int64)
+    def _parameters(self) -> dict[str, Any]:
+        """The constructor's arguments, without any edits in place since the fit."""
+        now, at_fit = self.get_params(), self._at_fit.items()
+        return now | {name: held for name, (own, held) in at_fit if own is now[name]}
+
+    def _fitted(self, attribute: str) -> Any:
+        if attribute not in vars(self) and "settings_" in vars(self):
+            raise AttributeError(
+                "With lazy or out, an imputer sees only a sample, and cannot be used "
+                "again. Fit one to a part of the data that fits in memory."
+            )
+        return super()._fitted(attribute)
+
+    def _match(self, tensor: Any = None, mask: Any = None, mode: Any = None) -> Match:
+        state, usual_mask = self._fitted("_state"), self._parameters()["mask"]
+        return match_tensor(state, tensor, mask, usual_mask, mode)
+
+    def _results(self, match: Match, level: Any = None, coords: Any = None) -> Any:
+        """A list of the fill, or of both bounds, of the fitted tensor or new slices."""
+        state, rows = self._state, match.aligned
+        if match.new_mode is not None:
+            if done := complete_slices(state, rows, match.new_mode):
+                return match.results(done, level, coords)
+            warn(
+                "These rows do not extend just one level of the fitted index, so they "
+                "are filled by a search of their own. For a better fill, fit an "
+                "imputer to them and the earlier rows together."
+            )
+            atoms = state.tensor.inputs.dictionaries
+            rows = replace(rows, inputs=replace(rows.inputs, dictionaries=atoms))
+            own = {"dictionaries": {1: atoms[1]}, "random_state": 0, "verbose": False}
+            options = Options.check(self._parameters() | own, rows)
+            state = fit_state(rows, state.limits.for_new_slices(0), options)
+        return match.results(state.completion(), level, coords)
+
+    def _forecast(
+        self, steps: int, mode: Any, newer: Any, mask: Any, level: Any
+    ) -> Any:
+        """A list of the forecast, or of both its bounds."""
+        mode = time_mode(state := self._fitted("_state"), mode)
+        if newer is not None:
+            newer = self._match(newer, mask, state.layout.mode_in_tensor(mode))
+        return forecast(state, steps, mode, newer, level)
 
 
 class ImputeOptions(TypedDict, total=False):
@@ -611,4 +498,4 @@ def impute(
     """
     given = locals()
     imputer = MDTDImputer(**{name: given[name] for name in MDTDImputer().get_params()})
-    return imputer._filled_at_once(tensor, None, coords, keeps=False)
+    return imputer._impute(tensor, None, coords, keeps=False)

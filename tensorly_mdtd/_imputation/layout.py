@@ -1,34 +1,38 @@
-"""What each mode is, and the regular grid on which gaps are filled.
+"""Which modes are ordered, their periods, and the grid on which gaps are filled."""
 
-A table whose rows have several levels of labels is a tensor that was folded into rows.
-"""
-
-import math
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import scipy.fft
 
-from .._base.checks import warn
-from .._base.utils import require
+from .._decomposition.inputs import Inputs
 from .._labels.coordinates import parse_coordinates
-from .._labels.modes import Labels, index_of
-from .masked import observed_mean
-from .steps import (
-    MOST_GROWTH,
-    REPEATS,
-    are_copies,
-    is_dated,
-    places_of,
-    usual_step,
-    whole_steps,
-)
+from .._labels.modes import Labels, is_numbering
+from ..dictionaries import Dictionary
+from ..dictionaries._dictionary import implies_order
+from .long_table import RowLevels, find_levels
+from .masked import observed_mean, or_else, slice_counts, unfolding, with_item
+from .scaling import mode_of_magnitudes, winsorize
+from .steps import Spacing, is_dated, on_steps, places_of, warn_of_dates
 
 # A covariance costs the cube of its series, so more than this many are split up.
 MOST_SERIES = 256
 MOST_ORDERED_MODES = 3  # that are looked along, the smoothest first
-_MOST_CELLS_PER_ROW = 32  # beyond which the tensor would be nearly empty
-_JUMP = 2  # times the usual step, where one series ends and the next begins
+_FEWEST_SLICES = 8  # fewer slices could be in order by chance
+# An order must beat the shuffles by this many of their deviations, and by this share.
+_SHUFFLES, _DEVIATIONS, _LEAST_GAIN = 16, 4, 0.05
+_SAMPLES_PER_SERIES = 4  # from which unordered columns are taken for the samples
+_SMOOTH = 0.5  # a roughness that is low for a handful of slices
+_SHUFFLED_CELLS = 100_000  # enough to test an order, and quick to shuffle
+_ENOUGH_PAIRS, _FURTHEST = 300, 4  # with fewer adjacent cells, further ones count too
+# Two cycles could be chance, and a period of two steps is only noise.
+_FEWEST_CYCLES, _SHORTEST = 3, 3
+# How far the variogram must dip at a calendar's period, and at any other.
+_DIP_IF_EXPECTED, _DIP = 0.92, 0.7
+_MOST_CELLS = 10**6  # enough for a steady variogram
 
 
 @dataclass(frozen=True)
@@ -43,14 +47,18 @@ class Layout:
     series: int  # the mode across which covariances are learned
     time: int | None = None  # the ordered mode that has dates, or else the longest
     periods: tuple[int, ...] = ()  # of ``time``, in steps, the shortest first
-    levels: "RowLevels | None" = None  # if the modes are those of a table, unfolded
+    levels: RowLevels | None = None  # if the modes are those of a table, unstacked
 
-    def with_mode(
-        self, mode: int, length: int, rows: Any = None, places: Any = None
-    ) -> "Layout":
+    @classmethod
+    def bare(cls, shape: tuple[int, ...]) -> Self:
+        """The layout of a tensor that is taken as it is."""
+        nothing = (None,) * len(shape)
+        return cls(shape, nothing, nothing, nothing, (), len(shape) - 1)
+
+    def with_mode(self, mode: int, spacing: Spacing) -> Self:
         """The layout of other slices of one mode."""
-        rows, places = _with(self.rows, mode, rows), _with(self.places, mode, places)
-        shape = _with(self.shape, mode, length)
+        pairs = zip((self.shape, self.rows, self.places), spacing, strict=False)
+        shape, rows, places = (with_item(old, mode, new) for old, new in pairs)
         return replace(self, shape=shape, rows=rows, places=places)
 
     def _index(self) -> tuple[np.ndarray, ...]:
@@ -64,7 +72,7 @@ class Layout:
         down = [r[at, None] for r, at in zip(lines, self.levels.codes, strict=False)]
         return (*down, *(rows[None] for rows in lines[len(down) :]))
 
-    def on_grid(self, array: np.ndarray, absent: float | bool) -> np.ndarray:
+    def on_grid(self, array: np.ndarray, absent: float = np.nan) -> np.ndarray:
         """Move an array of the tensor's shape to the grid."""
         if not (index := self._index()):
             return array
@@ -94,231 +102,185 @@ class Layout:
         """The tensor's mode that one of the grid's comes from."""
         return int(mode >= len(self.levels.lengths)) if self.levels else mode
 
-
-def _with(items: tuple[Any, ...], mode: int, item: Any) -> tuple[Any, ...]:
-    return (*items[:mode], item, *items[mode + 1 :])
-
-
-@dataclass(frozen=True)
-class RowLevels:
-    """One mode for each level, and one for the columns if there are several."""
-
-    codes: np.ndarray  # of shape (n_levels, n_rows)
-    lengths: tuple[int, ...]
-    has_columns: bool
-
-    def run_on(self, table: np.ndarray) -> bool:
-        """Whether values run on where the last level restarts, as months do."""
-        if (np.diff(_keys(self.codes)) < 0).any():
-            return False  # the rows are in no order to be taken in
-        steps = np.abs(np.diff(table, axis=0))
-        restarts = np.diff(self.codes[:-1]).any(axis=0)
-        across, within = (observed_mean(steps[at], 0) for at in (restarts, ~restarts))
-        return bool(2 * (across < _JUMP * within).sum() > table.shape[1])
-
-    def spread(self, table: np.ndarray, absent: float | bool) -> np.ndarray:
-        """Unfold a table."""
-        tensor = np.full((*self.lengths, table.shape[1]), absent, table.dtype)
-        tensor[tuple(self.codes)] = table
-        return tensor if self.has_columns else tensor[..., 0]
-
-    def labels(self, table: Labels) -> Labels:
-        """The tensor's labels, given the table's."""
-        coords: list[Any] = [
-            _own_steps(x, self.codes, n)[1] if self._has_own_steps(x, n) else x.unique()
-            for n, x in enumerate(levels_of(table))
-        ]
-        given = dict(table.levels).get(0, (None, None))
-        dims = [n if name is None else name for n, name in enumerate(given)]
-        last = slice(1, 1 + self.has_columns)
-        coords = [*map(np.array, coords), *table.coords[last]]
-        return Labels((*dims, *table.dims[last]), tuple(coords), table.source)
-
-    def _has_own_steps(self, level: Any, mode: int) -> bool:
-        return not np.array_equal(self.codes[mode], _codes(level))
-
-    def continued(
-        self, table: Any, mode: int, steps: int, coming: Any
-    ) -> tuple["RowLevels", Any]:
-        """The rows of further steps of one level, in every series; and their labels."""
-        pd, levels = require("pandas", "labels"), levels_of(table)
-        latest = np.argsort(-self.codes[mode], kind="stable")
-        _, firsts = np.unique(_series(self.codes, mode)[latest], return_index=True)
-        ahead, rows = np.indices((steps, len(firsts))).reshape(2, -1)
-        rows = latest[firsts][rows]
-        codes, labels = self.codes[:, rows], [level[rows] for level in levels]
-        labels[mode] = pd.Index(ahead if coming is None else coming[ahead])
-        if self._has_own_steps(levels[mode], mode):
-            # Each series goes on from its own last reading.
-            shared = _own_steps(levels[mode], self.codes, mode)[1][codes[mode]]
-            labels[mode] += _as_meant(levels[mode])[rows] - shared
-        codes[mode] = ahead
-        rows = np.lexsort(codes[::-1])
-        lengths = _with(self.lengths, mode, steps)
-        index = pd.MultiIndex.from_arrays(labels) if table.levels else labels[0]
-        return RowLevels(codes[:, rows], lengths, self.has_columns), list(index[rows])
-
-    def extended(
-        self, table: Labels, new: Labels | None, values: np.ndarray, usual: int
-    ) -> tuple["RowLevels", Labels, int] | None:
-        """Unfold rows that have new labels on one level at most, and say on which."""
-        old, found, labels = levels_of(table), levels_of(new), self.labels(table)
-        if len(found) != len(old):
-            return None
-        if {level.name for level in found} == set(labels.dims[: len(old)]):
-            found.sort(key=lambda level: labels.dims.index(level.name))
-        pairs = zip(old, found, strict=True)
-        codes = np.array([known.unique().get_indexer(level) for known, level in pairs])
-        own = [n for n, level in enumerate(old) if self._has_own_steps(level, n)]
-        mode, *others = {*np.flatnonzero(codes.min(axis=1) < 0), *own} or [usual]
-        codes[mode], coords = _codes(found[mode]), found[mode].unique()
-        if others or (own and places_of(np.array(coords)) is None):
-            return None
-        if own:
-            step = usual_step(np.diff(np.asarray(places_of(labels.coords[mode]))))
-            codes[mode], coords = _own_steps(found[mode], codes, mode, step)
-        if not _are_readings(_keys(codes), values):
-            return None
-        lengths = _with(self.lengths, mode, len(coords))
-        labels = replace(labels, coords=_with(labels.coords, mode, np.array(coords)))
-        return RowLevels(codes, lengths, self.has_columns), labels, int(mode)
+    def labels(self, given: Labels | None) -> Labels | None:
+        """The labels of the grid's modes, with each in its given order."""
+        return self.levels.labels(given) if self.levels and given else given
 
 
-def levels_of(labels: Labels | None) -> list[Any]:
-    """Each level of a table's rows, as an index. Plain times count their repeats."""
-    if labels is None or len(labels.dims) != 2:
-        return []
-    if 0 in dict(labels.levels):
-        index = index_of(labels, 0)
-        return [index.get_level_values(n) for n in range(index.nlevels)]
-    if not is_dated(labels.coords[0]):
-        return []
-    times = _as_meant(index_of(labels, 0))
-    repeats = times.to_series().groupby(_codes(times)).cumcount()
-    return [times, require("pandas", "labels").Index(repeats.to_numpy())]
+def find_layout(values: np.ndarray, inputs: Inputs, may_unstack: bool) -> Layout:
+    """Find the layout of a dense tensor, and warn of dates that it cannot trust."""
+    labels, atoms, layout = inputs.labels, inputs.dictionaries, None
+    if labels and may_unstack and (levels := find_levels(labels, values)):
+        count, own = len(levels.lengths), levels.labels(labels)
+        tensor = levels.unstack(values)
+        found = _layout_of(tensor, [None] * count + atoms[1:], own, count)
+        # Years and months are two levels, but one line. Full dates need no outer one.
+        in_line = all(places_of(coords) is not None for coords in own.coords[:count])
+        in_line &= not is_dated(own.coords[count - 1]) or is_dated(own.coords[0])
+        if not (in_line and count - 1 in found.ordered and levels.is_one_line(values)):
+            values, labels, layout = tensor, own, replace(found, levels=levels)
+    for mode in range(values.ndim):
+        warn_of_dates(values, mode, labels)
+    return layout or _layout_of(values, atoms, labels, values.ndim)
 
 
-def _as_meant(level: Any) -> Any:
-    meant = parse_coordinates(np.array(level.unique()))
-    return require("pandas", "labels").Index(meant)[_codes(level)]
+def _layout_of(
+    values: np.ndarray, atoms: Sequence[Any], labels: Labels | None, columns: int
+) -> Layout:
+    """Test each mode for an order. One that holds a table's ``columns`` has none."""
+    modes, is_matrix = range(values.ndim), values.ndim == 2
+    coords = labels.coords if labels else [None] * values.ndim
+    variables = columns if columns in modes else variable_mode(values, labels)
+    # Along each mode of a matrix, the slices of the other are taken for series.
+    scaled = functools.cache(functools.partial(winsorize, values))
+    by = [1 - m if variables is None and is_matrix else variables for m in modes]
+    found = (_spacing(values, scaled(by[m]), m, atoms[m], coords[m]) for m in modes)
+    lines = {mode: line for mode, line in enumerate(found) if line and mode != columns}
+    series = _series_mode(values.shape, lines, atoms, variables, scaled)
+    is_table = labels and labels.from_frame and is_matrix
+    if is_table and series == 1 and 1 in lines and lines[1].rows is not None:
+        del lines[1]  # columns stay where they are, whatever their names suggest
+    along = sorted(set(lines) - {series}, key=lambda mode: lines[mode].roughness)
+    time = max(along, key=lambda m: (lines[m].seconds or 0, lines[m][0]), default=None)
+    each = (lines.get(mode, Spacing(n)) for mode, n in enumerate(values.shape))
+    shape, rows, places, steps, *_ = zip(*each, strict=True)
+    ordered = (*along, *({series} & set(lines)))
+    layout = Layout(shape, rows, places, steps, ordered, series, time)
+    if time is None:
+        return layout
+    periods = find_periods(layout.on_grid(scaled(by[time])), time, lines[time].seconds)
+    return replace(layout, periods=periods)
 
 
-def _codes(level: Any) -> np.ndarray:
-    """Number a level's labels in the order in which they first come, blanks too."""
-    return level.factorize(use_na_sentinel=False)[0]
+def variable_mode(values: np.ndarray, labels: Labels | None) -> int | None:
+    """The mode whose slices plainly are variables, by their names or their sizes."""
+    names = labels.naming(1) if labels and labels.from_frame else None
+    named = values.shape[1] == 1 or (names is not None and places_of(names) is None)
+    return 1 if values.ndim == 2 and named else mode_of_magnitudes(values)
 
 
-def _keys(codes: np.ndarray) -> np.ndarray:
-    """Number the distinct combinations of some levels' codes, in sorted order."""
-    keys = np.zeros(codes.shape[1], int)
-    for level in codes:
-        keys = np.unique(keys * (level.max() + 1) + level, return_inverse=True)[1]
-    return keys
-
-
-def _series(codes: np.ndarray, mode: int) -> np.ndarray:
-    return _keys(np.delete(codes, mode, 0))
-
-
-def _are_readings(keys: np.ndarray, values: np.ndarray) -> bool:
-    """Whether each key stands for one reading: repeats are few, or else copies."""
-    return 2 * (keys.max() + 1) > len(keys) or are_copies(values, 0, keys)
-
-
-def _own_steps(
-    level: Any, codes: np.ndarray, mode: int, step: float | None = None
-) -> tuple[np.ndarray, Any]:
-    """Put series that are read at their own times on shared steps, and label those.
-
-    They keep one clock if they overlap enough, and otherwise all end on the last step.
-    """
-    places = np.asarray(places_of(np.array(level.unique())))[_codes(level)]
-    order = np.lexsort((-places, series := _series(codes, mode)))
-    series, ages = series[order], places.max() - places[order]
-    intervals = np.diff(ages) * (np.diff(series) == 0)
-    step = step or usual_step(intervals)
-    latest, back = np.searchsorted(series, series), whole_steps(intervals, step)
-    back = np.append(0, back.cumsum())
-    back -= back[latest]
-    by_clock = back + np.round(ages[latest] / step).astype(int)
-    back = by_clock if by_clock.max() <= MOST_GROWTH * back.max() else back
-    pd, times = require("pandas", "labels"), _as_meant(level)
-    unit = pd.Timedelta(step, "s") if is_dated(np.array(times[:9])) else step
-    labels = times.dropna().max() - pd.Index(np.arange(back.max(), -1, -1) * unit)
-    return (back.max() - back)[np.argsort(order)], labels
-
-
-def row_levels(labels: Labels, values: np.ndarray) -> RowLevels | None:
-    """How to unfold a table, if two levels vary and would not leave it nearly empty."""
-    levels, n_rows = levels_of(labels), len(values)
-    if not levels or (codes := np.array([*map(_codes, levels)])).any(axis=1).sum() < 2:
+def _spacing(
+    values: np.ndarray, scaled: np.ndarray, mode: int, atoms: Any, coordinates: Any
+) -> Spacing | None:
+    """The best order of a mode: that of its coordinates, the given one, or none."""
+    length, places = values.shape[mode], places_of(coordinates)
+    dated = places is not None and is_dated(coordinates)
+    lone = length == values.size > 1  # a lone series has nothing but its order
+    if (length < 3 and not lone) or (atoms is not None and atoms.has_graph):
         return None
-    lengths, keys = (codes.max(axis=1) + 1).tolist(), _keys(codes)
-    if 0 not in dict(labels.levels):
-        if 2 * lengths[0] > n_rows or are_copies(values, 0, codes[0]):
-            return None
-        if math.prod(lengths) > n_rows:
-            warn(
-                "The dates repeat, some more often than others, and the rows of each "
-                f"are told apart only by their order. {REPEATS}"
-            )
-    elif keys.max() + 1 < n_rows and not are_copies(values, 0, keys):
-        label = index_of(labels, 0)[np.argmax(np.bincount(keys)[keys])]
-        few = _are_readings(keys, values)
-        outcome = "the last counts" if few else "all rows are filled as one series"
-        warn(f"The row {label} is repeated with other values, so {outcome}. {REPEATS}")
-        if not few:
-            return None
-    mode = int(np.argmax(lengths))
-    lone = 2 * np.sum(np.bincount(codes[mode]) == 1) > n_rows
-    if (
-        (lone or math.prod(lengths) > _MOST_CELLS_PER_ROW * n_rows)
-        and _as_meant(levels[mode]).dtype.kind in "mMiuf"
-        and 2 * (_series(codes, mode).max() + 1) <= keys.max() + 1
-    ):
-        codes[mode] = _own_steps(levels[mode], codes, mode)[0]
-        lengths[mode] = int(codes[mode].max()) + 1
-    if math.prod(lengths) > _MOST_CELLS_PER_ROW * n_rows:
+    roughness, evident = _test_order(scaled, mode, np.arange(length))
+    rising = places is not None and (np.diff(places) > 0).all()
+    if places is not None and atoms is None:
+        order = np.argsort(places)
+        own, shown = (
+            (roughness, evident) if rising else _test_order(scaled, mode, order)
+        )
+        # Numbers such as years suggest an order that a short mode cannot prove.
+        is_text = isinstance(parse_coordinates(coordinates)[0], str)
+        shown |= own < _SMOOTH and not (is_text or is_numbering(coordinates))
+        # The given order is the smoother if labels wrap round, as longitudes may.
+        if dated or lone or (shown and not (evident and own > 1.01 * roughness)):
+            line = on_steps(places, values, mode)
+            return line._replace(seconds=line.step if dated else None, roughness=own)
+    if not (evident or (lone if atoms is None else dated or implies_order(atoms))):
         return None
-    return RowLevels(codes, tuple(lengths), values.shape[1] > 1)
+    if places is None or not rising:
+        return Spacing(length, roughness=roughness)
+    # The atoms belong to the rows as they are, so those may not move.
+    step = float(np.median(np.diff(places)))
+    return Spacing(length, None, places, step, step if dated else None, roughness)
 
 
-def share_readings(values: np.ndarray, labels: Labels) -> np.ndarray:
-    """Fill the gaps of each slice from its copies, which have the same label."""
-    keys: Any
-    for mode, coordinates in enumerate(labels.coords):
-        if mode == 0 and 0 in dict(labels.levels) and values.ndim == 2:
-            keys = _keys(np.array([*map(_codes, levels_of(labels))]))
-            copies = keys.max() + 1 < len(keys) and _are_readings(keys, values)
-        else:
-            keys = places_of(coordinates)
-            copies = keys is not None and are_copies(values, mode, keys)
-        if copies:
-            rows = np.moveaxis(values, mode, 0)
-            table = require("pandas", "labels").DataFrame(rows.reshape(len(rows), -1))
-            table = table.fillna(table.groupby(keys).transform("last"))
-            values = np.moveaxis(np.array(table).reshape(rows.shape), 0, mode)
-    return values
+def _test_order(scaled: np.ndarray, mode: int, order: np.ndarray) -> tuple[float, bool]:
+    """A permutation test: the mean squared step over that of shuffled slices."""
+    order = order[slice_counts(scaled, mode)[order] > 0][: _SHUFFLED_CELLS // 10]
+    if len(order) < 3:
+        return 1.0, False
+    rows, rng = unfolding(scaled.take(order, mode), mode), np.random.RandomState(0)
+    rows = rows[:, rng.permutation(rows.shape[1])[: _SHUFFLED_CELLS // len(rows)]]
+    n_lags = _ENOUGH_PAIRS // (np.sum(~np.isnan(rows[1:] - rows[:-1])) + 1)
+    lags = range(1, min(n_lags, _FURTHEST - 1, len(rows) // _FEWEST_SLICES**2) + 2)
+
+    def change(rows: np.ndarray) -> float:
+        steps = np.concatenate([rows[lag:] - rows[:-lag] for lag in lags])
+        return observed_mean(steps**2, (0, 1)).item()
+
+    chance = np.array([change(rng.permutation(rows)) for _ in range(_SHUFFLES)])
+    if not (chance.mean() > 1e-12 and (real := change(rows)) >= 0):
+        return 1.0, False
+    ratio, deviation = real / chance.mean(), chance.std() / chance.mean()
+    clear = ratio < min(np.exp(-_DEVIATIONS * deviation), 1 - _LEAST_GAIN)
+    return ratio, bool(clear and len(order) >= _FEWEST_SLICES)
 
 
-def folded(
-    array: np.ndarray, mode: int | None, period: int | None, padded: bool = False
-) -> np.ndarray:
-    """Split a mode into cycles and steps within a cycle.
+def _series_mode(
+    shape: tuple[int, ...],
+    lines: dict[int, Spacing],
+    atoms: Sequence[Dictionary | None],
+    variables: int | None,
+    scaled: Callable[[int], np.ndarray],
+) -> int:
+    """The mode of the series: a table's columns, or the least ordered mode."""
+    if len(shape) > 2:
+        if unordered := [mode for mode in range(len(shape)) if mode not in lines]:
+            return max(unordered, key=lambda m: (shape[m] <= MOST_SERIES, shape[m], m))
+        return max(lines, key=lambda m: (not lines[m].seconds, lines[m].roughness))
+    if 1 in shape:
+        return 0 if shape[1] > 1 else 1
+    if dated := [mode for mode, line in lines.items() if line.seconds]:
+        return 0 if dated == [1] else 1
+    down, across = (lines[m].roughness if m in lines else np.inf for m in (0, 1))
+    if shape[1] > shape[0] and across <= down:
+        most = np.inf if variables == 1 else _SAMPLES_PER_SERIES * shape[0]
+        are_samples = shape[1] > min(most, MOST_SERIES) >= shape[0]
+        return 0 if 1 in lines or (are_samples and atoms[1] is None) else 1
+    # Ordered columns are time, not features, if each row is a series of its own.
+    if 1 not in lines or variables == 1 or atoms[0] is not None:
+        return 1
+    has_period = 0 not in lines and find_periods(scaled(0), 1, None)
+    return 0 if variables == 0 or has_period else 1
 
-    The last cycle is completed with NaN or, if ``padded``, from the one before.
+
+def calendar_periods(seconds: float | None, shortest: int, longest: float) -> list[int]:
+    """A day, a week and a year, as far as they are whole numbers of such steps."""
+    spans = np.array([1, 7, 365.25]) * 86_400 / (seconds or np.inf)
+    lags = spans.round()[np.abs(spans - spans.round()) < 0.3]
+    return [int(lag) for lag in lags if shortest <= lag <= longest]
+
+
+def find_periods(scaled: np.ndarray, mode: int, seconds: Any) -> tuple[int, ...]:
+    """The lags at which the data repeats itself, given any ``seconds`` in a step."""
+    if len(variogram := _variogram(scaled, mode)) <= _SHORTEST + 1:
+        return ()
+    # Values a period apart differ less than values at some shorter lag do.
+    dips = or_else(variogram / np.maximum(np.fmax.accumulate(variogram), 1e-12), 1)
+    dips[:_SHORTEST], found, before = 1, [], np.inf
+    for lag in calendar_periods(seconds, _SHORTEST, len(dips) - 1):
+        # A week counts only if it says more than a day does.
+        if dips[lag] < _DIP_IF_EXPECTED and variogram[lag] < _DIP_IF_EXPECTED * before:
+            found.append(lag)
+            before = variogram[lag]
+    turning = np.append((dips[1:-1] <= dips[:-2]) & (dips[1:-1] <= dips[2:]), False)
+    lags = np.flatnonzero(turning & (dips[1:] < _DIP)) + 1
+    if found or not len(lags):
+        return tuple(found)
+    # The first deep dip is the period. Noise may split it, so take its lowest point.
+    first = lags[dips[lags] <= dips[lags].min() + 0.2][0]
+    near = lags[(lags >= first) & (lags < 1.4 * first)]
+    return (int(near[np.argmin(variogram[near])]),)
+
+
+def _variogram(scaled: np.ndarray, mode: int) -> np.ndarray:
+    """At each lag h, the mean of ``(x[t + h] - x[t]) ** 2`` over the observed pairs.
+
+    Expanded, it is a sum of correlations among x, its squares and its mask, which the
+    FFT gives for all lags at once.
     """
-    if mode is None or not period:
-        return array
-    if short := -(length := array.shape[mode]) % period:
-        rest = np.take(array, np.arange(length, length + short) - period, mode)
-        array = np.concatenate([array, rest if padded else rest * np.nan], mode)
-    return array.reshape(*array.shape[:mode], -1, period, *array.shape[mode + 1 :])
-
-
-def unfolded(array: np.ndarray, layout: Layout, period: int | None) -> np.ndarray:
-    """Undo ``folded``."""
-    if (mode := layout.time) is None or not period:
-        return array
-    array = array.reshape(*array.shape[:mode], -1, *array.shape[mode + 2 :])
-    return array[(*[slice(None)] * mode, slice(layout.shape[mode]))]
+    rows = unfolding(scaled, mode).T[:: scaled.size // _MOST_CELLS + 1]
+    n_lags = rows.shape[1] // _FEWEST_CYCLES + 2
+    size = scipy.fft.next_fast_len(rows.shape[1] + n_lags, real=True)
+    values = or_else(rows - observed_mean(rows, 1), 0)
+    seen, first, second = scipy.fft.rfft([~np.isnan(rows), values, values**2], size)
+    spectra = abs(seen) ** 2, 2 * ((second * seen.conj()).real - abs(first) ** 2)
+    pairs, squares = scipy.fft.irfft(np.sum(spectra, axis=1), size)[:, :n_lags]
+    return squares.clip(0) / np.where(pairs > 9.5, pairs, np.nan)

@@ -1,16 +1,47 @@
-"""Sums and straight lines along the modes of an array with gaps."""
+"""Means, quantiles and straight lines along the modes of an array with gaps."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 
-def other_modes(order: int, mode: int) -> tuple[int, ...]:
+def other_modes(order: int, mode: int | None) -> tuple[int, ...]:
     """Every mode but one."""
     return tuple(other for other in range(order) if other != mode)
 
 
-def along(vector: np.ndarray, mode: int, order: int) -> np.ndarray:
-    """Shape a vector so that it broadcasts along one mode."""
-    return vector.reshape([-1 if other == mode else 1 for other in range(order)])
+def with_item(items: Sequence[Any], mode: int, item: Any, count: int = 1) -> Any:
+    """A tuple with one ``item`` in place of the entries of ``count`` modes."""
+    return (*items[:mode], item, *items[mode + count :])
+
+
+def along(vector: np.ndarray, mode: int | None, order: int) -> np.ndarray:
+    """Shape a vector so that it broadcasts along one mode, or along the first."""
+    return vector.reshape(with_item([1] * order, (mode or 0) % order, -1))
+
+
+def unfolding(values: np.ndarray, mode: int | None) -> np.ndarray:
+    """One row for each slice of ``mode``, or one for the whole array."""
+    slices = values[None] if mode is None else np.moveaxis(values, mode, 0)
+    return slices.reshape(len(slices), -1)
+
+
+def slice_counts(values: np.ndarray, mode: int) -> np.ndarray:
+    """The number of observed cells in each slice."""
+    return (~np.isnan(values)).sum(other_modes(values.ndim, mode))
+
+
+def is_beyond_ends(counts: np.ndarray) -> np.ndarray:
+    """Flag the slices before the first that has a cell, and after the last."""
+    return (counts.cumsum() == 0) | (counts[::-1].cumsum()[::-1] == 0)
+
+
+def slice_quantiles(values: np.ndarray, mode: int | None, levels: Any) -> np.ndarray:
+    """One row of quantiles for each slice; NaN where nothing is observed."""
+    rows = np.sort(unfolding(values, mode))
+    last = slice_counts(rows, 0)[:, None] - 1
+    return np.take_along_axis(rows, (last * levels).astype(int), 1)
 
 
 def observed_mean(values: np.ndarray, modes: int | tuple[int, ...]) -> np.ndarray:
@@ -38,24 +69,36 @@ def nearest_observed(seen: np.ndarray, mode: int) -> tuple[np.ndarray, np.ndarra
     return before, np.flip(after, mode)
 
 
-def interpolated(
-    values: np.ndarray, mode: int, places: np.ndarray | None = None
-) -> np.ndarray:
+def interpolate(values: np.ndarray, mode: int, places: Any = None) -> np.ndarray:
     """Bridge gaps by straight lines, and hold the ends. Empty fibres stay NaN."""
     seen, length = ~np.isnan(values), values.shape[mode]
-    gaps = np.nonzero(~seen)
+    gaps, filled = np.nonzero(~seen), values.copy()
     before, after = (index[gaps] for index in nearest_observed(seen, mode))
-    before, after = (
-        np.where(before < 0, after, before),
-        np.where(after == length, before, after),
-    )
-    before, after = before.clip(0, length - 1), after.clip(0, length - 1)
-    first, last = (
-        values[(*gaps[:mode], end, *gaps[mode + 1 :])] for end in (before, after)
-    )
+    before = np.where(before < 0, after.clip(max=length - 1), before)
+    after = np.where(after == length, before, after)
+    first, last = (values[with_item(gaps, mode, end)] for end in (before, after))
     places = np.arange(length) if places is None else places
     span = places[after] - places[before]
     share = (places[gaps[mode]] - places[before]) / np.where(span > 0, span, np.inf)
-    filled = values.copy()
     filled[gaps] = first + share * (last - first)
     return filled
+
+
+def split_cycles(
+    array: np.ndarray, mode: int | None, period: int | None, padded: bool = False
+) -> np.ndarray:
+    """Split a mode into cycles and steps within a cycle, if there is a ``period``.
+
+    The last cycle is completed with NaN or, if ``padded``, from the one before.
+    """
+    if mode is None or not period:
+        return array
+    if short := -(length := array.shape[mode]) % period:
+        rest = np.take(array, np.arange(length, length + short) - period, mode)
+        array = np.concatenate([array, rest if padded else rest * np.nan], mode)
+    return array.reshape(*array.shape[:mode], -1, period, *array.shape[mode + 1 :])
+
+
+def join_cycles(array: np.ndarray, shape: Sequence[int], mode: int | None) -> Any:
+    """Undo ``split_cycles``, given the original ``shape``."""
+    return array.reshape(with_item(shape, mode or 0, -1))[tuple(map(slice, shape))]

@@ -1,64 +1,160 @@
-"""Fill a tensor that is too large for memory, a block at a time."""
+"""Fill a tensor that is too large for memory, a block at a time.
 
-from collections.abc import Callable
+All is tuned on a sample. Along a mode with small slices, each block is then filled as
+new slices are. With no such mode, one CP model is fitted to the whole.
+"""
+
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-import tensorly as tl
 from scipy.linalg import khatri_rao
 
 from .._backend.arrays import to_numpy
 from .._backend.resources import serial_blas
 from .._base.checks import check_random_state, preview, suppress_warnings, warn
+from .._decomposition.config import is_auto
 from .._decomposition.inputs import Inputs, read_inputs, unlabelled_mask
 from .._decomposition.parafac import MDTD, dictionary_parafac
 from .._labels.containers import attach_labels, wrap_like
 from .._labels.coordinates import check_coordinates, is_time
-from .._labels.modes import Labels, describe_mode
+from .._labels.modes import describe_mode
 from .._labels.unwrapping import materialize_exactly
 from .._model.cp_tensor import DictionaryCPTensor
 from ..dictionaries._dictionary import implies_order
 from . import chunks
-from .bounds import FillLimits, check_not_categorical, dtypes_of, read_limits
-from .chunks import BLOCK_CELLS, Rows, checked_out, dask_array, taken, with_halo, write
-from .input_tensor import as_matrix
-from .masked import along, interpolated, or_else, other_modes
-from .preparation import open_modes
+from .bounds import Limits, read_limits
+from .chunks import block_cells, dask_array, take, with_halo
+from .inputs import as_matrix, check_not_categorical
+from .masked import along, interpolate, or_else, other_modes
+from .options import open_modes
 from .scaling import moments
-from .state import ImputerState
 
 # Each sweep reads all the data, and the start leaves them little to do.
 _SWEEPS, _TOL = 30, 2e-3
 _LEAST_SHARE = 0.1  # of the residual, below which blocks need no halo
 
 
+def fill_in_blocks(imputer: Any, tensor: Any, mask: Any) -> tuple[Any, Any]:
+    """Return the fill that an ``MDTDImputer`` asks for, and the sample's imputer."""
+    if imputer.max_gap is not None:
+        raise ValueError("max_gap needs the tensor in memory: drop lazy and out.")
+    tensor, out = materialize_exactly(tensor), imputer.out
+    values, atoms, seen, labels = as_matrix(tensor, imputer.dictionaries, mask)
+    inputs = read_inputs(values, atoms, seen, labels)
+    given = chunks.as_dask(values, unlabelled_mask(seen, inputs.labels))
+    kept = (..., 0) if labels else ...  # a series loses its second mode again
+    check_not_categorical(tensor, given)
+    limits = read_limits(imputer.bounds, imputer.where, inputs, tensor)
+    if out is not None:
+        array, order = chunks.check_out(out, given[kept], tensor, mask)
+    filled, sampled = _fill(imputer, given, inputs, limits)
+    if out is not None:
+        chunks.write(array, order.of_values(filled[kept]), order.of_values(given[kept]))
+        return out, sampled
+    from_frame = inputs.labels and inputs.labels.from_frame
+    return wrap_like(None if from_frame else tensor, filled[kept]), sampled
+
+
+def _fill(imputer: Any, given: Any, inputs: Inputs, limits: Limits) -> tuple[Any, Any]:
+    """The fill of a Dask array, and the imputer that was fitted to its sample."""
+    da, mode, exists = dask_array(), _long_mode(inputs), limits.exists
+    if not exists.any():
+        raise ValueError("where leaves no cell. True marks the cells that exist.")
+    array = given if exists.all() else da.where(exists, given, np.nan)
+    sample, rows = chunks.sample_of(array, mode)
+    # Atoms belong to a whole mode. A part of one gets cosines, if it is ordered.
+    atoms: Any = {}
+    for m in set(rows) - open_modes(imputer.dictionaries, inputs):
+        own, is_whole = inputs.dictionaries[m], len(rows[m]) == given.shape[m]
+        atoms[m] = own if is_whole else "dct" if own and implies_order(own) else None
+    # New slices cannot have limits of their own, so they get the widest at first.
+    axis = () if mode is None else mode
+    lower = np.where(limits.floor == 0, np.nan, limits.lower)
+    widest = lower.min(axis, keepdims=True), limits.upper.max(axis, keepdims=True)
+    options = imputer.get_params() | {"mask": None, "lazy": False, "out": None}
+    sampled = type(imputer)(**options).set_params(
+        dictionaries=atoms,
+        bounds=[take(end, rows) for end in widest],
+        where=take(exists.any(axis, keepdims=True), rows),
+    )
+    filled = to_numpy(sampled.fit_transform(_with_dims(sample, inputs)))
+    for ordered in sampled.settings_["ordered_modes"]:
+        check_coordinates(inputs.labels, ordered, "fills of stored data")
+    if sample.shape == given.shape:
+        filled = da.from_array(filled, given.chunks)
+    elif mode is None:
+        filled = _WholeModel(sampled, rows, inputs, limits)(array)
+    else:
+        sampled.transform(sample.take([0], mode), mode=mode)  # prepares for the others
+        fill = partial(_fill_slab, sampled, mode)
+        filled = with_halo(fill, _slabs(array, mode), mode)
+    parts = given.rechunk(filled.chunks), filled, limits.lower, limits.upper, exists
+    return da.core.elemwise(_merge, *parts, dtype=given.dtype), sampled
+
+
+def _long_mode(inputs: Inputs) -> int | None:
+    """A mode whose slices are small enough for the sample to hold many: time, if so."""
+    data, coords = inputs.data, inputs.labels and inputs.labels.coords
+    largest = block_cells(chunks.SAMPLE_CELLS) / chunks.FEWEST_SLICES
+    modes = {
+        mode: (bool(coords and is_time(coords[mode])), length)
+        for mode, length in enumerate(data.shape)
+        if data.size / length <= largest
+        and not ((atoms := inputs.dictionaries[mode]) and atoms.has_graph)
+    }
+    return max(modes, key=modes.__getitem__, default=None)
+
+
+def _with_dims(part: Any, inputs: Inputs) -> Any:
+    """Give a part of the tensor the names of the modes, which options may use."""
+    labels = inputs.labels and inputs.labels.without(range(part.ndim))
+    return attach_labels(part, replace(labels, source="list")) if labels else part
+
+
+def _slabs(array: Any, mode: int) -> Any:
+    """Cut along one mode only, and there into chunks that are worth a halo."""
+    own, most = array.chunks[mode], block_cells() * array.shape[mode] // array.size // 2
+    suits = min(own[:-1], default=0) >= chunks.HALO and max(own) <= most
+    others = dict.fromkeys(range(array.ndim), -1)
+    return array.rechunk(others | {mode: own if suits else most})
+
+
+@serial_blas()  # Dask gives each core a block of its own
+def _fill_slab(imputer: Any, mode: int, block: np.ndarray) -> np.ndarray:
+    has_gaps = not np.isfinite(block).all()
+    return to_numpy(imputer.transform(block, mode=mode)) if has_gaps else block
+
+
+def _merge(given: Any, filled: Any, lower: Any, upper: Any, exists: Any) -> Any:
+    """The observed cells of a block, and in its gaps the fill within its limits."""
+    filled = np.where(exists, filled.clip(lower, upper), np.nan)
+    return np.where(np.isnan(given), filled, given).astype(given.dtype, copy=False)
+
+
 @dataclass(frozen=True)
-class OneModel:
-    """Fills a Dask array as suited ``sampled``, the imputer of its ``rows``."""
+class _WholeModel:
+    """Fills a Dask array by one CP model, as suited the imputer of its ``rows``."""
 
     sampled: Any
-    rows: Rows
-    atoms: list[Any]
-    limits: FillLimits
-    named: Callable[[Any], Any]  # gives an array the names of the modes
+    rows: chunks.Rows
+    inputs: Inputs
+    limits: Limits
 
     def __call__(self, array: Any) -> Any:
-        da, order = dask_array(), array.ndim
-        units = self.sampled._state.ensemble.units
+        da, order, units = dask_array(), array.ndim, self.sampled._state.ensemble.units
         negative, *seen = da.compute(
             (array < 0).any(other_modes(order, units.mode), keepdims=True),
             *[(~da.isnan(array)).any(other_modes(order, m)) for m in range(order)],
         )
-        lacked_variables = len(units.sizes) < negative.size
-        scales = units.transforms.shared() if lacked_variables else units.transforms
-        spread = partial(along, mode=scales.mode or 0, order=order)
-        turns, slices = spread(scales.turns), spread(np.arange(len(scales.turns)))
-        logs = replace(scales, turns=0 * scales.turns).forward(array, None, np.zeros(1))
-        steps = (scales.backward, scales.wrapped) if scales.applied.any() else ()
-        roots = self.sampled.settings_["stabilizer"] == "sqrt" and not steps
-        if turns.any():  # angles jump at the cut, where their cosines and sines do not
+        # The sample may have lacked some of the variables.
+        units = units.pool() if len(units.sizes) < negative.size else units
+        transforms, roots = units.transforms, self.sampled.settings_["stabilizer"]
+        roots = roots == "sqrt" and set(transforms.names) == {"none"}
+        logs = transforms.log(array).astype(array.dtype)
+        if (turns := along(transforms.turns, transforms.mode, order)).any():
+            # Angles jump at the cut, where their cosines and sines do not.
             radians = 2 * np.pi / np.where(turns, turns, 1)
             cos, sin = (
                 self._model(da.where(turns, wave(array * radians), logs), seen, roots)
@@ -66,11 +162,9 @@ class OneModel:
             )
             model = da.where(turns, da.arctan2(sin, cos) / radians, cos)
         else:
-            model = self._model(logs.astype(array.dtype), seen, roots)
-        for step in steps:
-            each = da.broadcast_to(slices, model.shape).rechunk(model.chunks)
-            model = da.map_blocks(step, model, each, meta=model._meta)
-        return da.maximum(model, np.where(negative, -np.inf, self.limits.floor))
+            model = self._model(logs, seen, roots)
+        floor = np.where(negative, -np.inf, self.limits.floor)
+        return da.maximum(transforms.inverse(model), floor)
 
     def _model(self, array: Any, seen: list[np.ndarray], roots: bool) -> Any:
         """A CP model of an array or of its ``roots``, plus a share of its residual.
@@ -82,51 +176,51 @@ class OneModel:
         if standardised := settings["center"] or settings["balance"]:
             centres, sizes = self._units(scaled)
             scaled = ((scaled - centres) / sizes).astype(array.dtype)
-        meta = array._meta
-        parts, options = [], {"concatenate": True, "align_arrays": False}
+        parts = []
+        options = {"concatenate": True, "align_arrays": False, "meta": array._meta}
         for mode, factor in enumerate(self._factors(scaled)):
-            if self.atoms[mode] is None and not seen[mode].all():
-                factor = self._completed(factor, seen[mode], mode)
+            if self.inputs.dictionaries[mode] is None and not seen[mode].all():
+                factor = self._fill_rows(factor, seen[mode], mode)
             parts += [da.from_array(factor, (array.chunks[mode], -1)), (mode, order)]
-        model = da.blockwise(_product, range(order), *parts, meta=meta, **options)
+        model = da.blockwise(_product, range(order), *parts, **options)
         model = model * sizes + centres if standardised else model
         model = model.clip(0) ** 2 if roots else model
         for mode in settings["ordered_modes"][:1] if self.sampled.local else ():
-            residual = array - model
-            share = _share(taken(residual, self.rows).compute(), mode)
+            share = _share(take(residual := array - model, self.rows).compute(), mode)
             if share > _LEAST_SHARE:
-                model += share * with_halo(partial(_bridged, mode=mode), residual, mode)
+                model += share * with_halo(partial(_bridge, mode), residual, mode)
         return model
 
     def _units(self, array: Any) -> list[np.ndarray]:
         """The centres and sizes of the variables, or of the most uneven plain mode."""
         settings = self.sampled.settings_
         if (mode := settings["variable_mode"]) is None and not settings["center"]:
-            sample = taken(array, self.rows).compute()
-            plain = [m for m, atoms in enumerate(self.atoms) if atoms is None]
+            sample = take(array, self.rows).compute()
+            plain = [m for m, own in enumerate(self.inputs.dictionaries) if own is None]
             spreads = {m: np.log(np.hypot(*moments(sample, m))).std() for m in plain}
             mode = max(plain, key=spreads.__getitem__, default=None)
         means, sizes = moments(array, mode)
         centres = means * settings["center"]
         parts = centres, np.hypot(means - centres, sizes)
-        return [along(part, mode or 0, array.ndim) for part in parts]
+        return [along(part, mode, array.ndim) for part in parts]
 
     @suppress_warnings()  # the user never sees the components
     def _factors(self, array: Any) -> list[np.ndarray]:
         """The factors of the whole, with the weights in the first."""
         given, settings = self.sampled.get_params(), self.sampled.settings_
         names = "loss", "l1_reg", "smoothness", "weight_reg", "refit"
-        pinned = {n: given[n] for n in names if str(given[n]) != "auto"}
+        pinned = {name: given[name] for name in names if not is_auto(given[name])}
+        atoms = pinned["dictionaries"] = self.inputs.dictionaries
         # The sample lacked some atoms, which may rule out the loss that it chose.
-        loss = pinned.pop("loss", "squared" if any(self.atoms) else settings["loss"])
+        loss = pinned.pop("loss", "squared" if any(atoms) else settings["loss"])
         rng, positive = check_random_state(given["random_state"]), given["non_negative"]
         fit = partial(dictionary_parafac, rank=settings["rank"], random_state=rng)
         fit = partial(fit, loss=loss, non_negative=positive)
         pinned["init"], error = self._start(array, fit, rng)
         pinned["n_iter_max"] = given["n_iter_max"] or _SWEEPS
         pinned["tol"] = max(given["tol"] or 0, _TOL) * error
-        weights, factors = fit(self.named(array), dictionaries=self.atoms, **pinned)
-        return [tl.to_numpy(factor) for factor in (factors[0] * weights, *factors[1:])]
+        weights, factors = fit(_with_dims(array, self.inputs), **pinned)
+        return [to_numpy(factor) for factor in (factors[0] * weights, *factors[1:])]
 
     def _start(self, array: Any, fit: Any, rng: Any) -> tuple[Any, float]:
         """Fit the cells at random rows of each mode, then solve for the other rows.
@@ -136,36 +230,37 @@ class OneModel:
         """
         orders = enumerate(map(rng.permutation, array.shape))
         rows = {m: np.sort(order[: len(self.rows[m])]) for m, order in orders}
-        if not np.nan_to_num(core := taken(array, rows).compute()).any():
+        if not np.nan_to_num(core := take(array, rows).compute()).any():
             return "auto", 1.0
-        small = fit(self.named(core), n_iter_max=100, tol=1e-6)
+        small = fit(_with_dims(core, self.inputs), n_iter_max=100, tol=1e-6)
         # By least squares whatever the loss, since any other takes many passes.
         plain = DictionaryCPTensor(small.weights, small.factors, [None] * array.ndim)
         factors = []
         for mode in rows:
-            fibres = taken(array, {m: some for m, some in rows.items() if m != mode})
-            fibres = fibres.compute() if fibres.size <= 8 * BLOCK_CELLS else fibres
-            scores = tl.to_numpy(MDTD.from_model(plain).transform(fibres, mode))
-            factors.append(or_else(scores, tl.to_numpy(small.factors[mode]).mean(0)))
+            fibres = take(array, {m: some for m, some in rows.items() if m != mode})
+            fibres = fibres.compute() if fibres.size <= 8 * block_cells() else fibres
+            scores = to_numpy(MDTD.from_model(plain).transform(fibres, mode))
+            factors.append(or_else(scores, to_numpy(small.factors[mode]).mean(0)))
         return (small.weights, factors), small.report.errors[-1]
 
-    def _completed(self, factor: np.ndarray, seen: np.ndarray, mode: int) -> np.ndarray:
+    def _fill_rows(self, factor: np.ndarray, seen: np.ndarray, mode: int) -> np.ndarray:
         """Give rows to slices with no observed cell: in order, or else the mean one."""
         if mode in self.sampled.settings_["ordered_modes"]:
             with suppress_warnings():
                 imputer = type(self.sampled)({0: "dct"}, random_state=0)
-                return tl.to_numpy(imputer.fit_transform(factor, seen[:, None]))
-        exists = self.limits.exists.any(other_modes(len(self.atoms), mode))
+                return to_numpy(imputer.fit_transform(factor, seen[:, None]))
+        exists = self.limits.exists.any(other_modes(self.limits.exists.ndim, mode))
         if (lost := ~seen & exists).any():
             warn(
                 f"Nothing determines index {preview(np.flatnonzero(lost))} of "
-                f"{describe_mode(mode, self.sampled.models_[0].labels)}: no cell there "
-                "is observed. Its fill is a guess; pass where to leave it NaN."
+                f"{describe_mode(mode, self.inputs.labels)}: no cell there is "
+                "observed. Its fill is a guess; pass where to leave it NaN."
             )
         return np.where(seen[:, None], factor, factor[seen].mean(axis=0))
 
 
 def _product(first: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """The block that has these rows of the factors."""
     return (first @ reduce(khatri_rao, others).T).reshape(-1, *map(len, others))
 
 
@@ -177,110 +272,5 @@ def _share(residual: np.ndarray, mode: int) -> float:
     return float(min(own[both] @ beside[both] / (beside[both] @ beside[both] or 1), 1))
 
 
-def _bridged(residual: np.ndarray, mode: int) -> np.ndarray:
-    return or_else(interpolated(residual, mode), 0)
-
-
-def filled_in_blocks(imputer: Any, tensor: Any, mask: Any) -> tuple[Any, ImputerState]:
-    """Return the fill that an ``MDTDImputer`` asks for, and what its sample showed."""
-    tensor, out = materialize_exactly(tensor), imputer.out
-    values, entries, seen, labels = as_matrix(tensor, imputer.dictionaries, mask)
-    inputs = read_inputs(values, entries, seen, labels)
-    given = chunks.as_dask(values, unlabelled_mask(seen, inputs.labels))
-    kept = (..., 0) if labels else ...  # a series loses its second mode again
-    check_not_categorical(dtypes := dtypes_of(tensor), given)
-    limits = read_limits(imputer.bounds, imputer.where, inputs, dtypes)
-    if out is not None:
-        array, order = checked_out(out, given[kept], tensor, mask)
-    filled, sampled = _filled(imputer, given, inputs, entries, limits)
-    if out is not None:
-        write(array, order.of_values(filled[kept]), order.of_values(given[kept]))
-        return out, sampled._state
-    from_frame = inputs.labels and inputs.labels.from_frame
-    return filled[kept] if from_frame else wrap_like(
-        tensor, filled[kept]
-    ), sampled._state
-
-
-def _filled(
-    imputer: Any, given: Any, inputs: Inputs, entries: Any, limits: FillLimits
-) -> tuple[Any, Any]:
-    """The fill of a Dask array, and the imputer that was fitted to its sample."""
-    da, mode, labels = chunks.dask_array(), _long_mode(inputs), inputs.labels
-    lower, upper, exists = limits.lower, limits.upper, limits.exists
-    array = given if exists.all() else da.where(exists, given, np.nan)
-    if not exists.any():
-        raise ValueError("where leaves no cell. True marks the cells that exist.")
-    sample, rows = chunks.sample_of(array, mode)
-    # New slices cannot have limits of their own, so they get the widest at first.
-    along = () if mode is None else mode
-    stated = np.where(limits.floor == 0, np.nan, lower)
-    widest = stated.min(along, keepdims=True), upper.max(along, keepdims=True)
-    sampled = type(imputer)(**imputer.get_params()).set_params(
-        dictionaries=_atoms_of_sample(inputs, entries, sample.shape),
-        bounds=[chunks.taken(end, rows) for end in widest],
-        where=chunks.taken(exists.any(along, keepdims=True), rows),
-        mask=None,
-        lazy=False,
-        out=None,
-    )
-
-    def named(part: Any) -> Any:  # as options may name the modes
-        names = labels and Labels(labels.dims, (None,) * part.ndim, "list")
-        return attach_labels(part, names) if names else part
-
-    filled = to_numpy(sampled.fit_transform(named(sample)))
-    for some in sampled.settings_["ordered_modes"]:
-        check_coordinates(labels, some, "fills of stored data")
-    if sample.shape == given.shape:
-        filled = da.from_array(filled, given.chunks)
-    elif mode is None:
-        filled = OneModel(sampled, rows, inputs.dictionaries, limits, named)(array)
-    else:
-        sampled.transform(sample.take([0], mode), mode=mode)  # prepares for the others
-        fill, array = partial(_new_slices, sampled, mode), _in_slices(array, mode)
-        filled = chunks.with_halo(fill, array, mode)
-    parts = given.rechunk(filled.chunks), filled, lower, upper, exists
-    return da.core.elemwise(_limited, *parts, dtype=given.dtype), sampled
-
-
-def _long_mode(inputs: Inputs) -> int | None:
-    """A mode whose slices are small enough for the sample to hold many: time, if so."""
-    data, coords = inputs.data, inputs.labels and inputs.labels.coords
-    modes = {
-        mode: (bool(coords and is_time(coords[mode])), length)
-        for mode, length in enumerate(data.shape)
-        if chunks.FEWEST_SLICES * (data.size // length) <= chunks.SAMPLE_CELLS
-        and not ((atoms := inputs.dictionaries[mode]) and atoms.has_graph)
-    }
-    return max(modes, key=modes.__getitem__, default=None)
-
-
-def _atoms_of_sample(inputs: Inputs, entries: Any, sides: Any) -> dict[int, Any]:
-    """Atoms belong to a whole mode. A part of one gets cosines, if it is ordered."""
-    atoms: dict[int, Any] = {}
-    for mode in set(range(len(sides))) - open_modes(entries, inputs):
-        given, whole = inputs.dictionaries[mode], sides[mode] == inputs.data.shape[mode]
-        ordered = given is not None and implies_order(given)
-        atoms[mode] = given if whole else "dct" if ordered else None
-    return atoms
-
-
-def _in_slices(array: Any, mode: int) -> Any:
-    """Cut along one mode only, and there into chunks that are worth a halo."""
-    own = array.chunks[mode]
-    most = chunks.BLOCK_CELLS * array.shape[mode] // array.size // 2
-    suits = min(own[:-1], default=0) >= chunks.HALO and max(own) <= most
-    others = dict.fromkeys(range(array.ndim), -1)
-    return array.rechunk(others | {mode: own if suits else most})
-
-
-@serial_blas()  # Dask gives each core a block of its own
-def _new_slices(imputer: Any, mode: int, block: np.ndarray) -> np.ndarray:
-    has_gaps = not np.isfinite(block).all()
-    return to_numpy(imputer.transform(block, mode=mode)) if has_gaps else block
-
-
-def _limited(given: Any, filled: Any, lower: Any, upper: Any, exists: Any) -> Any:
-    filled = np.where(exists, filled.clip(lower, upper), np.nan)
-    return np.where(np.isnan(given), filled, given).astype(given.dtype, copy=False)
+def _bridge(mode: int, residual: np.ndarray) -> np.ndarray:
+    return or_else(interpolate(residual, mode), 0)

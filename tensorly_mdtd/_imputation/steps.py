@@ -28,7 +28,7 @@ _WANDER = 3
 REPEATS = "Drop the repeats, or add the column or level that tells their series apart."
 
 
-class Line(NamedTuple):
+class Spacing(NamedTuple):
     """An ordered mode: its length and rows on the grid, and how rough it is."""
 
     length: int
@@ -39,16 +39,19 @@ class Line(NamedTuple):
     roughness: float = 1.0
 
 
+def pandas() -> Any:
+    """The module, which whatever has labels needs."""
+    return require("pandas", "labels")
+
+
 def read_labels(coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The labels that are not blank, as what they spell; and flags for them."""
     meant = parse_coordinates(coordinates)
     if meant.dtype.kind in "iu" and meant.min() > 10**5:
         # A file's 20240131 is read as a number. A month stands for its first day.
-        dates = parse_coordinates(
-            np.where(meant < 10**6, 100 * meant + 1, meant).astype(str)
-        )
-        meant = dates if is_time(dates) else meant
-    known = require("pandas", "labels").notna(meant) | isinstance(meant[0], str)
+        days = np.where(meant < 10**6, 100 * meant + 1, meant).astype(str)
+        meant = dates if is_time(dates := parse_coordinates(days)) else meant
+    known = pandas().notna(meant) | isinstance(meant[0], str)
     return meant[known], known
 
 
@@ -78,7 +81,7 @@ def places_of(coordinates: np.ndarray | None) -> np.ndarray | None:
         return places
     # A row with no label takes a step that its neighbours leave open. Failing that it
     # goes before the first, where it shifts no season and starts no forecast.
-    step, taken = usual_step(np.diff(np.sort(places))), np.sort(places)
+    step, taken = median_step(np.diff(np.sort(places))), np.sort(places)
     places = np.interp(np.arange(len(known)), np.flatnonzero(known), places)
     near = np.searchsorted(taken, [places - 0.6 * step, places + 0.6 * step])
     stray = ~known & (near[0] < near[1])
@@ -97,9 +100,10 @@ def are_copies(values: np.ndarray, mode: int, keys: np.ndarray) -> bool:
     return not (within > (_REVISION * between if few else 0)).any()
 
 
-def usual_step(intervals: np.ndarray) -> float:
-    """The median of those intervals that have a length."""
-    return float(np.quantile(intervals[intervals > 0], 0.5, method="lower"))
+def median_step(intervals: Any) -> Any:
+    """The lower median of the positive ones among numbers or durations."""
+    positive = intervals[intervals > 0 * intervals]
+    return positive[positive.argsort()[(len(positive) - 1) // 2]]
 
 
 def whole_steps(intervals: np.ndarray, step: float) -> np.ndarray:
@@ -112,14 +116,14 @@ def whole_steps(intervals: np.ndarray, step: float) -> np.ndarray:
 
 def on_steps(
     places: np.ndarray, values: np.ndarray, mode: int, step: float | None = None
-) -> Line:
+) -> Spacing:
     """Put the slices of a mode on a grid of their usual step, with room for others."""
     if are_copies(values, mode, places):
         places, index = np.unique(places, return_inverse=True)
     else:
         index = np.argsort(order := np.argsort(places, kind="stable"))
         places = places[order]
-    step = step or usual_step(np.diff(places))
+    step = step or median_step(np.diff(places))
     # A repeat pushes the later rows on, until an absent step makes room.
     ranks, steps = np.arange(len(places)), whole_steps(np.diff(places), step)
     rows = ranks + np.maximum.accumulate(np.append(0, steps.cumsum()) - ranks)
@@ -127,7 +131,7 @@ def on_steps(
     even = np.allclose(np.diff(places), np.diff(rows) * step, 1e-6, 0)
     uneven = None if even else np.interp(grid, rows[first], places[first])
     moved = None if np.array_equal(rows[index], grid) else rows[index]
-    return Line(len(grid), moved, uneven, step)
+    return Spacing(len(grid), moved, uneven, step)
 
 
 def warn_of_dates(values: np.ndarray, mode: int, labels: Labels | None) -> None:
@@ -144,7 +148,7 @@ def warn_of_dates(values: np.ndarray, mode: int, labels: Labels | None) -> None:
                 "taken for equal steps. Convert them with pandas.to_datetime."
             )
     elif is_time(meant) and (places := places_of(coordinates)) is not None:
-        times = require("pandas", "labels").Index(meant)
+        times = pandas().Index(meant)
         if not known.all():
             warn(
                 f"Index {preview(np.flatnonzero(~known))} of {name} has no label, so "
@@ -160,7 +164,7 @@ def warn_of_dates(values: np.ndarray, mode: int, labels: Labels | None) -> None:
             warn_of_exchange(times.tz_localize(None).to_numpy("M8[D]"), name)
 
 
-def coming_labels(coordinates: np.ndarray | None, steps: int) -> Any:
+def future_labels(coordinates: np.ndarray | None, steps: int) -> Any:
     """Go on from a mode's latest coordinate; None if they do not say how."""
     if coordinates is None or places_of(coordinates) is None:
         return None
@@ -169,16 +173,16 @@ def coming_labels(coordinates: np.ndarray | None, steps: int) -> Any:
         return None
     known = known[np.unique(places, return_index=True)[1]]
     if not is_time(known):
-        return known[-1] + np.arange(1, steps + 1) * _usual(np.diff(known))
-    coming = _coming_times(known, steps)
+        return known[-1] + np.arange(1, steps + 1) * median_step(np.diff(known))
+    future = _future_times(known, steps)
     if coordinates.dtype.kind in "iu":  # that spell dates, as 20240131 does
         digits = len(str(coordinates[0]))
-        return coming.strftime("%Y%m%d%H%M%S").str[:digits].to_numpy().astype(np.int64)
-    return coming
+        return future.strftime("%Y%m%d%H%M%S").str[:digits].to_numpy().astype(np.int64)
+    return future
 
 
 def order_in_time(coordinates: np.ndarray | None) -> np.ndarray | slice:
-    """The order in which slices lead up to the ``coming_labels``."""
+    """The order in which slices lead up to the ``future_labels``."""
     if (places := places_of(coordinates)) is None:
         return slice(None)
     if (np.diff(places) <= 0).all() and places[0] > places[-1]:
@@ -187,53 +191,50 @@ def order_in_time(coordinates: np.ndarray | None) -> np.ndarray | slice:
     return np.argsort(places, kind="stable") if is_dated(coordinates) else slice(None)
 
 
-def _usual(steps: Any) -> Any:
-    return sorted(steps)[(len(steps) - 1) // 2]
-
-
-def _coming_times(known: np.ndarray, steps: int) -> Any:
-    pd, last = require("pandas", "labels"), known[-1]
+def _future_times(known: np.ndarray, steps: int) -> Any:
+    """Go on from periods, dates, durations or the dates of a model's calendar."""
+    pd, last = pandas(), known[-1]
     if isinstance(last, pd.Period):
-        step = _usual(np.diff([period.ordinal for period in known])) // last.freq.n or 1
+        step = median_step(np.diff([x.ordinal for x in known])) // last.freq.n or 1
         return pd.period_range(last, periods=steps * step + 1)[step::step]
     if known.dtype.kind == "M" or isinstance(last, datetime.date):
         zone = getattr(last, "tzinfo", None)
-        coming = _coming_dates(pd.to_datetime(known, utc=True).tz_convert(zone), steps)
-        return pd.Index(coming.date) if type(last) is datetime.date else coming
-    step, is_model = _usual(np.diff(known)), hasattr(last, "calendar")
-    coming = _by_month(known, steps) if is_model else None
-    coming = coming or [last + count * step for count in range(1, steps + 1)]
-    return (require("xarray", "labels").CFTimeIndex if is_model else pd.Index)(coming)
+        future = _future_dates(pd.to_datetime(known, utc=True).tz_convert(zone), steps)
+        return pd.Index(future.date) if type(last) is datetime.date else future
+    step, is_model = median_step(np.diff(known)), hasattr(last, "calendar")
+    future = _by_month(known, steps) if is_model else None
+    future = future or [last + count * step for count in range(1, steps + 1)]
+    return (require("xarray", "labels").CFTimeIndex if is_model else pd.Index)(future)
 
 
-def _coming_dates(known: Any, steps: int) -> Any:
+def _future_dates(known: Any, steps: int) -> Any:
     """Go on by the local calendar if the dates keep to one, or else by elapsed time."""
-    pd, clock = require("pandas", "labels"), known.tz_localize(None)
-    step, coming = pd.Series(known).diff().quantile(0.5, "lower"), None
+    pd, clock = pandas(), known.tz_localize(None)
+    step, future = pd.Series(known).diff().quantile(0.5, "lower"), None
     # Days in UTC have two times of day where the clocks change, and local days one.
     local, utc = (len(set(x.time)) for x in (clock, pd.to_datetime(known, utc=True)))
     rule = pd.DatetimeIndex(clock, freq="infer").freq if len(clock) > 2 else None
     if rule and step > _DAY / 2:
-        coming = pd.date_range(clock[-1], periods=steps + 1, freq=rule)[1:]
+        future = pd.date_range(clock[-1], periods=steps + 1, freq=rule)[1:]
     elif local <= utc:
-        coming = _by_month(list(clock), steps) or _by_week(clock, steps)
-    if coming is None:
+        future = _by_month(list(clock), steps) or _by_week(clock, steps)
+    if future is None:
         ahead = pd.timedelta_range(step, periods=steps, freq=step)
         return (known[-1] + ahead).as_unit(known.unit)
-    coming = pd.DatetimeIndex(coming).as_unit(known.unit)
+    future = pd.DatetimeIndex(future).as_unit(known.unit)
     if known.tz is None:
-        return coming
+        return future
     # The clocks may show a time twice, or skip it.
-    return coming.tz_localize(known.tz, np.ones(steps, bool), "shift_forward")
+    return future.tz_localize(known.tz, np.ones(steps, bool), "shift_forward")
 
 
 def _by_month(known: Any, steps: int) -> list[Any] | None:
     """Go on from dates that keep their place in the month, if these do."""
-    pd, last = require("pandas", "labels"), known[-1]
+    pd, last = pandas(), known[-1]
     months = np.array([12 * date.year + date.month - 1 for date in known])
     if (np.diff(months) == 0).any():
         return None
-    ahead = _usual(np.diff(months)) * np.arange(1, steps + 1)
+    ahead = median_step(np.diff(months)) * np.arange(1, steps + 1)
     days = [date.day for date in known]
     if not hasattr(last, "calendar"):
         rules = [
@@ -248,17 +249,17 @@ def _by_month(known: Any, steps: int) -> list[Any] | None:
     if np.ptp(days) > _WANDER or len(known) < 4:
         return None
     # Each month is stamped as it was the last time that it came round.
-    latest, coming = {date.month: date for date in known}, []
+    latest, future = {date.month: date for date in known}, []
     for year, month in (divmod(n, 12) for n in (months[-1] + ahead).tolist()):
         model = latest.get(month + 1, last)
         first = model.replace(year=year, month=month + 1, day=1)
-        coming.append(first.replace(day=min(model.day, first.daysinmonth)))
-    return coming
+        future.append(first.replace(day=min(model.day, first.daysinmonth)))
+    return future
 
 
 def _by_week(clock: Any, steps: int) -> list[Any] | None:
     """Go on by the local clock: in whole days, or skipping what is always skipped."""
-    days, step = clock.normalize(), _usual(clock[1:] - clock[:-1])
+    days, step = clock.normalize(), median_step(clock[1:] - clock[:-1])
     counts, span = (clock - days).value_counts(), (days[-1] - days[0]).days + 1
     slots = sorted(counts.index[2 * counts >= counts.max()])  # the usual times of day
     # It takes two weeks to tell a day of rest from an absent one, unless at a weekend.
@@ -271,8 +272,6 @@ def _by_week(clock: Any, steps: int) -> list[Any] | None:
     regular = len(clock) >= 0.7 * len(slots) * (span - 1) * (7 - len(rest)) / 7
     if not (regular and (rest or has_nights)):
         return None
-    coming = (days[-1] + count * _DAY for count in itertools.count())
-    times = (
-        day + slot for day in coming if day.weekday() not in rest for slot in slots
-    )
+    ahead = (days[-1] + count * _DAY for count in itertools.count())
+    times = (day + slot for day in ahead if day.weekday() not in rest for slot in slots)
     return list(itertools.islice((time for time in times if time > clock[-1]), steps))

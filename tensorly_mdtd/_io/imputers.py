@@ -13,17 +13,16 @@ import numpy as np
 from .._backend.arrays import float_dtype
 from .._base.checks import warn
 from .._base.utils import require
-from .._imputation.bounds import FillLimits
+from .._imputation.bounds import Limits
 from .._imputation.cp_models import CPModel
-from .._imputation.ensemble import CellFills, Ensemble, ErrorModel
+from .._imputation.ensemble import Ensemble, ErrorModel, Estimates
 from .._imputation.fit import FILLERS
-from .._imputation.gaussian_field import Axis, Field
+from .._imputation.gaussian_field import Axis, Field, GraphSpectrum
 from .._imputation.imputer import MDTDImputer
-from .._imputation.input_tensor import InputTensor
+from .._imputation.inputs import InputTensor
 from .._imputation.kriging import SeriesModel, Variant
-from .._imputation.layout import Layout, RowLevels
-from .._imputation.long_table import LongTable
-from .._imputation.observed import GraphSpectrum
+from .._imputation.layout import Layout
+from .._imputation.long_table import LongTable, RowLevels
 from .._imputation.scaling import Scale, Transforms, Units
 from .._imputation.stacking import Blend
 from .._imputation.state import ImputerState
@@ -44,7 +43,7 @@ from .codecs import (
     unpack_dictionary,
     unpack_model_labels,
 )
-from .migrations import upgraded
+from .migrations import upgrade
 
 
 class Part(NamedTuple):
@@ -67,16 +66,15 @@ _PARTS = {
     "imputer": _part(
         ImputerState,
         "tensor layout graphs limits ensemble gap_fills unfillable ignored has_spikes "
-        "validation for_new_slices max_gap",
-        mean_weights="shares",
+        "mean_weights validation for_new_slices max_gap",
     ),
     "layout": _part(
         Layout, "shape rows places steps ordered series time periods levels"
     ),
     "levels": _part(RowLevels, "codes lengths has_columns"),
     "graph": _part(GraphSpectrum, "eigenvalues points", eigenvectors="atoms"),
-    "limits": _part(FillLimits, "lower upper exists floor"),
-    "fills": _part(CellFills, "values usual_errors variables"),
+    "limits": _part(Limits, "lower upper exists floor"),
+    "fills": _part(Estimates, "values usual_errors variables"),
     "units": _part(
         Units, "mode centres sizes mixed counts zero_share offset transforms"
     ),
@@ -108,18 +106,15 @@ def parts() -> dict[str, Part]:
 def pack_imputer(imputer: MDTDImputer) -> tuple[dict[str, Any], Arrays]:
     """Return the header and the arrays of a fitted imputer."""
     fitted, packer = imputer._fitted("_state"), _Packer()
-    header = {
-        "imputer": packer(fitted),
-        "parameters": packer(_parameters(imputer, fitted)),
-    }
-    return header, packer.arrays
+    header = {"imputer": fitted, "parameters": _parameters(imputer, fitted)}
+    return {key: packer(part) for key, part in header.items()}, packer.arrays
 
 
 def unpack_imputer(header: dict[str, Any], arrays: Arrays) -> MDTDImputer:
     """Undo ``pack_imputer``."""
-    header = upgraded(header, arrays)
-    imputer = MDTDImputer(**_unpacked(header["parameters"], arrays))
-    imputer._adopt(_unpacked(header["imputer"], arrays))
+    header = upgrade(header, arrays)
+    imputer = MDTDImputer(**_unpack(header["parameters"], arrays))
+    imputer._adopt(_unpack(header["imputer"], arrays))
     return imputer
 
 
@@ -128,11 +123,8 @@ def _parameters(imputer: MDTDImputer, fitted: ImputerState) -> dict[str, Any]:
 
     Another library's object, such as a graph, is replaced by what the fit made of it.
     """
-    parameters = {
-        name: as_mapping(given) for name, given in imputer._parameters().items()
-    }
-    inputs = fitted.tensor.inputs
-    limits = fitted.limits
+    parameters = {name: as_mapping(x) for name, x in imputer._parameters().items()}
+    inputs, limits = fitted.tensor.inputs, fitted.limits
     entries = parameters["dictionaries"]
     if entries is not None and not isinstance(entries, str):
         order = len(inputs.dictionaries)
@@ -188,19 +180,13 @@ class _Packer:
                 return {"type": "array", "name": name}
             case Dictionary():
                 entry = pack_dictionary(value, number := len(self._done), self.arrays)
-                return {
-                    "type": "dictionary",
-                    **entry,
-                    "number": number,
-                    "length": value.shape[0],
-                }
+                entry |= {"number": number, "length": value.shape[0]}
+                return {"type": "dictionary", **entry}
             case InputTensor():
                 return self._tensor(value)
             case Mapping():
-                return {
-                    "type": "dict",
-                    "items": [[self(k), self(v)] for k, v in value.items()],
-                }
+                items = [[*map(self, pair)] for pair in value.items()]
+                return {"type": "dict", "items": items}
             case tuple():
                 return {"type": "tuple", "items": [*map(self, value)]}
             case list():
@@ -217,19 +203,14 @@ class _Packer:
             "details": self(_savable(details_of(tensor.template))),
         }
         if table := tensor.table:
-            entry["table"] = self(_packed_table(table))
+            entry["table"] = self(_pack_table(table))
         if (listed := tensor.cells.entries()) is None:
             return {**entry, "values": self(tensor.cells.array().astype(dtype))}
-        values, coords = self(listed.values.astype(dtype)), self(listed.coords)
-        return {
-            **entry,
-            "values": values,
-            "coords": coords,
-            "zeros": listed.fill_value == 0,
-        }
+        entry |= {"coords": self(listed.coords), "zeros": listed.fill_value == 0}
+        return {**entry, "values": self(listed.values.astype(dtype))}
 
 
-def _packed_table(table: LongTable) -> dict[str, Any]:
+def _pack_table(table: LongTable) -> dict[str, Any]:
     return {
         "rest": table.rest.to_dict("tight"),
         "columns": table.columns,
@@ -239,7 +220,7 @@ def _packed_table(table: LongTable) -> dict[str, Any]:
     }
 
 
-def _unpacked_table(entry: dict[str, Any]) -> LongTable:
+def _unpack_table(entry: dict[str, Any]) -> LongTable:
     rest = require("pandas", "labels").DataFrame.from_dict(entry["rest"], "tight")
     empty = as_table(rest[[]], entry["source"]) if entry["source"] else rest[:0]
     return LongTable(rest, entry["columns"], entry["keys"], entry["has_index"], empty)
@@ -264,7 +245,7 @@ def _savable(details: Mapping[Any, Any]) -> dict[Any, Any]:
     return kept
 
 
-def _unpacked(entry: Any, arrays: Arrays) -> Any:
+def _unpack(entry: Any, arrays: Arrays) -> Any:
     """Undo ``_Packer``. A key that a file lacks takes its field's default."""
     known = parts()
 
@@ -275,9 +256,7 @@ def _unpacked(entry: Any, arrays: Arrays) -> Any:
             case {"type": "dictionary", "number": number, "length": length}:
                 atoms = unpack_dictionary(entry, number, arrays, length)
                 if not matches(atoms, entry):
-                    raise ValueError(
-                        "a recipe no longer gives the atoms that were saved"
-                    )
+                    raise ValueError("a recipe no longer gives the saved atoms")
                 return atoms
             case {"type": "tensor"}:
                 return _tensor(entry, arrays)
@@ -289,27 +268,21 @@ def _unpacked(entry: Any, arrays: Arrays) -> Any:
                 return decode(value)
             case {"type": name, **keys}:
                 kind, fields = known[name]
-                return kind(
-                    **{fields[str(key)]: value_of(item) for key, item in keys.items()}
-                )
+                return kind(**{fields[str(k)]: value_of(x) for k, x in keys.items()})
         return [*map(value_of, entry)] if isinstance(entry, list) else entry
 
     return value_of(entry)
 
 
 def _tensor(entry: dict[str, Any], arrays: Arrays) -> InputTensor:
-    shape, values = tuple(entry["shape"]), _unpacked(entry["values"], arrays)
+    shape, values = tuple(entry["shape"]), _unpack(entry["values"], arrays)
     if "coords" in entry:
-        coords = _unpacked(entry["coords"], arrays)
+        coords = _unpack(entry["coords"], arrays)
         fill = 0 if entry["zeros"] else np.nan
         values = require("sparse", "sparse").COO(coords, values, shape, fill_value=fill)
     else:
         values = values.reshape(shape)
-    labels = unpack_model_labels(entry["labels"], shape, arrays)
-    tensor = (
-        values
-        if labels is None
-        else attach_labels(values, labels, _unpacked(entry.get("details"), arrays))
-    )
-    table = _unpacked(entry.get("table"), arrays)
-    return InputTensor.of(tensor, None, None, table and _unpacked_table(table))
+    if labels := unpack_model_labels(entry["labels"], shape, arrays):
+        values = attach_labels(values, labels, _unpack(entry.get("details"), arrays))
+    table = _unpack(entry.get("table"), arrays)
+    return InputTensor.of(values, None, None, table and _unpack_table(table))

@@ -41,12 +41,12 @@ _RENAMED: dict[str, tuple[str, dict[str, str]]] = {
 _RETIRED = "anomalies", "product_of_means"  # fillers, whose weights go to CP
 
 
-def upgraded(header: Node, arrays: Arrays) -> Node:
+def upgrade(header: Node, arrays: Arrays) -> Node:
     """The header as this release writes it. The ``arrays`` gain those that it needs."""
     version = header["version"]
     if "record" in header["imputer"]:
-        header = {key: _translated(header[key]) for key in ("imputer", "parameters")}
-        header["imputer"] = _rearranged(header["imputer"])
+        header = {key: _translate(header[key]) for key in ("imputer", "parameters")}
+        header["imputer"] = _rearrange(header["imputer"])
     old = header["imputer"]
     if old.pop("method_version", None):
         (old["gap_fills"] or {}).pop("bounds", None)
@@ -66,7 +66,7 @@ def upgraded(header: Node, arrays: Arrays) -> Node:
 def _simplify(ensemble: Node, arrays: Arrays) -> None:
     """Drop what only retired rules used. A dense tensor's fills are saved whole."""
 
-    def replaced(node: Node, key: str, array: np.ndarray) -> None:
+    def store(node: Node, key: str, array: np.ndarray) -> None:
         arrays[name := f"upgraded_{len(arrays)}"] = array
         node[key] = {"type": "array", "name": name}
 
@@ -79,7 +79,7 @@ def _simplify(ensemble: Node, arrays: Arrays) -> None:
     names = blend["names"]["items"]
     names[:] = ["cp" if name in _RETIRED else name for name in names]
     # The weights went by depth too, of which a sparse tensor had only one.
-    replaced(blend, "weights", arrays[blend["weights"]["name"]][:, 0])
+    store(blend, "weights", arrays[blend["weights"]["name"]][:, 0])
     if quantiles := ensemble.pop("quantiles", None):
         model = ensemble["error_model"]
         slopes, limits, kinds, counts, independent = (
@@ -95,13 +95,13 @@ def _simplify(ensemble: Node, arrays: Arrays) -> None:
         # The features before the fill's level and the kinds are held at usual values.
         first = len(limits) - len(kinds) - 5
         level = slopes[-1] + slopes[:first] @ limits[:first] @ [0.75, 0.25]
-        replaced(model, "coefficients", np.array([0, *slopes[first:-1], level]))
-        replaced(model, "limits", np.vstack([[0, 0], limits[first:]]))
-        replaced(model, "scores", arrays[quantiles["scores"][0]["name"]][None])
+        store(model, "coefficients", np.array([0, 0, *slopes[first:-1], level]))
+        store(model, "limits", np.vstack([[0, 0], [0, 0], limits[first:]]))
+        store(model, "scores", arrays[quantiles["scores"][0]["name"]][None])
         model["count"], model["independent"] = int(counts[0]), float(independent[0])
 
 
-def _rearranged(old: Node) -> Node:
+def _rearrange(old: Node) -> Node:
     """Bring an imputer of format 2 to format 3."""
     trained, listed = old.pop("trained"), old.pop("listed")
     del old["extensions"]
@@ -121,12 +121,12 @@ def _rearranged(old: Node) -> Node:
     }
 
 
-def _translated(entry: Any) -> Any:
+def _translate(entry: Any) -> Any:
     match entry:
         case {"record": name, "fields": fields}:
             kind, keys = _RENAMED.get(name, (name, {}))
             return {"type": kind} | {
-                keys.get(k, k): _translated(v) for k, v in fields.items()
+                keys.get(k, k): _translate(v) for k, v in fields.items()
             }
         case {"array": name}:
             return {"type": "array", "name": name}
@@ -135,17 +135,17 @@ def _translated(entry: Any) -> Any:
         case {"tensor": record}:
             arrays = {"values", "coords", "details"} & set(record)
             return {"type": "tensor", **record} | {
-                k: _translated(record[k]) for k in arrays
+                k: _translate(record[k]) for k in arrays
             }
         case {"dict": pairs}:
             return {
                 "type": "dict",
-                "items": [[*map(_translated, pair)] for pair in pairs],
+                "items": [[*map(_translate, pair)] for pair in pairs],
             }
         case {"list": items}:
-            return [*map(_translated, items)]
+            return [*map(_translate, items)]
         case {"tuple": items}:
-            return {"type": "tuple", "items": [*map(_translated, items)]}
+            return {"type": "tuple", "items": [*map(_translate, items)]}
         case list():
             return {"type": "label", "value": entry}
     return entry

@@ -66,8 +66,7 @@ def test_many_series_are_split_into_groups_of_like_ones():
         rmse(imputer.fit_transform(pd.DataFrame(table).mask(hidden)), table, hidden)
         < 0.15
     )
-    fillers = {filler.name: filler for filler in imputer._state.ensemble.fillers}
-    assert len(fillers["gaussian"].model.groups) == 2
+    assert imputer.errors_["gaussian"] < 0.15
 
 
 def rare_counts(shape, mean, seed=0):

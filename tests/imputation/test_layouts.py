@@ -60,7 +60,7 @@ def test_rows_with_two_levels_are_filled_within_each_site(arrange):
     assert beside_lines(filled, given) < 1.2
 
 
-def test_times_that_repeat_for_each_site_are_unfolded_too():
+def test_times_that_repeat_for_each_site_are_unstacked():
     imputer = MDTDImputer(**QUICK)
     filled = imputer.fit_transform(GAPPY.droplevel("site"))
     assert beside_lines(filled.set_axis(GAPPY.index), GAPPY) < 1.2
@@ -75,7 +75,7 @@ def test_a_stacked_frame_gets_the_fill_of_the_frame():
     assert rmse(imputer.models_[0].to_tensor()[:, 0], stacked, slice(None)) < 0.5
 
 
-def test_an_unfolded_table_is_still_described_as_a_table(imputer):
+def test_an_unstacked_table_is_still_described_as_a_table(imputer):
     found, (model,) = imputer.settings_, imputer.models_
     assert (found["ordered_modes"], found["variable_mode"], model.shape) == (
         (0,),
@@ -160,14 +160,14 @@ def test_years_in_columns_are_filled_as_by_straight_lines(n_years, spread):
     assert rmse(np.log(imputer.fit_transform(given)), logs, hidden) < 1.5 * simple
 
 
-@pytest.mark.parametrize("n_stations", [20, 200])
-def test_months_are_found_either_way_round_with_a_tenth_seen(n_stations):
+@pytest.mark.parametrize(("n_stations", "local"), [(20, True), (200, False)])
+def test_months_are_found_either_way_round_with_a_tenth_seen(n_stations, local):
     rng = np.random.default_rng(0)
     year = np.sin(np.arange(180) * np.pi / 6) * rng.uniform(4, 9, (n_stations, 1))
     truth = rng.normal(10, 4, (n_stations, 1)) + year + rng.normal(0, 0.5, year.shape)
     hidden = gaps_in(truth.shape, share=0.9)
     for turn in (np.asarray, np.transpose):
-        imputer = MDTDImputer(**QUICK)
+        imputer = MDTDImputer(local=local, **QUICK)
         filled = imputer.fit_transform(turn(truth), turn(~hidden))
         assert imputer.settings_["periods"] == (12,)
         assert rmse(filled, turn(truth), turn(hidden)) < 0.8

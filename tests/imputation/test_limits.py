@@ -41,7 +41,7 @@ def test_neighbours_outweigh_a_floor_that_was_only_seen():
     assert ((lower < filled) & (filled < upper)).to_numpy()[hidden].all()
 
 
-def test_so_they_do_in_new_rows():
+def test_neighbours_outweigh_a_floor_in_new_rows():
     truth, hidden = cold_snap(440)
     gappy = truth.mask(hidden)
     filled = MDTDImputer(random_state=0).fit(gappy[:400]).transform(gappy[400:])

@@ -9,12 +9,16 @@ import scipy.linalg
 from series import drifting, gaps_in
 
 from tensorly_mdtd import MDTDImputer
-from tensorly_mdtd._imputation.gaussian_field import Field, banded_axes, learned_field
+from tensorly_mdtd._imputation.gaussian_field import (
+    Field,
+    banded_axes,
+    fit_field,
+    graph_of,
+)
 from tensorly_mdtd._imputation.kriging import _window
-from tensorly_mdtd._imputation.masked import interpolated
-from tensorly_mdtd._imputation.observed import graph_of
-from tensorly_mdtd._imputation.order import periods_of
-from tensorly_mdtd._imputation.stacking import _best_weights
+from tensorly_mdtd._imputation.layout import find_periods
+from tensorly_mdtd._imputation.masked import interpolate
+from tensorly_mdtd._imputation.stacking import simplex_weights
 from tensorly_mdtd.dictionaries import graph_fourier, spatial
 
 
@@ -74,7 +78,7 @@ def test_a_covariance_is_learned_through_the_gaps():
         rng.multivariate_normal(np.zeros(3), covariance, 4000),
         gaps_in((4000, 3), share=0.3),
     )
-    field = learned_field(
+    field = fit_field(
         rows * ~gaps, gaps, ["identity"], (), 20, np.random.RandomState(0)
     )
     np.testing.assert_allclose(field.covariances[0], covariance, atol=0.12)
@@ -96,7 +100,7 @@ def test_interpolation_agrees_with_pandas(mode):
         gaps_in((30, 4), share=0.5)
     )
     table[2] = np.nan
-    found = interpolated(np.moveaxis(table.to_numpy(), 0, mode), mode, places)
+    found = interpolate(np.moveaxis(table.to_numpy(), 0, mode), mode, places)
     expected = table.interpolate("index", limit_direction="both")
     np.testing.assert_allclose(np.moveaxis(found, mode, 0), expected)
 
@@ -104,9 +108,7 @@ def test_interpolation_agrees_with_pandas(mode):
 def test_a_graph_extends_a_smooth_signal_and_averages_neighbours():
     graph, known = graph_of(graph_fourier(nx.cycle_graph(40))), np.arange(40) % 4 > 0
     wave = np.cos(np.arange(40) * np.pi / 20)[:, None] + [0, 10]
-    np.testing.assert_allclose(
-        graph.kriged(wave[known], known), wave[~known], atol=0.02
-    )
+    np.testing.assert_allclose(graph.krige(wave[known], known), wave[~known], atol=0.02)
     averaged = graph.neighbour_mean(np.where(known[:, None], wave, np.nan))
     np.testing.assert_allclose(averaged[~known], wave[~known], atol=0.04)
 
@@ -118,14 +120,14 @@ def test_places_give_ordinary_kriging():
     covariance = np.exp(-distances / distances.mean())
     values = np.linalg.cholesky(covariance) @ rng.normal(size=(30, 300))
     best = conditional(covariance, values[:, :1], ~known)[1].diagonal().mean() ** 0.5
-    found = graph_of(spatial(points)).kriged(values[known], known)
+    found = graph_of(spatial(points)).krige(values[known], known)
     assert np.std(found - values[~known]) < 1.05 * best
 
 
 def test_weights_have_the_least_error_on_the_simplex():
     gram = np.array([[1, 0.2, 1.1], [0.2, 2, 1.5], [1.1, 1.5, 4]])
     np.testing.assert_allclose(
-        _best_weights(gram, 1e12), np.array([1.8, 0.8, 0]) / 2.6, atol=1e-6
+        simplex_weights(gram, 1e12), np.array([1.8, 0.8, 0]) / 2.6, atol=1e-6
     )
 
 
@@ -136,13 +138,13 @@ def test_periods_are_found_in_noise_and_gaps(period):
         0, 0.4, (12 * period, 3)
     )
     values[gaps_in(values.shape, share=0.3)] = np.nan
-    assert periods_of(values, 0, None) == (period,)
+    assert find_periods(values, 0, None) == (period,)
 
 
 def test_a_week_is_found_beside_the_day():
     hours = np.arange(24 * 7 * 5)
     values = (np.sin(hours * np.pi / 12) * (1 + (hours // 24 % 7 < 5)))[:, None]
-    assert periods_of(values, 0, 3600) == (24, 168)
+    assert find_periods(values, 0, 3600) == (24, 168)
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -27,7 +27,6 @@ QUICK = {"rank": 1, "n_init": 1, "local": False, "random_state": 0}
 TRUTH = sensors(90).to_numpy()
 GIVEN = np.where(gaps_in(TRUTH.shape, share=0.1), np.nan, TRUTH)
 LONG = np.where(gaps_in((900, 6), share=0.1), np.nan, sensors(900).to_numpy())
-STORED = "tensorly_mdtd._imputation.chunks"
 LABELLED = xr.DataArray(GIVEN, {"v": list("abcdef")}, ("t", "v"), name="x")
 
 
@@ -45,12 +44,16 @@ def scratch(tmp_path, monkeypatch):
     return folder
 
 
+def chunks_of(n_cells):
+    """Limit the sample and the blocks."""
+    return dask.config.set({"array.chunk-size": 8 * n_cells})
+
+
 @pytest.fixture
-def small_blocks(monkeypatch):
+def small_blocks():
     """Fill and write in many steps, as for data beyond memory."""
-    monkeypatch.setattr(blocks, "SAMPLE_CELLS", 600)
-    monkeypatch.setattr(f"{STORED}.BLOCK_CELLS", 600)
-    monkeypatch.setattr(f"{STORED}.n_threads", lambda: 1)
+    with chunks_of(600):
+        yield
 
 
 def kept_fill(scratch):
@@ -59,13 +62,13 @@ def kept_fill(scratch):
 
 
 @pytest.fixture
-def refused(monkeypatch):
-    """Assert that ``out`` is refused, and before the search."""
-    monkeypatch.delattr(f"{STORED}.sample_of")
+def refused(capsys):
+    """Assert that ``out`` is refused before the search, which would show a bar."""
 
     def run(tensor, out, reason, **options):
         with pytest.raises((TypeError, ValueError), match=f"^out .*{reason}"):
-            impute(tensor, out=out, **options)
+            impute(tensor, out=out, verbose=True, **options)
+        assert not capsys.readouterr().err
 
     return run
 
@@ -168,10 +171,11 @@ def test_a_store_may_round_the_fills_if_it_keeps_the_observed_cells():
     check(impute(given, out=packed_zarr(64), **QUICK)[:], given)
 
 
-def test_no_room_for_the_copy_is_noticed_before_any_work(refused, monkeypatch):
+def test_no_room_for_the_copy_is_noticed_before_any_work(capsys, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100))
     with pytest.raises(OSError, match="Set TMPDIR"):
-        impute(GIVEN, out=np.zeros(GIVEN.shape))
+        impute(GIVEN, out=np.zeros(GIVEN.shape), verbose=True)
+    assert not capsys.readouterr().err
 
 
 def test_stores_that_workers_cannot_reach_are_written(tmp_path, monkeypatch):
@@ -283,8 +287,8 @@ def test_netcdf_is_read_by_one_thread_at_a_time(monkeypatch):
             return GIVEN[place]
 
     monkeypatch.setattr(netCDF4, "Variable", Variable)
-    monkeypatch.setattr(blocks, "BLOCK_CELLS", 60)
-    blocks.as_dask(Variable(), None).compute(num_workers=4)
+    with chunks_of(60):
+        blocks.as_dask(Variable(), None).compute(num_workers=4)
     assert len(most) > 4 and max(most) == 1
 
 
@@ -304,24 +308,23 @@ def test_a_short_chunk_leaves_the_others_their_whole_halo(chunks):
     assert sum(lengths) == 201 + 2 * blocks.HALO * (len(lengths) - 1)
 
 
-def test_series_that_the_sample_misses_are_filled_from_their_own_readings(monkeypatch):
-    monkeypatch.setattr(blocks, "SAMPLE_CELLS", 6000)
+def test_series_that_the_sample_misses_are_filled_from_their_own_readings():
     truth = sensors(8000).to_numpy() + np.array([0, 0, 1000, 0, -500, 0])
     given, rows = truth.copy(), np.arange(8000)
     given[(rows < 500) | (rows > 1500), 2] = given[(rows < 3500) | (rows > 4500), 4] = (
         np.nan
     )
-    filled = impute(given, lazy=True, **{**QUICK, "local": "auto"}).compute()
+    with chunks_of(6000):
+        filled = impute(given, lazy=True, **{**QUICK, "local": "auto"}).compute()
     assert np.abs((filled - truth).mean(axis=0)).max() < 10
 
 
 @pytest.mark.parametrize("shape", [(4000, 6), (40, 36, 32)])
-def test_negative_values_outside_the_sample_refuse_square_roots(shape, monkeypatch):
-    monkeypatch.setattr(blocks, "SAMPLE_CELLS", 1000)
+def test_negative_values_outside_the_sample_refuse_square_roots(shape):
     tensor = np.random.default_rng(0).random(shape)
     tensor[len(tensor) // 6] *= -1
     tensor.flat[0] = np.nan
-    with pytest.raises(ValueError, match="no negative value"):
+    with chunks_of(1000), pytest.raises(ValueError, match="no negative value"):
         impute(tensor, lazy=True, stabilizer="sqrt", **QUICK)
 
 

@@ -1,5 +1,7 @@
 """A fitted imputer on new slices, and its forecasts."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,15 +25,15 @@ def imputer():
     return MDTDImputer(**QUICK).fit(OLD)
 
 
-def test_later_rows_are_filled_with_intervals_and_no_search(imputer, monkeypatch):
-    for name in ("cp_models.Modeller.fit", "kriging.learned_field"):
-        monkeypatch.delattr(f"tensorly_mdtd._imputation.{name}")
+def test_later_rows_are_filled_with_intervals_and_no_search(imputer, capsys):
+    imputer = copy.copy(imputer).set_params(verbose=True)  # a search would show a bar
     filled, truth, hidden = imputer.transform(NEW), TABLE[720:], HIDDEN[720:]
     pd.testing.assert_frame_equal(filled.mask(hidden), NEW)
     assert rmse(filled, truth, hidden) < 0.25 * rmse(lines(NEW), truth, hidden)
     assert coverage(imputer.interval(tensor=NEW), truth, hidden) == pytest.approx(
         0.9, abs=0.06
     )
+    assert not capsys.readouterr().err
 
 
 def test_new_rows_are_matched_by_label_and_keep_their_order(imputer):
@@ -236,12 +238,12 @@ def test_new_slices_are_fitted_by_the_models_own_loss():
 
 
 @pytest.mark.parametrize("n_rows", [1, 30, 240])
-def test_a_forecast_continues_from_newer_readings(imputer, n_rows, monkeypatch):
-    monkeypatch.delattr("tensorly_mdtd._imputation.fit.validated")
+def test_a_forecast_continues_from_newer_readings(imputer, n_rows, capsys):
+    imputer = copy.copy(imputer).set_params(verbose=True)  # a search would show a bar
     history, truth = NEW[:n_rows], TABLE[720 + n_rows :][:24]
     coming = imputer.forecast(24, history=history[history.columns[::-1]])
     pd.testing.assert_index_equal(coming.index, truth.index)
-    monkeypatch.undo()
+    assert not capsys.readouterr().err
     refitted = MDTDImputer(**QUICK).fit(GAPPY[: 720 + n_rows]).forecast(24)
     assert rmse(coming, truth, slice(None)) < 1.2 * rmse(refitted, truth, slice(None))
     lower, upper = imputer.interval(0.9, steps=24, tensor=history)

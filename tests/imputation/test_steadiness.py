@@ -40,6 +40,7 @@ def test_clouds_are_filled_better_than_from_the_nearest_pixel(seed):
         nearest, sea, clouds
     )
     assert imputer.errors_["surface"] < imputer.errors_["sum_of_means"] / 2
+    assert coverage(imputer.interval(0.9), sea, clouds) == pytest.approx(0.9, abs=0.06)
 
 
 @pytest.mark.parametrize("seed", [1, 12, 20, 29])

@@ -3,6 +3,7 @@
 import os
 import signal
 
+import dask
 import dask.array as da
 import h5py
 import numpy as np
@@ -15,7 +16,6 @@ from helpers import full
 from series import drifting, gaps_in, rmse, sensors
 
 from tensorly_mdtd import MDTDImputer, impute
-from tensorly_mdtd._imputation import out_of_core as one_model
 
 QUICK = {"rank": 2, "n_init": 1, "random_state": 0}
 TABLE = sensors(3000).to_numpy()
@@ -25,9 +25,10 @@ CUBE += RNG.normal(0, 0.1, CUBE.shape)
 
 
 @pytest.fixture(autouse=True)
-def small_samples(monkeypatch):
-    monkeypatch.setattr("tensorly_mdtd._imputation.chunks.SAMPLE_CELLS", 6000)
-    monkeypatch.setattr("tensorly_mdtd._imputation.chunks.BLOCK_CELLS", 8000)
+def small_chunks():
+    """Samples and blocks have at most 6,000 cells."""
+    with dask.config.set({"array.chunk-size": 8 * 6000}):
+        yield
 
 
 def gappy(truth):
@@ -91,18 +92,14 @@ def test_counts_are_filled_from_a_poisson_model():
     )
 
 
-def test_the_seed_decides_the_start_of_a_blocked_fit(monkeypatch):
-    seen, taken = [], one_model.taken
-
-    def noting(array, rows):
-        if len(rows) == 3:
-            seen.append(rows[0].tolist())
-        return taken(array, rows)
-
-    monkeypatch.setattr(one_model, "taken", noting)
-    for seed in (0, 0, 1):
-        impute(da.from_array(gappy(CUBE)), lazy=True, **{**QUICK, "random_state": seed})
-    assert seen[0] == seen[1] != seen[2]
+def test_the_seed_decides_a_blocked_fit():
+    given, options = da.from_array(gappy(CUBE)), {**QUICK, "n_iter_max": 2}
+    one, again, other = (
+        impute(given, lazy=True, **{**options, "random_state": seed}).compute()
+        for seed in (0, 0, 1)
+    )
+    np.testing.assert_array_equal(one, again)
+    assert not np.array_equal(one, other)
 
 
 def test_files_are_filled_into_files(tmp_path):
@@ -235,13 +232,13 @@ def test_a_cube_is_balanced_on_request():
     assert errors[True] < 0.03 < 0.3 < errors[False]
 
 
-def test_a_cubes_absent_slices_follow_its_season(monkeypatch):
-    monkeypatch.setattr("tensorly_mdtd._imputation.chunks.SAMPLE_CELLS", 10**4)
+def test_a_cubes_absent_slices_follow_its_season():
     rng = np.random.default_rng(0)
     season = np.tile(np.sin(np.arange(12) * np.pi / 6) + 0.15 * rng.normal(size=12), 5)
     truth = np.einsum("i,j,k->ijk", season[:59], *rng.normal(size=(2, 70)))
     given = gappy(truth + rng.normal(0, 0.05, truth.shape))
     given[[8, 15, 16, 40]] = np.nan
     imputer = MDTDImputer(lazy=True, **{**QUICK, "rank": 1})
-    filled = imputer.fit_transform(da.from_array(given, (7, 20, 20)))
+    with dask.config.set({"array.chunk-size": 8 * 10**4}):
+        filled = imputer.fit_transform(da.from_array(given, (7, 20, 20)))
     assert rmse(filled, truth, np.isnan(given)) < 0.02

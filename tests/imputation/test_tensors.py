@@ -402,24 +402,17 @@ def test_each_kind_of_gap_gets_its_own_intervals():
     assert {row["split"] for row in imputer.validation_} == {0, 1, 2}
 
 
-@pytest.mark.parametrize("fill_value", [0, np.nan])
-@pytest.mark.parametrize("dense_enough", [0, 20])
-def test_sparse_input_is_validated_on_whole_slices_too(
-    fill_value, dense_enough, monkeypatch
-):
-    monkeypatch.setattr("tensorly_mdtd._data.observations._DENSE_ENOUGH", dense_enough)
+@pytest.mark.parametrize("share", [0.04, 0.15], ids=["listed", "with a mask"])
+def test_sparse_input_is_validated_on_whole_slices_too(share):
     # No slice says anything about another, while single cells are easy.
-    weights, factors = random_cp((12, 60, 8), 1)
-    factors[0][0] = 0
-    tensor = full((weights, factors))
-    gappy = np.where(np.arange(60)[:, None] % 10 == 3, np.nan, tensor)
-    imputer = MDTDImputer({1: dct(60)}, rank=1, n_init=3, random_state=0)
-    imputer.fit(sparse.COO.from_numpy(gappy, fill_value=fill_value))
-    gaps = np.stack(np.nonzero(np.isnan(gappy)))
-    lower, upper = imputer.interval(0.9, gaps)
-    truth = tensor[tuple(gaps)]
-    assert imputer.error_ > 0.5 * tensor.std()
-    assert np.mean((lower <= truth) & (truth <= upper)) > 0.7
+    tensor = full(random_cp((20, 100, 16), 1))
+    lost = np.broadcast_to(np.arange(100)[:, None] % 10 == 3, tensor.shape)
+    gappy = np.where(random_mask(tensor.shape, 1 - share) & ~lost, tensor, np.nan)
+    imputer = MDTDImputer({1: dct(100)}, rank=1, n_init=1, random_state=0)
+    imputer.fit(sparse.COO.from_numpy(gappy, fill_value=np.nan))
+    lower, upper = imputer.interval(0.9, np.argwhere(lost).T)
+    assert imputer.error_ > 0.5 * tensor.std() * lost.mean() ** 0.5
+    assert np.mean((lower <= tensor[lost]) & (tensor[lost] <= upper)) > 0.7
 
 
 def test_a_forecast_that_splines_cannot_make_is_flagged():

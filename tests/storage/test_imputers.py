@@ -71,7 +71,7 @@ def test_an_imputer_comes_back_whole_and_can_be_saved_again(imputer, path):
         lambda t: sparse.COO.from_numpy(t.to_numpy(), fill_value=np.nan),
     ],
 )
-def test_other_inputs_come_back(convert, tmp_path):
+def test_an_imputer_of_any_container_comes_back(convert, tmp_path):
     old, new = convert(OLD), convert(NEW)
     imputer = MDTDImputer(**QUICK).fit(old)
     save(tmp_path / "imputer", imputer)
@@ -98,7 +98,7 @@ def test_a_constructors_mask_still_tells_the_fitted_tensor(tmp_path):
     assert (filled != values).sum() == (~seen).sum()
 
 
-def test_any_backend_loads_it(imputer, path, backend):
+def test_any_backend_loads_an_imputer(imputer, path, backend):
     loaded = load(path)
     assert tl.is_tensor(loaded.models_[0].weights)
     found = loaded.transform(NEW)

@@ -51,7 +51,6 @@ def test_a_file_keeps_what_it_held_and_is_saved_again(version, name, tmp_path):
             old, new = (np.diff(a[ends], axis=0) for a in (expected, found))
             assert np.array_equal(np.isfinite(old), np.isfinite(new))
             gaps = np.isfinite(old) & (old > 0)
-            # A dozen held-out cells fix the widths only roughly.
-            assert 0.4 < np.median(new[gaps] / old[gaps]) < 2.5
+            assert 0.5 < np.median(new[gaps] / old[gaps]) < 2
             moved = np.abs(found[question] - expected[question])[gaps] / old[gaps]
             assert np.median(moved) < 0.2
