@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from . import constraints, dictionaries, losses
 from ._base.checks import ConvergenceWarning
 from ._decomposition.parafac import MDTD, dictionary_parafac
+from ._decomposition.scaler import Scaler
 from ._io.models import load, save
 from ._model.cp_tensor import DictionaryCPTensor, FitReport
 from ._model.summary import ComponentSummary, Summary
@@ -52,6 +53,7 @@ __all__ = [
     "FitReport",
     "MDTDImputer",
     "RankEstimate",
+    "Scaler",
     "Summary",
     "Validation",
     "bootstrap",

@@ -3,6 +3,7 @@
 This module needs the ``sklearn`` extra, and has to be imported by name.
 """
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,16 +11,23 @@ from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
 from ._backend.arrays import on_backend
-from ._base.types import Seed, TensorLike
+from ._base.types import Mode, Seed, TensorLike
 from ._base.utils import require
-from ._decomposition.config import Auto, LossLike, LossName, NonNegative, PerMode
+from ._decomposition.config import (
+    Auto,
+    Constraints,
+    LossLike,
+    LossName,
+    NonNegative,
+    PerMode,
+)
 from ._decomposition.inputs import Dictionaries
 from ._decomposition.parafac import MDTD
 from ._imputation.bounds import Bounds
 from ._imputation.imputer import MDTDImputer
 from ._labels.containers import is_labelled, wrap_like
-from ._labels.unwrapping import with_gaps_as_nan
-from ._solver.losses import LOSSES
+from ._labels.unwrapping import read_with_nan
+from .losses import BY_NAME
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")
@@ -122,7 +130,7 @@ class Imputer(OneToOneFeatureMixin, _Adapter):
         """Return ``X`` with its gaps filled."""
         given = self._validate(X, reset=False)
         with on_backend("numpy"):
-            filled = with_gaps_as_nan(self.imputer_.transform(given, mode=0), "X")
+            filled = read_with_nan(self.imputer_.transform(given, mode=0), "X")
         return np.require(filled, requirements="W")  # a frame's values are read-only
 
 
@@ -135,8 +143,10 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
         The number of components, and so of features that come out.
     dictionaries, loss, non_negative, l1_reg, smoothness, weight_reg, refit
         As in :func:`~tensorly_mdtd.dictionary_parafac`. Mode 0 is that of the samples.
-    n_init, n_iter_max, tol, random_state
+    constraints, symmetric, n_init, n_iter_max, tol, random_state
         As there too.
+    cell_weights : array_like, optional
+        As there, but the same for every sample, since folds differ in length.
 
     Attributes
     ----------
@@ -160,6 +170,9 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
         *,
         loss: LossLike = "squared",
         non_negative: NonNegative = False,
+        constraints: Constraints = None,
+        symmetric: Iterable[Mode] | None = None,
+        cell_weights: TensorLike | None = None,
         l1_reg: PerMode = "auto",
         smoothness: PerMode = None,
         weight_reg: float | None = None,
@@ -173,6 +186,9 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
         self.dictionaries = dictionaries
         self.loss = loss
         self.non_negative = non_negative
+        self.constraints = constraints
+        self.symmetric = symmetric
+        self.cell_weights = cell_weights
         self.l1_reg = l1_reg
         self.smoothness = smoothness
         self.weight_reg = weight_reg
@@ -185,15 +201,15 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        kind = LOSSES.get(str(self.loss))  # an unknown one is refused by fit
-        tags.input_tags.positive_only = bool(kind and kind.models_rates)
+        loss = BY_NAME.get(str(self.loss), self.loss)  # fit refuses an unknown one
+        tags.input_tags.positive_only = getattr(loss, "lower_bound", None) == 0
         return tags
 
     def fit(self, X: TensorLike, y: ArrayLike | None = None) -> Self:
         """Fit to ``X``, of shape (n_samples, ...). ``y`` is ignored."""
         given = self._validate(X, reset=True)
         if self.__sklearn_tags__().input_tags.positive_only:
-            counts = given.data if issparse(given) else with_gaps_as_nan(given, "X")
+            counts = given.data if issparse(given) else read_with_nan(given, "X")
             check_non_negative(np.nan_to_num(counts), "Decomposer")
         with on_backend("numpy"):
             self._mdtd = MDTD(**self.get_params(deep=False)).fit(given)
@@ -213,4 +229,4 @@ class Decomposer(ClassNamePrefixFeaturesOutMixin, _Adapter):
         check_is_fitted(self)
         with on_backend("numpy"):
             slices = self._mdtd.inverse_transform(np.asarray(X))
-        return np.require(with_gaps_as_nan(slices, "X"), requirements="W")
+        return np.require(read_with_nan(slices, "X"), requirements="W")

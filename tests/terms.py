@@ -59,7 +59,7 @@ def check_terms(data, tensor, rank=3):
             ),
             (data.slice_errors(fill, mode), np.sum(residual**2, axis=1)),
             (data.slice_counts(mode), seen.sum(axis=1)),
-            (data.divided(4.0).mttkrp(given, mode), plain @ columns / 4),
+            (data.divide(4.0).mttkrp(given, mode), plain @ columns / 4),
         ]:
             np.testing.assert_allclose(to_numpy(found), expected, atol=1e-9)
 
@@ -80,13 +80,13 @@ def check_count_terms(data, tensor, rank=3):
             np.sum(seen**2),
         )
     )
-    assert dataclasses.astuple(data.described) == pytest.approx(
+    assert dataclasses.astuple(data.summary) == pytest.approx(
         (0, known.max(), known[known > 0].min(), known.sum(), np.count_nonzero(known))
     )
     for mode, length in enumerate(tensor.shape):
         for found, cells_ in [
             (
-                data.mapped_mttkrp(Rule(ratio, (0.1,), ((0, 0),)), given, mode),
+                data.map_mttkrp(Rule(ratio, (0.1,), ((0, 0),)), given, mode),
                 counts / (rates + 0.1),
             ),
             (data.mask_mttkrp(given, mode), observed),

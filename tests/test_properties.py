@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 from unittest import mock
 
+import dask
 import dask.array as da
 import networkx as nx
 import numpy as np
@@ -29,13 +30,10 @@ from tensorly_mdtd import (
     load,
     save,
 )
-from tensorly_mdtd._data import chunked as files
 from tensorly_mdtd._data.dense import Dense
 from tensorly_mdtd._data.opening import open_data
-from tensorly_mdtd._imputation import chunks as blocks
-from tensorly_mdtd._solver import coding as analysis
-from tensorly_mdtd._solver import ridge as damping
 from tensorly_mdtd._solver.losses import HuberTerm
+from tensorly_mdtd._solver.ridge import Damper
 
 EXAMPLES = settings().max_examples
 # Tame cases cost a tenth as much as wild ones.
@@ -118,13 +116,6 @@ def test_a_model_is_consistent_on_jax(case):
         check_model(case)
 
 
-@given(wild_cases(), st.booleans())
-def test_a_model_is_consistent_with_matrix_free_atoms(case, factorised):
-    limits = {} if factorised else {"_MOST_ATOMS_TO_FACTORISE": 0, "QUICK_SVD": 0}
-    with mock.patch.multiple(analysis, writes_out_faster=lambda _: False, **limits):
-        check_model(case)
-
-
 @given(wild_cases(), st.data())
 def test_named_and_chosen_atoms_make_the_factors(case, data):
     names = st.sampled_from(["auto", "dct", "fourier", "spline", "wavelet", "identity"])
@@ -157,7 +148,7 @@ def test_scores_rebuild_slices_and_outliers_are_observed_cells(case):
 
 def _may_level_off(case, model):
     """The cutoff is at least twenty times the data's own robust scale."""
-    typical = HuberTerm(open_data(case.gappy)).self_scaling().typical
+    typical = HuberTerm.on(open_data(case.gappy), 1.0, None).typical
     return np.abs(case.tensor - full(model))[case.mask].max() > 20 * typical
 
 
@@ -183,7 +174,7 @@ def test_the_reported_objective_is_the_models_and_never_rises(case):
     assert history[-1] == pytest.approx(expected, rel=1e3 * precision(case), abs=slack)
     if case.options["solver"] == "ao_admm":
         # Damping adds a term on the way, so the descent is checked without it.
-        with mock.patch.object(damping.Damper, "update", lambda self, *_: self):
+        with mock.patch.object(Damper, "update", lambda self, *_: self):
             report = case.fit(refit=False).report
         assert np.all(np.diff(report.objective[report.n_ramp :]) <= slack)
 
@@ -281,10 +272,7 @@ def test_what_lies_under_the_mask_has_no_effect(case, filler, dtype):
 @settings(max_examples=TAME_EXAMPLES)
 @given(tame_cases(), st.sampled_from(["zeros", "stored only", "memmap", "dask"]))
 def test_dense_sparse_and_chunked_data_agree(case, storage):
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        mock.patch.object(files, "BLOCK_CELLS", 100),
-    ):
+    with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder) / "tensor.npy", case.gappy)
         stored = {
             "zeros": lambda: sparse.COO.from_numpy(case.gappy),
@@ -385,14 +373,13 @@ def test_a_fill_keeps_to_its_limits_with_any_options(case, data):
         "local": pick("auto", True, False),
         "lazy": pick(False, True),
     }
+    n_cells = pick(20, 10**6)
+    # A sample of a few cells may hold no observed one, which is refused.
+    assume(case.mask.mean() > 0.85 or not options["lazy"] or n_cells > 20)
     with (
         warnings.catch_warnings(action="ignore", category=UserWarning),
-        mock.patch.object(blocks, "SAMPLE_CELLS", pick(20, 10**6)),
+        dask.config.set({"array.chunk-size": 8 * n_cells}),
     ):
-        # A sample of a few cells may hold no observed one, which is refused.
-        assume(
-            case.mask.mean() > 0.85 or not options["lazy"] or blocks.SAMPLE_CELLS > 20
-        )
         filled = impute(
             case.gappy,
             case.dictionaries,

@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .arrays import JAX, Function, Tensor, backend_of, namespace, to_numpy
+from .arrays import JAX, Function, Tensor, backend_of, namespace, to_device_of, to_numpy
 from .resources import once
 
 Tree = TypeVar("Tree")
@@ -41,6 +41,11 @@ def is_live(value: Tensor) -> bool:
     return backend == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
 
 
+def may_have_gradient(value: Tensor) -> bool:
+    """Whether a value is live, and not merely in a program that only runs forward."""
+    return is_live(value) and not _FORWARD_ONLY.get()
+
+
 def detach(array: Tensor) -> Tensor:
     """The same values, with no gradient."""
     if backend_of(array) == "pytorch":
@@ -48,6 +53,21 @@ def detach(array: Tensor) -> Tensor:
     if is_traced(array):
         return sys.modules["jax"].lax.stop_gradient(array)
     return array.to_concrete_value() if is_live(array) else array
+
+
+def on_host(function: Callable[..., np.ndarray], *arrays: Tensor) -> Tensor:
+    """Call a NumPy function whose result is like its first array, with no gradient."""
+    first, arrays = arrays[0], tuple(map(detach, arrays))
+
+    def call(*given: Any) -> np.ndarray:
+        found = [to_numpy(array) for array in given]
+        return function(*found).astype(found[0].dtype, copy=False)
+
+    if not any(map(is_traced, arrays)):
+        return to_device_of(call(*arrays), first)
+    jax = sys.modules["jax"]
+    result = jax.ShapeDtypeStruct(first.shape, first.dtype)
+    return jax.pure_callback(call, result, *arrays, vmap_method="sequential")
 
 
 def read_scalar(value: Tensor) -> float:

@@ -225,13 +225,13 @@ class Chunked(Data):
         return vars(self)[name]
 
     @cached_property
-    def described(self) -> Summary:
-        return self._reduce([], *self._steps, (getattr, "described"))[()]
+    def summary(self) -> Summary:
+        return self._reduce([], *self._steps, (getattr, "summary"))[()]
 
     def gains_by_projection(self, shape: tuple[int, ...], rank: int) -> bool:
         return math.prod(shape) <= min(self.size // 2, self._chunks.largest_projection)
 
-    def compressed(self, bases: Bases) -> Tensor | None:
+    def compress(self, bases: Bases) -> Tensor | None:
         cores = {key: survey.core for key, survey in self._survey(bases).items()}
         if not (self.complete and math.isfinite(self.norm)):
             return None
@@ -244,11 +244,11 @@ class Chunked(Data):
         data.n_observed = self.n_observed
         return data
 
-    def divided(self, divisor: float) -> Data:
-        return self._then("divided", divisor)
+    def divide(self, divisor: float) -> Data:
+        return self._then("divide", divisor)
 
-    def mapped(self, rule: Rule, model: Factors) -> Data:
-        return self._then("mapped", rule, list(model))
+    def map(self, rule: Rule, model: Factors) -> Data:
+        return self._then("map", rule, list(model))
 
     def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
         return self._total(None, *self._steps, ("sums", rule, list(model))).tolist()
@@ -280,11 +280,9 @@ class Chunked(Data):
         return self._total(mode, *self._steps, ("slice_errors", list(model), mode))
 
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
-        return self.cells_found(lambda c, m: c.cells_beyond(m, threshold), model)
+        return self.find_cells(lambda c, m: c.cells_beyond(m, threshold), model)
 
-    def cells_found(
-        self, find: Callable[..., np.ndarray], model: Factors
-    ) -> np.ndarray:
+    def find_cells(self, find: Callable[..., np.ndarray], model: Factors) -> np.ndarray:
         found = self._reduce(range(len(model)), *self._steps, (find, list(model)))
         return np.hstack([cells + np.array(r)[:, :1] for r, cells in found.items()])
 

@@ -25,7 +25,7 @@ from .._backend.resources import serial_blas
 from .._backend.tracing import is_live, is_traced, jit, read_scalar
 from .._base.utils import cached_property
 from .cells import Cells
-from .contraction import Contraction, LazyArray, load_kernels, wrap_array
+from .contraction import Contraction, EagerArray, LazyArray, load_kernels, wrap_array
 from .interface import GRADIENT, Bases, Data, InMemory, Rule, weighted_grams
 
 # Above this rank, and up to this share of observed cells, per-slice Gram matrices are
@@ -124,17 +124,24 @@ class Dense(InMemory):
         observed = self._mask and self._mask.observed[place]
         return dense_data(given[place], observed, self.home)
 
+    def with_values(self, values: Tensor) -> "Dense":
+        """Other values for the same observed cells, which are zero in the gaps."""
+        array = EagerArray(values, None, self.context)
+        return Dense(
+            Contraction(array, tuple(range(values.ndim))), self.home, self._mask
+        )
+
     def sample(self, rows: Sequence[np.ndarray]) -> Data:
         return self if tuple(map(len, rows)) == self.shape else self.part(np.ix_(*rows))
 
-    def divided(self, divisor: float) -> Data:
+    def divide(self, divisor: float) -> Data:
         return dense_data(safe_divide(self.tensor, divisor), self.observed, self.home)
 
-    def at_work(self) -> AbstractContextManager[None]:
+    def thread_limits(self) -> AbstractContextManager[None]:
         has_threads = type(self._values.array) is LazyArray and self.context.is_numpy
-        return serial_blas() if has_threads else super().at_work()
+        return serial_blas() if has_threads else super().thread_limits()
 
-    def mapped(self, rule: Rule, model: Factors) -> Data:
+    def map(self, rule: Rule, model: Factors) -> Data:
         return Dense(self._values.map(rule, model), self.home, self._mask)
 
     @jit
@@ -206,7 +213,7 @@ class Projected(Dense):
         # The energy outside the spans, measured at most once.
         self._outside: list[float | None] = []
 
-    def divided(self, divisor: float) -> Data:
+    def divide(self, divisor: float) -> Data:
         core = safe_divide(self.tensor, divisor)
         return Projected(core, self._original, self._bases, self._unit * divisor)
 
@@ -216,7 +223,7 @@ class Projected(Dense):
             original = self._original
             pairs = zip(self._bases, model, strict=True)
             lifted = [f if basis is None else basis @ f for basis, f in pairs]
-            rescaled = original if self._unit == 1 else original.divided(self._unit)
+            rescaled = original if self._unit == 1 else original.divide(self._unit)
             if is_traced(error := rescaled.precise_squared_error(lifted)):
                 return error
             self._outside.append(error and max(read_scalar(error) - inside, 0.0))

@@ -1,6 +1,6 @@
 """What the solver may ask of a tensor, however it is stored.
 
-Data knows no loss. It has three operations: ``mapped`` applies an elementwise rule to
+Data knows no loss. It has three operations: ``map`` applies an elementwise rule to
 the cells and a model's values, ``sums`` adds up such a rule, and ``mttkrp`` contracts
 the cells with factors. All else follows from those and from the MTTKRP of the mask.
 """
@@ -205,7 +205,7 @@ class Data(ABC):
     home: Context  # of the user's results
     n_observed: int
     norm: float  # of the observed cells
-    described: Summary
+    summary: Summary
 
     @property
     def context(self) -> Context:
@@ -243,12 +243,22 @@ class Data(ABC):
         return self.n_observed / self.size
 
     @property
+    def unweighted(self) -> "Data":
+        """The same cells, without any weights on their losses."""
+        return self
+
+    @property
+    def mean_weight(self) -> float:
+        """The mean of those weights over the observed cells."""
+        return 1.0
+
+    @property
     def squared_norm(self) -> float:
         """The sum of squares of the observed cells."""
         return self.norm * self.norm
 
     @abstractmethod
-    def mapped(self, rule: Rule, model: Factors) -> "Data":
+    def map(self, rule: Rule, model: Factors) -> "Data":
         """The data whose observed cells are what a rule gives for these and a model."""
 
     @abstractmethod
@@ -267,16 +277,14 @@ class Data(ABC):
         """
 
     @abstractmethod
-    def divided(self, divisor: float) -> "Data":
+    def divide(self, divisor: float) -> "Data":
         """The same data in other units."""
 
     @abstractmethod
     def cells_beyond(self, model: Factors, threshold: float) -> np.ndarray:
         """The observed cells further than ``threshold`` from a model, in any order."""
 
-    def cells_found(
-        self, find: Callable[..., np.ndarray], model: Factors
-    ) -> np.ndarray:
+    def find_cells(self, find: Callable[..., np.ndarray], model: Factors) -> np.ndarray:
         """The cells that ``find(chunk, model)`` lists in each chunk, in any order."""
         return find(self, model)
 
@@ -287,17 +295,17 @@ class Data(ABC):
         """
         return self
 
-    def detached(self) -> "Data":
+    def detach(self) -> "Data":
         """The same data, with no gradient."""
         return with_leaves(self, [*map(detach, leaves(self))]) if self.is_live else self
 
-    def at_work(self) -> AbstractContextManager[None]:
+    def thread_limits(self) -> AbstractContextManager[None]:
         """The limits on threads to hold for the length of a fit."""
         return nullcontext()
 
-    def mapped_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
+    def map_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
         """The MTTKRP of the mapped data, with the model's own factors."""
-        return self.mapped(rule, model).mttkrp(model, mode)
+        return self.map(rule, model).mttkrp(model, mode)
 
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
         """The MTTKRP of the mask: 1 where observed, as all cells are by default."""
@@ -323,7 +331,7 @@ class Data(ABC):
 
     def slice_errors(self, model: Factors, mode: int) -> np.ndarray:
         """Per slice, the sum of squared residuals over its observed cells."""
-        return self._slice_sums(self.mapped(SQUARED_RESIDUAL, model).mttkrp, mode)
+        return self._slice_sums(self.map(SQUARED_RESIDUAL, model).mttkrp, mode)
 
     def slice_counts(self, mode: int) -> np.ndarray:
         """The number of observed cells in each slice."""
@@ -345,7 +353,7 @@ class Data(ABC):
     def gains_by_projection(self, shape: tuple[int, ...], rank: int) -> bool:
         """Whether a fit would be faster on a projection of this shape."""
 
-    def compressed(self, bases: Bases) -> Tensor | None:
+    def compress(self, bases: Bases) -> Tensor | None:
         """The projection on ``bases``, unless the data turns out to have gaps."""
         return self.project(bases)
 
@@ -396,7 +404,7 @@ class InMemory(Data):
         if fill is None or self.complete:
             return self._mttkrp(factors, mode)
         if not same_objects(self._fill, fill):
-            self._fill, self._gradient = list(fill), self.mapped(GRADIENT, fill)
+            self._fill, self._gradient = list(fill), self.map(GRADIENT, fill)
         # The filled tensor is the model less that gradient.
         return model_mttkrp(fill, factors, mode) - self._gradient._mttkrp(factors, mode)
 
@@ -409,7 +417,7 @@ class InMemory(Data):
         return functools.reduce(math.hypot, map(frobenius_norm, self.pieces(True)))
 
     @cached_property
-    def described(self) -> Summary:
+    def summary(self) -> Summary:
         return functools.reduce(operator.add, map(Summary.of, self.pieces()))
 
     def __sizeof__(self) -> int:

@@ -41,22 +41,22 @@ class Observations:
     @property
     def non_negative(self) -> bool:
         """Whether no observed value is below zero."""
-        return self.data.described.minimum >= 0
+        return self.data.summary.minimum >= 0
 
     @property
     def n_listed(self) -> int:
         """The number of cells that are held."""
         return self.data.n_visited + len(getattr(self.data, "gaps", ()))
 
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Observations":
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Observations":
         """Apply a function that leaves zero alone to every observed value."""
         data = self.data
         return Observations(dense_data(function(data.tensor), data.observed, data.home))
 
-    def slices_times(self, mode: int, factors: np.ndarray) -> "Observations":
+    def scale_slices(self, mode: int, factors: np.ndarray) -> "Observations":
         """Multiply each slice of a mode by its own factor."""
         column = factors.reshape(-1, *[1] * (len(self.data.shape) - mode - 1))
-        return self.mapped(lambda v: v * to_backend(column, self.data.context))
+        return self.map(lambda v: v * to_backend(column, self.data.context))
 
     def without(self, coords: np.ndarray) -> "Observations":
         """The same data with these observed cells missing."""
@@ -116,11 +116,11 @@ class _SparseObservations(Observations):
         """The missing cells, if the other unstored ones are zeros."""
         return self.data.gaps if isinstance(self.data, ZeroFilled) else None
 
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> Observations:
+    def map(self, function: Callable[[Tensor], Tensor]) -> Observations:
         return observations_of(replace(self.data, values=function(self.data.values)))
 
-    def slices_times(self, mode: int, factors: np.ndarray) -> Observations:
-        return self.mapped(lambda v: v * factors[self.data.stored.coords[mode]])
+    def scale_slices(self, mode: int, factors: np.ndarray) -> Observations:
+        return self.map(lambda v: v * factors[self.data.stored.coords[mode]])
 
     def without(self, coords: np.ndarray) -> Observations:
         data, kept = self.data, ~isin_cells(self.data.stored.coords, coords)

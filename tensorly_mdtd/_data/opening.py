@@ -24,7 +24,7 @@ from .._labels.formats import (
     merge_cells,
     stored_cells,
 )
-from .._labels.unwrapping import as_array, in_numpy
+from .._labels.unwrapping import as_array, read_dense
 from .cells import Cells
 from .chunked import Chunked, DaskChunks, FileChunks
 from .contraction import load_kernels
@@ -164,7 +164,7 @@ def _check_mask_shape(mask_shape: Any, shape: tuple[int, ...], exact: bool) -> N
 
 def as_boolean(mask: Any) -> np.ndarray:
     """Read the entries of a mask: True where observed. A masked entry is not."""
-    given = in_numpy(mask, "mask")
+    given = read_dense(mask, "mask")
     values = np.ma.filled(given, 0)
     if values.dtype.kind == "b":
         return values
@@ -229,7 +229,7 @@ def in_safe_units(data: Data) -> tuple[Data, float]:
     if data.norm == 0 or largest**-0.2 < data.norm < largest**0.2:
         return data, 1.0
     unit = power_of_two(data.norm)
-    return data.divided(unit), unit
+    return data.divide(unit), unit
 
 
 def without_zeros(data: Data) -> Data:
@@ -237,7 +237,7 @@ def without_zeros(data: Data) -> Data:
     is_small = data.size < _WORTH_LISTING
     if is_small or not (isinstance(data, Dense) and data.context.is_numpy):
         return data
-    n_listed = data.described.n_non_zero + data.size - data.n_observed
+    n_listed = data.summary.n_non_zero + data.size - data.n_observed
     if n_listed > data.size / 8 or not load_kernels():
         return data
     values, gaps = data.given, data.observed is not None and ~data.observed

@@ -45,16 +45,18 @@ class Sparse(InMemory):
     def pieces(self, views: bool = False) -> list[np.ndarray]:
         return [self.values]
 
-    def at_work(self) -> AbstractContextManager[None]:
-        return serial_blas() if self.n_visited > _MANY_CELLS else super().at_work()
+    def thread_limits(self) -> AbstractContextManager[None]:
+        return (
+            serial_blas() if self.n_visited > _MANY_CELLS else super().thread_limits()
+        )
 
-    def divided(self, divisor: float) -> Self:
+    def divide(self, divisor: float) -> Self:
         return replace(self, values=safe_divide(self.values, divisor))
 
-    def mapped(self, rule: Rule, model: Factors) -> Data:
+    def map(self, rule: Rule, model: Factors) -> Data:
         return replace(self, values=rule(self.values, self.stored.values_of(model)))
 
-    def mapped_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
+    def map_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
         result = self.stored.mttkrp(self.values, model, mode, rule)
         return to_backend(result, self.context)
 
@@ -121,7 +123,7 @@ class ZeroFilled(Sparse):
             result += self.gaps.mttkrp(self._in_gaps(fill), factors, mode)
         return result
 
-    def mapped(self, rule: Rule, model: Factors) -> Data:
+    def map(self, rule: Rule, model: Factors) -> Data:
         coords, large = self._zeros_beyond(model, _reach(rule))
         assert rule.at_zero == ((0, 0),)
         stored = rule(self.values, self.stored.values_of(model))
@@ -129,9 +131,9 @@ class ZeroFilled(Sparse):
         cells = Cells(np.hstack([self.stored.coords, coords]), self.shape)
         return replace(self, stored=cells, values=values)
 
-    def mapped_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
+    def map_mttkrp(self, rule: Rule, model: Factors, mode: int) -> Tensor:
         keeps_zeros = rule.at_zero == ((0, 0),) and rule.reach == math.inf
-        return (Sparse if keeps_zeros else Data).mapped_mttkrp(self, rule, model, mode)
+        return (Sparse if keeps_zeros else Data).map_mttkrp(self, rule, model, mode)
 
     def sums(self, rule: Rule, model: Factors) -> list[Tensor]:
         _, large = self._zeros_beyond(model, _reach(rule))

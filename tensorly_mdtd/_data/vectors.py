@@ -171,10 +171,8 @@ class Value:
         With ``x = 2^e m`` and ``m`` near 1, it is ``e log 2 + 2 atanh((m-1) / (m+1))``.
         """
         builder, dtype, kind = self._builder, self._program.dtype, self.code.type
-        digits, whole = np.finfo(dtype).nmant, f"i{dtype.itemsize}"
-        integers = ir.VectorType(_type_of(np.dtype(whole)), kind.count)
-        bits = self._new(builder.bitcast(self.code, integers))
-        lowest = int(np.array(math.sqrt(0.5), dtype).view(whole))
+        digits, bits = np.finfo(dtype).nmant, self._bits()
+        lowest = int(np.array(math.sqrt(0.5), dtype).view(f"i{dtype.itemsize}"))
         power = (bits - lowest) >> digits
         scaled = bits - (power << digits)
         near_one = self._new(builder.bitcast(scaled.code, kind))
@@ -185,6 +183,33 @@ class Value:
         small = builder.trunc(power.code, ir.VectorType(_LANE, kind.count))
         logs = self._new(builder.sitofp(small, kind)) * math.log(2) + ratio * series
         return (self > 0).choose(logs, (self == 0).choose(-math.inf, math.nan))
+
+    def log1p(self) -> "Value":
+        """``log(1 + x)``, with what that sum rounded away put back."""
+        total = self + 1
+        return total.log() + (total > 0).choose((self - (total - 1)) / total, 0)
+
+    def exp(self) -> "Value":
+        """The exponential, as ``2^e exp(r)`` for a whole ``e`` and a small ``r``."""
+        limits = np.finfo(self._program.dtype)
+        limit, shift = -math.log(limits.tiny) - 1, 1.5 * 2.0**limits.nmant
+        inside = self.clip(-limit, limit)
+        # Adding the shift rounds, and leaves the power in the lowest bits.
+        rounded = inside * math.log2(math.e) + shift
+        power, head = rounded - shift, 355 / 512  # of log 2, with exact multiples
+        rest = inside - power * head - power * -2.1219444005469057e-4
+        series = self._program.constant(0)
+        for term in reversed(range(limits.nmant // 8 + 7)):
+            series = series * rest + 1 / math.factorial(term)
+        bits = series._bits() + (rounded._bits() << limits.nmant)
+        result = self._new(self._builder.bitcast(bits.code, self.code.type))
+        return (self > limit).choose(math.inf, result)
+
+    def _bits(self) -> "Value":
+        """The same bits, as integers."""
+        whole = ir.IntType(8 * self._program.dtype.itemsize)
+        integers = ir.VectorType(whole, self.code.type.count)
+        return self._new(self._builder.bitcast(self.code, integers))
 
 
 # The part of the array API that vectors have.
@@ -197,7 +222,10 @@ vars(_FUNCTIONS).update(
     abs=abs,
     absolute=abs,
     clip=Value.clip,
+    exp=Value.exp,
     log=Value.log,
+    log1p=Value.log1p,
+    maximum=Value.clip,
     sqrt=lambda x: x**0.5,
     where=Value.choose,
 )

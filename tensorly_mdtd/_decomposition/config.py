@@ -3,6 +3,7 @@
 import copy
 import functools
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,10 +11,8 @@ from typing import Any, Literal, Self, TypeAlias, cast
 
 import numpy as np
 
-from .. import constraints as proximal
-from .._backend.arrays import Function, epsilon, to_backend, to_numpy
+from .._backend.arrays import Function
 from .._backend.gradients import without_gradient
-from .._backend.tracing import is_traced
 from .._base.checks import (
     MAX_FITS,
     MAX_SMOOTHNESS,
@@ -23,13 +22,17 @@ from .._base.checks import (
     check_random_state,
 )
 from .._base.types import Array, ByMode, Mode, Seed
+from .._labels.alignment import matched_rows
 from .._labels.modes import as_mapping, describe_mode, mode_index, per_mode
-from .._model.cp_tensor import DictionaryCPTensor
+from .._model.cp_tensor import DictionaryCPTensor, loss_of
 from .._solver.data_term import DataTerm
-from .._solver.losses import LOSSES, NAMES, GeneralTerm
-from .._solver.splitting import users_call
+from .._solver.irls import GeneralTerm
+from .._solver.losses import LOSSES
 from ..constraints import Constraint
-from ..losses import Loss
+from ..dictionaries._dictionary import get_operator
+from ..dictionaries._operators import have_same_atoms
+from ..losses import BY_NAME, Loss, resolve_loss
+from .constraints import read_constraints
 from .inputs import Inputs, check_rank
 
 Auto: TypeAlias = Literal["auto"]
@@ -37,7 +40,10 @@ Amount: TypeAlias = float | Literal["auto", "cv"] | None
 # One value for the modes that have a dictionary, a list, or {mode: value}.
 PerMode: TypeAlias = Amount | ByMode[Amount] | np.ndarray
 # Editors offer these names. ``LOSSES`` says which are taken.
-LossName: TypeAlias = Literal["squared", "poisson", "huber"] | str
+LossName: TypeAlias = (
+    Literal["squared", "poisson", "huber", "bernoulli", "gamma", "negative_binomial"]
+    | str
+)
 LossLike: TypeAlias = LossName | Loss
 NonNegative: TypeAlias = bool | Mode | Iterable[Mode] | ByMode[bool] | None
 ConstraintLike: TypeAlias = str | Constraint | Callable[[Array, Any], Array]
@@ -56,9 +62,10 @@ class Config:
     rank: int
     rng: np.random.RandomState
     loss: LossLike = "squared"
-    huber_threshold: float | None = None
+    loss_parameter: float | None = None  # a threshold or a dispersion, if it is held
     non_negative: tuple[int, ...] = ()
     constraints: tuple[tuple[int, Constraint], ...] = ()
+    symmetric: tuple[int, ...] = ()
     l1_reg: Mapping[int, float | None] = field(default_factory=dict)
     smoothness: Mapping[int, float | None] = field(default_factory=dict)
     weight_reg: float | None = None
@@ -79,16 +86,17 @@ class Config:
 
     @classmethod
     def of_model(cls, model: DictionaryCPTensor, inputs: Inputs, rng: Seed = 0) -> Self:
-        """A fit with a model's rank, loss and constraints, and its Huber threshold."""
+        """A fit with a model's rank, loss, constraints and symmetry."""
         config = cls(inputs, model.rank, check_random_state(rng))
         if (report := model.report) is None:
             return config
         return replace(
             config,
             loss=loss_of(model),
-            huber_threshold=report.huber_threshold,
+            loss_parameter=report.huber_threshold or report.dispersion,
             non_negative=report.non_negative,
             constraints=report.constraints,
+            symmetric=report.symmetric,
         )
 
     @property
@@ -101,12 +109,22 @@ class Config:
         """Whether the loss is squared error, with no constraint."""
         return self.term.is_quadratic and not (self.non_negative or self.constraints)
 
+    @property
+    def whole_modes(self) -> set[int]:
+        """The modes of which a subsample must keep every row."""
+        return {*self.symmetric, *(mode for mode, _ in self.constraints)}
+
+    def sharing(self, mode: int) -> tuple[int, ...]:
+        """The modes that have this one's factor, itself among them."""
+        return self.symmetric if mode in self.symmetric else (mode,)
+
     def exponent(self, mode: int) -> float | None:
         """A mode's ``smoothness``, which is 0 if its atoms have no roughness."""
         return self.smoothness.get(mode, 0) if _has_roughness(self.inputs, mode) else 0
 
     def without_dictionaries(self, modes: Collection[int]) -> Self:
         """Make these modes plain, and drop the penalties on their codes."""
+        modes = {twin for mode in modes for twin in self.sharing(mode)}
         atoms = [
             None if m in modes else d for m, d in enumerate(self.inputs.dictionaries)
         ]
@@ -114,17 +132,6 @@ class Config:
         return replace(
             self, inputs=replace(self.inputs, dictionaries=atoms), l1_reg=l1_reg
         )
-
-
-def loss_of(model: DictionaryCPTensor) -> LossLike:
-    """The loss that a model was fitted with."""
-    loss = model.report.loss if model.report else "squared"
-    if isinstance(loss, str) and loss not in LOSSES:
-        raise ValueError(
-            "The model was fitted with a loss of your own, which a file does not hold. "
-            "Give it back: model.report = dataclasses.replace(model.report, loss=...)."
-        )
-    return loss
 
 
 def _amount(value: Any, name: str) -> float:
@@ -182,7 +189,12 @@ def read_config(inputs: Inputs, rank: Any, **options: Any) -> Config:
         init=options.get("init", "auto"),
     )
     config = _with_loss(config, options.get("loss", "squared"))
-    config = _with_constraints(config, options.get("constraints"))
+    config = _with_symmetry(config, options.get("symmetric"))
+    if (given := options.get("constraints")) is not None:
+        kinds = read_constraints(
+            given, config.inputs, config.rank, config.non_negative, config.symmetric
+        )
+        config = replace(config, non_negative=kinds[0], constraints=kinds[1])
     if config.solver != "paper":
         if config.rho is not None or config.mask_weight != math.inf:
             raise ValueError('rho and mask_weight belong to solver="paper".')
@@ -303,80 +315,100 @@ def is_auto(value: Any) -> bool:
 
 def _with_loss(config: Config, loss: Any) -> Config:
     """Check ``loss``. One with a lower bound makes every mode non-negative."""
-    threshold = None
-    if type(loss) in NAMES:
-        loss, threshold = NAMES[type(loss)], getattr(loss, "threshold", None)
+    parameter = None
+    for name, known in BY_NAME.items():
+        if type(loss) is type(known):
+            loss, parameter = name, next(iter(vars(loss).values()), None)
     if all(hasattr(loss, name) for name in ("value", "gradient", "curvature")):
         if isinstance(loss, type):
             raise TypeError(f"loss must be an instance, such as {loss.__name__}().")
         if (bound := getattr(loss, "lower_bound", -math.inf)) not in (0, -math.inf):
             raise ValueError(f"The lower_bound of loss must be 0 or -inf, not {bound}.")
         # Compiled code and the model hold the loss, so later edits must not reach it.
-        loss, is_bounded = copy.copy(loss), bound == 0
+        loss = copy.copy(loss)
     else:
-        is_bounded = LOSSES[check_choice(loss, "loss", tuple(LOSSES))].models_rates
-    if is_bounded:
+        check_choice(loss, "loss", tuple(BY_NAME))
+    if getattr(resolve_loss(loss), "lower_bound", None) == 0:
         config = replace(config, non_negative=read_modes(True, config.inputs, "loss"))
-    return replace(config, loss=loss, huber_threshold=threshold and float(threshold))
-
-
-class _Function(Constraint):
-    def __init__(self, function: Callable[[Array, Any], Array]) -> None:
-        self.function = function
-
-    def prox(self, x: Array, step: Array | float) -> Array:
-        return self.function(x, step)
-
-
-def _with_constraints(config: Config, given: Any) -> Config:
-    """Check ``constraints``. Non-negativity is kept apart, as it has a fast path."""
-    if given is None:
-        return config
-    order, labels = len(config.inputs.dictionaries), config.inputs.labels
-    positive, found = set(config.non_negative), []
-    for mode, entry in enumerate(per_mode(given, order, labels, "constraints", None)):
-        name = f"constraints for {describe_mode(mode, labels)}"
-        for item in entry if isinstance(entry, list | tuple) else [entry]:
-            if isinstance(item, str) or type(item) is proximal.NonNegative:
-                if isinstance(item, str):
-                    check_choice(item, name, ("non_negative",))
-                positive.add(mode)
-            elif item is not None:
-                found.append((mode, _check_constraint(item, name, config, mode)))
     return replace(
-        config, non_negative=tuple(sorted(positive)), constraints=tuple(found)
+        config,
+        loss=loss,
+        loss_parameter=None if parameter is None else float(parameter),
     )
 
 
-def _check_constraint(item: Any, name: str, config: Config, mode: int) -> Constraint:
-    """Try a constraint on a random factor, and on a multiple of it."""
-    if isinstance(item, type) or not (hasattr(item, "prox") or callable(item)):
-        raise TypeError(
-            f"{name} must be a name, an instance of Constraint or a function "
-            f"prox(factor, step); got {item!r}."
-        )
-    constraint = copy.copy(item) if hasattr(item, "prox") else _Function(item)
-    shape, context = (
-        (config.inputs.data.shape[mode], config.rank),
-        config.inputs.data.context,
-    )
-    probe, results = np.random.RandomState(0).standard_normal(shape), []
-    for scale in (1 / 8, 64.0):
-        result = users_call(constraint.prox, to_backend(scale * probe, context), scale)
-        if tuple(getattr(result, "shape", ())) != shape:
-            raise ValueError(
-                f"The prox of {name} must return an array of shape {shape}."
-            )
-        if is_traced(result):
-            return constraint
-        results.append(to_numpy(result) / scale)
-    if not np.allclose(results[0], results[1], rtol=0, atol=epsilon(context) ** 0.3):
+def _with_symmetry(config: Config, given: Any) -> Config:
+    """Check ``symmetric``. What one of its modes is given applies to them all."""
+    inputs = config.inputs
+    if not (modes := read_symmetric(given, inputs)):
+        return config
+    if config.solver == "paper" or 0 < len(set(modes) & set(config.fixed_modes)) < len(
+        modes
+    ):
         raise ValueError(
-            f"The prox of {name} depends on the factor's scale, which a model's other "
-            "factors can take up. So bounds such as [0, 1], or a simplex, mean no more "
-            'than "non_negative". A penalty must grow in proportion to each column.'
+            'symmetric cannot go with solver="paper", nor fix only some of its modes.'
         )
-    return constraint
+    coded = [(m, atoms) for m in modes if (atoms := inputs.dictionaries[m]) is not None]
+    first, atoms = coded[0] if coded else (modes[0], None)
+    if atoms and not all(
+        have_same_atoms(get_operator(atoms), get_operator(a)) for _, a in coded
+    ):
+        raise ValueError(
+            "The symmetric modes have different dictionaries. Give just one."
+        )
+    if len({config.l1_reg[mode] for mode in modes} - {0}) > 1:
+        raise ValueError(
+            "The symmetric modes have different values of l1_reg. Give one."
+        )
+    first = next((mode for mode in modes if config.l1_reg[mode] != 0), first)
+    inputs = inputs.with_dictionary(modes, atoms)
+
+    def spread(chosen: Collection[int]) -> frozenset[int]:
+        return frozenset({*chosen, *modes} if set(chosen) & set(modes) else chosen)
+
+    return replace(
+        config,
+        inputs=replace(
+            inputs,
+            auto_modes=spread(inputs.auto_modes),
+            spline_modes=spread(inputs.spline_modes),
+        ),
+        l1_reg={**config.l1_reg, **dict.fromkeys(modes, config.l1_reg[first])},
+        smoothness={
+            **config.smoothness,
+            **dict.fromkeys(modes, config.smoothness[first]),
+        },
+        non_negative=tuple(sorted(spread(config.non_negative))),
+        symmetric=modes,
+    )
+
+
+def read_symmetric(given: Any, inputs: Inputs) -> tuple[int, ...]:
+    """The modes that share a factor. They must list the same things in one order."""
+    modes = read_modes(given, inputs, "symmetric")
+    if len(modes) == 1:
+        raise ValueError(f"symmetric must name two modes or more, got {given!r}.")
+    for pair in itertools.pairwise(modes):
+        named = " and ".join(describe_mode(mode, inputs.labels) for mode in pair)
+        if len(lengths := {inputs.data.shape[mode] for mode in pair}) > 1:
+            raise ValueError(
+                f"symmetric needs equal lengths, but {named} have {sorted(lengths)}. "
+                "For an edge list, pass same_labels to tensor_from_table."
+            )
+        ours, theirs = map(inputs.coordinates, pair)
+        if ours is not None and theirs is not None:
+            rows = matched_rows(
+                ours,
+                theirs,
+                f"the symmetric {named}",
+                bool(inputs.labels and inputs.labels.from_frame),
+            )
+            if rows is not None and np.any(np.diff(rows) != 1):
+                raise ValueError(
+                    f"The symmetric {named} list their labels in different orders. "
+                    "Sort both."
+                )
+    return modes
 
 
 # Keywords of TensorLy's parafac: each one's default, and what to use instead.

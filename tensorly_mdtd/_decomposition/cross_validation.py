@@ -5,7 +5,7 @@ few sweeps from the best fit so far.
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -54,7 +54,7 @@ class _Trial(NamedTuple):
 
 def cross_validate(config: Config) -> tuple[Config, dict[str, Any]]:
     """Choose the open hyperparameters, and give the report's held-out errors."""
-    inputs, rows = subsample(config.inputs, _SAMPLE_CELLS)
+    inputs, rows = subsample(config.inputs, _SAMPLE_CELLS, config.whole_modes)
     sample = replace(config, inputs=inputs)
     if isinstance(start := read_init(config), GivenStart):
         factors = [
@@ -96,7 +96,7 @@ def _worst_span(inputs: Inputs, plain: Fit) -> int | None:
         if mode not in _spanning_modes(inputs) and inputs.data.counts[mode].all():
             factor = to_numpy(plain.state.factors[mode]).astype(float) * weights
             missed[mode] = np.linalg.norm(
-                factor - coding.atoms.synthesise(coding.encode(factor))
+                factor - coding.atoms.matmat(coding.encode(factor))
             )
     return max(missed, key=missed.__getitem__, default=None)
 
@@ -107,7 +107,10 @@ def _folds(config: Config) -> list[tuple[Config, Holdout]]:
     mostly_seen = cells.data.observed_share > 0.5
     # Hiding cells in the shape of the gaps tunes the model to fill those. That is its
     # main job only where they are most of the tensor.
-    splitter, folds = Splitter(cells, inputs, scattered=mostly_seen), []
+    splitter, folds = (
+        Splitter(cells, inputs, scattered=mostly_seen, symmetric=config.symmetric),
+        [],
+    )
     config = replace(
         config,
         gaps="fill" if mostly_seen else config.gaps,
@@ -234,9 +237,9 @@ class _Search:
         """Steps up (1) or down (-1): of all the penalties together, then of each."""
         has_free_weight_reg = self._config.weight_reg is None
         yield partial(_scale_penalties, self._free_l1, has_free_weight_reg)
-        for mode in self._config.l1_reg:
+        for mode in sorted({*self._config.l1_reg} - {*self._config.symmetric[1:]}):
             if mode in self._free_l1:
-                yield partial(_scale_penalties, [mode], False)
+                yield partial(_scale_penalties, self._config.sharing(mode), False)
             if mode in self._free_smoothness:
                 yield partial(self._step_smoothness, mode)
         if has_free_weight_reg:
@@ -255,15 +258,16 @@ class _Search:
             atoms and self._least_smoothness(mode) <= powers[1] <= _MOST_SMOOTHNESS
         ):
             return old
-        l1_reg = dict(old.l1_reg)
+        threshold, modes = old.l1_reg[mode], self._config.sharing(mode)
         if mode in self._free_l1:
             usage = np.abs(to_numpy(trial.fits[0].state.codes[mode])).sum(axis=1)
             before, after = (
                 usage @ roughness_weights(atoms, power) for power in powers
             )
-            l1_reg[mode] *= float(before / after)
+            threshold *= float(before / after)
         return old._replace(
-            l1_reg=l1_reg, smoothness={**old.smoothness, mode: powers[1]}
+            l1_reg={**old.l1_reg, **dict.fromkeys(modes, threshold)},
+            smoothness={**old.smoothness, **dict.fromkeys(modes, powers[1])},
         )
 
     def _walk(
@@ -310,7 +314,7 @@ class _Search:
         """Measure the fits by one loss, that of each fold's unpenalised fit."""
         fits, self._n_trials = list(fits), self._n_trials + 1
         losses = [
-            base.run.problem.loss.of_cells(
+            base.run.problem.loss.cell_losses(
                 holdout.values / self._unit, holdout.predict(f.state)
             )
             for holdout, base, f in zip(
@@ -338,7 +342,7 @@ class _Search:
 
 
 def _scale_penalties(
-    modes: list[int], scales_weight_reg: bool, trial: _Trial, direction: int
+    modes: Sequence[int], scales_weight_reg: bool, trial: _Trial, direction: int
 ) -> _Hyperparameters:
     """Multiply or divide the thresholds of some modes, and perhaps ``weight_reg``."""
     old, factor = trial.candidate, _STEP**direction

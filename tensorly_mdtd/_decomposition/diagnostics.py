@@ -11,7 +11,7 @@ from .._data.interface import Data
 from .._labels.modes import describe_mode
 from .._model.cp_tensor import DictionaryCPTensor
 from .._model.summary import label_text
-from .._solver.coding import probes, visibility
+from .._solver.coding import find_null_space, random_codes
 from .fit import Fit, Prepared
 from .inputs import Inputs
 
@@ -40,10 +40,10 @@ def undetermined_slices(prepared: Prepared, mode: int, penalised: bool) -> np.nd
         # A complete dictionary can do without its finest atoms; a partial one cannot.
         share = 0.05 if coding.dimension < len(empty) else 0.99
         return indices[(lost >= share * (lost + kept)) & (lost > 0)]
-    if (visible := visibility(coding, empty)) is None:
+    if (visible := find_null_space(coding, empty)) is None:
         return indices[:0]
     # These rows move when the codes do so in directions that no observed row shows.
-    moves = atoms.synthesise(visible.unseen(probes(atoms.shape[1])))[empty]
+    moves = atoms.matmat(visible.unseen(random_codes(atoms.shape[1])))[empty]
     return indices[np.abs(moves).max(axis=1) > (1e-6 if visible.exact else 1e-3)]
 
 
@@ -105,7 +105,7 @@ def _disconnected_slices(data: Data, mode: int, other: int) -> np.ndarray:
 
 
 def _describe(inputs: Inputs, mode: int, indices: np.ndarray) -> str:
-    coords = None if inputs.labels is None else inputs.labels.naming(mode)
+    coords = None if inputs.labels is None else inputs.labels.explicit_coords(mode)
     named = (
         "" if coords is None else f" ({preview([*map(label_text, coords[indices])])})"
     )
@@ -123,7 +123,7 @@ def warn_about_model(fit: Fit, model: DictionaryCPTensor) -> None:
             ConvergenceWarning,
         )
     if fit.error < (resolved := _FEWEST_STEPS * epsilon(data.context)):
-        values = data.described
+        values = data.summary
         above = values.minimum == 0 and values.n_non_zero == data.n_observed
         if above and 0 < values.maximum - values.smallest < resolved * values.maximum:
             warn(

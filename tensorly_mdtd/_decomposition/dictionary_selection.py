@@ -18,9 +18,9 @@ from .._base.checks import warn
 from .._labels.coordinates import even_order, has_order
 from .._labels.modes import describe_mode
 from .._solver.coding import analyse_dictionary
-from .._solver.prior import evidence_of, posterior
+from .._solver.prior import posterior, score_statistics
 from ..dictionaries import Dictionary, dct, fourier, identity, ramanujan
-from ..dictionaries._dictionary import with_rows
+from ..dictionaries._dictionary import permute_rows
 from .config import Config
 from .diagnostics import undetermined_slices
 from .fit import Fit, prepare, run_fit
@@ -47,19 +47,29 @@ def select_dictionaries(config: Config) -> Config:
     inputs, fixed = config.inputs, set(config.fixed_modes)
     if not (inputs.auto_modes or inputs.spline_modes):
         return config
+    fixed |= set(config.symmetric[1:])  # which take the first one's atoms
     auto, splines = inputs.auto_modes, sorted(inputs.spline_modes - fixed)
     inputs = config.without_dictionaries(auto).inputs
-    if splines and (sample := subsample(inputs, _PILOT_CELLS, splines)[0]).data.norm:
+    if (
+        splines
+        and (
+            sample := subsample(inputs, _PILOT_CELLS, {*splines, *config.whole_modes})[
+                0
+            ]
+        ).data.norm
+    ):
         pilot = _pilot(config, sample, tol=1e-6)
         for mode in splines:
             pilot = _size_splines(pilot, mode, inputs.coordinates(mode))
             inputs = inputs.with_dictionary(
-                mode, pilot.config.inputs.dictionaries[mode]
+                config.sharing(mode), pilot.config.inputs.dictionaries[mode]
             )
     if auto - fixed:
         pilot = _pilot(config, inputs, tol=1e-5)
         for mode in sorted(auto - fixed):
-            inputs = inputs.with_dictionary(mode, _shortest_description(pilot, mode))
+            inputs = inputs.with_dictionary(
+                config.sharing(mode), _shortest_description(pilot, mode)
+            )
     inputs = replace(inputs, auto_modes=frozenset(), spline_modes=frozenset())
     plain = [mode for mode in auto if inputs.dictionaries[mode] is None]
     return replace(config, inputs=inputs).without_dictionaries(plain)
@@ -68,7 +78,7 @@ def select_dictionaries(config: Config) -> Config:
 def _pilot(config: Config, inputs: Inputs, tol: float) -> Fit:
     """A short fit with the same loss and constraints, and no penalty."""
     rank = min(config.rank, _HIGHEST_PILOT_RANK)
-    kept = "loss", "huber_threshold", "non_negative", "constraints"
+    kept = "loss", "loss_parameter", "non_negative", "constraints", "symmetric"
     options = {name: getattr(config, name) for name in kept}
     return run_fit(
         Config(inputs, rank, config.rng, n_iter_max=_PILOT_SWEEPS, tol=tol, **options)
@@ -79,16 +89,14 @@ def _size_splines(pilot: Fit, mode: int, coordinates: np.ndarray | None) -> Fit:
     """The fit with the fewest splines whose score is close to the lowest."""
     length = pilot.config.inputs.data.shape[mode]
     slack = min(_SHARE_OF_ERROR, _SHARE_OF_DATA / max(pilot.error**2, 1e-30))
-    base = replace(
-        pilot.config, huber_threshold=pilot.huber_threshold, n_iter_max=_SWEEPS_PER_SIZE
-    )
+    base = replace(pilot.held_config, n_iter_max=_SWEEPS_PER_SIZE)
     scores: dict[int, float] = {}
     fits: dict[int, Fit] = {}
 
     def score(size: int, start: Fit) -> float:
         """Generalised cross-validation, in logarithms."""
         inputs = base.inputs.with_dictionary(
-            mode, sized_spline(length, coordinates, size)
+            base.sharing(mode), sized_spline(length, coordinates, size)
         )
         prepared = prepare(config := replace(base, inputs=inputs))
         problem, is_first = prepared.problem, not scores
@@ -102,7 +110,9 @@ def _size_splines(pilot: Fit, mode: int, coordinates: np.ndarray | None) -> Fit:
             fits[size] = run_fit(
                 replace(config, init=WarmStart(start.model())), prepared
             )
-            loss = max(problem.loss.excess(fits[size].run.misfit), problem.error_floor)
+            loss = max(
+                problem.loss.excess_loss(fits[size].run.misfit), problem.error_floor
+            )
             scores[size] = math.log(loss) - 2 * math.log(max(spare, 1e-3))
         return scores[size]
 
@@ -183,7 +193,7 @@ def _bits(atoms: Dictionary, factor: np.ndarray, noise: np.ndarray) -> float:
     """
     coding = analyse_dictionary(atoms).coding
     codes = coding.encode(factor)
-    lost = (factor - coding.atoms.synthesise(codes)) / noise
+    lost = (factor - coding.atoms.matmat(codes)) / noise
     return float(np.log1p(codes**2).sum() + (lost**2).sum())
 
 
@@ -197,7 +207,7 @@ def _candidates(length: int, coordinates: np.ndarray | None) -> Iterator[Diction
         period = min(_LONGEST_PERIOD, math.isqrt(3 * length // 2))
         if period >= 4 and length * period**2 <= 2**23:
             waves.append(ramanujan(length, period))
-        yield from (with_rows(atoms, np.argsort(order)) for atoms in waves)
+        yield from (permute_rows(atoms, np.argsort(order)) for atoms in waves)
     places = uneven_places(coordinates)
     if places is not None and not np.isfinite(places).all():
         return
@@ -205,7 +215,7 @@ def _candidates(length: int, coordinates: np.ndarray | None) -> Iterator[Diction
         if (n_atoms := count_places(length, coordinates) // share) >= 4:
             atoms = sized_spline(length, coordinates, n_atoms)
             if places is None and order is not None:
-                atoms = with_rows(atoms, np.argsort(order))
+                atoms = permute_rows(atoms, np.argsort(order))
             yield atoms
 
 
@@ -247,7 +257,7 @@ def _is_sparser_on_nodes(fit: Fit, mode: int) -> bool:
     problem, state = fit.run.problem, fit.state
     codes, rank = to_numpy(state.codes[mode]), state.rank
     one_band = np.zeros(len(codes), int)
-    (seen,) = evidence_of(problem, state, fit.run.misfit, [mode])
+    (seen,) = score_statistics(problem, state, fit.run.misfit, [mode])
     factor = to_numpy(state.factors[mode]) * to_numpy(state.weights)
     nodes = posterior(seen.scores(factor, seen.descent), one_band)
     scores = seen.code_scores(problem, state, mode)

@@ -18,34 +18,38 @@ from .._backend.arrays import (
     namespace,
     to_backend,
     to_numpy,
+    zeros,
 )
 from .._backend.resources import check_memory, machine_memory
 from .._backend.tracing import is_live, is_traced, may_be_true
+from .._base.checks import preview
 from .._data.dense import Projected
-from .._data.interface import Data
+from .._data.interface import Data, Rule
 from .._data.opening import in_safe_units
-from .._labels.modes import describe_mode
+from .._data.weighted import weigh
 from .._model.cp_tensor import DictionaryCPTensor, FitReport
 from .._model.normalization import RawModel
-from .._solver.coding import Coding, analyse_dictionary, cone_of, plain_coding
+from .._model.summary import label_text
+from .._solver.coding import Coding, analyse_dictionary, plain_coding
 from .._solver.data_term import DataTerm
 from .._solver.initialization import (
-    cover_all_counts,
     increase_rank,
     initial_state,
     make_feasible,
+    raise_zero_rates,
 )
+from .._solver.irls import GeneralTerm
 from .._solver.loop import Run, Start, differentiable_solution, solve
-from .._solver.losses import GeneralTerm
-from .._solver.prior import bands_of
+from .._solver.prior import roughness_bands
 from .._solver.problem import Problem
-from .._solver.splitting import ConstraintSplit
+from .._solver.splitting import ConstraintSplit, call_on_backend
 from .._solver.state import Settings, State
-from ..constraints import Constraint, NonNegative
 from ..dictionaries import Dictionary
-from ..dictionaries._dictionary import operator_of
+from ..dictionaries._dictionary import get_operator
 from ..dictionaries._operators import Cosines, Product, SparseMatrix
+from ..losses import Loss, resolve_loss
 from .config import Config
+from .constraints import constrained_codings
 from .init import GivenStart, read_init
 from .inputs import Inputs, SplineBasis
 
@@ -62,11 +66,7 @@ class Prepared(NamedTuple):
     inputs: Inputs
     problem: Problem
     unit: float
-
-    @property
-    def penalty_unit(self) -> float:
-        """What the solver's thresholds are multiplied by to give the user's."""
-        return self.unit ** (self.problem.loss.degree - 1)
+    penalty_unit: float  # what turns the solver's thresholds into the user's
 
 
 def run_fit(
@@ -95,26 +95,68 @@ def run_fit(
 def prepare(config: Config, unit: float | None = None) -> Prepared:
     """Pose the problem. Parts of one tensor may be given a ``unit`` to share."""
     inputs = _with_smoothable_splines(config)
-    data, codings = inputs.data, _constrained_codings(inputs, config)
+    data, tied = inputs.data, config.symmetric
+    codings = constrained_codings(inputs, config.non_negative, config.constraints, tied)
+    if unit is None and config.term.is_quadratic and inputs.cell_weights is None:
+        data, codings = _compress(data, codings, config.rank)
     if unit is None:
-        if config.term.is_quadratic:
-            data, codings = _compress(data, codings, config.rank)
         data, unit = in_safe_units(data)
     elif unit != 1:
-        data = data.divided(unit)
+        data = data.divide(unit)
+    _check_support(inputs, config)
+    data = weigh(data, inputs.cell_weights, inputs.largest_weight)
     loss: DataTerm
     if isinstance(config.loss, str):
-        threshold = config.huber_threshold
-        loss = config.term.on(
-            data, unit, None if threshold is None else threshold / unit
-        )
+        loss = config.term.on(data, unit, config.loss_parameter)
     else:
         loss = GeneralTerm.of(config.loss, data, unit)
+    penalty_unit = unit ** (loss.degree - 1) * inputs.largest_weight
     for mode, coding in enumerate(codings):
-        if coding.restriction:
-            split = replace(coding.restriction, strength=unit ** (1 - loss.degree))
-            codings[mode] = replace(coding, restriction=split)
-    return Prepared(inputs, Problem.of(loss, codings), unit)
+        if coding.constraint:
+            split = replace(coding.constraint, strength=1 / penalty_unit)
+            is_weighted = inputs.cell_weights is not None or not loss.majorizes
+            uneven = coding.is_identity and is_weighted
+            codings[mode] = replace(coding, constraint=split, has_uneven_rows=uneven)
+    return Prepared(inputs, Problem.of(loss, codings, tied), unit, penalty_unit)
+
+
+def _check_support(inputs: Inputs, config: Config) -> None:
+    """Name the first observed cell that the loss cannot take, if there is any."""
+    loss, data = resolve_loss(config.loss), inputs.data.detach()
+    if (
+        getattr(type(loss), "is_valid", Loss.is_valid) is Loss.is_valid
+        or data.is_traced
+    ):
+        return
+    if config.term.models_rates and data.summary.minimum >= 0:
+        return  # which spares a pass
+
+    def flag(x: Tensor, m: Tensor) -> Tensor:
+        return namespace(m).where(call_on_backend(loss.is_valid, x), m, m + 1)
+
+    zero = [zeros((length, 1), data.context) for length in data.shape]
+    takes_zero = bool(call_on_backend(loss.is_valid, zero[0])[0, 0])
+    cells = data.map(
+        Rule(flag, (), ((0, 0),) if takes_zero else None), zero
+    ).cells_beyond(zero, 0.5)
+    if cells.size:
+        first = tuple(cells[:, np.lexsort(cells[::-1])[0]].tolist())
+        picks = [
+            to_backend(np.arange(n)[:, None] == i, data.context)
+            for n, i in zip(data.shape, first, strict=True)
+        ]
+        named = [
+            label_text(c[i])
+            for m, i in enumerate(first)
+            if (c := inputs.coordinates(m)) is not None
+        ]
+        name = f'loss="{config.loss}"' if isinstance(config.loss, str) else "loss"
+        raise ValueError(
+            f"{name} needs {loss.support}, but tensor holds "
+            f"{to_numpy(data.mttkrp(picks, 0))[first[0], 0]:g} at cell {first}"
+            f"{f' ({preview(named)})' * bool(named)}, the first of {cells.shape[1]:,} "
+            "such. Set markers of missing cells to NaN, or use another loss."
+        )
 
 
 def _with_smoothable_splines(config: Config) -> Inputs:
@@ -135,43 +177,11 @@ def _with_smoothable_splines(config: Config) -> Inputs:
             level = coding.encode(np.full((length, 1), math.sqrt(count / length)))
             heights = scipy.sparse.diags_array(level[:, 0] / norms, format="csr")
             change = Product(SparseMatrix(heights), Cosines(count, count))
-            atoms = Product(operator_of(splines), change)
+            atoms = Product(get_operator(splines), change)
             waves = Dictionary(atoms, kind="spline", roughness=np.arange(count))
             bases = {**inputs.spline_bases, mode: SplineBasis(splines, change)}
             inputs = replace(inputs.with_dictionary(mode, waves), spline_bases=bases)
     return inputs
-
-
-def _constrained_codings(inputs: Inputs, config: Config) -> list[Coding]:
-    """Each mode's coding, with the splitting that keeps its constraints."""
-    codings = inputs.codings
-    for mode in config.non_negative:
-        coding = codings[mode]
-        if (cone := cone_of(coding)) is None:
-            raise ValueError(
-                f"The factor of {describe_mode(mode, inputs.labels)} is to be "
-                "non-negative, but no combination of its atoms is positive throughout. "
-                "Add a constant atom with concatenate(atoms, dct(length, 1))."
-            )
-        codings[mode] = replace(coding, restriction=cone)
-    for mode, coding in enumerate(codings):
-        if own := [constraint for its, constraint in config.constraints if its == mode]:
-            positive = mode in config.non_negative
-            proxes = [c.prox for c in (*own, *[NonNegative()] * positive)]
-            # What has no value of its own is a hard constraint.
-            priced = (
-                c
-                for c in own
-                if getattr(type(c), "value", Constraint.value) is not Constraint.value
-            )
-            restriction = ConstraintSplit(
-                coding.is_identity,
-                positive,
-                tuple(proxes),
-                tuple(c.value for c in priced),
-            )
-            codings[mode] = replace(coding, restriction=restriction)
-    return codings
 
 
 def _compress(
@@ -183,7 +193,7 @@ def _compress(
     shapes = [coding.span.shape for coding in codings]
     # A constraint on a factor needs all its rows.
     thin = [
-        width < length and width * length <= room and coding.restriction is None
+        width < length and width * length <= room and coding.constraint is None
         for (length, width), coding in zip(shapes, codings, strict=True)
     ]
     shape = tuple(sides[is_thin] for sides, is_thin in zip(shapes, thin, strict=True))
@@ -195,10 +205,10 @@ def _compress(
         for coding, is_thin in pairs
     ]
     with np.errstate(all="ignore"):  # infinite cells are reported later
-        core = data.compressed(bases)
+        core = data.compress(bases)
     if core is None:
         return data, codings
-    reduced = [coding.projected() if is_thin else coding for coding, is_thin in pairs]
+    reduced = [coding.project() if is_thin else coding for coding, is_thin in pairs]
     return Projected(core, data, bases), reduced
 
 
@@ -212,7 +222,7 @@ def _with_gap_method(problem: Problem, config: Config) -> Problem:
         return problem
     # The Poisson loss leaves gaps out at no extra cost; only its start imputes them.
     imputes = config.gaps == "fill" or problem.loss.models_rates
-    if not imputes and config.gaps == "auto" and not is_traced(data.n_observed):
+    if not imputes and config.gaps == "auto" and not is_traced(data.observed_share):
         # Exact sweeps cost more as the rank grows. Imputing needs more sweeps the
         # less is observed, of the tensor or of a slice that stands alone.
         shares = [
@@ -247,12 +257,14 @@ def _settings(config: Config, prepared: Prepared) -> Settings:
             roughness_weights(atoms, power) if atoms and power else None
         )
         length = config.inputs.data.shape[mode]
-        bands.append(bands_of(atoms.roughness) if atoms else np.zeros(length, int))
+        bands.append(
+            roughness_bands(atoms.roughness) if atoms else np.zeros(length, int)
+        )
     # A learned prior shrinks by the right amount, so it needs no debiasing.
     is_learned = None in l1_reg and not any(l1_reg) and config.solver != "paper"
-    is_plain = not (config.weight_reg or any(config.inputs.dictionaries)) and set(
-        l1_reg
-    ) == {0}
+    is_plain = not (
+        config.weight_reg or config.symmetric or any(config.inputs.dictionaries)
+    ) and set(l1_reg) == {0}
     as_parafac = config.linesearch == "auto" and is_plain and not config.tol
     extrapolates = None if as_parafac else bool(config.linesearch)
     settings = Settings(
@@ -298,7 +310,7 @@ def _starts(
                 # Dead components hold placeholders, from which they rarely recover.
                 state, warm = increase_rank(problem, state, rank, rng), False
                 n_init = max(n_init, 2)
-            state = cover_all_counts(problem, make_feasible(problem, state))
+            state = raise_zero_rates(problem, make_feasible(problem, state))
         init = Start(state, warm)
     yield init
     for _ in range(n_init - 1 if problem.free_modes else 0):
@@ -330,7 +342,7 @@ def _state_of(
         raise ValueError("init is far larger than the tensor. Rescale its weights.")
     # A negative weight gives its sign to a mode that may have one.
     signed = [
-        m for m, coding in enumerate(problem.codings) if coding.restriction is None
+        m for m, coding in enumerate(problem.codings) if coding.constraint is None
     ]
     for mode in (signed or problem.free_modes)[:1]:
         codes[mode] = xp.where(weights < 0, -codes[mode], codes[mode])
@@ -367,7 +379,7 @@ class Fit:
     @property
     def training_loss(self) -> float:
         """Orders fits of one tensor, the closest first, whatever their penalties."""
-        return self.run.problem.loss.badness(self.run.misfit)
+        return self.run.problem.loss.ranking_loss(self.run.misfit)
 
     @property
     def noise(self) -> float:
@@ -376,10 +388,19 @@ class Fit:
         return level * self.prepared.penalty_unit
 
     @property
-    def huber_threshold(self) -> float | None:
-        """The threshold that the run ended with, in the data's units, if it has one."""
-        threshold = self.run.problem.loss.outlier_threshold
-        return None if threshold is None else threshold * self.prepared.unit
+    def loss_parameters(self) -> dict[str, Any]:
+        """The threshold or the dispersion that the run ended with, if it has one."""
+        problem, rank = self.run.problem, self.state.rank
+        return problem.loss.parameters(
+            self.run.misfit, problem.dof_share(rank), self.prepared.unit
+        )
+
+    @property
+    def held_config(self) -> Config:
+        """The configuration with that held, so that losses can be compared."""
+        return replace(
+            self.config, loss_parameter=next(iter(self.loss_parameters.values()), None)
+        )
 
     def again(self, **options: Any) -> "Fit":
         """Fit the same tensor and dictionaries with other options."""
@@ -394,9 +415,7 @@ class Fit:
         if config.mask_weight < math.inf and not data.complete:
             raise ValueError("With a finite mask_weight, a gradient needs tol=0.")
         inputs = replace(config.inputs, data=data)
-        live = prepare(
-            replace(config, inputs=inputs, huber_threshold=self.huber_threshold)
-        )
+        live = prepare(replace(self.held_config, inputs=inputs))
         problem = replace(problem, loss=replace(problem.loss, data=live.problem.data))
         return differentiable_solution(self.run, problem, fixed)
 
@@ -420,7 +439,7 @@ class Fit:
         # Float64 on the host is more precise, unless a gradient or a trace must pass.
         context = problem.context if any(map(is_live, state.codes)) else HOST
         convert = functools.partial(to_backend, context=context)
-        splits = [coding.restriction for coding in problem.host.codings]
+        splits = [coding.constraint for coding in problem.host.codings]
         weights, dictionaries = convert(state.weights), list(inputs.dictionaries)
         codes, factors, kept = [], [], self.config.fixed_modes if self.given else ()
         for mode, split in enumerate(splits):
@@ -437,13 +456,15 @@ class Fit:
                 factor = own
             if mode in inputs.spline_bases:
                 dictionaries[mode], change = inputs.spline_bases[mode]
-                code = change.on(convert).synthesise(code)
+                code = change.on(convert).matmat(code)
             codes.append(code)
             factors.append(factor)
         raw = RawModel(weights, codes, factors, dictionaries, summary)
         constrained = [mode for mode, split in enumerate(splits) if split is not None]
-        return raw.normalised(
-            inputs.data.home, inputs.labels, constrained, kept, self.prepared.unit
+        keeps_order = any(split and split.orders_components for split in splits)
+        home, unit, tied = inputs.data.home, self.prepared.unit, self.config.symmetric
+        return raw.normalize(
+            home, inputs.labels, constrained, kept, unit, tied, keeps_order
         )
 
     def _report(self, state: State) -> FitReport:
@@ -473,12 +494,13 @@ class Fit:
             loss=config.loss,
             losses=losses,
             non_negative=config.non_negative,
-            huber_threshold=self.huber_threshold,
             damping=run.ridge,
             degenerate=()
             if run.is_traced
             else run.damper.degenerate(run.problem, state),
             constraints=config.constraints,
+            symmetric=config.symmetric,
+            **self.loss_parameters,
         )
 
 
@@ -499,14 +521,14 @@ def _in_given_atoms(
         coding, norms, first = plain_coding(len(code)), np.ones(1), 0
     else:
         coding, norms, first = analyse_dictionary(dictionary)
-    factor = coding.atoms.on(convert).synthesise(code)
+    factor = coding.atoms.on(convert).matmat(code)
     if split is not None:
         factor = factor.clip(0) if split.only_clips else convert(state.factors[mode])
     if may_be_true(empty := (convert(state.weights) == 0) | (factor == 0).all(0)):
         # TensorLy's metrics refuse zero columns, so an empty component gets one atom.
         atom = split and split.lift
         atom = 1.0 * (np.arange(len(code)) == first)[:, None] if atom is None else atom
-        column = coding.atoms.synthesise(atom)
+        column = coding.atoms.matmat(atom)
         column = column.clip(0) if split and split.only_clips else column
         code = context.xp.where(empty, convert(atom), code)
         factor = context.xp.where(empty, convert(column), factor)

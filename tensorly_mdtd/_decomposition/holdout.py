@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend.arrays import to_numpy
 from .._data.observations import Observations
+from .._data.weighted import weights_at
 from .._labels.formats import cell_keys, isin_cells
 from .._model.cp_tensor import cp_values_at
 from .._solver.state import State
@@ -433,6 +434,15 @@ def concatenate_holdouts(holdouts: list[Holdout]) -> Holdout:
     return pooled._replace(weights=pooled.weights / pooled.weights.sum())
 
 
+def mirror_images(coords: np.ndarray, modes: Sequence[int]) -> list[np.ndarray]:
+    """The cells, with their indices along symmetric modes in every order."""
+    images = []
+    for order in itertools.permutations(modes):
+        images.append(coords.copy())
+        images[-1][list(modes)] = coords[list(order)]
+    return images
+
+
 class Splitter:
     """Draws held-out cells in the pattern of the data's gaps."""
 
@@ -444,12 +454,14 @@ class Splitter:
         gaps: np.ndarray | None = None,
         scattered: bool = False,
         pattern: type[GapPattern] = GapPattern,
+        symmetric: Sequence[int] = (),
     ) -> None:
         """``gaps`` flags the missing cells that matter, if not all of them do.
 
         With ``scattered``, only empty slices do, and single cells stand for the rest.
         """
         self._cells, mask = cells, cells.mask()
+        self._weights, self._symmetric = inputs.cell_weights, list(symmetric)
         plain = [
             mode
             for mode, coding in enumerate(inputs.codings)
@@ -462,14 +474,23 @@ class Splitter:
             if scattered:
                 counts = np.ix_(*cells.data.counts)
                 gaps = functools.reduce(np.logical_or, (n == 0 for n in counts))
-            n_telling = cells.data.described.n_non_zero
+            n_telling = cells.data.summary.n_non_zero
             self._pattern = pattern(mask, plain, gaps, n_telling)
 
     def draw(self, rng: np.random.RandomState) -> Holdout | None:
         """Choose cells, in row-major order, unless too few are observed."""
         coords, weights, kinds = self._pattern.draw(rng)
+        if modes := self._symmetric:
+            # A cell whose mirror image was fitted would not be held out at all.
+            images = mirror_images(coords, modes)
+            coords, first = np.unique(np.hstack(images), axis=1, return_index=True)
+            seen = ~np.isnan(self._cells.values_at(coords))
+            coords, sources = coords[:, seen], first[seen] % max(len(kinds), 1)
+            weights, kinds = weights[sources], kinds[sources]
         if not 0 < len(kinds) < self._cells.data.n_observed:
             return None
+        if self._weights is not None:
+            weights = weights * weights_at(self._weights, coords)
         values = self._cells.values_at(coords)
         return Holdout(coords, values, weights / weights.sum(), kinds)
 

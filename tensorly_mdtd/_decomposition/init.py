@@ -15,12 +15,12 @@ from .._base.types import TensorLike
 from .._labels.alignment import matched_rows, paired_axes, positions_of
 from .._labels.containers import labels_of
 from .._labels.modes import Labels, describe_mode
-from .._labels.unwrapping import with_gaps_as_nan
+from .._labels.unwrapping import read_with_nan
 from .._model.cp_tensor import DictionaryCPTensor
 from .._solver.coding import analyse_dictionary
 from .._solver.initialization import STARTS
-from ..dictionaries._dictionary import operator_of
-from ..dictionaries._operators import same_atoms
+from ..dictionaries._dictionary import get_operator
+from ..dictionaries._operators import have_same_atoms
 from .config import Config
 from .inputs import Inputs
 
@@ -138,14 +138,14 @@ def _read_arrays(
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     try:
         scales, given = _parts_of(model)
-        arrays = [with_gaps_as_nan(detach(factor), name) for factor in given]
+        arrays = [read_with_nan(detach(factor), name) for factor in given]
         arrays = [a[:, None] if a.ndim == 1 else a for a in arrays]  # of rank 1
         rank = arrays[0].shape[1]
     except (TypeError, ValueError, IndexError):
         raise TypeError(
             f"{name} must be a CPTensor or a (weights, factors) pair."
         ) from None
-    scaled = np.ones(rank) if scales is None else with_gaps_as_nan(detach(scales), name)
+    scaled = np.ones(rank) if scales is None else read_with_nan(detach(scales), name)
     arrays.append(np.atleast_1d(scaled))
     if any(
         array.dtype.kind not in "biuf" or not np.isfinite(array).all()
@@ -182,7 +182,9 @@ def _known_codes(
         zip(inputs.dictionaries, init.dictionaries, strict=True)
     ):
         if ours is theirs or (
-            ours and theirs and same_atoms(operator_of(ours), operator_of(theirs))
+            ours
+            and theirs
+            and have_same_atoms(get_operator(ours), get_operator(theirs))
         ):
             known[mode] = convert(codes[mode])
     return known
@@ -209,7 +211,7 @@ def _encode(factor: np.ndarray, mode: int, inputs: Inputs, fixed: bool) -> np.nd
     if fixed:
         codes[np.abs(codes) < 1e-12 * peaks] = 0
         slack = epsilon(inputs.data.context) ** 0.5 * peaks
-        if np.any(np.abs(coding.atoms.synthesise(codes) - factor) > slack):
+        if np.any(np.abs(coding.atoms.matmat(codes) - factor) > slack):
             raise ValueError(
                 f"{describe_mode(mode, inputs.labels).capitalize()} is fixed, but its "
                 "factor in init is not a combination of its dictionary's atoms. Use "

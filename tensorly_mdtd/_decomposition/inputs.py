@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple, Self, TypeAlias
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._backend.arrays import active_library, library_of
+from .._backend.arrays import active_library, library_of, on_backend
 from .._backend.gradients import without_gradient
 from .._backend.resources import check_memory
 from .._base.checks import MAX_RANK, check_integer, warn
@@ -16,6 +16,7 @@ from .._base.types import ByMode, GraphLike
 from .._base.utils import is_instance
 from .._data.interface import Data
 from .._data.opening import is_stored, open_data, sliceable_mask
+from .._data.weighted import check_weighable, without_weightless
 from .._labels.alignment import Alignment, alignment
 from .._labels.containers import (
     bare_mask,
@@ -28,7 +29,7 @@ from .._labels.containers import (
 from .._labels.coordinates import as_amounts, as_numbers, check_coordinates
 from .._labels.formats import is_sparse
 from .._labels.modes import Labels, describe_mode, per_mode
-from .._labels.unwrapping import as_array, in_numpy, with_gaps_as_nan
+from .._labels.unwrapping import as_array, read_dense, read_with_nan
 from .._solver.coding import Coding, analyse_dictionary, plain_coding
 from ..dictionaries import (
     Dictionary,
@@ -41,7 +42,11 @@ from ..dictionaries import (
     wavelet,
 )
 from ..dictionaries._adjacency import Graph, is_graph, read_graph
-from ..dictionaries._dictionary import align_dictionary, assumes_even_steps, some_rows
+from ..dictionaries._dictionary import (
+    align_dictionary,
+    assumes_even_steps,
+    subsample_rows,
+)
 from ..dictionaries._operators import Operator
 
 Name: TypeAlias = Literal[
@@ -178,7 +183,7 @@ def _from_matrix(matrix: Any, mode: int, labels: Labels | None) -> Dictionary:
     # pandas makes a RangeIndex of years, but also of a slice's row numbers.
     ranged = is_instance(getattr(matrix, "index", None), "pandas", "RangeIndex")
     # Two frames share their row numbers, as pandas would have it.
-    rows = own.coords[0] if labels.from_frame else own.naming(0)
+    rows = own.coords[0] if labels.from_frame else own.explicit_coords(0)
     return Dictionary(matrix, labels=rows, loose_labels=ranged)
 
 
@@ -236,16 +241,26 @@ class Inputs:
     auto_modes: frozenset[int] = frozenset()  # whose dictionaries the data chooses
     spline_modes: frozenset[int] = frozenset()  # whose splines the data sizes
     spline_bases: Mapping[int, SplineBasis] = field(default_factory=dict)
+    cell_weights: Data | None = None  # of length 1 along modes where they repeat
 
-    def with_dictionary(self, mode: int, atoms: Dictionary | None) -> Self:
-        """The same inputs, with other atoms on one mode."""
-        dictionaries = list(self.dictionaries)
-        dictionaries[mode] = atoms
-        return replace(self, dictionaries=dictionaries)
+    def with_dictionary(
+        self, mode: int | tuple[int, ...], atoms: Dictionary | None
+    ) -> Self:
+        """The same inputs, with other atoms on one mode or several."""
+        modes = mode if isinstance(mode, tuple) else (mode,)
+        pairs = enumerate(self.dictionaries)
+        return replace(
+            self, dictionaries=[atoms if m in modes else d for m, d in pairs]
+        )
 
     def coordinates(self, mode: int) -> np.ndarray | None:
         """A mode's coordinates, if it has any."""
         return None if self.labels is None else self.labels.coords[mode]
+
+    @property
+    def largest_weight(self) -> float:
+        """The largest of the ``cell_weights``, by which the solver's are divided."""
+        return 1.0 if self.cell_weights is None else self.cell_weights.summary.maximum
 
     @property
     def codings(self) -> list[Coding]:
@@ -262,6 +277,7 @@ def read_inputs(
     mask: Any,
     labels: Labels | None = None,
     differentiable: bool = False,
+    cell_weights: Any = None,
 ) -> Inputs:
     """Check that the tensor, the mask and the dictionaries belong together.
 
@@ -277,15 +293,44 @@ def read_inputs(
         tensor = without_gradient(tensor, "tensor")
     data = open_data(tensor, unlabelled_mask(mask, labels))
     checked, auto, splines = read_dictionaries(dictionaries, data.shape, labels)
-    return Inputs(data, checked, labels, auto, splines)
+    return with_weights(Inputs(data, checked, labels, auto, splines), cell_weights)
 
 
-def unlabelled_mask(mask: Any, labels: Labels | None, free: int | None = None) -> Any:
+def with_weights(inputs: Inputs, given: Any) -> Inputs:
+    """Check ``cell_weights``. Cells of weight 0 become gaps."""
+    if given is None:
+        return inputs
+    check_weighable(data := inputs.data)
+    given = unlabelled_mask(
+        without_gradient(given, "cell_weights"), inputs.labels, name="cell_weights"
+    )
+    if not is_sparse(given):
+        given = np.array(
+            read_with_nan(given, "cell_weights"), float, ndmin=len(data.shape)
+        )
+    lengths = zip(given.shape, data.shape, strict=False)
+    if len(given.shape) != len(data.shape) or any(
+        n not in (1, own) for n, own in lengths
+    ):
+        raise ValueError(
+            f"cell_weights has shape {given.shape}, which does not broadcast to the "
+            f"tensor's {data.shape}. Give the other modes length 1, as keepdims does."
+        )
+    with on_backend("numpy"):
+        weights = open_data(
+            given if is_sparse(given) else np.where(np.isinf(given), np.nan, given)
+        )
+    return replace(inputs, data=without_weightless(data, weights), cell_weights=weights)
+
+
+def unlabelled_mask(
+    mask: Any, labels: Labels | None, free: int | None = None, name: str = "mask"
+) -> Any:
     """Order a labelled mask as the tensor is, and take its labels off."""
     if labels is None or (theirs := labels_of(mask)) is None:
         return bare_mask(mask)
-    order = alignment(theirs, labels, "mask", free, repeats=True)
-    values = bare_mask(order.of_labelled(mask))
+    order = alignment(theirs, labels, name, free, repeats=True)
+    values = bare_mask(order.apply(mask))
     if None not in order.axes:
         return values
     spread = tuple(None if axis is None else slice(None) for axis in order.axes)
@@ -327,27 +372,30 @@ def read_like(
     mask: Any,
     free: int | None = None,
     differentiable: bool = False,
+    cell_weights: Any = None,
 ) -> Inputs:
     """Read a tensor in the order of a fitted model's labels, except along ``free``."""
     theirs = labels_of(tensor := materialize(tensor))
     if labels is None:
-        return read_inputs(tensor, None, mask, None, differentiable)
+        return read_inputs(tensor, None, mask, None, differentiable, cell_weights)
     if theirs is None:
         # A bare tensor is in the model's order, whatever the mask calls its modes.
         loose = replace(labels, source="pandas")
-        mask = unlabelled_mask(mask, loose, free)
-        return read_inputs(tensor, None, mask, None, differentiable)
+        mask, weights = (unlabelled_mask(x, loose, free) for x in (mask, cell_weights))
+        return read_inputs(tensor, None, mask, None, differentiable, weights)
     order = alignment(theirs, labels, "tensor", free)
+    if cell_weights is not None and order.moves and not is_labelled(cell_weights):
+        cell_weights = order.apply_to_array(np.broadcast_to(cell_weights, tensor.shape))
     tensor, mask = reorder_inputs(tensor, mask, order)
-    return read_inputs(tensor, None, mask)
+    return read_inputs(tensor, None, mask, cell_weights=cell_weights)
 
 
 def reorder_inputs(tensor: Any, mask: Any, order: Alignment) -> tuple[Any, Any]:
     """Put a labelled tensor in another order, and its mask with it."""
     if mask is not None and order.moves:
         mask = unlabelled_mask(mask, labels_of(tensor))
-        mask = order.of_values(sliceable_mask(mask, tuple(tensor.shape)))
-    return order.of_labelled(tensor), mask
+        mask = order.apply_to_array(sliceable_mask(mask, tuple(tensor.shape)))
+    return order.apply(tensor), mask
 
 
 def subsample(
@@ -375,10 +423,13 @@ def subsample(
     if data.shape == shape:
         return replace(inputs, data=data), [np.arange(n) for n in shape]
     atoms: list[Dictionary | None] = [
-        given and some_rows(given, some)
+        given and subsample_rows(given, some)
         for given, some in zip(inputs.dictionaries, rows, strict=True)
     ]
-    return Inputs(data, atoms, None), rows
+    if (weights := inputs.cell_weights) is not None:
+        pairs = zip(rows, weights.shape, strict=True)
+        weights = weights.sample([some if n > 1 else np.arange(1) for some, n in pairs])
+    return Inputs(data, atoms, None, cell_weights=weights), rows
 
 
 def load_in_memory(tensor: Any) -> Any:
@@ -397,5 +448,5 @@ def load_in_memory(tensor: Any) -> Any:
         "To fill it, pass lazy=True or out to impute. dictionary_parafac reads blocks.",
     )
     if not is_labelled(tensor):
-        return in_numpy(values, "tensor")
-    return wrap_like(tensor, with_gaps_as_nan(values, "tensor"))
+        return read_dense(values, "tensor")
+    return wrap_like(tensor, read_with_nan(values, "tensor"))

@@ -6,6 +6,8 @@ from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from typing import Any, Literal, Self, TypedDict, Unpack, overload
 
+import numpy as np
+
 from .._backend.algebra import safe_divisor
 from .._backend.arrays import cast, context_of, full_precision
 from .._backend.tracing import is_live, is_traced
@@ -13,7 +15,8 @@ from .._base.checks import check_choice
 from .._base.estimator import Estimator, check_not_a_target
 from .._base.types import Array, Mode, Seed, TensorLike
 from .._base.utils import progress_bar
-from .._model.cp_tensor import DictionaryCPTensor, fitted_model
+from .._labels.modes import mode_index
+from .._model.cp_tensor import DictionaryCPTensor, fitted_model, loss_of
 from .config import (
     Auto,
     Config,
@@ -21,7 +24,6 @@ from .config import (
     LossLike,
     NonNegative,
     PerMode,
-    loss_of,
     naming_counterparts,
     read_config,
 )
@@ -30,7 +32,14 @@ from .diagnostics import warn_about_model, warn_disconnected, warn_undetermined
 from .dictionary_selection import compare_with_nodes, select_dictionaries
 from .fit import Fit, prepare, run_fit
 from .init import CPLike, live_parts, read_init
-from .inputs import Dictionaries, Rank, count_places, read_inputs, sized_spline
+from .inputs import (
+    Dictionaries,
+    Rank,
+    count_places,
+    read_inputs,
+    sized_spline,
+    unlabelled_mask,
+)
 from .transform import rebuild_slices, score_slices
 
 Callback = Callable[[DictionaryCPTensor, float], object]
@@ -42,11 +51,13 @@ class FitOptions(TypedDict, total=False):
     loss: LossLike
     non_negative: NonNegative
     constraints: Constraints
+    symmetric: Iterable[Mode] | None
     l1_reg: PerMode
     smoothness: PerMode
     weight_reg: float | None
     refit: bool | None
     mask: TensorLike | None
+    cell_weights: TensorLike | None
     gaps: Literal["auto", "exact", "fill"]
     solver: Literal["ao_admm", "paper"]
     rho: float | None
@@ -100,11 +111,13 @@ def dictionary_parafac(
     loss: LossLike = "squared",
     non_negative: NonNegative = False,
     constraints: Constraints = None,
+    symmetric: Iterable[Mode] | None = None,
     l1_reg: PerMode = "auto",
     smoothness: PerMode = None,
     weight_reg: float | None = None,
     refit: bool | None = None,
     mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
     gaps: Literal["auto", "exact", "fill"] = "auto",
     solver: Literal["ao_admm", "paper"] = "ao_admm",
     rho: float | None = None,
@@ -151,17 +164,23 @@ def dictionary_parafac(
         ``"auto"`` picks the one that codes a plain fit's factor most briefly, or none,
         and ``"spline"`` takes as many atoms as the data supports;
         ``model.dictionaries`` shows the result. One name serves all modes.
-    loss : {"squared", "poisson", "huber"} or losses.Loss, default "squared"
-        What replaces the first term. ``"poisson"`` suits counts, and makes every
-        factor non-negative. ``"huber"`` resists stray values, with a threshold that
-        follows the noise; :func:`find_outliers` then lists them.
+    loss : str or losses.Loss, default "squared"
+        What replaces the first term. ``"huber"`` resists stray values, with a
+        threshold that follows the noise; :func:`find_outliers` then lists them.
+        ``"poisson"`` and ``"negative_binomial"`` suit counts, and ``"gamma"`` positive
+        values; these make every factor non-negative. ``"bernoulli"`` fits the log-odds
+        of zeros and ones. See :doc:`/losses`.
     non_negative : bool, list or dict, default False
         The modes whose factors have no negative entry: a list of them, or True or
         False for all or for each.
     constraints : dict or list, optional
-        ``{mode: entry}``, where an entry is ``"non_negative"``, a
+        ``{mode: entry}``, where an entry is ``"non_negative"``, ``"unimodal"``,
+        ``"increasing"``, ``"decreasing"``, ``"orthogonal"``, a
         :class:`~tensorly_mdtd.constraints.Constraint`, a function
         ``prox(factor, step)``, or a list of those. A mode may also have a dictionary.
+    symmetric : tuple of int or str, optional
+        Modes that share one factor. A dictionary, a constraint or a threshold that is
+        given to one of them applies to them all.
     l1_reg : float, "auto", "cv", list or dict, default "auto"
         The thresholds :math:`\lambda_i`, in the data's units, or with no unit
         for the Poisson loss. One value applies to the modes that have a dictionary.
@@ -179,6 +198,9 @@ def dictionary_parafac(
         default that is done, unless all the thresholds are learned.
     mask : tensor of shape (I_1, ..., I_N), optional
         True or 1 where observed. What lies under the mask has no effect.
+    cell_weights : tensor that broadcasts to that shape, optional
+        Non-negative numbers that multiply each cell's loss, such as one over its
+        variance. The tensor must be in memory, and have no unstored zeros.
     gaps : {"auto", "exact", "fill"}, default "auto"
         Leave missing cells out exactly, or fill them from the model at each
         sweep. Both minimise the same objective; ``"auto"`` chooses by cost.
@@ -260,7 +282,7 @@ def dictionary_parafac(
     array([1, 4])
     """
     given = locals()
-    inputs = read_inputs(tensor, dictionaries, mask, differentiable=True)
+    inputs = read_inputs(tensor, dictionaries, mask, None, True, cell_weights)
     config = read_config(
         inputs, rank, **{n: given[n] for n in FitOptions.__annotations__}
     )
@@ -277,7 +299,7 @@ def dictionary_parafac(
 
         model = decompose(config, monitor if verbose or callback is not None else None)
     if not normalize_factors:
-        model = _with_unit_weights(model, config.fixed_modes)
+        model = _with_unit_weights(model, {*config.fixed_modes, *config.symmetric})
     assert model.report is not None
     return (model, list(model.report.errors)) if return_errors else model
 
@@ -291,7 +313,7 @@ def decompose(
         _check_traceable(config, monitor is not None)
         return run_fit(config).model()
     # The choices below pass no gradient.
-    config = replace(config, inputs=replace(config.inputs, data=tensor.detached()))
+    config = replace(config, inputs=replace(config.inputs, data=tensor.detach()))
     if config.cross_validate or config.inputs.auto_modes or config.inputs.spline_modes:
         read_init(config)  # refuses a bad one before any work
     config = select_dictionaries(config)
@@ -324,7 +346,7 @@ def _check_traceable(config: Config, has_monitor: bool) -> None:
             "l1_reg is chosen from the data. Pass a number",
         ),
         (
-            config.term.follows_noise and config.huber_threshold is None,
+            config.term.follows_noise and config.loss_parameter is None,
             "loss follows the noise. Pass losses.Huber(threshold)",
         ),
         (has_monitor, "callback and verbose show each sweep. Leave them out"),
@@ -405,11 +427,13 @@ class MDTD(Estimator):
         loss: LossLike = "squared",
         non_negative: NonNegative = False,
         constraints: Constraints = None,
+        symmetric: Iterable[Mode] | None = None,
         l1_reg: PerMode = "auto",
         smoothness: PerMode = None,
         weight_reg: float | None = None,
         refit: bool | None = None,
         mask: TensorLike | None = None,
+        cell_weights: TensorLike | None = None,
         gaps: Literal["auto", "exact", "fill"] = "auto",
         solver: Literal["ao_admm", "paper"] = "ao_admm",
         rho: float | None = None,
@@ -430,11 +454,13 @@ class MDTD(Estimator):
         self.loss = loss
         self.non_negative = non_negative
         self.constraints = constraints
+        self.symmetric = symmetric
         self.l1_reg = l1_reg
         self.smoothness = smoothness
         self.weight_reg = weight_reg
         self.refit = refit
         self.mask = mask
+        self.cell_weights = cell_weights
         self.gaps = gaps
         self.solver = solver
         self.rho = rho
@@ -474,6 +500,7 @@ class MDTD(Estimator):
             by_mode = {mode: [c for its, c in own if its == mode] for mode, _ in own}
             estimator.non_negative = model.report.non_negative
             estimator.constraints = by_mode or None
+            estimator.symmetric = model.report.symmetric or None
         estimator.decomposition_ = model
         estimator.errors_ = list(model.report.errors if model.report else ())
         return estimator
@@ -514,6 +541,7 @@ class MDTD(Estimator):
         mode: Mode = 0,
         mask: TensorLike | None = None,
         *,
+        cell_weights: TensorLike | None = None,
         as_frame: bool = False,
     ) -> Array:
         """Score new slices against the fitted model, which is left unchanged.
@@ -529,6 +557,8 @@ class MDTD(Estimator):
             The mode along which the slices are new. Its dictionary is not used.
         mask : tensor of the same shape, optional
             True or 1 where observed.
+        cell_weights : tensor that broadcasts to that shape, optional
+            By default the constructor's, if those are the same for every slice.
         as_frame : bool, default False
             Return a pandas table, indexed by the slices' labels.
 
@@ -541,7 +571,9 @@ class MDTD(Estimator):
             scores that are undetermined. The rows are in the order of the slices.
         """
         model = self._fitted("decomposition_")
-        scores = score_slices(model, tensor, mode, mask, differentiable=not as_frame)
+        scores = score_slices(
+            model, tensor, mode, mask, not as_frame, self._weights(mode, cell_weights)
+        )
         return scores.frame() if as_frame else scores.loadings()
 
     @full_precision
@@ -560,8 +592,8 @@ class MDTD(Estimator):
         Returns
         -------
         tensor
-            The fitted shape, but with n slices along ``mode``. If the model was
-            fitted to a labelled tensor, this has that type and the model's labels.
+            Expected values in the fitted shape, but with n slices along ``mode``. If
+            the model has labels, so has this, in the fitted tensor's type.
 
         Examples
         --------
@@ -589,4 +621,15 @@ class MDTD(Estimator):
             The root mean square residual over each slice's observed cells.
         """
         model = self._fitted("decomposition_")
-        return score_slices(model, tensor, mode, mask).residuals()
+        return score_slices(
+            model, tensor, mode, mask, False, self._weights(mode)
+        ).residuals()
+
+    def _weights(self, mode: Mode, given: Any = None) -> Any:
+        """The weights of new slices: those given, or the fit's if they carry over."""
+        own, model = self.cell_weights, self.decomposition_
+        if given is not None or own is None:
+            return given
+        mode = mode_index(mode, order := len(model.factors), model.labels, "mode")
+        shape = (*[1] * order, *np.shape(unlabelled_mask(own, model.labels)))[-order:]
+        return own if shape[mode] == 1 else None

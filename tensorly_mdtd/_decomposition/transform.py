@@ -43,21 +43,24 @@ from .._base.checks import ConvergenceWarning, preview, warn
 from .._base.utils import require
 from .._data.interface import Data
 from .._data.opening import in_safe_units
+from .._data.weighted import weigh
 from .._labels.alignment import matched_rows
-from .._labels.containers import attach_labels, labels_of
+from .._labels.containers import labels_of
 from .._labels.coordinates import as_numbers, parse_coordinates
 from .._labels.modes import Labels, as_index, describe_mode, mode_index
-from .._labels.unwrapping import with_gaps_as_nan
-from .._model.cp_tensor import DictionaryCPTensor
+from .._labels.unwrapping import read_with_nan
+from .._model.cp_tensor import DictionaryCPTensor, expected_values
 from .._model.curves import is_continuous
 from .._model.summary import mode_title
-from .._solver.data_term import quadratic
+from .._solver.data_term import normal_equations
+from .._solver.irls import add_residuals, has_link
 from .._solver.loop import Start
-from .._solver.losses import DEVIATIONS
+from .._solver.losses import HUBER_DEVIATIONS
 from .._solver.state import Quadratic
+from ..losses import resolve_loss
 from .config import Config
 from .fit import check_row_grams, prepare, run_fit
-from .inputs import Inputs, read_like
+from .inputs import read_like
 
 _MOST_SWEEPS, _MOST_COVARIANCES = 2000, 2**26
 _TOL = 1e-10
@@ -101,16 +104,18 @@ def score_slices(
     mode: Any,
     mask: Any,
     differentiable: bool = False,
+    cell_weights: Any = None,
 ) -> Scores:
     """Solve for the rows of one factor, holding the weights and other factors."""
     labels = model.labels or labels_of(tensor)
     mode = mode_index(mode, len(model.factors), labels, "mode")
     fitted, model = model, _at_coordinates_of(model, labels_of(tensor), mode)
-    inputs = _read_slices(model, tensor, mode, mask, differentiable)
+    inputs = read_like(model.labels, tensor, mask, mode, differentiable, cell_weights)
+    _check_shape(model, inputs.data.shape, mode)
     # The new rows have no dictionary or order, and the other factors are given.
     config, context = Config.of_model(model, inputs), inputs.data.context
     positive = tuple({mode} & set(config.non_negative))
-    config = replace(config, non_negative=positive, constraints=())
+    config = replace(config, non_negative=positive, constraints=(), symmetric=())
     parts = (
         x if differentiable else detach(x) for x in (model.weights, *model.factors)
     )
@@ -119,6 +124,7 @@ def score_slices(
     weights = weights if is_tracked else to_backend(model.weights, HOST)
     if config.is_least_squares:
         data, unit = in_safe_units(inputs.data)
+        data = weigh(data, inputs.cell_weights, inputs.largest_weight)
         rows = least_squares_rows(data, factors, mode, weights != 0)
     else:
         if inputs.data.is_traced or is_traced(weights):
@@ -129,10 +135,10 @@ def score_slices(
         rows, data, unit = _iterated_rows(
             config, factors, mode, to_numpy(weights), is_tracked
         )
-    factors[mode] = to_backend(rows, context)
+    factors[mode], loss = to_backend(rows, context), resolve_loss(config.loss)
     if is_traced(rows):
         level = [ones((length, 1), context) for length in data.shape]
-        counts = data.mask_mttkrp(level, mode)[:, 0]
+        counts = data.unweighted.mask_mttkrp(level, mode)[:, 0]
         counts = context.xp.where(
             counts < (weights != 0).sum().clip(1), math.nan, counts
         )
@@ -145,7 +151,12 @@ def score_slices(
         )
         counts[short] = np.nan
     affordable = data.shape[mode] * len(alive) ** 2 <= _MOST_COVARIANCES
-    if affordable and (model is not fitted or not data.complete):
+    # The noise is known on the data's scale, which a link would leave.
+    if (
+        affordable
+        and not has_link(loss)
+        and (model is not fitted or not data.unweighted.complete)
+    ):
         covariances = _noise_of(fitted) ** 2 * score_covariances(data, factors, mode)
         _warn_undetermined(fitted, mode, covariances, ~np.isnan(counts))
         if model is not fitted:
@@ -156,6 +167,7 @@ def score_slices(
             rows = rows.clip(0) if config.non_negative else rows
             factors[mode] = to_backend(rows, data.context)
     labels = inputs.labels or (labels and labels.without([mode]))
+    data = add_residuals(loss, data.unweighted, factors)
     return Scores(data, unit, mode, factors, weights, counts, labels)
 
 
@@ -177,7 +189,7 @@ def _at_coordinates_of(
     for mode, (name, known) in enumerate(zip(ours.dims, ours.coords, strict=True)):
         if mode == free or name not in theirs.dims or known is None:
             continue
-        wanted = theirs.naming(theirs.dims.index(name))
+        wanted = theirs.explicit_coords(theirs.dims.index(name))
         if wanted is None or not is_continuous(model.dictionaries[mode]):
             continue
         on_a_scale = all(
@@ -217,7 +229,7 @@ def _noise_of(model: DictionaryCPTensor) -> float:
     """About the standard deviation of the fitted cells' residuals."""
     report = model.report
     if report and report.huber_threshold is not None:
-        return report.huber_threshold / DEVIATIONS
+        return report.huber_threshold / HUBER_DEVIATIONS
     error = min(report.errors[-1], 0.9) if report and report.errors else 0.0
     size = read_scalar(model.norm()) / math.prod(model.shape) ** 0.5
     return size * max(error / math.sqrt(1 - error**2), 1e-5)
@@ -282,7 +294,7 @@ def least_squares_rows(
 
 @jit
 def _normal_equations(data: Data, mode: int, factors: list[Tensor]) -> Quadratic:
-    return quadratic(data, factors, mode, None)
+    return normal_equations(data, factors, mode, None)
 
 
 def _iterated_rows(
@@ -297,8 +309,8 @@ def _iterated_rows(
     They are in NumPy, unless they are a function of tracked data or factors.
     """
     live, alive = config.inputs.data, np.flatnonzero(weights)
-    config = replace(config, inputs=replace(config.inputs, data=live.detached()))
-    _, problem, unit = prepared = prepare(config)
+    config = replace(config, inputs=replace(config.inputs, data=live.detach()))
+    _, problem, unit, _ = prepared = prepare(config)
     length, context = problem.data.shape[mode], problem.context
     if not len(alive):
         return np.zeros((length, len(weights))), problem.data, unit
@@ -326,11 +338,7 @@ def _iterated_rows(
     return rows, problem.data, unit
 
 
-def _read_slices(
-    model: DictionaryCPTensor, tensor: Any, mode: int, mask: Any, differentiable: bool
-) -> Inputs:
-    inputs = read_like(model.labels, tensor, mask, mode, differentiable)
-    shape = inputs.data.shape
+def _check_shape(model: DictionaryCPTensor, shape: tuple[int, ...], mode: int) -> None:
     wanted = [factor.shape[0] for factor in model.factors]
     if len(shape) != len(wanted) or any(
         given != length
@@ -344,7 +352,6 @@ def _read_slices(
             f"tensor has shape {shape}, but new slices along mode {mode} need shape "
             f"({described}). Keep that mode even for one slice."
         )
-    return inputs
 
 
 def rebuild_slices(model: DictionaryCPTensor, scores: Any, mode: Any) -> Any:
@@ -363,17 +370,15 @@ def rebuild_slices(model: DictionaryCPTensor, scores: Any, mode: Any) -> Any:
         "Rebuild fewer at a time.",
     )
     slices = reconstruct(absorb_weights(weights, factors))
-    if model.labels is None or model.labels.source == "list" or is_live(slices):
-        return slices
-    return attach_labels(
-        np.array(to_numpy(slices)), _with_rows(model.labels, mode, theirs)
+    return expected_values(
+        model, slices, model.labels and _with_rows(model.labels, mode, theirs)
     )
 
 
 def _read_scores(scores: Any, labels: Labels | None, rank: int) -> Tensor:
     if is_live(scores) and scores.shape[1:] == (rank,):
         return scores
-    values = with_gaps_as_nan(scores, "scores")
+    values = read_with_nan(scores, "scores")
     if values.dtype.kind not in "biuf":
         raise TypeError(f"scores must hold real numbers, not {values.dtype}.")
     if values.ndim != 2 or values.shape[1] != rank or not len(values):

@@ -11,13 +11,13 @@ import numpy as np
 
 from .._base.checks import check_integer, preview
 from .._base.types import TensorLike
-from .._data.in_memory import as_boolean
+from .._data.opening import as_boolean
 from .._decomposition.inputs import Inputs
 from .._labels.alignment import alignment
 from .._labels.containers import bare_mask, labels_of
 from .._labels.coordinates import is_time
 from .._labels.modes import Labels
-from .._labels.unwrapping import with_gaps_as_nan
+from .._labels.unwrapping import read_with_nan
 from .inputs import dtype_names
 from .layout import Layout
 from .masked import along, nearest_observed, or_else
@@ -124,11 +124,11 @@ def _per_cell(given: Any, inputs: Inputs, name: str) -> np.ndarray:
     elif theirs and labels:
         order = alignment(theirs, labels, name, repeats=True)
         spread = tuple(None if axis is None else slice(None) for axis in order.axes)
-        given = order.of_labelled(given)
-        values = with_gaps_as_nan(bare_mask(given) if name == "where" else given, name)
+        given = order.apply(given)
+        values = read_with_nan(bare_mask(given) if name == "where" else given, name)
         values = values[spread]
     else:
-        values = with_gaps_as_nan(np.nan if given is None else given, name)
+        values = read_with_nan(np.nan if given is None else given, name)
     try:
         values = np.array(values, float if name == "bounds" else None)
     except (TypeError, ValueError):

@@ -21,12 +21,11 @@ from .._backend.resources import machine_memory, n_threads
 from .._base.checks import warn
 from .._base.utils import is_instance, require
 from .._data.chunked import runs_locally
-from .._data.in_memory import as_boolean
-from .._data.opening import sliceable_mask
+from .._data.opening import as_boolean, sliceable_mask
 from .._labels.alignment import Alignment, alignment
 from .._labels.containers import bare_mask, labels_of
 from .._labels.formats import PACKING, StoredArray, is_sparse, with_nan
-from .._labels.frames import exceeds_floats, too_large
+from .._labels.frames import exceeds_floats, large_integer_error
 from .._labels.modes import Labels
 from .._labels.unwrapping import as_array
 from .masked import other_modes, slice_counts
@@ -89,7 +88,7 @@ def _in_chunks(values: Any, chunks: Any) -> Any:
 def _with_nan(block: Any, dtype: np.dtype, mask: Any = None) -> np.ndarray:
     """A block as floats, with NaN in its gaps."""
     if exceeds_floats(np.ma.filled(block, 0)):
-        raise too_large("by lazy and out")
+        raise large_integer_error("by lazy and out")
     values = with_nan(block).astype(dtype, copy=False)
     if mask is not None:
         seen = as_boolean(mask.todense() if is_sparse(mask) else mask)
@@ -168,7 +167,7 @@ def check_out(out: Any, given: Any, tensor: Any, mask: Any) -> tuple[Any, Alignm
     if array.dtype.kind != "f":
         raise TypeError(f"out must hold floats, not {array.dtype}.")
     order = _order_of(labels_of(tensor), labels_of(out), given.ndim)
-    if tuple(array.shape) != (shape := order.of_values(given).shape):
+    if tuple(array.shape) != (shape := order.apply_to_array(given).shape):
         raise ValueError(f"out has shape {array.shape}, but the tensor has {shape}.")
     for source in (tensor, mask):
         cells = as_array(source, "tensor")

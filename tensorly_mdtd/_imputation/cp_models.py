@@ -95,7 +95,7 @@ class CPModel:
         parts = [to_backend(f, cells.context) for f in with_item(factors, mode, blank)]
         grams = to_numpy(cells.row_grams(parts, mode)).astype(float)
         sides = to_numpy(cells.mttkrp(parts, mode)).astype(float)
-        unfit = loss == "poisson" and cells.described.minimum < 0
+        unfit = loss == "poisson" and cells.summary.minimum < 0
         if loss != "squared" and cells.norm and not unfit:
             threshold, plain = _HUBER * self.noise**0.5, [None] * len(factors)
             report = FitReport("edited", loss=loss, huber_threshold=threshold)

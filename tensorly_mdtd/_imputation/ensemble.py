@@ -282,7 +282,8 @@ def _calibrate(ensemble: Ensemble, held: FillTask) -> ErrorModel:
     held = replace(held, predictions={n: held.predictions[n] for n in blend.names})
     n_series = data.layout.shape[data.layout.series] if data.is_dense else 1
     count = len(fill)
-    blocks, ratios = np.arange(count) * _BLOCKS // count % _FOLDS, np.empty(count)
+    blocks = np.arange(count) * min(_BLOCKS, count) // count % _FOLDS
+    ratios = np.empty(count)
     splits = [(blocks == b, (blocks != b) | (count == 1)) for b in np.unique(blocks)]
     for own, rest in splits:
         stacked = Blend.fit(held.select(rest), prune=False)(held.select(own))

@@ -314,7 +314,7 @@ def _unfillable_slices(setup: Setup, tensor: InputTensor, limits: Limits) -> lis
         rest = other_modes(len(flags), own)
         flags[own] |= lost.any(rest) & limits.exists.any(rest)
     for mode, lost in enumerate(slices := [*map(np.flatnonzero, flags)]):
-        names, shown = labels.naming(mode) if labels else None, preview(lost)
+        names, shown = labels.explicit_coords(mode) if labels else None, preview(lost)
         if names is not None:
             shown += f" ({preview([*map(label_text, names[lost])])})"
         if len(lost):

@@ -140,7 +140,7 @@ class Bands:
         rows = array.reshape(-1, self.shape[-1])
         return rows if self._order is None else rows.take(self._order, axis=0)
 
-    def synthesise(self, rows: np.ndarray) -> np.ndarray:
+    def matmat(self, rows: np.ndarray) -> np.ndarray:
         """The array that has these coefficients."""
         array = rows if self._back is None else rows.take(self._back, axis=0)
         array = array.reshape(self.shape)
@@ -191,7 +191,7 @@ class Field:
         bands = Bands(self.axes, start.shape)
         roots = np.linalg.inv(np.linalg.cholesky(self.covariances))
         white = np.random.default_rng(rng.randint(2**31)).standard_normal(start.size)
-        noise = bands.synthesise(bands.times(white.reshape(-1, start.shape[-1]), roots))
+        noise = bands.matmat(bands.times(white.reshape(-1, start.shape[-1]), roots))
         return _solve(bands, roots.mT @ roots, start, gaps, noise, _STEPS_OF_A_DRAW)
 
     def for_new_slices(self, number: int, length: int) -> "Field":
@@ -259,7 +259,7 @@ def _solve(
 
     def precision_times(array: np.ndarray) -> np.ndarray:
         rows = bands.times(bands.analyse(array), precisions)
-        return bands.synthesise(rows).take(cells)
+        return bands.matmat(rows).take(cells)
 
     def product(direction: np.ndarray) -> np.ndarray:
         spread.put(cells, direction)

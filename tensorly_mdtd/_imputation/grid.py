@@ -77,9 +77,9 @@ class GridData:
             return solver_data(values, self.context)
         cells, mode = self.cells, scale.mode or 0
         if scale.sides.any():
-            cells = cells.mapped(lambda values: values.clip(0) ** 0.5)
+            cells = cells.map(lambda values: values.clip(0) ** 0.5)
         factors = np.broadcast_to(1 / scale.sizes, cells.data.shape[mode])
-        return cells.slices_times(mode, factors).data
+        return cells.scale_slices(mode, factors).data
 
     def without(self, coords: np.ndarray) -> Self:
         """The same data with these cells missing."""

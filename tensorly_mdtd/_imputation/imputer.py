@@ -1,6 +1,7 @@
 """The imputer, as a class and as a function."""
 
 import copy
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Literal, Self, TypeAlias, TypedDict, Unpack, overload
 
@@ -10,7 +11,7 @@ from .._backend.arrays import full_precision, to_backend
 from .._base.checks import check_choice, check_non_negative, warn
 from .._base.estimator import check_not_a_target
 from .._base.types import Array, HasLabels, Labelled, Mode, Seed, Shaped, TensorLike
-from .._decomposition.config import Auto, LossName, NonNegative, PerMode
+from .._decomposition.config import Auto, LossName, NonNegative, PerMode, read_symmetric
 from .._decomposition.inputs import Dictionaries
 from .._labels.unwrapping import private_copy
 from .._model.cp_tensor import DictionaryCPTensor
@@ -264,6 +265,10 @@ class MDTDImputer(Parameters):
         if self._in_blocks:
             if coords is not None:
                 raise ValueError("lazy and out give the whole tensor, so drop coords.")
+            if self.symmetric is not None:
+                raise ValueError(
+                    "symmetric needs the tensor in memory, so drop lazy and out."
+                )
             mask = self.mask if mask is None else mask
             filled, sampled = fill_in_blocks(self, tensor, mask)
             self._adopt(sampled._state)
@@ -311,9 +316,10 @@ class MDTDImputer(Parameters):
     def _results(self, match: Match, level: Any = None, coords: Any = None) -> Any:
         """A list of the fill, or of both bounds, of the fitted tensor or new slices."""
         state, rows = self._state, match.aligned
+        tied = read_symmetric(self._parameters()["symmetric"], rows.inputs)
         if match.new_mode is not None:
             if done := complete_slices(state, rows, match.new_mode):
-                return match.results(done, level, coords)
+                return match.results(done._replace(symmetric=tied), level, coords)
             warn(
                 "These rows do not extend just one level of the fitted index, so they "
                 "are filled by a search of their own. For a better fill, fit an "
@@ -324,7 +330,7 @@ class MDTDImputer(Parameters):
             own = {"dictionaries": {1: atoms[1]}, "random_state": 0, "verbose": False}
             options = Options.check(self._parameters() | own, rows)
             state = fit_state(rows, state.limits.for_new_slices(0), options)
-        return match.results(state.completion(), level, coords)
+        return match.results(state.completion()._replace(symmetric=tied), level, coords)
 
     def _forecast(
         self, steps: int, mode: Any, newer: Any, mask: Any, level: Any
@@ -349,6 +355,7 @@ class ImputeOptions(TypedDict, total=False):
     balance: bool | Auto
     loss: LossName | Auto
     non_negative: NonNegative
+    symmetric: Iterable[Mode] | None
     local: bool | Auto
     bounds: Bounds
     where: TensorLike | None
@@ -392,6 +399,7 @@ def impute(
     balance: bool | Auto = "auto",
     loss: LossName | Auto = "auto",
     non_negative: NonNegative = False,
+    symmetric: Iterable[Mode] | None = None,
     local: bool | Auto = "auto",
     bounds: Bounds = None,
     where: TensorLike | None = None,
@@ -426,6 +434,9 @@ def impute(
         ``"auto"`` chooses it by validation, per mode where it has one value per mode.
     non_negative : bool or list of modes, default False
         Of the CP models' factors. To keep the fill non-negative, see ``bounds``.
+    symmetric : tuple of int or str, optional
+        Modes that can be exchanged, as in a network's contacts. A gap gets the value
+        of its mirror image if that is observed, and else both get the same fill.
     stabilizer : {"auto", "none", "sqrt"}, default "auto"
         Whether CP models the values themselves, or their square roots. ``"auto"``
         tries both on non-negative data in one unit, unless a penalty is pinned. It

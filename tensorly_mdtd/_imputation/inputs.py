@@ -23,9 +23,15 @@ from .._data.opening import in_safe_units
 from .._decomposition.inputs import Inputs, load_in_memory, read_inputs, unlabelled_mask
 from .._labels.containers import labels_of, wrap_like
 from .._labels.formats import is_sparse, stored_cells
-from .._labels.frames import Frame, as_integers, exceeds_floats, is_frame, too_large
+from .._labels.frames import (
+    Frame,
+    as_integers,
+    exceeds_floats,
+    is_frame,
+    large_integer_error,
+)
 from .._labels.modes import Labels
-from .._labels.unwrapping import as_array, in_numpy, materialize_exactly, private_copy
+from .._labels.unwrapping import as_array, materialize_exactly, private_copy, read_dense
 from .long_table import LongTable, share_readings
 
 # A sparse tensor that lists this share of its cells is no smaller than an array.
@@ -100,19 +106,19 @@ class InputTensor:
             values = np.append(values, self.cells.values_at(self.copied))
         if is_sparse(original := as_array(self.template, "tensor")):
             if exceeds_floats(stored_cells(original).values):
-                raise too_large("in a sparse result")
+                raise large_integer_error("in a sparse result")
             listed = self.cells.listed_cells()
             coords = np.hstack([listed, gaps])[: original.ndim]
             values = np.append(self.cells.values_at(listed), values)
             return wrap_like(self.template, _sparse_like(original, coords, values))
         # Start from the cells as they were given, which a fit may have rounded.
-        original = np.ma.getdata(in_numpy(original, "tensor")).reshape(self.shape)
+        original = np.ma.getdata(read_dense(original, "tensor")).reshape(self.shape)
         is_wide = (dtype := original.dtype).kind == "f" and dtype.itemsize > 8
         filled = original.astype(dtype if is_wide else float_dtype(dtype))
         filled[tuple(gaps)] = values
         if exceeds_floats(original):
             if np.isnan(filled).any():
-                raise too_large("beside the NaN that where asks for")
+                raise large_integer_error("beside the NaN that where asks for")
             filled = as_integers(filled, original)
         return self.wrap(filled)
 
@@ -148,7 +154,7 @@ def as_matrix(series: Any, atoms: Any, mask: Any) -> tuple[Any, Any, Any, Any]:
     if mask is not None:
         mask = as_array(unlabelled_mask(mask, own), "mask")[..., None]
     atoms = [*atoms, None] if isinstance(atoms, list | tuple) else atoms
-    return values[...][:, None], atoms, mask, labels.arranged([0, None])
+    return values[...][:, None], atoms, mask, labels.transpose([0, None])
 
 
 def dtype_names(tensor: Any) -> list[str]:

@@ -154,7 +154,7 @@ def _layout_of(
 
 def variable_mode(values: np.ndarray, labels: Labels | None) -> int | None:
     """The mode whose slices plainly are variables, by their names or their sizes."""
-    names = labels.naming(1) if labels and labels.from_frame else None
+    names = labels.explicit_coords(1) if labels and labels.from_frame else None
     named = values.shape[1] == 1 or (names is not None and places_of(names) is None)
     return 1 if values.ndim == 2 and named else mode_of_magnitudes(values)
 

@@ -15,7 +15,7 @@ from .._labels.coordinates import even_order, parse_coordinates
 from .._labels.frames import open_frame
 from .._labels.modes import Labels, index_of
 from .._labels.natural_order import number_readings
-from .._labels.unwrapping import with_gaps_as_nan
+from .._labels.unwrapping import read_with_nan
 from .masked import observed_mean, unfolding, with_item
 from .steps import (
     MOST_GROWTH,
@@ -78,7 +78,7 @@ class LongTable:
             return None, tensor, mask
         indexed = frame.set_index(keys, drop=False, append=has_index) if keys else frame
         if mask is not None:
-            mask = with_gaps_as_nan(unlabelled_mask(mask, labels_of(frame)), "mask")
+            mask = read_with_nan(unlabelled_mask(mask, labels_of(frame)), "mask")
             mask = mask[..., is_value] if mask.shape[-1:] == is_value.shape else mask
         rest, values = given.loc[:, ~is_value].copy(), indexed.loc[:, is_value]
         return cls(rest, list(frame), keys, has_index, tensor[:0]), values, mask

@@ -116,8 +116,8 @@ def _changed_mode(state: ImputerState, given: InputTensor) -> int | None:
     shape, found = state.tensor.shape, []
     axes: Any = ours and theirs and paired_axes(theirs, ours, "tensor")
     for mode, axis in enumerate(axes or range(len(shape))):
-        old = ours.naming(mode) if ours else None
-        own = theirs.naming(axis) if theirs else None
+        old = ours.explicit_coords(mode) if ours else None
+        own = theirs.explicit_coords(axis) if theirs else None
         differ = old is not None and own is not None and permutation(old, own) is None
         if differ or shape[mode] != given.shape[axis]:
             found.append(mode)
@@ -133,7 +133,9 @@ def _default_mode(state: ImputerState, given: InputTensor) -> int | None:
     if ours is None or not ours.from_frame:
         return mode if ours and given.inputs.labels else None
     is_wide = mode == 1 and len(layout.shape) == 2 and not layout.levels
-    return int(bool(is_wide and layout.steps[1] and ours.naming(1) is not None))
+    return int(
+        bool(is_wide and layout.steps[1] and ours.explicit_coords(1) is not None)
+    )
 
 
 def ensemble_for(state: ImputerState, mode: int) -> Ensemble:
@@ -231,7 +233,9 @@ def _place_slices(
     usual = None if variables == mode else usual
     values = screen(values, variables, labels, usual, codes)
     grid, step = replace(state.layout, levels=None), state.layout.steps[mode]
-    old, own = (each.naming(mode) if each else None for each in (state.labels, labels))
+    old, own = (
+        each.explicit_coords(mode) if each else None for each in (state.labels, labels)
+    )
     if step is None or old is None or own is None or (places := places_of(own)) is None:
         layout = grid.with_mode(mode, Spacing(values.shape[mode]))
         return layout.on_grid(values), layout

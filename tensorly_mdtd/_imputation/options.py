@@ -1,7 +1,7 @@
 """The arguments of an imputer, and which hyperparameters they leave to the search."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, NamedTuple, Self
 
@@ -15,7 +15,7 @@ from .._base.checks import (
     check_random_state,
 )
 from .._base.estimator import Estimator
-from .._base.types import Seed, Shaped, TensorLike
+from .._base.types import Mode, Seed, Shaped, TensorLike
 from .._decomposition.config import (
     Auto,
     LossName,
@@ -25,10 +25,11 @@ from .._decomposition.config import (
     is_auto,
     read_modes,
     read_smoothness,
+    read_symmetric,
 )
 from .._decomposition.inputs import Dictionaries, Inputs, check_rank
 from .._labels.modes import mode_index
-from ..dictionaries._dictionary import operator_of
+from ..dictionaries._dictionary import get_operator
 from .bounds import Bounds, MaxGap
 from .inputs import InputTensor
 from .masked import is_beyond_ends
@@ -53,6 +54,7 @@ class Parameters(Estimator):
     balance: bool | Auto = "auto"
     loss: LossName | Auto = "auto"
     non_negative: NonNegative = False
+    symmetric: Iterable[Mode] | None = None
     local: bool | Auto = "auto"
     bounds: Bounds = None
     where: TensorLike | None = None
@@ -121,6 +123,7 @@ class Options(Parameters):
         self.tol = check_non_negative(self.tol or 0, "tol")
         self.random_state = check_random_state(given["random_state"])
         self.pins(inputs)
+        read_symmetric(self.symmetric, inputs)
         read_modes(self.non_negative, inputs, "non_negative")
         return self
 
@@ -154,9 +157,9 @@ class Options(Parameters):
         for atoms, counts, l1_reg, smoothness in zip(*modes, strict=True):
             empty, seen = counts == 0, counts > 0
             if atoms and empty.any() and (l1_reg != 0 or atoms.n_atoms <= seen.sum()):
-                energy = operator_of(atoms).atom_energy
+                energy = get_operator(atoms).atom_energy
                 unseen = energy(seen) < _BARELY_SEEN * seen.mean() * energy(counts >= 0)
-                lost, kept = map(operator_of(atoms).row_energy, (unseen, ~unseen))
+                lost, kept = map(get_operator(atoms).row_energy, (unseen, ~unseen))
                 # A complete dictionary can do without its finest atoms.
                 share = 0.05 if atoms.n_atoms < len(empty) else 0.99
                 empty &= (lost >= share * (lost + kept)) & (lost > 0)

@@ -51,7 +51,9 @@ def fill_in_blocks(imputer: Any, tensor: Any, mask: Any) -> tuple[Any, Any]:
         array, order = chunks.check_out(out, given[kept], tensor, mask)
     filled, sampled = _fill(imputer, given, inputs, limits)
     if out is not None:
-        chunks.write(array, order.of_values(filled[kept]), order.of_values(given[kept]))
+        chunks.write(
+            array, order.apply_to_array(filled[kept]), order.apply_to_array(given[kept])
+        )
         return out, sampled
     from_frame = inputs.labels and inputs.labels.from_frame
     return wrap_like(None if from_frame else tensor, filled[kept]), sampled

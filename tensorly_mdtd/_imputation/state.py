@@ -10,6 +10,7 @@ import numpy as np
 
 from .._base.utils import cached_property
 from .._data.observations import observations_of
+from .._decomposition.holdout import mirror_images
 from .._model.cp_tensor import DictionaryCPTensor
 from .bounds import Limits
 from .cp_models import CPModel, with_factor
@@ -34,9 +35,31 @@ class Completion(NamedTuple):
     max_gap: int | None
     cells: Any = None  # of a dense grid, that have ``estimates``
     estimates: Any = None
+    symmetric: tuple[int, ...] = ()
 
     def fill(self, gaps: np.ndarray, level: float | None) -> np.ndarray:
         """A row of values for missing cells or, at a ``level``, two rows of bounds."""
+        own = self._fill(gaps, level)
+        if not self.symmetric:
+            return own
+        # A gap takes the mean of its observed mirror images, or else of their fills.
+        images = mirror_images(gaps, self.symmetric)
+        seen = np.stack([self.tensor.cells.values_at(cells) for cells in images])
+        fills = np.full((len(images), *own.shape), np.nan)
+        for cells, values, found in zip(images, seen, fills, strict=True):
+            found[:, np.isnan(values)] = self._fill(cells[:, np.isnan(values)], level)
+            if isinstance(source := self.data.source, np.ndarray):  # less any codes
+                values[
+                    np.isnan(source[tuple(self.data.layout.cells_on_grid(cells))])
+                ] = np.nan
+        observed, filled = (
+            np.ma.array(x, mask=np.isnan(x)).mean(0).filled(np.nan)
+            for x in (seen, fills)
+        )
+        result = np.where(np.isnan(observed), filled, self.limits.clip(observed, gaps))
+        return np.where(np.isnan(own), np.nan, result)
+
+    def _fill(self, gaps: np.ndarray, level: float | None) -> np.ndarray:
         layout, limits = self.data.layout, self.limits
         if self.max_gap is not None:
             limits = limits.without_runs(self.data.source, layout, self.max_gap)
@@ -138,7 +161,7 @@ class ImputerState:
                 if not levels.has_columns:
                     model = with_factor(model, 1, np.ones((1, len(model.weights))))
             positive = model.report.non_negative if model.report else ()
-            models.append(model.normalised(self.tensor.context, labels, positive))
+            models.append(model.normalize(self.tensor.context, labels, positive))
         return models
 
     def settings(self) -> dict[str, Any]:

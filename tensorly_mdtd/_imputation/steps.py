@@ -12,9 +12,9 @@ from .._labels.coordinates import (
     as_numbers,
     is_time,
     parse_coordinates,
-    warn_of_exchange,
+    warn_if_day_month_swapped,
 )
-from .._labels.dates import likely_readings, read_dates
+from .._labels.dates import date_readings, read_dates
 from .._labels.modes import Labels, describe_mode
 from .._labels.natural_order import natural_places
 from .masked import observed_mean
@@ -62,7 +62,7 @@ def is_dated(coordinates: np.ndarray | None) -> bool:
 
 def is_a_date(label: object) -> bool:
     """Whether a label is text that could be read as a date with a year."""
-    readings = likely_readings([label]) if isinstance(label, str) else []
+    readings = date_readings([label]) if isinstance(label, str) else []
     return any(reading.cycle is None for reading in readings)
 
 
@@ -161,7 +161,7 @@ def warn_of_dates(values: np.ndarray, mode: int, labels: Labels | None) -> None:
                 f"taken for a further step. {REPEATS}"
             )
         if times.dtype.kind == "M":
-            warn_of_exchange(times.tz_localize(None).to_numpy("M8[D]"), name)
+            warn_if_day_month_swapped(times.tz_localize(None).to_numpy("M8[D]"), name)
 
 
 def future_labels(coordinates: np.ndarray | None, steps: int) -> Any:

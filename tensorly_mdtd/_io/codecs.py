@@ -18,7 +18,7 @@ from .._base.checks import check_integer, warn
 from .._base.utils import is_instance, require
 from .._labels.modes import Labels
 from ..dictionaries._analytic import from_recipe
-from ..dictionaries._dictionary import ATOM_PROPERTIES, Dictionary, operator_of
+from ..dictionaries._dictionary import ATOM_PROPERTIES, Dictionary, get_operator
 from ..dictionaries._operators import (
     Cosines,
     Identity,
@@ -27,7 +27,7 @@ from ..dictionaries._operators import (
     Product,
     Sinusoids,
     SparseMatrix,
-    same_atoms,
+    have_same_atoms,
 )
 from .archive import Arrays
 
@@ -203,7 +203,7 @@ def _unpack_operator(record: dict[str, Any], name: str, arrays: Arrays) -> Opera
     """Undo ``_pack_operator``, checking what the arrays hold."""
     kind = record["type"]
     if kind == "matrix":
-        return operator_of(Dictionary(arrays[name]))
+        return get_operator(Dictionary(arrays[name]))
     if kind in ("joined", "product"):
         parts = tuple(
             _unpack_operator(part, f"{name}_{i}", arrays)
@@ -215,13 +215,13 @@ def _unpack_operator(record: dict[str, Any], name: str, arrays: Arrays) -> Opera
         layout = tuple(arrays[f"{name}_{part}"] for part in _CSR_PARTS)
         matrix = scipy.sparse.csr_array(layout, (length, n_atoms))
         matrix.check_format(full_check=True)
-        return operator_of(Dictionary(matrix))
+        return get_operator(Dictionary(matrix))
     return Identity(length) if kind == "identity" else _WAVES[kind](length, n_atoms)
 
 
 def pack_dictionary(atoms: Dictionary, mode: int, arrays: Arrays) -> dict[str, Any]:
     """Return the header's entry for ``atoms``, adding to ``arrays`` if need be."""
-    operator = operator_of(atoms)
+    operator = get_operator(atoms)
     entry: dict[str, Any] = {
         "kind": atoms.kind,
         "labels": _pack_labels(atoms.labels, f"rows_{mode}", arrays),
@@ -273,7 +273,7 @@ def matches(atoms: Dictionary, entry: dict[str, Any]) -> bool:
     """Whether ``atoms`` are those that were saved, up to a platform's round-off."""
     if entry["recipe"] is None:
         return True
-    change = np.abs(_fingerprint(operator_of(atoms)) - entry["fingerprint"]).max()
+    change = np.abs(_fingerprint(get_operator(atoms)) - entry["fingerprint"]).max()
     return bool(change <= 1e-10 * atoms.n_atoms**0.5)
 
 
@@ -282,7 +282,7 @@ def _fingerprint(atoms: Operator) -> np.ndarray:
     # NumPy promises that RandomState's stream will never change.
     rng = np.random.RandomState(0)
     left, right = (rng.uniform(-1, 1, (4, length)) for length in atoms.shape)
-    return np.sum(atoms.correlate(left.T).T * right, axis=1)
+    return np.sum(atoms.rmatmat(left.T).T * right, axis=1)
 
 
 def _properties(atoms: Dictionary) -> np.ndarray:
@@ -298,6 +298,6 @@ def _recipe_is_faithful(atoms: Dictionary) -> bool:
         rebuilt = from_recipe(json.loads(json.dumps(atoms.recipe)))
     except (ImportError, LookupError, MemoryError, TypeError, ValueError):
         return False
-    if not same_atoms(operator_of(rebuilt), operator_of(atoms)):
+    if not have_same_atoms(get_operator(rebuilt), get_operator(atoms)):
         return False
     return np.array_equal(_properties(rebuilt), _properties(atoms), equal_nan=True)

@@ -150,8 +150,9 @@ def _parameters(imputer: MDTDImputer, fitted: ImputerState) -> dict[str, Any]:
         parameters["bounds"] = tuple(e if e.size > 1 else e.item() for e in ends)
     if not isinstance(imputer.random_state, int | np.integer):
         parameters["random_state"] = None
-    if isinstance(parameters["non_negative"], range | set):
-        parameters["non_negative"] = list(parameters["non_negative"])
+    for name in ("non_negative", "symmetric"):
+        if isinstance(parameters[name], range | set):
+            parameters[name] = list(parameters[name])
     return parameters
 
 

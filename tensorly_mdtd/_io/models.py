@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
+from .. import constraints
 from .._backend.arrays import (
     float_context,
     float_dtype,
@@ -15,9 +16,12 @@ from .._backend.arrays import (
 )
 from .._backend.resources import SettingError, check_memory
 from .._base.utils import is_instance
+from .._decomposition.scaler import Scaler
 from .._model.cp_tensor import DictionaryCPTensor, FitReport, ModelLike, fitted_model
 from .archive import Arrays, atomic_write, read_archive, report_damage, write_archive
 from .codecs import (
+    decode,
+    encode,
     matches,
     pack_dictionary,
     pack_model_labels,
@@ -28,6 +32,7 @@ from .codecs import (
 if TYPE_CHECKING:
     from .._imputation.imputer import MDTDImputer
 
+_CONSTRAINTS = {name: getattr(constraints, name) for name in constraints.__all__}
 _NOT_SAVED = (
     "model was not saved, as the file would not load ({}). Its weights, factors, "
     "dictionaries and labels must fit together, which an edit in place can undo: pass "
@@ -36,8 +41,10 @@ _NOT_SAVED = (
 
 
 @full_precision
-def save(path: str | os.PathLike[str], model: "ModelLike | MDTDImputer") -> None:
-    """Write a model or an imputer to one ``.npz`` file, without pickle.
+def save(
+    path: str | os.PathLike[str], model: "ModelLike | MDTDImputer | Scaler"
+) -> None:
+    """Write a model, an imputer or a scaler to one ``.npz`` file, without pickle.
 
     The file holds the weights, the non-zero codes, the labels, the fit's report
     and the dictionaries. Analytic dictionaries take only their recipe; graph bases
@@ -49,7 +56,7 @@ def save(path: str | os.PathLike[str], model: "ModelLike | MDTDImputer") -> None
     ----------
     path : str or path-like
         The file to write. The name is used as given: no suffix is added.
-    model : DictionaryCPTensor, fitted MDTD or fitted MDTDImputer
+    model : DictionaryCPTensor, or a fitted MDTD, MDTDImputer or Scaler
         Of an ``MDTD``, only ``decomposition_`` is saved. An imputer is saved whole,
         and that includes the tensor that it was fitted to.
 
@@ -77,6 +84,8 @@ def save(path: str | os.PathLike[str], model: "ModelLike | MDTDImputer") -> None
         from .imputers import pack_imputer  # a model alone needs none of the imputer
 
         header, arrays = pack_imputer(cast("MDTDImputer", model))
+    elif isinstance(model, Scaler):
+        header, arrays = _pack_scaler(model)
     else:
         header, arrays = _pack_model(fitted_model(model))
     with atomic_write(path) as draft:
@@ -90,8 +99,8 @@ def save(path: str | os.PathLike[str], model: "ModelLike | MDTDImputer") -> None
 
 
 @full_precision
-def load(path: str | os.PathLike[str]) -> "DictionaryCPTensor | MDTDImputer":
-    """Read a model or an imputer that :func:`save` wrote, for the active backend.
+def load(path: str | os.PathLike[str]) -> "DictionaryCPTensor | MDTDImputer | Scaler":
+    """Read what :func:`save` wrote, for the active backend.
 
     Parameters
     ----------
@@ -100,7 +109,7 @@ def load(path: str | os.PathLike[str]) -> "DictionaryCPTensor | MDTDImputer":
 
     Returns
     -------
-    DictionaryCPTensor or MDTDImputer
+    DictionaryCPTensor, MDTDImputer or Scaler
         In the precision in which it was saved, if the backend has it. Weights and
         codes are then exactly those saved, and factors the same up to round-off.
 
@@ -125,6 +134,8 @@ def load(path: str | os.PathLike[str]) -> "DictionaryCPTensor | MDTDImputer":
     """
     header, arrays = read_archive(path := _check_path(path))
     with report_damage(path):
+        if "scaler" in header:
+            return _unpack_scaler(header, arrays)
         if "imputer" not in header:
             return _unpack_model(header, arrays, path)
         from .imputers import unpack_imputer
@@ -139,6 +150,32 @@ def _check_path(path: Any) -> Path:
             f"path, the first argument, must name a file; got a {type(path).__name__}."
         )
     return Path(path).expanduser()
+
+
+def _pack_scaler(scaler: Scaler) -> tuple[dict[str, Any], Arrays]:
+    """Return the header and the arrays of a scaler."""
+    arrays = {"offset": scaler._fitted("offset_"), "scale": scaler.scale_}
+    labels = pack_model_labels(scaler.labels_, arrays)
+    given = scaler.center, scaler.scale
+    modes = (
+        tuple(m) if np.iterable(m) and not isinstance(m, str) else m for m in given
+    )
+    lengths = [
+        0 if c is None else len(c) for c in getattr(scaler.labels_, "coords", ())
+    ]
+    return {
+        "scaler": encode(tuple(modes)),
+        "labels": labels,
+        "lengths": lengths,
+    }, arrays
+
+
+def _unpack_scaler(header: dict[str, Any], arrays: Arrays) -> Scaler:
+    """Undo ``_pack_scaler``."""
+    scaler = Scaler(*decode(header["scaler"]))
+    scaler.offset_, scaler.scale_ = arrays["offset"], arrays["scale"]
+    scaler.labels_ = unpack_model_labels(header["labels"], header["lengths"], arrays)
+    return scaler
 
 
 def _pack_model(model: DictionaryCPTensor) -> tuple[dict[str, Any], Arrays]:
@@ -158,8 +195,16 @@ def _pack_model(model: DictionaryCPTensor) -> tuple[dict[str, Any], Arrays]:
         shape = model.factors[mode].shape[0], len(code)
         modes.append({"shape": shape, "dictionary": entry})
     if report := model.report and dict(vars(model.report)):
-        # A file holds no code, so a user's loss and constraints stay behind.
-        del report["constraints"]
+        # A file holds no code, so a user's own loss and constraints stay behind.
+        report["constraints"] = [
+            [
+                mode,
+                type(c).__name__,
+                {k: v for k, v in vars(c).items() if k != "labels"},
+            ]
+            for mode, c in report["constraints"]
+            if _CONSTRAINTS.get(type(c).__name__) is type(c)
+        ]
         report["loss"] = report["loss"] if isinstance(report["loss"], str) else "custom"
     labels = pack_model_labels(model.labels, arrays)
     return {"modes": modes, "report": report, "labels": labels}, arrays
@@ -197,6 +242,11 @@ def _unpack_model(
         name: tuple(value) if isinstance(value, list) else value
         for name, value in header["report"].items()
     }
+    if report:
+        entries = report.get("constraints", ())
+        report["constraints"] = tuple(
+            (m, _CONSTRAINTS[kind](**x)) for m, kind, x in entries
+        )
     return DictionaryCPTensor(
         to_backend(weights, context),
         codes,

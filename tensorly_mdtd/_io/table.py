@@ -60,6 +60,7 @@ def tensor_from_table(
     snap: bool | Iterable[Hashable] = False,
     timezone: str | datetime.tzinfo | None = None,
     coords: Mapping[Name, Iterable[Hashable]] | None = None,
+    same_labels: Iterable[Hashable] = (),
     dropna: bool = False,
     sparse: bool = False,
 ) -> "xarray.DataArray":
@@ -105,6 +106,9 @@ def tensor_from_table(
     coords : {mode name: labels}, optional
         All of a mode's labels, in order, such as ``{"hour": range(24)}`` or the
         nodes of a graph. A row with any other label is an error.
+    same_labels : list of mode names
+        Modes that each get the labels of them all, so that an edge list becomes a
+        square tensor. A row still fills one cell, and not its mirror image.
     dropna : bool
         Leave out rows with an empty key, which are otherwise an error. Rows that
         are empty throughout are always left out.
@@ -147,6 +151,11 @@ def tensor_from_table(
     if freq is None or isinstance(freq, Mapping | int | float):
         freq = _by_mode(freq, "freq", names)
     wanted = _by_mode(coords, "coords", names)
+    if shared := list(_by_mode(dict.fromkeys(same_labels), "same_labels", names)):
+        labels = next((wanted[dim] for dim in shared if dim in wanted), None)
+        if labels is None:
+            labels = _joint_labels({dim: columns[dim] for dim in shared}, freq)
+        wanted = {**dict.fromkeys(shared, labels), **wanted}
     axes, kept = read_modes(table, columns, freq, snap, timezone, wanted, dropna)
     labels = {_dim(dim): keys.labels.rename(_dim(dim)) for dim, keys in axes.items()}
     rows = np.stack([keys.codes for keys in axes.values()])
@@ -224,6 +233,17 @@ def _column_names(modes: Iterable[Hashable]) -> Mapping[Any, Hashable]:
             "a {mode name: column name} dict."
         )
     return modes if isinstance(modes, Mapping) else dict(zip(dims, dims, strict=True))
+
+
+def _joint_labels(columns: dict[Hashable, Any], freq: Any) -> "pandas.Index":
+    """The labels that one mode would have if it held all these columns' entries."""
+    from .table_modes import read_modes
+
+    pd, dim = require("pandas", "labels"), next(iter(columns))
+    joint = {dim: pd.concat(columns.values(), ignore_index=True)}
+    steps = {dim: freq[dim]} if isinstance(freq, Mapping) and dim in freq else {}
+    axes, _ = read_modes(pd.DataFrame(joint), joint, steps, False, None, {}, True)
+    return axes[dim].labels
 
 
 def _zero_modes(

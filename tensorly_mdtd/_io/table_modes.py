@@ -19,8 +19,13 @@ from pandas.tseries.frequencies import to_offset
 from .._backend.resources import check_memory
 from .._base.checks import preview, warn
 from .._base.utils import is_instance
-from .._labels.coordinates import UNEVEN, is_time, spacing_fault, warn_of_exchange
-from .._labels.dates import NAMES, Reading, likely_readings, strip_shared_words
+from .._labels.coordinates import (
+    UNEVEN,
+    find_spacing_fault,
+    is_time,
+    warn_if_day_month_swapped,
+)
+from .._labels.dates import NAMES, Reading, date_readings, strip_shared_words
 from .._labels.frames import LARGEST_EXACT
 from .._labels.natural_order import natural_places, possible_orders
 from .table_columns import Keys, blank_rows, infer_type, is_number, is_text, read_keys
@@ -81,7 +86,7 @@ def read_modes(
     for dim, (codes, labels) in axes.items():
         if labels.dtype.kind == "M":  # which are still in the order of the rows
             days = labels.tz_localize(None).normalize().unique()
-            warn_of_exchange(days.to_numpy("M8[D]"), f"column {labels.name!r}")
+            warn_if_day_month_swapped(days.to_numpy("M8[D]"), f"column {labels.name!r}")
         options = steps.get(dim), wanted.get(dim), dim in snapped
         axes[dim] = _arrange(Keys(codes[kept], labels), columns[dim].dtype, *options)
     _warn_if_nodes_differ([axes[d] for d in axes if d not in {*steps, *wanted}])
@@ -90,7 +95,7 @@ def read_modes(
 
 def _date_readings(labels: pd.Index) -> list[Reading]:
     """The ways to read text labels as dates, amid any words that they share."""
-    return likely_readings(strip_shared_words(list(labels))) if is_text(labels) else []
+    return date_readings(strip_shared_words(list(labels))) if is_text(labels) else []
 
 
 def _no_dates(option: str, axes: dict[Hashable, Keys]) -> ValueError:
@@ -190,7 +195,7 @@ def _natural_order(labels: pd.Index) -> np.ndarray:
     # Of several natural orders, prefer one that agrees with the alphabet.
     first, *others = map(np.array, sorted(orders, key=lambda o: o != tuple(sorted(o))))
     # Codes of one width, such as R01C02, are made to be sorted as text.
-    if others and (len(set(map(len, texts))) > 1 or likely_readings(texts)):
+    if others and (len(set(map(len, texts))) > 1 or date_readings(texts)):
         start = (first != others[0]).argmax()
         taken, other = (_preview(labels[order[o[start:]]]) for o in (first, others[0]))
         warn(
@@ -254,7 +259,7 @@ def _warn_if_uneven(labels: pd.Index) -> None:
     """Name the widest gap between times that are in order but not in equal steps."""
     times = np.array(labels.tz_convert(None) if getattr(labels, "tz", None) else labels)
     are_times = _date_readings(labels) if is_text(labels) else is_time(times)
-    if are_times and (found := spacing_fault(times)) and found[0] == UNEVEN:
+    if are_times and (found := find_spacing_fault(times)) and found[0] == UNEVEN:
         warn(
             f"The times in column {labels.name!r} are unevenly spaced, with a gap from "
             f"{labels[found[1]]} to {labels[found[1] + 1]}, but periodic and smooth "

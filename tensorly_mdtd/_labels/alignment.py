@@ -29,7 +29,7 @@ class Alignment(NamedTuple):
         """Whether anything is out of place."""
         return bool(self.rows) or self.axes != tuple(range(len(self.axes)))
 
-    def of_labelled(self, container: Any) -> Any:
+    def apply(self, container: Any) -> Any:
         """Reorder a labelled container, in its own type. It gains no modes."""
         if not self.moves or not is_labelled(container := materialize(container)):
             return container
@@ -43,12 +43,12 @@ class Alignment(NamedTuple):
         if not isinstance(container, Stack):
             dims = [container.dims[axis] for axis in axes]
             return container.transpose(*dims).isel({dims[m]: rows[m] for m in rows})
-        labels: Any = container.labels.arranged(axes)
+        labels: Any = container.labels.transpose(axes)
         coords = [c[rows[m]] if m in rows else c for m, c in enumerate(labels.coords)]
-        array = Alignment(tuple(axes), rows).of_values(container.array)
+        array = Alignment(tuple(axes), rows).apply_to_array(container.array)
         return Stack(array, replace(labels, coords=tuple(coords)))
 
-    def of_values(self, values: Any) -> Any:
+    def apply_to_array(self, values: Any) -> Any:
         """Reorder a bare array that has every mode."""
         if not self.moves:
             return values
@@ -111,7 +111,7 @@ def paired_axes(
 def align_like(array: Any, labels: Labels, name: str) -> Any:
     """Order a labelled array's modes and indices as ``labels``."""
     theirs = labels_of(array)
-    return alignment(theirs, labels, name).of_labelled(array) if theirs else array
+    return alignment(theirs, labels, name).apply(array) if theirs else array
 
 
 def positions_of(wanted: np.ndarray, given: np.ndarray, what: str) -> np.ndarray:

@@ -56,7 +56,7 @@ def labels_of(container: Any) -> Labels | None:
 def labels_of_rows(matrix: Any) -> np.ndarray | None:
     """The names of a labelled matrix's rows, unless a frame merely numbers them."""
     labels = labels_of(matrix)
-    return labels.naming(0) if labels and labels.coords else None
+    return labels.explicit_coords(0) if labels and labels.coords else None
 
 
 def split_labels(container: Any, name: str = "tensor") -> tuple[Any, Labels | None]:
@@ -178,7 +178,7 @@ def _stack(items: Sequence[Any], name: str) -> Stack | None:
     keys = [[c is not None and label_keys(c) for c in own.coords] for own in labels]
     first = first.without([m for m in modes if any(k[m] != keys[0][m] for k in keys)])
     dims = [m if len({x.dims[m] for x in labels}) > 1 else first.dims[m] for m in modes]
-    shared = replace(first, dims=tuple(dims), source="list").arranged([None, *modes])
+    shared = replace(first, dims=tuple(dims), source="list").transpose([None, *modes])
     return Stack(np.stack([np.asarray(array) for array in arrays]), shared)
 
 

@@ -124,7 +124,7 @@ def check_coordinates(labels: Labels | None, mode: int, user: str) -> None:
     Labels with no order of their own pass, and so does a descending order.
     """
     coordinates = None if labels is None else labels.coords[mode]
-    if coordinates is None or (found := spacing_fault(coordinates)) is None:
+    if coordinates is None or (found := find_spacing_fault(coordinates)) is None:
         return
     (fault, remedy), step = found
     warn(
@@ -134,7 +134,7 @@ def check_coordinates(labels: Labels | None, mode: int, user: str) -> None:
     )
 
 
-def warn_of_exchange(days: np.ndarray, name: str) -> None:
+def warn_if_day_month_swapped(days: np.ndarray, name: str) -> None:
     """Say so if dates jump by months, and would not with day and month exchanged."""
     months, years = days.astype("M8[M]"), days.astype("M8[Y]")
     day, month = (days - months).astype(int), (months - years).astype(int)
@@ -154,7 +154,7 @@ def warn_of_exchange(days: np.ndarray, name: str) -> None:
 
 def sort_order(coordinates: np.ndarray) -> np.ndarray:
     """The order that sorts the coordinates. Names and repeats stay as they are."""
-    if spacing_fault(coordinates) and len(set(coordinates)) == len(coordinates):
+    if find_spacing_fault(coordinates) and len(set(coordinates)) == len(coordinates):
         return np.argsort(_places(coordinates))
     return np.arange(len(coordinates))
 
@@ -164,10 +164,10 @@ def even_order(coordinates: np.ndarray | None, length: int) -> np.ndarray | None
     if coordinates is None:
         return np.arange(length)
     order = sort_order(coordinates)
-    return None if spacing_fault(coordinates[order]) else order
+    return None if find_spacing_fault(coordinates[order]) else order
 
 
-def spacing_fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None:
+def find_spacing_fault(coordinates: np.ndarray) -> tuple[tuple[str, str], int] | None:
     """What is wrong, if anything, and the step that shows it."""
     if len(coordinates) < 3 or (places := _places(coordinates)) is None:
         return None

@@ -118,7 +118,7 @@ def read_dates(texts: Sequence[str]) -> Reading:
 
     Otherwise a ``ValueError`` gives the label at fault, with the reason as a clause.
     """
-    readings, text = likely_readings(texts), texts[0]
+    readings, text = date_readings(texts), texts[0]
     if not readings:
         failed = [reading.times.isna() for reading in _all_readings(tuple(texts))]
         text = texts[min(failed, key=np.sum).argmax()] if failed else text
@@ -153,7 +153,7 @@ def as_months(numbers: Any) -> list[str]:
     return [f"{n:07.4f}" for n in numbers] if successive and np.ptp(months) else []
 
 
-def likely_readings(texts: Sequence[str]) -> list[Reading]:
+def date_readings(texts: Sequence[str]) -> list[Reading]:
     """The valid readings; of those, the ones that best make a run, if any does.
 
     So Nov-23, Dec-23 and Jan-24 are three months, and not three scattered days.
@@ -172,12 +172,12 @@ def likely_readings(texts: Sequence[str]) -> list[Reading]:
 
 def strip_shared_words(texts: Sequence[str]) -> Sequence[str]:
     """Drop the words that all labels share, as in sales_jan, if dates then remain."""
-    if not texts or likely_readings(texts):
+    if not texts or date_readings(texts):
         return texts
     shared = [word for word in _WORD.findall(texts[0]) if all(word in t for t in texts)]
     drop = partial(re.compile(rf"(?<![^\W_])({'|'.join(shared)})(?![^\W_])").sub, "")
     cores = list(map(drop, texts)) if shared and _WORD.search(drop(texts[0])) else []
-    return cores if likely_readings(cores) else texts
+    return cores if date_readings(cores) else texts
 
 
 @lru_cache(maxsize=4)  # a fit asks about the same labels many times

@@ -37,7 +37,7 @@ def as_integers(values: np.ndarray, original: np.ndarray) -> np.ndarray:
     return np.where(values == original.astype(float), original, rounded)
 
 
-def too_large(where: str) -> ValueError:
+def large_integer_error(where: str) -> ValueError:
     """The error for a result that has to be floats."""
     return ValueError(
         f"tensor has integers beyond 2**53, which would be rounded {where}. Subtract "

@@ -44,7 +44,7 @@ class Labels:
         levels = tuple(pair for pair in self.levels if pair[0] not in modes)
         return dataclasses.replace(self, coords=coords, levels=levels)
 
-    def arranged(self, axes: Sequence[int | None]) -> "Labels":
+    def transpose(self, axes: Sequence[int | None]) -> "Labels":
         """The modes in the order of ``axes``, where None adds one with no labels."""
         names: Any = {axis: dim for axis, dim in enumerate(self.dims) if dim != axis}
         dims = tuple(names.get(axis, mode) for mode, axis in enumerate(axes))
@@ -52,7 +52,7 @@ class Labels:
         levels = tuple((axes.index(mode), inner) for mode, inner in self.levels)
         return Labels(dims, coords, self.source, levels)
 
-    def naming(self, mode: int) -> np.ndarray | None:
+    def explicit_coords(self, mode: int) -> np.ndarray | None:
         """A mode's coordinates, unless a frame merely numbers its rows or columns."""
         coords = self.coords[mode]
         numbered = coords is not None and self.from_frame and is_numbering(coords)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .dates import likely_readings, strip_shared_words
+from .dates import date_readings, strip_shared_words
 
 # The true minus sign, and the full-width marks of East Asian keyboards.
 _MARKS = str.maketrans("\u2212\uff0d\uff0b\uff0e\uff0c", "--+.,")
@@ -58,7 +58,7 @@ def natural_places(labels: Iterable[object]) -> np.ndarray | None:
     texts = [str(label) for label in given if isinstance(label, str)]
     if len(texts) < len(given) or not texts:
         return None
-    for reading in likely_readings(texts) if len(texts) > 3 else ():
+    for reading in date_readings(texts) if len(texts) > 3 else ():
         steps, cycle = np.diff(reading.places, append=reading.places[0]), reading.cycle
         if cycle and np.allclose(steps % cycle, cycle / len(steps)):
             return np.arange(len(texts))
@@ -162,7 +162,7 @@ def _parse_range(text: str) -> tuple[float, float] | None:
 def _calendar_readings(texts: Sequence[str]) -> list[Any]:
     """Place the labels in time, once for each way to read them as dates."""
     found = []
-    for reading in likely_readings(strip_shared_words(texts)):
+    for reading in date_readings(strip_shared_words(texts)):
         found.append(places := reading.places)
         if reading.cycle and len(known := np.unique(places)) > 2:
             # Nov, Dec and Jan may be one winter, or the two ends of a year.

@@ -17,8 +17,8 @@ from .frames import (
     Frame,
     exceeds_floats,
     is_frame,
+    large_integer_error,
     open_frame,
-    too_large,
 )
 
 
@@ -49,7 +49,7 @@ def as_array(given: Any, name: str) -> Any:
     return array if np.ma.isMaskedArray(array) else np.asarray(array)
 
 
-def in_numpy(given: Any, name: str) -> np.ndarray:
+def read_dense(given: Any, name: str) -> np.ndarray:
     """Read any dense array into NumPy, as a masked array if it masks any cells."""
     array = without_gradient(as_array(given, name), name)
     if is_stored(array):
@@ -57,9 +57,9 @@ def in_numpy(given: Any, name: str) -> np.ndarray:
     return array if np.ma.is_masked(array) else to_numpy(array)
 
 
-def with_gaps_as_nan(given: Any, name: str) -> np.ndarray:
+def read_with_nan(given: Any, name: str) -> np.ndarray:
     """Read any dense array into NumPy, with NaN in the cells that it masks."""
-    return with_nan(in_numpy(given, name))
+    return with_nan(read_dense(given, name))
 
 
 def materialize_exactly(tensor: Any) -> Any:
@@ -70,7 +70,7 @@ def materialize_exactly(tensor: Any) -> Any:
     values = as_array(whole, "tensor")
     rounded = values.dtype == float and np.any(np.abs(values) >= LARGEST_EXACT)
     if rounded and _has_large_integers(tensor):
-        raise too_large("in one array with floats or gaps")
+        raise large_integer_error("in one array with floats or gaps")
     # A list with labels is stacked by now, and any other is still the list.
     return values if whole is tensor else whole
 
@@ -130,7 +130,7 @@ def _stack_items(items: Sequence[Any], name: str) -> np.ndarray:
     if all(issubclass(kind, int | float | np.generic) for kind in kinds):
         return np.asarray(items)
     check_same_order([labels_of(item) for item in items], name)
-    parts = [in_numpy(item, name) for item in items]
+    parts = [read_dense(item, name) for item in items]
     if len(shapes := list(dict.fromkeys(part.shape for part in parts))) > 1:
         raise ValueError(
             f"The items of {name} need equally many entries, but have the shapes "

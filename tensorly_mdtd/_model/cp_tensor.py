@@ -20,13 +20,15 @@ from .._backend.arrays import (
     to_device_of,
     to_numpy,
 )
-from .._backend.tracing import is_traced
+from .._backend.resources import check_memory
+from .._backend.tracing import is_live, is_traced
 from .._base.checks import check_coords, check_integer
 from .._base.types import Array, Mode, Shaped, TensorLike
+from .._labels.containers import attach_labels
 from .._labels.modes import Labels, mode_index
 from ..constraints import Constraint
 from ..dictionaries import Dictionary
-from ..losses import Loss
+from ..losses import BY_NAME, Loss, resolve_loss
 from .curves import curves_at
 from .summary import Summary, summarize
 
@@ -61,7 +63,7 @@ class FitReport:
         ``l1_reg`` is the one threshold that noise alone would not pass.
     weight_reg : float
         The penalty on the sum of the weights.
-    loss : {"squared", "poisson", "huber"} or losses.Loss
+    loss : str or losses.Loss
         The loss that was minimized. Read from a file, one of your own is ``"custom"``.
     losses : tuple of float
         Its value after each sweep, with no penalty. The Poisson loss is half the
@@ -70,8 +72,13 @@ class FitReport:
         The modes whose factors were held non-negative.
     huber_threshold : float or None
         Where Huber's loss turns from a parabola into a line, in the data's units.
+    dispersion : float or None
+        The ``d`` in a cell's variance: ``d m^2`` under the gamma loss, and
+        ``m + d m^2`` under the negative binomial.
     constraints : tuple of (int, Constraint)
-        The other constraints, each with its mode. A file does not hold them.
+        The other constraints, each with its mode. A file holds only the built-in ones.
+    symmetric : tuple of int
+        The modes that share one factor.
     damping : float
         The regularization that kept components on the data's scale, or 0 if none was
         needed. It multiplies half the sum of their squared norms (a ridge penalty) or,
@@ -106,6 +113,8 @@ class FitReport:
     plain_holdout_error: float | None = None
     learned: tuple[int, ...] = ()
     constraints: tuple[tuple[int, Constraint], ...] = ()
+    dispersion: float | None = None
+    symmetric: tuple[int, ...] = ()
 
     @property
     def n_iter(self) -> int:
@@ -130,7 +139,8 @@ class DictionaryCPTensor(CPTensor):
     A fit returns unit-norm factor columns and weights in descending order. In
     every mode but the first, a column's largest entry in magnitude is positive
     (the earliest, if several are within 0.1%); the first mode takes the sign that
-    remains. Non-negative modes are passed over for that.
+    remains. Constrained and symmetric modes are passed over for that. If symmetric
+    modes are all that is left, the weights take the sign.
 
     Parameters
     ----------
@@ -245,6 +255,7 @@ class DictionaryCPTensor(CPTensor):
             n_ramp=0,
             non_negative=tuple(positive),
             constraints=(),
+            symmetric=(),
             degenerate=(),
             holdout_error=None,
             plain_holdout_error=None,
@@ -310,6 +321,30 @@ class DictionaryCPTensor(CPTensor):
     def n_iter(self) -> int:
         """The number of sweeps that the fit took."""
         return 0 if self.report is None else self.report.n_iter
+
+    def predict(self) -> Array:
+        """Give the expected value of every cell.
+
+        This differs from ``to_tensor`` where the loss has a link: for ``"bernoulli"``
+        it gives probabilities, and not log-odds.
+
+        Returns
+        -------
+        tensor of shape (I_1, ..., I_N)
+            If the model has labels, in the type of the tensor that was fitted.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> report = FitReport("converged", loss="bernoulli")
+        >>> codes = [np.array([[0.0], [1.0]]), np.ones((1, 1))]
+        >>> model = DictionaryCPTensor(np.log([3.0]), codes, [None] * 2, report=report)
+        >>> model.predict().ravel()
+        array([0.5 , 0.75])
+        """
+        n_cells, shape = float(np.prod(self.shape, dtype=float)), tuple(self.shape)
+        check_memory(16 * n_cells, f"A tensor of shape {shape}", "Use values_at.")
+        return expected_values(self, self.to_tensor(), self.labels)
 
     def values_at(self, coords: TensorLike) -> Array:
         """Evaluate the model at chosen cells, without building the full tensor.
@@ -437,6 +472,27 @@ def fitted_model(model: Any) -> DictionaryCPTensor:
         "model must be the result of dictionary_parafac or a fitted MDTD, not "
         f"{type(model).__name__}."
     )
+
+
+def loss_of(model: Any) -> str | Loss:
+    """The loss that a model was fitted with."""
+    loss = report.loss if (report := getattr(model, "report", None)) else "squared"
+    if isinstance(loss, str) and loss not in BY_NAME:
+        raise ValueError(
+            "The model was fitted with a loss of your own, which a file does not hold. "
+            "Give it back: model.report = dataclasses.replace(model.report, loss=...)."
+        )
+    return loss
+
+
+@full_precision
+def expected_values(model: Any, tensor: Tensor, labels: Labels | None) -> Any:
+    """Take some of a model's values through its loss's inverse link, and label them."""
+    with on_backend_of(tensor):
+        means = getattr(resolve_loss(loss_of(model)), "mean", lambda m: m)(tensor)
+    if labels is None or labels.source == "list" or is_live(means):
+        return means
+    return attach_labels(np.array(to_numpy(means)), labels)
 
 
 def _snapshot(factor: Tensor) -> Tensor:

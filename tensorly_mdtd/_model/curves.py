@@ -10,7 +10,7 @@ from .._labels.coordinates import as_amounts, as_numbers, parse_coordinates
 from .._labels.modes import Labels, describe_mode
 from ..dictionaries import Dictionary
 from ..dictionaries._analytic import spline_curve
-from ..dictionaries._dictionary import operator_of
+from ..dictionaries._dictionary import get_operator
 
 # Curves are extrapolated for this share of their range, and held level beyond it.
 _MARGIN = 0.03
@@ -89,7 +89,7 @@ def _as_objects(values: np.ndarray) -> np.ndarray:
 def _sinusoids(atoms: Dictionary, code: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Each atom is ``a cos(omega t) + b sin(omega t)``: solve from rows 0 and 1."""
     used = code.any(axis=1)
-    a, second = operator_of(atoms).correlate(np.eye(atoms.shape[0], 2))[used].T
+    a, second = get_operator(atoms).rmatmat(np.eye(atoms.shape[0], 2))[used].T
     omega = 2 * np.pi * atoms.frequencies[used]
     sines = np.where(abs(np.sin(omega)) > 1e-12, np.sin(omega), np.inf)
     b, angles = (second - a * np.cos(omega)) / sines, np.outer(rows, omega)

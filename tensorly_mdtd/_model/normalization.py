@@ -46,27 +46,30 @@ class RawModel:
         )
         return cls(weights, codes, factors, model.dictionaries, model.report)
 
-    def normalised(
+    def normalize(
         self,
         context: Context,
         labels: Labels | None,
         constrained: Collection[int],
         fixed: Collection[int] = (),
         unit: float = 1.0,
+        tied: Collection[int] = (),
+        keeps_order: bool = False,
     ) -> DictionaryCPTensor:
         """The model that users get, with its weights multiplied by ``unit``.
 
-        The ``fixed`` modes' factors stay as they are, and so does their order. The
-        ``constrained`` ones keep their signs.
+        The ``fixed`` modes' factors stay as they are, and the ``constrained`` ones keep
+        their signs. Fixed modes, and some constraints, also set the components' order.
         """
         weights, codes, factors = self.weights, list(self.codes), list(self.factors)
         free = [mode for mode in range(len(codes)) if mode not in fixed]
-        # The last takes the sign that remains, which a constrained mode never has to.
-        free.sort(key=lambda mode: (mode not in constrained, -mode))
+        # The last takes the sign that remains. Without such a mode, the weights do.
+        signed = [mode for mode in free if mode not in (*constrained, *tied)][:1]
+        free.sort(key=lambda mode: (mode in signed, mode not in constrained, -mode))
         xp = namespace(weights)
         for mode in free:
             signs = 1.0 if mode in constrained else peak_signs(factors[mode])
-            if mode == free[-1]:
+            if mode in signed:
                 signs = xp.where(weights == 0, signs, xp.sign(weights))
             scale = safe_norms(factors[mode]) * signs
             weights = weights * scale
@@ -76,7 +79,9 @@ class RawModel:
             raise OverflowError(
                 "The model's weights overflow the tensor's dtype. Rescale the tensor."
             )
-        order = xp.argsort(0 * weights if fixed else -weights, stable=True)
+        order = xp.argsort(
+            0 * weights if fixed or keeps_order else -abs(weights), stable=True
+        )
         if (report := self.report) is not None and report.degenerate:
             named = np.flatnonzero(np.isin(to_numpy(order), report.degenerate))
             report = replace(report, degenerate=tuple(named.tolist()))

@@ -72,7 +72,7 @@ class RedNoise(NamedTuple):
         # Noise that is projected on the span loses nothing at those frequencies.
         probes = np.random.default_rng(0).standard_normal((length, _N_PROBES))
         given = np.hstack([probes, trend])
-        kept = coding.atoms.synthesise(coding.encode(given[np.argsort(order)]))[order]
+        kept = coding.atoms.matmat(coding.encode(given[np.argsort(order)]))[order]
         grid = np.arange(1, length // 2 + 1) / length
         both = np.append(grid, extra)
         lost = [periodogram(probe, both) for probe in (given - kept).T[:_N_PROBES]]

@@ -47,7 +47,10 @@ def mode_title(name: Hashable) -> str:
 
 def row_labels(model: Model, mode: int) -> np.ndarray:
     """A mode's coordinates, or else its dictionary's labels, or else its indices."""
-    if model.labels is not None and (coords := model.labels.naming(mode)) is not None:
+    if (
+        model.labels is not None
+        and (coords := model.labels.explicit_coords(mode)) is not None
+    ):
         return coords
     labels = getattr(model.dictionaries[mode], "labels", None)
     length = model.factors[mode].shape[0]

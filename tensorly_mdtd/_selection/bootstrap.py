@@ -1,22 +1,23 @@
 """Intervals on loadings, from fits to resampled samples."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.special
 
 from .._backend.algebra import absorb_weights, apply_gram, safe_divisor
-from .._backend.arrays import Tensor, full_precision, to_backend, to_numpy
+from .._backend.arrays import Tensor, full_precision, ones, to_backend, to_numpy
 from .._base.checks import MAX_FITS, check_integer, check_random_state, preview, warn
 from .._base.types import Mode, Seed, TensorLike
 from .._base.utils import progress_bar
-from .._data.opening import in_safe_units
+from .._decomposition.config import Config
+from .._decomposition.fit import prepare
 from .._decomposition.inputs import load_in_memory, read_like
 from .._decomposition.transform import least_squares_rows, score_covariances
 from .._labels.modes import describe_mode, mode_index
 from .._model.cp_tensor import DictionaryCPTensor, ModelLike, fitted_model
-from .._solver.losses import winsorize
+from .._solver.state import State
 from .resampling import Refitter, samples_needed
 
 _FEWEST_RESAMPLES = 10
@@ -97,6 +98,7 @@ def bootstrap(
     mode: Mode = 0,
     n_resamples: int = 100,
     mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
     random_state: Seed = None,
     verbose: bool | int = False,
 ) -> Bootstrap:
@@ -116,7 +118,7 @@ def bootstrap(
         The mode that holds the samples, which should be independent.
     n_resamples : int, default 100
         At least 10. Use several hundred for levels above 0.9.
-    mask, random_state, verbose
+    mask, cell_weights, random_state, verbose
         As in :func:`dictionary_parafac`.
 
     Returns
@@ -135,7 +137,9 @@ def bootstrap(
     """
     model = fitted_model(model)
     n_resamples = check_integer(n_resamples, "n_resamples", _FEWEST_RESAMPLES, MAX_FITS)
-    inputs = read_like(model.labels, load_in_memory(tensor), mask)
+    inputs = read_like(
+        model.labels, load_in_memory(tensor), mask, cell_weights=cell_weights
+    )
     if inputs.data.shape != tuple(model.shape):
         raise ValueError(
             f"tensor has shape {inputs.data.shape}, but the model has "
@@ -184,14 +188,20 @@ class _Scorer:
 
     def __init__(self, refitter: Refitter, model: DictionaryCPTensor) -> None:
         self._refitter, mode = refitter, refitter.mode
-        data, unit = in_safe_units(refitter.config.inputs.data)
+        inputs = refitter.config.inputs
+        _, problem, unit, _ = prepare(
+            Config.of_model(
+                model, replace(inputs, dictionaries=[None] * len(model.factors))
+            )
+        )
+        data = problem.data
         own, weights = refitter.factors, refitter.weights / unit
         fitted = [
             to_backend(factor, data.context) for factor in absorb_weights(weights, own)
         ]
-        if model.report is not None and model.report.huber_threshold is not None:
-            data = winsorize(data, fitted, model.report.huber_threshold / unit)
-        self._data = data
+        self._data = data = problem.loss.working_data(
+            State(ones((model.rank,), data.context), fitted, fitted)
+        )
         self._offset = own[mode] * weights - self._solve(own)
         spare = np.maximum(data.counts[mode] - len(weights), 1)
         noise = np.sqrt(data.slice_errors(fitted, mode) / spare)

@@ -5,14 +5,16 @@ import numpy as np
 from .._backend.algebra import absorb_weights, reconstruct
 from .._backend.arrays import Tensor, epsilon, full_precision, to_backend, to_numpy
 from .._backend.resources import check_memory
-from .._base.checks import warn
+from .._base.checks import check_random_state, warn
 from .._base.types import TensorLike
-from .._data.interface import Data
 from .._data.opening import in_safe_units
+from .._decomposition.config import Config
+from .._decomposition.fit import prepare
 from .._decomposition.init import CPLike, read_cp
 from .._decomposition.inputs import read_like
 from .._model.cp_tensor import ModelLike
-from .._solver.losses import winsorize
+from .._solver.data_term import DataTerm, SquaredTerm
+from .._solver.state import State
 
 WHY_NOT = "Unless three modes are longer than 2, any rank can score 100."
 
@@ -36,7 +38,8 @@ def core_consistency(
     Dead components are left out. Where collinear columns leave ``G`` open, the one
     nearest to ``I`` is taken. With gaps, ``G - I`` is estimated from the residual
     on the observed cells, divided by their share. A model that was fitted with
-    Huber's loss has its residuals clipped at that loss's threshold.
+    Huber's loss has its residuals clipped at that loss's threshold, and one with a
+    link has them taken to its own scale.
 
     Parameters
     ----------
@@ -71,15 +74,23 @@ def core_consistency(
     if len(factors) > 2 and not is_telling(inputs.data.shape):
         warn(f"Core consistency says little at shape {inputs.data.shape}. {WHY_NOT}")
     data, unit = in_safe_units(inputs.data)
-    huber = getattr(getattr(model, "report", None), "huber_threshold", None)
-    return consistency_of(weights / unit, factors, data, huber and huber / unit)
+    report = getattr(model, "report", None)
+    if report and report.loss != "custom":
+        config = Config(
+            inputs,
+            len(weights),
+            check_random_state(0),
+            report.loss,
+            report.huber_threshold,
+        )
+        loss = prepare(config).problem.loss
+    else:
+        loss = SquaredTerm(data)
+    return consistency_of(weights / unit, factors, loss)
 
 
 def consistency_of(
-    weights: np.ndarray,
-    factors: list[np.ndarray],
-    data: Data,
-    huber_threshold: float | None,
+    weights: np.ndarray, factors: list[np.ndarray], loss: DataTerm
 ) -> float:
     """Score a model held in NumPy: ``100 (1 - |G - I|^2 / rank)``.
 
@@ -87,7 +98,7 @@ def consistency_of(
     pseudo-inverse of that mode's unit-norm factor, and divided by the weights along
     the first. With gaps it is also divided by the observed share.
     """
-    norms = [np.linalg.norm(factor, axis=0) for factor in factors]
+    data, norms = loss.data, [np.linalg.norm(factor, axis=0) for factor in factors]
     weights = weights * np.prod(norms, axis=0)
     alive = np.abs(weights) > epsilon(data.context) * np.abs(weights).max()
     if not alive.any():
@@ -100,8 +111,7 @@ def consistency_of(
     def converted(matrices: list[np.ndarray]) -> list[Tensor]:
         return [to_backend(matrix, data.context) for matrix in matrices]
 
-    if huber_threshold is not None:
-        data = winsorize(data, converted(model), huber_threshold)
+    data = loss.working_data(State(*converted([weights]), *[converted(units)] * 2))
     core = to_numpy(data.project(converted(duals), converted(model)))
     projected = [dual.T @ f for dual, f in zip(duals, model, strict=True)]
     excess = (core - to_numpy(reconstruct(projected))).reshape(len(weights), -1)

@@ -16,10 +16,9 @@ from .._base.checks import check_non_negative, check_random_state, warn
 from .._base.estimator import Estimator
 from .._base.types import Array, Mode, TensorLike
 from .._base.utils import require
-from .._data.in_memory import dense_mask
 from .._data.interface import Data
 from .._data.observations import observations_of
-from .._data.opening import in_safe_units
+from .._data.opening import dense_mask, in_safe_units
 from .._decomposition.config import Config
 from .._decomposition.fit import run_fit
 from .._decomposition.init import read_cp
@@ -28,7 +27,7 @@ from .._decomposition.transform import index_at, score_slices
 from .._labels.containers import labels_of, materialize, split_labels
 from .._labels.formats import cell_keys, is_sparse
 from .._labels.modes import Labels
-from .._labels.unwrapping import with_gaps_as_nan
+from .._labels.unwrapping import read_with_nan
 from .._model.cp_tensor import ModelLike, cp_values_at, fitted_model
 
 # Gives each cell the mean of some values over its peers, of which only some count.
@@ -148,7 +147,7 @@ def _by_model(
     limit = -ndtri(_FALSE_ALARM / 2 / data.n_observed)
     if data.size <= _CELLS_AT_ONCE:
         data = data.sample([np.arange(length) for length in data.shape])
-    return data.cells_found(partial(_in_block, limit=limit), factors), labels
+    return data.find_cells(partial(_in_block, limit=limit), factors), labels
 
 
 def _in_block(data: Data, model: Factors, limit: float) -> np.ndarray:
@@ -178,7 +177,7 @@ def _by_imputer(
     values, labels = split_labels(tensor)
     if is_sparse(values):
         raise TypeError("For a sparse tensor, pass one of the imputer's models_.")
-    values = with_gaps_as_nan(values, "tensor").astype(float)
+    values = read_with_nan(values, "tensor").astype(float)
     seen = ~np.isnan(values)
     if mask is not None:
         seen &= dense_mask(unlabelled_mask(mask, labels), seen.shape)

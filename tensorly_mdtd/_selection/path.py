@@ -9,9 +9,15 @@ import numpy as np
 
 from .._backend.arrays import full_precision, to_numpy
 from .._base.checks import check_integer, check_non_negative
-from .._base.types import Seed, TensorLike
+from .._base.types import Mode, Seed, TensorLike
 from .._base.utils import progress_bar
-from .._decomposition.config import LossLike, NonNegative, PerMode, read_config
+from .._decomposition.config import (
+    Constraints,
+    LossLike,
+    NonNegative,
+    PerMode,
+    read_config,
+)
 from .._decomposition.diagnostics import warn_undetermined
 from .._decomposition.dictionary_selection import select_dictionaries
 from .._decomposition.fit import Fit, prepare, run_fit
@@ -30,10 +36,13 @@ def penalty_path(
     *,
     loss: LossLike = "squared",
     non_negative: NonNegative = False,
+    constraints: Constraints = None,
+    symmetric: Iterable[Mode] | None = None,
     l1_regs: int | Sequence[float] = 20,
     smoothness: PerMode = 0.0,
     refit: bool = True,
     mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
     n_iter_max: int = 50,
     tol: float | None = 1e-7,
     random_state: Seed = None,
@@ -48,7 +57,7 @@ def penalty_path(
     ----------
     tensor, dictionaries, loss, non_negative, mask, smoothness, refit
         As in :func:`dictionary_parafac`. At least one mode needs a dictionary.
-    random_state, verbose
+    constraints, symmetric, cell_weights, random_state, verbose
         As in :func:`dictionary_parafac`.
     rank : int or iterable of int
         One path is traced for each. Dead components are dropped from the models.
@@ -76,7 +85,7 @@ def penalty_path(
     >>> smallest.nnz < best.nnz, smallest.report.errors[-1] > best.report.errors[-1]
     (True, True)
     """
-    inputs = read_inputs(tensor, dictionaries, mask)
+    inputs = read_inputs(tensor, dictionaries, mask, cell_weights=cell_weights)
     is_listed = np.iterable(rank) and not isinstance(rank, str)
     ranks = read_ranks(rank if is_listed else [rank], inputs, "rank")
     if all(atoms is None for atoms in inputs.dictionaries):
@@ -90,6 +99,8 @@ def penalty_path(
         ranks[-1],
         loss=loss,
         non_negative=non_negative,
+        constraints=constraints,
+        symmetric=symmetric,
         smoothness=smoothness,
         refit=refit,
         n_iter_max=n_iter_max,
@@ -106,7 +117,7 @@ def penalty_path(
     warn_undetermined(prepared, dict.fromkeys(modes))
     debiasing = {
         "n_iter_max": 2 * n_iter_max,
-        "n_refit_kept": n_iter_max,
+        "n_refit_reserved": n_iter_max,
         "prune": True,
     }
     total = len(ranks) * (steps if isinstance(steps, int) else len(steps))
@@ -122,7 +133,7 @@ def penalty_path(
                     overrides=debiasing if refit else {},
                 )
                 n_alive = max(1, int((to_numpy(last.state.weights) > 0).sum()))
-                model = last.model(last.state.strongest(n_alive))
+                model = last.model(last.state.truncate(n_alive))
                 models.append((model, last.training_loss))
                 advance(1, f"rank={size}, nnz={model.nnz}")
     return list(_pareto_front(models))

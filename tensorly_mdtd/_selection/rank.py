@@ -20,10 +20,17 @@ from .._base.checks import (
 )
 from .._base.types import Mode, Seed, TensorLike
 from .._base.utils import progress_bar
-from .._data.in_memory import without_zeros
 from .._data.observations import observations_of
-from .._data.opening import in_safe_units
-from .._decomposition.config import Config, LossLike, NonNegative, PerMode, read_config
+from .._data.opening import in_safe_units, without_zeros
+from .._decomposition.config import (
+    Config,
+    Constraints,
+    LossLike,
+    NonNegative,
+    PerMode,
+    read_config,
+)
+from .._decomposition.constraints import read_constraints
 from .._decomposition.diagnostics import warn_degenerate, warn_undetermined
 from .._decomposition.dictionary_selection import select_dictionaries
 from .._decomposition.fit import Fit, Prepared, prepare, run_fit
@@ -76,7 +83,7 @@ class Evidence(NamedTuple):
         degenerate = np.array([_is_unsound(fit.model()) for fit in fits])
         share = max(problem.n_parameters(1), 1) / problem.data.n_observed
         dispersion = 0.0
-        if problem.loss.models_rates and (values := problem.data.described).total:
+        if problem.loss.models_rates and (values := problem.data.summary).total:
             variance = min(fit.run.misfit.squared_error for fit in fits)
             dispersion = variance / (values.smallest * values.total)
         return cls(ranks, scores, falls, consistency, degenerate, share, dispersion)
@@ -238,10 +245,13 @@ def estimate_rank(
     dictionaries: Dictionaries = None,
     *,
     mask: TensorLike | None = None,
+    cell_weights: TensorLike | None = None,
     method: Literal["auto", "bic", "core_consistency", "holdout"] = "auto",
     mode: Mode = 0,
     loss: LossLike = "squared",
     non_negative: NonNegative = False,
+    constraints: Constraints = None,
+    symmetric: Iterable[Mode] | None = None,
     l1_reg: PerMode = 0,
     n_init: int = 1,
     n_iter_max: int = 200,
@@ -253,7 +263,7 @@ def estimate_rank(
 
     Parameters
     ----------
-    tensor, dictionaries, loss, non_negative, mask
+    tensor, dictionaries, loss, non_negative, constraints, symmetric, mask, cell_weights
         As in :func:`dictionary_parafac`.
     ranks : iterable of int
         The candidates.
@@ -292,7 +302,10 @@ def estimate_rank(
     """
     check_choice(method, "method", METHODS)
     inputs = read_inputs(
-        load_in_memory(tensor) if method == "holdout" else tensor, dictionaries, mask
+        load_in_memory(tensor) if method == "holdout" else tensor,
+        dictionaries,
+        mask,
+        cell_weights=cell_weights,
     )
     candidates = read_ranks(ranks, inputs, "ranks")
     order = len(inputs.dictionaries)
@@ -312,6 +325,8 @@ def estimate_rank(
         candidates[len(candidates) // 2],
         loss=loss,
         non_negative=non_negative,
+        constraints=constraints,
+        symmetric=symmetric,
         l1_reg=l1_reg,
         n_init=n_init,
         n_iter_max=n_iter_max,
@@ -319,6 +334,14 @@ def estimate_rank(
         linesearch=True,
         random_state=random_state,
     )
+    for end in (candidates[0], candidates[-1]) if constraints is not None else ():
+        read_constraints(
+            constraints,
+            requested.inputs,
+            end,
+            requested.non_negative,
+            requested.symmetric,
+        )
     requested = select_dictionaries(requested)
     config, inputs = replace(requested, rank=candidates[-1]), requested.inputs
     if config.cross_validate:
@@ -342,7 +365,10 @@ def estimate_rank(
             # The components of a matrix can be rotated, so they have no need to agree.
             if sum(length > 1 for length in inputs.data.shape) < 3:
                 return np.full(len(fits), np.nan)
-            (part, rows), found = subsample(inputs, _SAMPLE_CELLS), []
+            (part, rows), found = (
+                subsample(inputs, _SAMPLE_CELLS, config.whole_modes),
+                [],
+            )
             for model in map(Fit.model, fits):
                 advance(0, f"halves at rank={model.rank}")
                 # A seed gives every rank the splits that validate makes with it.
@@ -352,8 +378,13 @@ def estimate_rank(
             return np.array(found)
 
         def find_held_out() -> tuple[np.ndarray, int] | None:
-            listed = replace(inputs, data=without_zeros(inputs.data))
-            part = replace(config, inputs=subsample(listed, _SAMPLE_CELLS)[0])
+            may_list = config.term.majorizes and inputs.cell_weights is None
+            listed = (
+                replace(inputs, data=without_zeros(inputs.data)) if may_list else inputs
+            )
+            part = replace(
+                config, inputs=subsample(listed, _SAMPLE_CELLS, config.whole_modes)[0]
+            )
             return _held_out_errors(part, fit_all, n_errors=1)
 
         fits = fit_all(prepared)
@@ -413,7 +444,7 @@ def _fit_candidates(
     while (best := int(np.argmin(_bics(fits)))) not in challenged:
         challenged.add(best)
         rank = ranks[best - 1]
-        pruned = Start(fits[best].state.strongest(rank))
+        pruned = Start(fits[best].state.truncate(rank))
         again = fits[best - 1].again(init=pruned, n_init=1 + _CHALLENGES)
         fits[best - 1] = min(fits[best - 1], again, key=lambda fit: fit.training_loss)
     return fits
@@ -454,7 +485,7 @@ def _scores(fits: Sequence[Fit]) -> dict[str, np.ndarray]:
         weights, *factors = (
             to_numpy(a).astype(float) for a in (state.weights, *state.factors)
         )
-        return consistency_of(weights, factors, loss.data, loss.outlier_threshold)
+        return consistency_of(weights, factors, loss)
 
     return {
         "bic": _bics(fits),
@@ -484,7 +515,11 @@ def _held_out_errors(
     """Each candidate's RMSE, and the first within ``n_errors`` standard errors."""
     data, unit = config.inputs.data, in_safe_units(config.inputs.data)[1]
     cells = observations_of(data)
-    splitter, holdouts, parts = Splitter(cells, config.inputs), [], []
+    splitter, holdouts, parts = (
+        Splitter(cells, config.inputs, symmetric=config.symmetric),
+        [],
+        [],
+    )
     for _ in range(_MOST_FOLDS):
         if (holdout := splitter.draw(config.rng)) is None:
             return None
@@ -496,7 +531,7 @@ def _held_out_errors(
         holdouts.append(holdout)
         parts.append(
             [
-                loss.of_cells(holdout.values / unit, holdout.predict(f.state))
+                loss.cell_losses(holdout.values / unit, holdout.predict(f.state))
                 for f in fits
             ]
         )

@@ -84,9 +84,13 @@ class Refitter:
         if rows:
             factors = [f[some] for f, some in zip(factors, rows, strict=True)]
             atoms = inputs.dictionaries
-        config = Config.of_model(model, Inputs(inputs.data, list(atoms), None), rng)
+        config = Config.of_model(
+            model,
+            Inputs(inputs.data, list(atoms), None, cell_weights=inputs.cell_weights),
+            rng,
+        )
         # A held threshold would take away the cutoff that guards against stray codes.
-        config = replace(config, huber_threshold=None, n_iter_max=_SWEEPS, tol=_TOL)
+        config = replace(config, loss_parameter=None, n_iter_max=_SWEEPS, tol=_TOL)
         if report := model.report:
             config = replace(
                 config,
@@ -105,14 +109,27 @@ class Refitter:
     def refit(self, rows: np.ndarray, **options: Any) -> DictionaryCPTensor:
         """Fit these samples, by default starting from the model.
 
-        Their mode is plain, as its atoms belong to all the samples in their order.
+        Their mode is left free but for its sign, as atoms, constraints and symmetry
+        belong to all the samples in their order.
         """
-        config, mode = self.config.without_dictionaries([self.mode]), self.mode
+        config, mode = self.config, self.mode
+        twins = tuple(m for m in config.sharing(mode) if m != mode)
+        # Constraints on tied modes are listed under the first of them.
+        moved = (
+            (twins[0] if twins and m == mode else m, c) for m, c in config.constraints
+        )
+        tied = tuple(m for m in config.symmetric if m != mode)
+        config = replace(
+            config,
+            constraints=tuple(p for p in moved if p[0] != mode),
+            symmetric=tied if len(tied) > 1 else (),
+        ).without_dictionaries([mode])
         data = observations_of(config.inputs.data).slices(mode, rows := np.sort(rows))
         start = [f[rows] if m == mode else f for m, f in enumerate(self.factors)]
-        config = replace(
-            config, inputs=replace(config.inputs, data=data), init=(self.weights, start)
-        )
+        if (weights := config.inputs.cell_weights) and weights.shape[mode] > 1:
+            weights = observations_of(weights).slices(mode, rows)
+        inputs = replace(config.inputs, data=data, cell_weights=weights)
+        config = replace(config, inputs=inputs, init=(self.weights, start))
         return run_fit(replace(config, **options)).model()
 
     def match(self, other: DictionaryCPTensor, skip: Collection[int] = ()) -> Match:

@@ -11,12 +11,15 @@ from .._base.checks import check_random_state, preview
 from .._base.types import Mode, TensorLike
 from .._base.utils import progress_bar
 from .._data.opening import in_safe_units
+from .._data.weighted import weigh
 from .._decomposition.fit import run_fit
 from .._decomposition.inputs import Dictionaries, load_in_memory, read_inputs
 from .._decomposition.parafac import FitOptions, dictionary_parafac
 from .._labels.modes import mode_index
 from .._model.cp_tensor import DictionaryCPTensor
 from .._model.summary import label_text, row_labels
+from .._solver.irls import add_residuals
+from ..losses import resolve_loss
 from .resampling import MIN_AGREEMENT, Refitter, samples_needed
 
 _N_STARTS = 5
@@ -163,7 +166,12 @@ def validate(
     if fit_options.get("fixed_modes") is not None or "return_errors" in fit_options:
         raise ValueError("validate takes neither fixed_modes nor return_errors.")
     tensor = load_in_memory(tensor)
-    inputs = read_inputs(tensor, None, fit_options.get("mask"))
+    inputs = read_inputs(
+        tensor,
+        None,
+        fit_options.get("mask"),
+        cell_weights=fit_options.get("cell_weights"),
+    )
     mode = mode_index(mode, len(inputs.dictionaries), inputs.labels, "mode")
     model = dictionary_parafac(tensor, rank, dictionaries, **fit_options)
     rng = check_random_state(fit_options.get("random_state"))
@@ -187,6 +195,9 @@ def _shares(refitter: Refitter) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     data, unit = in_safe_units(refitter.config.inputs.data)
     model = absorb_weights(refitter.weights / unit, refitter.factors)
     model = [to_backend(factor, data.context) for factor in model]
+    inputs, loss = refitter.config.inputs, resolve_loss(refitter.config.loss)
+    data = weigh(data, inputs.cell_weights, inputs.largest_weight)
+    data = add_residuals(loss, data, model)
     squares = [factor * factor for factor in model]
     energies = to_numpy(data.mask_mttkrp(squares, 0) * squares[0]).sum(axis=0)
     leverage = np.sum(scores * np.linalg.pinv(scores).T, axis=1)

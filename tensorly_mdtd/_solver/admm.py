@@ -76,7 +76,7 @@ def solve_block(
     ``slack`` is taken for round-off. ADMM adds the decrease that its whole move
     offered, that move's length, and its last step's.
     """
-    if (constraint := coding.restriction) and constraint.on_codes:
+    if (constraint := coding.constraint) and constraint.on_codes:
         if isinstance(loss, PoissonBound) and constraint.only_clips:
             new, decrease = _multiplicative_update(coding, loss, penalty, block)
             return new, duals, [decrease]
@@ -89,8 +89,8 @@ def solve_block(
         one_gram = loss.gram.ndim == 2
         if one_gram and coding.orthonormal and not coding.is_identity:
             # As A.T A = I, the codes solve a plain mode's problem with A.T rhs.
-            loss = Quadratic(coding.atoms.correlate(loss.rhs), loss.gram)
-            coding = coding.projected()
+            loss = Quadratic(coding.atoms.rmatmat(loss.rhs), loss.gram)
+            coding = coding.project()
         if penalty.is_smooth and _has_closed_form(coding, penalty, one_gram):
             new, decrease = _least_squares(coding, loss, penalty, block)
             return new, duals, [decrease]
@@ -152,7 +152,7 @@ def split_codes(
         of_shifted, of_block = identity - scaled, 2 * scaled - _RELAXATION * identity
     else:
         rho = rho * coding.mean_eigenvalue
-        solve, rhs = coding.sylvester(loss.gram, rho), coding.atoms.correlate(loss.rhs)
+        solve, rhs = coding.sylvester(loss.gram, rho), coding.atoms.rmatmat(loss.rhs)
     prox = penalty.proximal(length := 1 / rho)
 
     def step(point: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
@@ -188,8 +188,14 @@ def split_factor(
     Its dual is then ``-A.T`` times the sum of the others', so only those are kept.
     """
     xp, atoms = namespace(block), coding.atoms
-    rho, proxes, steepest = _factor_proxes(coding, loss)
-    count, factor = len(proxes), atoms.synthesise(block)
+    constraint = coding.constraint
+    by_rows = (
+        coding.has_uneven_rows
+        and penalty.group is None
+        and (not constraint or constraint.only_clips)
+    )
+    rho, proxes, steepest = _factor_proxes(coding, loss, by_rows)
+    count, factor = len(proxes), atoms.matmat(block)
     # When the other factors leave the observed cells, the loss and rho collapse. The
     # old dual, over rho, would then throw the unobserved rows far off.
     given = duals.factors[:count]
@@ -207,17 +213,17 @@ def split_factor(
         ]
         summed = sum(copies[1:], copies[0])
         if solve:
-            dual = atoms.correlate(sum(copy - factor for copy in shifted))
+            dual = atoms.rmatmat(sum(copy - factor for copy in shifted))
             sparse = prox(dense + dual)
             relaxed = dense + _RELAXATION * (sparse - dense)
-            dense = solve(atoms.correlate(summed) + relaxed - dual)
+            dense = solve(atoms.rmatmat(summed) + relaxed - dual)
         elif coding.orthonormal:
             mean = summed if count == 1 else summed / count
-            sparse = dense = prox(atoms.correlate(mean))
+            sparse = dense = prox(atoms.rmatmat(mean))
         else:
-            descent = atoms.correlate(summed / count - factor)
+            descent = atoms.rmatmat(summed / count - factor)
             sparse = dense = prox(sparse + descent / coding.lipschitz)
-        return sparse, dense, atoms.synthesise(dense), copies, shifted
+        return sparse, dense, atoms.matmat(dense), copies, shifted
 
     first = block, block, factor, shifted, shifted
     block, _, factor, shifted, before = repeat(step, first, n_steps, int(MAX_STEPS))
@@ -227,9 +233,13 @@ def split_factor(
 
 
 def _factor_proxes(
-    coding: Coding, loss: Surrogate
+    coding: Coding, loss: Surrogate, by_rows: bool
 ) -> tuple[Tensor, list[LinearMap], Tensor]:
-    """``rho``, the proximal step of each copy of the factor, and the steepest slope."""
+    """``rho``, the proximal step of each copy of the factor, and the steepest slope.
+
+    ``by_rows`` gives each row its own ``rho``, for cell weights of any range. Under a
+    mask alone that takes no fewer sweeps.
+    """
     xp, proxes = namespace(loss[0]), list[LinearMap]()
     if isinstance(loss, PoissonBound):
         # The curvature is exposure / F. Entries well below the mean are the hard ones.
@@ -241,12 +251,17 @@ def _factor_proxes(
         steepest = xp.max(exposure + loss.ratios)
     else:
         rhs, grams = loss
-        rho = step_size(grams if grams.ndim == 2 else xp.mean(grams, axis=0))
-        inverses = inverse(grams + rho * identity_like(grams))
+        if by_rows and grams.ndim == 3:
+            sizes = safe_divisor(xp.linalg.trace(grams))[:, None]
+            rho = sizes * step_size(xp.mean(grams / sizes[:, :, None], axis=0))
+            inverses = inverse(grams + rho[:, :, None] * identity_like(grams))
+        else:
+            rho = step_size(grams if grams.ndim == 2 else xp.mean(grams, axis=0))
+            inverses = inverse(grams + rho * identity_like(grams))
         proxes.append(lambda near: apply_gram(inverses, rhs + rho * near))
         steepest = xp.max(abs(rhs))
     # The bound on counts keeps its own copy positive.
-    constraint, is_positive = coding.restriction, isinstance(loss, PoissonBound)
+    constraint, is_positive = coding.constraint, isinstance(loss, PoissonBound)
     if constraint and coding.splits and not (is_positive and constraint.only_clips):
         proxes.append(partial(constraint.prox, step=1 / rho))
     return rho, proxes, steepest
@@ -264,22 +279,22 @@ def _safeguard(
 
     Also return the decrease, that of the whole move, and the move's length.
     """
-    synthesise, constraint = coding.atoms.synthesise, coding.restriction
+    matmat, constraint = coding.atoms.matmat, coding.constraint
     if isinstance(loss, PoissonBound):
         new = coding.restore(new, old, _MIN_RATE)
     elif coding.splits:
         new = coding.restore(new)
     rises = penalty.change(old, new, move := new - old)
     if constraint and constraint.values:
-        after, before = (constraint.column_penalties(synthesise(x)) for x in (new, old))
+        after, before = (constraint.column_penalties(matmat(x)) for x in (new, old))
         rises += after - before
     if isinstance(loss, PoissonBound):  # in which columns do not interact
-        gains = loss.column_decreases(synthesise(move)) - rises
+        gains = loss.column_decreases(matmat(move)) - rises
         decrease, offered = total(positive_part(gains)), total(gains)
         gains = gains if constraint is None or constraint.only_clips else offered
     else:
         rise = rises if isinstance(rises, float) else total(rises)
-        gains = loss.decrease(synthesise(old), synthesise(move)) - rise
+        gains = loss.decrease(matmat(old), matmat(move)) - rise
         decrease = offered = gains
     if constraint and not constraint.is_exact:
         # Neither block is quite feasible, so the objective cannot judge between them.
@@ -321,10 +336,10 @@ def _least_squares(
     if (alive := penalty.support) is not None:
         rhs, gram = rhs * alive, gram * (alive * alive.T)
     inverses = inverse(gram + diagonal * identity)
-    descent = rhs - apply_gram(gram, coding.atoms.synthesise(block))
+    descent = rhs - apply_gram(gram, coding.atoms.matmat(block))
     step = apply_gram(inverses, descent + pull * apply_gram(inverses, descent))
     move = coding.encode(step)
-    return block + move, inner(coding.atoms.synthesise(move), descent) / 2
+    return block + move, inner(coding.atoms.matmat(move), descent) / 2
 
 
 def _multiplicative_update(
@@ -335,7 +350,7 @@ def _multiplicative_update(
     The threshold adds to the exposure. With ``|V| <= (|V|^2 / |V0| + |V0|) / 2`` for
     the column norms, each entry solves a quadratic equation of its own.
     """
-    ratios, exposure = map(coding.atoms.correlate, (loss.ratios, loss.exposure))
+    ratios, exposure = map(coding.atoms.rmatmat, (loss.ratios, loss.exposure))
     slope = exposure if penalty.thresholds is None else exposure + penalty.thresholds
     counts = PoissonBound(block, ratios, slope, loss.one_count).counts
     curvature = penalty.precisions
@@ -357,7 +372,7 @@ def _proximal_gradient_step(
     """``prox(V - gradient / L)``, where row sums of ``|G|`` bound the curvature L."""
     xp = namespace(block)
     curvature = safe_divisor(xp.max(xp.sum(abs(loss.gram), axis=-1))) * coding.lipschitz
-    descent = coding.atoms.correlate(loss.descent(coding.atoms.synthesise(block)))
+    descent = coding.atoms.rmatmat(loss.descent(coding.atoms.matmat(block)))
     return penalty.proximal(1 / curvature)(block + descent / curvature)
 
 

@@ -16,7 +16,7 @@ from .._backend.tracing import jit, maximum, read_scalars
 from .admm import step_size
 from .ao_admm import Iterate
 from .coding import Coding
-from .data_term import quadratic
+from .data_term import normal_equations
 from .problem import Problem
 from .regularization import Penalty
 from .state import Quadratic, State
@@ -77,7 +77,7 @@ def sweep(
     fill = None if problem.data.complete else algebra.absorb_weights(scale, factors)
     for mode in problem.free_modes:
         # Steps 9 to 11 give the MTTKRP of D, and the other factors' Gram matrix.
-        loss = quadratic(problem.data, factors, mode, fill)
+        loss = normal_equations(problem.data, factors, mode, fill)
         if fill is not None and data_share is not None:
             of_model = algebra.model_mttkrp(fill, factors, mode)
             loss = loss._replace(rhs=of_model + data_share * (loss.rhs - of_model))
@@ -90,7 +90,7 @@ def sweep(
         divisor = safe_divisor(scale := column_peaks(y))
         dense[mode] = namespace(scale).where(scale > 0, y / divisor, dense[mode])
         sparse[mode] = z / divisor
-        factors[mode] = coding.atoms.synthesise(dense[mode])
+        factors[mode] = coding.atoms.matmat(dense[mode])
     state = problem.state_from(scale, sparse)
     variables = Variables(scale, dense, sparse, duals, factors)
     return variables, state, problem.loss.sums(state)
@@ -106,7 +106,7 @@ def admm_step(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Update one mode's ``Y``, ``Z`` and ``Gamma``, which grows by ``rho (Y - Z)``."""
     step = step_size(loss.gram) * coding.mean_eigenvalue if rho is None else rho
-    c = coding.atoms.correlate(loss.rhs) + step * z - gamma  # step 16
+    c = coding.atoms.rmatmat(loss.rhs) + step * z - gamma  # step 16
     y = coding.sylvester(loss.gram, step)(c)  # step 13 if orthonormal, or 15 and 17
     h, limits = y + gamma / step, thresholds / step  # step 21
     z = h - namespace(h).clip(h, -limits, limits)  # step 22, the soft threshold

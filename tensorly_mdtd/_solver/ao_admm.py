@@ -7,7 +7,7 @@ its outcome with a single wait for the device, and keeps it or undoes it.
 import math
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from .._backend import algebra
 from .._backend.arrays import JAX, Tensor, epsilon, namespace
@@ -96,7 +96,7 @@ def sweep(
         next_duals.append(dual)
         outcomes.append(outcome)
     sums = problem.loss.sums(state, (mode, loss) if problem.majorizes else None)
-    value = penalty.value(state, costs.values(), problem.loss.degree)
+    value = penalty.value(state, costs.values(), problem.loss.ridge_degree)
     scalars = [sums, [] if value is None else [value], *outcomes]
     return state, next_duals, scalars, summarise(problem, state) if summarises else None
 
@@ -125,6 +125,9 @@ def _block_loss(
     if problem.majorizes:
         return loss
     if others := [surrogates(state, other) for other in modes[1:]]:
+        if (signs := problem.signs(state, modes[-1])) is not None:
+            rhs, gram = cast(Quadratic, others[-1])
+            others[-1] = Quadratic(rhs * signs, gram * (signs[:, None] * signs))
         means = (sum(parts) / len(modes) for parts in zip(loss, *others, strict=True))
         loss = type(loss)(*means)
     if isinstance(loss, PoissonBound):

@@ -23,7 +23,7 @@ from .._backend.resources import check_memory
 from .._backend.tracing import repeat
 from .._base.utils import cached_property
 from ..dictionaries import _operators as operators
-from ..dictionaries._dictionary import Dictionary, operator_of
+from ..dictionaries._dictionary import Dictionary, get_operator
 from ..dictionaries._operators import Convert, Identity, Matrix, Operator
 from .splitting import Cone, ConstraintSplit, find_cone
 
@@ -32,9 +32,9 @@ START_RIDGE = 1e-4
 # Directions weaker than this share of the strongest are outside the span.
 _SPAN_CUTOFF = 1e-7
 # An SVD of the first number of entries takes under a second.
-QUICK_SVD, _LARGEST_SVD = 2**20, 2**25
+_QUICK_SVD, _LARGEST_SVD = 2**20, 2**25
 # With more atoms, products with their singular vectors cost more than they save.
-_MOST_ATOMS_TO_FACTORISE = 1024
+_MAX_ATOMS_TO_FACTORISE = 1024
 _POWER_STEPS, _MAX_CG_STEPS = 40, 200
 
 LinearMap: TypeAlias = Callable[[Tensor], Tensor]
@@ -46,9 +46,10 @@ class Coding(ABC):
 
     atoms: Operator
     _: KW_ONLY
-    restriction: ConstraintSplit | None = None
+    constraint: ConstraintSplit | None = None
     lipschitz: float = 1.0  # the largest eigenvalue of ``A.T A``
     mean_eigenvalue: float = 1.0  # about their geometric mean, if that is known
+    has_uneven_rows: bool = False  # a plain mode, whose cells have weights
 
     orthonormal: ClassVar[bool] = False
     # Whether ``encode`` and ``sylvester`` are closed forms, rather than iterations.
@@ -62,7 +63,7 @@ class Coding(ABC):
     @cached_property
     def splits(self) -> bool:
         """Whether the factor has a constraint that is not one on the codes."""
-        return self.restriction is not None and not self.restriction.on_codes
+        return self.constraint is not None and not self.constraint.on_codes
 
     @property
     @abstractmethod
@@ -82,7 +83,7 @@ class Coding(ABC):
     def sylvester(self, gram: Tensor, rho: Tensor) -> LinearMap:
         """A function that solves ``A.T A Y gram + rho Y = C`` for ``Y``."""
 
-    def projected(self) -> "Coding":
+    def project(self) -> "Coding":
         """The same atoms, for data that has been projected on ``span``."""
         return self
 
@@ -92,19 +93,19 @@ class Coding(ABC):
 
     def restore(self, block: Tensor, near: Tensor = None, share: float = 0) -> Tensor:
         """Make ``block`` feasible. If non-negative, it keeps ``share`` of ``near``."""
-        if self.restriction is None:
+        if self.constraint is None:
             return block
         if near is None:
-            return self.restriction.restore(self.atoms, block)
+            return self.constraint.restore(self.atoms, block)
         floor = share * (self.decode(near) if self.splits else near)
-        return self.restriction.restore(self.atoms, block, floor)
+        return self.constraint.restore(self.atoms, block, floor)
 
     def decode(self, codes: Tensor) -> Tensor:
         """The factor, without what round-off or ADMM has left of infeasibility."""
         if self.is_identity:
             return codes
-        factor = self.atoms.synthesise(codes)
-        return self.restriction.prox(factor, 0.0) if self.restriction else factor
+        factor = self.atoms.matmat(codes)
+        return self.constraint.prox(factor, 0.0) if self.constraint else factor
 
     def normalise(self, block: Tensor, previous: Tensor) -> tuple[Tensor, ...]:
         """Return the column norms, the unit-norm codes and their factor.
@@ -131,12 +132,12 @@ class Orthonormal(Coding):
 
     def encode(self, factor: Tensor, ridge: float = 0.0) -> Tensor:
         # A ridge would only rescale each column, which no caller needs.
-        return self.atoms.correlate(factor)
+        return self.atoms.rmatmat(factor)
 
     def sylvester(self, gram: Tensor, rho: Tensor) -> LinearMap:
         return partial(apply_gram, inverse(gram + rho * identity_like(gram)))
 
-    def projected(self) -> Coding:
+    def project(self) -> Coding:
         return plain_coding(self.atoms.shape[1])
 
 
@@ -154,7 +155,7 @@ class Factorised(Coding):
 
     def encode(self, factor: Tensor, ridge: float = 0.0) -> Tensor:
         gains = self.singular / (self.singular**2 + ridge)
-        return self.right @ (self.left.correlate(factor) * gains[:, None])
+        return self.right @ (self.left.rmatmat(factor) * gains[:, None])
 
     def sylvester(self, gram: Tensor, rho: Tensor) -> LinearMap:
         # The term C / rho covers the null space of an overcomplete dictionary.
@@ -177,7 +178,7 @@ class Factorised(Coding):
         gains = 1 / (self.singular[:, None] ** 2 * scale + 1) - 1
         return lambda c: c + self.right @ (gains * (self.right.T @ c))
 
-    def projected(self) -> Coding:
+    def project(self) -> Coding:
         atoms = Matrix((self.right * self.singular).T)
         return replace(self, atoms=atoms, left=Identity(len(self.singular)))
 
@@ -192,7 +193,7 @@ class MatrixFree(Coding):
         return Identity(self.atoms.shape[0])
 
     def encode(self, factor: Tensor, ridge: float = 0.0) -> Tensor:
-        return self._solve(1.0, ridge, self.atoms.correlate(factor))
+        return self._solve(1.0, ridge, self.atoms.rmatmat(factor))
 
     def sylvester(self, gram: Tensor, rho: Tensor) -> LinearMap:
         values, basis = namespace(gram).linalg.eigh(gram)
@@ -200,7 +201,7 @@ class MatrixFree(Coding):
 
     def _solve(self, scale: Tensor, rho: Tensor, rhs: Tensor) -> Tensor:
         """Solve ``(scale A.T A + rho I) Y = rhs``."""
-        forward, adjoint = self.atoms.synthesise, self.atoms.correlate
+        forward, adjoint = self.atoms.matmat, self.atoms.rmatmat
         return conjugate_gradients(lambda y: scale * adjoint(forward(y)) + rho * y, rhs)
 
 
@@ -209,7 +210,7 @@ def plain_coding(length: int) -> Coding:
     return Orthonormal(Identity(length))
 
 
-def cone_of(coding: Coding) -> Cone | None:
+def non_negative_cone(coding: Coding) -> Cone | None:
     """How to keep a NumPy coding's factor non-negative; None if that cannot be done."""
     constant = coding.encode(np.ones((coding.atoms.shape[0], 1)), START_RIDGE)
     return find_cone(coding.atoms, constant)
@@ -262,10 +263,10 @@ _ANALYSES: weakref.WeakKeyDictionary[Dictionary, Analysis] = weakref.WeakKeyDict
 def analyse_dictionary(dictionary: Dictionary) -> Analysis:
     """Analyse a dictionary, or recall the result, since it cannot change."""
     if (analysis := _ANALYSES.get(dictionary)) is None:
-        atoms, norms = operator_of(dictionary).normalised()
+        atoms, norms = get_operator(dictionary).normalize()
         if not norms.any():
             raise ValueError("every atom is zero. Use None for a plain mode.")
-        if operators.writes_out_faster(atoms):
+        if operators.is_faster_as_matrix(atoms):
             atoms = Matrix(atoms.matrix())
         first = int(np.argmax(norms > 0))
         analysis = Analysis(_choose_coding(atoms), norms + (norms == 0), first)
@@ -275,11 +276,11 @@ def analyse_dictionary(dictionary: Dictionary) -> Analysis:
 
 def _choose_coding(atoms: Operator) -> Coding:
     """Steps 2 to 6 of Algorithm 1: factorise atoms that are not orthonormal."""
-    (length, n_atoms), codes = atoms.shape, probes(atoms.shape[1])
+    (length, n_atoms), codes = atoms.shape, random_codes(atoms.shape[1])
     # Probing costs a few products; the Gram matrix of a complete basis is cubic.
-    if np.abs(atoms.correlate(atoms.synthesise(codes)) - codes).max() < 1e-10:
+    if np.abs(atoms.rmatmat(atoms.matmat(codes)) - codes).max() < 1e-10:
         return Orthonormal(atoms)
-    is_dense, are_few = isinstance(atoms, Matrix), n_atoms <= _MOST_ATOMS_TO_FACTORISE
+    is_dense, are_few = isinstance(atoms, Matrix), n_atoms <= _MAX_ATOMS_TO_FACTORISE
     if are_few and not is_dense:
         # This needs nothing of the matrix's size, but squaring may lose many digits.
         squares, right = np.linalg.eigh(atoms.gram())
@@ -287,7 +288,7 @@ def _choose_coding(atoms: Operator) -> Coding:
             singular, right = np.sqrt(squares[::-1]), right[:, ::-1].copy()
             basis = operators.Product(atoms, Matrix(right / singular))
             return _factorised(atoms, basis, singular, right)
-    if is_dense or length * n_atoms <= (_LARGEST_SVD if are_few else QUICK_SVD):
+    if is_dense or length * n_atoms <= (_LARGEST_SVD if are_few else _QUICK_SVD):
         check_memory(
             8.0 * (3 * length * n_atoms + 4 * min(length, n_atoms) ** 2),
             f"Analysing a non-orthogonal dictionary of shape {atoms.shape}",
@@ -297,7 +298,7 @@ def _choose_coding(atoms: Operator) -> Coding:
         kept = singular > _SPAN_CUTOFF * singular[0]
         return _factorised(atoms, Matrix(left[:, kept]), singular[kept], right[kept].T)
     for _ in range(_POWER_STEPS):
-        codes = atoms.correlate(atoms.synthesise(codes / np.linalg.norm(codes)))
+        codes = atoms.rmatmat(atoms.matmat(codes / np.linalg.norm(codes)))
     # Power iteration comes from below. Steps stay stable if it is a quarter short.
     return MatrixFree(atoms, lipschitz=1.02 * float(np.linalg.norm(codes)))
 
@@ -309,7 +310,7 @@ def _factorised(atoms: Operator, left: Operator, values: Any, right: Any) -> Cod
     return Factorised(atoms, left, values, right, lipschitz=top, mean_eigenvalue=mean)
 
 
-def probes(n_atoms: int) -> np.ndarray:
+def random_codes(n_atoms: int) -> np.ndarray:
     """A few fixed random codes, which have some of every direction."""
     return np.random.RandomState(0).standard_normal((n_atoms, 4))
 
@@ -328,7 +329,7 @@ class NullSpace:
 
     def seen(self, codes: Tensor) -> Tensor:
         """Apply the map."""
-        part = self.rows.correlate(self.rows.synthesise(codes)) * self.gain
+        part = self.rows.rmatmat(self.rows.matmat(codes)) * self.gain
         return codes - part if self.complement else part
 
     def unseen(self, codes: Tensor) -> Tensor:
@@ -337,7 +338,7 @@ class NullSpace:
         return codes - (seen if self.exact else conjugate_gradients(self.seen, seen))
 
 
-def visibility(coding: Coding, empty: np.ndarray) -> NullSpace | None:
+def find_null_space(coding: Coding, empty: np.ndarray) -> NullSpace | None:
     """The null space, if any, of a NumPy coding whose ``empty`` rows are unobserved."""
     atoms, (length, n_atoms) = coding.atoms, coding.atoms.shape
     if coding.orthonormal and not empty.any():
@@ -347,12 +348,14 @@ def visibility(coding: Coding, empty: np.ndarray) -> NullSpace | None:
         return NullSpace(hidden, complement=True)
     if isinstance(coding, Factorised) and not empty.any():
         row_space = coding.right.T
-    elif isinstance(atoms, Matrix) or length * n_atoms <= QUICK_SVD:
+    elif isinstance(atoms, Matrix) or length * n_atoms <= _QUICK_SVD:
         _, values, directions = np.linalg.svd(atoms.matrix()[~empty], False)
         row_space = directions[values > _SPAN_CUTOFF]
     else:
         if empty.any():
             atoms = operators.take_rows(atoms, np.flatnonzero(~empty))
         space = NullSpace(atoms, 1 / coding.lipschitz, exact=False)
-        return space if np.abs(space.unseen(probes(n_atoms))).max() > 1e-2 else None
+        return (
+            space if np.abs(space.unseen(random_codes(n_atoms))).max() > 1e-2 else None
+        )
     return NullSpace(Matrix(row_space)) if len(row_space) < n_atoms else None

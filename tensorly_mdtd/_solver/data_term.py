@@ -52,8 +52,12 @@ class DataTerm(ABC):
 
     # Scaling the data and the model by c scales the loss by c ** degree.
     degree: ClassVar[int] = 2
-    # Whether each surrogate lies above the loss, and the model on the data's scale.
+    # Whether each surrogate lies above the loss.
     majorizes: ClassVar[bool] = True
+    # Whether ``model_norm`` and ``model_peak`` are known, which damping needs.
+    has_scale: ClassVar[bool] = True
+    # Whether a cell's loss may keep falling as the model grows there.
+    is_separable: ClassVar[bool] = False
     # Whether ``adapt`` may give another loss.
     follows_noise: ClassVar[bool] = False
     # Whether it is plain least squares, which algebra and projections can solve.
@@ -62,10 +66,10 @@ class DataTerm(ABC):
     models_rates: ClassVar[bool] = False
 
     @classmethod
-    def on(cls, data: Data, unit: float, threshold: float | None) -> Self:
+    def on(cls, data: Data, unit: float, parameter: float | None) -> Self:
         """Check data that has been divided by ``unit``, and build the term on it.
 
-        A ``threshold`` is the ``outlier_threshold`` to hold, in the same units.
+        A ``parameter`` is held, and is in the user's units.
         """
         return cls(data)
 
@@ -87,7 +91,7 @@ class DataTerm(ABC):
         """The misfit, once those have been read."""
 
     @abstractmethod
-    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    def cell_losses(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         """The loss at single cells, such as those that were held out."""
 
     def measure(self, state: State) -> Misfit:
@@ -127,18 +131,32 @@ class DataTerm(ABC):
     @property
     def model_norm(self) -> float:
         """About the norm that a good model has over all the cells, gaps included."""
-        return self.data.norm / self.data.observed_share**0.5
+        data = self.data.unweighted
+        return data.norm / data.observed_share**0.5
 
     @property
-    def outlier_threshold(self) -> float | None:
-        """The residual beyond which a cell is discounted, if any is."""
-        return None
+    def model_peak(self) -> float:
+        """About the largest cell that a good model has."""
+        return self.data.summary.largest
 
-    def badness(self, misfit: Misfit) -> float:
+    @property
+    def ridge_degree(self) -> int:
+        """The power of a component's cells that damping charges for."""
+        return 1 if self.models_rates else 2
+
+    def parameters(self, misfit: Misfit, dof_share: float, unit: float) -> dict:
+        """What the loss has learned of the noise, as fields of a report."""
+        return {}
+
+    def working_data(self, state: State) -> Data:
+        """The data on which least squares stands in for this loss, near a model."""
+        return self.data
+
+    def ranking_loss(self, misfit: Misfit) -> float:
         """A number that orders fits of the same data, the closest first."""
         return misfit.loss
 
-    def excess(self, misfit: Misfit) -> float:
+    def excess_loss(self, misfit: Misfit) -> float:
         """About how far the loss is above that of an exact model."""
         return misfit.loss
 
@@ -160,7 +178,10 @@ class DataTerm(ABC):
     @jit
     def curvature(self, state: State, mode: int) -> Tensor:
         """Per component, about the loss's second derivative along a unit atom."""
-        return self.data.observed_share * component_energies(state.factors, skip=mode)
+        if (data := self.data) is data.unweighted:
+            return data.observed_share * component_energies(state.factors, skip=mode)
+        rows = data.mask_mttkrp([factor * factor for factor in state.factors], mode)
+        return self.context.xp.mean(rows, axis=0)
 
     def dispersion(self, misfit: Misfit) -> float:
         """The gradient's variance, over the curvature."""
@@ -168,8 +189,8 @@ class DataTerm(ABC):
 
     def ridge_unit(self, misfit: Misfit) -> float:
         """The ridge at which a zero in each cell says no more than the data's size."""
-        data = self.data
-        return data.observed_share * misfit.spread / safe_divisor(data.squared_norm)
+        total = self.dispersion(misfit) * self.data.n_observed
+        return total / safe_divisor(self.model_norm**2)
 
     def tolerance(self, misfit: Misfit, penalty: float, tol: float) -> float:
         """The decrease of the objective in a sweep at which a fit has converged.
@@ -192,7 +213,7 @@ class SquaredTerm(DataTerm):
     def surrogates(self, start: State, nonmonotone: float = 0.0) -> Surrogates:
         data, fill = self.data, start.model if self.fills_gaps else None
         if fill is None and not data.complete:
-            return lambda state, mode: quadratic(data, state.factors, mode, None)
+            return lambda state, mode: normal_equations(data, state.factors, mode, None)
         # Each Gram matrix serves until its factor changes, which saves 5% of a sweep.
         known: list[tuple[Tensor, Tensor]] = [(None, None)] * len(start.factors)
 
@@ -236,11 +257,11 @@ class SquaredTerm(DataTerm):
         exact = data.precise_squared_error(state.model)
         return misfit if exact is None else squared_misfit(read_scalar(exact))
 
-    def of_cells(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    def cell_losses(self, values: np.ndarray, predicted: np.ndarray) -> np.ndarray:
         return Squared().value(values, predicted)
 
 
-def quadratic(
+def normal_equations(
     data: Data, factors: Factors, mode: int, fill: Factors | None
 ) -> Quadratic:
     """The squared loss as a function of one factor: the MTTKRP and the Gram matrix.

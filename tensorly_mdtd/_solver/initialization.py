@@ -5,11 +5,13 @@ depend on the signs of singular vectors. So one seed gives one start, whatever t
 backend or the storage.
 """
 
+import itertools
 import math
 from dataclasses import replace
 
 import numpy as np
 from numpy.random import RandomState
+from scipy.optimize import linear_sum_assignment
 
 from .._backend import algebra, arrays, tracing
 from .._backend.algebra import column_norms, column_sums, cross_gram, safe_divisor
@@ -17,11 +19,12 @@ from .._backend.arrays import Tensor, epsilon, namespace, ones, to_backend
 from .._backend.tracing import detach, is_traced, jit, minimum, repeat, select
 from ..dictionaries._operators import Identity
 from .ao_admm import AOADMM, Iterate
-from .coding import START_RIDGE, Coding
+from .coding import START_RIDGE, Coding, non_negative_cone
 from .data_term import squared_misfit
 from .losses import HuberTerm, PoissonTerm
 from .problem import Problem
 from .regularization import Penalty
+from .splitting import ConstraintSplit
 from .state import State
 
 # The randomised range finder's extra columns, and its passes over the modes.
@@ -37,6 +40,8 @@ _WARM_UP_SHRINKAGE = 0.3
 _TRIAL_SWEEPS, _MAX_TRIALS = 20, 6
 # Those starts together may visit about this many cells and components a sweep.
 _TRIAL_WORK = 2**24
+# Constraints are slack if they multiply the squared error of a start by less than this.
+_SLACK = 1.01
 # Entries that are cut off keep this share of their column's mean, to grow back from.
 _REMNANT = 0.05
 # The ALS sweeps that fit new components to a residual, and their ridge.
@@ -49,27 +54,35 @@ def initial_state(problem: Problem, name: str, rank: int, rng: RandomState) -> S
         return _robust_start(problem, name, rank, rng)
     if problem.loss.models_rates and name == "auto":
         # Counts have many local minima, and squared error is a poor guide to them.
-        n_counts = problem.data.described.n_non_zero
+        n_counts = problem.data.summary.n_non_zero
         work = (problem.data.size if is_traced(n_counts) else max(n_counts, 1)) * rank
         # Atoms leave fewer minima, and make a sweep dearer.
         most = 2 if any(coding.splits for coding in problem.codings) else _MAX_TRIALS
         count = min(max(_TRIAL_WORK // work, 1), most)
         trials = [_positive_start(problem, rank, rng, 0.1) for _ in range(count)]
         return _best_trial(problem, trials)
+    if name == "auto" and any(_shapes(coding) for coding in problem.codings):
+        return _shaped_start(problem, rank, rng)
     if name == "random" and problem.constrained:
         return _positive_start(problem, rank, rng, 1.0)
     # Algebra needs squared error, no constraint, and a variable for each mode.
     relaxed = replace(
         problem,
         loss=problem.loss.least_squares(),
-        codings=[replace(coding, restriction=None) for coding in problem.codings],
+        codings=[replace(coding, constraint=None) for coding in problem.codings],
         variable_of=tuple(range(len(problem.codings))),
     )
-    state = make_feasible(problem, STARTS[name](relaxed, rank, rng))
-    state = problem.loss.rescale(state)
+    free = STARTS[name](relaxed, rank, rng)
+    if problem.variable_of == (0, 0):
+        free = _symmetrise(problem, free)
+    state = problem.loss.rescale(feasible := make_feasible(problem, free))
     if name == "svd" or not problem.constrained:
         return state
     # Algebra is exact if the constraints are slack, but can be far off if they bind.
+    if not problem.loss.majorizes:  # whose sweeps are dear enough to test for that
+        before, after = (relaxed.loss.measure(s).loss for s in (free, feasible))
+        if tracing.known_true(after < _SLACK * before):
+            return state
     return _best_trial(problem, [state, _positive_start(problem, rank, rng, 1.0)])
 
 
@@ -120,13 +133,61 @@ def _positive_start(
     for coding in problem.host.codings:
         length = coding.atoms.shape[0 if coding.splits else 1]
         drawn = 1 - jitter * rng.random_sample((length, rank))
-        if coding.restriction and coding.splits:
+        if coding.constraint and coding.splits:
             drawn = coding.encode(drawn, START_RIDGE)
-            drawn = coding.restriction.restore(coding.atoms, drawn, _REMNANT)
+            drawn = coding.constraint.restore(coding.atoms, drawn, _REMNANT)
         codes.append(to_backend(drawn, problem.context))
     state = problem.state_from(ones((rank,), problem.context), codes)
     state = _set_norm(problem, problem.loss.model_norm, make_feasible(problem, state))
     return problem.loss.rescale(state)
+
+
+def _symmetrise(problem: Problem, state: State) -> State:
+    """The leading eigenpairs of a matrix's symmetric part, whose signs a fit keeps."""
+    xp, (left, right) = problem.context.xp, state.codes
+    basis = xp.linalg.qr(xp.concat([left, right], axis=1))[0]
+    core = (basis.T @ left * state.weights) @ (basis.T @ right).T
+    values, vectors = xp.linalg.eigh((core + core.T) / 2)
+    # Components beyond the matrix's own rank are dead.
+    places = xp.argsort(-abs(values), stable=True)
+    picks = to_backend(np.eye(len(values), state.rank), problem.context)
+    values = xp.take(values, places) @ picks
+    codes = basis @ xp.take(vectors, places, axis=1) @ picks
+    return problem.state_from(abs(values), [codes, xp.where(values < 0, -codes, codes)])
+
+
+def _shapes(coding: Coding) -> bool:
+    """Whether a mode has a constraint other than non-negativity."""
+    return coding.constraint is not None and not coding.constraint.only_clips
+
+
+def _shaped_start(problem: Problem, rank: int, rng: RandomState) -> State:
+    """Project fits that lack the constraints, as a random start has no shape to keep.
+
+    The second is non-negative, which separates overlapping peaks if the data allows.
+    """
+    starts = []
+    for is_positive in (False, True):
+        codings = []
+        for coding in problem.host.codings:
+            wanted = is_positive or (
+                coding.constraint and coding.constraint.non_negative
+            )
+            codings.append(
+                replace(
+                    coding, constraint=non_negative_cone(coding) if wanted else None
+                )
+            )
+        relaxed = replace(
+            Problem.of(problem.loss, codings), variable_of=problem.variable_of
+        )
+        state = _trial(
+            relaxed, initial_state(relaxed, "auto", rank, rng), _TRIAL_SWEEPS
+        ).state
+        starts.append(make_feasible(problem, state))
+        if all(c.constraint for c in codings):
+            break
+    return _best_trial(problem, starts)
 
 
 def _robust_start(problem: Problem, name: str, rank: int, rng: RandomState) -> State:
@@ -241,13 +302,13 @@ class _Sketch:
 
     def _factor(self, mode: int, coordinates: Tensor) -> Tensor:
         """The factor with these coordinates in the mode's span, beside the data."""
-        factor = self._spans[mode].synthesise(coordinates)
+        factor = self._spans[mode].matmat(coordinates)
         return to_backend(factor, self._problem.context)
 
     def _mttkrp(self, factors: list[Tensor], mode: int) -> Tensor:
         """The MTTKRP, in the coordinates of the mode's span."""
         product = self._problem.data.mttkrp(factors, mode, self._fill)
-        product = self._spans[mode].correlate(to_backend(product, self._context))
+        product = self._spans[mode].rmatmat(to_backend(product, self._context))
         # Entries near underflow depend on the data's units, and could break a tie.
         negligible = epsilon(self._problem.context) ** 2 * abs(product).max()
         return algebra.zero_outside(product, abs(product) > negligible)
@@ -311,9 +372,9 @@ class _Sketch:
         for mode, coding in enumerate(self._codings):
             padding = self._draw(mode, self._rank - columns[mode].shape[1])
             padded = xp.concat([_normalise(columns[mode]), padding], axis=1)
-            factor = self._spans[mode].synthesise(padded)
+            factor = self._spans[mode].matmat(padded)
             codes.append(_normalise(coding.encode(factor, START_RIDGE)))
-            factors.append(coding.atoms.synthesise(codes[-1]))
+            factors.append(coding.atoms.matmat(codes[-1]))
         moved = [to_backend(factor, problem.context) for factor in factors]
         product = to_backend(problem.data.mttkrp(moved, 0, self._fill), self._context)
         gram = cross_gram(factors, factors)
@@ -381,33 +442,49 @@ def _real_eigenvectors(matrices: Tensor) -> Tensor:
 def make_feasible(problem: Problem, state: State) -> State:
     """Give a variable's modes the codes of its first, and project on constraints."""
     has_ties = len(problem.variables) < len(problem.free_modes)
-    return _project(problem, state) if problem.constrained or has_ties else state
+    if not (problem.constrained or has_ties):
+        return state
+    splits = (coding.constraint for coding in problem.codings)
+    ordering = {m: s for m, s in enumerate(splits) if s and s.orders_components}
+    may_move = len(problem.free_modes) == len(problem.codings)
+    if ordering and may_move and not is_traced(state.weights):
+        state = state.take(_best_order(ordering, state))
+    return _project(problem, state)
+
+
+def _best_order(splits: dict[int, ConstraintSplit], state: State) -> np.ndarray:
+    """Put each component in the column whose constraints change it least."""
+    columns, kept = np.arange(state.rank), 1e-6 * np.eye(state.rank)
+    for shift, (mode, split) in itertools.product(columns, splits.items()):
+        factor = detach(state.take(sources := np.roll(columns, shift)).factors[mode])
+        sides = (split.prox(_normalise(f), 0.0) for f in (factor, -factor))
+        norms = [arrays.to_numpy(column_norms(side)) for side in sides]
+        kept[columns, sources] += np.maximum(*norms) ** 2
+    return linear_sum_assignment(-kept)[1]
 
 
 @jit
 def _project(problem: Problem, state: State) -> State:
     """Do that, and give the signs that columns lose to a mode that may have them."""
     xp, codes = problem.context.xp, list(state.codes)
-    signs, signed = xp.ones_like(state.weights), []
+    signs = xp.ones_like(state.weights)
     for mode, modes in problem.variables.items():
-        if (coding := problem.codings[mode]).restriction:
+        if (coding := problem.codings[mode]).constraint:
             codes[mode] = _project_codes(coding, codes[mode])
-        elif len(modes) == 1:
-            signed.append(mode)
-        factor = coding.atoms.synthesise(codes[mode])
+        factor = coding.atoms.matmat(codes[mode])
         for each in modes:
             has_flipped = column_sums(factor * state.factors[each]) < 0
             codes[each], signs = codes[mode], xp.where(has_flipped, -signs, signs)
-    for mode in signed[:1]:
-        codes[mode] = codes[mode] * signs
+    if (signed := problem.signed_mode) is not None:
+        codes[signed] = codes[signed] * signs
     return problem.state_from(state.weights, codes)
 
 
 def _project_codes(coding: Coding, codes: Tensor) -> Tensor:
     """Turn each infeasible column to the side that loses less, and project it."""
-    xp, constraint, atoms = namespace(codes), coding.restriction, coding.atoms
+    xp, constraint, atoms = namespace(codes), coding.constraint, coding.atoms
     assert constraint is not None
-    factor, peaks = atoms.synthesise(codes), algebra.column_peaks
+    factor, peaks = atoms.matmat(codes), algebra.column_peaks
     held = factor if coding.splits else codes
     violation = peaks(held - constraint.prox(held, 0.0))
     is_infeasible = violation > 100 * arrays.precision_of(codes.dtype) * peaks(held)
@@ -422,7 +499,7 @@ def _project_codes(coding: Coding, codes: Tensor) -> Tensor:
     return xp.where(is_infeasible, constraint.restore(atoms, moved, floor), kept)
 
 
-def cover_all_counts(problem: Problem, state: State) -> State:
+def raise_zero_rates(problem: Problem, state: State) -> State:
     """Raise a start's zeros, if it gives some counts a rate of zero.
 
     Where two factors are zero at a cell, no gradient leads away from that.
@@ -434,8 +511,8 @@ def cover_all_counts(problem: Problem, state: State) -> State:
             coding = problem.codings[mode]
             held = state.factors[mode] if coding.splits else codes[mode]
             floor = _REMNANT * namespace(held).mean(abs(held), axis=0)
-            assert coding.restriction is not None
-            codes[mode] = coding.restriction.restore(coding.atoms, codes[mode], floor)
+            assert coding.constraint is not None
+            codes[mode] = coding.constraint.restore(coding.atoms, codes[mode], floor)
         return problem.state_from(state.weights, codes)
 
     loss = problem.loss
@@ -451,7 +528,7 @@ def increase_rank(problem: Problem, state: State, rank: int, rng: RandomState) -
     for size in (coding.span.shape[1] for coding in problem.codings):
         coordinates = rng.standard_normal((size, rank - n_alive)) / size**0.5
         drawn.append(to_backend(coordinates, problem.context))
-    return _fit_residual(problem, state.model, drawn, state.strongest(n_alive))
+    return _fit_residual(problem, state.model, drawn, state.truncate(n_alive))
 
 
 @jit
@@ -460,14 +537,14 @@ def _fit_residual(
 ) -> State:
     """Add components to ``kept``, by ridge ALS on the residual with zeros in gaps."""
     xp, codings, codes = problem.context.xp, problem.codings, []
-    factors = [c.span.synthesise(x) for c, x in zip(codings, drawn, strict=True)]
+    factors = [c.span.matmat(x) for c, x in zip(codings, drawn, strict=True)]
     for mode in [*range(len(factors))] * _RESIDUAL_SWEEPS:
         span, gram = codings[mode].span, cross_gram(factors, factors, skip=mode)
         rhs = problem.data.mttkrp(factors, mode, model)
-        rhs = span.correlate(rhs - algebra.model_mttkrp(model, factors, mode))
+        rhs = span.rmatmat(rhs - algebra.model_mttkrp(model, factors, mode))
         ridge = _RESIDUAL_RIDGE * algebra.identity_like(gram)
         solved = rhs @ algebra.inverse(gram + ridge)
-        factors[mode] = span.synthesise(_normalise(solved))
+        factors[mode] = span.matmat(_normalise(solved))
     for coding, old, factor in zip(codings, kept.codes, factors, strict=True):
         codes.append(xp.concat([old, coding.encode(factor, START_RIDGE)], axis=1))
     return problem.state_from(xp.concat([kept.weights, column_norms(solved)]), codes)

@@ -53,10 +53,10 @@ def solve(
         settings = replace(settings, extrapolate=accelerates, damps=accelerates)
     total = budget = settings.n_iter_max
     if settings.refit and settings.penalised and total > 1:
-        budget -= settings.n_refit_kept or max(1, total // 5)
+        budget -= settings.n_refit_reserved or max(1, total // 5)
     first = budget - budget // 2 if settings.learned else budget
     best = None
-    with problem.data.at_work():
+    with problem.data.thread_limits():
         for start in starts:
             run = Run(problem, settings, start.state)
             _fit_start(run, start.warm, first, monitor)
@@ -122,7 +122,7 @@ class Run:
         if self.is_traced and self.n_sweeps < budget:
             return self._scan(penalty_at, budget)
         # Where steps are taken unchecked, a stall may be a cycle and not round-off.
-        constraints = (c.restriction for c in self.problem.codings if c.restriction)
+        constraints = (c.constraint for c in self.problem.codings if c.constraint)
         descends = all(c.is_exact for c in constraints) and type(self.solver) is AOADMM
         last, lowest = None, self.n_sweeps
         for sweep in range(self.n_sweeps, budget):
@@ -170,7 +170,7 @@ class Run:
             now = self.solver.step(self.problem, damped, now, self.damps and is_steady)
             return now, (_record(now), damped.ridge)
 
-        _ = self.damps and self.problem.data.described  # which no loop may cache
+        _ = self.damps and self.problem.data.summary  # which no loop may cache
         self.now, (records, ridges) = tracing.scan(step, self.now, sweeps)
         self.ridge, self.n_sweeps = ridges[-1], budget
         self.history.append(records)

@@ -46,7 +46,7 @@ class Posterior(NamedTuple):
     evidence: float  # the log marginal likelihood of them all
 
 
-def bands_of(roughness: np.ndarray) -> np.ndarray:
+def roughness_bands(roughness: np.ndarray) -> np.ndarray:
     """Number each atom's band. Where no roughness is known, their order stands in."""
     if np.isnan(roughness).all():
         roughness = np.arange(len(roughness))
@@ -124,7 +124,7 @@ def _transitions() -> np.ndarray:
     return moves / moves.sum(axis=1, keepdims=True)
 
 
-class Evidence(NamedTuple):
+class ScoreStatistics(NamedTuple):
     """The score statistics of one mode's factor, with the other factors held."""
 
     descent: np.ndarray  # the loss's negative gradient
@@ -139,19 +139,19 @@ class Evidence(NamedTuple):
         """The scores of the mode's codes."""
         atoms, weights = problem.host.codings[mode].atoms, to_numpy(state.weights)
         block = to_numpy(state.codes[mode]) * weights
-        return self.scores(block, atoms.correlate(self.descent))
+        return self.scores(block, atoms.rmatmat(self.descent))
 
 
-def evidence_of(
+def score_statistics(
     problem: Problem, state: State, misfit: Misfit, modes: list[int]
-) -> Iterator[Evidence]:
+) -> Iterator[ScoreStatistics]:
     """Measure these modes, for about the price of a sweep."""
     dispersion = problem.loss.dispersion(misfit) / problem.dof_share(state.rank)
     floor = problem.gradient_floor / 4 or 1e-30
     for mode, descent in zip(modes, _descents(problem, modes, state), strict=True):
         curvature = to_numpy(problem.loss.curvature(state, mode)).astype(float)
         noise = np.sqrt(dispersion * curvature).clip(floor)
-        yield Evidence(to_numpy(descent), curvature, noise)
+        yield ScoreStatistics(to_numpy(descent), curvature, noise)
 
 
 @jit
@@ -177,12 +177,14 @@ def empirical_bayes(
     thresholds, precisions = {}, {}
     others = set(problem.free_modes) - set(modes)
     n_parameters = rank * sum(problem.span_sizes[mode] for mode in others)
-    found = evidence_of(problem, state, misfit, modes)
+    found = score_statistics(problem, state, misfit, modes)
     for mode, (descent, curvature, noise) in zip(modes, found, strict=True):
         noise = noise * math.sqrt(1 + settings.resampled)
         if (weights := settings.atom_weights[mode]) is not None:
             noise = noise * weights[:, None]
-        scores = Evidence(descent, curvature, noise).code_scores(problem, state, mode)
+        scores = ScoreStatistics(descent, curvature, noise).code_scores(
+            problem, state, mode
+        )
         if from_pilot and isinstance(coding := problem.host.codings[mode], Factorised):
             # Correlated atoms inflate the variance of least-squares codes.
             scores /= column_norms((coding.right / coding.singular).T).clip(1)[:, None]

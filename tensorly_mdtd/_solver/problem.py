@@ -7,11 +7,12 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._backend.arrays import Context, Tensor, epsilon, ones, to_backend
+from .._backend.algebra import column_sums
+from .._backend.arrays import Context, Tensor, cast, epsilon, ones, to_backend
 from .._backend.tracing import is_traced, jit, read_scalar
 from .._base.utils import cached_property
 from .._data.interface import Data
-from .coding import Coding, NullSpace, convert_fields, visibility
+from .coding import Coding, NullSpace, convert_fields, find_null_space
 from .data_term import DataTerm, Misfit
 from .regularization import Penalty
 from .state import State
@@ -39,11 +40,14 @@ class Problem:
     host: HostSide = field(metadata={"compiled": False})
 
     @classmethod
-    def of(cls, loss: DataTerm, codings: Sequence[Coding]) -> Self:
-        """Take codings in NumPy. Each mode gets a free variable of its own."""
+    def of(
+        cls, loss: DataTerm, codings: Sequence[Coding], tied: Sequence[int] = ()
+    ) -> Self:
+        """Take codings in NumPy. The ``tied`` modes share a variable."""
         convert = functools.partial(to_backend, context=loss.context)
         moved, modes = [c.on(convert) for c in codings], tuple(range(len(codings)))
-        return cls(loss, moved, modes, modes, HostSide(codings, {}))
+        variable_of = tuple(min(tied) if mode in tied else mode for mode in modes)
+        return cls(loss, moved, variable_of, modes, HostSide(codings, {}))
 
     @cached_property
     def data(self) -> Data:
@@ -63,6 +67,25 @@ class Problem:
         return {first: [m for m, its in named if its == first] for first in firsts}
 
     @cached_property
+    def signed_mode(self) -> int | None:
+        """The free mode that holds the components' signs, if any may.
+
+        Failing a mode of its own, that is the last of a variable's, whose columns are
+        then those of the others only up to their signs.
+        """
+        pairs = self.variables.items()
+        free = [modes for first, modes in pairs if not self.codings[first].constraint]
+        return min(free, key=len)[-1] if free else None
+
+    def signs(self, state: State, mode: int) -> Tensor | None:
+        """What turns a variable's codes into those of one of its modes, unless 1."""
+        first = self.variable_of[mode]
+        if mode == first or mode != self.signed_mode:
+            return None
+        overlaps = column_sums(state.codes[first] * state.codes[mode])
+        return 1 - 2 * cast(overlaps < 0, self.context)
+
+    @cached_property
     def majorizes(self) -> bool:
         """Whether each block's surrogate bounds the loss, so sweeps need no check."""
         return self.loss.majorizes and len(self.variables) == len(self.free_modes)
@@ -70,7 +93,7 @@ class Problem:
     @cached_property
     def constrained(self) -> bool:
         """Whether any factor has a constraint."""
-        return any(coding.restriction for coding in self.codings)
+        return any(coding.constraint for coding in self.codings)
 
     @property
     def n_atoms(self) -> list[int]:
@@ -98,6 +121,8 @@ class Problem:
         codes, factors = list(state.codes), list(state.factors)
         for each in self.variables[mode]:
             codes[each], factors[each] = code, factor
+            if each != mode and (signs := self.signs(state, each)) is not None:
+                codes[each], factors[each] = code * signs, factor * signs
         return State(weights, codes, factors)
 
     @jit
@@ -120,7 +145,7 @@ class Problem:
     @jit
     def _regularization(self, penalty: Penalty, state: State) -> Tensor | None:
         costs = [penalty.costs(m, state, c) for m, c in enumerate(self.codings)]
-        return penalty.value(state, costs, self.loss.degree)
+        return penalty.value(state, costs, self.loss.ridge_degree)
 
     def null_space(self, mode: int) -> NullSpace | None:
         """The directions of a mode's codes that change no observed cell, if any."""
@@ -128,7 +153,7 @@ class Problem:
         if mode not in known and not coding.is_identity:
             is_whole = data.complete or is_traced(data.n_observed)
             counts = np.ones(data.shape[mode]) if is_whole else data.counts[mode]
-            space = visibility(coding, counts == 0)
+            space = find_null_space(coding, counts == 0)
             convert = functools.partial(to_backend, context=self.context)
             known[mode] = space and convert_fields(space, convert)
         return known.get(mode)

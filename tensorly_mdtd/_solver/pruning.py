@@ -47,7 +47,7 @@ def basis_pursuit(
         assert space is not None
         moved = _chambolle_pock(problem, space, mode, penalty.thresholds[mode], state)
         before, after = (problem.regularization(penalty, s) for s in (state, moved))
-        if not space.exact or problem.codings[mode].restriction:
+        if not space.exact or problem.codings[mode].constraint:
             # Barely seen directions, and a return to feasibility, do change the fit.
             after += problem.loss.measure(moved).loss - misfit.loss - misfit.resolution
         is_lower = after < 0.9999 * before
@@ -143,7 +143,7 @@ def _supports(problem: Problem, is_sparse: list[bool], state: State) -> list[Ten
     for mode, coding in enumerate(problem.codings):
         codes, used = state.codes[mode], (state.weights > 0)[None, :]
         if is_sparse[mode]:
-            lift = coding.restriction and coding.restriction.lift
+            lift = coding.constraint and coding.constraint.lift
             used = used & ((codes != 0) if lift is None else (codes != 0) | (lift != 0))
         supports.append(cast(used, problem.context))
     return supports

@@ -108,7 +108,7 @@ class Penalty:
         codes, linear, quadratic = state.codes[mode], None, None
         if mode in self.thresholds:
             linear = column_sums(self.thresholds[mode] * abs(codes))
-        if (constraint := coding.restriction) and constraint.values:
+        if (constraint := coding.constraint) and constraint.values:
             linear = _add(linear, constraint.column_penalties(state.factors[mode]))
         if mode in self.precisions:
             quadratic = column_sums(self.precisions[mode] * codes * codes)
@@ -152,7 +152,7 @@ class Penalty:
                 ridge = _add(ridge, (group / (weights + self.min_weight))[None, :])
             precisions = _add(self.precisions.get(mode), ridge)
             return BlockPenalty(thresholds, None, support, precisions)
-        is_free = coding.is_identity and coding.restriction is None
+        is_free = coding.is_identity and coding.constraint is None
         if is_free and thresholds is None and self.thresholds:
             alive = cast(weights > 0, context_of(weights))[None, :]
             precisions = (group / safe_divisor(weights))[None, :]

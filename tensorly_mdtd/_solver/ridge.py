@@ -35,15 +35,20 @@ _CANCELLING, _IDLE, _IN_GAPS, _STRONGEST = 1e-3, 5e-3, 0.1, 1.0
 def can_cancel(problem: Problem) -> bool:
     """A matrix's components can be rotated apart, and non-negative ones only add up."""
     order = sum(length > 1 for length in problem.data.shape)
-    constraints = (coding.restriction for coding in problem.codings)
+    constraints = (coding.constraint for coding in problem.codings)
     has_signs = not all(c and c.non_negative for c in constraints)
     return order > 2 and len(problem.free_modes) > 1 and has_signs
 
 
+def _may_peak(problem: Problem) -> bool:
+    """Whether some cells leave a model free to grow: gaps, or separable outcomes."""
+    return problem.loss.is_separable or not problem.data.complete
+
+
 def can_diverge(problem: Problem) -> bool:
     """Whether components might leave the data's scale, if the model is on that."""
-    in_gaps = not problem.data.complete and len(problem.free_modes) > 1
-    return problem.loss.majorizes and (in_gaps or can_cancel(problem))
+    peaks = _may_peak(problem) and len(problem.free_modes) > 1
+    return problem.loss.has_scale and (peaks or can_cancel(problem))
 
 
 @tracing.jit
@@ -51,7 +56,7 @@ def summarise(problem: Problem, state: State) -> Tensor:
     """The little that ``Degeneracy`` needs of a model, in one matrix."""
     xp = problem.context.xp
     parts = [state.weights[None, :], cross_gram(state.factors, state.factors)]
-    if not problem.data.complete:
+    if _may_peak(problem):
         # Entry [r, s] is component s at the cell where component r is largest.
         rows = [xp.take(f, xp.argmax(abs(f), axis=0), axis=0) for f in state.factors]
         parts.append(product(rows) * state.weights)
@@ -63,21 +68,21 @@ class Degeneracy(NamedTuple):
 
     sizes: Tensor  # norms, over the data's
     shares: Tensor  # [r, s] is max(-cosine(r, s), 0) min(size_s / size_r, 1)
-    peak: float  # with gaps, about the largest cell over the largest observed one
+    peak: float  # if it may peak, about the largest cell over the loss's ``model_peak``
 
     @classmethod
     def of(cls, problem: Problem, summary: Tensor) -> "Degeneracy":
         """Measure a model by its summary: in NumPy, unless that is traced."""
         is_traced = tracing.is_traced(summary)
         rows = tracing.detach(summary) if is_traced else to_numpy(summary).astype(float)
-        data, rank, xp = problem.data, rows.shape[1], namespace(rows)
+        loss, rank, xp = problem.loss, rows.shape[1], namespace(rows)
         weights, gram, heights = rows[0], rows[1 : 1 + rank], rows[1 + rank :]
         norms, peak = gram.diagonal() ** 0.5, 0.0
-        sizes = weights * norms * (data.observed_share**0.5 / safe_divisor(data.norm))
+        sizes = weights * norms * (1 / safe_divisor(loss.model_norm))
         opposed = xp.clip(-gram / safe_divisor(norms[:, None] * norms), 0)
         matched = xp.minimum(sizes[:, None], sizes) / safe_divisor(sizes)[:, None]
         if len(heights):
-            largest = safe_divisor(data.described.largest)
+            largest = safe_divisor(loss.model_peak)
             peak = read_scalar(abs(heights.sum(1)).max() / largest)
         return cls(sizes, opposed * (matched if can_cancel(problem) else 0), peak)
 

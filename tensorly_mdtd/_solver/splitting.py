@@ -9,7 +9,8 @@ import numpy as np
 import scipy.optimize
 
 from .._backend.algebra import positive_part, zero_outside
-from .._backend.arrays import Tensor, namespace, on_backend_of
+from .._backend.arrays import Tensor, namespace, on_backend_of, precision_of
+from .._backend.tracing import repeat
 from ..dictionaries import _operators as operators
 from ..dictionaries._operators import Operator
 
@@ -18,7 +19,9 @@ _LEVEL = 1e-3
 _DYKSTRA_ROUNDS = 20
 
 
-def users_call(function: Callable[..., Any], array: Tensor, *arguments: Any) -> Any:
+def call_on_backend(
+    function: Callable[..., Any], array: Tensor, *arguments: Any
+) -> Any:
     """Call a user's function on its array's backend, which is NumPy for sparse data."""
     with on_backend_of(array):
         return function(array, *arguments)
@@ -39,6 +42,8 @@ class ConstraintSplit:
     strength: float = 1.0  # of the penalties, in the solver's units
     lift: Tensor | None = None  # a code whose factor is positive
     level: Tensor | None = None  # that factor
+    composes: bool = False  # whether the proximal steps, taken in turn, make theirs
+    orders_components: bool = False  # whether columns are treated differently
 
     # Whether entries stand alone, and any positive one is feasible.
     only_clips: ClassVar[bool] = False
@@ -50,19 +55,32 @@ class ConstraintSplit:
 
     def prox(self, x: Tensor, step: Tensor) -> Tensor:
         """The proximal step of all together, by Dykstra's algorithm."""
-        corrections = [0.0] * len(self.proxes)
-        for _ in range(_DYKSTRA_ROUNDS if len(self.proxes) > 1 else 1):
+        if self.composes or len(self.proxes) == 1:
+            for prox in self.proxes:
+                x = call_on_backend(prox, x + 0.0, step * self.strength)
+            return x
+        xp = namespace(x)
+        settled = 100 * precision_of(x.dtype) * xp.max(abs(x))
+
+        def cycle(point: tuple[Any, ...]) -> tuple[Any, ...]:
+            x, corrections, change = point[0], list(point[1]), 0 * settled
             for index, prox in enumerate(self.proxes):
-                shifted = x + corrections[index]
-                x = users_call(prox, shifted + 0.0, step * self.strength)
+                shifted, before = x + corrections[index], x
+                x = call_on_backend(prox, shifted + 0.0, step * self.strength)
                 corrections[index] = shifted - x
-        return x
+                change = change + xp.max(abs(x - before))
+            return x, corrections, change
+
+        first = cycle((x, [0 * x] * len(self.proxes)))
+        return repeat(cycle, first, _DYKSTRA_ROUNDS, until=lambda p: p[2] <= settled)[0]
 
     def column_penalties(self, factor: Tensor) -> Tensor:
         """Each column's penalty. Feasibility is for ``prox`` to see to."""
         xp, zero = namespace(factor), 0 * factor[0, 0]
         columns = (factor[:, r : r + 1] for r in range(factor.shape[1]))
-        sums = [sum((users_call(v, c) for v in self.values), zero) for c in columns]
+        sums = [
+            sum((call_on_backend(v, c) for v in self.values), zero) for c in columns
+        ]
         penalties = xp.stack(sums)
         return zero_outside(penalties, penalties < math.inf) * self.strength
 
@@ -91,7 +109,7 @@ class Cone(ConstraintSplit):
         xp = namespace(block)
         if self.on_codes:
             return xp.clip(block, floor)
-        shortfall = (floor - atoms.synthesise(block)) / self.level
+        shortfall = (floor - atoms.matmat(block)) / self.level
         return block + self.lift * positive_part(xp.max(shortfall, axis=0))
 
 
@@ -104,7 +122,7 @@ def find_cone(atoms: Operator, constant: np.ndarray) -> Cone | None:
         return Cone(on_codes=True)
     reached = atoms.row_energy(np.ones(atoms.shape[1], bool)) > 1e-20
     for lift in _candidate_lifts(atoms, constant, reached):
-        level = atoms.synthesise(lift)
+        level = atoms.matmat(lift)
         if level[reached].min() > _LEVEL * level.max():
             # Rows that no atom reaches are always zero, and need no lift.
             level = np.where(reached[:, None], level, np.inf)
@@ -118,7 +136,7 @@ def _candidate_lifts(
     atoms: Operator, constant: np.ndarray, reached: np.ndarray
 ) -> Iterator[np.ndarray]:
     """Codes that may be level. The fewer atoms, the fewer non-zeros a lift can add."""
-    sums = atoms.correlate(np.ones((atoms.shape[0], 1)))
+    sums = atoms.rmatmat(np.ones((atoms.shape[0], 1)))
     yield np.sign(sums) * (np.arange(len(sums)) == np.abs(sums).argmax())[:, None]
     yield constant * (np.abs(constant) > 1e-2 * np.abs(constant).max())
     yield constant

@@ -36,7 +36,7 @@ class Settings:
     rho: float | None = None
     mask_weight: float = math.inf
     n_iter_max: int = 1000
-    n_refit_kept: int | None = None  # sweeps saved for the refit; None is a fifth
+    n_refit_reserved: int | None = None  # sweeps saved for the refit; None is a fifth
     tol: float = 1e-8
     extrapolate: bool | None = True  # None leaves plain, complete CP as parafac's
     damps: bool = False  # apply a ridge penalty if components diverge
@@ -70,9 +70,12 @@ class State(NamedTuple):
         """The factors with the weights folded in."""
         return absorb_weights(self.weights, self.factors)
 
-    def strongest(self, rank: int) -> "State":
+    def truncate(self, rank: int) -> "State":
         """Keep the ``rank`` components with the largest weights."""
-        kept = np.argsort(-to_numpy(self.weights), kind="stable")[:rank]
+        return self.take(np.argsort(-to_numpy(self.weights), kind="stable")[:rank])
+
+    def take(self, kept: np.ndarray) -> "State":
+        """These components, in this order."""
         take, kept = namespace(self.weights).take, to_device_of(kept, self.weights)
         codes, factors = ([take(m, kept, axis=1) for m in group] for group in self[1:])
         return State(take(self.weights, kept), codes, factors)

@@ -17,7 +17,7 @@ from .._labels.alignment import positions_of
 from .._labels.containers import labels_of, split_labels
 from .._labels.formats import cell_keys, is_sparse, stored_cells
 from .._labels.modes import is_numbering, mode_index
-from .._labels.unwrapping import as_array, in_numpy
+from .._labels.unwrapping import as_array, read_dense
 from ._dictionary import label_array
 
 if TYPE_CHECKING:
@@ -153,7 +153,7 @@ def _read_edges(adjacency: Any) -> _Edges:
                 f"adjacency has the fill value {fill_value}. Use 0 for 'no edge'."
             )
         return _Edges(_check_weights(weights), sources, targets, n_nodes, *labels)
-    if np.ma.is_masked(matrix := in_numpy(matrix, "adjacency")):
+    if np.ma.is_masked(matrix := read_dense(matrix, "adjacency")):
         raise ValueError("adjacency has masked entries. Use 0 for 'no edge'.")
     n_nodes = _check_square(matrix.shape)
     sources, targets = np.nonzero(matrix := _check_weights(matrix))
@@ -289,7 +289,7 @@ def cooccurrence_graph(
     check_memory(64 * n_nodes, f"A graph of {n_nodes:,} nodes", "Use a shorter mode.")
     if n_neighbors is not None:
         n_neighbors = check_integer(n_neighbors, "n_neighbors")
-    names = None if labels is None else labels.naming(axis)
+    names = None if labels is None else labels.explicit_coords(axis)
     ranks = np.arange(n_nodes) if names is None else label_ranks(names)
     count, bounds = (_sparse_counter if is_sparse(array) else _dense_counter)(
         array, axis
@@ -309,7 +309,7 @@ def cooccurrence_graph(
 
 def _is_active(values: Any) -> np.ndarray:
     """Mark the cells that are observed and not zero."""
-    values = np.ma.filled(in_numpy(values, "tensor"), 0)
+    values = np.ma.filled(read_dense(values, "tensor"), 0)
     if values.dtype.kind not in "biuf":
         raise TypeError(f"tensor must hold real numbers, not {values.dtype}.")
     return (values != 0) & ~np.isnan(values)

@@ -17,7 +17,7 @@ from .._base.types import TensorLike
 from .._base.utils import require
 from .._labels.containers import is_labelled, labels_of_rows
 from .._labels.coordinates import as_numbers
-from .._labels.unwrapping import in_numpy
+from .._labels.unwrapping import read_dense
 from ._dictionary import (
     Dictionary,
     check_atom_count,
@@ -173,7 +173,7 @@ def ramanujan(length: int, max_period: int) -> Dictionary:
     matrix = np.hstack([c[(times - np.arange(c[0])) % len(c)] for c in sums])
     periods = np.repeat([np.inf, *range(2, max_period + 1)], counts)
     return Dictionary(
-        Matrix(matrix).normalised()[0],
+        Matrix(matrix).normalize()[0],
         kind="ramanujan",
         frequencies=1 / periods,
         periods=periods,
@@ -263,7 +263,7 @@ def spline(length: int | TensorLike, n_atoms: int, degree: int = 3) -> Dictionar
         )
     matrix = BSpline.design_matrix(places, _knots(ends, n_atoms, degree), degree)
     return Dictionary(
-        SparseMatrix(csr_array(matrix)).normalised()[0],
+        SparseMatrix(csr_array(matrix)).normalize()[0],
         kind="spline",
         positions=_nearest_rows(places, places @ matrix / matrix.sum(axis=0)),
         roughness=np.zeros(n_atoms),
@@ -300,7 +300,7 @@ def _read_coordinates(given: Any) -> np.ndarray:
             f"shape {np.shape(given)}."
         )
     # A Series may hold dates, which are no tensor's values.
-    bare = given if is_labelled(given) else in_numpy(given, "length")
+    bare = given if is_labelled(given) else read_dense(given, "length")
     if (coordinates := as_numbers(bare)) is None:
         raise TypeError("spline's coordinates must be numbers, dates or durations.")
     if not np.isfinite(coordinates).all():

@@ -18,15 +18,15 @@ from .._labels.containers import labels_of_rows
 from .._labels.coordinates import as_plain_numbers
 from .._labels.formats import is_sparse, stored_cells
 from .._labels.modes import Labels, describe_mode, is_numbering
-from .._labels.unwrapping import as_array, in_numpy, with_gaps_as_nan
+from .._labels.unwrapping import as_array, read_dense, read_with_nan
 from ._operators import (
     Joined,
     Matrix,
     Operator,
     Product,
     SparseMatrix,
+    is_faster_as_matrix,
     take_rows,
-    writes_out_faster,
 )
 
 ATOM_PROPERTIES = ("frequencies", "periods", "positions", "roughness")
@@ -137,7 +137,7 @@ class Dictionary:
         length, n_atoms = self.shape
         for name in ATOM_PROPERTIES:
             given = np.full(n_atoms, np.nan) if state[name] is None else state[name]
-            values = np.array(with_gaps_as_nan(given, name), float)
+            values = np.array(read_with_nan(given, name), float)
             state[name] = _check_length(values, name, n_atoms, "atom")
         if self.labels is None:
             state["labels"] = labels_of_rows(matrix)
@@ -147,7 +147,7 @@ class Dictionary:
                 label_array(self.labels), "labels", length, "row"
             )
         if self.points is not None:
-            points = np.array(in_numpy(self.points, "points"), float)
+            points = np.array(read_dense(self.points, "points"), float)
             if points.shape[:-1] != (length,) or not np.isfinite(points).all():
                 raise ValueError(f"points needs {length} rows of finite coordinates.")
             state["points"] = _read_only(points)
@@ -168,7 +168,7 @@ class Dictionary:
     @property
     def shape(self) -> tuple[int, int]:
         """The number of rows and of atoms."""
-        return operator_of(self).shape
+        return get_operator(self).shape
 
     @property
     def n_atoms(self) -> int:
@@ -187,8 +187,8 @@ class Dictionary:
     def __matmul__(self, codes: TensorLike) -> np.ndarray | Array:
         """Combine the atoms, on the backend and in the precision of ``codes``."""
         given: Tensor = codes if hasattr(codes, "dtype") else np.asarray(codes)
-        atoms = operator_of(self)
-        if writes_out_faster(atoms) or not _is_dense_real(given):
+        atoms = get_operator(self)
+        if is_faster_as_matrix(atoms) or not _is_dense_real(given):
             matrix = convert_like(self.matrix, given)
             if backend_of(given) == "pytorch" and _is_dense_real(given):
                 given = given.to(matrix.dtype)  # PyTorch does not promote in a product
@@ -200,7 +200,7 @@ class Dictionary:
             )
         # The product gives integers a float dtype, and the identity a new array.
         columns = given.reshape(len(given), -1) * convert_like(np.ones(1), given)
-        product = atoms.on(lambda array: convert_like(array, given)).synthesise(columns)
+        product = atoms.on(lambda array: convert_like(array, given)).matmat(columns)
         return product[:, 0] if given.ndim == 1 else product
 
     def __repr__(self) -> str:
@@ -244,7 +244,7 @@ def _as_operator(atoms: Any) -> Operator:
     if isinstance(atoms, Operator):
         return atoms
     if isinstance(atoms, Dictionary):
-        return operator_of(atoms)
+        return get_operator(atoms)
     atoms = as_array(atoms, "the dictionary")
     if is_sparse(atoms):
         if getattr(atoms, "fill_value", 0) == 0:
@@ -254,7 +254,7 @@ def _as_operator(atoms: Any) -> Operator:
             return SparseMatrix(scipy.sparse.csr_array(entries, shape))
         check_memory(8.0 * atoms.size, "The dictionary", "Use fewer atoms.")
         atoms = atoms.todense()
-    if np.ma.is_masked(matrix := in_numpy(atoms, "the dictionary")):
+    if np.ma.is_masked(matrix := read_dense(atoms, "the dictionary")):
         raise ValueError("A dictionary cannot have masked entries.")
     _check_entries(matrix, matrix.shape)
     return Matrix(np.array(matrix, dtype=np.float64, order="C"))
@@ -324,10 +324,10 @@ def concatenate(*parts: TensorLike | Sequence[TensorLike]) -> Dictionary:
         for index, part in enumerate(checked):
             if part.labels is not None:
                 what = f"parts[{index}] and of the first labelled part"
-                checked[index] = with_rows(
+                checked[index] = permute_rows(
                     part, positions_of(labels, part.labels, what)
                 )
-    operators = [operator_of(part).normalised()[0] for part in checked]
+    operators = [get_operator(part).normalize()[0] for part in checked]
     atoms: Operator = Joined(tuple(operators))
     if all(isinstance(part, Matrix) for part in operators):
         check_size(*atoms.shape, "Use fewer atoms.")
@@ -354,7 +354,7 @@ def _check_part(part: Any, index: int) -> Dictionary:
         part = part if isinstance(part, Dictionary) else Dictionary(part)
     except (TypeError, ValueError) as error:
         raise type(error)(f"parts[{index}] cannot be joined. {error}") from None
-    if (empty := np.flatnonzero(operator_of(part).normalised()[1] == 0)).size:
+    if (empty := np.flatnonzero(get_operator(part).normalize()[1] == 0)).size:
         raise ValueError(
             f"Atom {empty[0]} of parts[{index}] is all zeros, so it cannot be scaled "
             "to unit norm. Remove it."
@@ -362,7 +362,7 @@ def _check_part(part: Any, index: int) -> Dictionary:
     return part
 
 
-def operator_of(dictionary: Dictionary) -> Operator:
+def get_operator(dictionary: Dictionary) -> Operator:
     """The atoms, in the form in which they are held."""
     return vars(dictionary)["operator"]
 
@@ -394,7 +394,7 @@ def _has_length(recipe: dict[str, Any] | None) -> bool:
     return isinstance(arguments.get("length"), int) or any(map(_has_length, parts))
 
 
-def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
+def permute_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
     """Put the rows in another order."""
     if np.array_equal(rows, np.arange(len(rows))):
         return dictionary
@@ -402,7 +402,7 @@ def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
     moved = np.append(np.argsort(rows), np.nan)
     return replace(
         dictionary,
-        matrix=take_rows(operator_of(dictionary), rows),
+        matrix=take_rows(get_operator(dictionary), rows),
         labels=None if dictionary.labels is None else dictionary.labels[rows],
         positions=moved[np.nan_to_num(dictionary.positions, nan=-1).astype(int)],
         points=None if dictionary.points is None else dictionary.points[rows],
@@ -410,13 +410,13 @@ def with_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
     )
 
 
-def some_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
+def subsample_rows(dictionary: Dictionary, rows: np.ndarray) -> Dictionary:
     """The atoms at some of the rows, scaled to about the norms that they had."""
     if len(rows) == (length := dictionary.shape[0]):
         return dictionary
     picks = scipy.sparse.eye_array(length, format="csr")[rows]
     scaled = SparseMatrix(picks * (length / len(rows)) ** 0.5)
-    atoms = Product(scaled, operator_of(dictionary).normalised()[0])
+    atoms = Product(scaled, get_operator(dictionary).normalize()[0])
     return Dictionary(atoms, roughness=dictionary.roughness)
 
 
@@ -429,10 +429,10 @@ def align_dictionary(
     wanted = None if labels is None else labels.coords[mode]
     what = f"the dictionary and of {describe_mode(mode, labels)}"
     loose = dictionary.loose_labels or bool(labels and labels.from_frame)
-    return with_rows(dictionary, row_order(wanted, dictionary.labels, what, loose))
+    return permute_rows(dictionary, match_rows(wanted, dictionary.labels, what, loose))
 
 
-def row_order(
+def match_rows(
     wanted: np.ndarray | None, given: np.ndarray, what: str, loose: bool
 ) -> np.ndarray:
     """The order that matches a dictionary's rows, or a graph's nodes, to a mode.

@@ -17,7 +17,7 @@ from .._base.checks import check_choice, check_integer, preview, warn
 from .._base.types import GraphLike, TensorLike
 from .._labels.containers import labels_of, labels_of_rows
 from .._labels.formats import is_sparse
-from .._labels.unwrapping import with_gaps_as_nan
+from .._labels.unwrapping import read_with_nan
 from ._adjacency import as_floats, check_distinct, edge_matrix, label_ranks, read_graph
 from ._dictionary import Dictionary, check_atom_count
 from ._eigensolver import Spectrum, laplacian_spectrum
@@ -295,7 +295,7 @@ def _read_points(points: Any) -> tuple[np.ndarray, np.ndarray | None]:
             "matrix, use graph_fourier."
         )
     try:
-        values = with_gaps_as_nan(points, "points")
+        values = read_with_nan(points, "points")
     except ValueError as error:
         raise ValueError("points must all have equally many coordinates.") from error
     if values.ndim not in (1, 2) or values.size == 0:

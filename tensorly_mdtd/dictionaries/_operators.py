@@ -37,18 +37,18 @@ class Operator(ABC):
         """The number of rows and of atoms."""
 
     @abstractmethod
-    def synthesise(self, codes: Tensor) -> Tensor:
+    def matmat(self, codes: Tensor) -> Tensor:
         """``A @ codes``, for a matrix of codes."""
 
     @abstractmethod
-    def correlate(self, factor: Tensor) -> Tensor:
+    def rmatmat(self, factor: Tensor) -> Tensor:
         """``A.T @ factor``: the inner product of each atom with each column."""
 
     def on(self, convert: Convert) -> "Operator":
         """The same operator, for arrays of the kind that ``convert`` makes."""
         return self
 
-    def normalised(self) -> tuple["Operator", np.ndarray]:
+    def normalize(self) -> tuple["Operator", np.ndarray]:
         """The atoms scaled to unit norm, and the norms that they had, zeros included.
 
         Only explicit matrices have other norms: the rest are built with unit atoms.
@@ -59,7 +59,7 @@ class Operator(ABC):
         """Write out the atoms with these numbers."""
         picks = np.zeros((self.shape[1], len(atoms)))
         picks[atoms, np.arange(len(atoms))] = 1
-        return self.synthesise(picks)
+        return self.matmat(picks)
 
     def matrix(self) -> np.ndarray:
         """Write out every atom."""
@@ -76,7 +76,7 @@ class Operator(ABC):
 
     def gram(self) -> np.ndarray:
         """``A.T @ A``."""
-        return np.hstack([self.correlate(self.columns(a)) for a in self._blocks()])
+        return np.hstack([self.rmatmat(self.columns(a)) for a in self._blocks()])
 
     def _blocks(self) -> list[np.ndarray]:
         """The atoms' numbers, in runs that are short enough to write out."""
@@ -85,11 +85,11 @@ class Operator(ABC):
 
     def atom_energy(self, rows: np.ndarray) -> np.ndarray:
         """Each atom's sum of squares over the marked rows, to within about a half."""
-        return _energy(self.correlate, rows)
+        return _energy(self.rmatmat, rows)
 
     def row_energy(self, atoms: np.ndarray) -> np.ndarray:
         """Each row's sum of squares over the marked atoms, to within about a half."""
-        return _energy(self.synthesise, atoms)
+        return _energy(self.matmat, atoms)
 
 
 def _energy(product: Callable[[Tensor], Tensor], marked: np.ndarray) -> np.ndarray:
@@ -110,10 +110,10 @@ class Identity(Operator):
     def shape(self) -> tuple[int, int]:
         return self.length, self.length
 
-    def synthesise(self, codes: Tensor) -> Tensor:
+    def matmat(self, codes: Tensor) -> Tensor:
         return codes
 
-    def correlate(self, factor: Tensor) -> Tensor:
+    def rmatmat(self, factor: Tensor) -> Tensor:
         return factor
 
 
@@ -127,16 +127,16 @@ class Matrix(Operator):
     def shape(self) -> tuple[int, int]:
         return self.array.shape[0], self.array.shape[1]
 
-    def synthesise(self, codes: Tensor) -> Tensor:
+    def matmat(self, codes: Tensor) -> Tensor:
         return self.array @ codes
 
-    def correlate(self, factor: Tensor) -> Tensor:
+    def rmatmat(self, factor: Tensor) -> Tensor:
         return self.array.T @ factor
 
     def on(self, convert: Convert) -> Operator:
         return Matrix(convert(self.array))
 
-    def normalised(self) -> tuple[Operator, np.ndarray]:
+    def normalize(self) -> tuple[Operator, np.ndarray]:
         # Dividing by the peaks first keeps the squares from over- or underflowing.
         peaks = np.maximum(self.array.max(axis=0), -self.array.min(axis=0))
         atoms = self.array / np.where(peaks > 0, peaks, 1)
@@ -169,12 +169,12 @@ class Product(Operator):
         return self.left.shape[0], self.right.shape[1]
 
     @jit
-    def synthesise(self, codes: Tensor) -> Tensor:
-        return self.left.synthesise(self.right.synthesise(codes))
+    def matmat(self, codes: Tensor) -> Tensor:
+        return self.left.matmat(self.right.matmat(codes))
 
     @jit
-    def correlate(self, factor: Tensor) -> Tensor:
-        return self.right.correlate(self.left.correlate(factor))
+    def rmatmat(self, factor: Tensor) -> Tensor:
+        return self.right.rmatmat(self.left.rmatmat(factor))
 
     def on(self, convert: Convert) -> Operator:
         return Product(self.left.on(convert), self.right.on(convert))
@@ -197,13 +197,13 @@ class Joined(Operator):
         return list(zip(self.parts, places, strict=True))
 
     @jit
-    def synthesise(self, codes: Tensor) -> Tensor:
-        terms = (part.synthesise(codes[place, :]) for part, place in self._places)
+    def matmat(self, codes: Tensor) -> Tensor:
+        terms = (part.matmat(codes[place, :]) for part, place in self._places)
         return functools.reduce(operator.add, terms)
 
     @jit
-    def correlate(self, factor: Tensor) -> Tensor:
-        return namespace(factor).concat([part.correlate(factor) for part in self.parts])
+    def rmatmat(self, factor: Tensor) -> Tensor:
+        return namespace(factor).concat([part.rmatmat(factor) for part in self.parts])
 
     def on(self, convert: Convert) -> Operator:
         return Joined(tuple(part.on(convert) for part in self.parts))
@@ -230,10 +230,10 @@ class SparseMatrix(Operator):
     def _transposed(self) -> scipy.sparse.csr_array:
         return self.array.T.tocsr()
 
-    def synthesise(self, codes: Tensor) -> Tensor:
+    def matmat(self, codes: Tensor) -> Tensor:
         return self.array @ codes
 
-    def correlate(self, factor: Tensor) -> Tensor:
+    def rmatmat(self, factor: Tensor) -> Tensor:
         return self._transposed @ factor
 
     def on(self, convert: Convert) -> Operator:
@@ -251,7 +251,7 @@ class SparseMatrix(Operator):
         layout = values, self.array.indices, self.array.indptr
         return SparseMatrix(scipy.sparse.csr_array(layout, self.shape))
 
-    def normalised(self) -> tuple[Operator, np.ndarray]:
+    def normalize(self) -> tuple[Operator, np.ndarray]:
         # Dividing by the peaks first keeps the squares from over- or underflowing.
         atoms, peaks = self.array.indices, np.zeros(self.shape[1])
         np.maximum.at(peaks, atoms, np.abs(self.array.data))
@@ -289,13 +289,13 @@ class _Triplets(Operator):
         return self.forward[-1], self.adjoint[-1]
 
     @jit
-    def synthesise(self, codes: Tensor) -> Tensor:
+    def matmat(self, codes: Tensor) -> Tensor:
         rows, columns, values, length = self.forward
         terms = values * namespace(codes).take(codes, columns, axis=0)
         return sum_into_rows(rows, terms, length)
 
-    def correlate(self, factor: Tensor) -> Tensor:
-        return _Triplets(self.adjoint, self.forward).synthesise(factor)
+    def rmatmat(self, factor: Tensor) -> Tensor:
+        return _Triplets(self.adjoint, self.forward).matmat(factor)
 
 
 @dataclass(frozen=True)
@@ -339,7 +339,7 @@ class _Waves(Operator):
         return replace(self, moved=tuple(to_device_of(table, like) for table in tables))
 
     @jit
-    def synthesise(self, codes: Tensor) -> Tensor:
+    def matmat(self, codes: Tensor) -> Tensor:
         spectrum = self._sum_by_frequency(codes * (self.moved or self._tables)[0])
         waves = namespace(codes).fft.irfft(
             spectrum, n=self.padding * self.length, axis=0
@@ -347,7 +347,7 @@ class _Waves(Operator):
         return waves[: self.length, :]
 
     @jit
-    def correlate(self, factor: Tensor) -> Tensor:
+    def rmatmat(self, factor: Tensor) -> Tensor:
         xp, (_, conjugates, cycles) = namespace(factor), self.moved or self._tables
         spectrum = xp.fft.rfft(factor, n=self.padding * self.length, axis=0)
         return xp.real(xp.take(spectrum, cycles, axis=0) * conjugates)
@@ -362,15 +362,15 @@ class Cosines(_Waves):
         cycles = np.arange(self.n_atoms)
         return cycles, np.exp(1j * np.pi * cycles / (2 * self.length))
 
-    def synthesise(self, codes: Tensor) -> Tensor:
+    def matmat(self, codes: Tensor) -> Tensor:
         if isinstance(codes, np.ndarray):  # SciPy's own transform is twice as fast
             return scipy.fft.idct(codes.T, n=self.length, norm="ortho").T
-        return super().synthesise(codes)
+        return super().matmat(codes)
 
-    def correlate(self, factor: Tensor) -> Tensor:
+    def rmatmat(self, factor: Tensor) -> Tensor:
         if isinstance(factor, np.ndarray):
             return scipy.fft.dct(factor.T, norm="ortho").T[: self.n_atoms]
-        return super().correlate(factor)
+        return super().rmatmat(factor)
 
 
 class Sinusoids(_Waves):
@@ -398,20 +398,20 @@ def take_rows(atoms: Operator, rows: np.ndarray) -> Operator:
     return Product(SparseMatrix(picks), atoms)
 
 
-def writes_out_faster(atoms: Operator) -> bool:
+def is_faster_as_matrix(atoms: Operator) -> bool:
     """Whether the atoms are so few, or so short, that a matrix product is quickest."""
     length, n_atoms = atoms.shape
     small = length * n_atoms <= (2**22 if n_atoms <= 64 else 2**16)
     return isinstance(atoms, Matrix) or (small and not isinstance(atoms, Identity))
 
 
-def same_atoms(one: Operator, other: Operator) -> bool:
+def have_same_atoms(one: Operator, other: Operator) -> bool:
     """Whether two operators are equal up to round-off, judged by random codes."""
     if one is other or one.shape != other.shape:
         return one is other
-    norms = one.normalised()[1][:, None]
+    norms = one.normalize()[1][:, None]
     codes = np.random.RandomState(0).standard_normal((len(norms), 2))
     codes /= np.where(norms > 1e-300, norms, 1)
     with np.errstate(all="ignore"):
-        difference = np.abs(one.synthesise(codes) - other.synthesise(codes)).max()
+        difference = np.abs(one.matmat(codes) - other.matmat(codes)).max()
     return bool(difference <= 1e-12)

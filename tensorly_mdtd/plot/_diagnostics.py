@@ -13,7 +13,7 @@ from .._labels.alignment import align_like
 from .._labels.containers import bare_mask, is_labelled, labels_of
 from .._labels.formats import is_sparse, stored_cells
 from .._labels.modes import Labels, describe_mode, index_of, mode_index
-from .._labels.unwrapping import as_array, with_gaps_as_nan
+from .._labels.unwrapping import as_array, read_with_nan
 from .._model.cp_tensor import FitReport, ModelLike, fitted_model
 from .._model.summary import mode_title, row_labels
 from .._selection.rank import RankEstimate
@@ -419,7 +419,7 @@ def _read_fibre(
         fibre[cells.coords[free, inside]] = cells.values[inside]
     else:
         part = array[(*index[:free], slice(None), *index[free + 1 :])]
-        fibre = with_gaps_as_nan(part, name).astype(float)
+        fibre = read_with_nan(part, name).astype(float)
     return fibre[index[free]]
 
 

@@ -11,13 +11,13 @@ from .._base.types import GraphLike, Mode, TensorLike
 from .._base.utils import require
 from .._labels.containers import labels_of
 from .._labels.modes import describe_mode, is_numbering, mode_index, per_mode
-from .._labels.unwrapping import with_gaps_as_nan
+from .._labels.unwrapping import read_with_nan
 from .._model.cp_tensor import DictionaryCPTensor, ModelLike, fitted_model
 from .._model.summary import mode_names, mode_title, row_labels
 from .._selection.bootstrap import Bootstrap
 from ..dictionaries import Dictionary
 from ..dictionaries._adjacency import Graph, read_graph
-from ..dictionaries._dictionary import operator_of, row_order
+from ..dictionaries._dictionary import get_operator, match_rows
 from ._canvas import (
     MAX_TICK_LABELS,
     Key,
@@ -279,11 +279,11 @@ def graph_factor(
 def _match_nodes(graph: Graph, model: DictionaryCPTensor, mode: int) -> np.ndarray:
     """For each index of the mode, its node's place in the caller's graph."""
     labels, where = row_labels(model, mode), describe_mode(mode, model.labels)
-    named = model.labels is not None and model.labels.naming(mode) is not None
+    named = model.labels is not None and model.labels.explicit_coords(mode) is not None
     named = named or getattr(model.dictionaries[mode], "labels", None) is not None
     if graph.labels is not None and (named or set(graph.labels) == set(labels)):
         loose = graph.loose_labels or bool(model.labels and model.labels.from_frame)
-        nodes = row_order(labels, graph.labels, f"graph and of {where}", loose)
+        nodes = match_rows(labels, graph.labels, f"graph and of {where}", loose)
         if len(nodes) == len(labels):
             return nodes
     if len(graph.rows) != len(labels):
@@ -298,13 +298,13 @@ def _read_positions(positions: Any, nodes: np.ndarray, names: np.ndarray) -> np.
     rows = own.coords[0] if (own := labels_of(positions)) else None
     # Nodes that are only numbered have no use for other labels.
     if rows is not None and (not is_numbering(names) or set(names) <= set(rows)):
-        places = with_gaps_as_nan(positions, "positions")
+        places = read_with_nan(positions, "positions")
         positions = dict(zip(rows, places, strict=True))
     if isinstance(positions, Mapping):
         if lacking := [name for name in names if name not in positions]:
             raise ValueError(f"positions lacks the nodes {preview(lacking)}.")
         positions, nodes = [positions[name] for name in names], np.arange(len(nodes))
-    points = with_gaps_as_nan(positions, "positions").astype(float)
+    points = read_with_nan(positions, "positions").astype(float)
     if points.shape != (len(nodes), 2) or not np.isfinite(points).all():
         raise ValueError(
             f"positions must give a finite (x, y) for each of {len(nodes)} nodes; got "
@@ -370,7 +370,7 @@ def atoms(
     default = np.unique(np.linspace(0, last - 1, 8).round().astype(int))
     shown = check_indices(indices, n_atoms, "indices", default)
     ax = one_panel(ax, (6.4, 1.0 + 0.45 * len(shown)))
-    for level, atom in enumerate(operator_of(dictionary).columns(np.array(shown)).T):
+    for level, atom in enumerate(get_operator(dictionary).columns(np.array(shown)).T):
         trace = 0.42 * atom / (np.abs(atom).max() or 1) - level
         ax.axhline(-level, color="0.85", linewidth=0.6, zorder=0)
         ax.plot(trace, "C0", linewidth=1, marker="." if length <= 40 else "")

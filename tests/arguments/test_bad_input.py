@@ -1,8 +1,5 @@
 """Bad input gets an error that names its cause, from every entry point."""
 
-import subprocess
-import sys
-
 import dask.array as da
 import numpy as np
 import pytest
@@ -238,15 +235,3 @@ def test_unsupported_sparse_and_chunked_arrays():
     chunked = da.from_array(TENSOR)
     with pytest.raises(ValueError, match="compute_chunk_sizes"):
         dictionary_parafac(chunked[chunked[:, 0, 0] > 0], 1)
-
-
-def test_sparse_input_without_the_extra_says_what_to_install():
-    program = (
-        "import sys; sys.modules['numba'] = None\n"
-        "import scipy.sparse, tensorly_mdtd\n"
-        "tensorly_mdtd.dictionary_parafac(scipy.sparse.eye_array(3), 1)"
-    )
-    result = subprocess.run(
-        [sys.executable, "-c", program], capture_output=True, text=True
-    )
-    assert 'pip install ".[sparse]"' in result.stderr

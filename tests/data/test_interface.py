@@ -117,13 +117,13 @@ def test_a_file_of_several_chunks_gives_the_terms(storage, tmp_path):
 @pytest.mark.parametrize("storage", ["dense", "memmap", "dask"])
 def test_a_sample_has_the_cells_at_its_rows(storage, tmp_path):
     tensor, rows = example((9, 5, 7), 0.3), [[0, 3, 8], [1, 2], [0, 5, 6]]
-    data = open_data(STORAGES[storage](tensor, tmp_path)).divided(2.0)
+    data = open_data(STORAGES[storage](tensor, tmp_path)).divide(2.0)
     check_terms(data.sample([*map(np.array, rows)]), tensor[np.ix_(*rows)] / 2)
 
 
 def test_a_sample_of_sparse_chunks_has_all_the_cells():
     tensor = example((6, 5), 0.3)
-    data = open_data(STORAGES["dask, sparse"](tensor, None)).divided(2.0)
+    data = open_data(STORAGES["dask, sparse"](tensor, None)).divide(2.0)
     check_terms(data.sample([np.arange(2)] * 2), tensor / 2)
 
 
@@ -140,7 +140,7 @@ def test_projection_of_every_storage(storage, kept, tmp_path):
     expected = np.einsum("ijk,ia,jb,kc->abc", tensor, *matrices)
     np.testing.assert_allclose(data.project(bases), expected, atol=1e-12)
     assert data.gains_by_projection(expected.shape, 3)
-    np.testing.assert_allclose(data.compressed(bases), expected, atol=1e-12)
+    np.testing.assert_allclose(data.compress(bases), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize(

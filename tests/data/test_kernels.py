@@ -242,7 +242,7 @@ def test_a_sparse_mttkrp_takes_a_rule_that_cannot_be_compiled():
     tensor, model = example((6, 5), 0.3), random_cp((6, 5), 2)[1]
     data = open_data(sparse.COO.from_numpy(tensor, fill_value=np.nan))
     expected = np.nan_to_num(np.hypot(tensor, model[0] @ model[1].T)) @ model[1]
-    np.testing.assert_allclose(data.mapped_mttkrp(Rule(np.hypot), model, 0), expected)
+    np.testing.assert_allclose(data.map_mttkrp(Rule(np.hypot), model, 0), expected)
 
 
 @pytest.mark.parametrize("shape", [(9, 300), (6, 25, 17), (4, 5, 6, 7)])

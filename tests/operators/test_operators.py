@@ -18,8 +18,12 @@ from tensorly_mdtd.dictionaries import (
     spline,
     wavelet,
 )
-from tensorly_mdtd.dictionaries._dictionary import operator_of
-from tensorly_mdtd.dictionaries._operators import SparseMatrix, same_atoms, take_rows
+from tensorly_mdtd.dictionaries._dictionary import get_operator
+from tensorly_mdtd.dictionaries._operators import (
+    SparseMatrix,
+    have_same_atoms,
+    take_rows,
+)
 
 
 def operators(length, n_atoms):
@@ -32,7 +36,7 @@ def operators(length, n_atoms):
         "identity": identity(length),
         "joined": concatenate(fourier(length, n_atoms), ramp, identity(length)),
     }
-    found = {name: operator_of(atoms) for name, atoms in built.items()}
+    found = {name: get_operator(atoms) for name, atoms in built.items()}
     order = np.random.default_rng(0).permutation(length)
     return {**found, "shuffled": take_rows(found["dct"], order)}
 
@@ -42,7 +46,7 @@ KINDS = list(operators(2, 2))
 
 @jit
 def both_products(atoms, codes, factor):
-    return atoms.synthesise(codes), atoms.correlate(factor)
+    return atoms.matmat(codes), atoms.rmatmat(factor)
 
 
 def check_products(atoms, dtype):
@@ -73,11 +77,11 @@ def test_products_keep_float32_on_every_backend(backend, kind):
 def test_jax_tells_apart_atoms_that_differ_only_in_kind():
     codes = np.arange(16.0, dtype="f4")[:, None]
     for build in (dct, fourier):
-        atoms = take_rows(operator_of(build(16)), np.arange(16))
+        atoms = take_rows(get_operator(build(16)), np.arange(16))
         given = jax.numpy.asarray(codes)
-        found = atoms.on(
-            lambda array, like=given: convert_like(array, like)
-        ).synthesise(given)
+        found = atoms.on(lambda array, like=given: convert_like(array, like)).matmat(
+            given
+        )
         assert_allclose(found, build(16).matrix @ codes, atol=1e-4)
 
 
@@ -98,7 +102,7 @@ def test_gram_columns_and_energies(kind):
 @pytest.mark.parametrize("scale", [1e-200, 1, 1e200])
 def test_sparse_atoms_of_any_scale_are_normalised(scale):
     matrix = scipy.sparse.csr_array(scale * np.array([[3.0, 0, 0], [-4, 0, 2]]))
-    atoms, norms = SparseMatrix(matrix).normalised()
+    atoms, norms = SparseMatrix(matrix).normalize()
     assert_allclose(norms, [5 * scale, 0, 2 * scale])
     assert_allclose(atoms.matrix(), [[0.6, 0, 0], [-0.8, 0, 1]])
 
@@ -107,4 +111,6 @@ def test_equal_atoms_are_recognised_in_any_form():
     found = operators(20, 20)
     for kind, atoms in found.items():
         written = SparseMatrix(scipy.sparse.csr_array(atoms.matrix()))
-        assert [name for name in found if same_atoms(found[name], written)] == [kind]
+        assert [name for name in found if have_same_atoms(found[name], written)] == [
+            kind
+        ]

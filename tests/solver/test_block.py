@@ -14,7 +14,7 @@ from tensorly_mdtd._solver.coding import MatrixFree, analyse_dictionary, plain_c
 from tensorly_mdtd._solver.regularization import BlockPenalty
 from tensorly_mdtd._solver.state import Quadratic
 from tensorly_mdtd.dictionaries import concatenate, dct, spline
-from tensorly_mdtd.dictionaries._dictionary import operator_of
+from tensorly_mdtd.dictionaries._dictionary import get_operator
 
 ROWS, COLUMNS, RANK = 10, 30, 3
 KINDS = {
@@ -42,7 +42,7 @@ class Block:
         self.atoms = np.eye(ROWS) if dictionary is None else np.asarray(dictionary)
         if kind.startswith("matrix-free"):
             bound = np.linalg.norm(self.atoms, 2) ** 2
-            self.coding = MatrixFree(operator_of(dictionary), lipschitz=float(bound))
+            self.coding = MatrixFree(get_operator(dictionary), lipschitz=float(bound))
         self.shape = self.atoms.shape[1], RANK
         self.others = (rng.standard_normal((COLUMNS, RANK)) + 0.7) / COLUMNS**0.5
         self.data = rng.standard_normal((ROWS, COLUMNS))

@@ -12,7 +12,11 @@ from helpers import to_numpy
 from tensorly_mdtd._backend.arrays import float_context, to_backend
 from tensorly_mdtd._backend.tracing import jit
 from tensorly_mdtd._solver.admm import Duals, solve_block
-from tensorly_mdtd._solver.coding import MatrixFree, analyse_dictionary, cone_of
+from tensorly_mdtd._solver.coding import (
+    MatrixFree,
+    analyse_dictionary,
+    non_negative_cone,
+)
 from tensorly_mdtd._solver.regularization import BlockPenalty
 from tensorly_mdtd._solver.state import PoissonBound, Quadratic
 from tensorly_mdtd.dictionaries import (
@@ -59,7 +63,7 @@ class Block:
         if kind == "matrix-free":
             lipschitz = np.linalg.norm(self.atoms, 2) ** 2
             coding = MatrixFree(coding.atoms, lipschitz=lipschitz)
-        self.coding = dataclasses.replace(coding, restriction=cone_of(coding))
+        self.coding = dataclasses.replace(coding, constraint=non_negative_cone(coding))
         self.shape = self.atoms.shape[1], RANK
         self.others = rng.random((COLUMNS, RANK)) ** 3 + 0.01
         # Half of the true factor is zero, so the constraint binds.
@@ -71,7 +75,7 @@ class Block:
         self.group = np.array([0.6, 0.2]) * penalised
         # The constraint is that this, times the block, has no negative entry.
         self.held = self.atoms if self.coding.splits else np.eye(self.shape[0])
-        self.start = self.coding.restriction.restore(
+        self.start = self.coding.constraint.restore(
             coding.atoms, np.zeros(self.shape), 1.0
         )
 
@@ -235,9 +239,9 @@ def test_a_dead_block_comes_back_alike_in_any_unit(kind):
 )
 def test_a_lift_is_positive_and_has_few_atoms(atoms, n_lifted):
     coding = analyse_dictionary(atoms).coding
-    lift = cone_of(coding).lift
+    lift = non_negative_cone(coding).lift
     assert np.count_nonzero(lift) == n_lifted
-    assert coding.atoms.synthesise(lift)[atoms.matrix.any(axis=1)].min() > 0
+    assert coding.atoms.matmat(lift)[atoms.matrix.any(axis=1)].min() > 0
 
 
 @pytest.mark.parametrize("loss", ["squared", "poisson"])

@@ -7,7 +7,7 @@ import pytest
 from helpers import distance, full, quiet_fit
 
 from tensorly_mdtd._data.opening import open_data
-from tensorly_mdtd._solver.coding import analyse_dictionary, cone_of
+from tensorly_mdtd._solver.coding import analyse_dictionary, non_negative_cone
 from tensorly_mdtd._solver.initialization import initial_state
 from tensorly_mdtd._solver.loop import Start, solve
 from tensorly_mdtd._solver.losses import LOSSES
@@ -25,7 +25,9 @@ def test_two_modes_can_name_one_variable(loss, atoms):
     counts = 1.0 * rng.poisson(full((np.full(2, 30.0), [people, people, times])))
     codings = [analyse_dictionary(atoms(n)).coding for n in counts.shape]
     if loss == "poisson":
-        codings = [dataclasses.replace(c, restriction=cone_of(c)) for c in codings]
+        codings = [
+            dataclasses.replace(c, constraint=non_negative_cone(c)) for c in codings
+        ]
     problem = Problem.of(LOSSES[loss].on(open_data(counts), 1.0, None), codings)
     problem = dataclasses.replace(problem, variable_of=(0, 0, 2))
     start = Start(initial_state(problem, "auto", 2, np.random.RandomState(0)))
