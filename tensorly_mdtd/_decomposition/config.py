@@ -414,7 +414,7 @@ def read_symmetric(given: Any, inputs: Inputs) -> tuple[int, ...]:
 # Keywords of TensorLy's parafac: each one's default, and what to use instead.
 _COUNTERPARTS = {
     "svd": ("truncated_svd", 'init="svd", which always takes a randomised sketch'),
-    "orthogonalise": (False, "n_init, to try more starts if components merge"),
+    "orthogonalise": (False, 'constraints={mode: "orthogonal"}'),
     "sparsity": (None, 'loss="huber", and then find_outliers'),
     "l2_reg": (0, "weight_reg, with refit=False"),
     "cvg_criterion": ("abs_rec_error", "tol, or a callback for a rule of your own"),

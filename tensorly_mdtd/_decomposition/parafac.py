@@ -347,7 +347,8 @@ def _check_traceable(config: Config, has_monitor: bool) -> None:
         ),
         (
             config.term.follows_noise and config.loss_parameter is None,
-            "loss follows the noise. Pass losses.Huber(threshold)",
+            "loss follows the noise. Pass losses.Huber(threshold) or "
+            "losses.NegativeBinomial(dispersion)",
         ),
         (has_monitor, "callback and verbose show each sweep. Leave them out"),
     ):

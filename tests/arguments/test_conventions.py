@@ -71,7 +71,7 @@ def test_parafacs_other_keywords_name_their_counterparts(call):
     for name, advice in {
         "l2_reg": "weight_reg",
         "sparsity": "huber",
-        "orthogonalise": "n_init",
+        "orthogonalise": "constraints",
         "svd_mask_repeats": "n_init",
     }.items():
         with pytest.raises(TypeError, match=f"{name}.*{advice}"):

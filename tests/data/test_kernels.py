@@ -112,7 +112,7 @@ def branches(x, m):
 @needs_avx2
 @pytest.mark.parametrize(
     ("function", "compiles"),
-    [(arithmetic, True), (branches, True), (lambda x, m: np.exp(x - m), False)],
+    [(arithmetic, True), (branches, True), (lambda x, m: np.sin(x - m), False)],
 )
 def test_a_rule_is_compiled_if_vectors_have_its_functions(
     monkeypatch, function, compiles
