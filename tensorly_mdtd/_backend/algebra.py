@@ -41,6 +41,8 @@ def zero_outside(array: Tensor, kept: Tensor | None) -> Tensor:
         return array
     if not isinstance(array, np.ndarray):
         return namespace(array).where(kept, array, 0.0)
+    if kept is np.True_:
+        return array
     # Clearing bits takes no branches, and so a fifth of the time of ``np.where``.
     bits = array.view(f"i{array.itemsize}") & np.negative(kept, dtype=np.int8)
     return bits.view(array.dtype)
@@ -107,6 +109,8 @@ def apply_gram(gram: Tensor, rows: Tensor) -> Tensor:
         if gram.ndim == 2:
             return rows @ gram
         return namespace(rows).sum(gram * rows[:, None, :], axis=2)
+    if gram.ndim == 3 and gram.strides[0] == gram.itemsize:
+        return np.einsum("rsn,sn->rn", gram.transpose(1, 2, 0), column_major(rows).T).T
     if gram.ndim == 3:
         return (gram @ rows[:, :, None])[:, :, 0]
     # The result keeps the layout, as arithmetic on mixed layouts is slow.
@@ -127,6 +131,14 @@ def inverse(matrices: Tensor) -> Tensor:
         # Checking for a singular matrix would wait for the device, and ours are not.
         return sys.modules["torch"].linalg.inv_ex(matrices).inverse
     return namespace(matrices).linalg.inv(matrices)
+
+
+def log_determinant(matrix: Tensor) -> Tensor:
+    """That of a positive definite matrix; in NumPy, a Python float."""
+    if not isinstance(matrix, np.ndarray):
+        return namespace(matrix).linalg.slogdet(matrix)[1]
+    pivots = scipy.linalg.lapack.dgetrf(matrix)[0].diagonal().tolist()
+    return sum([math.log(abs(pivot)) if pivot else -math.inf for pivot in pivots])
 
 
 def identity_like(matrices: Tensor) -> Tensor:
@@ -230,7 +242,7 @@ def mode_product(tensor: Tensor, matrix: Tensor, before: int) -> Tensor:
     The result has shape (width, remaining cells). With the thin matrix on the left,
     BLAS streams through the tensor once.
     """
-    xp, (length, width) = namespace(tensor), matrix.shape
+    xp, (length, width), matrix = namespace(tensor), matrix.shape, column_major(matrix)
     if before * length == math.prod(tensor.shape):
         return matrix.T @ xp.reshape(tensor, (before, length)).T
     if before == 1:

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import importlib
 import itertools
 import math
 import os
@@ -52,20 +53,19 @@ _ENOUGH_ROWS, _ENOUGH_COLUMNS = 64, 16
 _SMALL = 2**22
 
 
-def load_kernels() -> ModuleType | None:
-    """The compiled kernels, if Numba's LLVM is there, is on, and may run new code."""
-    return _import_kernels() if os.getenv("NUMBA_DISABLE_JIT", "0") == "0" else None
+def load_kernels(name: str = "_data.kernel") -> ModuleType | None:
+    """A module of kernels, if Numba's LLVM is there, is on, and may run new code."""
+    return _import_kernels(name) if os.getenv("NUMBA_DISABLE_JIT", "0") == "0" else None
 
 
 @once
-def _import_kernels() -> ModuleType | None:
+def _import_kernels(name: str) -> ModuleType | None:
     try:
-        from . import kernel
-
-        kernel.processor()
+        module = importlib.import_module(f"..{name}", __package__)
+        module.processor()
     except (ImportError, OSError):
         return None
-    return kernel
+    return module
 
 
 @functools.cache
@@ -314,6 +314,8 @@ def _choose_run(
     result wins.
     """
     order, size = len(shape), math.prod(shape)
+    # A result that stays in the cache is worth a larger share of the tensor.
+    room = max(size // 8, min(size // 2, 2**17), 2**14)
 
     def entries_per_column(run: tuple[int, int]) -> int:
         length = math.prod(shape[run[0] : run[1]])
@@ -321,7 +323,7 @@ def _choose_run(
 
     def preference(run: tuple[int, int]) -> tuple[bool, bool, int, int]:
         served = min((other - mode) % order for other in modes[run[0] : run[1]])
-        small = entries_per_column(run) * width <= max(size // 8, 2**14)
+        small = entries_per_column(run) * width <= room
         row = math.prod(shape[run[1] :] or shape[run[0] :])
         # A model is reconstructed from a factor as long as the rows.
         quick = row >= _ENOUGH_COLUMNS and not (has_model and row * row > size)

@@ -8,7 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.algebra import Factors, cross_gram, inner, safe_divide, total
+from .._backend.algebra import (
+    Factors,
+    column_sums,
+    cross_gram,
+    gram_of,
+    inner,
+    safe_divide,
+    total,
+)
 from .._backend.arrays import (
     Context,
     Tensor,
@@ -31,6 +39,7 @@ from .interface import GRADIENT, Bases, Data, InMemory, Rule, weighted_grams
 # Above this rank, and up to this share of observed cells, per-slice Gram matrices are
 # quicker from a list of those cells: at rank 30, two to six times.
 _RANK_TO_LIST, _SHARE_TO_LIST = 10, 0.2
+_WORTH_A_COPY = 2**18  # cells, which take 2 MB
 
 
 @dataclass(eq=False)
@@ -49,14 +58,42 @@ class Mask:
     def _pairs(self) -> dict:
         return {}
 
+    @cached_property
+    def _pattern(self) -> tuple[list[int], Contraction]:
+        """The modes along which the gaps vary, at least two, and the weights on those.
+
+        Scatter is cut from every sample alike, and a missed visit lacks all variables.
+        """
+        seen, context = self.observed, self.weights.array.context
+        modes = list(range(seen.ndim))
+        for mode in np.argsort(seen.shape)[::-1] if context.is_numpy else ():
+            slices = np.moveaxis(seen, modes.index(mode), 0)
+            # The ends differ in most masks, which spares them a pass.
+            may_repeat = len(modes) > 2 and (slices[0] == slices[-1]).all()
+            if may_repeat and (slices[0] == slices).all():
+                seen = slices[0]
+                modes.remove(mode)
+        return modes, self.weights if seen is self.observed else _wrap(seen, context)
+
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         """Per slice, the other factors' Gram matrix under these weights."""
         context, rank = self.weights.array.context, factors[0].shape[1]
         may_list = rank > _RANK_TO_LIST and context.is_numpy
         if may_list and self.share <= _SHARE_TO_LIST and load_kernels():
             return cast(self._cells.row_grams(factors, mode), context)
-        mttkrp = self.weights.mttkrp
-        return weighted_grams(lambda pairs: mttkrp(pairs, mode), factors, self._pairs)
+        varying, weights = self._pattern
+
+        def contract(pairs: Factors) -> Tensor:
+            if mode in varying:
+                return weights.mttkrp(pairs, varying.index(mode))
+            # Every slice has the same gaps, and so the same sum over them.
+            return column_sums(weights.mttkrp(pairs, 0) * pairs[0])[None, :]
+
+        grams = weighted_grams(contract, [factors[m] for m in varying], self._pairs)
+        for other, factor in enumerate(factors):
+            if other != mode and other not in varying:
+                grams = grams * gram_of(factor, factor)
+        return grams if mode in varying else grams.repeat(len(factors[mode]), axis=0)
 
 
 @dataclass(eq=False)
@@ -261,5 +298,10 @@ def _wrap(tensor: Any, context: Context) -> Contraction:
     whole = isinstance(tensor, np.ndarray) and tensor.dtype.kind in "biu"
     stays = whole and tensor.dtype.isnative and context.is_numpy
     placed = np.asarray(tensor) if stays else to_backend(tensor, context)
-    array, modes = in_memory_order(placed)
+    if context.is_numpy and placed.size < _WORTH_A_COPY:
+        # Products are quickest with the longest axis last.
+        modes = tuple(np.argsort(placed.shape, kind="stable").tolist())
+        array = np.ascontiguousarray(placed.transpose(modes))
+    else:
+        array, modes = in_memory_order(placed)
     return Contraction(wrap_array(array, None, context), modes)

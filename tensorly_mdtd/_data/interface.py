@@ -171,7 +171,9 @@ def weighted_grams(
             cache[mode] = factor, _column_pairs(factor)
     entries = mttkrp([pairs for _, pairs in cache.values()])
     if isinstance(entries, np.ndarray):
-        entries = np.ascontiguousarray(entries).take(_triangle(rank)[2], axis=1)
+        # The slices lie side by side in memory, so that NumPy's loops run along them.
+        entries = entries.T.take(_triangle(rank)[2], axis=0)
+        return entries.reshape(rank, rank, -1).transpose(2, 0, 1)
     return namespace(entries).reshape(entries, (-1, rank, rank))
 
 

@@ -9,6 +9,7 @@ is decided between sweeps, from what the last ones achieved.
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -22,6 +23,7 @@ from .._backend.algebra import (
     identity_like,
     inner,
     inverse,
+    log_determinant,
     positive_part,
     safe_divisor,
     square_root,
@@ -30,6 +32,7 @@ from .._backend.algebra import (
 )
 from .._backend.arrays import Context, Tensor, namespace, precision_of, zeros
 from .._backend.tracing import cond, maximum, may_be_true, minimum, repeat, select
+from .._data.contraction import load_kernels
 from .coding import Coding, Factorised, LinearMap
 from .regularization import BlockPenalty
 from .state import PoissonBound, Quadratic, Surrogate
@@ -41,6 +44,7 @@ _INNER_TOLERANCE = 0.05
 _RELAXATION = 1.6
 _WEAKEST = 1e-3  # of the mean eigenvalue: weaker ones do not lower rho any further
 _STALE = 1e3  # times the loss's steepest slope: a larger dual is from another problem
+_WORTH_A_KERNEL = 512  # entries: fewer take NumPy less time than the kernel's set-up
 _MIN_RATE = 1e-3  # of its last value, which keeps the logarithm of a rate finite
 
 
@@ -95,6 +99,7 @@ def solve_block(
             new, decrease = _least_squares(coding, loss, penalty, block)
             return new, duals, [decrease]
         split: Any = split_codes if one_gram and coding.direct else split_factor
+        split = split_rows if coding.is_identity else split
         new, duals, last = split(coding, loss, penalty, block, duals, n_steps)
         fallback = partial(_proximal_gradient_step, coding, loss, penalty, block)
         new = cond(n_steps == 0, fallback, lambda: new)
@@ -126,9 +131,9 @@ def step_size(gram: Tensor) -> Tensor:
 
     A determinant gives it, and unlike an eigensolver does not wait for a device.
     """
-    xp, rank, identity = namespace(gram), gram.shape[0], identity_like(gram)
+    rank, identity = gram.shape[0], identity_like(gram)
     floor = safe_divisor(inner(identity, gram)) * (_WEAKEST / rank)
-    return xp.exp(xp.linalg.slogdet(gram + floor * identity)[1] / rank)
+    return math.e ** (log_determinant(gram + floor * identity) / rank)
 
 
 def split_codes(
@@ -143,34 +148,114 @@ def split_codes(
 
     It needs one Gram matrix for all rows. The scalar is the length of the last step.
     """
-    rho = step_size(loss.gram)
-    if coding.is_identity:
-        # With the update of Y multiplied out, a long mode takes half as many passes.
-        identity, block = identity_like(loss.gram), column_major(block)
-        gains = _RELAXATION * inverse(loss.gram + rho * identity)
-        offset, scaled = apply_gram(gains, column_major(loss.rhs)), rho * gains
-        of_shifted, of_block = identity - scaled, 2 * scaled - _RELAXATION * identity
-    else:
-        rho = rho * coding.mean_eigenvalue
-        solve, rhs = coding.sylvester(loss.gram, rho), coding.atoms.rmatmat(loss.rhs)
-    prox = penalty.proximal(length := 1 / rho)
-
-    def step(point: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
-        sparse, shifted, _ = point  # Z, and Z + Gamma / rho
-        if coding.is_identity:
-            following = apply_gram(of_block, sparse)
-            following += apply_gram(of_shifted, shifted)
-            following += offset
-        else:
-            dense = solve(rhs + rho * (2 * sparse - shifted))
-            following = shifted + _RELAXATION * (dense - sparse)
-        return prox(following), following, shifted
-
-    shifted = block + column_major(duals.codes) * length
-    first = block, shifted, shifted
-    block, shifted, before = repeat(step, first, n_steps, int(MAX_STEPS))
+    rho = step_size(loss.gram) * coding.mean_eigenvalue
+    solve, rhs = coding.sylvester(loss.gram, rho), coding.atoms.rmatmat(loss.rhs)
+    shifted = block + duals.codes / rho
+    block, shifted, before = _iterate(solve, rhs, rho, penalty, block, shifted, n_steps)
     duals = Duals(rho * (shifted - block), duals.factors)
     return block, duals, [_norm(shifted - before)]
+
+
+def _iterate(
+    solve: LinearMap,
+    rhs: Tensor,
+    rho: Tensor,
+    penalty: BlockPenalty,
+    block: Tensor,
+    shifted: Tensor,
+    n_steps: float,
+) -> Sequence[Tensor]:
+    """Its steps. They give ``Z``, and the last two values of ``Z + Gamma / rho``."""
+    prox = penalty.proximal(1 / rho)
+
+    def step(point: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+        sparse, shifted, _ = point
+        dense = solve(rhs + rho * (2 * sparse - shifted))
+        following = shifted + _RELAXATION * (dense - sparse)
+        return prox(following), following, shifted
+
+    return repeat(step, (block, shifted, shifted), n_steps, int(MAX_STEPS))
+
+
+def split_rows(
+    coding: Coding,
+    loss: Quadratic,
+    penalty: BlockPenalty,
+    block: Tensor,
+    duals: Duals,
+    n_steps: float,
+) -> Update:
+    """The same splitting on a plain mode, where each row may have its Gram matrix."""
+    xp, (rhs, gram), dual = namespace(block), loss, duals.codes
+    constraint, identity = penalty.constraint, identity_like(gram)
+    only_clips = not constraint or constraint.only_clips
+    if gram.ndim == 2:
+        rho = step_size(gram)
+    elif coding.has_uneven_rows and only_clips and penalty.group is None:
+        # For cell weights of any range. Under a mask alone it takes no fewer sweeps.
+        sizes = safe_divisor(xp.linalg.trace(gram))[:, None]
+        rho = sizes * step_size(_mean(gram / sizes[:, :, None]))
+    else:
+        rho = step_size(_mean(gram))
+    if gram.ndim == 3:
+        dual = zero_outside(dual, _is_fresh([dual], xp.max(abs(rhs))))
+    block, rhs = column_major(block), column_major(rhs)
+    point = block, block + dual / rho
+    if only_clips and (kernels := _kernels_for(gram, block)) and n_steps:
+        given = gram if gram.ndim == 3 else inverse(gram + rho * identity)
+        found = kernels.admm_steps(
+            given, rhs, rho, penalty, point, n_steps, _RELAXATION
+        )
+    elif gram.ndim == 3:
+        diagonal = (rho[:, :, None] if getattr(rho, "ndim", 0) else rho) * identity
+        solve = partial(apply_gram, _invert(gram + diagonal))
+        found = _iterate(solve, rhs, rho, penalty, *point, n_steps)
+    else:
+        # With the update of Y multiplied out, a step takes half as many operations.
+        gains = _RELAXATION * inverse(gram + rho * identity)
+        offset, scaled = apply_gram(gains, rhs), rho * gains
+        of_shifted, of_block = identity - scaled, 2 * scaled - _RELAXATION * identity
+        prox = penalty.proximal(1 / rho)
+
+        def step(point: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+            following = apply_gram(of_block, point[0])
+            following += apply_gram(of_shifted, point[1])
+            following += offset
+            return prox(following), following, point[1]
+
+        found = repeat(step, (*point, point[1]), n_steps, int(MAX_STEPS))
+    block, shifted, before = found
+    duals = Duals(rho * (shifted - block), duals.factors)
+    return block, duals, [_norm(shifted - before)]
+
+
+def _kernels_for(gram: Tensor, block: Tensor) -> Any:
+    """The compiled loops over rows, if there are any and they would pay."""
+    is_in_numpy = isinstance(gram, np.ndarray)
+    if is_in_numpy and (gram.ndim == 3 or block.size >= _WORTH_A_KERNEL):
+        return load_kernels("_solver.row_kernels")
+    return None
+
+
+def _invert(grams: Tensor) -> Tensor:
+    """Invert a positive definite matrix, or one for each row."""
+    kernels = grams.ndim == 3 and _kernels_for(grams, grams)
+    return kernels.invert(grams) if kernels else inverse(grams)
+
+
+def _mean(grams: Tensor) -> Tensor:
+    return namespace(grams).sum(grams, axis=0) / grams.shape[0]
+
+
+def _is_fresh(duals: list[Tensor], steepest: Tensor) -> Tensor:
+    """Whether duals belong to a problem with this steepest slope.
+
+    When the other factors leave the observed cells, the loss and rho collapse. An old
+    dual, over rho, would then throw the unobserved rows far off.
+    """
+    xp = namespace(duals[0])
+    largest = xp.max(abs(xp.stack(duals) if len(duals) > 1 else duals[0]))
+    return largest <= _STALE * steepest
 
 
 def split_factor(
@@ -187,20 +272,10 @@ def split_factor(
     the atoms are orthonormal. Factorised atoms get a further split ``Z = W`` instead.
     Its dual is then ``-A.T`` times the sum of the others', so only those are kept.
     """
-    xp, atoms = namespace(block), coding.atoms
-    constraint = coding.constraint
-    by_rows = (
-        coding.has_uneven_rows
-        and penalty.group is None
-        and (not constraint or constraint.only_clips)
-    )
-    rho, proxes, steepest = _factor_proxes(coding, loss, by_rows)
+    atoms = coding.atoms
+    rho, proxes, steepest = _factor_proxes(coding, loss)
     count, factor = len(proxes), atoms.matmat(block)
-    # When the other factors leave the observed cells, the loss and rho collapse. The
-    # old dual, over rho, would then throw the unobserved rows far off.
-    given = duals.factors[:count]
-    largest = xp.max(abs(xp.stack(given) if count > 1 else given[0]))
-    is_fresh = largest <= _STALE * steepest
+    is_fresh = _is_fresh(given := duals.factors[:count], steepest)
     shifted = [factor + zero_outside(dual, is_fresh) / rho for dual in given]
     solve = coding.ridge_solver(count) if isinstance(coding, Factorised) else None
     prox = penalty.proximal(1 / (rho if solve else count * rho * coding.lipschitz))
@@ -233,13 +308,9 @@ def split_factor(
 
 
 def _factor_proxes(
-    coding: Coding, loss: Surrogate, by_rows: bool
+    coding: Coding, loss: Surrogate
 ) -> tuple[Tensor, list[LinearMap], Tensor]:
-    """``rho``, the proximal step of each copy of the factor, and the steepest slope.
-
-    ``by_rows`` gives each row its own ``rho``, for cell weights of any range. Under a
-    mask alone that takes no fewer sweeps.
-    """
+    """``rho``, the proximal step of each copy of the factor, and the steepest slope."""
     xp, proxes = namespace(loss[0]), list[LinearMap]()
     if isinstance(loss, PoissonBound):
         # The curvature is exposure / F. Entries well below the mean are the hard ones.
@@ -251,13 +322,8 @@ def _factor_proxes(
         steepest = xp.max(exposure + loss.ratios)
     else:
         rhs, grams = loss
-        if by_rows and grams.ndim == 3:
-            sizes = safe_divisor(xp.linalg.trace(grams))[:, None]
-            rho = sizes * step_size(xp.mean(grams / sizes[:, :, None], axis=0))
-            inverses = inverse(grams + rho[:, :, None] * identity_like(grams))
-        else:
-            rho = step_size(grams if grams.ndim == 2 else xp.mean(grams, axis=0))
-            inverses = inverse(grams + rho * identity_like(grams))
+        rho = step_size(grams if grams.ndim == 2 else _mean(grams))
+        inverses = _invert(grams + rho * identity_like(grams))
         proxes.append(lambda near: apply_gram(inverses, rhs + rho * near))
         steepest = xp.max(abs(rhs))
     # The bound on counts keeps its own copy positive.
@@ -335,7 +401,7 @@ def _least_squares(
         gram = gram + identity * penalty.precisions
     if (alive := penalty.support) is not None:
         rhs, gram = rhs * alive, gram * (alive * alive.T)
-    inverses = inverse(gram + diagonal * identity)
+    inverses = _invert(gram + diagonal * identity)
     descent = rhs - apply_gram(gram, coding.atoms.matmat(block))
     step = apply_gram(inverses, descent + pull * apply_gram(inverses, descent))
     move = coding.encode(step)

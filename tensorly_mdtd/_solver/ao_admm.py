@@ -154,7 +154,9 @@ def _add_ridge(
         others = state.factors[:mode] + state.factors[mode + 1 :]
         sums = algebra.product([*map(algebra.column_sums, others)])
         return loss._replace(exposure=loss.exposure + ridge * sums)
-    (rhs, gram), energies = loss, algebra.component_energies(state.factors, skip=mode)
+    (rhs, gram), energies = loss, 1.0
+    if not problem.has_unit_factors:
+        energies = algebra.component_energies(state.factors, skip=mode)
     if has_row_grams:
         proximal = epsilon(problem.context) * problem.data.observed_share
         rhs = rhs + state.factors[mode] * (proximal * energies * state.weights)

@@ -20,7 +20,7 @@ from .._backend.tracing import detach, is_traced, jit, minimum, repeat, select
 from ..dictionaries._operators import Identity
 from .ao_admm import AOADMM, Iterate
 from .coding import START_RIDGE, Coding, non_negative_cone
-from .data_term import squared_misfit
+from .data_term import Misfit, squared_misfit
 from .losses import HuberTerm, PoissonTerm
 from .problem import Problem
 from .regularization import Penalty
@@ -248,15 +248,20 @@ def _warm_up(problem: Problem, state: State) -> Iterate:
     return repeat(step, first, count, _MAX_WARM_UP * is_traced(count), has_settled)
 
 
+def _margin(misfit: Misfit) -> float:
+    """Trials whose losses are closer than this are tied."""
+    return 1e-4 * abs(misfit.loss) + 1e3 * misfit.resolution
+
+
 def _trial(problem: Problem, state: State, count: int) -> Iterate:
-    """Up to ``count`` sweeps with no penalty but the constraints'."""
+    """Sweep under the constraints alone, until more would hardly move a comparison."""
     solver, penalty, misfit = AOADMM(), Penalty(), problem.loss.measure(state)
     memory, value = solver.init(problem, state), problem.regularization(penalty, state)
     return repeat(
         lambda now: solver.step(problem, penalty, now),
         Iterate(state, misfit, memory, value),
         count,
-        until=lambda now: now.progress <= now.misfit.resolution,
+        until=lambda now: now.progress <= _margin(now.misfit) / (5 * _TRIAL_SWEEPS),
     )
 
 
@@ -266,8 +271,8 @@ def _best_trial(problem: Problem, states: list[State]) -> State:
         return states[0]
     best, *others = (_trial(problem, state, _TRIAL_SWEEPS) for state in states)
     for other in others:
-        margin = 1e-4 * abs(best.misfit.loss) + 1e3 * best.misfit.resolution
-        best = select(other.misfit.loss < best.misfit.loss - margin, other, best)
+        to_beat = best.misfit.loss - _margin(best.misfit)
+        best = select(other.misfit.loss < to_beat, other, best)
     return best.state
 
 

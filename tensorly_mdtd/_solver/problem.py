@@ -95,6 +95,11 @@ class Problem:
         """Whether any factor has a constraint."""
         return any(coding.constraint for coding in self.codings)
 
+    @cached_property
+    def has_unit_factors(self) -> bool:
+        """Whether unit-norm codes make unit-norm factors in every mode."""
+        return all(coding.orthonormal and not coding.splits for coding in self.codings)
+
     @property
     def n_atoms(self) -> list[int]:
         """The number of code rows of each mode."""
