@@ -1,11 +1,18 @@
-"""Linear and CP algebra, and reductions that need no temporary of a tensor's size."""
+"""Linear and CP algebra, and reductions that need no temporary of a tensor's size.
+
+Under ``side_by_side``, a matrix's columns are those of several models. A sum over a
+model is then repeated for each of its columns, and their Gram matrices lie side by side
+too, in shape (..., rank, all columns).
+"""
 
 import functools
 import math
 import operator
 import sys
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.linalg.lapack
@@ -21,6 +28,40 @@ _IN_NUMPY = np.ndarray, np.generic, float, int
 # Squares are summed in runs: BLAS adds up long ones inaccurately in float32, and
 # PyTorch needs a temporary. JAX fuses the two steps, and takes the tensor whole.
 _RUNS = {"numpy": 2**16, "pytorch": 2**20}
+_BATCH_RANK = ContextVar("batch_rank", default=0)
+
+# The rank of each of the models that lie side by side, or 0 for a single model.
+batch_rank = _BATCH_RANK.get
+
+
+@contextmanager
+def side_by_side(rank: int) -> Iterator[None]:
+    """Take every ``rank`` columns for a model of their own; with 0, all for one."""
+    token = _BATCH_RANK.set(rank)
+    try:
+        yield
+    finally:
+        _BATCH_RANK.reset(token)
+
+
+def _by_model(array: Tensor, rank: int) -> Tensor:
+    """Turn shape (..., n, all columns) into (..., n_models, rank, n)."""
+    return namespace(array).reshape(
+        array.mT, (*array.shape[:-2], -1, rank, array.shape[-2])
+    )
+
+
+def _by_column(stack: Tensor) -> Tensor:
+    """Undo ``_by_model``."""
+    shape = stack.shape
+    return namespace(stack).reshape(stack, (*shape[:-3], -1, shape[-1])).mT
+
+
+def _over_models(reduce: Any, array: Tensor, rank: int) -> Tensor:
+    """Reduce each model's entries, and give the result to each of its columns."""
+    xp = namespace(array)
+    columns = reduce(array, axis=0) if array.ndim == 2 else array
+    return xp.repeat(reduce(xp.reshape(columns, (-1, rank)), axis=1), rank)
 
 
 def safe_divisor(values: Tensor) -> Tensor:
@@ -85,8 +126,10 @@ def peak_signs(columns: Tensor) -> Tensor:
 
 def inner(left: Tensor, right: Tensor) -> Tensor:
     """The sum of the entrywise product of two arrays; in NumPy, a Python float."""
-    if not isinstance(left, np.ndarray):
-        return namespace(left).sum(left * right)
+    if batch_rank() and isinstance(left, np.ndarray) and left.ndim == 2:
+        return total(np.vecdot(left.T, right.T))
+    if batch_rank() or not isinstance(left, np.ndarray):
+        return total(left * right)
     if left.flags.f_contiguous:
         left, right = left.T, right.T
     return float(left.ravel().dot(right.ravel()))
@@ -94,8 +137,24 @@ def inner(left: Tensor, right: Tensor) -> Tensor:
 
 def total(array: Tensor) -> Tensor:
     """The sum of all entries; in NumPy, a Python float."""
+    if rank := batch_rank():
+        return _over_models(namespace(array).sum, array, rank)
     result = namespace(array).sum(array)
     return float(result) if isinstance(array, np.ndarray) else result
+
+
+def largest(array: Tensor) -> Tensor:
+    """The largest of all entries."""
+    reduce, rank = namespace(array).max, batch_rank()
+    return _over_models(reduce, array, rank) if rank else reduce(array)
+
+
+def row_traces(grams: Tensor) -> Tensor:
+    """The trace of each row's Gram matrix, in a shape that broadcasts to a factor."""
+    xp = namespace(grams)
+    if not (rank := batch_rank()):
+        return xp.linalg.trace(grams)[:, None]
+    return xp.repeat(xp.linalg.trace(_by_model(grams, rank)), rank, axis=1)
 
 
 def column_major(matrix: Tensor) -> Tensor:
@@ -105,6 +164,16 @@ def column_major(matrix: Tensor) -> Tensor:
 
 def apply_gram(gram: Tensor, rows: Tensor) -> Tensor:
     """``gram @ row`` for each row: one symmetric matrix for all, or any for each."""
+    if rank := batch_rank():
+        grams, parts = _by_model(gram, rank), _by_model(rows, rank)
+        if gram.ndim == 2:
+            return _by_column(grams @ parts)
+        if isinstance(rows, np.ndarray):
+            return _by_column(np.einsum("nbrs,bsn->brn", grams, parts))
+        parts = namespace(rows).reshape(rows, (rows.shape[0], -1, 1, rank))
+        return namespace(rows).reshape(
+            namespace(rows).sum(grams * parts, axis=3), rows.shape
+        )
     if not isinstance(rows, np.ndarray):
         if gram.ndim == 2:
             return rows @ gram
@@ -119,6 +188,8 @@ def apply_gram(gram: Tensor, rows: Tensor) -> Tensor:
 
 def inverse(matrices: Tensor) -> Tensor:
     """Invert one matrix or a stack of them."""
+    if (rank := matrices.shape[-2]) != matrices.shape[-1]:  # they lie side by side
+        return _by_column(inverse(_by_model(matrices, rank)))
     one_in_numpy = isinstance(matrices, np.ndarray) and matrices.ndim == 2
     if one_in_numpy and len(matrices) <= _SMALL:
         # NumPy's checks take several times as long as a small inverse itself.
@@ -135,26 +206,35 @@ def inverse(matrices: Tensor) -> Tensor:
 
 def log_determinant(matrix: Tensor) -> Tensor:
     """That of a positive definite matrix; in NumPy, a Python float."""
+    xp = namespace(matrix)
+    if rank := batch_rank():
+        return xp.repeat(xp.linalg.slogdet(_by_model(matrix, rank))[1], rank)
     if not isinstance(matrix, np.ndarray):
-        return namespace(matrix).linalg.slogdet(matrix)[1]
+        return xp.linalg.slogdet(matrix)[1]
     pivots = scipy.linalg.lapack.dgetrf(matrix)[0].diagonal().tolist()
     return sum([math.log(abs(pivot)) if pivot else -math.inf for pivot in pivots])
 
 
 def identity_like(matrices: Tensor) -> Tensor:
     """The identity of the size, backend and precision of these square matrices."""
-    if isinstance(matrices, np.ndarray) and matrices.shape[-1] <= _SMALL:
-        return _small_identity(matrices.shape[-1], matrices.dtype)
+    rank, n_columns = matrices.shape[-2:]
+    if isinstance(matrices, np.ndarray) and rank <= _SMALL:
+        return _small_identity(rank, n_columns, matrices.dtype)
     # For PyTorch, the standard's function takes three operations.
     is_torch = backend_of(matrices) == "pytorch"
     library = sys.modules["torch"] if is_torch else namespace(matrices)
     _, dtype, device = context_of(matrices)
-    return library.eye(matrices.shape[-1], dtype=dtype, device=device)
+    identity = library.eye(rank, dtype=dtype, device=device)
+    return (
+        identity
+        if rank == n_columns
+        else library.tile(identity, (1, n_columns // rank))
+    )
 
 
 @functools.cache
-def _small_identity(size: int, dtype: np.dtype) -> np.ndarray:
-    identity = np.eye(size, dtype=dtype, order="F")
+def _small_identity(rank: int, n_columns: int, dtype: np.dtype) -> np.ndarray:
+    identity = np.tile(np.eye(rank, dtype=dtype), (n_columns // rank, 1)).T
     identity.flags.writeable = False
     return identity
 
@@ -193,6 +273,8 @@ def component_energies(factors: Factors, skip: int | None = None) -> Tensor:
 
 def gram_of(left: Tensor, right: Tensor) -> Tensor:
     """``left.T @ right``. On small NumPy arrays, ``dot`` takes half the time."""
+    if rank := batch_rank():
+        return _by_column(_by_model(right, rank) @ _by_model(left, rank).mT)
     return left.T.dot(right) if isinstance(left, np.ndarray) else left.T @ right
 
 

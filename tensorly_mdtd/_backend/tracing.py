@@ -154,7 +154,20 @@ def repeat(
     most: int = 0,
     until: Callable[[Tree], Any] = lambda _: False,
 ) -> Tree:
-    """Apply ``step`` up to ``count`` times. If that is traced, give the ``most``."""
+    """Apply ``step`` up to ``count`` times. If that is traced, give the ``most``.
+
+    Models that lie side by side have a count for each column.
+    """
+    if isinstance(count, np.ndarray):
+        for index in range(int(count.max())):
+            following = step(carry)
+            if not (goes_on := count > index).all():
+                new, old = leaves(following), leaves(carry)
+                where = namespace(new[0]).where
+                where = functools.partial(where, to_device_of(goes_on, new[0]))
+                following = with_leaves(carry, [*map(where, new, old)])
+            carry = following
+        return carry
     if "jax" not in sys.modules or not any(map(is_traced, [count, *leaves(carry)])):
         for _ in range(int(count)):
             if until(carry):

@@ -63,6 +63,11 @@ def check_random_state(seed: Seed) -> np.random.RandomState:
     return np.random.RandomState(check_integer(seed, "random_state", 0) % 2**32)
 
 
+def spawn(rng: np.random.RandomState, count: int) -> Iterator[np.random.RandomState]:
+    """Independent generators for fits that run together, seeded by ``rng`` now."""
+    return map(np.random.RandomState, rng.randint(2**31, size=count).tolist())
+
+
 def check_coords(coords: Any, shape: Sequence[int]) -> np.ndarray:
     """Return cell indices of shape (order, n), all inside ``shape``."""
     coords = np.asarray(coords)

@@ -18,7 +18,7 @@ from .._backend.resources import machine_memory
 from .._base.utils import cached_property, is_instance, require
 from .._labels.formats import is_sparse
 from .dense import dense_data
-from .interface import Bases, Data, Rule, Summary
+from .interface import Bases, Data, Rule, Summary, shared_mttkrp
 
 # The start and stop of a chunk along each mode.
 Region: TypeAlias = tuple[tuple[int, int], ...]
@@ -188,6 +188,8 @@ def _assemble(parts: dict[Region, np.ndarray], axes: Sequence[int]) -> np.ndarra
 class Chunked(Data):
     """Data that is read a chunk at a time. Each takes the ``steps`` as it is read."""
 
+    passes_dominate = True
+
     def __init__(self, chunks: FileChunks | DaskChunks, *steps: Call) -> None:
         self._chunks, self._steps = chunks, steps
         self.shape = tuple(map(int, chunks.array.shape))
@@ -256,8 +258,11 @@ class Chunked(Data):
     def mttkrp(
         self, factors: Factors, mode: int, fill: Factors | None = None
     ) -> Tensor:
-        call = "mttkrp", list(factors), mode, fill and list(fill)
-        return to_backend(self._total(mode, *self._steps, call), self.context)
+        def read(factors: Factors, mode: int) -> Tensor:
+            call = "mttkrp", list(factors), mode, fill and list(fill)
+            return to_backend(self._total(mode, *self._steps, call), self.context)
+
+        return read(factors, mode) if fill else shared_mttkrp(self, read, factors, mode)
 
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:
         if self.complete:

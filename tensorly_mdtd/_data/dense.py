@@ -10,6 +10,7 @@ import numpy as np
 
 from .._backend.algebra import (
     Factors,
+    batch_rank,
     column_sums,
     cross_gram,
     gram_of,
@@ -34,7 +35,15 @@ from .._backend.tracing import is_live, is_traced, jit, read_scalar
 from .._base.utils import cached_property
 from .cells import Cells
 from .contraction import Contraction, EagerArray, LazyArray, load_kernels, wrap_array
-from .interface import GRADIENT, Bases, Data, InMemory, Rule, weighted_grams
+from .interface import (
+    GRADIENT,
+    Bases,
+    Data,
+    InMemory,
+    Rule,
+    shared_mttkrp,
+    weighted_grams,
+)
 
 # Above this rank, and up to this share of observed cells, per-slice Gram matrices are
 # quicker from a list of those cells: at rank 30, two to six times.
@@ -78,7 +87,7 @@ class Mask:
     def row_grams(self, factors: Factors, mode: int) -> Tensor:
         """Per slice, the other factors' Gram matrix under these weights."""
         context, rank = self.weights.array.context, factors[0].shape[1]
-        may_list = rank > _RANK_TO_LIST and context.is_numpy
+        may_list = rank > _RANK_TO_LIST and context.is_numpy and not batch_rank()
         if may_list and self.share <= _SHARE_TO_LIST and load_kernels():
             return cast(self._cells.row_grams(factors, mode), context)
         varying, weights = self._pattern
@@ -186,7 +195,7 @@ class Dense(InMemory):
         return self._values.array.sums(rule, self._values.by_axis(model))
 
     def _mttkrp(self, factors: Factors, mode: int) -> Tensor:
-        return self._values.mttkrp(factors, mode)
+        return shared_mttkrp(self, self._values.mttkrp, factors, mode)
 
     @jit
     def mask_mttkrp(self, factors: Factors, mode: int) -> Tensor:

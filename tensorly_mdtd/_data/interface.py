@@ -6,6 +6,7 @@ the cells with factors. All else follows from those and from the MTTKRP of the m
 """
 
 import functools
+import itertools
 import math
 import operator
 from abc import ABC, abstractmethod
@@ -18,6 +19,7 @@ import numpy as np
 
 from .._backend.algebra import (
     Factors,
+    batch_rank,
     column_sums,
     frobenius_norm,
     inner,
@@ -39,6 +41,7 @@ from .._backend.arrays import (
     to_numpy,
     zeros,
 )
+from .._backend.batching import is_in_batch, share
 from .._backend.tracing import (
     detach,
     is_traced,
@@ -54,6 +57,7 @@ from .._base.utils import cached_property
 Terms: TypeAlias = list[tuple[Tensor, ...]]
 # One matrix of shape (length, width) per mode, or None to leave the mode alone.
 Bases: TypeAlias = Sequence[Tensor | None]
+_MANY_CELLS = 2**19
 
 
 class Rule(NamedTuple):
@@ -165,34 +169,37 @@ def weighted_grams(
     of ``W`` with a column for each pair ``r <= s``. A ``cache`` keeps the pairs of
     unchanged factors the same objects, which lets modes share a pass.
     """
-    rank, cache = factors[0].shape[1], {} if cache is None else cache
+    n_columns, cache = factors[0].shape[1], {} if cache is None else cache
+    rank = batch_rank() or n_columns
     for mode, factor in enumerate(factors):
         if cache.get(mode, (None,))[0] is not factor:
-            cache[mode] = factor, _column_pairs(factor)
+            cache[mode] = factor, _column_pairs(factor, rank)
     entries = mttkrp([pairs for _, pairs in cache.values()])
     if isinstance(entries, np.ndarray):
         # The slices lie side by side in memory, so that NumPy's loops run along them.
-        entries = entries.T.take(_triangle(rank)[2], axis=0)
-        return entries.reshape(rank, rank, -1).transpose(2, 0, 1)
-    return namespace(entries).reshape(entries, (-1, rank, rank))
+        entries = entries.T.take(_triangles(rank, n_columns)[2], axis=0)
+        return entries.transpose(2, 0, 1)
+    return namespace(entries).reshape(entries, (-1, rank, n_columns))
 
 
-def _column_pairs(factor: Tensor) -> Tensor:
+def _column_pairs(factor: Tensor, rank: int) -> Tensor:
     """A device takes every pair twice, which needs no indices to be uploaded."""
+    xp, (length, n_columns) = namespace(factor), factor.shape
     if isinstance(factor, np.ndarray):
-        rows, columns, _ = _triangle(factor.shape[1])
+        rows, columns, _ = _triangles(rank, n_columns)
         return (factor.T[rows] * factor.T[columns]).T
-    both = factor[:, :, None] * factor[:, None, :]
-    return namespace(factor).reshape(both, (factor.shape[0], -1))
+    models = xp.reshape(factor, (length, -1, rank))
+    return xp.reshape(models.mT[..., None] * models[:, None, :, :], (length, -1))
 
 
-@functools.lru_cache(maxsize=16)
-def _triangle(rank: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The upper triangle's rows and columns, and each entry's place in it."""
+@functools.lru_cache(maxsize=64)
+def _triangles(rank: int, n_columns: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows and columns of each model's upper triangle, and each entry's place."""
     rows, columns = np.triu_indices(rank)
-    places = np.empty((rank, rank), dtype=np.intp)
+    places, models = np.empty((rank, rank), np.intp), np.arange(n_columns // rank)
     places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-    return rows, columns, places.ravel()
+    rows, columns = (np.ravel(rank * models[:, None] + x) for x in (rows, columns))
+    return rows, columns, np.hstack(places + (places.max() + 1) * models[:, None, None])
 
 
 class Data(ABC):
@@ -233,6 +240,11 @@ class Data(ABC):
     def n_visited(self) -> int:
         """The number of cells that one pass over the data touches."""
         return self.size
+
+    @property
+    def passes_dominate(self) -> bool:
+        """Whether a sweep's time goes to reading the cells, and not to its calls."""
+        return self.n_visited > _MANY_CELLS
 
     @property
     def complete(self) -> bool:
@@ -386,6 +398,29 @@ class Data(ABC):
             blocks.append(block if basis is None else basis.T @ block)
         core = xp.reshape(xp.concat(blocks, axis=1), (n_rows, *shape))
         return xp.moveaxis(core, 0, lead)
+
+
+def shared_mttkrp(
+    data: Data, mttkrp: Callable[[Factors, int], Tensor], factors: Factors, mode: int
+) -> Tensor:
+    """Call ``mttkrp``, in one pass with the other fits of a batch where that pays."""
+    if is_in_batch() and data.passes_dominate and data.complete:
+        return share(_mttkrps, (id(data), mode), (data, mttkrp, factors, mode))
+    return mttkrp(factors, mode)
+
+
+def _mttkrps(calls: list[tuple]) -> list[Tensor]:
+    """The MTTKRPs of several models, of any ranks, from their factors side by side."""
+    data, mttkrp, _, mode = calls[0]
+    xp, known, joined = data.context.xp, vars(data).setdefault("_joined", {}), []
+    # Factors that stay must be the same objects, so that modes can share a pass.
+    for other, own in enumerate(zip(*(call[2] for call in calls), strict=True)):
+        before, both = known.get(other, ((), None))
+        if not (len(before) == len(own) and same_objects(before, own)):
+            known[other] = own, (both := xp.concat(own, axis=1))
+        joined.append(both)
+    result, edges = mttkrp(joined, mode), np.cumsum([0, *(f.shape[1] for f in own)])
+    return [result[:, a:b] for a, b in itertools.pairwise(edges.tolist())]
 
 
 class InMemory(Data):

@@ -305,11 +305,12 @@ class Program:
         signature = ir.FunctionType(ir.VoidType(), [_INDEX.as_pointer()])
         self._function = ir.Function(self._module, signature, "run")
         self.builder = ir.IRBuilder(self._function.append_basic_block())
-        self._next = Pointer(self, self._function.args[0], np.dtype(np.int64))
+        # The arguments that have not been taken yet.
+        self.rest = Pointer(self, self._function.args[0], np.dtype(np.int64))
 
     def size(self) -> Value:
         """The next argument."""
-        value, self._next = self._next.number(), self._next + 1
+        value, self.rest = self.rest.number(), self.rest + 1
         return value
 
     def address(self, dtype: Any = None) -> Pointer:

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._backend.arrays import to_numpy
-from .._base.checks import warn
+from .._base.checks import spawn, warn
 from .._data.observations import observations_of
 from .._data.opening import in_safe_units
 from .._labels.modes import describe_mode
 from .._solver.loop import Start
 from .config import Config
-from .fit import Fit, prepare, roughness_weights, run_fit
+from .fit import Fit, Prepared, prepare, roughness_weights, run_fit, run_fits
 from .holdout import Holdout, Splitter, concatenate_holdouts
 from .init import GivenStart, WarmStart, read_init
 from .inputs import Inputs, subsample
@@ -127,7 +127,8 @@ def _folds(config: Config) -> list[tuple[Config, Holdout]]:
         raise ValueError(
             'Too few cells are observed to hold any out. Use l1_reg="auto" or a number.'
         )
-    return folds
+    pairs = zip(folds, spawn(config.rng, len(folds)), strict=True)
+    return [(replace(fold, rng=rng), holdout) for (fold, holdout), rng in pairs]
 
 
 class _Search:
@@ -150,14 +151,22 @@ class _Search:
         ]
         # Atoms that span a mode are left out: they would only slow these fits.
         spanning = _spanning_modes(config.inputs)
-        self._unpenalised = [
-            self._fit_unpenalised(fold, spanning) for fold in self._folds
-        ]
+        self._unpenalised = self._fit_unpenalised(self._folds, spanning)
 
-    def _fit_unpenalised(self, fold: Config, plain: Iterable[int]) -> Fit:
-        fold = replace(fold, l1_reg={}, smoothness={}, weight_reg=0)
-        fold = fold.without_dictionaries(list(plain))
-        return run_fit(fold, prepare(fold, self._unit))
+    def _fit(
+        self, folds: Iterable[Config], prepared: Iterable[Prepared] | None = None
+    ) -> list[Fit]:
+        """Fit the folds together."""
+        folds = list(folds)
+        prepared = prepared or (prepare(fold, self._unit) for fold in folds)
+        pairs = zip(folds, prepared, strict=True)
+        return [*run_fits((partial(run_fit, *pair) for pair in pairs), self._config)]
+
+    def _fit_unpenalised(
+        self, folds: Iterable[Config], plain: Iterable[int]
+    ) -> list[Fit]:
+        free = (replace(f, l1_reg={}, smoothness={}, weight_reg=0) for f in folds)
+        return self._fit(fold.without_dictionaries(list(plain)) for fold in free)
 
     def plain_cp(self) -> _Trial:
         """No atoms and no penalty."""
@@ -166,7 +175,7 @@ class _Search:
             warm = (
                 replace(f.config, init=WarmStart(f.model()), n_init=1) for f in fits
             )
-            fits = [self._fit_unpenalised(fold, modes) for fold in warm]
+            fits = self._fit_unpenalised(warm, modes)
         return self._score(self._initial(0, 0), fits)
 
     def best(self) -> _Trial:
@@ -182,10 +191,8 @@ class _Search:
         if mild != steep:
             best = self._better(best, self._try(none, mild, 22))
         # With no penalty, a component may have settled on noise, and would stay there.
-        fresh = (
-            run_fit(replace(fold, **best.candidate._asdict(), n_init=1), prepared)
-            for fold, prepared in zip(self._folds, self._prepared, strict=True)
-        )
+        anew = (replace(f, **best.candidate._asdict(), n_init=1) for f in self._folds)
+        fresh = self._fit(anew, self._prepared)
         best = min(best, self._score(best.candidate, fresh), key=self.error)
         for move in self._moves():
             best = self._walk(best, move)
@@ -291,7 +298,7 @@ class _Search:
 
     def _try(self, start: _Trial, candidate: _Hyperparameters, n_sweeps: int) -> _Trial:
         """Take a few sweeps from another trial's fits."""
-        fits = []
+        folds = []
         for fold, prepared, old in zip(
             self._folds, self._prepared, start.fits, strict=True
         ):
@@ -307,8 +314,8 @@ class _Search:
                 n_iter_max=n_sweeps,
                 overrides={"damps": False},
             )
-            fits.append(run_fit(replace(fold, **candidate._asdict()), prepared))
-        return self._score(candidate, fits)
+            folds.append(replace(fold, **candidate._asdict()))
+        return self._score(candidate, self._fit(folds, self._prepared))
 
     def _score(self, candidate: _Hyperparameters, fits: Iterable[Fit]) -> _Trial:
         """Measure the fits by one loss, that of each fold's unpenalised fit."""

@@ -1,10 +1,11 @@
 """One fit: pose the problem of a configuration, solve it, and build the model."""
 
+import copy
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse
@@ -12,6 +13,7 @@ import scipy.sparse
 from .._backend.algebra import column_peaks, column_sums, safe_divisor, zero_outside
 from .._backend.arrays import (
     HOST,
+    JAX,
     Context,
     Tensor,
     largest_number,
@@ -20,9 +22,10 @@ from .._backend.arrays import (
     to_numpy,
     zeros,
 )
+from .._backend.batching import run_together
 from .._backend.resources import check_memory, machine_memory
 from .._backend.tracing import is_live, is_traced, may_be_true
-from .._base.checks import preview
+from .._base.checks import preview, spawn
 from .._data.dense import Projected
 from .._data.interface import Data, Rule
 from .._data.opening import in_safe_units
@@ -56,6 +59,8 @@ from .inputs import Inputs, SplineBasis
 # Above this, a few empty slices no longer justify inverting a matrix per row.
 _AFFORDABLE_RANK = 64
 
+Result = TypeVar("Result")
+
 
 class Prepared(NamedTuple):
     """A tensor as the solver sees it: divided by ``unit``, and perhaps compressed.
@@ -87,9 +92,25 @@ def run_fit(
         return bool(monitor and monitor(Fit(config, prepared, settings, run, given)))
 
     starts = _starts(problem, config, init, prepared.unit)
-    return Fit(
-        config, prepared, settings, solve(problem, settings, starts, watch), given
-    )
+    size = math.inf if config.in_turn else fit_size(config)
+    run = solve(problem, settings, starts, watch, size)
+    return Fit(config, prepared, settings, run, given)
+
+
+def fit_size(config: Config, has_own_data: bool = False) -> float:
+    """About the entries that a fit holds beside others; infinite if it cannot be."""
+    data = config.inputs.data
+    if data.context.library == JAX or data.is_live:
+        return math.inf
+    return sum(data.shape) * config.rank + has_own_data * data.n_visited
+
+
+def run_fits(
+    tasks: Iterable[Callable[[], Result]], like: Config, has_own_data: bool = False
+) -> Iterator[Result]:
+    """Yield the results of independent tasks, whose fits share sweeps and passes."""
+    with like.inputs.data.thread_limits():
+        yield from run_together(tasks, fit_size(like, has_own_data))
 
 
 def prepare(config: Config, unit: float | None = None) -> Prepared:
@@ -292,16 +313,11 @@ def roughness_weights(atoms: Dictionary, smoothness: float) -> np.ndarray:
 
 def _starts(
     problem: Problem, config: Config, init: str | Start | GivenStart, unit: float
-) -> Iterator[Start]:
-    """Yield ``n_init`` starts. After a given one, the rest share its fixed modes."""
+) -> Iterator[Callable[[], Start]]:
+    """Yield what draws each start. After a given one, all share its fixed modes."""
     rank, rng, n_init = config.rank, config.rng, config.n_init
     modes = range(len(problem.codings))
     all_free = replace(problem, free_modes=tuple(modes))
-    if isinstance(init, str):
-        yield from (
-            Start(initial_state(all_free, init, rank, rng)) for _ in range(n_init)
-        )
-        return
     if isinstance(init, GivenStart):
         state, warm = _state_of(init, config.inputs, problem, unit), init.warm
         if config.n_iter_max:
@@ -312,16 +328,23 @@ def _starts(
                 n_init = max(n_init, 2)
             state = raise_zero_rates(problem, make_feasible(problem, state))
         init = Start(state, warm)
-    yield init
-    for _ in range(n_init - 1 if problem.free_modes else 0):
-        fresh = initial_state(all_free, "auto", rank, rng)
-        if config.fixed_modes:
-            codes = [
-                (fresh if m in problem.free_modes else init.state).codes[m]
-                for m in modes
-            ]
-            fresh = problem.state_from(fresh.weights, codes)
-        yield Start(fresh)
+
+    def draw(rng: np.random.RandomState) -> Start:
+        name = init if isinstance(init, str) else "auto"
+        fresh = initial_state(all_free, name, rank, rng)
+        if isinstance(init, str) or not config.fixed_modes:
+            return Start(fresh)
+        codes = [
+            (fresh if m in problem.free_modes else init.state).codes[m] for m in modes
+        ]
+        return Start(problem.state_from(fresh.weights, codes))
+
+    is_named = isinstance(init, str)
+    n_others = n_init - 1 if is_named or problem.free_modes else 0
+    # The first start is that of a single fit, and the others are drawn meanwhile.
+    others = spawn(copy.deepcopy(rng) if is_named and n_others else rng, n_others)
+    yield functools.partial(draw, rng) if isinstance(init, str) else lambda: init
+    yield from (functools.partial(draw, own) for own in others)
 
 
 def _state_of(

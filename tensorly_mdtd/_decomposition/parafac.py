@@ -289,6 +289,7 @@ def dictionary_parafac(
     check_choice(normalize_factors, "normalize_factors", (True, False))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
+    config = replace(config, in_turn=callback is not None)
     with progress_bar(verbose, config.n_init * config.n_iter_max, "sweep") as advance:
 
         def monitor(now: Fit) -> bool:

@@ -2,17 +2,25 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.special
 
 from .._backend.algebra import absorb_weights, apply_gram, safe_divisor
 from .._backend.arrays import Tensor, full_precision, ones, to_backend, to_numpy
-from .._base.checks import MAX_FITS, check_integer, check_random_state, preview, warn
+from .._base.checks import (
+    MAX_FITS,
+    check_integer,
+    check_random_state,
+    preview,
+    spawn,
+    warn,
+)
 from .._base.types import Mode, Seed, TensorLike
 from .._base.utils import progress_bar
 from .._decomposition.config import Config
-from .._decomposition.fit import prepare
+from .._decomposition.fit import prepare, run_fits
 from .._decomposition.inputs import load_in_memory, read_like
 from .._decomposition.transform import least_squares_rows, score_covariances
 from .._labels.modes import describe_mode, mode_index
@@ -154,10 +162,14 @@ def bootstrap(
             f"has {len(samples)}, and rank {model.rank} needs at least {needed}."
         )
     scorer, drawn, used, n_lost = _Scorer(refitter, model), [], [], 0
+
+    def resample(rng: np.random.RandomState) -> DictionaryCPTensor:
+        rows = rng.choice(samples, len(samples))
+        return refitter.refit(rows, rng=rng, overrides={"resampled": True})
+
+    tasks = (partial(resample, own) for own in spawn(rng, n_resamples))
     with progress_bar(verbose, n_resamples, "fit") as advance:
-        for _ in range(n_resamples):
-            rows = rng.choice(samples, len(samples))
-            again = refitter.refit(rows, overrides={"resampled": True})
+        for again in run_fits(tasks, refitter.config, has_own_data=True):
             order, factors, agreement = refitter.match(again, {mode})
             n_lost += (agreement < _LOST) & (refitter.weights != 0)
             factors[mode] = refitter.factors[mode]

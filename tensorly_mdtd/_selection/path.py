@@ -3,12 +3,13 @@
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._backend.arrays import full_precision, to_numpy
-from .._base.checks import check_integer, check_non_negative
+from .._base.checks import check_integer, check_non_negative, spawn
 from .._base.types import Mode, Seed, TensorLike
 from .._base.utils import progress_bar
 from .._decomposition.config import (
@@ -20,7 +21,7 @@ from .._decomposition.config import (
 )
 from .._decomposition.diagnostics import warn_undetermined
 from .._decomposition.dictionary_selection import select_dictionaries
-from .._decomposition.fit import Fit, prepare, run_fit
+from .._decomposition.fit import Fit, prepare, run_fit, run_fits
 from .._decomposition.inputs import Dictionaries, read_inputs, read_ranks
 from .._model.cp_tensor import DictionaryCPTensor
 from .._solver.loop import Start
@@ -109,7 +110,7 @@ def penalty_path(
         random_state=random_state,
     )
     config = select_dictionaries(config)
-    prepared, models = prepare(config), []
+    prepared = prepare(config)
     dictionaries = config.inputs.dictionaries
     modes = [
         m for m, atoms in enumerate(dictionaries) if atoms or isinstance(steps, int)
@@ -122,11 +123,12 @@ def penalty_path(
     }
     total = len(ranks) * (steps if isinstance(steps, int) else len(steps))
     with progress_bar(verbose, total, "fit") as advance:
-        for size in ranks:
-            last = run_fit(replace(config, rank=size, l1_reg={}), prepared)
-            for value in (
-                _threshold_grid(last, steps) if isinstance(steps, int) else steps
-            ):
+
+        def follow(size: int, rng: np.random.RandomState) -> list[tuple[Any, float]]:
+            last = run_fit(replace(config, rank=size, rng=rng, l1_reg={}), prepared)
+            grid = _threshold_grid(last, steps) if isinstance(steps, int) else steps
+            found = []
+            for value in grid:
                 last = last.again(
                     l1_reg=dict.fromkeys(modes, float(value)),
                     init=Start(last.run.before_refit or last.state, warm=True),
@@ -134,9 +136,13 @@ def penalty_path(
                 )
                 n_alive = max(1, int((to_numpy(last.state.weights) > 0).sum()))
                 model = last.model(last.state.truncate(n_alive))
-                models.append((model, last.training_loss))
+                found.append((model, last.training_loss))
                 advance(1, f"rank={size}, nnz={model.nnz}")
-    return list(_pareto_front(models))
+            return found
+
+        pairs = zip(ranks, spawn(config.rng, len(ranks)), strict=True)
+        paths = run_fits((partial(follow, *pair) for pair in pairs), config)
+        return list(_pareto_front([point for path in paths for point in path]))
 
 
 def _read_steps(l1_regs: Any) -> int | list[float]:

@@ -8,6 +8,7 @@ where components overlap, and a half of the samples can miss a compound.
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple, Self
 
 import numpy as np
@@ -16,6 +17,7 @@ from .._backend.arrays import full_precision, to_numpy
 from .._base.checks import (
     check_choice,
     check_random_state,
+    spawn,
     warn,
 )
 from .._base.types import Mode, Seed, TensorLike
@@ -33,7 +35,7 @@ from .._decomposition.config import (
 from .._decomposition.constraints import read_constraints
 from .._decomposition.diagnostics import warn_degenerate, warn_undetermined
 from .._decomposition.dictionary_selection import select_dictionaries
-from .._decomposition.fit import Fit, Prepared, prepare, run_fit
+from .._decomposition.fit import Fit, Prepared, prepare, run_fit, run_fits
 from .._decomposition.holdout import Splitter, concatenate_holdouts
 from .._decomposition.inputs import (
     Dictionaries,
@@ -435,10 +437,11 @@ def _fit_candidates(
 
     The retry starts from the best fit's strongest components, and from fresh starts.
     """
-    fits = []
-    for rank in ranks:
-        fits.append(run_fit(replace(config, rank=rank), prepared))
-        advance(1, f"rank={rank}")
+    fits, pairs = [], zip(ranks, spawn(config.rng, len(ranks)), strict=True)
+    configs = (replace(config, rank=rank, rng=rng) for rank, rng in pairs)
+    for fit in run_fits((partial(run_fit, c, prepared) for c in configs), config):
+        fits.append(fit)
+        advance(1, f"rank={fit.state.rank}")
     # A local minimum at the true rank would make the next one look necessary.
     challenged = {0}
     while (best := int(np.argmin(_bics(fits)))) not in challenged:

@@ -2,15 +2,17 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from .._backend.algebra import safe_divisor
+from .._base.checks import spawn
 from .._data.observations import observations_of
 from .._decomposition.config import Config
-from .._decomposition.fit import run_fit
+from .._decomposition.fit import run_fit, run_fits
 from .._decomposition.inputs import Inputs
 from .._model.cp_tensor import DictionaryCPTensor
 from .._model.normalization import RawModel
@@ -150,17 +152,21 @@ class Refitter:
         if len(self.samples) < samples_needed(len(self.weights)):
             return np.full(len(self.weights), np.nan)
 
-        def found_in(rows: np.ndarray) -> list[np.ndarray]:
-            model = self.refit(rows, init="auto", n_init=n_init, tol=_TOL_OF_HALVES)
-            return self.match(model, {self.mode}).factors
+        def found_in(rows: np.ndarray, rng: np.random.RandomState) -> list[np.ndarray]:
+            options = {"init": "auto", "n_init": n_init, "tol": _TOL_OF_HALVES}
+            return self.match(self.refit(rows, rng=rng, **options), {self.mode}).factors
 
-        splits = []
-        for _ in range(_MOST_SPLITS):
-            rows = self.config.rng.permutation(self.samples)
-            one, other = found_in(rows[::2]), found_in(rows[1::2])
-            splits.append(np.diag(congruences(one, other, {self.mode})).clip(0, 1))
-            # A majority settles on which side of the limit the lowest median lies.
+        # A majority settles on which side of the limit the lowest median lies.
+        splits: list[np.ndarray] = []
+        rng, n_needed = self.config.rng, (majority := _MOST_SPLITS // 2 + 1)
+        while n_needed:
+            orders = [rng.permutation(self.samples) for _ in range(n_needed)]
+            halves = [rows[first::2] for rows in orders for first in (0, 1)]
+            pairs = zip(halves, spawn(rng, len(halves)), strict=True)
+            tasks = (partial(found_in, *pair) for pair in pairs)
+            found = [*run_fits(tasks, self.config, has_own_data=True)]
+            for one, other in zip(found[::2], found[1::2], strict=True):
+                splits.append(np.diag(congruences(one, other, {self.mode})).clip(0, 1))
             n_failed = np.sum(np.less(splits, MIN_AGREEMENT), axis=0).max()
-            if max(n_failed, len(splits) - n_failed) > _MOST_SPLITS / 2:
-                break
+            n_needed = majority - max(n_failed, len(splits) - n_failed)
         return np.median(splits, axis=0)

@@ -1,18 +1,19 @@
 """Check whether a model's components come back, and which samples stand apart."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Unpack
 
 import numpy as np
 
 from .._backend.algebra import absorb_weights
 from .._backend.arrays import full_precision, to_backend, to_numpy
-from .._base.checks import check_random_state, preview
+from .._base.checks import check_random_state, preview, spawn
 from .._base.types import Mode, TensorLike
 from .._base.utils import progress_bar
 from .._data.opening import in_safe_units
 from .._data.weighted import weigh
-from .._decomposition.fit import run_fit
+from .._decomposition.fit import prepare, run_fit, run_fits
 from .._decomposition.inputs import Dictionaries, load_in_memory, read_inputs
 from .._decomposition.parafac import FitOptions, dictionary_parafac
 from .._labels.modes import mode_index
@@ -182,8 +183,12 @@ def validate(
         # These come first, so that a seed gives the splits that estimate_rank makes.
         halves = refitter.agreement_of_halves(fit_options.get("n_init", 1))
         advance(1, "halves")
-        for _ in range(_N_STARTS):
-            starts.append(refitter.match(run_fit(from_random).model()).agreement)
+        configs = (replace(from_random, rng=own) for own in spawn(rng, _N_STARTS))
+        prepared = prepare(from_random)
+        for fit in run_fits(
+            (partial(run_fit, c, prepared) for c in configs), from_random
+        ):
+            starts.append(refitter.match(fit.model()).agreement)
             advance(1, "starts")
     agreement = np.median(starts, axis=0).clip(0, 1)
     return Validation(model, mode, agreement, halves, *_shares(refitter))

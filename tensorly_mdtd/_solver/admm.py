@@ -17,14 +17,18 @@ import numpy as np
 
 from .._backend.algebra import (
     apply_gram,
+    batch_rank,
     column_major,
     column_norms,
     column_sums,
+    gram_of,
     identity_like,
     inner,
     inverse,
+    largest,
     log_determinant,
     positive_part,
+    row_traces,
     safe_divisor,
     square_root,
     total,
@@ -87,7 +91,8 @@ def solve_block(
         penalty = penalty._replace(constraint=constraint)
     if isinstance(loss, PoissonBound) or coding.splits:
         # No step is sure to descend, so a stalled block waits for a better dual.
-        n_steps = select(n_steps == 0, MAX_STEPS, n_steps)
+        if may_be_true(n_steps == 0):
+            n_steps = select(n_steps == 0, MAX_STEPS, n_steps)
         new, duals, last = split_factor(coding, loss, penalty, block, duals, n_steps)
     else:
         one_gram = loss.gram.ndim == 2
@@ -101,8 +106,9 @@ def solve_block(
         split: Any = split_codes if one_gram and coding.direct else split_factor
         split = split_rows if coding.is_identity else split
         new, duals, last = split(coding, loss, penalty, block, duals, n_steps)
-        fallback = partial(_proximal_gradient_step, coding, loss, penalty, block)
-        new = cond(n_steps == 0, fallback, lambda: new)
+        if may_be_true(n_steps == 0):
+            fallback = partial(_proximal_gradient_step, coding, loss, penalty, block)
+            new = cond(n_steps == 0, fallback, lambda: new)
     new, outcome = _safeguard(coding, loss, penalty, block, new, slack)
     return new, duals, [*outcome, *last]
 
@@ -186,28 +192,32 @@ def split_rows(
     n_steps: float,
 ) -> Update:
     """The same splitting on a plain mode, where each row may have its Gram matrix."""
-    xp, (rhs, gram), dual = namespace(block), loss, duals.codes
+    (rhs, gram), dual = loss, duals.codes
     constraint, identity = penalty.constraint, identity_like(gram)
     only_clips = not constraint or constraint.only_clips
     if gram.ndim == 2:
         rho = step_size(gram)
     elif coding.has_uneven_rows and only_clips and penalty.group is None:
         # For cell weights of any range. Under a mask alone it takes no fewer sweeps.
-        sizes = safe_divisor(xp.linalg.trace(gram))[:, None]
-        rho = sizes * step_size(_mean(gram / sizes[:, :, None]))
+        sizes = safe_divisor(row_traces(gram))
+        rho = sizes * step_size(_mean(gram / sizes[:, None, :]))
     else:
         rho = step_size(_mean(gram))
     if gram.ndim == 3:
-        dual = zero_outside(dual, _is_fresh([dual], xp.max(abs(rhs))))
+        dual = zero_outside(dual, _is_fresh([dual], largest(abs(rhs))))
     block, rhs = column_major(block), column_major(rhs)
     point = block, block + dual / rho
-    if only_clips and (kernels := _kernels_for(gram, block)) and n_steps:
+    if (
+        only_clips
+        and (kernels := _kernels_for(gram, block))
+        and not may_be_true(n_steps == 0)
+    ):
         given = gram if gram.ndim == 3 else inverse(gram + rho * identity)
         found = kernels.admm_steps(
             given, rhs, rho, penalty, point, n_steps, _RELAXATION
         )
     elif gram.ndim == 3:
-        diagonal = (rho[:, :, None] if getattr(rho, "ndim", 0) else rho) * identity
+        diagonal = (rho[:, None, :] if getattr(rho, "ndim", 0) == 2 else rho) * identity
         solve = partial(apply_gram, _invert(gram + diagonal))
         found = _iterate(solve, rhs, rho, penalty, *point, n_steps)
     else:
@@ -253,9 +263,8 @@ def _is_fresh(duals: list[Tensor], steepest: Tensor) -> Tensor:
     When the other factors leave the observed cells, the loss and rho collapse. An old
     dual, over rho, would then throw the unobserved rows far off.
     """
-    xp = namespace(duals[0])
-    largest = xp.max(abs(xp.stack(duals) if len(duals) > 1 else duals[0]))
-    return largest <= _STALE * steepest
+    joined = namespace(duals[0]).concat(duals) if len(duals) > 1 else duals[0]
+    return largest(abs(joined)) <= _STALE * steepest
 
 
 def split_factor(
@@ -325,7 +334,7 @@ def _factor_proxes(
         rho = step_size(grams if grams.ndim == 2 else _mean(grams))
         inverses = _invert(grams + rho * identity_like(grams))
         proxes.append(lambda near: apply_gram(inverses, rhs + rho * near))
-        steepest = xp.max(abs(rhs))
+        steepest = largest(abs(rhs))
     # The bound on counts keeps its own copy positive.
     constraint, is_positive = coding.constraint, isinstance(loss, PoissonBound)
     if constraint and coding.splits and not (is_positive and constraint.only_clips):
@@ -393,14 +402,14 @@ def _least_squares(
         pull = diagonal = share * safe_divisor(inner(identity, gram))  # of the trace
     else:
         # A row that the other factors barely reach would have an infinite inverse.
-        xp = namespace(gram)
-        traces = xp.clip(safe_divisor(xp.linalg.trace(gram)), precision**2)
-        pull = share * traces[:, None]
+        pull = share * namespace(gram).clip(
+            safe_divisor(row_traces(gram)), precision**2
+        )
         diagonal = pull[:, None, :]
     if penalty.precisions is not None:
         gram = gram + identity * penalty.precisions
     if (alive := penalty.support) is not None:
-        rhs, gram = rhs * alive, gram * (alive * alive.T)
+        rhs, gram = rhs * alive, gram * gram_of(alive, alive)
     inverses = _invert(gram + diagonal * identity)
     descent = rhs - apply_gram(gram, coding.atoms.matmat(block))
     step = apply_gram(inverses, descent + pull * apply_gram(inverses, descent))
@@ -452,6 +461,6 @@ def _positive_root(square: Tensor, linear: Tensor, constant: Tensor) -> Tensor:
 
 def _norm(array: Tensor) -> Tensor:
     """The Frobenius norm; in NumPy, a Python float."""
-    if isinstance(array, np.ndarray):
+    if isinstance(array, np.ndarray) or batch_rank():
         return inner(array, array) ** 0.5
     return namespace(array).linalg.vector_norm(array)

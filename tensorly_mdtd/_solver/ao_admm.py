@@ -11,13 +11,15 @@ from typing import Any, NamedTuple, cast
 
 from .._backend import algebra
 from .._backend.arrays import JAX, Tensor, epsilon, namespace
+from .._backend.batching import is_in_batch, share
 from .._backend.tracing import cond, jit, maximum, may_be_true, read, select
 from .admm import MAX_STEPS, Duals, next_steps, solve_block
+from .batch import batch_key, sweep_together
 from .data_term import Misfit, Surrogates
 from .problem import Problem
 from .regularization import Penalty
 from .ridge import Damper, summarise
-from .state import PoissonBound, Quadratic, State, Surrogate
+from .state import Plan, PoissonBound, Quadratic, State, Surrogate
 
 # Momentum leaves this share of a non-negative entry, as zeros are slow to come back.
 _KEPT_SHARE = 0.2
@@ -44,16 +46,6 @@ class Iterate(NamedTuple):
     def objective(self) -> float:
         """The loss plus the regularization."""
         return self.misfit.loss + self.regularization
-
-
-class Plan(NamedTuple):
-    """The numbers that steer one sweep."""
-
-    n_steps: list[float]  # of ADMM, for each free variable
-    slack: float = 0.0  # a rise in the objective that is only round-off
-    momentum: float = 0.0
-    nonmonotone: float = 0.0  # 1 lets the loss take steps that may go uphill
-    backtracking: float = 1.0  # multiplies a curvature that is no bound
 
 
 @jit
@@ -99,6 +91,9 @@ def sweep(
     value = penalty.value(state, costs.values(), problem.loss.ridge_degree)
     scalars = [sums, [] if value is None else [value], *outcomes]
     return state, next_duals, scalars, summarise(problem, state) if summarises else None
+
+
+_sweeps = partial(sweep_together, sweep)
 
 
 def _extrapolate(problem: Problem, now: State, before: State, momentum: float) -> State:
@@ -213,8 +208,10 @@ class AOADMM:
             is_due = damps & (damper.n_sweeps >= damper.next_check)
         summarises = problem.context.library == JAX or is_due  # one program serves all
 
-        state, duals, scalars, summary = sweep(
-            problem, penalty, plan, summarises, previous, current, duals
+        call = problem, penalty, plan, summarises, previous, current, duals
+        key = is_in_batch() and batch_key(problem, penalty, plan, current)
+        state, duals, scalars, summary = (
+            share(_sweeps, key, call) if key else sweep(*call)
         )
         (sums, values, *outcomes), summary = read(scalars, summary)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._backend.algebra import (
     apply_gram,
+    batch_rank,
     column_norms,
     column_sums,
     identity_like,
@@ -160,7 +161,7 @@ class Factorised(Coding):
     def sylvester(self, gram: Tensor, rho: Tensor) -> LinearMap:
         # The term C / rho covers the null space of an overcomplete dictionary.
         squares, right, turned = self.singular[:, None] ** 2, self.right, self.right.T
-        if isinstance(gram, np.ndarray):
+        if isinstance(gram, np.ndarray) and not batch_rank():
             # In the Gram matrix's eigenvectors, it falls apart into single entries.
             values, e = np.linalg.eigh(gram)
             gains = 1 / (squares * values.clip(0) + rho) - 1 / rho
@@ -178,9 +179,14 @@ class Factorised(Coding):
         gains = 1 / (self.singular[:, None] ** 2 * scale + 1) - 1
         return lambda c: c + self.right @ (gains * (self.right.T @ c))
 
+    @cached_property
+    def _projected_atoms(self) -> Operator:
+        """One object for all fits, by which a batch knows them to be the same."""
+        return Matrix((self.right * self.singular).T)
+
     def project(self) -> Coding:
-        atoms = Matrix((self.right * self.singular).T)
-        return replace(self, atoms=atoms, left=Identity(len(self.singular)))
+        left = Identity(len(self.singular))
+        return replace(self, atoms=self._projected_atoms, left=left)
 
 
 class MatrixFree(Coding):

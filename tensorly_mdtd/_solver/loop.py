@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
 from .._backend import tracing
+from .._backend.batching import run_together
 from .._backend.gradients import at_fixed_point
 from .._backend.tracing import detach, is_traced, known_true, leaves, select
 from . import pruning
@@ -44,9 +46,16 @@ class Start(NamedTuple):
 
 
 def solve(
-    problem: Problem, settings: Settings, starts: Iterable[Start], monitor: Monitor
+    problem: Problem,
+    settings: Settings,
+    starts: Iterable[Callable[[], Start]],
+    monitor: Monitor,
+    size: float = math.inf,
 ) -> "Run":
-    """Fit from each start. The best goes on to learn its prior, and to the refit."""
+    """Fit from each start. The best goes on to learn its prior, and to the refit.
+
+    The starts are fitted together, if the ``size`` of each one's entries allows.
+    """
     if settings.extrapolate is None:
         is_plain = problem.loss.is_quadratic and not problem.constrained
         accelerates = not (is_plain and problem.data.complete)
@@ -56,10 +65,14 @@ def solve(
         budget -= settings.n_refit_reserved or max(1, total // 5)
     first = budget - budget // 2 if settings.learned else budget
     best = None
+
+    def fit(draw: Callable[[], Start]) -> Run:
+        run = Run(problem, settings, (start := draw()).state)
+        _fit_start(run, start.warm, first, monitor)
+        return run
+
     with problem.data.thread_limits():
-        for start in starts:
-            run = Run(problem, settings, start.state)
-            _fit_start(run, start.warm, first, monitor)
+        for run in run_together((partial(fit, draw) for draw in starts), size):
             best = run if best is None else _better_run(best, run)
             if run.stop_reason == "callback":
                 best.stop_reason = "callback"

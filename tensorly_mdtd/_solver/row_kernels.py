@@ -22,9 +22,9 @@ _TERMS = "thresholds", "support", "precisions", "group"
 
 
 def invert(matrices: np.ndarray) -> np.ndarray:
-    """Invert positive definite matrices of shape (n_rows, rank, rank)."""
+    """Invert positive definite matrices of shape (n_rows, rank, n_columns)."""
     n_rows, rank, _ = matrices.shape
-    table = _run(_inversion(matrices.dtype), [], matrices, n_rows, rank)
+    table = _run(_inversion(matrices.dtype), [], matrices, n_rows, rank, 0)
     return table.transpose(2, 0, 1)
 
 
@@ -34,7 +34,7 @@ def admm_steps(
     rho: Any,
     penalty: BlockPenalty,
     point: tuple[np.ndarray, np.ndarray],
-    n_steps: float,
+    n_steps: Any,
     relaxation: float,
 ) -> list[np.ndarray]:
     """Iterate as ``split_rows`` does, from its codes and their shifted copy.
@@ -46,7 +46,7 @@ def admm_steps(
     clips = penalty.constraint is not None
     kernel = _admm(rhs.dtype, matrices.ndim == 2, tuple(terms), clips, relaxation)
     blocks = [*point, 0, rhs, rho, *terms.values()]
-    table = _run(kernel, blocks, matrices, len(rhs), 3, int(n_steps))
+    table = _run(kernel, blocks, matrices, len(rhs), 3, n_steps)
     return [table[0].T, table[1].T, table[2].T]
 
 
@@ -56,26 +56,33 @@ def _run(
     matrices: np.ndarray,
     n_rows: int,
     n_results: int,
-    *sizes: int,
+    n_steps: Any,
 ) -> np.ndarray:
-    """Run a kernel on its table, and return the first ``n_results`` blocks of that."""
-    dtype, rank, is_shared = matrices.dtype, matrices.shape[1], matrices.ndim == 2
-    lanes = processor()[2] // dtype.itemsize
+    """Run a kernel on its table, and return the first ``n_results`` blocks of that.
+
+    Models that lie side by side take their turns in the kernel.
+    """
+    dtype, is_shared = matrices.dtype, matrices.ndim == 2
+    (rank, n_columns), lanes = matrices.shape[-2:], processor()[2] // dtype.itemsize
     # An odd number of vectors keeps a row's entries apart in the cache.
     width = (-(-n_rows // lanes) | 1) * lanes
     n_blocks = len(blocks) + rank * (not is_shared)
     # After the table comes room for the rows in hand, with three more blocks.
-    memory = np.empty((n_blocks * (width + lanes) + 4 * lanes) * rank, dtype)
+    size = n_blocks * n_columns * width + (n_blocks + 4) * rank * lanes
+    memory = np.empty(size, dtype)
     skipped = -(address := memory.ctypes.data) % (lanes * dtype.itemsize)
-    table = np.ndarray((n_blocks, rank, width), dtype, memory, skipped)
+    table = np.ndarray((n_blocks, n_columns, width), dtype, memory, skipped)
     table[..., n_rows:] = 1
     rows = table[..., :n_rows].transpose(0, 2, 1)
     for place, block in enumerate(blocks):
         rows[place] = block
     if not is_shared:
         rows[len(blocks) :] = matrices.transpose(1, 0, 2)
-    shared = np.ascontiguousarray(matrices) if is_shared else 0
-    kernel([n_rows, width, rank, n_blocks, address + skipped, shared, *sizes])
+    shared = np.ascontiguousarray(matrices.T) if is_shared else 0
+    counts = np.full(n_columns, n_steps).astype(int)[::rank].tolist()
+    kernel(
+        [n_rows, width, rank, n_columns, n_blocks, address + skipped, shared, *counts]
+    )
     return table[:n_results, :, :n_rows].copy()
 
 
@@ -84,10 +91,23 @@ class _RowWriter:
 
     def __init__(self, dtype: np.dtype) -> None:
         self.program = program = Program(dtype)
-        self.n_rows, self.width = program.size(), program.size()
-        self.rank, self.n_blocks = program.size(), program.size()
+        self.n_rows, self.width, self.rank = (program.size() for _ in range(3))
+        self.n_columns, self.n_blocks = program.size(), program.size()
         self.table, self.shared = program.address(), program.address()
-        self.scratch = self.table + self.n_blocks * self.rank * self.width
+        self.scratch = self.table + self.n_blocks * self.n_columns * self.width
+
+    def compile(self, work: Callable[[Value], Any]) -> Kernel:
+        """Do the work for each model, given its argument: the number of steps."""
+        table, shared = self.table, self.shared
+
+        def visit(first: Value, index: Value) -> list[Value]:
+            self.table = table + first * self.width
+            self.shared = shared + first * self.rank
+            work((self.program.rest + index).number())
+            return [index + 1]
+
+        self.program.loop(self.n_columns, self.rank, visit, [self.rank * 0])
+        return self.program.compile()
 
     def entry(self, block: Value | int, column: Value) -> Pointer:
         """The place of a block's column, for the rows in hand."""
@@ -101,15 +121,17 @@ class _RowWriter:
         self, work: Callable[[Value], Any], n_read: Any, n_written: Any
     ) -> None:
         """Fetch so many blocks for each vector of rows, work, and put so many back."""
-        loop, near = self.program.loop, partial(self.entry, 0)
+        loop = self.program.loop
 
         def visit(row: Value) -> None:
-            def far(entry: Value) -> Pointer:
-                return self.table + (entry * self.width + row)
+            def copy(is_read: bool, block: Value, r: Value) -> None:
+                far = self.table + ((self.n_columns * block + r) * self.width + row)
+                near = self.entry(block, r)
+                near.store(far.vector()) if is_read else far.store(near.vector())
 
-            loop(self.rank * n_read, 1, lambda e: near(e).store(far(e).vector()))
+            loop(n_read, 1, lambda b: self.each_column(partial(copy, True, b)))
             work(row)
-            loop(self.rank * n_written, 1, lambda e: far(e).store(near(e).vector()))
+            loop(n_written, 1, lambda b: self.each_column(partial(copy, False, b)))
 
         loop(self.n_rows, self.program.lanes, visit)
 
@@ -141,8 +163,8 @@ class _RowWriter:
 @once
 def _inversion(dtype: np.dtype) -> Kernel:
     code = _RowWriter(dtype)
-    code.each_row(lambda _: code.invert(0), code.rank, code.rank)
-    return code.program.compile()
+    work = partial(code.each_row, lambda _: code.invert(0), code.rank, code.rank)
+    return code.compile(lambda _: work())
 
 
 @once
@@ -154,7 +176,7 @@ def _admm(
     relaxation: float,
 ) -> Kernel:
     code, first = _RowWriter(dtype), 5 + len(names)
-    program, n_steps, n_blocks = code.program, code.program.size(), code.n_blocks
+    program, n_blocks = code.program, code.n_blocks
     sparse, shifted, before, rhs, rho, *others = (
         partial(code.entry, block) for block in range(first)
     )
@@ -195,11 +217,13 @@ def _admm(
         code.each_column(aim)
         code.each_column(move)
 
-    if group is None:
+    def solve_rows(n_steps: Value) -> None:
         code.each_row(
             lambda row: (factorise(row), program.loop(n_steps, 1, step)), n_blocks, 3
         )
-        return program.compile()
+
+    if group is None:
+        return code.compile(solve_rows)
 
     # A column's norm needs all the rows, so each step shrinks those of the step before.
     def shrink(_: Value) -> None:
@@ -227,8 +251,10 @@ def _admm(
         code.each_row(advance, n_blocks, 3)
         code.each_column(rescale)
 
-    code.each_column(lambda r: scales(r).store(zero + 1))
-    code.each_row(factorise, n_blocks, n_blocks)
-    program.loop(n_steps, 1, whole_step)
-    code.each_row(shrink, 1, 1)
-    return program.compile()
+    def solve_columns(n_steps: Value) -> None:
+        code.each_column(lambda r: scales(r).store(zero + 1))
+        code.each_row(factorise, n_blocks, n_blocks)
+        program.loop(n_steps, 1, whole_step)
+        code.each_row(shrink, 1, 1)
+
+    return code.compile(solve_columns)

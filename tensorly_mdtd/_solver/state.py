@@ -1,4 +1,4 @@
-"""A fit's settings, its variables, and the surrogates of the loss in one factor."""
+"""A fit's settings, its variables, a sweep's plan, and the loss's surrogates."""
 
 import math
 from collections.abc import Sequence
@@ -79,6 +79,16 @@ class State(NamedTuple):
         take, kept = namespace(self.weights).take, to_device_of(kept, self.weights)
         codes, factors = ([take(m, kept, axis=1) for m in group] for group in self[1:])
         return State(take(self.weights, kept), codes, factors)
+
+
+class Plan(NamedTuple):
+    """The numbers that steer one sweep."""
+
+    n_steps: list[float]  # of ADMM, for each free variable
+    slack: float = 0.0  # a rise in the objective that is only round-off
+    momentum: float = 0.0
+    nonmonotone: float = 0.0  # 1 lets the loss take steps that may go uphill
+    backtracking: float = 1.0  # multiplies a curvature that is no bound
 
 
 class Quadratic(NamedTuple):

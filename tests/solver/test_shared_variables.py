@@ -32,7 +32,7 @@ def test_two_modes_can_name_one_variable(loss, atoms):
     problem = dataclasses.replace(problem, variable_of=(0, 0, 2))
     start = Start(initial_state(problem, "auto", 2, np.random.RandomState(0)))
     settings = Settings([0] * 3, [0] * 3, [None] * 3, tol=1e-13)
-    run = solve(problem, settings, [start], lambda _: False)
+    run = solve(problem, settings, [lambda: start], lambda _: False)
     weights, _, factors = run.state
     assert run.stop_reason == "converged"
     np.testing.assert_array_equal(factors[0], factors[1])
