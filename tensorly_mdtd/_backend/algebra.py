@@ -57,6 +57,13 @@ def _by_column(stack: Tensor) -> Tensor:
     return namespace(stack).reshape(stack, (*shape[:-3], -1, shape[-1])).mT
 
 
+def join_columns(arrays: Sequence[Tensor]) -> Tensor:
+    """Lay arrays side by side. In NumPy each keeps to a stretch of memory."""
+    if isinstance(arrays[0], np.ndarray):
+        return np.asfortranarray(np.concatenate([array.T for array in arrays]).T)
+    return namespace(arrays[0]).concat(list(arrays), axis=-1)
+
+
 def _over_models(reduce: Any, array: Tensor, rank: int) -> Tensor:
     """Reduce each model's entries, and give the result to each of its columns."""
     xp = namespace(array)

@@ -23,6 +23,7 @@ from .._backend.algebra import (
     column_sums,
     frobenius_norm,
     inner,
+    join_columns,
     model_mttkrp,
     product,
     safe_divisor,
@@ -412,12 +413,12 @@ def shared_mttkrp(
 def _mttkrps(calls: list[tuple]) -> list[Tensor]:
     """The MTTKRPs of several models, of any ranks, from their factors side by side."""
     data, mttkrp, _, mode = calls[0]
-    xp, known, joined = data.context.xp, vars(data).setdefault("_joined", {}), []
+    known, joined = vars(data).setdefault("_joined", {}), []
     # Factors that stay must be the same objects, so that modes can share a pass.
     for other, own in enumerate(zip(*(call[2] for call in calls), strict=True)):
         before, both = known.get(other, ((), None))
         if not (len(before) == len(own) and same_objects(before, own)):
-            known[other] = own, (both := xp.concat(own, axis=1))
+            known[other] = own, (both := join_columns(own))
         joined.append(both)
     result, edges = mttkrp(joined, mode), np.cumsum([0, *(f.shape[1] for f in own)])
     return [result[:, a:b] for a, b in itertools.pairwise(edges.tolist())]

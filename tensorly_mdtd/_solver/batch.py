@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backend.algebra import side_by_side
-from .._backend.arrays import JAX, Context, Tensor, namespace, to_backend, to_numpy
+from .._backend.algebra import join_columns, side_by_side
+from .._backend.arrays import Context, Tensor, namespace, to_backend, to_numpy
 from .._backend.tracing import is_live
 from .._data.dense import Dense
 from .admm import Duals
@@ -27,32 +27,48 @@ from .state import Plan, Quadratic, State
 
 # Beyond these entries of factors, arithmetic outweighs the calls.
 _MOST_ENTRIES = 2**14
+# In NumPy, models that each pass over more cells drive one another from the cache.
+_FEW_CELLS = 2**14
 
 
 def batch_key(problem: Problem, penalty: Penalty, plan: Plan, state: State) -> Hashable:
     """What sweeps must have in common to share a call. None is for one that cannot."""
+    if "_batch_key" not in (known := vars(problem)):
+        known["_batch_key"] = _problem_key(problem)
+    is_small = sum(problem.data.shape) * state.rank <= _MOST_ENTRIES
+    if not (known["_batch_key"] and is_small and all(plan.n_steps)):
+        return None
+    parts = penalty.thresholds, penalty.supports, penalty.precisions
+    terms = [(n, m, x.shape) for n, part in enumerate(parts) for m, x in part.items()]
+    key = known["_batch_key"], state.rank, penalty.weight_reg is None, *terms
+    return None if is_live(state.weights) else key
+
+
+def _problem_key(problem: Problem) -> Hashable:
     data, loss, codings = problem.data, problem.loss, problem.codings
+    is_small = data.n_visited <= _FEW_CELLS or not problem.context.is_numpy
     if (
-        problem.context.library == JAX  # which would compile for every size of batch
-        or not problem.majorizes
+        not problem.majorizes
         or loss.models_rates
         or data is not data.unweighted
         or data.passes_dominate
-        or sum(data.shape) * state.rank > _MOST_ENTRIES
+        or not (is_small or _shares_passes(loss))
         or not all(c.constraint.only_clips for c in codings if c.constraint)
-        or not all(plan.n_steps)
-        or data.is_live
-        or is_live(state.weights)
     ):
         return None
     modes = [
         (own.is_identity or id(host.atoms), own.constraint is None)
         for own, host in zip(codings, problem.host.codings, strict=True)
     ]
-    parts = penalty.thresholds, penalty.supports, penalty.precisions
-    terms = [tuple((m, tuple(x.shape)) for m, x in part.items()) for part in parts]
-    kind = problem.context, data.complete or loss.fills_gaps, penalty.weight_reg is None
-    return state.rank, data.shape, problem.free_modes, *kind, *modes, *terms
+    kind = problem.context, data.complete or loss.fills_gaps, is_small or id(data)
+    # Text remembers its hash.
+    return repr((data.shape, problem.free_modes, kind, modes))
+
+
+def _shares_passes(loss: DataTerm) -> bool:
+    """Whether a loss's passes depend on a model only through its factors' columns."""
+    is_plain = type(loss) is SquaredTerm and not loss.fills_gaps
+    return is_plain and isinstance(loss.data, Dense)
 
 
 def sweep_together(sweep: Callable[..., Any], calls: Sequence[tuple]) -> list[Any]:
@@ -63,13 +79,12 @@ def sweep_together(sweep: Callable[..., Any], calls: Sequence[tuple]) -> list[An
         *calls, strict=True
     )
     problem, rank = problems[0], states[0].rank
-    concat = partial(problem.context.xp.concat, axis=-1)
     spread = partial(_spread, rank=rank, context=problem.context)
     n_steps, *numbers = zip(*plans, strict=True)
     counts = [*np.array(n_steps).T.repeat(rank, axis=1)]
     loss: Any = _Terms([p.loss for p in problems], rank)
     joined_duals = [
-        Duals(concat(codes), [*map(concat, zip(*factors, strict=True))])
+        Duals(join_columns(codes), [*map(join_columns, zip(*factors, strict=True))])
         for codes, factors in (
             zip(*own, strict=True) for own in zip(*duals, strict=True)
         )
@@ -108,14 +123,13 @@ def _spread(numbers: Any, rank: int, context: Context) -> list[Tensor]:
 
 
 def _join_states(states: Sequence[State]) -> State:
-    concat = partial(namespace(states[0].weights).concat, axis=-1)
     weights, codes, factors = zip(*states, strict=True)
-    joined = [*map(concat, zip(*codes, strict=True))]
+    joined = [*map(join_columns, zip(*codes, strict=True))]
     pairs = zip(joined, states[0].codes, zip(*factors, strict=True), strict=True)
     return State(
-        concat(weights),
+        join_columns(weights),
         joined,
-        [same if code is own[0] else concat(own) for same, code, own in pairs],
+        [same if code is own[0] else join_columns(own) for same, code, own in pairs],
     )
 
 
@@ -134,7 +148,7 @@ def _join_penalties(
         for mode, first in parts[0].items():
             xp, shape = namespace(first), (first.shape[0], rank)
             each = [xp.broadcast_to(part[mode], shape) for part in parts]
-            joined[mode] = xp.concat(each, axis=1)
+            joined[mode] = join_columns(each)
         return joined
 
     numbers = [(p.weight_reg or 0.0, p.min_weight, p.ridge) for p in penalties]
@@ -160,10 +174,7 @@ class _Terms:
         self._places = [
             (..., slice(i * rank, (i + 1) * rank)) for i in range(len(terms))
         ]
-        self._is_shared = isinstance(first.data, Dense) and all(
-            type(t) is SquaredTerm and t.data is first.data and not t.fills_gaps
-            for t in terms
-        )
+        self._is_shared = all(t.data is first.data and _shares_passes(t) for t in terms)
         self._states: list[State] = []
         self._latest: State | None = None
         self._blocks: list[Any] = []
@@ -197,8 +208,7 @@ class _Terms:
             with side_by_side(0):
                 pairs = zip(each, self._split(state), strict=True)
                 self._blocks = [own(model, mode) for own, model in pairs]
-            concat = partial(self.context.xp.concat, axis=-1)
-            return Quadratic(*map(concat, zip(*self._blocks, strict=True)))
+            return Quadratic(*map(join_columns, zip(*self._blocks, strict=True)))
 
         return surrogate
 
