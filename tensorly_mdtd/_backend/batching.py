@@ -55,14 +55,16 @@ def run_together(
 
     try:
         while True:
-            has_room = len(running) < most and len(finished) < 8 * most
+            has_room = len(running) < most and len(finished) < 2 * most
             if has_room and (numbered := next(pending, None)):
                 running[fit := greenlet(numbered[1])] = numbered[0]
                 fit.gr_context = context = copy_context()
                 context.run(_IN_BATCH.set, True)
                 resume(fit)
             elif waiting:
-                group = waiting.pop(kind := max(waiting, key=lambda k: len(waiting[k])))
+                # Of equal groups, the latest still has its arrays in the cache.
+                kind = max(reversed(waiting), key=lambda kind: len(waiting[kind]))
+                group = waiting.pop(kind)
                 for fit, answer in zip(group, kind[0]([*group.values()]), strict=True):
                     resume(fit, answer)
             else:

@@ -81,6 +81,7 @@ class Config:
     n_iter_max: int = 1000
     tol: float = 1e-8
     linesearch: bool | str = "auto"
+    on_trial: Callable[[], None] = lambda: None  # as cross-validation goes on
     in_turn: bool = False  # whether a callback must see one start after another
     # Fields of the solver's ``Settings`` that no public option sets.
     overrides: Mapping[str, Any] = field(default_factory=dict)

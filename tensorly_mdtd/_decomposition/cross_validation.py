@@ -320,6 +320,7 @@ class _Search:
     def _score(self, candidate: _Hyperparameters, fits: Iterable[Fit]) -> _Trial:
         """Measure the fits by one loss, that of each fold's unpenalised fit."""
         fits, self._n_trials = list(fits), self._n_trials + 1
+        self._config.on_trial()
         losses = [
             base.run.problem.loss.cell_losses(
                 holdout.values / self._unit, holdout.predict(f.state)

@@ -102,7 +102,7 @@ def fit_size(config: Config, has_own_data: bool = False) -> float:
     data = config.inputs.data
     if data.context.library == JAX or data.is_live:
         return math.inf
-    return sum(data.shape) * config.rank + has_own_data * data.n_visited
+    return 4 * sum(data.shape) * config.rank + has_own_data * data.n_visited
 
 
 def run_fits(

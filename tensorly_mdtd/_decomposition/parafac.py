@@ -1,6 +1,7 @@
 """The decomposition, as a function and as a class."""
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
@@ -289,8 +290,9 @@ def dictionary_parafac(
     check_choice(normalize_factors, "normalize_factors", (True, False))
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable, got {callback!r}.")
-    config = replace(config, in_turn=callback is not None)
     with progress_bar(verbose, config.n_init * config.n_iter_max, "sweep") as advance:
+        show_trial = functools.partial(advance, 0, "cross-validating")
+        config = replace(config, on_trial=show_trial, in_turn=callback is not None)
 
         def monitor(now: Fit) -> bool:
             advance(min(1, now.run.n_sweeps), f"error={now.error:.6g}")
