@@ -218,9 +218,11 @@ def _admm(
         code.each_column(move)
 
     def solve_rows(n_steps: Value) -> None:
-        code.each_row(
-            lambda row: (factorise(row), program.loop(n_steps, 1, step)), n_blocks, 3
-        )
+        def solve(row: Value) -> None:
+            factorise(row)
+            program.loop(n_steps, 1, step)
+
+        code.each_row(solve, n_blocks, 3)
 
     if group is None:
         return code.compile(solve_rows)

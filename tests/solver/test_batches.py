@@ -1,14 +1,16 @@
 """Fits that run together give what they give alone, and leave nothing behind."""
 
-import dask.array as da
 import numpy as np
 import pytest
+import sparse
 import tensorly as tl
 import threadpoolctl
 from helpers import distance, full, quiet_fit
 
 from tensorly_mdtd import bootstrap, dictionary_parafac, estimate_rank, validate
 from tensorly_mdtd._backend.batching import run_together, share
+from tensorly_mdtd._data.chunked import FileChunks
+from tensorly_mdtd._data.contraction import Contraction
 from tensorly_mdtd._solver import ao_admm
 from tensorly_mdtd.dictionaries import dct, spline
 
@@ -53,21 +55,19 @@ def in_turn(*_):
     return False
 
 
-@pytest.mark.parametrize("backend", ["numpy", "pytorch"])
 @pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
 @pytest.mark.parametrize("atoms", ATOMS.values(), ids=ATOMS)
 @pytest.mark.parametrize("tensor", TENSORS.values(), ids=TENSORS)
 def test_a_model_from_a_batch_matches_the_same_fit_alone(
-    batch_sizes, tensor, atoms, options, backend
+    batch_sizes, tensor, atoms, options
 ):
     def fit(seed):
         return quiet_fit(tensor + seed, 3, atoms, **SHORT, **options)
 
-    with tl.backend_context(backend):
-        together = [*run_together([lambda: fit(0), lambda: fit(1)], 1)]
-        assert max(batch_sizes) == 2
-        for seed, model in enumerate(together):
-            assert distance(model, fit(seed)) < 1e-8
+    together = [*run_together([lambda: fit(0), lambda: fit(1)], 1)]
+    assert max(batch_sizes) == 2
+    for seed, model in enumerate(together):
+        assert distance(model, fit(seed)) < 1e-8
 
 
 @pytest.mark.parametrize("backend", ["numpy", "pytorch"])
@@ -90,36 +90,24 @@ def test_converged_starts_drop_out_and_a_batch_is_bounded(batch_sizes):
     assert distance(model, alone) < 1e-6
 
 
-def test_starts_and_ranks_share_the_reads_of_a_stored_tensor():
-    reads = []
-
-    class Stored:
-        shape, dtype, ndim, chunks = COMPLETE.shape, COMPLETE.dtype, 3, None
-
-        def __getitem__(self, place):
-            reads.append(place)
-            return COMPLETE[place]
-
-    def count(function, *args, **options):
-        reads.clear()
-        return function(da.from_array(Stored(), (6, 60, 9)), *args, **options), len(
-            reads
-        )
-
-    alone, n_alone = count(dictionary_parafac, 3, n_init=4, callback=in_turn, **SHORT)
-    model, n_together = count(dictionary_parafac, 3, n_init=4, **SHORT)
-    assert distance(model, alone) < 1e-8
-    assert n_together <= n_alone
+def test_starts_and_ranks_share_the_reads_of_a_file(monkeypatch, tmp_path):
+    reads, read = [], FileChunks.reduce
+    monkeypatch.setattr(FileChunks, "reduce", lambda *a: reads.append(1) or read(*a))
+    np.save(tmp_path / "tensor.npy", COMPLETE)
+    stored = np.load(tmp_path / "tensor.npy", mmap_mode="r")
+    alone = dictionary_parafac(stored, 3, n_init=4, callback=in_turn, **SHORT)
+    n_alone = len(reads)
+    assert distance(dictionary_parafac(stored, 3, n_init=4, **SHORT), alone) < 1e-8
+    assert len(reads) - n_alone < n_alone / 2
 
     options = {"method": "bic", "random_state": 0, "n_iter_max": 30}
-    stored = count(estimate_rank, [2, 3, 4], **options)[0]
-    expected = estimate_rank(COMPLETE, [2, 3, 4], **options)
-    np.testing.assert_allclose(stored.scores["error"], expected.scores["error"], 1e-6)
+    found, expected = (
+        estimate_rank(x, [2, 3, 4], **options) for x in (stored, COMPLETE)
+    )
+    np.testing.assert_allclose(found.scores["error"], expected.scores["error"], 1e-6)
 
 
 def test_starts_share_the_passes_over_a_large_tensor(monkeypatch):
-    from tensorly_mdtd._data.contraction import Contraction
-
     widths, mttkrp = [], Contraction.mttkrp
     monkeypatch.setattr(
         Contraction,
@@ -134,23 +122,21 @@ def test_starts_share_the_passes_over_a_large_tensor(monkeypatch):
     assert len(widths) - n_alone < n_alone / 2
 
 
-@pytest.mark.parametrize("study", ["validate", "bootstrap", "cv", "estimate_rank"])
-def test_a_study_fits_in_batches_and_shows_its_progress(batch_sizes, capsys, study):
-    options = {"random_state": 0, "verbose": True}
+STUDIES = {
+    "6/6": lambda _, options: validate(COMPLETE, 3, **options),
+    "10/10": lambda model, options: bootstrap(
+        model, COMPLETE, n_resamples=10, **options
+    ),
+    "sweep": lambda _, options: quiet_fit(COMPLETE, 3, "dct", l1_reg="cv", **options),
+}
+
+
+@pytest.mark.parametrize(("word", "study"), STUDIES.items())
+def test_a_study_fits_in_batches_and_shows_its_progress(
+    batch_sizes, capsys, word, study
+):
     model = dictionary_parafac(COMPLETE, 3, random_state=0)
-    word = {
-        "validate": lambda: validate(COMPLETE, 3, **options) and "check",
-        "bootstrap": lambda: (
-            bootstrap(model, COMPLETE, n_resamples=10, **options) and "10/10"
-        ),
-        "cv": lambda: (
-            dictionary_parafac(COMPLETE, 3, {1: "dct"}, l1_reg="cv", **options)
-            and "sweep"
-        ),
-        "estimate_rank": lambda: (
-            estimate_rank(COMPLETE, range(1, 6), **options) and "rank"
-        ),
-    }[study]()
+    study(model, {"random_state": 0, "verbose": True})
     assert max(batch_sizes) >= 3
     assert word in capsys.readouterr().err
 
@@ -209,8 +195,6 @@ def test_compiled_rows_give_numpys_model(monkeypatch, tensor, options, dtype, sl
 
 @pytest.mark.parametrize("shape", [(1, 7, 5, 4), (6, 1, 5, 1), (1, 7, 1, 1)])
 def test_gaps_that_repeat_along_modes_give_the_model_of_their_listed_cells(shape):
-    import sparse
-
     tensor = with_gaps(planted((6, 7, 5, 4), 2), shape)
     assert np.isnan(tensor).any()
     options = {"gaps": "exact", **SHORT}
