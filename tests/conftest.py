@@ -10,7 +10,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("JAX_NUM_CPU_DEVICES", "2")
 # Most of a test's time on JAX would go to optimising code that runs a few times.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
-# OpenBLAS's AVX-512 kernels raise false warnings (see doc/platforms.rst), which would
+# OpenBLAS's AVX-512 kernels raise false warnings (see doc/backends.rst), which would
 # fail tests at random. It reads this as NumPy loads, so nothing above may load NumPy.
 _PROCESSOR = Path("/proc/cpuinfo")
 if _PROCESSOR.exists() and "avx512f" in _PROCESSOR.read_text():

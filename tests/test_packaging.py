@@ -82,6 +82,7 @@ def install(requirement, folder):
 def check_readme_examples(python, folder):
     readme = (ROOT / "README.rst").read_text("utf-8")
     blocks = re.findall(r"code-block:: python\n((?:\n| .*\n)+)", readme)
+    blocks = [block for block in blocks if "import torch" not in block]  # an extra
     checks = """
         import sys, tensorly_mdtd
         assert tensorly_mdtd.__file__.startswith(sys.prefix)

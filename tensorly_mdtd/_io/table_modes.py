@@ -281,7 +281,7 @@ def _warn_if_nodes_differ(modes: Sequence[Keys]) -> None:
                 f"Columns {one.labels.name!r} and {two.labels.name!r} share most of "
                 f"their labels, but only one has {_preview(sorted(odd, key=str))}. So "
                 f"their modes, of lengths {len(ours)} and {len(theirs)}, do not line "
-                "up. If they name the same things, give both the full list in coords."
+                "up. If they name the same things, list both in same_labels."
             )
 
 

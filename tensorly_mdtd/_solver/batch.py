@@ -62,7 +62,7 @@ def _problem_key(problem: Problem) -> Hashable:
     ]
     kind = problem.context, data.complete or loss.fills_gaps, is_small or id(data)
     # Text remembers its hash.
-    return repr((data.shape, problem.free_modes, kind, modes))
+    return repr((data.shape, problem.free_modes, type(loss), kind, modes))
 
 
 def _shares_passes(loss: DataTerm) -> bool:
