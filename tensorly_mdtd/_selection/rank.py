@@ -119,6 +119,10 @@ def weigh(
     stands &= bound < len(ranks) - 1 and not degenerate[bound]
     # Consistency and congruence are sums of squares, which a few bursts can decide.
     stands |= dispersion > 0 and not evidence.cliffs[:bound].any()
+    # Past a cliff, held-out cells would reward the small components of shifting peaks.
+    is_doubtful = not clear or (
+        dispersion > _OVERDISPERSED and not evidence.cliffs[bound]
+    )
     if not stands:
         # A NaN among the published scores would win a user's argmax.
         if np.isfinite(halves := find_halves()).all():
@@ -126,7 +130,7 @@ def weigh(
         best = _highest_sound(evidence, halves, bound)
         if np.isfinite(halves[best]):
             said.append(f"halves of the samples agree to {halves[best]:.2f}")
-    elif (not clear or dispersion > _OVERDISPERSED) and (held_out := find_held_out()):
+    elif is_doubtful and (held_out := find_held_out()):
         # The noise may not be what BIC assumes, so held-out cells decide.
         scores["holdout"], first = held_out
         bound = int(np.argmin(scores["holdout"]))
@@ -151,6 +155,8 @@ def _highest_sound(evidence: Evidence, halves: np.ndarray, bound: int) -> int:
     # Halves that disagree are overruled only by a clear elbow.
     sound = (consistent & (agreed | clear)) | (blind & clear)
     sound |= (agreed | (consistent & unsplit)) & (elbows >= 1)
+    # With no elbow below the top, every candidate may be too low for halves to agree.
+    sound[-1] |= consistent[-1] & (elbows <= 1).all()
     if not len(found := np.flatnonzero(sound & allowed)):
         return bound if blind.all() else int(np.argmax(elbows * consistent * allowed))
     best = found[-1]

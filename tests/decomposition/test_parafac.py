@@ -244,10 +244,12 @@ def test_seeds_agree_after_restarts():
 
 def test_the_best_start_is_kept():
     options = {"init": "random", "n_iter_max": 2, "dictionaries": None}
-    rng = np.random.RandomState(5)
-    errors = [fit(random_state=rng, **options).report.errors[-1] for _ in range(5)]
-    assert 0 < np.argmin(errors) < 4
-    assert fit(random_state=5, n_init=5, **options).report.errors[-1] == min(errors)
+    options |= {"n_init": 5, "random_state": 5}
+    seen = []
+    fit(callback=lambda _, error: seen.append(error), **options)
+    errors = seen[2::3]  # each start is shown, and then its two sweeps
+    assert len(errors) == 5 and 0 < np.argmin(errors) < 4
+    assert fit(**options).report.errors[-1] == pytest.approx(min(errors), rel=1e-9)
 
 
 @pytest.mark.parametrize("init", ["auto", "svd", "random"])

@@ -82,6 +82,15 @@ def test_starts_share_their_sweeps(batch_sizes, tensor, options, backend):
     assert max(batch_sizes) == 3
 
 
+def test_fits_under_different_losses_keep_apart():
+    fits = [
+        lambda loss=loss: quiet_fit(COMPLETE, 3, loss=loss, **SHORT)
+        for loss in ("squared", "huber", "squared", "huber")
+    ]
+    for model, fit in zip([*run_together(fits, 1)], fits, strict=True):
+        assert distance(model, fit()) < 1e-8
+
+
 def test_converged_starts_drop_out_and_a_batch_is_bounded(batch_sizes):
     options = {"n_init": 40, "init": "random", "tol": 1e-5, "random_state": 0}
     model = dictionary_parafac(COMPLETE, 3, **options)

@@ -78,11 +78,13 @@ def test_the_default_rank_with_any_loss_and_storage(case):
     assert estimate_rank(tensor, range(2, 5), random_state=0, **options).rank == 3
 
 
-def test_noise_has_rank_one():
+@pytest.mark.parametrize("seed", range(3))
+def test_noise_has_rank_one(seed):
     noise = np.random.default_rng(0).standard_normal((15, 16, 17))
-    found = estimate_rank(noise, range(1, 5), random_state=0)
-    assert found.rank == 1 and "held-out error is lowest at rank 1," in found.reason
-    assert found.scores["holdout"].argmin() == 0 and "noise" not in found.reason
+    found = estimate_rank(noise, range(1, 5), random_state=seed)
+    assert found.rank == 1 and "standard error of that at rank 1." in found.reason
+    assert found.scores["holdout"][0] < found.scores["holdout"][-1]
+    assert "noise" not in found.reason
     assert "no clear elbow" in found.reason
 
 
@@ -139,8 +141,14 @@ def test_bursts_are_not_taken_for_components():
 def test_shifting_peaks_of_many_counts_are_judged_by_halves():
     clean, _ = mixtures(noise=0, shift=0.2, n_samples=12)
     counts = np.random.default_rng(0).poisson(3000 * clean)
-    found = estimate_rank(counts, [2, 3, 4], loss="poisson", tol=1e-5, random_state=0)
-    assert found.rank == 3 and "halves" in found.scores
+    options = {"loss": "poisson", "tol": 1e-5}
+    found = [
+        estimate_rank(counts, [2, 3, 4], random_state=s, **options) for s in (0, 1)
+    ]
+    # A local minimum at rank 4 stops BIC at the cliff, which then needs no halves.
+    assert [estimate.rank for estimate in found] == [3, 3]
+    for estimate in found:
+        assert ("halves" in estimate.scores) == (estimate.scores["bic"].argmin() == 2)
 
 
 def test_a_faint_component_of_a_large_tensor_counts():

@@ -133,10 +133,11 @@ def test_a_poor_fit_at_the_true_rank_is_tried_again(monkeypatch):
 
 
 @pytest.mark.parametrize(("ranks", "pick"), [([1, 2], 2), ([4, 5], 4)])
-def test_a_pick_at_the_edge_is_flagged(ranks, pick):
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pick_at_the_edge_is_flagged(ranks, pick, seed):
     with pytest.warns(UserWarning, match=f"{pick}, is at the edge"):
         assert (
-            estimate_rank(NOISY.tensor, ranks, n_iter_max=30, random_state=0).rank
+            estimate_rank(NOISY.tensor, ranks, n_iter_max=30, random_state=seed).rank
             == pick
         )
 
