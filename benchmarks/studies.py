@@ -16,7 +16,7 @@ from common import Table, Unavailable, beside, in_new_process, timed
 from tensorly.decomposition import non_negative_parafac, parafac
 
 RELEASE = "c0f608f"
-RANKS, N_SPLITS, N_STARTS, N_RESAMPLES = range(1, 9), 3, 5, 100
+RANKS, N_SPLITS, N_STARTS, N_RESAMPLES = range(1, 9), 3, 5, 10
 STEPS = "Fit", "``estimate_rank``", "``validate``", "``bootstrap``"
 Outcome = tuple[list[float], str]
 
@@ -86,11 +86,12 @@ def peer_study(tensor: np.ndarray, rank: int, is_positive: bool) -> Outcome:
             match(model, fit(rank, rows, start), skip_mode=0, consider_weights=False)
 
     model, seconds = timed(fit, rank)
-    return [seconds, *(timed(f)[1] for f in (choose_rank, validate, bootstrap))], ""
+    steps = [seconds, timed(choose_rank)[1], timed(validate)[1]]
+    return [*steps, timed(bootstrap)[1] * 100 / N_RESAMPLES], ""
 
 
 def study() -> Table:
-    """Seconds in new processes. The releases take turns, for three runs each."""
+    """Seconds in new processes. The releases take turns, for two runs each."""
     from real_tensors import fluorescence
 
     cases = {
@@ -107,11 +108,11 @@ def study() -> Table:
         yield "Data", "Tool", *STEPS, "Total", "Finds"
         for name, (tensor, rank, atoms) in cases.items():
             run = partial(in_new_process, our_study, tensor, rank, atoms)
-            ours, old = zip(*((run(None), run(folder)) for _ in range(3)), strict=True)
+            ours, old = zip(*((run(None), run(folder)) for _ in range(2)), strict=True)
             peer = [in_new_process(peer_study, tensor, rank, bool(atoms))]
             totals = []
             for tool, runs in {"This": ours, "0.3": old, "TensorLy": peer}.items():
-                seconds = np.median([steps for steps, _ in runs], axis=0)
+                seconds = np.mean([steps for steps, _ in runs], axis=0)
                 totals.append(total := seconds.sum())
                 shown = total if tool == "This" else beside(total, totals[0])
                 yield name, tool, *seconds, shown, runs[0][1]

@@ -58,7 +58,9 @@ from .._base.utils import cached_property
 Terms: TypeAlias = list[tuple[Tensor, ...]]
 # One matrix of shape (length, width) per mode, or None to leave the mode alone.
 Bases: TypeAlias = Sequence[Tensor | None]
-_MANY_CELLS = 2**19
+# In NumPy, fits that each read more cells than the first drive one another from the
+# cache. From the second on, a pass takes longer than all else in a sweep.
+_FEW_CELLS, _MANY_CELLS = 2**14, 2**19
 
 
 class Rule(NamedTuple):
@@ -241,6 +243,11 @@ class Data(ABC):
     def n_visited(self) -> int:
         """The number of cells that one pass over the data touches."""
         return self.size
+
+    @property
+    def calls_dominate(self) -> bool:
+        """Whether fits gain from sharing calls, even if each makes its own passes."""
+        return self.n_visited <= (_FEW_CELLS if self.context.is_numpy else _MANY_CELLS)
 
     @property
     def passes_dominate(self) -> bool:

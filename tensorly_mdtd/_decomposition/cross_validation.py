@@ -160,7 +160,8 @@ class _Search:
         folds = list(folds)
         prepared = prepared or (prepare(fold, self._unit) for fold in folds)
         pairs = zip(folds, prepared, strict=True)
-        return [*run_fits((partial(run_fit, *pair) for pair in pairs), self._config)]
+        tasks = (partial(run_fit, *pair) for pair in pairs)
+        return [*run_fits(tasks, self._config, has_own_data=True)]
 
     def _fit_unpenalised(
         self, folds: Iterable[Config], plain: Iterable[int]

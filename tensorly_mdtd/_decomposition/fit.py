@@ -100,7 +100,8 @@ def run_fit(
 def fit_size(config: Config, has_own_data: bool = False) -> float:
     """About the entries that a fit holds beside others; infinite if it cannot be."""
     data = config.inputs.data
-    if data.context.library == JAX or data.is_live:
+    shares_nothing = has_own_data and not data.calls_dominate
+    if data.context.library == JAX or data.is_live or shares_nothing:
         return math.inf
     return 4 * sum(data.shape) * config.rank + has_own_data * data.n_visited
 

@@ -27,8 +27,6 @@ from .state import Plan, Quadratic, State
 
 # Beyond these entries of factors, arithmetic outweighs the calls.
 _MOST_ENTRIES = 2**14
-# In NumPy, models that each pass over more cells drive one another from the cache.
-_FEW_CELLS = 2**14
 
 
 def batch_key(problem: Problem, penalty: Penalty, plan: Plan, state: State) -> Hashable:
@@ -46,7 +44,7 @@ def batch_key(problem: Problem, penalty: Penalty, plan: Plan, state: State) -> H
 
 def _problem_key(problem: Problem) -> Hashable:
     data, loss, codings = problem.data, problem.loss, problem.codings
-    is_small = data.n_visited <= _FEW_CELLS or not problem.context.is_numpy
+    is_small = data.calls_dominate
     if (
         not problem.majorizes
         or loss.models_rates
