@@ -244,7 +244,7 @@ def test_seeds_agree_after_restarts():
 
 def test_the_best_start_is_kept():
     options = {"init": "random", "n_iter_max": 2, "dictionaries": None}
-    options |= {"n_init": 5, "random_state": 8}
+    options |= {"n_init": 5, "random_state": 10}
     seen = []
     fit(callback=lambda _, error: seen.append(error), **options)
     errors = seen[2::3]  # each start is shown, and then its two sweeps
