@@ -35,7 +35,9 @@ def planted(seed=0, noise=0.0):
 
 
 def to_numpy(array):
-    return array.detach().numpy() if hasattr(array, "detach") else np.asarray(array)
+    if hasattr(array, "detach"):
+        return array.numpy(force=True)
+    return array.get() if type(array).__module__ == "cupy" else np.asarray(array)
 
 
 def full(model):

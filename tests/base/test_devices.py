@@ -234,7 +234,7 @@ SMALL = np.outer([1.0, 2, 3, 4], [2, 1, 0, 1, 2, 4])
 
 def spread(axis_type):
     kinds = (getattr(jax.sharding.AxisType, axis_type),)
-    mesh = jax.make_mesh((2,), ("rows",), kinds, devices=jax.devices()[:2])
+    mesh = jax.make_mesh((2,), ("rows",), kinds, devices=jax.devices("cpu")[:2])
     return jax.device_put(SMALL, jax.NamedSharding(mesh, jax.P("rows")))
 
 
@@ -246,8 +246,8 @@ def made_on(device):
 @pytest.mark.parametrize(
     ("place", "device"),
     [
-        (lambda: jax.device_put(SMALL, jax.devices()[1]), 1),
-        (lambda: made_on(jax.devices()[1]), 1),
+        (lambda: jax.device_put(SMALL, jax.devices("cpu")[1]), 1),
+        (lambda: made_on(jax.devices("cpu")[1]), 1),
         (lambda: spread("Explicit"), 0),
         (lambda: spread("Auto"), 0),
     ],
@@ -259,7 +259,7 @@ def test_a_jax_model_lies_on_the_tensors_device(on_jax, place, device):
     model = estimator.fit_transform(tensor)
     arrays = [model.weights, *model.factors, *model.codes, model.values_at([[0], [1]])]
     arrays.append(estimator.transform(tensor, mask=mask))
-    assert [array.devices() for array in arrays] == [{jax.devices()[device]}] * 7
+    assert [array.devices() for array in arrays] == [{jax.devices("cpu")[device]}] * 7
     assert distance(model, SMALL) < 1e-4
 
 
