@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, DTypeLike
 
-from .._backend.arrays import Tensor, backend_of, convert_like
+from .._backend.arrays import Tensor, backend_of, convert_like, full_precision
 from .._backend.resources import check_memory
 from .._base.checks import check_integer, warn
 from .._base.types import Array, Shaped, TensorLike
@@ -184,6 +184,7 @@ class Dictionary:
     def __matmul__(self, codes: np.ndarray | Sequence[Any]) -> np.ndarray: ...  # type: ignore[overload-overlap]
     @overload
     def __matmul__(self, codes: Shaped) -> Array: ...
+    @full_precision
     def __matmul__(self, codes: TensorLike) -> np.ndarray | Array:
         """Combine the atoms, on the backend and in the precision of ``codes``."""
         given: Tensor = codes if hasattr(codes, "dtype") else np.asarray(codes)

@@ -68,6 +68,7 @@ ENTRY_POINTS = {
         mdtd.MDTDImputer(**QUICK).fit(x[:-3]).transform(x[-3:], MASK[-3:])
     ),
     "values_at": lambda x, m: m.values_at(CELLS),
+    "atoms": lambda x, m: m.dictionaries[1] @ m.codes[1],
     "to_tensor": lambda x, m: m.to_tensor(),
     "constructor": lambda x, m: full(type(m)(m.weights, m.codes, m.dictionaries)),
     "make_synthetic": lambda x, m: (
