@@ -37,7 +37,8 @@ def planted(seed=0, noise=0.0):
 def to_numpy(array):
     if hasattr(array, "detach"):
         return array.numpy(force=True)
-    return array.get() if type(array).__module__ == "cupy" else np.asarray(array)
+    read = {"cupy": lambda x: x.get(), "array_api_strict": np.from_dlpack}
+    return read.get(type(array).__module__.partition(".")[0], np.asarray)(array)
 
 
 def full(model):

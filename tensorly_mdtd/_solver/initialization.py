@@ -494,7 +494,8 @@ def _project_codes(coding: Coding, codes: Tensor) -> Tensor:
     violation = peaks(held - constraint.prox(held, 0.0))
     is_infeasible = violation > 100 * arrays.precision_of(codes.dtype) * peaks(held)
     own, opposite = (column_norms(constraint.prox(f, 0.0)) for f in (factor, -factor))
-    moved = xp.where(opposite > own, -held, held)
+    # Both sides lose as much under orthogonality, and round-off must not choose.
+    moved = xp.where(0.999 * opposite > own, -held, held)
     floor = _REMNANT * xp.mean(abs(held), axis=0)
     if coding.splits:
         moved = xp.clip(moved, floor) if constraint.non_negative else moved

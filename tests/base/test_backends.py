@@ -88,7 +88,7 @@ def test_one_seed_gives_one_model_on_every_backend(name, case):
         model = fit(tensor, **options)
     assert {type(tensor)} == set(map(type, parts(model)))
     for found, wanted in zip(parts(model), parts(expected), strict=True):
-        np.testing.assert_allclose(np.from_dlpack(found), wanted, atol=1e-6)
+        np.testing.assert_allclose(to_numpy(found), wanted, atol=1e-6)
     assert (model.nnz, model.n_iter) == (expected.nnz, expected.n_iter)
 
 
@@ -114,7 +114,7 @@ def test_the_standard_suffices_for_a_tensor_that_is_read_in_tiles():
     with tl.backend_context(STRICT):
         model = quiet_fit(tensor, 1, **options)
     for found, wanted in zip(parts(model), parts(expected), strict=True):
-        np.testing.assert_allclose(np.from_dlpack(found), wanted, atol=1e-6)
+        np.testing.assert_allclose(to_numpy(found), wanted, atol=1e-6)
 
 
 @pytest.mark.parametrize("atoms", [dct, fourier, wavelet, lambda n: spline(n, 400)])
@@ -125,7 +125,7 @@ def test_the_standard_suffices_for_fast_transforms(atoms):
     with tl.backend_context(STRICT):
         model = quiet_fit(tensor, 2, {1: atoms(1024)}, init="random", **options)
     for found, wanted in zip(parts(model), parts(expected), strict=True):
-        np.testing.assert_allclose(np.from_dlpack(found), wanted, atol=1e-6)
+        np.testing.assert_allclose(to_numpy(found), wanted, atol=1e-6)
 
 
 def test_jax_compiles_once_for_a_shape_and_keeps_the_arrays(monkeypatch):
