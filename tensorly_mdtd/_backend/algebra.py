@@ -17,7 +17,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.linalg.lapack
 
-from .arrays import Tensor, backend_of, context_of, namespace
+from .arrays import Tensor, backend_of, context_of, is_cpu, namespace
 from .tracing import is_traced, jit, read_scalar
 
 Factors: TypeAlias = Sequence[Tensor]
@@ -25,9 +25,10 @@ Factors: TypeAlias = Sequence[Tensor]
 # Up to this rank, a call costs more than its arithmetic, and BLAS starts no threads.
 _SMALL = 32
 _IN_NUMPY = np.ndarray, np.generic, float, int
-# Squares are summed in runs: BLAS adds up long ones inaccurately in float32, and
-# PyTorch needs a temporary. JAX fuses the two steps, and takes the tensor whole.
-_RUNS = {"numpy": 2**16, "pytorch": 2**20}
+# Cells are summed in runs: BLAS adds up long ones inaccurately in float32, and PyTorch
+# and CuPy need a temporary. JAX needs none, but its integers may have only 32 bits.
+_RUNS, _OTHER_RUNS = {"numpy": 2**16, "jax": 2**30}, 2**20
+_MOST_DEVICE_RUNS = 32  # each costs a GPU several launches
 _BATCH_RANK = ContextVar("batch_rank", default=0)
 
 # The rank of each of the models that lie side by side, or 0 for a single model.
@@ -345,14 +346,24 @@ def same_objects(left: Factors | None, right: Factors) -> bool:
     return left is not None and all(map(operator.is_, left, right))
 
 
+def _runs(tensor: Tensor) -> Iterator[Tensor]:
+    """The cells of a contiguous tensor, as flat views."""
+    flat, size = namespace(tensor).reshape(tensor, (-1,)), math.prod(tensor.shape)
+    fewest = 0 if is_cpu(context_of(tensor)) else size // _MOST_DEVICE_RUNS
+    step = _RUNS.get(backend_of(tensor), max(_OTHER_RUNS, fewest))
+    return (flat[start : min(start + step, size)] for start in range(0, size, step))
+
+
 @jit
 def _sum_of_squares(tensor: Tensor) -> Tensor:
     """Sum the squares of a contiguous tensor, with no temporary of its size."""
-    flat, size = namespace(tensor).reshape(tensor, (-1,)), math.prod(tensor.shape)
-    step = _RUNS.get(backend_of(tensor), size or 1)
-    runs = (flat[start : min(start + step, size)] for start in range(0, size, step))
     with np.errstate(all="ignore"):
-        return sum((inner(run, run) for run in runs), 0.0)
+        return sum((inner(run, run) for run in _runs(tensor)), 0.0)
+
+
+def count_true(flags: Tensor) -> int:
+    """Count the flags that are set, where they lie."""
+    return sum(int(namespace(flags).count_nonzero(run)) for run in _runs(flags))
 
 
 def frobenius_norm(tensor: Tensor) -> float:

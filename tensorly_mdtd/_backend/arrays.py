@@ -216,6 +216,12 @@ def _is_sharded(array: Tensor) -> bool:
     return not isinstance(array.sharding, sharding.SingleDeviceSharding)
 
 
+def lies_in(array: Any, context: Context) -> bool:
+    """Whether an array belongs to a context's library, and is wholly on its device."""
+    is_own = library_of(array) == context.library and not _is_sharded(array)
+    return is_own and context_of(array).device == context.device
+
+
 def is_cpu(context: Context) -> bool:
     """Whether a context's device is the host's processor."""
     library, _, device = context

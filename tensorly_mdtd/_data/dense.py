@@ -12,6 +12,7 @@ from .._backend.algebra import (
     Factors,
     batch_rank,
     column_sums,
+    count_true,
     cross_gram,
     gram_of,
     inner,
@@ -21,10 +22,8 @@ from .._backend.algebra import (
 from .._backend.arrays import (
     Context,
     Tensor,
-    backend_of,
     cast,
     in_memory_order,
-    namespace,
     permute_dims,
     to_backend,
     to_device_of,
@@ -291,10 +290,8 @@ def dense_data(tensor: Any, observed: Any, home: Context) -> Dense:
         seen = is_number if seen is None else is_number & to_device_of(seen, array)
     if is_traced(seen):
         share = cast(seen.sum(dtype=float) / data.size, home)
-    else:  # JAX's integers may have only 32 bits
-        flags = to_numpy(seen) if backend_of(seen) == "jax" else seen
-        if (share := int(namespace(flags).count_nonzero(flags)) / data.size) == 1:
-            return data
+    elif (share := count_true(seen) / data.size) == 1:
+        return data
     masked = wrap_array(array, to_device_of(seen, array), home)
     weights = Contraction(type(masked)(masked.mask, None, home), modes)
     mask = Mask(values.by_mode(seen), share, weights)

@@ -10,10 +10,11 @@ from .._backend.arrays import (
     backend_of,
     float_context,
     largest_number,
+    lies_in,
     namespace,
 )
 from .._backend.resources import check_memory
-from .._backend.tracing import is_traced
+from .._backend.tracing import is_live, is_traced
 from .._base.checks import MAX_ORDER
 from .._base.utils import is_instance, require
 from .._labels.formats import (
@@ -96,7 +97,9 @@ def _open_in_memory(tensor: Any, mask: Any, home: Context) -> Data:
     """Wrap a dense or sparse tensor."""
     if is_sparse(tensor):
         return _open_sparse(stored_cells(tensor), mask, home)
-    observed = None if mask is None else dense_mask(mask, tuple(tensor.shape))
+    # A mask that lies beside its tensor stays there. That of a traced one is read.
+    stays = lies_in(tensor, home) and lies_in(mask, home) and not is_traced(tensor)
+    observed = None if mask is None else dense_mask(mask, tuple(tensor.shape), stays)
     if np.ma.isMaskedArray(tensor):
         unmasked = ~np.ma.getmaskarray(tensor)
         observed = unmasked if observed is None else observed & unmasked
@@ -181,14 +184,25 @@ def as_boolean(mask: Any) -> np.ndarray:
     )
 
 
-def dense_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """Read a mask of any storage as one Boolean per cell."""
+def _as_own_boolean(mask: Any) -> Any:
+    """The same for a backend's array, which stays on its device if it is valid."""
+    if backend_of(mask) == "numpy" or is_live(mask):
+        return as_boolean(mask)
+    if mask.dtype == (xp := namespace(mask)).bool:
+        return mask
+    is_valid = "complex" not in str(mask.dtype) and xp.all((mask == 0) | (mask == 1))
+    return mask == 1 if not is_traced(is_valid) and is_valid else as_boolean(mask)
+
+
+def dense_mask(mask: Any, shape: tuple[int, ...], stays: bool = False) -> np.ndarray:
+    """Read a mask of any storage as one Boolean per cell; in NumPy unless it stays."""
     if is_sparse(mask):
         listed, listed_are_observed = _listed_cells(mask, shape)
         observed = np.full(shape, not listed_are_observed)
         observed[tuple(listed)] = listed_are_observed
         return observed
-    observed = mask != 0 if is_traced(mask) else as_boolean(mask)
+    read = _as_own_boolean if stays else as_boolean
+    observed = mask != 0 if is_traced(mask) else read(mask)
     _check_mask_shape(observed.shape, shape, exact=False)
     return namespace(observed).broadcast_to(observed, shape)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._backend.algebra import Factors, khatri_rao, mode_product, zero_outside
 from .._backend.arrays import Context, Tensor, cast, is_cpu
-from .._backend.tracing import add_at, fold, window
+from .._backend.tracing import add_at, fold, may_have_gradient, window
 from .interface import Rule, sum_terms
 
 Triple: TypeAlias = tuple[int, ...]  # for slices, rows and columns
@@ -123,7 +123,7 @@ def evaluate_tile(job: Pass, context: Context, tile: Box) -> Any:
         models.append(context.xp.reshape(khatri_rao([outer, rows]) @ last.T, tile.size))
     mask = None if job.mask is None else part(job.mask)
     weigh = functools.partial(zero_outside, kept=mask)
-    if job.steps and not context.is_numpy:
+    if any(map(may_have_gradient, [values, *models] if job.steps else [])):
         values = weigh(values)  # or a NaN in a gap would spoil the gradient
     with np.errstate(all="ignore"):  # the gaps may hold anything
         return apply_steps(job.steps, job.axis is None, values, models, weigh)

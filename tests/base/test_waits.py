@@ -97,6 +97,22 @@ def test_a_sweep_with_a_fast_transform_waits_once_and_uploads_nothing(
     assert counts["uploads"] == 0
 
 
+@pytest.mark.parametrize("dtype", [bool, np.float32])
+def test_neither_the_tensor_nor_its_mask_visits_the_host(dtype):
+    sizes = []
+
+    class Watching(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            if function.__name__ in WAITS:
+                sizes.append(args[0].numel())
+            return function(*args, **(kwargs or {}))
+
+    tensor, mask = torch.tensor(DATA.tensor), torch.tensor(MASK.astype(dtype))
+    with tl.backend_context("pytorch"), Watching():
+        quiet_fit(tensor, 3, ATOMS["waves"], mask=mask)
+    assert 0 < max(sizes) < MASK.size / 20
+
+
 @pytest.mark.parametrize("l1_reg", ["auto", 0.01])
 def test_a_sweep_with_two_dictionaries_takes_at_most_400_operations(l1_reg):
     operations = []
