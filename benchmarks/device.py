@@ -1,12 +1,14 @@
 """Fits beside TensorLy's on one device, such as a GPU.
 
-    python benchmarks/device.py --device cuda [--side 600] [--backends pytorch jax cupy]
+    python benchmarks/device.py --device cuda [--side 600] [--hidden 0.2]
 
 A backend that is not installed, or does not have the device, is left out.
 """
 
 import argparse
 import importlib
+import os
+import shutil
 import statistics
 import warnings
 from collections.abc import Callable, Sequence
@@ -15,7 +17,16 @@ from typing import Any
 
 import numpy as np
 import tensorly as tl
-from common import Table, beside, seconds_per_sweep, squared_distance, text, timed
+from common import (
+    Table,
+    Unavailable,
+    beside,
+    in_new_process,
+    seconds_per_sweep,
+    squared_distance,
+    text,
+    timed,
+)
 from tensorly.decomposition import parafac
 
 from tensorly_mdtd import dictionary_parafac
@@ -65,10 +76,10 @@ def _finished(fit: Callable, *args: Any, **options: Any) -> tuple:
     return weights, factors
 
 
-def _row(tensor: Any, truth: tuple) -> list:
+def _row(tensor: Any, mask: Any, truth: tuple) -> list:
     atoms, found = [None, *(dct(length) for length in tensor.shape[1:])], []
-    ours = partial(_finished, dictionary_parafac, tensor, RANK)
-    theirs = partial(_finished, parafac, tensor, RANK, svd="randomized_svd")
+    ours = partial(_finished, dictionary_parafac, tensor, RANK, mask=mask)
+    theirs = partial(_finished, parafac, tensor, RANK, mask=mask, svd="randomized_svd")
     first = timed(ours, atoms, random_state=0)[1]
     theirs(random_state=0, n_iter_max=3)
     for fit in (partial(ours, atoms), partial(theirs, tol=1e-6, n_iter_max=1000)):
@@ -76,24 +87,31 @@ def _row(tensor: Any, truth: tuple) -> list:
         errors = (squared_distance(model, truth) for model, _ in runs)
         found.append((statistics.median(s for _, s in runs), statistics.median(errors)))
     (seconds, error), (their_seconds, their_error) = found
+    row = [first, seconds, beside(their_seconds, seconds), their_error / error]
+    if mask is not None:
+        return row
 
     def sweeps(count: int) -> None:
         ours(init="random", tol=0, n_iter_max=count, random_state=0)
 
     sweep = seconds_per_sweep(sweeps, 5, 45)[0]
     read = min(timed(lambda: float(tensor.sum()))[1] for _ in range(10))
-    return [
-        first,
-        seconds,
-        beside(their_seconds, seconds),
-        their_error / error,
-        f"{PASSES * read / sweep:.0%}",
-    ]
+    return [*row, f"{PASSES * read / sweep:.0%}"]
 
 
-def fits(device: str = "cpu", side: int = 300, backends: Sequence = BACKENDS) -> Table:
+def fits(
+    device: str = "cpu",
+    side: int = 300,
+    backends: Sequence = BACKENDS,
+    hidden: float = 0,
+) -> Table:
     """The time to a solution, and the share of the memory's bandwidth in a sweep."""
-    array, truth = _planted(side)
+    (array, truth), seen = _planted(side), None
+    if hidden:
+        seen = (np.random.default_rng(1).random(array.shape, "f4") > hidden).astype(
+            "f4"
+        )
+        array *= seen
     yield "Backend", "Device", "First", "This", "``parafac``", "Its error", "Bandwidth"
     for backend in backends:
         try:
@@ -101,13 +119,32 @@ def fits(device: str = "cpu", side: int = 300, backends: Sequence = BACKENDS) ->
         except (ImportError, RuntimeError, AssertionError):  # as each library has it
             continue
         with tl.backend_context(backend), warnings.catch_warnings(action="ignore"):
-            yield backend, name, *_row(move(array), truth)
+            mask = None if seen is None else move(seen)
+            yield backend, name, *_row(move(array), mask, truth)
+
+
+def _on_gpu(side: int, hidden: float) -> list:
+    # JAX would reserve most of the card, which the other backends need too.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    return list(fits("cuda", side, hidden=hidden))
+
+
+def gpu() -> Table:
+    """The same on a GPU, at two sizes and with gaps."""
+    if not shutil.which("nvidia-smi"):
+        raise Unavailable("there is no CUDA GPU")
+    for case, (side, hidden) in enumerate([(500, 0), (1000, 0), (500, 0.2)]):
+        heading, *rows = in_new_process(_on_gpu, side, hidden)
+        if not case:
+            yield "Side", "Hidden", *heading
+        yield from ((side, f"{hidden:.0%}", *row) for row in rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", default="cpu", help="cpu, cuda or cuda:1")
     parser.add_argument("--side", type=int, default=300, help="each mode's length")
+    parser.add_argument("--hidden", type=float, default=0, help="the share of gaps")
     parser.add_argument("--backends", nargs="+", default=BACKENDS, choices=BACKENDS)
     for row in fits(**vars(parser.parse_args())):
         print(" | ".join(map(text, row)), flush=True)

@@ -19,7 +19,9 @@ def test_the_page_has_a_place_for_each_benchmark_and_no_other(run):
     defined = {
         f"{script.stem}.{name}"
         for script in FOLDER.glob("*.py")
-        for name in re.findall(r"def (\w+)\(.*\) -> Table:", script.read_text("utf-8"))
+        for name in re.findall(
+            r"def (\w+)\([^()]*\) -> Table:", script.read_text("utf-8")
+        )
     }
     assert sorted(run.SLOT.findall(run.PAGE.read_text("utf-8"))) == sorted(defined)
 
