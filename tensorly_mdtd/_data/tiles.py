@@ -18,7 +18,7 @@ Triple: TypeAlias = tuple[int, ...]  # for slices, rows and columns
 Step: TypeAlias = tuple[Rule, int]  # a rule, and the number of its model
 
 # A processor's tiles fit in its cache. A GPU wants few calls, so its are larger.
-_CACHED_CELLS, _DEVICE_CELLS, _DEVICE_TILES = 2**17, 2**22, 32
+_CACHED_CELLS, _DEVICE_CELLS, _DEVICE_TILES = 2**17, 2**24, 32
 # Shorter rows than this are read slowly.
 _LONG_ROW = 512
 

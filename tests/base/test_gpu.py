@@ -114,7 +114,7 @@ def test_fast_transforms(to_gpu, atoms):
 @pytest.mark.parametrize("hidden", [0, 0.3])
 def test_a_tensor_of_several_tiles(to_gpu, loss, hidden):
     rng = np.random.default_rng(0)
-    rates = full((np.ones(2), [rng.random((n, 2)) for n in (210, 220, 230)]))
+    rates = full((np.ones(2), [rng.random((n, 2)) for n in (250, 260, 270)]))
     tensor = np.where(random_mask(rates.shape, hidden), rng.poisson(9 * rates), np.nan)
     check(fitting(tensor, None, 2, loss=loss, init="random", n_iter_max=3), to_gpu)
 
