@@ -267,13 +267,16 @@ class CPFitter:
         )
 
     def _warm_start(self, start: DictionaryCPTensor, rank: int) -> Any:
-        """Put small random components in place of those that are absent or dead."""
+        """Put faint random components in place of those that are absent or dead.
+
+        Gaps are filled from the model, so any more would drown a small residual.
+        """
         old, normal = RawModel.of(start), self.setup.rng.standard_normal
         if not (count := rank - np.count_nonzero(alive := old.weights > 0)):
             return start
         if rank > start.rank and (self._positive or self.form.loss == "poisson"):
             return "auto"  # a residual has both signs
-        weights = np.append(old.weights[alive], np.full(count, 1e-3 * old.weights[0]))
+        weights = np.append(old.weights[alive], np.full(count, 1e-9 * old.weights[0]))
         new = (normal((len(code), count)) / len(code) ** 0.5 for code in old.codes)
         codes = [np.hstack([code[:, alive], next(new)]) for code in old.codes]
         return DictionaryCPTensor(weights, codes, self.atoms)

@@ -116,11 +116,11 @@ class Transforms(SliceMap):
         parts = self.knees.min(), self.turns[0] * alike, self.origins[0]
         return Transforms(None, *np.array(parts)[:, None])
 
-    def log(self, values: Any) -> Any:
-        """Take the logarithms of an array."""
+    def log(self, values: Any, coords: np.ndarray | None = None) -> Any:
+        """Take the logarithms."""
         if not self.knees.any():
             return values
-        knees = along(self.knees, self.mode, values.ndim)
+        (knees,) = self.broadcast(values, coords, self.knees)
         sizes = np.where(knees, knees, 1)
         return np.where(knees, np.arcsinh(values / (2 * sizes)) + np.log(sizes), values)
 
@@ -249,7 +249,9 @@ def transformed_units(
     values, mode = transforms.forward(values, ordered, np.zeros(1)), transforms.mode
     mixed = mode is not None and bool(_contrast(values, mode, False) > 1)
     units = _units(values, mode, mixed or "none" in transforms.names)
-    return replace(units, transforms=transforms)
+    # The zero of a logarithm depends on the unit, and so means nothing.
+    offset = units.offset or bool(transforms.knees.any())
+    return replace(units, offset=offset, transforms=transforms)
 
 
 def _units(values: np.ndarray, mode: int | None, mixed: bool) -> Units:
