@@ -61,7 +61,6 @@ FILLERS: dict[str, type[Filler]] = {
 # Weights and intervals from few independent cells are noisy, so a tensor that is small
 # enough to be tried again gets more folds.
 _MOST_FOLDS, _ENOUGH_CELLS, _MOST_CELLS_TO_REPEAT = 3, 1500, 50_000
-_AS_GOOD = 2  # times an error that a few large values decide
 _PILOT_RANK = 4  # of the fit from which "auto" dictionaries are chosen
 # Spikes are left out if that lowers the mean held-out error by this share.
 _WORTH_IGNORING = 0.1
@@ -115,23 +114,21 @@ def _fit_dense(tensor: InputTensor, limits: Limits, options: Options) -> Imputer
         setup = _with_cosines(Setup(data, inputs, free, options, copy.deepcopy(first)))
         return setup, _folds(setup, exists & np.isnan(values))
 
-    def fit(transforms: Transforms) -> ImputerState:
-        setup, folds = prepare(values, transforms)
+    def fit(tried: Transforms) -> tuple[ImputerState, float]:
+        setup, folds = prepare(values, tried)
         if has_spikes := (spikes := _harmful_spikes(setup, folds)).any():
-            setup, folds = prepare(np.where(spikes, np.nan, values), transforms)
+            setup, folds = prepare(np.where(spikes, np.nan, values), tried)
         ignored = np.argwhere(given & np.isnan(setup.data.source)).T
-        return _fit(tensor, limits, setup, folds, ignored, bool(has_spikes))
+        state = _fit(tensor, limits, setup, folds, ignored, bool(has_spikes))
+        return state, _error_on_both_scales(state.ensemble, folds, transforms)
 
     transforms = Transforms()
     if options.allow_transforms(inputs):
         mode = modes[0] if is_table and modes else find_units(values, modes, False).mode
         transforms = Transforms.propose(values, mode, layout.ordered)
-    plain = fit(replace(transforms, knees=0 * transforms.knees))
-    if not transforms.knees.any():
-        return plain
-    # The likelihood counts small values as much as large ones, and users may not.
-    close = (logs := fit(transforms)).ensemble.error < _AS_GOOD * plain.ensemble.error
-    return logs if close and _log_likelihood(logs) > _log_likelihood(plain) else plain
+    tries = [replace(transforms, knees=0 * transforms.knees)]
+    tries += [transforms] if transforms.knees.any() else []
+    return min(map(fit, tries), key=lambda found: found[1])[0]
 
 
 def _fit(
@@ -279,12 +276,24 @@ def _harmful_spikes(setup: Setup, folds: Sequence[FillTask]) -> np.ndarray:
     return spikes if better and left_out @ left_out <= 1.01 * (kept @ kept) else none
 
 
-def _log_likelihood(state: ImputerState) -> float:
-    """Of a held-out cell in the units that it was given in, under Gaussian errors."""
-    values, units = state.data().source, state.ensemble.units
-    parts: Any = state.ensemble.variable_errors, units.transforms.knees
-    errors, knees = units.broadcast(values, None, *parts)
-    return -float(np.nanmean(np.log(errors + 1e-300) + values * (knees > 0)))
+def _error_on_both_scales(
+    ensemble: Ensemble, folds: Sequence[FillTask], logs: Transforms
+) -> float:
+    """The log of each variable's held-out error, as given and as ``logs``, summed.
+
+    Fills that were made on different scales are so judged by the same Laplace laws.
+    """
+    if not (folds and logs.knees.any()):
+        return np.inf
+    held = FillTask.pool([fold.select() for fold in folds])
+    coords, variables = held.coords, logs.slices_of(held.coords)
+    pair = ensemble.blend(held), held.holdout.values
+    given = np.array([ensemble.units.transforms.exp(part, coords) for part in pair])
+    counts, total = np.bincount(variables), 0.0
+    for fill, truth in (given, logs.log(given, coords)):
+        errors = np.bincount(variables, np.abs(fill - truth)) / counts.clip(1)
+        total += counts @ np.log(errors + 1e-300) / counts.sum()
+    return total
 
 
 def _floor(data: GridData) -> np.ndarray:

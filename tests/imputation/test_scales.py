@@ -9,6 +9,7 @@ from series import coverage, drifting, gaps_in, lines, rmse, sensors
 
 from tensorly_mdtd import MDTDImputer, impute, load, save
 from tensorly_mdtd.datasets import load_weather
+from tensorly_mdtd.dictionaries import dct
 
 QUICK = {"rank": 2, "n_init": 1, "random_state": 0}
 DAYS = pd.date_range("2024-01-01", periods=260)
@@ -60,6 +61,18 @@ def test_a_sum_of_positive_components_keeps_its_scale():
         rmse(imputer.fit_transform(clean, ~hidden), clean, hidden) < 5e-4
     )  # logs give 2e-3
     assert imputer.settings_["scales"] == ["none"]
+
+
+@pytest.mark.parametrize("offset", [5, 15])
+def test_an_offset_hides_no_component_where_few_cells_are_seen(offset):
+    rng, atoms = np.random.default_rng(1), [dct(50), dct(50), dct(40)]
+    clean = full(
+        (np.ones(3), [a.matrix[:, :5] @ rng.normal(size=(5, 3)) for a in atoms])
+    )
+    clean, hidden = offset + clean / clean.std(), gaps_in(clean.shape, share=0.95)
+    noisy = clean + rng.normal(0, 0.05, clean.shape)
+    filled = impute(noisy, atoms, mask=~hidden, local=False, n_init=1, random_state=0)
+    assert rmse(filled, clean, hidden) < 0.015
 
 
 def arcs(one, other, turn=360):
