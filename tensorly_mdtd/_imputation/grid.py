@@ -110,8 +110,12 @@ class GridData:
             levels = or_else(levels, 0)
         return levels + or_else(common, 0)
 
-    def covariates(self, coords: np.ndarray) -> Covariates:
-        """Describe some missing cells."""
+    def covariates(self, coords: np.ndarray, kept: float = 1.0) -> Covariates:
+        """Describe some missing cells, in a fold that ``kept`` this share of the data.
+
+        A fold's shares of observed cells are put back at the whole's level. Their
+        effect is learned across series, and would overstate what holding out costs.
+        """
         layout, cells, depths = self.layout, tuple(coords), []
         seen: Any = ~np.isnan(self.source) if self.is_dense else self.cells.mask()
         kinds, shares = np.zeros(len(cells[0]), int), np.ones(len(cells[0]))
@@ -139,9 +143,9 @@ class GridData:
             # A cell of a patch is deep only if it is so both ways: precisions add.
             nearby = uniform_filter(seen.astype("f4"), _PATCH, axes=layout.ordered[:2])
             features.append(-np.logaddexp(-depths[0], -depths[1]))
-            features.append(np.log(nearby[cells] + 0.003))
+            features.append(np.log(nearby[cells] / kept + 0.003))
         if self.is_dense:
-            beside = seen.mean(layout.series, keepdims=True) ** 0.5
+            beside = (seen.mean(layout.series, keepdims=True) / kept) ** 0.5
             features.append(np.broadcast_to(beside, seen.shape)[cells])
         if self.new_mode is not None and not self.pools_slices:
             kinds &= ~(2**self.new_mode)

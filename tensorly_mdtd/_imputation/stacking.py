@@ -55,7 +55,9 @@ class FillTask:
         shape, keys = data.source.shape, np.flatnonzero(np.isnan(data.source))
         wanted = np.searchsorted(keys, np.ravel_multi_index(tuple(cells), shape))
         coords = np.stack(np.unravel_index(keys, shape))
-        return cls(data, coords, data.covariates(coords), wanted, holdout)
+        n_kept, n_held = data.source.size - len(keys), len(wanted) * bool(holdout)
+        kept = n_kept / (n_kept + n_held) if n_kept else 1.0
+        return cls(data, coords, data.covariates(coords, kept), wanted, holdout)
 
     @classmethod
     def fold(cls, data: GridData, holdout: Holdout) -> Self:

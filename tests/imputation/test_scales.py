@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import tensorly as tl
 from helpers import full
 from scipy.ndimage import gaussian_filter
 from series import coverage, drifting, gaps_in, lines, rmse, sensors
@@ -63,16 +64,29 @@ def test_a_sum_of_positive_components_keeps_its_scale():
     assert imputer.settings_["scales"] == ["none"]
 
 
-@pytest.mark.parametrize("offset", [5, 15])
-def test_an_offset_hides_no_component_where_few_cells_are_seen(offset):
-    rng, atoms = np.random.default_rng(1), [dct(50), dct(50), dct(40)]
-    clean = full(
-        (np.ones(3), [a.matrix[:, :5] @ rng.normal(size=(5, 3)) for a in atoms])
+def test_an_offset_hides_no_component_where_few_cells_are_seen():
+    image = np.log(tl.datasets.load_indian_pines().tensor[:60, :60, ::3])
+    image, hidden = (
+        (image - image.mean()) / image.std(),
+        gaps_in(image.shape, share=0.9),
     )
-    clean, hidden = offset + clean / clean.std(), gaps_in(clean.shape, share=0.95)
-    noisy = clean + rng.normal(0, 0.05, clean.shape)
-    filled = impute(noisy, atoms, mask=~hidden, local=False, n_init=1, random_state=0)
-    assert rmse(filled, clean, hidden) < 0.015
+    atoms, options = [*map(dct, image.shape)], {"local": False, "stabilizer": "none"}
+    centred, raised = (
+        rmse(
+            impute(x, atoms, mask=~hidden, n_init=1, random_state=0, **options),
+            x,
+            hidden,
+        )
+        for x in (image, image + 15)
+    )
+    assert raised < 1.1 * centred
+
+
+def test_intervals_hold_beside_a_variable_that_is_mostly_missing():
+    truth = load_weather()  # gusts are reported for a fifth of the hours
+    hidden = gaps_in(truth.shape, share=0.2) & truth.notna().to_numpy()
+    imputer = MDTDImputer(random_state=0).fit(truth.mask(hidden))
+    assert 0.89 < coverage(imputer.interval(0.9), truth, hidden) < 0.94
 
 
 def arcs(one, other, turn=360):
