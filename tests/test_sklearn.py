@@ -1,5 +1,8 @@
 """The scikit-learn adapters."""
 
+import os
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,10 +12,13 @@ from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from tensorly_mdtd import MDTD, MDTDImputer
 from tensorly_mdtd.sklearn import Decomposer, Imputer
+
+# Beside array-api-compat, scikit-learn 1.6 cannot import its checks without this.
+with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):
+    from sklearn.utils.estimator_checks import parametrize_with_checks
 
 TABLE = sensors(300)
 HIDDEN = gaps_in(TABLE.shape, share=0.2)

@@ -36,6 +36,7 @@ _NUMPY = SimpleNamespace(**vars(np))
 vars(_NUMPY).update(
     fft=scipy.fft,
     clip=_clip,
+    cumulative_sum=np.cumsum,  # NumPy 2.0 has only this name
     reshape=np.ndarray.reshape,
     permute_dims=np.ndarray.transpose,
     sum=functools.partial(np.add.reduce, axis=None),

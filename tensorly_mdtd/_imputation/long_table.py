@@ -60,8 +60,13 @@ class LongTable:
         if not is_frame or given.empty or not given.columns.is_unique:
             return None, tensor, mask
         # pandas cannot group by an Arrow dictionary that has nulls.
-        coded = [n for n, t in given.dtypes.items() if str(t).startswith("dictionary")]
-        frame = given.astype(dict.fromkeys(coded, object)) if coded else given
+        coded = {
+            n: t for n, t in given.dtypes.items() if str(t).startswith("dictionary")
+        }
+        plain = {n: type(t)(t.pyarrow_dtype.value_type) for n, t in coded.items()}
+        frame = (
+            given.astype(plain).astype(dict.fromkeys(coded, object)) if coded else given
+        )
         texts, has_index = _text_columns(frame), _labels_rows(frame.index)
         if fitted and set(fitted.keys) <= set(frame):
             keys, has_index = fitted.keys, fitted.has_index

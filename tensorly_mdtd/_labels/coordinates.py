@@ -229,5 +229,5 @@ def _follows_calendar(times: Any) -> bool:
     if len(set(weekdays)) >= 5 and np.ptp(days) >= 20 * 24 * _HOUR:
         weeks.append(np.isin(np.arange(7), weekdays))
     # Number the slots of all working days in turn; the times must skip none of them.
-    counts = (np.busday_count(days[0], days, week) for week in weeks)
+    counts = (np.busday_count(days[0], days, week.tolist()) for week in weeks)
     return any(np.all(np.diff(count * len(slots) + slot) == 1) for count in counts)
