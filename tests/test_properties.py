@@ -14,7 +14,7 @@ import pandas as pd
 import pytest
 import sparse
 import tensorly as tl
-from helpers import distance, full, objective, to_numpy
+from helpers import distance, full, objective, quiet_fit, to_numpy
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from strategies import tame_cases, wild_cases
@@ -34,6 +34,7 @@ from tensorly_mdtd._data.dense import Dense
 from tensorly_mdtd._data.opening import open_data
 from tensorly_mdtd._solver.losses import HuberTerm
 from tensorly_mdtd._solver.ridge import Damper
+from tensorly_mdtd.dictionaries import dct
 
 EXAMPLES = settings().max_examples
 # Tame cases cost a tenth as much as wild ones.
@@ -283,6 +284,16 @@ def test_dense_sparse_and_chunked_data_agree(case, storage):
             ),
         }[storage]()
         assert distance(case.fit(stored), case.fit()) < 1e-6
+
+
+def test_a_projected_basis_with_no_threshold_takes_the_same_step():
+    tensor = np.random.default_rng(0).standard_normal((16, 15))
+    atoms, options = [dct(16, 10), dct(15)], {"init": "random", "n_iter_max": 1}
+    dense, listed = (
+        quiet_fit(given, 2, atoms, l1_reg={1: 0.1}, **options)
+        for given in (tensor, sparse.COO.from_numpy(tensor))
+    )
+    assert distance(listed, dense) < 1e-10
 
 
 @settings(max_examples=TAME_EXAMPLES)

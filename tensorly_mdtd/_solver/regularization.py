@@ -152,7 +152,8 @@ class Penalty:
                 ridge = _add(ridge, (group / (weights + self.min_weight))[None, :])
             precisions = _add(self.precisions.get(mode), ridge)
             return BlockPenalty(thresholds, None, support, precisions)
-        is_free = coding.is_identity and coding.constraint is None
+        # An orthonormal basis counts too, as a projection makes a plain mode of it.
+        is_free = coding.orthonormal and coding.constraint is None
         if is_free and thresholds is None and self.thresholds:
             alive = cast(weights > 0, context_of(weights))[None, :]
             precisions = (group / safe_divisor(weights))[None, :]
