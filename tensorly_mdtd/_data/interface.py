@@ -459,7 +459,9 @@ class InMemory(Data):
 
     @cached_property
     def norm(self) -> float:
-        return functools.reduce(math.hypot, map(frobenius_norm, self.pieces(True)))
+        # A threaded call of OpenBLAS never returns if another thread forks meanwhile.
+        with self.thread_limits():
+            return functools.reduce(math.hypot, map(frobenius_norm, self.pieces(True)))
 
     @cached_property
     def summary(self) -> Summary:
